@@ -1,0 +1,1 @@
+"""Graphs, cascades, their statistics and how they are observed."""

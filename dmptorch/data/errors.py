@@ -1,0 +1,82 @@
+"""What the library raises and warns, and the checks of plain arguments that every part shares."""
+
+from __future__ import annotations
+
+import math
+import numbers
+from collections.abc import Iterable
+from itertools import islice
+from typing import Any
+
+import numpy as np
+
+MAX_HORIZON = 10_000
+
+
+class InputError(ValueError):
+    """Input that cannot be used. The message names the value, its place and the remedy."""
+
+
+class FitWarning(UserWarning):
+    """A fit ran, but its result should be read with care."""
+
+
+class ConvergenceWarning(FitWarning):
+    """A fit stopped before it met its convergence test."""
+
+
+def plain(value: Any) -> Any:
+    """A NumPy or torch scalar as its Python equal; anything else unchanged."""
+    return value.item() if getattr(value, "ndim", None) == 0 else value
+
+
+def some(values: Iterable[Any], limit: int = 5) -> str:
+    """The first few values, for a message."""
+    head = [repr(plain(value)) for value in islice(values, limit + 1)]
+    return ", ".join(head[:limit]) + (", ..." if len(head) > limit else "")
+
+
+def whole(name: str, value: Any, least: int = 0, most: float = math.inf) -> int:
+    """`value` as an int in `least..most`."""
+    value = plain(value)
+    is_number = isinstance(value, numbers.Real) and not isinstance(value, bool)
+    if not (is_number and least <= value <= most and math.isfinite(value) and value == int(value)):
+        span = f"of at least {least}" if most == math.inf else f"from {least} to {most:,}"
+        raise InputError(f"{name} is {value!r}; give a whole number {span}")
+    return int(value)
+
+
+def real(name: str, value: Any, least: float = 0.0, most: float = math.inf, *, strict: bool = False) -> float:
+    """`value` as a finite float between `least` and `most`, which `strict` excludes."""
+    value = plain(value)
+    is_number = isinstance(value, numbers.Real) and not isinstance(value, bool) and math.isfinite(value)
+    if not (is_number and (least < value < most if strict else least <= value <= most)):
+        left, right = "()" if strict else "[]"
+        raise InputError(f"{name} is {value!r}; give a finite number in {left}{least:g}, {most:g}{right}")
+    return float(value)
+
+
+def steps(horizon: Any) -> int:
+    """A discrete horizon."""
+    return whole("horizon", horizon, 1, MAX_HORIZON)
+
+
+def numeric(name: str, values: Any) -> np.ndarray:
+    """A tensor, array or nested list of numbers as an array, which may share its memory."""
+    if hasattr(values, "detach"):
+        values = values.detach().cpu().numpy()
+    try:
+        array = np.asarray(values)
+    except ValueError as error:
+        raise InputError(f"{name} has rows of different lengths; give a rectangular array") from error
+    if array.dtype.kind not in "biuf":
+        raise InputError(f"{name} holds values of type {array.dtype}; give numbers")
+    return array
+
+
+def require(name: str, values: np.ndarray, good: np.ndarray, remedy: str) -> None:
+    """Refuse the first entry of `values` that is not `good`."""
+    if not good.all():
+        place = np.unravel_index(int(np.argmin(good)), good.shape)
+        index = f"[{', '.join(map(str, place))}]" if place else ""
+        raise InputError(f"{name}{index} is {values[place].item()!r}; {remedy}")

@@ -1,0 +1,89 @@
+"""The sparse arrays under `Cascades`."""
+
+from __future__ import annotations
+
+from collections.abc import Iterator
+from typing import NamedTuple
+
+import numpy as np
+
+from dmptorch.data.wiring import pointers, spans
+
+
+class Events(NamedTuple):
+    """The events of cascade `c` are `ptr[c]..ptr[c + 1] - 1`, at most one a node.
+
+    An event says that its node activated within `first..last`. Cascade `c` was watched before `end[c]`, and that
+    time stands for "not active yet": a node without an event has it, and `last == end[c]` allows it.
+    """
+
+    ptr: np.ndarray  # [M + 1] int64
+    node: np.ndarray  # int32
+    first: np.ndarray  # int32, or float64 in continuous time
+    last: np.ndarray
+    end: np.ndarray  # [M], of the same type
+
+    @classmethod
+    def collect(
+        cls, cascade: np.ndarray, node: np.ndarray, first: np.ndarray, last: np.ndarray, end: np.ndarray
+    ) -> Events:
+        """From rows in any order. Those that begin at or after their cascade's end say nothing, and go."""
+        rows = np.flatnonzero(first < end[cascade])
+        rows = rows[np.argsort(cascade[rows], kind="stable")]
+        return cls(
+            pointers(np.bincount(cascade[rows], minlength=len(end))),
+            node[rows].astype(np.int32),
+            first[rows].astype(end.dtype),
+            np.minimum(last[rows], end[cascade[rows]]).astype(end.dtype),
+            end,
+        )
+
+    @classmethod
+    def join(cls, parts: list[Events]) -> Events:
+        sizes = np.concatenate([np.diff(part.ptr) for part in parts])
+        return cls(pointers(sizes), *(np.concatenate(column) for column in list(zip(*parts, strict=True))[1:]))
+
+    @property
+    def cascade(self) -> np.ndarray:
+        """The cascade of each event."""
+        return np.repeat(np.arange(len(self.end), dtype=np.int32), np.diff(self.ptr))
+
+    @property
+    def event_end(self) -> np.ndarray:
+        """The end of each event's cascade."""
+        return np.repeat(self.end, np.diff(self.ptr))
+
+    def where(self, keep: np.ndarray) -> Events:
+        """The same cascades with only some of the events."""
+        return Events(pointers(keep)[self.ptr], self.node[keep], self.first[keep], self.last[keep], self.end)
+
+    def take(self, cascades: np.ndarray) -> Events:
+        sizes = self.ptr[cascades + 1] - self.ptr[cascades]
+        rows = spans(self.ptr[cascades], sizes)
+        return Events(pointers(sizes), self.node[rows], self.first[rows], self.last[rows], self.end[cascades])
+
+    def blocks(self, size: int) -> Iterator[Events]:
+        """Consecutive runs of at most `size` cascades."""
+        for start in range(0, len(self.end), size):
+            yield self.take(np.arange(start, min(start + size, len(self.end))))
+
+    def kinds(self) -> tuple[np.ndarray, np.ndarray]:
+        """One example of each distinct cascade, and for each cascade the number of its example.
+
+        Cascades are told apart by a 64-bit hash, so two of a million are confused with chance 3e-8.
+        """
+        code = self.node.astype(np.uint64)
+        for times in (self.first, self.last):
+            code = _mix(_mix(code) + times.astype(np.float64).view(np.uint64))
+        sums = np.diff(np.concatenate([np.zeros(1, np.uint64), np.cumsum(code)])[self.ptr])
+        keys = sums + _mix(self.end.astype(np.float64).view(np.uint64))
+        _, examples, kind = np.unique(keys, return_index=True, return_inverse=True)
+        return examples, kind
+
+
+def _mix(code: np.ndarray) -> np.ndarray:
+    """The SplitMix64 finaliser."""
+    code = code + np.uint64(0x9E3779B97F4A7C15)
+    code = (code ^ (code >> np.uint64(30))) * np.uint64(0xBF58476D1CE4E5B9)
+    code = (code ^ (code >> np.uint64(27))) * np.uint64(0x94D049BB133111EB)
+    return code ^ (code >> np.uint64(31))

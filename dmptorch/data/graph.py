@@ -1,0 +1,151 @@
+"""The network on which cascades spread."""
+
+from __future__ import annotations
+
+from collections.abc import Hashable, Iterable, Sequence
+from functools import cached_property
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+import torch
+
+from dmptorch.data.errors import InputError, numeric, require, whole
+from dmptorch.data.labels import Labels
+from dmptorch.data.wiring import Wiring, wire
+
+if TYPE_CHECKING:
+    import networkx as nx
+
+MAX_NODES = 100_000_000
+
+
+class Graph:
+    """Directed edges `k -> i` between labelled nodes. A graph never changes.
+
+    Args:
+        edge_index: `[2, E]` node positions, sources above targets. An undirected edge is listed both ways.
+            Everything per edge comes back in this order.
+        num_nodes: by default the number of labels, or else the largest position plus one.
+        labels: a name for each node; by default its position.
+    """
+
+    def __init__(self, edge_index: Any, num_nodes: int | None = None, *, labels: Iterable[Hashable] | None = None):
+        index = numeric("edge_index", edge_index)
+        if index.size == 0:
+            index = np.zeros((2, 0), dtype=np.int64)
+        if index.ndim != 2 or len(index) != 2:
+            raise InputError(f"edge_index has shape {list(index.shape)}; give [2, E], transposing a list of pairs")
+        is_position = (index >= 0) & (index < MAX_NODES) & (index == np.floor(index))
+        require("edge_index", index, is_position, "give positions from 0, or use Graph.from_edges for labels")
+        index = index.astype(np.int64)
+        named = None if labels is None else Labels(labels)
+        if num_nodes is None:
+            num_nodes = int(index.max(initial=-1)) + 1 if named is None else len(named)
+        self.num_nodes = whole("num_nodes", num_nodes, 1, MAX_NODES)
+        self._labels = Labels(range(self.num_nodes)) if named is None else named
+        if len(self._labels) != self.num_nodes:
+            raise InputError(f"there are {len(self._labels)} labels for {self.num_nodes} nodes; give one for each")
+        require("edge_index", index, index < self.num_nodes, f"num_nodes is {self.num_nodes}, so raise that")
+        self._source, self._target = index
+        self._refuse_loops_and_repeats()
+
+    def _refuse_loops_and_repeats(self) -> None:
+        loops = np.flatnonzero(self._source == self._target)
+        if len(loops):
+            raise InputError(f"edge {loops[0]} is the self-loop {self._describe(loops[0])}; remove self-loops")
+        keys, order = self._sorted_keys
+        repeats = np.flatnonzero(keys[1:] == keys[:-1])
+        if len(repeats):
+            first, second = order[repeats[0] : repeats[0] + 2]
+            raise InputError(f"edges {first} and {second} are both {self._describe(first)}; list each edge once")
+
+    @classmethod
+    def from_edges(
+        cls, edges: Iterable[Sequence[Any]], *, directed: bool = False, nodes: Iterable[Hashable] = ()
+    ) -> Graph:
+        """A graph of `(source, target)` label pairs; undirected ones are followed by all their reverses.
+
+        Nodes are ordered as in `nodes`, then as they appear. The labels `0..N-1` keep those positions.
+        """
+        pairs = list(edges)
+        for number, pair in enumerate(pairs):
+            if isinstance(pair, str) or not hasattr(pair, "__len__") or len(pair) != 2:
+                raise InputError(f"edge {number} is {pair!r}; give a (source, target) pair")
+        ends = [end for pair in pairs for end in pair]
+        labels = Labels(dict.fromkeys([*nodes, *ends]))
+        if all(type(name) is int and 0 <= name < len(labels) for name in labels.names):
+            labels = Labels(range(len(labels)))
+        index = labels.find(ends).reshape(-1, 2).T
+        return cls(index if directed else np.hstack([index, index[::-1]]), labels=labels.names)
+
+    @classmethod
+    def from_networkx(cls, graph: nx.Graph) -> Graph:
+        """The nodes and edges of a networkx graph, ordered as `from_edges` says."""
+        return cls.from_edges(graph.edges(), directed=graph.is_directed(), nodes=graph.nodes)
+
+    @classmethod
+    def from_pyg(cls, data: Any) -> Graph:
+        """The edges of a PyG `Data` or `Batch`, in its order."""
+        if getattr(data, "edge_index", None) is None:
+            raise InputError(f"{type(data).__name__} has no edge_index; give a homogeneous PyG Data or Batch")
+        return cls(data.edge_index, data.num_nodes)
+
+    @property
+    def num_edges(self) -> int:
+        return len(self._source)
+
+    @property
+    def edge_index(self) -> torch.Tensor:
+        """A copy of the `[2, E]` positions."""
+        return torch.from_numpy(np.stack([self._source, self._target]))
+
+    @property
+    def labels(self) -> Sequence[Any]:
+        """The name of the node at each position."""
+        return self._labels.names
+
+    @property
+    def edges(self) -> list[tuple[Any, Any]]:
+        """The `(source, target)` labels of each edge."""
+        return list(zip(self._labels.take(self._source), self._labels.take(self._target), strict=True))
+
+    def edge_ids(self, edges: Iterable[Sequence[Any]]) -> torch.Tensor:
+        """Where each `(source, target)` label pair stands in the edge order."""
+        pairs = list(edges)
+        source, target = (self._labels.locate([pair[end] for pair in pairs], "an edge") for end in (0, 1))
+        found = self._find(source, target)
+        if (found < 0).any():
+            missing = pairs[int(found.argmin())]
+            raise InputError(f"the graph has no edge {missing[0]!r} -> {missing[1]!r}; check its direction")
+        return torch.from_numpy(found)
+
+    def __repr__(self) -> str:
+        return f"Graph(num_nodes={self.num_nodes}, num_edges={self.num_edges})"
+
+    def __deepcopy__(self, memo: dict[int, Any]) -> Graph:
+        return self
+
+    def _describe(self, edge: int | np.integer) -> str:
+        return f"{self.labels[self._source[edge]]!r} -> {self.labels[self._target[edge]]!r}"
+
+    @cached_property
+    def _sorted_keys(self) -> tuple[np.ndarray, np.ndarray]:
+        keys = self._source * self.num_nodes + self._target
+        order = np.argsort(keys, kind="stable")
+        return keys[order], order
+
+    def _find(self, source: np.ndarray, target: np.ndarray) -> np.ndarray:
+        """The edge between each pair of positions, or -1."""
+        keys, order = (np.append(array, -1) for array in self._sorted_keys)
+        wanted = source * self.num_nodes + target
+        place = np.searchsorted(keys[:-1], wanted)
+        return np.where(keys[place] == wanted, order[place], -1)
+
+    @cached_property
+    def _reverse(self) -> np.ndarray:
+        """For each edge, the edge that points back, or -1."""
+        return self._find(self._target, self._source)
+
+    @cached_property
+    def _wiring(self) -> Wiring:
+        return wire(self._source, self._target, self.num_nodes)
