@@ -1,0 +1,100 @@
+"""Compiling kernels, and running them on several threads."""
+
+from __future__ import annotations
+
+import ctypes
+import os
+from collections import deque
+from collections.abc import Callable, Iterable, Iterator
+from concurrent.futures import Future, ThreadPoolExecutor
+from functools import cache
+from typing import Any, TypeVar
+
+import numba
+import numpy as np
+import torch
+
+Task = TypeVar("Task")
+Answer = TypeVar("Answer")
+
+_MAX_SHARES = 16
+_OMP_PAUSE_SOFT = 1
+_OPTIONS = {"nogil": True, "error_model": "numpy", "no_cfunc_wrapper": True}
+
+
+def kernel(function: Callable[..., Any]) -> Callable[..., Any]:
+    """Compile a function that Python calls, caching it on disk where a folder is writable."""
+    try:
+        return numba.njit(function, cache=True, **_OPTIONS)
+    except RuntimeError:
+        return numba.njit(function, **_OPTIONS)
+
+
+def helper(function: Callable[..., Any]) -> Callable[..., Any]:
+    """Compile a function that only kernels call. It gets no Python wrapper, so calling it from Python crashes."""
+    return numba.njit(function, no_cpython_wrapper=True, **_OPTIONS)
+
+
+def inlined(function: Callable[..., Any]) -> Callable[..., Any]:
+    """A `helper` that is copied into each caller, where constant arguments simplify it."""
+    return numba.njit(function, no_cpython_wrapper=True, forceinline=True, **_OPTIONS)
+
+
+def shares(count: int, cost_each: float, smallest: float = 20_000) -> list[tuple[int, int]]:
+    """Cut `0..count` into runs that each cost at least `smallest`.
+
+    The cuts ignore the number of threads, so sums over the runs are the same on any machine.
+    """
+    pieces = int(min(count, _MAX_SHARES, count * cost_each / smallest))
+    if pieces <= 1:
+        return [(0, count)]
+    cuts = np.linspace(0, count, pieces + 1).astype(int).tolist()
+    return list(zip(cuts[:-1], cuts[1:], strict=True))  # noqa: RUF007
+
+
+@cache
+def _pool(threads: int, process: int) -> ThreadPoolExecutor:
+    """Keyed by process too, because a forked child inherits the pool but not its threads."""
+    return ThreadPoolExecutor(threads, thread_name_prefix="dmptorch")
+
+
+@cache
+def _openmp_pause() -> Callable[[int], int] | None:
+    try:
+        return ctypes.CDLL(None).omp_pause_resource_all
+    except (AttributeError, OSError, TypeError):
+        return None
+
+
+def _rest_torch_threads() -> None:
+    """After a parallel op, torch's OpenMP workers spin for many milliseconds on the cores that we are about to use.
+
+    A soft pause ends that. It keeps all settings, and the next op wakes them.
+    """
+    if (pause := _openmp_pause()) is not None:
+        pause(_OMP_PAUSE_SOFT)
+
+
+def in_threads(work: Callable[[Task], Answer], tasks: Iterable[Task]) -> Iterator[Answer]:
+    """`map`, on as many threads as torch uses, holding only a few answers at a time.
+
+    Numba's own `parallel=True` would reset torch's thread count and break forked DataLoader workers.
+    """
+    tasks = list(tasks)
+    threads = torch.get_num_threads() if len(tasks) > 1 else 1
+    if threads == 1:
+        yield from map(work, tasks)
+        return
+    _rest_torch_threads()
+    pool = _pool(threads, os.getpid())
+    running: deque[Future[Answer]] = deque()
+    try:
+        for task in tasks:
+            running.append(pool.submit(work, task))
+            if len(running) > 3 * threads:
+                yield running.popleft().result()
+        while running:
+            yield running.popleft().result()
+    finally:
+        for future in running:
+            future.cancel()

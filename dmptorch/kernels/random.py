@@ -1,0 +1,37 @@
+"""SplitMix64 random numbers inside kernels. Each cascade has its own stream, so threads do not change the draws."""
+
+from __future__ import annotations
+
+from typing import Any
+
+import numpy as np
+
+from dmptorch.data.errors import whole
+from dmptorch.kernels.jit import helper
+
+_GOLDEN = np.uint64(0x9E3779B97F4A7C15)
+
+
+def key(seed: int, *purpose: int) -> np.uint64:
+    """A well-mixed 64-bit key for one use of a seed."""
+    return np.random.SeedSequence([whole("seed", seed), *purpose]).generate_state(1, np.uint64)[0]
+
+
+@helper
+def _mix(state: Any) -> Any:
+    state = (state ^ (state >> np.uint64(30))) * np.uint64(0xBF58476D1CE4E5B9)
+    state = (state ^ (state >> np.uint64(27))) * np.uint64(0x94D049BB133111EB)
+    return state ^ (state >> np.uint64(31))
+
+
+@helper
+def stream(base: Any, number: int) -> Any:
+    """The first state of a numbered stream."""
+    return _mix(base + _GOLDEN * np.uint64(number))
+
+
+@helper
+def uniform(state: Any) -> tuple[Any, float]:
+    """The next state, and a number in `[0, 1)`."""
+    state += _GOLDEN
+    return state, np.int64(_mix(state) >> np.uint64(11)) * 2.0**-53

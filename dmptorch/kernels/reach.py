@@ -1,0 +1,93 @@
+"""How early each node could have activated in a cascade, given what was seen."""
+
+from __future__ import annotations
+
+from typing import NamedTuple
+
+import numpy as np
+
+from dmptorch.data.events import Events
+from dmptorch.data.wiring import Wiring
+from dmptorch.kernels.jit import helper, kernel
+
+
+class Rules(NamedTuple):
+    hidden: np.ndarray  # [N] bool
+    unprompted: np.ndarray  # [N], the earliest time at which a node can activate with no visible cause, or infinity
+    tick: float  # the shortest delay: 1, or 0 for any positive one
+
+
+class Reach(NamedTuple):
+    """Scratch arrays over the nodes, which `clear` restores."""
+
+    early: np.ndarray  # the earliest time, or infinity
+    event: np.ndarray  # the node's event in this cascade, or -1
+    queue: np.ndarray
+    waiting: np.ndarray
+    found: np.ndarray  # the nodes with a finite `early`
+
+
+def blank(nodes: int) -> Reach:
+    integers = np.full((3, nodes), -1, dtype=np.int64)
+    return Reach(np.full(nodes, np.inf), integers[0], integers[1], np.zeros(nodes, dtype=np.bool_), integers[2])
+
+
+@helper
+def explore(wiring: Wiring, events: Events, c: int, rules: Rules, seeds: np.ndarray, reach: Reach) -> int:
+    """Fill `reach` for cascade `c`, starting also from the hidden `seeds`, and return how many nodes were found."""
+    early, queue, waiting, end, count = reach.early, reach.queue, reach.waiting, events.end[c], 0
+    for j in range(events.ptr[c], events.ptr[c + 1] + len(seeds)):
+        if j < events.ptr[c + 1]:
+            node, first, last = events.node[j], events.first[j], events.last[j]
+            reach.event[node] = j
+            time = first if first == last else max(first, rules.unprompted[node])
+        else:
+            node, last = seeds[j - events.ptr[c + 1]], end
+            time = rules.unprompted[node]
+        if time <= last and time < end:
+            early[node], waiting[node], queue[count], reach.found[count] = time, True, node, node
+            count += 1
+    front, back = 0, count
+    while front < back:
+        sender = queue[front % len(queue)]
+        waiting[sender], front = False, front + 1
+        for port in range(wiring.ptr[sender], wiring.ptr[sender + 1]):
+            node = wiring.neighbor[port]
+            j = reach.event[node]
+            if wiring.outgoing[port] < 0 or (j < 0 and not rules.hidden[node]):
+                continue
+            time = max(early[sender] + rules.tick, events.first[j] if j >= 0 else 0)
+            if time < min(early[node], end) and (j < 0 or time <= events.last[j]):
+                if early[node] == np.inf:
+                    reach.found[count], count = node, count + 1
+                early[node] = time
+                if not waiting[node]:
+                    waiting[node], queue[back % len(queue)], back = True, node, back + 1
+    return count
+
+
+@helper
+def clear(events: Events, c: int, reach: Reach, count: int) -> None:
+    for j in range(count):
+        reach.early[reach.found[j]] = np.inf
+    for j in range(events.ptr[c], events.ptr[c + 1]):
+        reach.event[events.node[j]] = -1
+
+
+@kernel
+def find_unexplained(
+    wiring: Wiring, events: Events, cascades: tuple[int, int], rules: Rules, reach: Reach, out: np.ndarray
+) -> None:
+    """Mark in `out` each event that nothing can have caused."""
+    no_seeds = reach.found[:0]
+    for c in range(cascades[0], cascades[1]):
+        count = explore(wiring, events, c, rules, no_seeds, reach)
+        for j in range(events.ptr[c], events.ptr[c + 1]):
+            node, last = events.node[j], events.last[j]
+            caused = last == 0 or rules.unprompted[node] <= last or (last == events.end[c] and events.first[j] < last)
+            for port in range(wiring.ptr[node], wiring.ptr[node + 1]):
+                if caused:
+                    break
+                caused = wiring.incoming[port] >= 0 and reach.early[wiring.neighbor[port]] < last
+            out[j] = not caused
+        clear(events, c, reach, count)

@@ -1,0 +1,108 @@
+"""Event-driven simulation: a cascade costs in proportion to the edges that it touches."""
+
+from __future__ import annotations
+
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from dmptorch.data.wiring import Wiring
+from dmptorch.kernels.jit import helper, kernel
+from dmptorch.kernels.lanes import Pointer, address, skip
+from dmptorch.kernels.random import stream, uniform
+
+
+class Law(NamedTuple):
+    """A process in discrete time, as arrays. The last row or column of `hazard` serves all later ones."""
+
+    hazard: np.ndarray  # [E, R, K], the chance of transmitting at step r + 1, k + 1 steps after the sender activated
+    background: np.ndarray  # [N] or empty, the chance in each step of activation from outside
+
+
+@helper
+def _wait(chance: float, draw: float, most: int) -> int:
+    """A geometric number of failures before the first success, capped at `most`."""
+    waited, survival = 0, 1.0 - chance
+    while waited < min(most, 4) and draw < survival:  # short waits are cheaper to count than to take logarithms for
+        waited, survival = waited + 1, survival * (1.0 - chance)
+    if waited < 4 or waited == most:
+        return waited
+    return most if chance <= 0 or draw == 0 else int(min(max(np.log(draw) / np.log1p(-chance), 4), most))
+
+
+@helper
+def _arrival(hazard: Pointer, rows: int, ages: int, sent: int, limit: int, draw: float) -> int:
+    """When an edge whose sender activated at `sent` transmits, or `limit` if not before."""
+    survival = 1.0
+    for t in range(sent + 1, limit):
+        chance = hazard[(min(t, rows) - 1) * ages + min(t - sent, ages) - 1]
+        if t >= rows and t - sent >= ages:
+            return t + _wait(chance, draw / survival, limit - t) if chance > 0 else limit
+        survival *= 1.0 - chance
+        if draw >= survival:
+            return t
+    return limit
+
+
+@kernel
+def spread(
+    wiring: Wiring,
+    law: Law,
+    ptr: np.ndarray,
+    sources: np.ndarray,
+    first: int,
+    horizon: int,
+    key: Any,
+    out: np.ndarray,
+    sizes: np.ndarray,
+) -> int:
+    """Run cascades from number `first` on, whose sources are `sources[ptr[c]:ptr[c + 1]]`.
+
+    Writes nodes and times to the rows of `out`, and returns how many cascades it finished before that was full.
+    """
+    nodes = len(wiring.ptr) - 1
+    _, rows, ages = law.hazard.shape
+    time = np.full(nodes, horizon, dtype=np.int32)
+    head = np.full(horizon, -1, dtype=np.int32)  # for each step, a linked list of the nodes due then
+    due = np.empty((len(wiring.twin) + 2 * nodes, 2), dtype=np.int32)
+    ports, neighbor, outgoing = address(wiring.ptr), address(wiring.neighbor), address(wiring.outgoing)
+    written = 0
+    for c in range(len(sizes)):
+        if written + nodes > out.shape[1]:
+            return c
+        state, begin, queued, latest = stream(key, first + c), written, 0, 0
+        for j in range(ptr[c], ptr[c + 1] + len(law.background)):
+            node, arrival = (sources[j], 0) if j < ptr[c + 1] else (j - ptr[c + 1], 1)
+            if arrival:
+                state, draw = uniform(state)
+                arrival += _wait(law.background[node], draw, horizon - 1)
+            if arrival < time[node]:
+                time[node], due[queued, 0], due[queued, 1], head[arrival] = arrival, node, head[arrival], queued
+                queued, latest = queued + 1, max(latest, arrival)
+        t = 0
+        while t <= latest:
+            item, head[t] = head[t], -1
+            while item >= 0:
+                sender, item = address(due)[2 * item], address(due)[2 * item + 1]
+                if address(time)[sender] != t:
+                    continue
+                out[0, written], out[1, written] = sender, t
+                written += 1
+                for port in range(ports[sender], ports[sender + 1]):
+                    node = neighbor[port]
+                    limit = address(time)[node]
+                    if limit <= t + 1 or outgoing[port] < 0:
+                        continue
+                    state, draw = uniform(state)
+                    arrival = _arrival(
+                        skip(address(law.hazard), outgoing[port] * rows * ages), rows, ages, t, limit, draw
+                    )
+                    if arrival < limit:
+                        address(time)[node] = arrival
+                        due[queued, 0], due[queued, 1], head[arrival] = node, head[arrival], queued
+                        queued, latest = queued + 1, max(latest, arrival)
+            t += 1
+        for j in range(begin, written):
+            address(time)[out[0, j]] = horizon
+        sizes[c] = written - begin
+    return len(sizes)

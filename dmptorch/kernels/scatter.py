@@ -1,0 +1,85 @@
+"""The DMP recursion on PyG scatter ops: the reference, for any device and any order of derivative."""
+
+from __future__ import annotations
+
+from collections.abc import Iterator
+from typing import NamedTuple
+
+import torch
+from torch import Tensor
+
+
+class Edges(NamedTuple):
+    source: Tensor
+    target: Tensor
+    reverse: Tensor  # the edge that points back, or E
+
+
+class Filter(NamedTuple):
+    """`theta(t) = carry * theta(t - 1) + sum_u gain_u * cavity(t - u) + rest`, where the coefficients sum to 1.
+
+    Row `t - 1` serves step `t`, and the last row serves all later ones.
+    """
+
+    gain: Tensor  # [E, R, K]
+    carry: Tensor | None = None  # [E, R]; by default 1 - gain
+    escape: Tensor | None = None  # [T, N], the chance that no outside source has struck by each step
+
+
+def products(theta: Tensor, edges: Edges, num_nodes: int) -> tuple[Tensor, Tensor]:
+    """The product of `theta [E, B]` into each node, and into each edge's sender from all but its receiver.
+
+    Logarithms are summed and zeros counted, since `reduce="mul"` is slow and has wrong forward derivatives. One or
+    two zeros enter as polynomials, which keeps first and second derivatives exact there.
+    """
+    from torch_geometric.utils import scatter  # importing PyG takes seconds
+
+    is_zero = theta <= 0
+    zero = torch.where(is_zero, theta, 0)
+    parts = [torch.where(is_zero, 1, theta).log(), is_zero.to(theta.dtype), zero, zero * zero]
+    sums = [scatter(part, edges.target, dim=0, dim_size=num_nodes, reduce="sum") for part in parts]
+    padded = (torch.cat([part, part.new_zeros(1, part.shape[1])]) for part in parts)
+    others = [whole[edges.source] - part[edges.reverse] for whole, part in zip(sums, padded, strict=True)]
+    return _product(*sums), _product(*others)
+
+
+def _product(logs: Tensor, zeros: Tensor, first: Tensor, second: Tensor) -> Tensor:
+    vanishing = torch.where(zeros == 1, first, (zeros == 2) * (first * first - second) / 2)
+    return logs.exp() * torch.where(zeros == 0, 1, vanishing)
+
+
+def advance(theta: Tensor, cavities: list[Tensor], law: Filter) -> Tensor:
+    """The next `theta [E, B]`, from the cavities of all steps so far."""
+    row = min(len(cavities), law.gain.shape[1]) - 1
+    gain = law.gain[:, row, : len(cavities), None]
+    spare = 1 - gain.sum(dim=1)
+    theta = spare * theta if law.carry is None else law.carry[:, row, None] * (theta - 1) + spare
+    for tap in range(gain.shape[1]):
+        theta = theta + gain[:, tap] * cavities[-1 - tap]
+    return theta
+
+
+def recursion(initial: Tensor, edges: Edges, law: Filter, horizon: int) -> Iterator[tuple[Tensor, Tensor]]:
+    """`P_S [N, B]` and the cavities `[E, B]` at each step, from `initial [B, N]`."""
+    start = (1 - initial).T.contiguous()
+    cavities = [start[edges.source]]
+    theta = torch.ones_like(cavities[0])
+    yield start, cavities[0]
+    for t in range(1, horizon):
+        theta = advance(theta, cavities, law)
+        whole, others = products(theta, edges, len(start))
+        base = start if law.escape is None else start * law.escape[t, :, None]
+        cavities.append(base[edges.source] * others)
+        yield base * whole, cavities[-1]
+
+
+def differences(inactive: Tensor) -> Tensor:
+    """`P_S [..., T]` as the chances `[..., T + 1]` of activating at each time, or later."""
+    ones = torch.ones_like(inactive[..., :1])
+    chances = torch.cat([ones, inactive], dim=-1) - torch.cat([inactive, 0 * ones], dim=-1)
+    return chances - chances.detach().clamp(max=0)  # rounding may leave -1e-17
+
+
+def marginals(initial: Tensor, edges: Edges, law: Filter, horizon: int) -> Tensor:
+    """`[B, N, T + 1]`."""
+    return differences(torch.stack([inactive.T for inactive, _ in recursion(initial, edges, law, horizon)], dim=-1))

@@ -1,0 +1,1 @@
+"""Spreading processes and their couplings."""
