@@ -1,0 +1,1 @@
+"""Judging and using a fit."""

@@ -1,0 +1,127 @@
+"""What every estimator is given, and the options that all share."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass, field, fields
+from functools import cached_property
+from typing import Any, ClassVar
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from dmptorch.data.cascades import Cascades
+from dmptorch.data.errors import real, whole
+from dmptorch.data.statistics import Sources
+from dmptorch.inference import support
+from dmptorch.models.couplings import Bounded
+from dmptorch.models.process import Process
+from dmptorch.training.descent import MakeOptimizer, Objective, Stopping, Variables, descend
+from dmptorch.training.loop import Steps
+
+_MARGIN = 1e-3
+
+
+@dataclass
+class Problem:
+    """One fit. The model is the fit's own copy, and the cascades are over its graph's nodes."""
+
+    model: Process
+    cascades: Cascades
+    sources: Sources
+    frozen: Tensor  # [E] bool
+    seed: int
+    notes: list[str] = field(default_factory=list)
+    cautions: list[str] = field(default_factory=list)
+
+    @cached_property
+    def exposure(self) -> Tensor:
+        return torch.from_numpy(support.exposure(self.model.graph, self.cascades))
+
+    @cached_property
+    def informed(self) -> np.ndarray:
+        """`[E]`, the edges that the data can say anything about."""
+        graph, background = self.model.graph, self.model.outside is not None
+        return ~(
+            support.dead_ends(graph, self.cascades) | support.unexposed(graph, self.cascades, self.sources, background)
+        )
+
+    def free(self, module: Bounded) -> Tensor:
+        """The mask of the entries of `module.raw` that the fit may move."""
+        free = torch.full(module.raw.shape, module.raw.requires_grad)
+        if module is self.model.couplings:
+            free[module.sum_over_groups(self.frozen.double()) > 0] = False
+        return free
+
+    def leave_bounds(self) -> None:
+        """Move free values off 0 and 1, where the gradient of their parameter vanishes whatever the data."""
+        for module in self.model.modules():
+            if isinstance(module, Bounded):
+                values = module.values().detach().cpu()
+                inside = values.where(values > 0, _MARGIN).where((values < 1) | module.rates, 1 - _MARGIN)
+                module.assign(inside, self.free(module) & (inside != values))
+
+    def variables(self, precision: float | None = None, prior: float = 0.0) -> Variables:
+        """The free parameters. By default the objective is a log-likelihood, whose curvature counts trials."""
+        bounded = {module.raw: module for module in self.model.modules() if isinstance(module, Bounded)}
+        parameters = [parameter for parameter in self.model.parameters() if parameter.requires_grad]
+        free, curvature = [], []
+        for parameter in parameters:
+            module = bounded.get(parameter)
+            free.append(torch.ones(parameter.shape) if module is None else self.free(module))
+            curvature.append(
+                torch.ones(parameter.shape, dtype=torch.float64) * (precision or prior + self._trials(module))
+            )
+        return Variables(parameters, free, curvature)
+
+    def _trials(self, module: Bounded | None) -> Tensor | float:
+        if module is not None and module is self.model.couplings:
+            return 1 + module.sum_over_groups(self.exposure).view(-1, *[1] * (module.raw.ndim - 1))
+        if module is not None and module is self.model.outside:
+            at_risk = len(self.cascades) * float(self.cascades.horizon)
+            return module.sum_over_groups(torch.full((self.model.graph.num_nodes,), at_risk))
+        return 1.0 + self.cascades.num_events
+
+
+@dataclass(frozen=True, kw_only=True)
+class Method:
+    """The options of every method.
+
+    Args:
+        optimizer: makes a torch optimizer from a list of parameters, as `lambda p: torch.optim.Adam(p, lr=0.05)`
+            does. The default is L-BFGS with a line search.
+        tolerance: the fit has converged when no entry of the scaled gradient is larger. For a likelihood, that is
+            roughly the distance left to go, in standard errors.
+        max_iterations: after these the fit stops, and says that it did not converge.
+    """
+
+    optimizer: MakeOptimizer | None = None
+    tolerance: float = 1e-3
+    max_iterations: int = 2000
+
+    _name: ClassVar[str]
+
+    def __post_init__(self) -> None:
+        real("tolerance", self.tolerance)
+        whole("max_iterations", self.max_iterations)
+
+    @property
+    def name(self) -> str:
+        return self._name
+
+    def _steps(self, problem: Problem) -> Steps:
+        """Refuse at once what the method cannot serve, and otherwise return its iterations."""
+        raise NotImplementedError
+
+    @property
+    def _stopping(self) -> Stopping:
+        return Stopping(self.tolerance, int(self.max_iterations))
+
+    def _descend(self, objective: Objective, variables: Variables) -> Steps:
+        return descend(objective, variables, self._stopping, self.optimizer)
+
+    def _settings(self) -> dict[str, Any]:
+        """The options as plain values."""
+        settings = {option.name: getattr(self, option.name) for option in fields(self)}
+        settings["optimizer"] = "default" if self.optimizer is None else type(self.optimizer([torch.zeros(1)])).__name__
+        return {"method": self.name} | settings

@@ -1,0 +1,1 @@
+"""Likelihoods and posteriors of cascades, for fixed couplings."""

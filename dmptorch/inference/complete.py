@@ -1,0 +1,93 @@
+"""The likelihood of nodes whose own time and whose senders' times are known, from sufficient statistics."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from dmptorch.data.cascades import Cascades
+from dmptorch.data.events import Events
+from dmptorch.data.wiring import pointers, spans
+from dmptorch.inference.support import cannot_explain
+from dmptorch.kernels.jit import in_threads, shares
+from dmptorch.kernels.trials import count_trials, record_starts
+from dmptorch.models.process import Process
+
+_CELLS_AT_ONCE = 1 << 20
+
+
+@dataclass(frozen=True)
+class Trials:
+    """Counts over the cells of `Process._cells`. Activations with the same possible causes share a row."""
+
+    failures: Tensor  # [cells]
+    row: Tensor  # [entries]
+    cell: Tensor  # [entries], a possible cause of its row
+    count: Tensor  # [rows]
+
+    def log_likelihood(self, cells: Tensor) -> Tensor:
+        """`sum failures * log(1 - h) + sum count * log(1 - prod(1 - h))`, for the hazards `cells`."""
+        tiny = torch.finfo(cells.dtype)
+        log_escape = torch.log1p(-cells.clamp(max=1 - tiny.eps))
+        failures, row, cell, count = (t.to(cells.device) for t in (self.failures, self.row, self.cell, self.count))
+        struck = -log_escape.new_zeros(len(count)).index_add(0, row, log_escape[cell]).expm1()
+        return (failures * log_escape).sum() + (count * (struck + tiny.tiny).log()).sum()
+
+
+def settled_nodes(model: Process, cascades: Cascades) -> tuple[np.ndarray, np.ndarray]:
+    """Masks of the nodes whose time is always known, and of those among them whose senders' times are too."""
+    graph, events = model.graph, cascades._events
+    known = cascades._visible & (cascades.noise is None)
+    if not cascades._is_exact:
+        known[events.node[events.first < events.last]] = False
+    settled = known.copy()
+    settled[graph._target[~known[graph._source]]] = False
+    return known, settled
+
+
+def count(model: Process, cascades: Cascades, receivers: np.ndarray) -> Trials:
+    """The trials aimed at the settled nodes in the mask `receivers`."""
+    law, wiring, events = model._law(), model.graph._wiring, cascades._events
+    possible, background = law.hazard > 0, len(law.background) > 0
+    size = possible.size + len(law.background)
+
+    def work(share: tuple[int, int]) -> tuple[np.ndarray, list[tuple[Events, np.ndarray]]]:
+        (low, high), counts, shared = share, np.zeros((2, size)), []
+        out = np.empty(_CELLS_AT_ONCE + 4 * (len(wiring.twin) + len(receivers)), dtype=np.int32)
+        while low < high:
+            low, length, impossible = count_trials(
+                wiring, events, (low, high), receivers, possible, background, *counts, out
+            )
+            if impossible >= 0:
+                raise cannot_explain(cascades, np.array([impossible]))
+            starts = record_starts(out[:length])
+            shared.append(_merge(_rows(out[starts], out[spans(starts + 1, out[starts])]), np.ones(len(starts))))
+        return counts, shared
+
+    counts, shared = np.zeros((2, size)), []
+    for part in in_threads(work, shares(len(cascades), len(events.node) / len(cascades), 200_000)):
+        counts += part[0]
+        shared += part[1]
+    failures, successes = counts
+    if background:
+        failures[possible.size :] += receivers * (events.end - 1).sum()
+    lone = np.flatnonzero(successes)
+    shared.append((_rows(np.ones(len(lone), dtype=np.int64), lone), successes[lone]))
+    rows, weights = _merge(Events.join([part[0] for part in shared]), np.concatenate([part[1] for part in shared]))
+    return Trials(
+        *map(torch.from_numpy, (failures, rows.cascade.astype(np.int64), rows.node.astype(np.int64), weights))
+    )
+
+
+def _rows(sizes: np.ndarray, cells: np.ndarray) -> Events:
+    """Sets of cells, held as `Events` for the sake of its hashing and slicing."""
+    blank = np.zeros(len(cells), dtype=np.int8)
+    return Events(pointers(sizes), cells, blank, blank, np.zeros(len(sizes), dtype=np.int8))
+
+
+def _merge(rows: Events, weights: np.ndarray) -> tuple[Events, np.ndarray]:
+    examples, kind = rows.kinds()
+    return rows.take(examples), np.bincount(kind, weights, len(examples)).astype(np.float64)

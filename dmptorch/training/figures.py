@@ -1,0 +1,46 @@
+"""Figures of a fit. They use no pyplot state."""
+
+from __future__ import annotations
+
+from typing import TYPE_CHECKING
+
+import numpy as np
+
+from dmptorch.data.cascades import Cascades
+from dmptorch.data.statistics import Sources, tally
+from dmptorch.models.process import Process
+from dmptorch.models.simulation import replicate
+
+if TYPE_CHECKING:
+    from matplotlib.figure import Figure
+
+_REPLICAS = 20_000
+_POINTS = 20_000
+
+
+def against_diagonal(x: np.ndarray, y: np.ndarray, x_label: str, y_label: str, title: str) -> Figure:
+    from matplotlib.figure import Figure
+
+    figure = Figure(figsize=(4.6, 4.6), dpi=100, layout="constrained")
+    axes = figure.subplots()
+    top = 1.03 * max(x.max(initial=1e-9), y.max(initial=1e-9))
+    axes.plot([0, top], [0, top], color="0.6", linewidth=1)
+    stride = 1 + len(x) // _POINTS
+    axes.scatter(x[::stride], y[::stride], s=14, alpha=0.6, linewidths=0)
+    axes.set(xlabel=x_label, ylabel=y_label, title=title, aspect="equal")
+    return figure
+
+
+def marginals_figure(model: Process, cascades: Cascades, sources: Sources, seed: int) -> Figure:
+    """Each visible node's chance of being active at each time: in the data, and in simulations from its sources."""
+    seen = tally(cascades, sources, strict=False)
+    drawn = replicate(model, cascades, sources, _REPLICAS, seed)
+    if cascades.noise is not None:
+        drawn = drawn.corrupt(cascades.noise, seed=seed)
+    events, times = drawn._events, seen.times.numpy()
+    counts = np.zeros(seen.marginals.shape)
+    np.add.at(counts, (events.node, np.searchsorted(times, events.first)), 1 / _REPLICAS)
+    empirical, modelled = (
+        m.cumsum(axis=1)[seen.observed.numpy(), :-1].ravel() for m in (seen.marginals.numpy(), counts)
+    )
+    return against_diagonal(empirical, modelled, "empirical", "model", "P(active by time t), visible nodes")
