@@ -10,19 +10,45 @@ from typing import TYPE_CHECKING, Any
 
 __version__ = "0.1.0"
 
+if TYPE_CHECKING:
+    from dmptorch.analysis.comparison import compare as compare
+    from dmptorch.analysis.metrics import mean_error as mean_error
+    from dmptorch.data.cascades import Cascades as Cascades
+    from dmptorch.data.errors import ConvergenceWarning as ConvergenceWarning
+    from dmptorch.data.errors import FitWarning as FitWarning
+    from dmptorch.data.errors import InputError as InputError
+    from dmptorch.data.graph import Graph as Graph
+    from dmptorch.data.noise import PoissonNoise as PoissonNoise
+    from dmptorch.estimators.dmp import DMP as DMP
+    from dmptorch.estimators.dmp_likelihood import DMPLikelihood as DMPLikelihood
+    from dmptorch.estimators.fit import fit as fit
+    from dmptorch.estimators.mle import MLE as MLE
+    from dmptorch.estimators.result import Result as Result
+    from dmptorch.estimators.result import load as load
+    from dmptorch.io.cascades import read_cascades as read_cascades
+    from dmptorch.io.graphs import read_graph as read_graph
+    from dmptorch.models.si import SI as SI
+    from dmptorch.models.simulation import simulate as simulate
+    from dmptorch.training.objectives import squared_error as squared_error
+
 _HOMES = {
-    "DMP": "estimators.dmp",
-    "MLE": "estimators.mle",
-    "SI": "models.si",
     "Cascades": "data.cascades",
     "ConvergenceWarning": "data.errors",
+    "DMP": "estimators.dmp",
     "DMPLikelihood": "estimators.dmp_likelihood",
     "FitWarning": "data.errors",
     "Graph": "data.graph",
     "InputError": "data.errors",
+    "MLE": "estimators.mle",
     "PoissonNoise": "data.noise",
     "Result": "estimators.result",
+    "SI": "models.si",
+    "compare": "analysis.comparison",
     "fit": "estimators.fit",
+    "load": "estimators.result",
+    "mean_error": "analysis.metrics",
+    "read_cascades": "io.cascades",
+    "read_graph": "io.graphs",
     "simulate": "models.simulation",
     "squared_error": "training.objectives",
 }

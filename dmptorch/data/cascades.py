@@ -190,7 +190,7 @@ class Cascades:
         if (position < 0).any():
             raise InputError(self._strangers(np.flatnonzero(position < 0), graph))
         if len(np.unique(position)) < len(position):
-            twice = graph.labels[np.bincount(position).argmax()]
+            twice = graph.labels[int(np.bincount(position).argmax())]
             raise InputError(f"the cascades name the node {twice!r} both as text and as a number; use one type")
         events = self._events._replace(node=position.astype(np.int32)[self._events.node])
         return replace(
@@ -223,7 +223,7 @@ class Cascades:
         return chosen.astype(np.int64) % max(len(self), 1)
 
     def _name(self, cascade: int | np.integer) -> Any:
-        return int(cascade) if self._names is None else self._names[[cascade]].tolist()[0]
+        return int(cascade) if self._names is None else self._names[[int(cascade)]].tolist()[0]
 
     @property
     def _visible(self) -> np.ndarray:

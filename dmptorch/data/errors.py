@@ -17,6 +17,10 @@ class InputError(ValueError):
     """Input that cannot be used. The message names the value, its place and the remedy."""
 
 
+class Unsuited(InputError):
+    """A method cannot serve this model or these data, though another may."""
+
+
 class FitWarning(UserWarning):
     """A fit ran, but its result should be read with care."""
 

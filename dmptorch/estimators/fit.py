@@ -70,7 +70,7 @@ def fit(
         steps = chosen._steps(problem)
         callbacks: list[Callback] = [stack.enter_context(progress_bar(chosen.name, progress))]
         if log_dir is not None:
-            scored = torch.from_numpy(~support.dead_ends(model.graph, problem.cascades))
+            scored = torch.from_numpy(~support.into_hidden_leaves(model.graph, problem.cascades._hidden))
             board = stack.enter_context(closing(Board(log_dir, problem.model, truth, scored)))
             callbacks.append(board)
         outcome = train(steps, callbacks)

@@ -94,3 +94,8 @@ def _closure(
         if (grown == marked).all():
             return marked
         marked = grown
+
+
+def into_hidden_leaves(graph: Graph, hidden: np.ndarray) -> np.ndarray:
+    """`[E]`, the edges that the paper's error measure leaves out."""
+    return np.isin(graph._target, hidden[np.diff(graph._wiring.ptr)[hidden] == 1])

@@ -106,7 +106,7 @@ def run(model: Process, count: int, cascade: np.ndarray, node: np.ndarray, horiz
 
 
 def replicate(model: Process, cascades: Cascades, sources: Sources, count: int, seed: int) -> Cascades:
-    """`count` complete cascades that begin as the given ones did, in turn. Unseen sources are drawn from their prior."""
+    """`count` complete cascades that begin as the given ones did, in turn. Unseen sources come from their prior."""
     rng = np.random.default_rng(random.key(seed, 2))
     events = cascades._events.take(np.arange(count) % len(cascades))
     chance = np.where(cascades._visible, 0.0, sources.hidden)

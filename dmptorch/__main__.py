@@ -1,0 +1,5 @@
+import sys
+
+from dmptorch.cli.main import main
+
+sys.exit(main())

@@ -1,0 +1,25 @@
+"""Distance from known couplings."""
+
+from __future__ import annotations
+
+from collections.abc import Hashable, Iterable
+from typing import Any
+
+import numpy as np
+
+from dmptorch.data.errors import InputError
+from dmptorch.data.graph import Graph
+from dmptorch.inference.support import into_hidden_leaves
+from dmptorch.models.couplings import per_item
+
+
+def mean_error(graph: Graph, alpha: Any, truth: Any, hidden: Iterable[Hashable] = ()) -> float:
+    """The paper's error: the mean absolute difference over the edges, except those into a `hidden` leaf."""
+    learned, true = (
+        per_item(name, values, graph.num_edges, "edge", rates=True, by_step=True).numpy()
+        for name, values in (("alpha", alpha), ("truth", truth))
+    )
+    scored = ~into_hidden_leaves(graph, graph._labels.locate(hidden, "hidden"))
+    if not scored.any():
+        raise InputError("every edge leads into a hidden leaf, so none can be scored; hide fewer nodes")
+    return float(np.abs(learned.T - true.T).T[scored].mean())

@@ -1,0 +1,83 @@
+"""From command-line options to the library's objects."""
+
+from __future__ import annotations
+
+import os
+import zipfile
+from argparse import Namespace
+from typing import Any
+
+import numpy as np
+
+import dmptorch as dt
+from dmptorch.cli.main import say
+from dmptorch.io.atomic import check_writable
+from dmptorch.io.graphs import read_couplings, read_nodes
+from dmptorch.models.process import Process
+from dmptorch.models.storage import PROCESSES, process_name
+
+_INPUTS = ("cascades", "graph", "hidden", "truth", "fit")
+_OUTPUTS = ("out", "save", "hidden_out", "truth_out")
+
+
+def check_outputs(options: Namespace) -> None:
+    """Refuse, before any work, an output that cannot be written or would replace another file of this run."""
+    taken = {os.path.realpath(path) for name in _INPUTS if isinstance(path := getattr(options, name, None), str)}
+    for name in _OUTPUTS:
+        if (path := getattr(options, name, None)) is not None:
+            check_writable(path)
+            if os.path.realpath(path) in taken:
+                raise dt.InputError(f"--{name.replace('_', '-')} {path} is another file of this run; choose a new name")
+            taken.add(os.path.realpath(path))
+
+
+def process(options: Namespace) -> type[Process]:
+    return PROCESSES[options.model or "si"]
+
+
+def graph(options: Namespace) -> dt.Graph:
+    return dt.read_graph(options.graph, directed=options.directed)
+
+
+def fitted(options: Namespace) -> Process:
+    """The model in a saved fit or in a table of couplings."""
+    if options.fit.endswith((".pt", ".pth")) or (zipfile.is_zipfile(options.fit) and not options.fit.endswith(".xlsx")):
+        model = dt.load(options.fit).model
+        if options.model not in (None, process_name(model)):
+            raise dt.InputError(f"{options.fit} holds the model {process_name(model)}; leave out --model")
+        return model
+    return process(options)(*read_couplings(options.fit, rates=process(options).continuous))
+
+
+def truth(options: Namespace, model: Process) -> np.ndarray | None:
+    """The true couplings, in the model's edge order."""
+    if options.truth is None:
+        return None
+    listed, values = read_couplings(options.truth, rates=model.continuous)
+    try:
+        return values[listed.edge_ids(model.graph.edges)]
+    except dt.InputError as error:
+        raise dt.InputError(f"{options.truth} must list every directed edge, but {error}") from error
+
+
+def hidden(options: Namespace) -> list[str]:
+    return [] if options.hidden is None else read_nodes(options.hidden)
+
+
+def training(options: Namespace) -> tuple[Process, dt.Cascades, dict[str, Any]]:
+    """The model, the cascades and the keywords for `fit`."""
+    model = process(options)(graph(options), tied=options.tied)
+    cascades = dt.read_cascades(options.cascades, options.horizon, continuous=model.continuous)
+    cascades = cascades.align(model.graph).hide(hidden(options))
+    if options.snapshots:
+        cascades = cascades.snapshots(options.snapshots)
+    say(f"{model.graph}, {cascades}")
+    keywords = {"seed": options.seed, "log_dir": options.log_dir, "truth": truth(options, model)}
+    return model, cascades, keywords | {"hidden_sources": _hidden_sources(options.hidden_sources)}
+
+
+def _hidden_sources(text: str | None) -> bool | float | None:
+    try:
+        return None if text is None else text == "yes" if text in ("yes", "no") else float(text)
+    except ValueError:
+        raise dt.InputError(f"--hidden-sources is {text!r}; give yes, no or a probability") from None

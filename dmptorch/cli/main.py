@@ -1,0 +1,39 @@
+"""The entry point. Nothing heavy is imported until a command runs."""
+
+from __future__ import annotations
+
+import os
+import sys
+import warnings
+from collections.abc import Sequence
+from importlib import import_module
+
+from dmptorch.cli.parser import build_parser
+
+
+def say(message: object) -> None:
+    print(message, file=sys.stderr, flush=True)
+
+
+def main(arguments: Sequence[str] | None = None) -> int:
+    """Exit with 0 on success, 2 on bad input, 1 if a file fails, and 130 if interrupted."""
+    options = build_parser().parse_args(arguments)
+    from dmptorch.data.errors import FitWarning, InputError
+
+    try:
+        with warnings.catch_warnings():
+            warnings.simplefilter("always", FitWarning)
+            warnings.showwarning = lambda message, *_, **__: say(f"warning: {message}")
+            import_module(f"dmptorch.cli.{options.command}").run(options)
+    except InputError as error:
+        say(f"dmptorch: error: {error}")
+        return 2
+    except BrokenPipeError:  # the reader, such as `head`, has had enough
+        os.dup2(os.open(os.devnull, os.O_WRONLY), sys.stdout.fileno())
+    except OSError as error:
+        say(f"dmptorch: error: {error.filename or 'a file'}: {error.strerror or error}")
+        return 1
+    except KeyboardInterrupt:
+        say("dmptorch: interrupted")
+        return 130
+    return 0

@@ -1,0 +1,158 @@
+"""Every command's arguments."""
+
+from __future__ import annotations
+
+import argparse
+from typing import Any, NoReturn
+
+from dmptorch import __version__
+
+METHODS = ("auto", "dmp-likelihood", "dmp", "mle")
+MODELS = ("si",)
+
+
+class _Parser(argparse.ArgumentParser):
+    def __init__(self, **options: Any) -> None:
+        super().__init__(**options, allow_abbrev=False)  # a new flag would break the abbreviations of old ones
+
+    def error(self, message: str) -> NoReturn:
+        self.exit(2, f"{self.prog}: error: {message}; see {self.prog} --help\n")
+
+
+def names(text: str) -> list[str]:
+    return [name.strip() for name in text.split(",")]
+
+
+def number(text: str) -> float:
+    value = float(text)
+    return int(value) if value.is_integer() else value
+
+
+def numbers(text: str) -> list[float]:
+    return [number(part) for part in names(text)]
+
+
+def build_parser() -> argparse.ArgumentParser:
+    parser = _Parser(prog="dmptorch", description="Learn who transmits to whom from partly observed cascades.")
+    parser.add_argument("--version", action="version", version=f"dmptorch {__version__}")
+    commands = parser.add_subparsers(dest="command", required=True, metavar="COMMAND")
+    for name, add in _COMMANDS.items():
+        command = commands.add_parser(name, help=add.__doc__, description=add.__doc__)
+        add(command)
+        command.add_argument("--seed", type=int, default=0, help="for every random step (default: 0)")
+    return parser
+
+
+def _demo(parser: argparse.ArgumentParser) -> None:
+    """Compare the methods on a real network with a quarter of its nodes hidden."""
+    parser.add_argument("--log-dir", metavar="DIR", default="runs/demo", help="for TensorBoard (default: runs/demo)")
+
+
+def _fit(parser: argparse.ArgumentParser) -> None:
+    """Learn the couplings from cascades."""
+    _training(parser)
+    parser.add_argument("--method", choices=METHODS, default="auto", help="(default: auto)")
+    parser.add_argument("--max-iterations", type=int, metavar="N", help="for a named method")
+    parser.add_argument("--tolerance", type=float, metavar="X", help="for a named method")
+    _out(parser, "the table of couplings")
+    parser.add_argument("--save", metavar="FILE", help="also save the whole fit, for predict, evaluate and dt.load")
+
+
+def _compare(parser: argparse.ArgumentParser) -> None:
+    """Fit with several methods, and tabulate their errors and times."""
+    _training(parser)
+    parser.add_argument(
+        "--methods", type=names, metavar="A,B", default=list(METHODS[:3]), help=f"of {', '.join(METHODS)}"
+    )
+    _out(parser, "the comparison")
+
+
+def _simulate(parser: argparse.ArgumentParser) -> None:
+    """Draw cascades on a network."""
+    origin = parser.add_mutually_exclusive_group(required=True)
+    origin.add_argument("--couplings", dest="fit", metavar="FILE", help="a saved fit, or a source,target,alpha table")
+    origin.add_argument("--graph", metavar="FILE", help="a network, which gets couplings from --alpha")
+    _graph(parser)
+    _model(parser)
+    parser.add_argument("--alpha", type=float, metavar="X", help="one coupling for all (default: uniform in [0, 1])")
+    parser.add_argument("--cascades", type=int, metavar="M", default=1000, help="how many (default: 1000)")
+    _horizon(parser, 10)
+    parser.add_argument(
+        "--sources",
+        type=names,
+        metavar="one|A,B",
+        help="one random visible node, or these (default: each with chance 1/N)",
+    )
+    parser.add_argument("--hide", type=float, metavar="SHARE", help="hide this share of the nodes, at random")
+    parser.add_argument("--hidden-out", metavar="FILE", help="where to list them; --hide needs it")
+    parser.add_argument("--truth-out", metavar="FILE", help="where to write the couplings used")
+    _observation(parser)
+    _out(parser, "the cascades")
+
+
+def _predict(parser: argparse.ArgumentParser) -> None:
+    """Give each node's chance of being active at each time, from given sources."""
+    _fitted(parser)
+    parser.add_argument("--sources", type=names, metavar="A,B", required=True)
+    _horizon(parser, 10)
+    _out(parser, "the table")
+
+
+def _evaluate(parser: argparse.ArgumentParser) -> None:
+    """Score a fit against the true couplings."""
+    _fitted(parser)
+    parser.add_argument("--truth", metavar="FILE", required=True, help="a source,target,alpha table")
+    parser.add_argument("--hidden", metavar="FILE", help="the nodes that were not watched, one a line")
+    _out(parser, "the scores")
+
+
+def _training(parser: argparse.ArgumentParser) -> None:
+    parser.add_argument("cascades", metavar="CASCADES", help="a cascade,node,time table")
+    parser.add_argument("--graph", metavar="FILE", required=True, help="the network")
+    _graph(parser)
+    _model(parser)
+    _horizon(parser, None)
+    parser.add_argument("--hidden", metavar="FILE", help="the nodes that were not watched, one a line")
+    parser.add_argument(
+        "--hidden-sources", metavar="yes|no|P", help="whether hidden nodes can be sources, or their chance"
+    )
+    _observation(parser)
+    parser.add_argument("--truth", metavar="FILE", help="the true source,target,alpha, to report the error")
+    parser.add_argument("--log-dir", metavar="DIR", help="for TensorBoard")
+
+
+def _graph(parser: argparse.ArgumentParser) -> None:
+    parser.add_argument("--directed", action="store_true", help="read an edge list as directed")
+    parser.add_argument("--tied", action="store_true", help="give both directions of an edge one coupling")
+
+
+def _model(parser: argparse.ArgumentParser) -> None:
+    parser.add_argument("--model", choices=MODELS, help="the process (default: si, or that of a saved fit)")
+
+
+def _fitted(parser: argparse.ArgumentParser) -> None:
+    parser.add_argument("fit", metavar="FIT", help="a saved fit, or a source,target,alpha table")
+    _model(parser)
+
+
+def _horizon(parser: argparse.ArgumentParser, default: int | None) -> None:
+    text = f"steps 0..T-1 are watched (default: {default or 'just past the last event'})"
+    parser.add_argument("--horizon", type=number, metavar="T", default=default, help=text)
+
+
+def _observation(parser: argparse.ArgumentParser) -> None:
+    parser.add_argument("--snapshots", type=numbers, metavar="T1,T2", help="nodes are seen only at these times")
+
+
+def _out(parser: argparse.ArgumentParser, what: str) -> None:
+    parser.add_argument("--out", metavar="FILE", help=f"where to write {what} (default: stdout)")
+
+
+_COMMANDS = {
+    "demo": _demo,
+    "fit": _fit,
+    "simulate": _simulate,
+    "predict": _predict,
+    "evaluate": _evaluate,
+    "compare": _compare,
+}

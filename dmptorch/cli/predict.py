@@ -1,0 +1,25 @@
+"""`dmptorch predict`."""
+
+from __future__ import annotations
+
+from argparse import Namespace
+
+import pandas as pd
+import torch
+
+from dmptorch.cli import inputs
+from dmptorch.io.tables import write_table
+
+
+def run(options: Namespace) -> None:
+    inputs.check_outputs(options)
+    model = inputs.fitted(options)
+    initial = torch.zeros(model.graph.num_nodes)
+    initial[model.graph._labels.locate(options.sources, "--sources")] = 1
+    marginals = model(initial, options.horizon).detach()[:, :-1]
+    times = range(marginals.shape[1])
+    index = pd.MultiIndex.from_product(
+        [pd.Index(model.graph.labels, tupleize_cols=False), times], names=["node", "time"]
+    )
+    columns = {"activates": marginals.flatten(), "active": marginals.cumsum(dim=1).flatten().clamp(max=1)}
+    write_table(pd.DataFrame(columns, index).round(12).reset_index(), options.out)

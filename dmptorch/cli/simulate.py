@@ -1,0 +1,51 @@
+"""`dmptorch simulate`."""
+
+from __future__ import annotations
+
+from argparse import Namespace
+
+import numpy as np
+import pandas as pd
+
+import dmptorch as dt
+from dmptorch.cli import inputs
+from dmptorch.cli.main import say
+from dmptorch.data.errors import real
+from dmptorch.estimators.result import edge_table
+from dmptorch.io.tables import write_table
+from dmptorch.kernels.random import key
+from dmptorch.models.process import Process
+
+
+def run(options: Namespace) -> None:
+    inputs.check_outputs(options)
+    if (options.hide is None) != (options.hidden_out is None):
+        raise dt.InputError("--hide and --hidden-out go together, since a fit must be told the hidden nodes; give both")
+    rng = np.random.default_rng(key(options.seed))
+    model = _model(options, rng)
+    graph = model.graph
+    is_hidden = rng.permutation(graph.num_nodes) < round(real("--hide", options.hide or 0, 0, 1) * graph.num_nodes)
+    hidden = [label for label, hide in zip(graph.labels, is_hidden, strict=True) if hide]
+    start = {"sources": "one", "initial": ~is_hidden} if options.sources == ["one"] else {"sources": options.sources}
+    cascades = dt.simulate(model, options.cascades, options.horizon, seed=options.seed, **start).hide(hidden)
+    if options.snapshots:
+        cascades = cascades.snapshots(options.snapshots)
+    if options.truth_out:
+        write_table(edge_table(graph, alpha=model.alpha), options.truth_out)
+    if options.hidden_out:
+        write_table(pd.DataFrame({"node": hidden}), options.hidden_out)
+    write_table(cascades.to_frame(), options.out)
+    say(cascades)
+
+
+def _model(options: Namespace, rng: np.random.Generator) -> Process:
+    if options.fit:
+        if options.alpha is not None or options.tied:
+            raise dt.InputError("--couplings sets the couplings; leave out --alpha and --tied")
+        return inputs.fitted(options)
+    model = inputs.process(options)(
+        inputs.graph(options), 0.5 if options.alpha is None else options.alpha, options.tied
+    )
+    if options.alpha is None:
+        model.couplings.assign(model.alpha.new_tensor(rng.random(len(model.couplings.raw))))  # type: ignore[operator, arg-type]
+    return model
