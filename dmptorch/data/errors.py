@@ -62,7 +62,7 @@ def real(name: str, value: Any, least: float = 0.0, most: float = math.inf, *, s
 
 def steps(horizon: Any) -> int:
     """A discrete horizon."""
-    return whole("horizon", horizon, 1, MAX_HORIZON)
+    return horizon if type(horizon) is int and 0 < horizon <= MAX_HORIZON else whole("horizon", horizon, 1, MAX_HORIZON)
 
 
 def numeric(name: str, values: Any) -> np.ndarray:

@@ -9,6 +9,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from dmptorch.data.errors import require
 from dmptorch.data.wiring import Wiring
 from dmptorch.kernels import passes, recursion, scatter
 from dmptorch.kernels.jit import in_threads, shares
@@ -19,7 +20,8 @@ _NOTHING = np.zeros((0, 0))
 
 
 def _array(tensor: Tensor | None) -> np.ndarray:
-    return _NOTHING if tensor is None else np.ascontiguousarray(tensor.numpy(force=True), dtype=np.float64)
+    """Call it with gradients off, as they are inside an autograd function."""
+    return _NOTHING if tensor is None else np.ascontiguousarray(tensor.numpy(), np.float64)
 
 
 class Plan:
@@ -28,10 +30,15 @@ class Plan:
     def __init__(self, wiring: Wiring) -> None:
         self.wiring = wiring
         self.max_degree = max(int(np.diff(wiring.ptr).max()), 1)
+        self.size = len(wiring.twin) + len(wiring.ptr)
 
-    def marginals(self, initial: Tensor, edges: Edges, law: Filter, horizon: int) -> Tensor:
-        """`[..., N, T + 1]`. Derivatives of the gradient go through the scatter back end, which needs `edges`."""
-        return _Marginals.apply(initial, *law, self, edges, horizon)
+    def marginals(self, initial: Tensor, edges: Callable[[], Edges], law: Filter | Tensor, horizon: int) -> Tensor:
+        """`[..., N, T + 1]`. Derivatives of the gradient go through the scatter back end, which needs the `edges`.
+
+        A tensor `[E]` in place of the filter holds the angles `x` of SI couplings `(1 + sin x) / 2`. On a small
+        graph, taking their sines through autograd costs more than the whole recursion.
+        """
+        return _apply_marginals((self, edges, horizon), initial, *(law if isinstance(law, Filter) else (law,)))
 
     def log_likelihood(self, classes: passes.Classes, law: Filter) -> Tensor:
         """The sum of count times log marginal, with no tensor of marginals in between."""
@@ -43,9 +50,13 @@ class _Run:
 
     def __init__(self, plan: Plan, law: tuple[Any, ...], horizon: int, width: tuple[int, ...]) -> None:
         self.plan, self.horizon, self.width = plan, horizon, width
-        self.gain, self.carry, self.escape = map(_array, law)
-        self.table = recursion.tabulate(plan.wiring, self.gain, self.carry)
-        self.cost = (len(plan.wiring.twin) + len(plan.wiring.ptr)) * horizon
+        if len(law) == 1:
+            self.gain, self.slope = recursion.from_angles(_array(law[0]))
+            self.carry = self.escape = _NOTHING
+        else:
+            self.gain, self.carry, self.escape = map(_array, law)
+        self.table = recursion.tabulate(plan.wiring.incoming, plan.wiring.twin, self.gain, self.carry)
+        self.cost = plan.size * horizon
         self._idle: list[recursion.Setup] = []
 
     def call(self, kernel: Callable[..., Any], *arguments: Any) -> Any:
@@ -54,14 +65,18 @@ class _Run:
             setup = self._idle.pop()
         except IndexError:
             wiring, degree, taps = self.plan.wiring, self.plan.max_degree, self.gain.shape[2]
-            memory = recursion.allocate(wiring, degree, self.horizon, taps, len(self.width))
-            setup = recursion.Setup(wiring, self.table, self.escape, *memory, degree, self.width, (0,) * taps)
+            integers, floats = recursion.allocate(
+                len(wiring.ptr), len(wiring.twin), degree, self.horizon, taps, len(self.width)
+            )
+            setup = recursion.Setup(wiring, self.table, self.escape, integers, floats, degree, self.width, (0,) * taps)
         answer = kernel(setup, *arguments)
         self._idle.append(setup)
         return answer
 
     def rows(self, batch: int) -> list[slice]:
         lanes = len(self.width)
+        if batch <= lanes:
+            return [slice(None)]
         return [slice(low * lanes, high * lanes) for low, high in shares(-(-batch // lanes), self.cost)]
 
     def blank_slopes(self) -> tuple[np.ndarray, np.ndarray]:
@@ -69,35 +84,39 @@ class _Run:
 
     def gradients(self, work: Callable[[Any], tuple[np.ndarray, np.ndarray]], tasks: list[Any]) -> list[np.ndarray]:
         """The gradients of gain, carry and escape, from the slopes that `work` gives for each task."""
-        answers = in_threads(work, tasks)
+        answers = in_threads(work, tasks) if len(tasks) > 1 else map(work, tasks)
         slopes, escape = next(answers)
         for more in answers:
             slopes += more[0]
             escape += more[1]
         gain, carry = np.empty(self.gain.shape), np.empty(self.carry.shape)
-        recursion.untabulate(self.plan.wiring, slopes, gain, carry)
+        recursion.untabulate(self.plan.wiring.incoming, self.plan.wiring.twin, slopes, gain, carry)
         return [gain, carry, escape]
 
 
 class _Marginals(torch.autograd.Function):
     @staticmethod
-    def forward(
-        ctx: Any, initial: Tensor, gain: Tensor, carry: Any, escape: Any, plan: Plan, edges: Edges, horizon: int
-    ) -> Tensor:
-        chances = _array(initial).reshape(-1, initial.shape[-1])
-        run = _Run(plan, (gain, carry, escape), horizon, WIDE if len(chances) > 2 else NARROW)
+    def forward(ctx: Any, job: tuple[Plan, Any, int], initial: Tensor, *law: Any) -> Tensor:
+        (plan, edges, horizon), shaped = job, _array(initial)
+        chances = shaped.reshape(-1, shaped.shape[-1])
+        run = _Run(plan, law, horizon, WIDE if len(chances) > 2 else NARROW)
         out = np.empty((*chances.shape, horizon + 1))
-        for _ in in_threads(lambda rows: run.call(passes.marginals, chances[rows], out[rows]), run.rows(len(out))):
-            pass
-        ctx.save_for_backward(initial, gain, carry, escape)
-        ctx.run, ctx.edges, ctx.chances, ctx.fresh = run, edges, chances, len(out) <= len(run.width)
-        return torch.from_numpy(out.reshape(*initial.shape, horizon + 1)).to(gain.dtype)
+        if single := len(out) <= len(run.width):
+            valid = run.call(passes.marginals, chances, out)
+        else:
+            valid = all(in_threads(lambda r: run.call(passes.marginals, chances[r], out[r]), run.rows(len(out))))
+        if not valid:
+            require("initial", shaped, (shaped >= 0) & (shaped <= 1), "give a probability from 0 to 1")
+        ctx.save_for_backward(initial, *law)
+        ctx.state, ctx.fresh = (run, edges, chances, shaped.shape), single
+        result = torch.from_numpy(out.reshape(*shaped.shape, horizon + 1))
+        return result if initial.dtype is torch.float64 else result.to(initial.dtype)
 
     @staticmethod
     def backward(ctx: Any, pull: Tensor) -> tuple[Any, ...]:
-        inputs, run, chances, needed = ctx.saved_tensors, ctx.run, ctx.chances, ctx.needs_input_grad
+        inputs, needed, (run, edges, chances, shape) = ctx.saved_tensors, ctx.needs_input_grad[1:], ctx.state
         if torch.is_grad_enabled() or torch._C._functorch.is_legacy_batchedtensor(pull):
-            return (*_through_scatter(ctx, pull), None, None, None)
+            return None, *_through_scatter(inputs, needed, edges(), pull)
         given = _array(pull).reshape(*chances.shape, run.horizon + 1)
         of_initial = np.empty(chances.shape) if needed[0] else _NOTHING
         fresh, ctx.fresh = ctx.fresh, False
@@ -107,23 +126,30 @@ class _Marginals(torch.autograd.Function):
             run.call(passes.adjoint, chances[rows], given[rows], *slopes, of_initial[rows], fresh)
             return slopes
 
-        arrays = [of_initial, *run.gradients(work, run.rows(len(chances)))]
-        pairs = zip(arrays, inputs, needed, strict=False)
-        return (*(torch.from_numpy(a.reshape(x.shape)) if need else None for a, x, need in pairs), None, None, None)
+        arrays = run.gradients(work, run.rows(len(chances)))
+        if len(inputs) == 2:
+            arrays = [arrays[0].ravel() * run.slope]
+        arrays.insert(0, of_initial.reshape(shape) if needed[0] else of_initial)
+        return None, *[torch.from_numpy(array) if need else None for array, need in zip(arrays, needed, strict=True)]
 
 
-def _through_scatter(ctx: Any, pull: Tensor) -> list[Tensor | None]:
+# The Python wrapper of `apply` only serves torch.func, which never gets here, and takes 5% of a small graph's time.
+_apply_marginals = super(torch.autograd.Function, _Marginals).apply  # type: ignore[misc]
+
+
+def _through_scatter(saved: tuple[Any, ...], needed: tuple[bool, ...], edges: Edges, pull: Tensor) -> list[Any]:
     """The same gradients, in a form that can itself be differentiated or batched."""
     keep_graph = torch.is_grad_enabled()
     with torch.enable_grad():
         # Views, so that an input computed from another one is not counted twice.
-        initial, *law = inputs = [None if x is None else x.view_as(x) for x in ctx.saved_tensors]
-        assert initial is not None
-        out = scatter.marginals(initial.reshape(-1, initial.shape[-1]), ctx.edges, Filter(*law), ctx.run.horizon)  # type: ignore[arg-type]
+        inputs: list[Any] = [None if x is None else x.view_as(x) for x in saved]
+        initial, *parts = inputs
+        law = Filter(*parts) if len(parts) > 1 else Filter((1 + parts[0].sin()).view(-1, 1, 1) / 2)
+        out = scatter.marginals(initial.reshape(-1, initial.shape[-1]), edges, law, pull.shape[-1] - 1)
         out = out.reshape(*initial.shape, -1)
-    wanted = [x for x, need in zip(inputs, ctx.needs_input_grad, strict=False) if need and x is not None]
+    wanted = [x for x, need in zip(inputs, needed, strict=True) if need]
     found = iter(torch.autograd.grad(out, wanted, pull, create_graph=keep_graph, allow_unused=True))
-    return [next(found) if need else None for need in ctx.needs_input_grad[: len(inputs)]]
+    return [next(found) if need else None for need in needed]
 
 
 class _Likelihood(torch.autograd.Function):
@@ -138,7 +164,7 @@ class _Likelihood(torch.autograd.Function):
             values[packs] = run.call(passes.likelihood, classes, packs, np.empty(room), *slopes)
             return slopes
 
-        tasks = shares(len(classes.end), run.cost)
+        tasks = shares(len(classes.end), run.cost, 600_000)
         ctx.gradients = [torch.from_numpy(array) for array in run.gradients(work, tasks)]
         return torch.tensor(sum(values[task] for task in tasks), dtype=torch.float64)
 

@@ -82,9 +82,10 @@ def in_threads(work: Callable[[Task], Answer], tasks: Iterable[Task]) -> Iterato
     """
     tasks = list(tasks)
     threads = torch.get_num_threads() if len(tasks) > 1 else 1
-    if threads == 1:
-        yield from map(work, tasks)
-        return
+    return map(work, tasks) if threads == 1 else _in_pool(work, tasks, threads)
+
+
+def _in_pool(work: Callable[[Task], Answer], tasks: list[Task], threads: int) -> Iterator[Answer]:
     _rest_torch_threads()
     pool = _pool(threads, os.getpid())
     running: deque[Future[Answer]] = deque()

@@ -49,12 +49,13 @@ def _load(
 
 
 @kernel
-def marginals(
-    setup: Setup,
-    initial: np.ndarray,
-    out: np.ndarray,
-) -> None:
-    """Write the marginals `[B, N, T + 1]` of `initial [B, N]`."""
+def marginals(setup: Setup, initial: np.ndarray, out: np.ndarray) -> bool:
+    """Write the marginals `[B, N, T + 1]` of `initial [B, N]`, or return false if it holds a non-probability."""
+    valid = True
+    for item in range(initial.size):
+        valid &= (address(initial)[item] >= 0) & (address(initial)[item] <= 1)
+    if not valid:
+        return False
     batch, nodes, horizon = out.shape[0], out.shape[1], out.shape[2] - 1
     space, wiring, width = carve(setup, horizon), setup.wiring, setup.width
     for row in range(0, batch, len(width)):
@@ -70,6 +71,7 @@ def marginals(
                     target[t], before = max(before - now, 0.0), now
                 target[0], target[horizon] = initial[row + lane, node], before
         release(space, count)
+    return True
 
 
 @kernel

@@ -67,11 +67,13 @@ class Moment(NamedTuple):
     new: Pointer
 
 
-def allocate(wiring: Wiring, max_degree: int, horizon: int, taps: int, width: int) -> tuple[np.ndarray, np.ndarray]:
+@kernel
+def allocate(
+    pointers: int, ports: int, max_degree: int, horizon: int, taps: int, width: int
+) -> tuple[np.ndarray, np.ndarray]:
     """Room for a cone as large as the graph. The pages that smaller cones leave untouched cost nothing."""
-    nodes, ports = len(wiring.ptr) - 1, len(wiring.twin) + 1
-    count = nodes * (horizon + 1) + ports * (horizon + taps + 1) + _PER_PORT * max_degree
-    return np.full(3 * nodes + 1 + ports + horizon, -1, dtype=np.int32), np.empty(count * width + WIDTH)
+    count = pointers * (horizon + 1) + (ports + 1) * (horizon + taps + 1) + _PER_PORT * max_degree
+    return np.full(3 * pointers + ports + horizon, -1, dtype=np.int32), np.empty(count * width + WIDTH)
 
 
 @helper
@@ -105,19 +107,28 @@ def carve(setup: Setup, horizon: int) -> Space:
 
 
 @kernel
-def tabulate(wiring: Wiring, gain: np.ndarray, carry: np.ndarray) -> np.ndarray:
+def from_angles(angles: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """The gains `[E, 1, 1]` that are `(1 + sin x) / 2`, and their slopes `[E]`."""
+    gain, slope = np.empty((len(angles), 1, 1)), np.empty(len(angles))
+    for edge in range(len(angles)):
+        gain[edge, 0, 0], slope[edge] = 0.5 + 0.5 * np.sin(angles[edge]), 0.5 * np.cos(angles[edge])
+    return gain, slope
+
+
+@kernel
+def tabulate(incoming: np.ndarray, twin: np.ndarray, gain: np.ndarray, carry: np.ndarray) -> np.ndarray:
     """`[R, P, 2 + 2 K]` from `gain [E, R, K]` and `carry [E, R]`: carry, rest, then each gain in and out.
 
     An empty `carry` stands for `1 - gain`.
     """
     _, rows, taps = gain.shape
-    table = np.zeros((rows, len(wiring.twin), 2 + 2 * taps))
+    table = np.zeros((rows, len(twin), 2 + 2 * taps))
     for row in range(rows):
-        for port in range(len(wiring.twin)):
-            edge, rest = wiring.incoming[port], 1.0
+        for port in range(len(twin)):
+            edge, rest = incoming[port], 1.0
             if edge >= 0:
                 for tap in range(taps):
-                    table[row, port, 2 + 2 * tap] = table[row, wiring.twin[port], 3 + 2 * tap] = gain[edge, row, tap]
+                    table[row, port, 2 + 2 * tap] = table[row, twin[port], 3 + 2 * tap] = gain[edge, row, tap]
                     rest -= gain[edge, row, tap]
                 table[row, port, 0] = carry[edge, row] if len(carry) else rest
             table[row, port, 1] = rest - table[row, port, 0]
@@ -125,15 +136,15 @@ def tabulate(wiring: Wiring, gain: np.ndarray, carry: np.ndarray) -> np.ndarray:
 
 
 @kernel
-def untabulate(wiring: Wiring, slopes: np.ndarray, gain: np.ndarray, carry: np.ndarray) -> None:
+def untabulate(incoming: np.ndarray, twin: np.ndarray, slopes: np.ndarray, gain: np.ndarray, carry: np.ndarray) -> None:
     """Turn `slopes [R, P, 1 + K]`, of the carry in and each gain out, into gradients shaped as `tabulate`'s inputs."""
     _, rows, taps = gain.shape
     for row in range(rows):
-        for port in range(len(wiring.twin)):
-            edge = wiring.incoming[port]
+        for port in range(len(twin)):
+            edge = incoming[port]
             if edge >= 0:
                 for tap in range(taps):
-                    gain[edge, row, tap] = slopes[row, wiring.twin[port], 1 + tap]
+                    gain[edge, row, tap] = slopes[row, twin[port], 1 + tap]
                 if len(carry):
                     carry[edge, row] = slopes[row, port, 0]
                 else:
@@ -263,7 +274,9 @@ def backward(space: Space, horizon: int, slopes: Pointer, escape_slopes: Pointer
         for i in range(space.reached[t]):
             escape = space.escape[t * space.nodes + space.node[i]] if space.escapes else 1.0
             base, degree = space.start[i] * escape, ptr[i + 1] - ptr[i]
-            if degree == 2:
+            if t == horizon - 1:
+                adjoint = _pull_last(space, now, i, degree, base, inactive[i])
+            elif degree == 2:
                 adjoint = _pull(space, now, i, 2, base, inactive[i], slopes)
             elif degree == 3:
                 adjoint = _pull(space, now, i, 3, base, inactive[i], slopes)
@@ -273,6 +286,18 @@ def backward(space: Space, horizon: int, slopes: Pointer, escape_slopes: Pointer
                 escape_slopes[t * space.nodes + space.node[i]] += total(adjoint * space.start[i])
             if to_start:
                 inactive[i] = adjoint * escape if t == horizon - 1 else adjoint * escape + inactive[count + i]
+
+
+@inlined
+def _pull_last(space: Space, now: Moment, i: int, degree: int, base: Vec, adjoint: Vec) -> Vec:
+    """`_pull` for the last step, whose cavities go nowhere. In a light cone, that step is half of the work."""
+    theta, out = skip(space.theta, now.t * now.stride + space.ptr[i]), skip(now.new, space.ptr[i])
+    prefix, suffix = adjoint * base, splat(1.0, base)
+    for j in range(degree):
+        out[j], prefix = prefix, prefix * theta[j]
+    for j in range(degree - 1, -1, -1):
+        out[j], suffix = out[j] * suffix, suffix * theta[j]
+    return adjoint * suffix
 
 
 @inlined

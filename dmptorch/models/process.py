@@ -74,11 +74,15 @@ class Process(nn.Module):
         Returns:
             `[..., N, T + 1]`.
         """
-        horizon, alpha = steps(horizon), self._chosen(alpha)
-        initial, law = self._checked(initial, alpha), self._filter(alpha, horizon)
+        horizon = steps(horizon)
+        if alpha is None and (angles := self._angles()) is not None and self._fuses(angles):
+            return self._plan.marginals(self._shaped(initial, angles), self._edges, angles, horizon)
+        alpha = self._chosen(alpha)
+        initial, law = self._shaped(initial, alpha), self._filter(alpha, horizon)
         if self._fuses(alpha):
             return self._plan.marginals(initial, self._edges, law, horizon)
-        flat = scatter.marginals(initial.reshape(-1, initial.shape[-1]), self._edges, law, horizon)
+        _check_values("initial", initial)
+        flat = scatter.marginals(initial.reshape(-1, initial.shape[-1]), self._edges(), law, horizon)
         return flat.reshape(*initial.shape, horizon + 1)
 
     def extra_repr(self) -> str:
@@ -91,6 +95,10 @@ class Process(nn.Module):
     def _edge_filter(self, alpha: Tensor, horizon: int) -> tuple[Tensor, Tensor | None]:
         """The gain and the carry of `Filter`."""
         raise NotImplementedError
+
+    def _angles(self) -> Tensor | None:
+        """The parameter that `Plan.marginals` can take in place of a filter, if there is one."""
+        return None
 
     def _filter(self, alpha: Tensor, horizon: int) -> Filter:
         background = self.background
@@ -108,7 +116,6 @@ class Process(nn.Module):
         tensors = (self._hazard(self.alpha), torch.zeros(0) if self.background is None else self.background)
         return Law(*(np.ascontiguousarray(tensor.numpy(force=True), dtype=np.float64) for tensor in tensors))
 
-    @property
     def _edges(self) -> Edges:
         return Edges(*(self._buffers[name] for name in ("_source", "_target", "_reverse")))  # type: ignore[arg-type]
 
@@ -130,15 +137,14 @@ class Process(nn.Module):
         _check_values("alpha", alpha, rates=self.continuous)
         return alpha
 
-    def _checked(self, initial: Any, alpha: Tensor) -> Tensor:
-        if not isinstance(initial, Tensor) or initial.dtype != alpha.dtype or initial.device != alpha.device:
+    def _shaped(self, initial: Any, alpha: Tensor) -> Tensor:
+        if not (isinstance(initial, Tensor) and initial.dtype is alpha.dtype and initial.is_cpu and alpha.is_cpu):
             initial = torch.as_tensor(initial, dtype=alpha.dtype, device=alpha.device)
-        if initial.shape[-1:] != (self.graph.num_nodes,):
+        if not initial.ndim or initial.shape[-1] != self.graph.num_nodes:
             raise InputError(
                 f"initial has shape {list(initial.shape)}; give each of the {self.graph.num_nodes} nodes' chance "
                 "of being a source, along the last dimension"
             )
-        _check_values("initial", initial)
         return initial
 
 

@@ -4,7 +4,10 @@ from __future__ import annotations
 
 from torch import Tensor
 
+from dmptorch.models.couplings import Bounded
 from dmptorch.models.process import Process
+
+_FEW_EDGES = 2000  # beyond this, torch's vectorised sine repays its overhead
 
 
 class SI(Process):
@@ -28,3 +31,10 @@ class SI(Process):
 
     def _edge_filter(self, alpha: Tensor, horizon: int) -> tuple[Tensor, Tensor | None]:
         return self._hazard(alpha), None
+
+    def _angles(self) -> Tensor | None:
+        couplings = self._modules["couplings"]  # attribute access on a module takes a microsecond
+        if type(couplings) is not Bounded or couplings._buffers["group"] is not None or len(self._modules) > 1:
+            return None
+        raw = couplings._parameters.get("raw")
+        return raw if raw is not None and raw.ndim == 1 and len(raw) <= _FEW_EDGES else None
