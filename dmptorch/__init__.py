@@ -22,22 +22,26 @@ if TYPE_CHECKING:
     from dmptorch.estimators.dmp import DMP as DMP
     from dmptorch.estimators.dmp_likelihood import DMPLikelihood as DMPLikelihood
     from dmptorch.estimators.fit import fit as fit
+    from dmptorch.estimators.hts import HTS as HTS
     from dmptorch.estimators.mle import MLE as MLE
     from dmptorch.estimators.result import Result as Result
     from dmptorch.estimators.result import load as load
     from dmptorch.io.cascades import read_cascades as read_cascades
     from dmptorch.io.graphs import read_graph as read_graph
+    from dmptorch.models.continuous import ContinuousSI as ContinuousSI
     from dmptorch.models.si import SI as SI
     from dmptorch.models.simulation import simulate as simulate
     from dmptorch.training.objectives import squared_error as squared_error
 
 _HOMES = {
     "Cascades": "data.cascades",
+    "ContinuousSI": "models.continuous",
     "ConvergenceWarning": "data.errors",
     "DMP": "estimators.dmp",
     "DMPLikelihood": "estimators.dmp_likelihood",
     "FitWarning": "data.errors",
     "Graph": "data.graph",
+    "HTS": "estimators.hts",
     "InputError": "data.errors",
     "MLE": "estimators.mle",
     "PoissonNoise": "data.noise",

@@ -14,9 +14,9 @@ import subprocess
 import sys
 from pathlib import Path
 
-from benchmarks import kernels
+from benchmarks import kernels, methods
 
-BENCHMARKS = {**kernels.BENCHMARKS}
+BENCHMARKS = {**kernels.BENCHMARKS, **methods.BENCHMARKS}
 
 
 def main() -> int:

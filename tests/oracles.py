@@ -56,8 +56,11 @@ def marginals_of(distribution, horizon):
     return np.stack([np.bincount(column, weights, horizon + 1) for column in times.T])
 
 
-def paper_recursion(graph, alpha, initial, horizon):
-    """The marginals `[N, T]` and their Jacobian `[N, T, E]`, by the paper's theta, phi, p and q."""
+def paper_recursion(graph, alpha, initial, horizon, update=None):
+    """The marginals `[N, T]` and their Jacobian `[N, T, E]`, by the paper's theta, phi, p and q.
+
+    `update(t, alpha, marginal, slope)` gives new couplings after each step. The last ones are returned too.
+    """
     edges, start = graph.edge_index.T.tolist(), 1 - np.asarray(initial)
     count = len(edges)
 
@@ -73,7 +76,7 @@ def paper_recursion(graph, alpha, initial, horizon):
     theta, phi = np.ones(count), np.array([1 - start[k] for k, _ in edges])
     p, q = np.zeros((count, count)), np.zeros((count, count))
     values, slopes = [np.ones_like(start), start], [np.zeros((len(start), count))] * 2
-    for _ in range(1, horizon):
+    for t in range(1, horizon):
         before, before_slope = gather(edges, theta, p)
         theta, p = theta - alpha * phi, p - alpha[:, None] * q - np.diag(phi)
         after, after_slope = gather(edges, theta, p)
@@ -84,7 +87,9 @@ def paper_recursion(graph, alpha, initial, horizon):
         value, slope = gather(nodes, theta, p)
         values.append(value)
         slopes.append(slope)
-    return -np.diff(values, axis=0).T, -np.diff(slopes, axis=0).transpose(1, 0, 2)
+        if update:
+            alpha = update(t, alpha, values[-2] - value, slopes[-2] - slope)
+    return -np.diff(values, axis=0).T, -np.diff(slopes, axis=0).transpose(1, 0, 2), alpha
 
 
 def assert_frequencies(observed, expected, draws, sigmas=5):
@@ -92,3 +97,34 @@ def assert_frequencies(observed, expected, draws, sigmas=5):
     expected = np.asarray(expected)
     slack = sigmas * np.sqrt(expected.clip(0, 1) * (1 - expected).clip(0, 1) / draws) + 2 / draws
     np.testing.assert_array_less(np.abs(np.asarray(observed) - expected), slack)
+
+
+def observe(full, kind):
+    """One of the ways of missing data, on cascades over at least 5 nodes with horizon 4."""
+    if kind == "noise":
+        return full.corrupt(dt.PoissonNoise(0.3)).hide([2]).truncate([3, 4] * (len(full) // 2))
+    if kind == "mixed":
+        return full.hide([1]).snapshots([0, 1, 3]).hide([3], cascades=slice(9)).truncate([4, 2] * (len(full) // 2))
+    return full.hide([1, 2]) if kind == "hidden" else full.snapshots([0, 2] if kind == "snapshots" else [1, 3])
+
+
+def posteriors(model, cascades, sources, hazard=None):
+    """For each cascade, every complete history `[H, N]` and its joint probability with what was seen `[H]`.
+
+    Whether a node is a source is given wherever it was seen, and otherwise follows `sources`.
+    """
+    horizon, nodes = cascades.horizon, cascades.num_nodes
+    background = 0 if model.background is None else model.background.detach().numpy()
+    table = histories(model.graph, hazard or model.alpha.detach().numpy(), [0.5] * nodes, horizon, background)
+    times, given_sources = np.array(list(table)), np.array(list(table.values())) * 2**nodes
+    prior = np.where(cascades._visible, sources.visible, sources.hidden)
+    for first, last, end in zip(*cascades._bounds(), cascades._events.end, strict=True):
+        recorded = np.arange(horizon + 1)[:, None]
+        allowed = (first <= recorded) & (np.minimum(recorded, end) <= last)
+        chance = prior if cascades.noise else np.where(last == 0, 1, np.where(first == 0, prior, 0))
+        seen = cascades.noise.matrix(horizon) @ allowed if cascades.noise else allowed
+        yield times, given_sources * (seen[times, range(nodes)] * np.where(times == 0, chance, 1 - chance)).prod(axis=1)
+
+
+def exact_log_likelihood(model, cascades, sources, hazard=None):
+    return sum(np.log(weights.sum()) for _, weights in posteriors(model, cascades, sources, hazard))

@@ -40,7 +40,7 @@ def test_gradient_equals_the_papers_p_and_q(backend):
     alpha, initial = couplings(graph), np.linspace(0.05, 0.3, 6)
     model = dt.SI(graph, backend=backend)
     jacobian = torch.autograd.functional.jacobian(lambda a: model(initial, 5, alpha=a)[:, :5], torch.tensor(alpha))
-    values, slopes = paper_recursion(graph, alpha, initial, 5)
+    values, slopes, _ = paper_recursion(graph, alpha, initial, 5)
     np.testing.assert_allclose(model(initial, 5, alpha=torch.tensor(alpha))[:, :5], values, atol=1e-12)
     np.testing.assert_allclose(jacobian, slopes, atol=1e-12)
 

@@ -12,7 +12,10 @@ from dmptorch.estimators.auto import PRESETS
 from dmptorch.estimators.method import Method
 from dmptorch.io.tables import write_table
 
-_SETTINGS = ("max_iterations", "tolerance")
+_SETTINGS = {
+    name: name for name in ("max_iterations", "tolerance", "correlations", "solver", "rate", "samples", "max_cost")
+}
+_SETTINGS["horizon"] = "dmp_horizon"
 
 
 def run(options: Namespace) -> None:
@@ -31,11 +34,10 @@ def run(options: Namespace) -> None:
 
 
 def _method(options: Namespace) -> str | Method:
-    given = {name: value for name in _SETTINGS if (value := getattr(options, name)) is not None}
+    given = {name: value for name, flag in _SETTINGS.items() if (value := getattr(options, flag)) is not None}
     for name in given:
         if not hasattr(PRESETS.get(options.method), name):
             takers = ", ".join(method for method, preset in PRESETS.items() if hasattr(preset, name))
-            raise dt.InputError(
-                f"--{name.replace('_', '-')} is not an option of {options.method}; use --method with {takers}"
-            )
+            flag = _SETTINGS[name].replace("_", "-")
+            raise dt.InputError(f"--{flag} is not an option of {options.method}; use --method with {takers}")
     return replace(PRESETS[options.method], **given) if given else options.method

@@ -69,6 +69,8 @@ def training(options: Namespace) -> tuple[Process, dt.Cascades, dict[str, Any]]:
     model = process(options)(graph(options), tied=options.tied)
     cascades = dt.read_cascades(options.cascades, options.horizon, continuous=model.continuous)
     cascades = cascades.align(model.graph).hide(hidden(options))
+    if options.noise:
+        cascades = cascades.assume_noise(dt.PoissonNoise(options.noise))
     if options.snapshots:
         cascades = cascades.snapshots(options.snapshots)
     say(f"{model.graph}, {cascades}")

@@ -7,8 +7,8 @@ from typing import Any, NoReturn
 
 from dmptorch import __version__
 
-METHODS = ("auto", "dmp-likelihood", "dmp", "mle")
-MODELS = ("si",)
+METHODS = ("auto", "dmp-likelihood", "dmp", "dmp-star", "dmp-ml", "dmp-star-ml", "mle", "hts")
+MODELS = ("si", "continuous-si")
 
 
 class _Parser(argparse.ArgumentParser):
@@ -52,8 +52,15 @@ def _fit(parser: argparse.ArgumentParser) -> None:
     """Learn the couplings from cascades."""
     _training(parser)
     parser.add_argument("--method", choices=METHODS, default="auto", help="(default: auto)")
-    parser.add_argument("--max-iterations", type=int, metavar="N", help="for a named method")
-    parser.add_argument("--tolerance", type=float, metavar="X", help="for a named method")
+    group = parser.add_argument_group("options of a named method")
+    group.add_argument("--max-iterations", type=int, metavar="N")
+    group.add_argument("--tolerance", type=float, metavar="X")
+    group.add_argument("--dmp-horizon", type=int, metavar="T", help="dmp: match only the first T steps")
+    group.add_argument("--correlations", action="store_const", const=True, help="dmp: also match pairs of neighbours")
+    group.add_argument("--solver", choices=("gradient", "gauss-newton", "online"), help="dmp (default: gradient)")
+    group.add_argument("--rate", type=float, metavar="X", help="dmp: the online step size (default: 5)")
+    group.add_argument("--samples", type=int, metavar="L", help="hts: simulations for each cascade")
+    group.add_argument("--max-cost", type=float, metavar="X", help="mle: table cells an evaluation (default: 3e8)")
     _out(parser, "the table of couplings")
     parser.add_argument("--save", metavar="FILE", help="also save the whole fit, for predict, evaluate and dt.load")
 
@@ -142,6 +149,7 @@ def _horizon(parser: argparse.ArgumentParser, default: int | None) -> None:
 
 def _observation(parser: argparse.ArgumentParser) -> None:
     parser.add_argument("--snapshots", type=numbers, metavar="T1,T2", help="nodes are seen only at these times")
+    parser.add_argument("--noise", type=float, metavar="MEAN", help="times err by a signed Poisson number of steps")
 
 
 def _out(parser: argparse.ArgumentParser, what: str) -> None:

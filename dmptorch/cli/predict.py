@@ -4,6 +4,7 @@ from __future__ import annotations
 
 from argparse import Namespace
 
+import numpy as np
 import pandas as pd
 import torch
 
@@ -17,9 +18,10 @@ def run(options: Namespace) -> None:
     initial = torch.zeros(model.graph.num_nodes)
     initial[model.graph._labels.locate(options.sources, "--sources")] = 1
     marginals = model(initial, options.horizon).detach()[:, :-1]
-    times = range(marginals.shape[1])
+    bins = marginals.shape[1]
+    times = np.linspace(0, options.horizon, bins) if model.continuous else np.arange(bins)
     index = pd.MultiIndex.from_product(
-        [pd.Index(model.graph.labels, tupleize_cols=False), times], names=["node", "time"]
+        [pd.Index(model.graph.labels, tupleize_cols=False), pd.Index(times)], names=["node", "time"]
     )
     columns = {"activates": marginals.flatten(), "active": marginals.cumsum(dim=1).flatten().clamp(max=1)}
     write_table(pd.DataFrame(columns, index).round(12).reset_index(), options.out)

@@ -28,6 +28,8 @@ def run(options: Namespace) -> None:
     hidden = [label for label, hide in zip(graph.labels, is_hidden, strict=True) if hide]
     start = {"sources": "one", "initial": ~is_hidden} if options.sources == ["one"] else {"sources": options.sources}
     cascades = dt.simulate(model, options.cascades, options.horizon, seed=options.seed, **start).hide(hidden)
+    if options.noise:
+        cascades = cascades.corrupt(dt.PoissonNoise(options.noise), seed=options.seed)
     if options.snapshots:
         cascades = cascades.snapshots(options.snapshots)
     if options.truth_out:

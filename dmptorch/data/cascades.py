@@ -201,6 +201,10 @@ class Cascades:
         """Empirical marginals, pooled over the cascades. `hidden_sources` is as in `fit`."""
         return tally(self, source_probabilities(self, hidden_sources))
 
+    def _with(self, events: Events) -> Cascades:
+        """Other events, of any number of cascades, over the same nodes."""
+        return replace(self, _events=events, _names=self._names if len(events.end) == len(self) else None)
+
     def _strangers(self, unknown: np.ndarray, graph: Graph) -> str:
         rows = np.flatnonzero(self._events.node == unknown[0])
         place = f"cascade {self._name(self._events.cascade[rows[0]])!r}" if len(rows) else "the list of nodes"

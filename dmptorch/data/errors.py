@@ -60,6 +60,11 @@ def real(name: str, value: Any, least: float = 0.0, most: float = math.inf, *, s
     return float(value)
 
 
+def choice(name: str, value: Any, options: Iterable[str]) -> None:
+    if not isinstance(value, str) or value not in options:
+        raise InputError(f"{name} is {value!r}; choose from {', '.join(options)}")
+
+
 def steps(horizon: Any) -> int:
     """A discrete horizon."""
     return horizon if type(horizon) is int and 0 < horizon <= MAX_HORIZON else whole("horizon", horizon, 1, MAX_HORIZON)

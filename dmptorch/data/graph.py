@@ -147,5 +147,13 @@ class Graph:
         return self._find(self._target, self._source)
 
     @cached_property
+    def _girth(self) -> float:
+        """The length of the shortest cycle, whichever way its edges point; infinite for a forest."""
+        import networkx as nx
+
+        shape = nx.Graph(zip(self._source.tolist(), self._target.tolist(), strict=True))
+        return nx.girth(nx.k_core(shape, 2))
+
+    @cached_property
     def _wiring(self) -> Wiring:
         return wire(self._source, self._target, self.num_nodes)

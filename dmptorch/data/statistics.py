@@ -9,13 +9,13 @@ from typing import TYPE_CHECKING, NamedTuple
 import numpy as np
 import torch
 
-from dmptorch.data.errors import InputError, real
+from dmptorch.data.errors import InputError, Unsuited, real
 from dmptorch.data.noise import PoissonNoise
 
 if TYPE_CHECKING:
     from dmptorch.data.cascades import Cascades
 
-_CONTINUOUS_BINS = 20
+CONTINUOUS_BINS = 20
 
 
 class Sources(NamedTuple):
@@ -123,18 +123,18 @@ def common_times(cascades: Cascades) -> np.ndarray:
     elif wide.any():
         times = np.unique(np.concatenate([[0], first, last, events.end]))
     else:
-        times = np.linspace(0, events.end.max(), _CONTINUOUS_BINS + 1)
+        times = np.linspace(0, events.end.max(), CONTINUOUS_BINS + 1)
     begun = np.searchsorted(first, times, side="left" if cascades.continuous else "right")
     return times[begun == np.searchsorted(last, times, side="right")]
 
 
-def tally(cascades: Cascades, sources: Sources, *, strict: bool = True) -> Statistics:
+def tally(cascades: Cascades, sources: Sources, *, strict: bool = True, times: np.ndarray | None = None) -> Statistics:
     """Unless `strict`, cascades with no observation time in common are counted at the end of each interval."""
     if not len(cascades):
         raise InputError("there are no cascades to take statistics of; give at least one")
-    times = common_times(cascades)
+    times = common_times(cascades) if times is None else times
     if not len(times) and strict:
-        raise InputError("the cascades share no observation time, so they cannot be pooled; use the method 'em'")
+        raise Unsuited("the cascades share no observation time, so they cannot be pooled; use the method 'em'")
     if not len(times):
         times = np.unique(cascades._events.last)
     events, nodes, bins = cascades._events, cascades.num_nodes, len(times)

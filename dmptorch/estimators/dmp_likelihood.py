@@ -7,11 +7,14 @@ from dataclasses import dataclass
 
 from torch import Tensor
 
-from dmptorch.data.errors import real
+from dmptorch.data.errors import Unsuited, real
+from dmptorch.data.statistics import tally
 from dmptorch.estimators.method import Method, Problem
 from dmptorch.inference import classes
 from dmptorch.models.couplings import Bounded
+from dmptorch.training.descent import Objective, Stopping
 from dmptorch.training.loop import Steps
+from dmptorch.training.objectives import pooled_log_likelihood
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -24,23 +27,33 @@ class DMPLikelihood(Method):
     """
 
     shrinkage: float = 10.0
-    tolerance: float = 1e-2
 
     _name = "dmp-likelihood"
+    _default_stopping = Stopping(1e-2, 5000)
 
     def __post_init__(self) -> None:
         super().__post_init__()
         real("shrinkage", self.shrinkage)
 
     def _steps(self, problem: Problem) -> Steps:
-        model, couplings = problem.model, problem.model.couplings
-        groups = classes.group(model.graph, problem.cascades, problem.sources)
+        couplings, log_likelihood = problem.model.couplings, self._log_likelihood(problem)
         free = problem.free(couplings) if isinstance(couplings, Bounded) and self.shrinkage else None
 
         def objective() -> Iterator[Tensor]:
-            yield from (-term for term in classes.log_likelihood(model, groups))
+            yield from (-term for term in log_likelihood())
             if isinstance(couplings, Bounded) and free is not None:
                 raw = couplings.raw[free]
                 yield self.shrinkage / 2 * (raw - raw.mean()).square().sum()
 
         return self._descend(objective, problem.variables(prior=self.shrinkage))
+
+    def _log_likelihood(self, problem: Problem) -> Objective:
+        model, cascades = problem.model, problem.cascades
+        if model.continuous:
+            raise Unsuited("dmp-likelihood needs whole steps; in continuous time use the method 'auto'")
+        if cascades.noise is None:
+            groups = classes.group(model.graph, cascades, problem.sources)
+            return lambda: classes.log_likelihood(model, groups)
+        problem.notes.append("noise hides the sources, so dmp-likelihood pooled all cascades in one class")
+        statistics = tally(cascades, problem.sources)
+        return lambda: [pooled_log_likelihood(model(statistics.initial, cascades.horizon), statistics)]

@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from dataclasses import dataclass, field, fields
+from dataclasses import dataclass, field, fields, replace
 from functools import cached_property
 from typing import Any, ClassVar
 
@@ -11,9 +11,11 @@ import torch
 from torch import Tensor
 
 from dmptorch.data.cascades import Cascades
-from dmptorch.data.errors import real, whole
+from dmptorch.data.errors import Unsuited, real, whole
 from dmptorch.data.statistics import Sources
 from dmptorch.inference import support
+from dmptorch.inference.complete import Trials
+from dmptorch.inference.groups import Groups, find_groups, known_nodes
 from dmptorch.models.couplings import Bounded
 from dmptorch.models.process import Process
 from dmptorch.training.descent import MakeOptimizer, Objective, Stopping, Variables, descend
@@ -45,6 +47,27 @@ class Problem:
         return ~(
             support.dead_ends(graph, self.cascades) | support.unexposed(graph, self.cascades, self.sources, background)
         )
+
+    @cached_property
+    def groups(self) -> Groups:
+        return find_groups(self.model.graph, known_nodes(self.cascades))
+
+    def need_local_likelihood(self, method: str, *, unknown_times: bool = True) -> None:
+        """Refuse a process, or unknown times, that the likelihood methods cannot serve."""
+        process = type(self.model).__name__
+        if not self.model._has_local_likelihood:
+            raise Unsuited(f"{method} cannot fit {process}; use the method 'dmp-likelihood' or 'dmp'")
+        if self.model.continuous and unknown_times and self.groups.size:
+            raise Unsuited(f"{method} needs every time exactly to fit {process}; use the method 'dmp'")
+
+    def maximise(self, trials: Trials, optimizer: MakeOptimizer | None = None, edges: Tensor | None = None) -> Steps:
+        """Maximum likelihood from counted trials. With a mask of `edges`, only their couplings move."""
+        problem, couplings = self, self.model.couplings
+        if edges is not None and isinstance(couplings, Bounded):
+            others = couplings.spread(couplings.sum_over_groups(edges.double())) == 0
+            problem = replace(self, frozen=self.frozen | others)
+        stopping = Method._default_stopping
+        return descend(lambda: [-trials.log_likelihood(self.model._cells())], problem.variables(), stopping, optimizer)
 
     def free(self, module: Bounded) -> Tensor:
         """The mask of the entries of `module.raw` that the fit may move."""
@@ -85,7 +108,7 @@ class Problem:
 
 @dataclass(frozen=True, kw_only=True)
 class Method:
-    """The options of every method.
+    """The options of every method. Each has its own defaults.
 
     Args:
         optimizer: makes a torch optimizer from a list of parameters, as `lambda p: torch.optim.Adam(p, lr=0.05)`
@@ -96,14 +119,15 @@ class Method:
     """
 
     optimizer: MakeOptimizer | None = None
-    tolerance: float = 1e-3
-    max_iterations: int = 2000
+    tolerance: float | None = None
+    max_iterations: int | None = None
 
     _name: ClassVar[str]
+    _default_stopping: ClassVar[Stopping] = Stopping(1e-3, 5000)
 
     def __post_init__(self) -> None:
-        real("tolerance", self.tolerance)
-        whole("max_iterations", self.max_iterations)
+        real("tolerance", self.tolerance or 0)
+        whole("max_iterations", self.max_iterations or 0)
 
     @property
     def name(self) -> str:
@@ -115,7 +139,11 @@ class Method:
 
     @property
     def _stopping(self) -> Stopping:
-        return Stopping(self.tolerance, int(self.max_iterations))
+        default = self._default_stopping
+        return Stopping(
+            default.tolerance if self.tolerance is None else self.tolerance,
+            default.max_iterations if self.max_iterations is None else int(self.max_iterations),
+        )
 
     def _descend(self, objective: Objective, variables: Variables) -> Steps:
         return descend(objective, variables, self._stopping, self.optimizer)
@@ -124,4 +152,4 @@ class Method:
         """The options as plain values."""
         settings = {option.name: getattr(self, option.name) for option in fields(self)}
         settings["optimizer"] = "default" if self.optimizer is None else type(self.optimizer([torch.zeros(1)])).__name__
-        return {"method": self.name} | settings
+        return {"method": self.name} | settings | vars(self._stopping)

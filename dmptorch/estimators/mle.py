@@ -2,23 +2,61 @@
 
 from __future__ import annotations
 
+from collections.abc import Iterator
 from dataclasses import dataclass
 
-from dmptorch.data.errors import Unsuited
+from torch import Tensor
+
+from dmptorch.data.errors import Unsuited, real, some
 from dmptorch.estimators.method import Method, Problem
 from dmptorch.inference import complete
+from dmptorch.inference.elimination import Part, Planner
 from dmptorch.training.loop import Steps
 
 
 @dataclass(frozen=True, kw_only=True)
 class MLE(Method):
-    """Maximises the exact likelihood of complete cascades."""
+    """Maximises the exact likelihood, summing over unknown times by variable elimination.
+
+    Args:
+        max_cost: the most table cells that one evaluation may take. A core does about 1e8 in a second, and a fit
+            needs about a hundred evaluations. Data that cost more are refused before any is made.
+    """
+
+    max_cost: float = 3e8
 
     _name = "mle"
 
+    def __post_init__(self) -> None:
+        super().__post_init__()
+        real("max_cost", self.max_cost)
+
     def _steps(self, problem: Problem) -> Steps:
-        model, cascades = problem.model, problem.cascades
-        if not cascades._is_complete:
-            raise Unsuited("mle needs every time exactly; use the method 'dmp-likelihood'")
-        trials = complete.count(model, cascades, cascades._visible)
-        return self._descend(lambda: [-trials.log_likelihood(model._cells())], problem.variables())
+        problem.need_local_likelihood(self.name)
+        model, parts = problem.model, self._parts(problem)
+        trials = complete.count(model, problem.cascades, problem.groups.settled)
+
+        def objective() -> Iterator[Tensor]:
+            yield -trials.log_likelihood(model._cells())
+            for part in parts:
+                for batch in part.batches:
+                    yield -part.log_likelihood(model._hazard(model.alpha), model.background, batch)
+
+        return self._descend(objective, problem.variables())
+
+    def _parts(self, problem: Problem) -> list[Part]:
+        groups, parts, left = problem.groups, list[Part](), self.max_cost
+        if not groups.size:
+            return parts
+        planner = Planner(problem.model.graph, problem.cascades, problem.sources, groups)
+        for nodes in sorted(groups.members(), key=len, reverse=True):
+            if (part := planner.part(nodes, left)) is None:
+                uncertain = nodes[~groups.known[nodes]]
+                raise Unsuited(
+                    f"mle would take over {self.max_cost:.3g} table cells an evaluation to sum over the unknown "
+                    f"times, at the group of {len(uncertain)} nodes {some(problem.cascades._labels.take(uncertain))}; "
+                    "use the method 'em', or raise max_cost"
+                )
+            parts.append(part)
+            left -= part.cost
+        return parts

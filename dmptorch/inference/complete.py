@@ -27,31 +27,25 @@ class Trials:
     row: Tensor  # [entries]
     cell: Tensor  # [entries], a possible cause of its row
     count: Tensor  # [rows]
+    rates: bool
 
     def log_likelihood(self, cells: Tensor) -> Tensor:
-        """`sum failures * log(1 - h) + sum count * log(1 - prod(1 - h))`, for the hazards `cells`."""
-        tiny = torch.finfo(cells.dtype)
-        log_escape = torch.log1p(-cells.clamp(max=1 - tiny.eps))
+        """`sum failures * log(1 - h) + sum count * log(1 - prod(1 - h))` for the hazards `cells`.
+
+        For rates it is `-sum failures * h + sum count * log(sum h)`.
+        """
+        limits = torch.finfo(cells.dtype)
+        log_escape = -cells if self.rates else torch.log1p(-cells.clamp(max=1 - limits.eps))
         failures, row, cell, count = (t.to(cells.device) for t in (self.failures, self.row, self.cell, self.count))
-        struck = -log_escape.new_zeros(len(count)).index_add(0, row, log_escape[cell]).expm1()
-        return (failures * log_escape).sum() + (count * (struck + tiny.tiny).log()).sum()
+        together = log_escape.new_zeros(len(count)).index_add(0, row, log_escape[cell])
+        struck = -together if self.rates else -together.expm1()
+        return (failures * log_escape).sum() + (count * (struck + limits.tiny**0.5).log()).sum()
 
 
-def settled_nodes(model: Process, cascades: Cascades) -> tuple[np.ndarray, np.ndarray]:
-    """Masks of the nodes whose time is always known, and of those among them whose senders' times are too."""
-    graph, events = model.graph, cascades._events
-    known = cascades._visible & (cascades.noise is None)
-    if not cascades._is_exact:
-        known[events.node[events.first < events.last]] = False
-    settled = known.copy()
-    settled[graph._target[~known[graph._source]]] = False
-    return known, settled
-
-
-def count(model: Process, cascades: Cascades, receivers: np.ndarray) -> Trials:
+def count(model: Process, cascades: Cascades, receivers: np.ndarray, *, skip_uncaused: bool = False) -> Trials:
     """The trials aimed at the settled nodes in the mask `receivers`."""
     law, wiring, events = model._law(), model.graph._wiring, cascades._events
-    possible, background = law.hazard > 0, len(law.background) > 0
+    possible, background = model._possible(), len(law.background) > 0
     size = possible.size + len(law.background)
 
     def work(share: tuple[int, int]) -> tuple[np.ndarray, list[tuple[Events, np.ndarray]]]:
@@ -59,7 +53,16 @@ def count(model: Process, cascades: Cascades, receivers: np.ndarray) -> Trials:
         out = np.empty(_CELLS_AT_ONCE + 4 * (len(wiring.twin) + len(receivers)), dtype=np.int32)
         while low < high:
             low, length, impossible = count_trials(
-                wiring, events, (low, high), receivers, possible, background, *counts, out
+                wiring,
+                events,
+                (low, high),
+                receivers,
+                possible,
+                background,
+                model.continuous,
+                skip_uncaused,
+                *counts,
+                out,
             )
             if impossible >= 0:
                 raise cannot_explain(cascades, np.array([impossible]))
@@ -73,13 +76,12 @@ def count(model: Process, cascades: Cascades, receivers: np.ndarray) -> Trials:
         shared += part[1]
     failures, successes = counts
     if background:
-        failures[possible.size :] += receivers * (events.end - 1).sum()
+        failures[possible.size :] += receivers * (events.end - (not model.continuous)).sum()
     lone = np.flatnonzero(successes)
     shared.append((_rows(np.ones(len(lone), dtype=np.int64), lone), successes[lone]))
     rows, weights = _merge(Events.join([part[0] for part in shared]), np.concatenate([part[1] for part in shared]))
-    return Trials(
-        *map(torch.from_numpy, (failures, rows.cascade.astype(np.int64), rows.node.astype(np.int64), weights))
-    )
+    failed, row, cell, repeats = map(torch.from_numpy, (failures, rows.cascade, rows.node, weights))
+    return Trials(failed, row.long(), cell.long(), repeats, model.continuous)
 
 
 def _rows(sizes: np.ndarray, cells: np.ndarray) -> Events:

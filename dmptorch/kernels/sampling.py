@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import heapq
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -13,7 +14,7 @@ from dmptorch.kernels.random import stream, uniform
 
 
 class Law(NamedTuple):
-    """A process in discrete time, as arrays. The last row or column of `hazard` serves all later ones."""
+    """A process as arrays, of rates if time is continuous. The last row or column of `hazard` serves all later ones."""
 
     hazard: np.ndarray  # [E, R, K], the chance of transmitting at step r + 1, k + 1 steps after the sender activated
     background: np.ndarray  # [N] or empty, the chance in each step of activation from outside
@@ -104,5 +105,52 @@ def spread(
             t += 1
         for j in range(begin, written):
             address(time)[out[0, j]] = horizon
+        sizes[c] = written - begin
+    return len(sizes)
+
+
+@kernel
+def spread_continuously(
+    wiring: Wiring,
+    law: Law,
+    ptr: np.ndarray,
+    sources: np.ndarray,
+    first: int,
+    horizon: float,
+    key: Any,
+    out: np.ndarray,
+    sizes: np.ndarray,
+) -> int:
+    """`spread` with exponential delays, whose rates are in `law`: Dijkstra's algorithm on drawn edge lengths."""
+    time, written = np.full(len(wiring.ptr) - 1, horizon), 0
+    for c in range(len(sizes)):
+        if written + len(time) > out.shape[1]:
+            return c
+        state, begin = stream(key, first + c), written
+        due: list[Any] = [(0.0, np.int64(node)) for node in np.unique(sources[ptr[c] : ptr[c + 1]])]
+        for _, node in due:
+            time[node] = 0
+        for node in range(len(law.background)):
+            state, draw = uniform(state)
+            arrival = -np.log(draw) / law.background[node]
+            if arrival < time[node]:
+                time[node] = arrival
+                heapq.heappush(due, (arrival, np.int64(node)))
+        while len(due):
+            now, sender = heapq.heappop(due)
+            if now > time[sender]:
+                continue
+            out[0, written], out[1, written] = sender, now
+            written += 1
+            for port in range(wiring.ptr[sender], wiring.ptr[sender + 1]):
+                node, edge = wiring.neighbor[port], wiring.outgoing[port]
+                if edge >= 0 and time[node] > now:
+                    state, draw = uniform(state)
+                    arrival = time[sender] - np.log(draw) / law.hazard[edge, 0, 0]
+                    if arrival < time[node]:
+                        time[node] = arrival
+                        heapq.heappush(due, (arrival, np.int64(node)))
+        for j in range(begin, written):
+            time[int(out[0, j])] = horizon
         sizes[c] = written - begin
     return len(sizes)

@@ -59,18 +59,36 @@ def advance(theta: Tensor, cavities: list[Tensor], law: Filter) -> Tensor:
     return theta
 
 
-def recursion(initial: Tensor, edges: Edges, law: Filter, horizon: int) -> Iterator[tuple[Tensor, Tensor]]:
-    """`P_S [N, B]` and the cavities `[E, B]` at each step, from `initial [B, N]`."""
+class State(NamedTuple):
+    base: Tensor  # [N, B], the chance of being neither a source nor struck from outside
+    theta: Tensor  # [E, B]
+    inactive: Tensor  # [N, B], P_S
+    cavity: Tensor  # [E, B], the sender's P_S without the receiver
+
+
+def recursion(initial: Tensor, edges: Edges, law: Filter, horizon: int) -> Iterator[State]:
+    """The state at each step, from `initial [B, N]`."""
     start = (1 - initial).T.contiguous()
     cavities = [start[edges.source]]
     theta = torch.ones_like(cavities[0])
-    yield start, cavities[0]
+    yield State(start, theta, start, cavities[0])
     for t in range(1, horizon):
         theta = advance(theta, cavities, law)
         whole, others = products(theta, edges, len(start))
         base = start if law.escape is None else start * law.escape[t, :, None]
         cavities.append(base[edges.source] * others)
-        yield base * whole, cavities[-1]
+        yield State(base, theta, base * whole, cavities[-1])
+
+
+def pairs(initial: Tensor, edges: Edges, law: Filter, horizon: int) -> Tensor:
+    """`[B, E, T, 2, 2]`. Two neighbours are both inactive when each is so without the other."""
+    mirrored = Edges(edges.target, edges.target, torch.arange(len(edges.target), device=edges.target.device))
+    joints = []
+    for state in recursion(initial, edges, law, horizon):
+        both = state.cavity * state.base[edges.target] * products(state.theta, mirrored, len(state.base))[1]
+        source, target = state.inactive[edges.source], state.inactive[edges.target]
+        joints.append(torch.stack([both, source - both, target - both, 1 - source - target + both], dim=-1))
+    return torch.stack(joints).permute(2, 1, 0, 3).unflatten(-1, (2, 2))
 
 
 def differences(inactive: Tensor) -> Tensor:
@@ -82,4 +100,4 @@ def differences(inactive: Tensor) -> Tensor:
 
 def marginals(initial: Tensor, edges: Edges, law: Filter, horizon: int) -> Tensor:
     """`[B, N, T + 1]`."""
-    return differences(torch.stack([inactive.T for inactive, _ in recursion(initial, edges, law, horizon)], dim=-1))
+    return differences(torch.stack([state.inactive.T for state in recursion(initial, edges, law, horizon)], dim=-1))

@@ -17,6 +17,8 @@ def count_trials(
     receivers: np.ndarray,
     possible: np.ndarray,
     background: bool,
+    continuous: bool,
+    skip_uncaused: bool,
     failures: np.ndarray,
     successes: np.ndarray,
     out: np.ndarray,
@@ -25,6 +27,7 @@ def count_trials(
 
     An activation with one possible cause adds to `successes`. One with several is written to `out`, as their
     number and then their cells. Background failures are counted relative to a node that never activates.
+    In continuous time, `failures` holds the time of exposure.
 
     Returns the cascade at which it stopped, the length written, and an event with no cause or -1.
     """
@@ -38,23 +41,26 @@ def count_trials(
         for j in range(low, high):
             time[events.node[j]] = events.first[j]
         for j in range(low, high):
-            node, now, causes = events.node[j], events.first[j], 0
+            node, now, step, causes = events.node[j], events.first[j], int(events.first[j]), 0
             for port in range(wiring.ptr[node], wiring.ptr[node + 1]):
                 other, edge = wiring.neighbor[port], wiring.outgoing[port]
                 if edge >= 0 and receivers[other] and time[other] > now:
-                    stop = int(min(time[other], end))
-                    steady = min(max(rows, now + ages), stop)  # from here on the cell stays the same
-                    for t in range(now + 1, steady):
-                        failures[(edge * rows + min(t, rows) - 1) * ages + min(t - now, ages) - 1] += 1
-                    failures[(edge + 1) * rows * ages - 1] += stop - steady
+                    stop = min(time[other], end)
+                    if continuous:
+                        failures[edge] += stop - now
+                    else:
+                        steady = min(max(rows, step + ages), int(stop))  # from here on the cell stays the same
+                        for t in range(step + 1, steady):
+                            failures[(edge * rows + min(t, rows) - 1) * ages + min(t - step, ages) - 1] += 1
+                        failures[(edge + 1) * rows * ages - 1] += stop - steady
                 edge = wiring.incoming[port]
                 if edge >= 0 and receivers[node] and time[other] < now:
-                    row, age = min(now, rows) - 1, min(now - int(time[other]), ages) - 1
+                    row, age = max(min(step, rows) - 1, 0), max(min(step - int(time[other]), ages) - 1, 0)
                     if possible[edge, row, age]:
                         causes += 1
                         out[written + causes] = (edge * rows + row) * ages + age
             if background and receivers[node]:
-                failures[edges * rows * ages + node] -= end - max(now, 1)
+                failures[edges * rows * ages + node] -= end - (now if continuous else max(now, 1))
                 if now > 0:
                     causes += 1
                     out[written + causes] = edges * rows * ages + node
@@ -63,7 +69,7 @@ def count_trials(
             elif causes > 1:
                 out[written] = causes
                 written += causes + 1
-            elif receivers[node] and now > 0:
+            elif receivers[node] and now > 0 and not skip_uncaused:
                 return c, written, j
         for j in range(low, high):
             time[events.node[j]] = np.inf

@@ -8,8 +8,9 @@ import numpy as np
 import torch
 from torch import Tensor, nn
 
-from dmptorch.data.errors import InputError, steps
+from dmptorch.data.errors import InputError, choice, steps
 from dmptorch.data.graph import Graph
+from dmptorch.data.statistics import Statistics
 from dmptorch.kernels import scatter
 from dmptorch.kernels.fused import Plan
 from dmptorch.kernels.sampling import Law
@@ -23,6 +24,7 @@ class Process(nn.Module):
     """A process is its edges' hazards, and the DMP filter that follows from them."""
 
     continuous: ClassVar[bool] = False
+    _has_local_likelihood: ClassVar[bool] = True  # whether a node's senders transmit independently, given their times
     _source: Tensor
     _target: Tensor
     _reverse: Tensor
@@ -35,8 +37,7 @@ class Process(nn.Module):
             raise InputError(
                 f"the graph is a {type(graph).__name__}; make a dt.Graph of it, as with dt.Graph.from_networkx"
             )
-        if backend not in BACKENDS:
-            raise InputError(f"backend is {backend!r}; choose from {', '.join(BACKENDS)}")
+        choice("backend", backend, BACKENDS)
         self.graph, self.backend = graph, backend
         self.couplings: nn.Module = edge_couplings(graph, alpha, tied, rates=self.continuous)
         self.outside: Bounded | None = None
@@ -69,7 +70,7 @@ class Process(nn.Module):
         Args:
             initial: `[N]` or `[..., N]`, each node's chance of being a source.
             horizon: `T`; the last column is the chance of not activating before it.
-            alpha: `[E]` couplings to use in place of the model's own.
+            alpha: couplings to use in place of the model's own: `[E]`, or `[E, steps]` if they vary.
 
         Returns:
             `[..., N, T + 1]`.
@@ -77,13 +78,33 @@ class Process(nn.Module):
         horizon = steps(horizon)
         if alpha is None and (angles := self._angles()) is not None and self._fuses(angles):
             return self._plan.marginals(self._shaped(initial, angles), self._edges, angles, horizon)
-        alpha = self._chosen(alpha)
-        initial, law = self._shaped(initial, alpha), self._filter(alpha, horizon)
-        if self._fuses(alpha):
+        return self._marginals(initial, self._filter(self._chosen(alpha), horizon), horizon)
+
+    def pairs(self, initial: Tensor, horizon: int = 10, *, alpha: Tensor | None = None) -> Tensor:
+        """The joint state of the two ends of each edge at the steps `0..T-1`, exact on trees.
+
+        Returns:
+            `[..., E, T, 2, 2]`, indexed by whether the source and the target have activated: `[..., 0, 0]` is SS,
+            `[..., 0, 1]` is SI and `[..., 1, 1]` is II.
+        """
+        horizon = steps(horizon)
+        law = self._filter(self._chosen(alpha), horizon)
+        initial = self._shaped(initial, law.gain)
+        _check_values("initial", initial)
+        joint = scatter.pairs(initial.reshape(-1, initial.shape[-1]), self._edges(), law, horizon)
+        return joint.reshape(*initial.shape[:-1], *joint.shape[1:])
+
+    def _marginals(self, initial: Tensor, law: Filter, horizon: int) -> Tensor:
+        initial = self._shaped(initial, law.gain)
+        if self._fuses(law.gain):
             return self._plan.marginals(initial, self._edges, law, horizon)
         _check_values("initial", initial)
         flat = scatter.marginals(initial.reshape(-1, initial.shape[-1]), self._edges(), law, horizon)
         return flat.reshape(*initial.shape, horizon + 1)
+
+    def _pooled(self, statistics: Statistics, horizon: int, alpha: Tensor | None = None) -> Tensor:
+        """The marginals to compare with pooled statistics."""
+        return self(statistics.initial, horizon, alpha=alpha)
 
     def extra_repr(self) -> str:
         return f"{self.graph}, backend={self.backend!r}"
@@ -112,6 +133,11 @@ class Process(nn.Module):
         return hazard if background is None else torch.cat([hazard, background])
 
     @torch.no_grad()
+    def _possible(self) -> np.ndarray:
+        """`[E, R, K]`, the hazards that some couplings make positive."""
+        return (self._hazard(torch.ones_like(self.alpha)) > 0).numpy(force=True)
+
+    @torch.no_grad()
     def _law(self) -> Law:
         tensors = (self._hazard(self.alpha), torch.zeros(0) if self.background is None else self.background)
         return Law(*(np.ascontiguousarray(tensor.numpy(force=True), dtype=np.float64) for tensor in tensors))
@@ -132,7 +158,8 @@ class Process(nn.Module):
     def _chosen(self, alpha: Tensor | None) -> Tensor:
         if alpha is None:
             return self.alpha
-        if not isinstance(alpha, Tensor) or not alpha.is_floating_point() or alpha.shape != (self.graph.num_edges,):
+        is_float = isinstance(alpha, Tensor) and alpha.is_floating_point() and alpha.ndim <= 2 - self.continuous
+        if not is_float or alpha.shape[:1] != (self.graph.num_edges,) or 0 in alpha.shape[1:]:
             raise InputError(f"alpha is {alpha!r:.60}; give a float tensor with {self.graph.num_edges} entries")
         _check_values("alpha", alpha, rates=self.continuous)
         return alpha

@@ -88,12 +88,13 @@ def run(model: Process, count: int, cascade: np.ndarray, node: np.ndarray, horiz
         node[np.argsort(cascade, kind="stable")].astype(np.int32),
     )
     sizes = np.empty(count, dtype=np.int64)
+    spread, dtype = (sampling.spread_continuously, np.float64) if model.continuous else (sampling.spread, np.int32)
 
     def work(share: tuple[int, int]) -> list[np.ndarray]:
         (low, high), found = share, []
         while low < high:
-            out = np.empty((2, _EVENTS_AT_ONCE + 4 * graph.num_nodes), dtype=np.int32)
-            done = sampling.spread(graph._wiring, law, ptr[low:], sources, low, horizon, key, out, sizes[low:high])
+            out = np.empty((2, _EVENTS_AT_ONCE + 4 * graph.num_nodes), dtype=dtype)
+            done = spread(graph._wiring, law, ptr[low:], sources, low, horizon, key, out, sizes[low:high])
             found.append(out[:, : sizes[low : low + done].sum()])
             low += done
         return found
@@ -101,7 +102,9 @@ def run(model: Process, count: int, cascade: np.ndarray, node: np.ndarray, horiz
     parts = [part for found in in_threads(work, shares(count, 50)) for part in found]
     nodes, times = (np.concatenate([part[row] for part in parts]) for row in (0, 1))
     return Cascades(
-        Events(pointers(sizes), nodes, times, times, np.full(count, horizon, times.dtype)), horizon, graph._labels
+        Events(pointers(sizes), nodes.astype(np.int32, copy=False), times, times, np.full(count, horizon, times.dtype)),
+        horizon,
+        graph._labels,
     )
 
 

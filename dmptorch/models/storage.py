@@ -7,11 +7,12 @@ from typing import Any
 import torch
 
 from dmptorch.io.archive import pack_graph, unpack_graph
+from dmptorch.models.continuous import ContinuousSI
 from dmptorch.models.couplings import Bounded
 from dmptorch.models.process import Process
 from dmptorch.models.si import SI
 
-PROCESSES: dict[str, type[Process]] = {"si": SI}
+PROCESSES: dict[str, type[Process]] = {"si": SI, "continuous-si": ContinuousSI}
 
 
 def process_name(model: Process) -> str:

@@ -7,6 +7,7 @@ from torch import Tensor
 
 from dmptorch.data.errors import InputError
 from dmptorch.data.statistics import Statistics
+from dmptorch.kernels.passes import FLOOR
 
 
 def binned(marginals: Tensor, statistics: Statistics) -> Tensor:
@@ -20,8 +21,9 @@ def binned(marginals: Tensor, statistics: Statistics) -> Tensor:
         if horizon != len(statistics.times):
             raise InputError(f"the marginals have {horizon} bins; take them at statistics.times")
         return marginals[:, :-1]
-    if statistics.noise is not None:
-        marginals = marginals @ marginals.new_tensor(statistics.noise.matrix(horizon))
+    if statistics.noise is not None:  # a run that stops short cannot know how later times err, and takes them as T'
+        matrix = statistics.noise.matrix(max(horizon, int(statistics.horizon)))[: horizon + 1]
+        marginals = marginals @ marginals.new_tensor(matrix)
     if len(statistics.times) >= horizon and statistics.times[horizon - 1] == horizon - 1:
         return marginals[:, :horizon]
     active = marginals.cumsum(dim=1)[:, statistics.times[statistics.times < horizon]]
@@ -40,3 +42,10 @@ def squared_error(marginals: Tensor, statistics: Statistics) -> Tensor:
     applied to the model first. Marginals with a shorter horizon are compared as far as they go.
     """
     return residuals(marginals, statistics).square().sum() / 2
+
+
+def pooled_log_likelihood(marginals: Tensor, statistics: Statistics) -> Tensor:
+    """The sum over visible nodes of count times log marginal."""
+    model = binned(marginals, statistics)
+    model = torch.cat([model, 1 - model.sum(dim=1, keepdim=True)], dim=1).clamp_min(0)
+    return (statistics.marginals.to(model) * statistics.at_risk[:, :1].to(model) * (model + FLOOR).log()).sum()

@@ -1,0 +1,46 @@
+"""Least squares on probabilities, by damped Gauss-Newton steps (Levenberg-Marquardt) that respect their bounds."""
+
+from __future__ import annotations
+
+from collections.abc import Callable
+
+import torch
+from torch import Tensor
+
+from dmptorch.models.couplings import Bounded
+from dmptorch.training.descent import Stopping
+from dmptorch.training.loop import Step, Steps
+
+_MAX_DAMPING = 1e12
+
+
+def gauss_newton(mismatch: Callable[[Tensor], Tensor], couplings: Bounded, free: Tensor, stopping: Stopping) -> Steps:
+    """Minimise half the sum of squares of the vector `mismatch(alpha)`."""
+
+    def residuals(values: Tensor) -> Tensor:
+        return mismatch(couplings.spread(values))
+
+    point, damping, size = couplings.values().detach(), 0.1, 0.0
+    for _ in range(stopping.max_iterations + 1):
+        now, slopes = residuals(point), torch.func.jacfwd(residuals)(point)
+        gradient, value = slopes.T @ now, float(now @ now) / 2
+        moving = free.to(point.device) & torch.where(gradient > 0, point > 0, point < 1)
+        gradient, slopes = gradient * moving, slopes * moving
+        yield Step(value, float(gradient.norm()))
+        size = float(gradient.abs().max()) / 2  # an angle's gradient is at most half its coupling's
+        if size <= stopping.tolerance:
+            return None
+        curvature, identity = slopes.T @ slopes, torch.eye(len(point)).to(point)
+        while True:
+            trial = (point - torch.linalg.solve(curvature + damping * identity, gradient)).clamp(0, 1)
+            gain = value - float(residuals(trial).square().sum()) / 2
+            if gain > 0:
+                break
+            damping *= 4
+            if damping > _MAX_DAMPING:
+                return f"no step lowers the objective, but the gradient is {size:.2g}; try another start"
+        expected = value - float((now + slopes @ (trial - point)).square().sum()) / 2
+        damping = max(damping * max(1 / 3, 1 - (2 * gain / max(expected, gain) - 1) ** 3), 1e-12)
+        point = trial
+        couplings.assign(point, free)
+    return stopping.exhausted(size)
