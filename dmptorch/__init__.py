@@ -21,11 +21,13 @@ if TYPE_CHECKING:
     from dmptorch.data.noise import PoissonNoise as PoissonNoise
     from dmptorch.estimators.dmp import DMP as DMP
     from dmptorch.estimators.dmp_likelihood import DMPLikelihood as DMPLikelihood
+    from dmptorch.estimators.em import EM as EM
     from dmptorch.estimators.fit import fit as fit
     from dmptorch.estimators.hts import HTS as HTS
     from dmptorch.estimators.mle import MLE as MLE
     from dmptorch.estimators.result import Result as Result
     from dmptorch.estimators.result import load as load
+    from dmptorch.inference.prior import Prior as Prior
     from dmptorch.io.cascades import read_cascades as read_cascades
     from dmptorch.io.graphs import read_graph as read_graph
     from dmptorch.models.continuous import ContinuousSI as ContinuousSI
@@ -39,12 +41,14 @@ _HOMES = {
     "ConvergenceWarning": "data.errors",
     "DMP": "estimators.dmp",
     "DMPLikelihood": "estimators.dmp_likelihood",
+    "EM": "estimators.em",
     "FitWarning": "data.errors",
     "Graph": "data.graph",
     "HTS": "estimators.hts",
     "InputError": "data.errors",
     "MLE": "estimators.mle",
     "PoissonNoise": "data.noise",
+    "Prior": "inference.prior",
     "Result": "estimators.result",
     "SI": "models.si",
     "compare": "analysis.comparison",

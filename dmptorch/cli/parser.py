@@ -7,7 +7,7 @@ from typing import Any, NoReturn
 
 from dmptorch import __version__
 
-METHODS = ("auto", "dmp-likelihood", "dmp", "dmp-star", "dmp-ml", "dmp-star-ml", "mle", "hts")
+METHODS = ("auto", "dmp-likelihood", "dmp", "dmp-star", "dmp-ml", "dmp-star-ml", "mle", "hts", "em")
 MODELS = ("si", "continuous-si")
 
 

@@ -92,6 +92,7 @@ def fit(
         history=torch.tensor(outcome.history, dtype=torch.float64),
         seconds=outcome.seconds,
         notes=(*problem.notes, *problem.cautions),
+        _uncertainty=problem.uncertainty,
     )
 
 

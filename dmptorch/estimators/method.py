@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from collections.abc import Sequence
 from dataclasses import dataclass, field, fields, replace
 from functools import cached_property
 from typing import Any, ClassVar
@@ -15,7 +16,11 @@ from dmptorch.data.errors import Unsuited, real, whole
 from dmptorch.data.statistics import Sources
 from dmptorch.inference import support
 from dmptorch.inference.complete import Trials
+from dmptorch.inference.expectation import Expectation
 from dmptorch.inference.groups import Groups, find_groups, known_nodes
+from dmptorch.inference.prior import Prior
+from dmptorch.inference.uncertainty import Uncertainty, determined, on_edges
+from dmptorch.inference.unknowns import Information, Unknowns
 from dmptorch.models.couplings import Bounded
 from dmptorch.models.process import Process
 from dmptorch.training.descent import MakeOptimizer, Objective, Stopping, Variables, descend
@@ -35,6 +40,7 @@ class Problem:
     seed: int
     notes: list[str] = field(default_factory=list)
     cautions: list[str] = field(default_factory=list)
+    uncertainty: Uncertainty | None = None
 
     @cached_property
     def exposure(self) -> Tensor:
@@ -44,13 +50,41 @@ class Problem:
     def informed(self) -> np.ndarray:
         """`[E]`, the edges that the data can say anything about."""
         graph, background = self.model.graph, self.model.outside is not None
-        return ~(
-            support.dead_ends(graph, self.cascades) | support.unexposed(graph, self.cascades, self.sources, background)
+        mute = support.dead_ends(graph, self.cascades) | support.unexposed(
+            graph, self.cascades, self.sources, background
         )
+        if not isinstance(couplings := self.model.couplings, Bounded):
+            return ~mute
+        return (couplings.spread(couplings.sum_over_groups(torch.from_numpy(~mute).double())) > 0).numpy()
 
     @cached_property
     def groups(self) -> Groups:
         return find_groups(self.model.graph, known_nodes(self.cascades))
+
+    def expectation(self, refine: bool) -> Expectation:
+        return Expectation(self.model, self.cascades, self.sources, self.groups, refine)
+
+    def unknowns(self) -> Unknowns:
+        return Unknowns(self.model, self.free, self.groups.known, float(self.exposure.median()))
+
+    def assess(
+        self,
+        unknowns: Unknowns,
+        information: Information,
+        values: np.ndarray,
+        successes: np.ndarray,
+        trials: np.ndarray,
+        prior: Prior,
+    ) -> None:
+        """Record what the data on each unknown are worth."""
+        couplings = self.model.couplings
+        assert isinstance(couplings, Bounded)
+        frozen = couplings.values().numpy(force=True)
+        self.uncertainty = Uncertainty(
+            on_edges(unknowns, successes, frozen), on_edges(unknowns, trials, np.inf), prior, unknowns.rates
+        )
+        told = on_edges(unknowns, determined(unknowns, information, trials, values), True)
+        self.informed = self.informed & told.reshape(len(told), -1).any(axis=1)
 
     def need_local_likelihood(self, method: str, *, unknown_times: bool = True) -> None:
         """Refuse a process, or unknown times, that the likelihood methods cannot serve."""
@@ -84,10 +118,12 @@ class Problem:
                 inside = values.where(values > 0, _MARGIN).where((values < 1) | module.rates, 1 - _MARGIN)
                 module.assign(inside, self.free(module) & (inside != values))
 
-    def variables(self, precision: float | None = None, prior: float = 0.0) -> Variables:
+    def variables(
+        self, precision: float | None = None, prior: float = 0.0, without: Sequence[Bounded] = ()
+    ) -> Variables:
         """The free parameters. By default the objective is a log-likelihood, whose curvature counts trials."""
         bounded = {module.raw: module for module in self.model.modules() if isinstance(module, Bounded)}
-        parameters = [parameter for parameter in self.model.parameters() if parameter.requires_grad]
+        parameters = [p for p in self.model.parameters() if p.requires_grad and bounded.get(p) not in without]
         free, curvature = [], []
         for parameter in parameters:
             module = bounded.get(parameter)

@@ -2,15 +2,18 @@
 
 from __future__ import annotations
 
+import copy
 from collections.abc import Iterator
 from dataclasses import dataclass
 
+import numpy as np
 from torch import Tensor
 
 from dmptorch.data.errors import Unsuited, real, some
 from dmptorch.estimators.method import Method, Problem
-from dmptorch.inference import complete
+from dmptorch.inference import complete, uncertainty
 from dmptorch.inference.elimination import Part, Planner
+from dmptorch.models.couplings import Bounded
 from dmptorch.training.loop import Steps
 
 
@@ -42,7 +45,24 @@ class MLE(Method):
                 for batch in part.batches:
                     yield -part.log_likelihood(model._hazard(model.alpha), model.background, batch)
 
-        return self._descend(objective, problem.variables())
+        return self._with_errors(problem, self._descend(objective, problem.variables()))
+
+    @staticmethod
+    def _with_errors(problem: Problem, steps: Steps) -> Steps:
+        """After the steps, invert the information at the maximum."""
+        failure = yield from steps
+        if isinstance(problem.model.couplings, Bounded):
+            unknowns, found = problem.unknowns(), copy.deepcopy(problem.model.state_dict())
+            unknowns.write(values := unknowns.read())
+            scoring, blocks = unknowns.scoring(), unknowns.blocks
+            information = unknowns.information(scoring, problem.expectation(refine=False).evidence(scoring))
+            problem.model.load_state_dict(found)
+            prior = uncertainty.noncommittal(values, unknowns.rates)
+            strength = np.full(len(values), prior.strength)
+            variance = blocks.inverse(information.products, information.scale, information.added + strength)
+            trials = uncertainty.worth(variance[blocks.diagonal], information, strength)
+            problem.assess(unknowns, information, values, values * trials, trials, prior)
+        return failure
 
     def _parts(self, problem: Problem) -> list[Part]:
         groups, parts, left = problem.groups, list[Part](), self.max_cost

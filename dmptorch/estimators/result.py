@@ -5,9 +5,14 @@ from __future__ import annotations
 from dataclasses import dataclass, fields
 from typing import TYPE_CHECKING, Any
 
+import numpy as np
+import torch
 from torch import Tensor
 
+from dmptorch.data.errors import InputError, real
 from dmptorch.data.graph import Graph
+from dmptorch.inference.prior import Prior
+from dmptorch.inference.uncertainty import Uncertainty
 from dmptorch.io import archive
 from dmptorch.io.atomic import PathLike
 from dmptorch.models.process import Process
@@ -39,6 +44,7 @@ class Result:
     history: Tensor
     seconds: float
     notes: tuple[str, ...]
+    _uncertainty: Uncertainty | None
 
     @property
     def graph(self) -> Graph:
@@ -49,9 +55,33 @@ class Result:
         """`[E]`, the learned couplings."""
         return self.model.alpha.detach()
 
+    @property
+    def stderr(self) -> Tensor | None:
+        """`[E]`, the standard errors, which count what hiding lost. `None` if the method needs `bootstrap=`."""
+        return None if self._uncertainty is None else torch.from_numpy(self._uncertainty.stderr()).to(self.alpha)
+
+    @property
+    def prior(self) -> Prior | None:
+        """The prior under which the intervals hold: that of `em`, or else Jeffreys'."""
+        return None if self._uncertainty is None else self._uncertainty.prior
+
+    def interval(self, level: float = 0.95) -> tuple[Tensor, Tensor]:
+        """The lower and upper ends `[E]` of central credible intervals, widened if need be to hold `alpha`."""
+        tail, alpha = (1 - real("level", level, 0, 1, strict=True)) / 2, self.alpha
+        if self._uncertainty is None:
+            raise InputError(
+                f"this {self.method} fit has no error bars; fit with bootstrap=30, or with the method 'em'"
+            )
+        lower, upper = (torch.from_numpy(self._uncertainty.quantile(p)).to(alpha) for p in (tail, 1 - tail))
+        return lower.minimum(alpha), upper.maximum(alpha)
+
     def to_frame(self) -> pd.DataFrame:
-        """One row an edge."""
-        return edge_table(self.graph, alpha=self.alpha, identifiable=self.identifiable)
+        """One row an edge, with its 95% interval. The columns of error bars are blank if `stderr` is `None`."""
+        blank = torch.full_like(self.alpha, torch.nan)
+        stderr, lower, upper = (blank,) * 3 if self._uncertainty is None else (self.stderr, *self.interval())
+        return edge_table(
+            self.graph, alpha=self.alpha, stderr=stderr, lower=lower, upper=upper, identifiable=self.identifiable
+        )
 
     def to_networkx(self) -> nx.DiGraph:
         """The graph in the caller's labels, with the columns of `to_frame` on its edges."""
@@ -66,7 +96,11 @@ class Result:
     def save(self, path: PathLike) -> None:
         """Write a file for `load`. An earlier file is replaced only by a whole one."""
         content = {field.name: getattr(self, field.name) for field in fields(self)}
-        archive.write(path, "result", content | {"model": pack_model(self.model)})
+        content["model"], errors = pack_model(self.model), content.pop("_uncertainty")
+        if errors is not None:
+            counts = torch.from_numpy(np.stack([errors.successes, errors.trials]))
+            content["uncertainty"] = {"counts": counts, "prior": vars(errors.prior)}
+        archive.write(path, "result", content)
 
     def __repr__(self) -> str:
         state = "converged" if self.converged else "NOT converged"
@@ -76,9 +110,11 @@ class Result:
 def load(path: PathLike) -> Result:
     """Read what `Result.save` wrote. No code in the file can run."""
     content = archive.read(path, "result")
-    values: dict[str, Any] = {field.name: content[field.name] for field in fields(Result)}
-    values["model"] = unpack_model(content["model"])
-    return Result(**values)
+    model, errors = unpack_model(content["model"]), content.get("uncertainty")
+    if errors is not None:
+        errors = Uncertainty(*errors["counts"].numpy(), Prior(**errors["prior"]), model.continuous)  # type: ignore[call-arg]
+    content |= {"model": model, "_uncertainty": errors}
+    return Result(**{field.name: content[field.name] for field in fields(Result)})
 
 
 def edge_table(graph: Graph, **columns: Any) -> pd.DataFrame:

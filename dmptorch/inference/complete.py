@@ -6,13 +6,17 @@ from dataclasses import dataclass
 
 import numpy as np
 import torch
+from scipy import sparse
 from torch import Tensor
 
 from dmptorch.data.cascades import Cascades
 from dmptorch.data.events import Events
 from dmptorch.data.wiring import pointers, spans
+from dmptorch.inference.evidence import Evidence, flat_size
 from dmptorch.inference.support import cannot_explain
 from dmptorch.kernels.jit import in_threads, shares
+from dmptorch.kernels.ledger import Scoring
+from dmptorch.kernels.sampling import Law
 from dmptorch.kernels.trials import count_trials, record_starts
 from dmptorch.models.process import Process
 
@@ -40,6 +44,28 @@ class Trials:
         together = log_escape.new_zeros(len(count)).index_add(0, row, log_escape[cell])
         struck = -together if self.rates else -together.expm1()
         return (failures * log_escape).sum() + (count * (struck + limits.tiny**0.5).log()).sum()
+
+    def evidence(self, law: Law, scoring: Scoring) -> Evidence:
+        """Each activation is shared out among its possible causes."""
+        cells = np.concatenate([law.hazard.ravel(), law.background])
+        row, cell, count = self.row.numpy(), self.cell.numpy(), self.count.numpy()
+        pressure = np.bincount(row, (cells if self.rates else -np.log1p(-cells.clip(max=1 - 1e-16)))[cell], len(count))
+        struck = (pressure if self.rates else -np.expm1(-pressure)).clip(min=1e-300)
+        share = cells[cell] / struck[row]
+        successes = np.bincount(cell, count[row] * share, len(cells))
+        trials = self.failures.numpy() + (0 if self.rates else np.bincount(cell, count[row], len(cells)))
+        products = np.zeros(flat_size(scoring))
+        if len(products):
+            keep = scoring.parameter[cell] >= 0
+            entries = np.sqrt(count * (1 if self.rates else 1 - struck))[row] * share * scoring.slope[cell, 0]
+            shape = len(count), len(scoring.block)
+            root = sparse.csr_array((entries[keep], (row[keep], scoring.parameter[cell[keep]])), shape)
+            gram = (root.T @ root).tocoo()
+            within = (gram.row >= gram.col) & (scoring.block[gram.row] == scoring.block[gram.col])
+            products[scoring.row[gram.row[within]] + gram.col[within]] = gram.data[within]
+        extra = (cells * trials - successes) * (1 if self.rates else 1 - cells)
+        value = self.log_likelihood(torch.from_numpy(cells)).item()
+        return Evidence(value, np.stack([successes, trials], axis=1), products, extra)
 
 
 def count(model: Process, cascades: Cascades, receivers: np.ndarray, *, skip_uncaused: bool = False) -> Trials:

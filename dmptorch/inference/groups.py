@@ -48,3 +48,12 @@ def find_groups(graph: Graph, known: np.ndarray) -> Groups:
     component = csgraph.connected_components(links, directed=False)[1]
     group[unsettled] = np.unique(component[unsettled], return_inverse=True)[1]
     return Groups(known, group)
+
+
+def loops(graph: Graph, groups: Groups) -> np.ndarray:
+    """For each group, its independent loops for each uncertain node; 0 for a tree."""
+    source, target = graph._source, graph._target
+    twice = (graph._reverse >= 0) & ~groups.known[target] & (source > target)
+    pairs = np.bincount(groups.group[source[~groups.known[source] & ~twice]], minlength=groups.size)
+    nodes = np.bincount(groups.group[~groups.settled], minlength=groups.size)
+    return (pairs - nodes + 1) / np.bincount(groups.group[~groups.known], minlength=groups.size)

@@ -91,6 +91,8 @@ _binary([operator.sub, operator.isub], lambda builder, a, b: builder.fsub(a, b, 
 _binary([operator.mul, operator.imul], lambda builder, a, b: builder.fmul(a, b, flags=_FUSE))
 _binary([operator.truediv], lambda builder, a, b: builder.fdiv(a, b))
 _binary([operator.lt], _compare("<"))
+_binary([operator.gt], _compare(">"))
+_binary([operator.ge], _compare(">="))
 _binary([operator.le], _compare("<="))
 _binary([operator.eq], _compare("=="))
 _binary([larger], lambda builder, a, b: builder.select(builder.fcmp_ordered(">", a, b), a, b))

@@ -43,7 +43,7 @@ def explore(wiring: Wiring, events: Events, c: int, rules: Rules, seeds: np.ndar
             time = first if first == last else max(first, rules.unprompted[node])
         else:
             node, last = seeds[j - events.ptr[c + 1]], end
-            time = rules.unprompted[node]
+            time = rules.unprompted[node] if reach.event[node] < 0 else np.inf
         if time <= last and time < end:
             early[node], waiting[node], queue[count], reach.found[count] = time, True, node, node
             count += 1

@@ -1,0 +1,241 @@
+"""Inference inside each cascade, with a learned prior."""
+
+from __future__ import annotations
+
+from collections.abc import Callable
+from dataclasses import dataclass
+from typing import Literal
+
+import numpy as np
+import torch
+
+from dmptorch.data.errors import InputError, whole
+from dmptorch.estimators.method import Method, Problem
+from dmptorch.inference import prior as priors
+from dmptorch.inference import uncertainty
+from dmptorch.inference.evidence import Evidence
+from dmptorch.inference.expectation import Expectation
+from dmptorch.inference.prior import Prior
+from dmptorch.kernels.ledger import Scoring
+from dmptorch.kernels.random import key
+from dmptorch.training.descent import Stopping, descend
+from dmptorch.training.loop import Step, Steps, train
+from dmptorch.training.scoring import Climber, Point
+
+_LESSONS = 8  # times that the prior is learned
+_ROUNDS = 32  # of Gibbs sampling, of which the first quarter is burn-in
+_SAMPLED_STEPS = 1.2e9  # of a port, over those rounds
+_SAMPLING_ERROR = 0.35  # in standard errors
+
+
+@dataclass(frozen=True, kw_only=True)
+class EM(Method):
+    """Infers the unknown times of each cascade, and gives each coupling's posterior mean.
+
+    It has converged when the step that is left is below `tolerance` standard errors in the root mean square, and
+    below ten times that for every coupling.
+
+    Args:
+        prior: `"learned"` from the data, a `Prior`, or `None` for maximum likelihood.
+        refine: whether to remove the bias of belief propagation on loops, by exact elimination or Gibbs sampling.
+        sweeps: Gibbs sweeps in a round; by default as many as take a few seconds in all.
+    """
+
+    prior: Prior | Literal["learned"] | None = "learned"
+    refine: bool = True
+    sweeps: int | None = None
+
+    _name = "em"
+    _default_stopping = Stopping(0.03, 300)
+
+    def __post_init__(self) -> None:
+        super().__post_init__()
+        if not isinstance(self.prior, Prior | None) and self.prior != "learned":
+            raise InputError(f"prior is {self.prior!r}; give 'learned', None, or dt.Prior(mean, strength)")
+        if self.sweeps is not None:
+            whole("sweeps", self.sweeps, 1)
+
+    def _steps(self, problem: Problem) -> Steps:
+        problem.need_local_likelihood(self.name)
+        if isinstance(self.prior, Prior) and not problem.model.continuous and np.max(self.prior.mean) >= 1:
+            raise InputError(f"the prior's mean is {self.prior.mean}; give a probability below 1")
+        return _Fit(self, problem, problem.expectation(self.refine)).steps()
+
+
+class _Fit:
+    def __init__(self, method: EM, problem: Problem, expectation: Expectation) -> None:
+        self.method, self.problem, self.expectation = method, problem, expectation
+        self.unknowns = unknowns = problem.unknowns()
+        self.climber, self.left, self.lessons = Climber(unknowns), method._stopping.max_iterations, 0
+        self.members = [unknowns.of(module) for module in unknowns.modules]
+        self.priors: list[Prior] = []
+        self.others = problem.variables(without=unknowns.modules)
+        self.counts = np.zeros(len(unknowns)), np.zeros(len(unknowns))
+
+    def steps(self) -> Steps:
+        expectation, tolerance = self.expectation, self.method._stopping.tolerance
+        rough = expectation.loopy is not None
+        self.point = self._evaluate(self.unknowns.read(), expectation.evidence)
+        self._first_priors()
+        failure = yield from self._climb(expectation.evidence, max(tolerance, 0.3) if rough else tolerance, rough)
+        if expectation.needs_sampling:
+            failure = yield from self._sample()
+        elif rough:
+            self.climber.pairs.clear()
+            self.point = self._evaluate(self.point.values, expectation.exact)
+            failure = yield from self._climb(expectation.exact, tolerance, False)
+        self._report()
+        return failure
+
+    def _evaluate(self, values: np.ndarray, infer: Callable[[Scoring], Evidence]) -> Point:
+        self.unknowns.write(values)
+        scoring = self.unknowns.scoring()
+        evidence = infer(scoring)
+        return Point(values, evidence, self.unknowns.information(scoring, evidence))
+
+    def _climb(self, infer: Callable[[Scoring], Evidence], tolerance: float, rough: bool) -> Steps:
+        """Step until the tolerance is met. If `rough`, a better inference follows, so a stall is no failure."""
+        climber, blocks, since, settled = self.climber, self.unknowns.blocks, 0, False
+        while True:
+            point, inverse = self.point, climber.inverse(self.point)
+            variance, step = inverse[blocks.diagonal], climber.direction(point, inverse)
+            distance = self._distance(point.values, climber.moved(point.values, step), variance)
+            damped = climber.inverse(point, climber.damping)
+            self.counts = climber.counts(point, variance, climber.moved(point.values, climber.direction(point, damped)))
+            yield self._step()
+            others = self.others.read()
+            distance = max(distance, self._move_others())
+            learning = self.method.prior == "learned" and self.lessons < _LESSONS and not settled
+            due = learning and (distance <= max(tolerance, 1.0 / (1 + self.lessons) ** 2) or since >= 4)
+            if distance <= tolerance and not learning:
+                return None
+            if self.left <= 0 or (rough and since >= 12):
+                return self.method._stopping.exhausted(distance, "the step that is left, in standard errors,")
+            self.left, since = self.left - 1, 0 if due else since + 1
+            if self._update_priors(due):
+                before, damped = climber.moved(point.values, step), climber.inverse(point, climber.damping)
+                after = climber.moved(point.values, climber.direction(point, climber.inverse(point)))
+                settled |= due and self._distance(before, after, variance) <= tolerance
+                if settled and distance <= tolerance:
+                    return None
+            trial = self._evaluate(climber.moved(point.values, climber.direction(point, damped)), infer)
+            if self._is_better(trial):
+                climber.remember(point, trial)
+                self.point, climber.damping = trial, climber.damping / 4
+            else:
+                climber.pairs.clear()
+                climber.damping = max(10 * climber.damping, 1e-3)
+                self.unknowns.write(point.values)
+                self.others.write(others)
+
+    def _is_better(self, trial: Point) -> bool:
+        """Messages that did not settle make the value noisy, so the slopes at both ends can vouch for a step too."""
+        climber, angles = self.climber, self.unknowns.angles
+        gain = climber.objective(trial) - climber.objective(self.point)
+        by_slopes = (climber.gradient(trial) + climber.gradient(self.point)) @ (
+            angles(trial.values) - angles(self.point.values)
+        )
+        return gain > -1e-3 or (by_slopes > 0 and gain > -1 - trial.evidence.unsettled)
+
+    def _distance(self, values: np.ndarray, target: np.ndarray, variance: np.ndarray) -> float:
+        gap = np.abs(self.unknowns.angles(target) - self.unknowns.angles(values)) / np.sqrt(variance)
+        return max(float(np.sqrt(np.mean(gap**2))), float(gap.max()) / 10) if len(gap) else 0.0
+
+    def _step(self) -> Step:
+        return Step(-self.point.evidence.value, float(np.linalg.norm(self.climber.gradient(self.point))))
+
+    def _move_others(self) -> float:
+        """A plain M-step for the parameters that are not couplings or rates. Returns its length, as `_distance`."""
+        if not len(self.others.index):
+            return 0.0
+        model = self.problem.model
+        successes, trials = torch.from_numpy(self.point.evidence.counts.T)
+
+        def objective() -> list[torch.Tensor]:
+            cells = model._cells().double().cpu().clamp_min(1e-300)
+            rest = (
+                trials * cells if model.continuous else (successes - trials) * torch.log1p(-cells.clamp(max=1 - 1e-15))
+            )
+            return [(rest - successes * cells.log()).sum()]
+
+        history = train(descend(objective, self.others, Stopping(1e-3, 25), self.method.optimizer), []).history
+        return (2 * max(history[0].objective - history[-1].objective, 0)) ** 0.5 / 10
+
+    def _first_priors(self) -> None:
+        rates, complete = self.unknowns.rates, self.point.information.complete
+        for module, numbers in zip(self.unknowns.modules, self.members, strict=True):
+            values = self.point.values[numbers]
+            successes = self.point.information.score[numbers] @ np.sqrt(priors.trial_variance(values, rates))
+            mean = (successes + complete[numbers] @ values + 0.5) / (complete[numbers].sum() + (1e-9 if rates else 1))
+            mean = float(np.clip(mean, 1e-9, np.inf if rates else 0.5))
+            given = self.method.prior if module is self.problem.model.couplings else self.method.prior and "learned"
+            self.priors.append(given if isinstance(given, Prior) else Prior(mean, (1 if given else 1e-3) / mean))
+        self._update_priors(False)
+
+    def _update_priors(self, learn: bool) -> bool:
+        """Give each unknown its share of the priors, and say whether that can have changed."""
+        self.lessons += learn
+        for k, numbers in enumerate(self.members):
+            counts = (self.counts[0][numbers], self.counts[1][numbers], self.unknowns.rates)
+            if learn and len(numbers) > 1:
+                self.priors[k] = priors.learn(*counts)
+            self.climber.successes[numbers], self.climber.strength[numbers] = priors.pseudo_counts(
+                self.priors[k], *counts
+            )
+        return learn or any(np.size(prior.mean) > 1 for prior in self.priors)
+
+    def _sample(self) -> Steps:
+        """Stochastic approximation: noisy Newton steps on chains that persist, and the mean of the points visited."""
+        climber, expectation, engine = self.climber, self.expectation, self.expectation.loopy
+        assert engine is not None
+        sweeps = int(self.method.sweeps or np.clip(_SAMPLED_STEPS / _ROUNDS / engine.cost, 4, 200))
+        climber.pairs.clear()
+        visited, error, values = list[np.ndarray](), np.inf, self.point.values
+        rough: list[Evidence] = []
+
+        def infer(scoring: Scoring) -> Evidence:
+            if len(visited) % 8 == 0:
+                rough[:] = [engine.propagate(self.problem.model._law(), scoring)]
+            return expectation.sampled(scoring, key(self.problem.seed, 3, len(visited)), sweeps, rough[0])
+
+        while self.left > 0 and error > max(_SAMPLING_ERROR, self.method._stopping.tolerance):
+            self.point, self.left = self._evaluate(values, infer), self.left - 1
+            yield self._step()
+            self._move_others()
+            damped = climber.inverse(self.point, DAMP / sweeps)
+            values = climber.moved(values, GAIN * climber.direction(self.point, damped))
+            visited.append(values)
+            if len(visited) >= _ROUNDS and len(visited) % 8 == 0:
+                halves = [half.mean(axis=0) for half in np.array_split(visited[len(visited) // 4 :], 2)]
+                variance = climber.inverse(self.point)[self.unknowns.blocks.diagonal]
+                error = self._distance(*halves, variance) / 2
+        if visited:
+            self.point = self._evaluate(np.mean(visited[len(visited) // 4 :], axis=0), expectation.evidence)
+            yield self._step()
+        self.problem.notes.append(
+            f"em sampled the dense part for {len(visited) * sweeps:,} sweeps, to within {error:.2f} standard errors"
+        )
+        if error > max(_SAMPLING_ERROR, self.method._stopping.tolerance):
+            return self.method._stopping.exhausted(error, "the sampling error, in standard errors,")
+        return None
+
+    def _report(self) -> None:
+        point, problem = self.point, self.problem
+        self.unknowns.write(point.values)
+        if point.evidence.unsettled > 0.05 * len(problem.cascades) and self.expectation.loopy is None:
+            problem.cautions.append(
+                f"belief propagation did not settle in up to {int(point.evidence.unsettled):,} cascades, "
+                "so the estimates may be biased"
+            )
+        if problem.model.couplings not in self.unknowns.modules:
+            return
+        variance = self.climber.inverse(point)[self.unknowns.blocks.diagonal]
+        counts = self.climber.counts(point, variance, point.values)
+        if self.method.prior is None:
+            self.priors[0] = uncertainty.noncommittal(point.values, self.unknowns.rates)
+        elif self.method.prior == "learned":
+            problem.notes.append(f"the learned prior is {self.priors[0]}")
+        problem.assess(self.unknowns, point.information, point.values, *counts, self.priors[0])
+
+
+DAMP, GAIN = 1.0, 0.7

@@ -1,0 +1,144 @@
+"""Belief propagation and Gibbs sampling for a set of receivers, over all cascades and on all threads."""
+
+from __future__ import annotations
+
+from collections.abc import Callable
+from typing import Any
+
+import numpy as np
+
+from dmptorch.data.cascades import Cascades
+from dmptorch.data.graph import Graph
+from dmptorch.data.statistics import Sources
+from dmptorch.data.wiring import pointers, wire
+from dmptorch.inference import local, support
+from dmptorch.inference.classes import into_packs, neighbourly_order
+from dmptorch.inference.evidence import Evidence, flat_size
+from dmptorch.kernels import gibbs, messages, propagation, reach, region
+from dmptorch.kernels.jit import in_threads, shares
+from dmptorch.kernels.lanes import WIDTH
+from dmptorch.kernels.ledger import Ledger, Scoring
+from dmptorch.kernels.region import Memory, Packs
+from dmptorch.kernels.sampling import Law
+
+UNSCORED = Scoring(np.zeros(0, np.int64), np.zeros((0, 2)), np.zeros(0, np.int64), np.zeros(0, np.int64))
+_NO_CHAINS = np.zeros((0, WIDTH), dtype=np.int16)
+_NO_BELIEFS = np.zeros((0, 0))
+
+
+def pack(
+    graph: Graph, cascades: Cascades, sources: Sources, receivers: np.ndarray, background: bool, distinct: bool
+) -> Packs:
+    """Lay out the cascades as far as they bear on `receivers`, which must be whole groups."""
+    edges = np.flatnonzero(receivers[graph._target])
+    wiring = wire(graph._source[edges], graph._target[edges], graph.num_nodes)
+    number = np.append(edges, -1).astype(np.int32)
+    wiring = wiring._replace(incoming=number[wiring.incoming], outgoing=number[wiring.outgoing])
+    events = cascades._events.where((receivers | (np.diff(wiring.ptr) > 0))[cascades._events.node])
+    weight = np.ones(len(events.end))
+    if distinct:
+        examples, kind = events.kinds()
+        events, weight = events.take(examples), np.bincount(kind).astype(np.float64)
+    bounds, rules = events, support.rules(graph, cascades, sources, background)
+    if (noise := cascades.noise) is not None:
+        end = np.full_like(events.end, cascades.horizon)
+        bounds = events._replace(first=0 * events.first, last=np.full_like(events.last, cascades.horizon), end=end)
+        if not noise.events_only or (events.end < end).any():  # a node without an event may have been active
+            rules = rules._replace(hidden=np.ones_like(rules.hidden))
+    seeds = np.flatnonzero(rules.hidden & receivers & np.isfinite(rules.unprompted))
+    # Cascades that begin close together, and are of a size, cover much the same region.
+    earliest = np.full(len(events.end), (cascades.horizon + 1) * graph.num_nodes, dtype=np.int64)
+    np.minimum.at(
+        earliest, events.cascade, events.first * np.int64(graph.num_nodes) + neighbourly_order(graph)[events.node]
+    )
+    place = earliest % graph.num_nodes * (graph.num_nodes + 1) + np.diff(events.ptr)
+    slot, end = into_packs(bounds.end, place)
+    member, weights = np.full(len(end) * WIDTH, -1), np.zeros(len(end) * WIDTH)
+    member[slot], weights[slot] = np.arange(len(slot)), weight
+    prior, recording = np.where(cascades._visible, sources.visible, sources.hidden), local.recording(cascades)
+    return Packs(
+        wiring, receivers, cascades._visible, events, bounds, rules, seeds, prior, recording, member, weights, end
+    )
+
+
+class Engine:
+    """Infers the unknown times that bear on some receivers. Memory is bounded by the largest region."""
+
+    def __init__(self, packs: Packs) -> None:
+        self.packs, nodes = packs, len(packs.receiver)
+        self.sizes = np.empty((len(packs.end), 3), dtype=np.int64)  # nodes, ports and largest degree
+
+        def work(share: tuple[int, int]) -> None:
+            region.measure(packs, self._memory(nodes, 0, 0), share[0], self.sizes[slice(*share)])
+
+        list(in_threads(work, shares(len(packs.end), 500)))
+        self.ptr, self.chains = pointers(self.sizes[:, 0]), _NO_CHAINS
+        effort = pointers((self.sizes[:, 0] + self.sizes[:, 1]) * packs.end)
+        self.cost = float(effort[-1])  # in steps of a port, for one sweep
+        cuts = np.searchsorted(
+            effort, np.linspace(0, self.cost, len(shares(len(packs.end), self.cost / len(packs.end))) + 1)
+        )
+        cuts[0], cuts[-1] = 0, len(packs.end)
+        self.shares = list(zip(cuts[:-1].tolist(), cuts[1:].tolist(), strict=True))
+
+    def bytes_needed(self, law: Law) -> int:
+        """The memory of one thread."""
+        return self._vectors(law) * WIDTH * 8
+
+    def propagate(self, law: Law, scoring: Scoring = UNSCORED, beliefs: np.ndarray = _NO_BELIEFS) -> Evidence:
+        """By belief propagation, which is exact on trees. Adds each node's posterior to `beliefs`, if given."""
+        return self._run(propagation.propagate, law, scoring, beliefs, _NO_CHAINS, np.uint64(0))
+
+    def start_chains(self, law: Law, key: np.uint64) -> None:
+        """Draw the times from the messages, since a chain that starts cold mixes slowly."""
+        self.chains = np.empty((self.ptr[-1], WIDTH), dtype=np.int16)
+        self._run(propagation.propagate, law, UNSCORED, _NO_BELIEFS, self.chains, key)
+
+    def sample(self, law: Law, key: np.uint64, sweeps: int, beliefs: np.ndarray = _NO_BELIEFS) -> np.ndarray:
+        """The mean counts over further Gibbs sweeps."""
+        return self._run(gibbs.sample, law, UNSCORED, beliefs, self.chains, key, sweeps).counts
+
+    def _run(self, kernel: Callable[..., Any], law: Law, scoring: Scoring, beliefs: np.ndarray, *rest: Any) -> Evidence:
+        packs, (nodes, ports, _) = self.packs, self.sizes.max(axis=0).tolist()
+        padded = Law(
+            np.concatenate([np.zeros((1, *law.hazard.shape[1:])), law.hazard]), law.background.clip(max=1 - 1e-9)
+        )
+        cells = np.concatenate([law.hazard.ravel(), padded.background])
+
+        def work(share: tuple[int, int]) -> tuple[Any, Ledger]:
+            ledger = _ledger(scoring, len(cells), ports * law.hazard[0].size, beliefs.shape)
+            return kernel(
+                packs, share, padded, self._memory(nodes, ports, self._vectors(law)), ledger, self.ptr, *rest
+            ), ledger
+
+        totals, counts, products = np.zeros(2), np.zeros((len(cells), 2)), np.zeros(flat_size(scoring))
+        for answer, ledger in in_threads(work, self.shares):
+            totals += answer or 0
+            counts += ledger.counts
+            products += ledger.products
+            beliefs += ledger.beliefs
+        if len(law.background):  # the kernels count relative to a node that is never struck
+            trials = packs.receiver * (packs.weight @ np.repeat(packs.end - 1, WIDTH))
+            counts[law.hazard.size :, 1] += trials
+            totals[0] += trials @ np.log1p(-padded.background)
+        # A product of scores misses this part of the curvature, which is all of it on an edge that never fires.
+        extra = (cells * counts[:, 1] - counts[:, 0]) * (1 - 2 * cells)
+        return Evidence(float(totals[0]), counts, products, extra, float(totals[1]))
+
+    def _vectors(self, law: Law) -> int:
+        nodes, ports, degree = self.sizes.max(axis=0).tolist()
+        return messages.vectors_needed(nodes, ports, degree, int(self.packs.end.max()), *law.hazard.shape[1:])
+
+    def _memory(self, nodes: int, ports: int, vectors: int) -> Memory:
+        everyone, integers = len(self.packs.receiver), region.integers_needed(nodes, ports, int(self.packs.end.max()))
+        position, floats = np.full(everyone, -1, dtype=np.int32), np.empty((vectors + 1) * WIDTH)
+        return Memory(reach.blank(everyone), position, np.empty(integers, dtype=np.int32), floats, nodes, ports)
+
+
+def _ledger(scoring: Scoring, cells: int, most_cells: int, beliefs: tuple[int, ...]) -> Ledger:
+    slots = min(most_cells, len(scoring.block))
+    slot, head = np.full((2, len(scoring.block)), -1, dtype=np.int32)
+    links, scores = np.zeros((slots + 1, 2), dtype=np.int32), np.empty((slots + 1) * WIDTH)
+    return Ledger(
+        scoring, np.zeros((cells, 2)), np.zeros(flat_size(scoring)), np.zeros(beliefs), slot, head, links, scores
+    )

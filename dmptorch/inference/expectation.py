@@ -1,0 +1,120 @@
+"""The E-step: each group of unknown times goes to the most accurate inference that it can afford."""
+
+from __future__ import annotations
+
+from dataclasses import replace
+
+import numpy as np
+import torch
+
+from dmptorch.data.cascades import Cascades
+from dmptorch.data.errors import Unsuited
+from dmptorch.data.statistics import Sources
+from dmptorch.inference import complete
+from dmptorch.inference.elimination import Part, Planner
+from dmptorch.inference.engine import UNSCORED, Engine, pack
+from dmptorch.inference.evidence import Evidence
+from dmptorch.inference.groups import Groups, loops
+from dmptorch.kernels.ledger import Scoring
+from dmptorch.models.process import Process
+
+_EXACT_CELLS = 3e7  # in one evaluation
+_GIBBS_STEPS = 3e7  # of a port, in one sweep over all cascades
+_DENSE = 0.7  # independent loops for each uncertain node, from which belief propagation is visibly biased
+_MAX_BYTES = 3 * 2**30  # for each thread
+
+
+class Expectation:
+    """Settled nodes need no inference, and on a tree belief propagation is exact.
+
+    Loopy groups start with belief propagation too. For the last iterations, `exact` replaces it by elimination
+    where that is cheap, or `sampled` by Gibbs sampling if some are dense and too costly for that.
+
+    Args:
+        refine: whether to plan for those.
+        distinct: whether equal cascades may share their inference.
+    """
+
+    def __init__(
+        self, model: Process, cascades: Cascades, sources: Sources, groups: Groups, refine: bool, distinct: bool = True
+    ) -> None:
+        self.model, self.cascades, self.sources, self.groups = model, cascades, sources, groups
+        self.trials = complete.count(model, cascades, groups.settled)
+        self.parts: list[Part] = []
+        self.loopy: Engine | None = None
+        better = self._plan(distinct) if refine and groups.size else np.zeros_like(groups.known)
+        if self.parts:
+            self.loopy = self._engine(better, distinct)
+        self.rest = self._engine(~groups.settled & ~better, distinct)
+
+    @property
+    def needs_sampling(self) -> bool:
+        return self.loopy is not None and not self.parts
+
+    def evidence(self, scoring: Scoring = UNSCORED, loopy: Evidence | None = None) -> Evidence:
+        """By belief propagation, unless the evidence of the `loopy` groups is given."""
+        law = self.model._law()
+        found = self.trials.evidence(law, scoring)
+        if self.rest is not None:
+            found += self.rest.propagate(law, scoring)
+        if self.loopy is not None:
+            found += loopy or self.loopy.propagate(law, scoring)
+        return found
+
+    def exact(self, scoring: Scoring = UNSCORED) -> Evidence:
+        """Elimination gives the value and the score. The messages give the curvature, which need not be exact."""
+        assert self.loopy is not None
+        rough, cells = self.loopy.propagate(self.model._law(), scoring), self.model._cells().detach().double().cpu()
+        shape, value = self.model._possible().shape, 0.0
+        cells.requires_grad_()
+        with torch.enable_grad():
+            for part in self.parts:
+                for batch in part.batches:
+                    hazard, background = cells[: np.prod(shape)].view(shape), cells[np.prod(shape) :]
+                    term = part.log_likelihood(hazard, background if len(background) else None, batch)
+                    term.backward()
+                    value += term.item()
+        assert cells.grad is not None
+        hazards, counts = cells.detach().numpy(), rough.counts.copy()
+        counts[:, 0] = hazards * (counts[:, 1] + (1 - hazards) * cells.grad.numpy())
+        return self.evidence(scoring, replace(rough, value=value, counts=counts, unsettled=0.0))
+
+    def sampled(self, scoring: Scoring, key: np.uint64, sweeps: int, rough: Evidence) -> Evidence:
+        """Gibbs sampling gives the score, and the `rough` evidence of the same groups all else."""
+        assert self.loopy is not None
+        law = self.model._law()
+        if not len(self.loopy.chains):
+            self.loopy.start_chains(law, ~key)
+        return self.evidence(scoring, replace(rough, counts=self.loopy.sample(law, key, sweeps), unsettled=0.0))
+
+    def _engine(self, receivers: np.ndarray, distinct: bool) -> Engine | None:
+        if not receivers.any():
+            return None
+        model = self.model
+        engine = Engine(pack(model.graph, self.cascades, self.sources, receivers, model.outside is not None, distinct))
+        if (needed := engine.bytes_needed(model._law())) > _MAX_BYTES:
+            raise Unsuited(
+                f"one pack of cascades would need {needed / 2**30:.0f} GiB of messages, above the limit of "
+                f"{_MAX_BYTES // 2**30}; use longer steps or a shorter horizon, or pass hidden_sources=False"
+            )
+        return engine
+
+    def _plan(self, distinct: bool) -> np.ndarray:
+        """Choose the groups to refine, and return their nodes."""
+        groups, hazard = self.groups, self.model._possible()
+        density, members = loops(self.model.graph, groups), groups.members()
+        planner, left = Planner(self.model.graph, self.cascades, self.sources, groups), _EXACT_CELLS
+        parts: dict[int, Part] = {}
+        for number in np.argsort(-density, kind="stable")[: (density > 0).sum()].tolist():
+            if (part := planner.part(members[number], left)) is not None:
+                parts[number], left = part, left - part.cost
+        dense = np.flatnonzero(density >= _DENSE).tolist()
+        # Where an edge stops trying, one time cannot move without the next, and the chains would stand still.
+        if not set(dense) <= set(parts) and hazard.shape[1] == 1 and hazard[..., -1].all():
+            nodes = np.isin(groups.group, dense)
+            engine = self._engine(nodes, distinct)
+            if engine is not None and engine.cost <= _GIBBS_STEPS:
+                self.loopy = engine
+                return nodes
+        self.parts = list(parts.values())
+        return np.isin(groups.group, list(parts))

@@ -1,0 +1,79 @@
+"""The M-step as a Newton step: EM's fixed point, reached without EM's crawl."""
+
+from __future__ import annotations
+
+from collections import deque
+from typing import NamedTuple
+
+import numpy as np
+
+from dmptorch.inference import uncertainty
+from dmptorch.inference.evidence import Evidence
+from dmptorch.inference.prior import trial_variance
+from dmptorch.inference.unknowns import Information, Unknowns
+
+_MEMORY = 8
+_LONGEST = 0.85  # the share of the way to a bound that one step may go
+
+
+class Point(NamedTuple):
+    values: np.ndarray
+    evidence: Evidence
+    information: Information
+
+
+class Climber:
+    """Climbs the log-likelihood plus, for each unknown, a prior of `successes` in `strength` trials.
+
+    The curvature is the block information, corrected by recent steps as in L-BFGS. `damping` adds that share of the
+    complete information, so a step with damping 1 is about half of one of EM.
+    """
+
+    def __init__(self, unknowns: Unknowns) -> None:
+        self.unknowns, self.damping = unknowns, 0.3
+        self.successes, self.strength = np.zeros((2, len(unknowns)))
+        self.pairs: deque[tuple[np.ndarray, np.ndarray]] = deque(maxlen=_MEMORY)
+
+    def objective(self, point: Point) -> float:
+        values = point.values
+        rest = -self.strength * values if self.unknowns.rates else (self.strength - self.successes) * np.log1p(-values)
+        return point.evidence.value + float(self.successes @ np.log(values) + rest.sum())
+
+    def gradient(self, point: Point) -> np.ndarray:
+        return point.information.score + (self.successes - self.strength * point.values) / self._unit(point.values)
+
+    def inverse(self, point: Point, damping: float = 0.0) -> np.ndarray:
+        information = point.information
+        added = information.added + self.strength + damping * information.complete
+        return self.unknowns.blocks.inverse(information.products, information.scale, added)
+
+    def direction(self, point: Point, inverse: np.ndarray) -> np.ndarray:
+        """The two-loop recursion. The prior may have changed since a pair was stored, so its part is added now."""
+        step, used = self.gradient(point), []
+        for moved, change in reversed(self.pairs):
+            change = change + (self.strength + self.damping * point.information.complete) * moved
+            if (curvature := moved @ change) > 0:
+                used.append((moved, change, curvature, moved @ step / curvature))
+                step = step - used[-1][-1] * change
+        step = self.unknowns.blocks.times(inverse, step)
+        for moved, change, curvature, share in reversed(used):
+            step = step + (share - change @ step / curvature) * moved
+        return step
+
+    def moved(self, values: np.ndarray, step: np.ndarray) -> np.ndarray:
+        """Straight in the values themselves, along which competing causes trade off."""
+        highest = values / (1 - _LONGEST) if self.unknowns.rates else values + _LONGEST * (1 - values)
+        return self.unknowns.inside((values + step * self._unit(values)).clip((1 - _LONGEST) * values, highest))
+
+    def remember(self, before: Point, after: Point) -> None:
+        moved = self.unknowns.angles(after.values) - self.unknowns.angles(before.values)
+        self.pairs.append((moved, self.gradient(before) - self.gradient(after) - self.strength * moved))
+
+    def counts(self, point: Point, variance: np.ndarray, target: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        """The successes and trials that, with each unknown's own prior, give it this variance and the mean `target`."""
+        trials = uncertainty.worth(variance, point.information, self.strength)
+        successes = target * (trials + self.strength) - self.successes
+        return successes.clip(0, 100 * target * trials if self.unknowns.rates else trials), trials
+
+    def _unit(self, values: np.ndarray) -> np.ndarray:
+        return np.sqrt(trial_variance(values, self.unknowns.rates))

@@ -1,0 +1,55 @@
+import networkx as nx
+import numpy as np
+import pytest
+import torch
+from oracles import couplings, exact_log_likelihood, observe, random_graph, random_tree
+from test_elimination import SOURCES, eliminated
+
+import dmptorch as dt
+from dmptorch.inference.engine import Engine, pack
+
+kinds = pytest.mark.parametrize("kind", ["hidden", "snapshots", "blind start", "mixed", "noise"])
+
+
+def engine_for(model, seen, distinct=True):
+    everyone = np.ones(model.graph.num_nodes, dtype=bool)
+    return Engine(pack(model.graph, seen, SOURCES, everyone, model.background is not None, distinct))
+
+
+def scores(model, counts):
+    """The gradient of the log-likelihood in the model's parameters, by Fisher's identity."""
+    cells, (successes, trials) = model._cells(), torch.from_numpy(counts.T)
+    slope = (successes - cells * trials) / (cells * (1 - cells)).clamp_min(1e-300)
+    return torch.autograd.grad(cells, list(model.parameters()), slope)
+
+
+@kinds
+@pytest.mark.parametrize("seed", range(3))
+def test_belief_propagation_is_exact_on_trees(kind, seed):
+    graph = random_tree(seed, one_way=0.2)
+    model = dt.SI(graph, couplings(graph, seed), background=0.07 if seed == 1 else None)
+    seen = observe(dt.simulate(model, 40, 4, seed=seed), kind)
+    evidence = engine_for(model, seen).propagate(model._law())
+    assert evidence.value == pytest.approx(exact_log_likelihood(model, seen, SOURCES), rel=1e-5)
+    expected = torch.autograd.grad(eliminated(model, seen), list(model.parameters()))
+    torch.testing.assert_close(scores(model, evidence.counts), expected, rtol=1e-2, atol=2e-2)
+
+
+@kinds
+def test_gibbs_sampling_is_unbiased_on_loops(kind):
+    graph = random_graph(1, nodes=5, edges=8, one_way=0.1)
+    model = dt.SI(graph, couplings(graph, high=0.6), background=0.07 if kind == "mixed" else None)
+    seen = observe(dt.simulate(model, 40, 4, initial=[0.25] * 5), kind)
+    engine = engine_for(model, seen, distinct=False)
+    engine.start_chains(model._law(), np.uint64(0))
+    counts = engine.sample(model._law(), np.uint64(1), 40_000)
+    expected = torch.autograd.grad(eliminated(model, seen), list(model.parameters()))
+    torch.testing.assert_close(scores(model, counts), expected, rtol=0.03, atol=0.2)
+
+
+def test_a_hidden_hub_does_not_underflow():
+    model = dt.SI(dt.Graph.from_networkx(nx.star_graph(1458)), 0.3)
+    seen = dt.simulate(model, 3, 5, sources=[7]).hide([0])
+    assert engine_for(model, seen).propagate(model._law()).value == pytest.approx(
+        eliminated(model, seen).item(), rel=1e-6
+    )
