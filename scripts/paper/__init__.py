@@ -1,0 +1,1 @@
+"""The experiments of Lokhov and Misiakiewicz: their grids, measurements and figures."""
