@@ -13,6 +13,7 @@ __version__ = "0.1.0"
 if TYPE_CHECKING:
     from dmptorch.analysis.comparison import compare as compare
     from dmptorch.analysis.metrics import mean_error as mean_error
+    from dmptorch.analysis.reconstruction import reconstruct as reconstruct
     from dmptorch.data.cascades import Cascades as Cascades
     from dmptorch.data.errors import ConvergenceWarning as ConvergenceWarning
     from dmptorch.data.errors import FitWarning as FitWarning
@@ -57,6 +58,7 @@ _HOMES = {
     "mean_error": "analysis.metrics",
     "read_cascades": "io.cascades",
     "read_graph": "io.graphs",
+    "reconstruct": "analysis.reconstruction",
     "simulate": "models.simulation",
     "squared_error": "training.objectives",
 }

@@ -64,21 +64,25 @@ def hidden(options: Namespace) -> list[str]:
     return [] if options.hidden is None else read_nodes(options.hidden)
 
 
+def cascades(options: Namespace, model: Process) -> dt.Cascades:
+    seen = dt.read_cascades(options.cascades, options.horizon, continuous=model.continuous)
+    seen = seen.align(model.graph).hide(hidden(options))
+    if options.noise:
+        seen = seen.assume_noise(dt.PoissonNoise(options.noise))
+    return seen.snapshots(options.snapshots) if options.snapshots else seen
+
+
 def training(options: Namespace) -> tuple[Process, dt.Cascades, dict[str, Any]]:
     """The model, the cascades and the keywords for `fit`."""
     model = process(options)(graph(options), tied=options.tied)
-    cascades = dt.read_cascades(options.cascades, options.horizon, continuous=model.continuous)
-    cascades = cascades.align(model.graph).hide(hidden(options))
-    if options.noise:
-        cascades = cascades.assume_noise(dt.PoissonNoise(options.noise))
-    if options.snapshots:
-        cascades = cascades.snapshots(options.snapshots)
-    say(f"{model.graph}, {cascades}")
-    keywords = {"seed": options.seed, "log_dir": options.log_dir, "truth": truth(options, model)}
-    return model, cascades, keywords | {"hidden_sources": _hidden_sources(options.hidden_sources)}
+    seen = cascades(options, model)
+    say(f"{model.graph}, {seen}")
+    keywords = {"seed": options.seed, "log_dir": options.log_dir, "bootstrap": options.bootstrap}
+    return model, seen, keywords | {"truth": truth(options, model), "hidden_sources": hidden_sources(options)}
 
 
-def _hidden_sources(text: str | None) -> bool | float | None:
+def hidden_sources(options: Namespace) -> bool | float | None:
+    text = options.hidden_sources
     try:
         return None if text is None else text == "yes" if text in ("yes", "no") else float(text)
     except ValueError:

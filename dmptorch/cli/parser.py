@@ -59,6 +59,8 @@ def _fit(parser: argparse.ArgumentParser) -> None:
     group.add_argument("--correlations", action="store_const", const=True, help="dmp: also match pairs of neighbours")
     group.add_argument("--solver", choices=("gradient", "gauss-newton", "online"), help="dmp (default: gradient)")
     group.add_argument("--rate", type=float, metavar="X", help="dmp: the online step size (default: 5)")
+    group.add_argument("--prior", metavar="none|MEAN,STRENGTH", help="em (default: learned)")
+    group.add_argument("--sweeps", type=int, metavar="N", help="em: Gibbs sweeps in a round")
     group.add_argument("--samples", type=int, metavar="L", help="hts: simulations for each cascade")
     group.add_argument("--max-cost", type=float, metavar="X", help="mle: table cells an evaluation (default: 3e8)")
     _out(parser, "the table of couplings")
@@ -113,19 +115,33 @@ def _evaluate(parser: argparse.ArgumentParser) -> None:
     _out(parser, "the scores")
 
 
+def _reconstruct(parser: argparse.ArgumentParser) -> None:
+    """Infer when the hidden nodes of one cascade activated, and who infected whom."""
+    _fitted(parser)
+    parser.add_argument("cascades", metavar="CASCADES", help="a cascade,node,time table")
+    parser.add_argument("--cascade", metavar="NAME", required=True, help="which one")
+    _seen(parser)
+    _out(parser, "the table")
+
+
 def _training(parser: argparse.ArgumentParser) -> None:
     parser.add_argument("cascades", metavar="CASCADES", help="a cascade,node,time table")
     parser.add_argument("--graph", metavar="FILE", required=True, help="the network")
     _graph(parser)
     _model(parser)
+    _seen(parser)
+    parser.add_argument("--truth", metavar="FILE", help="the true source,target,alpha, to report the error")
+    parser.add_argument("--bootstrap", type=int, default=0, metavar="N", help="error bars from N refits")
+    parser.add_argument("--log-dir", metavar="DIR", help="for TensorBoard")
+
+
+def _seen(parser: argparse.ArgumentParser) -> None:
     _horizon(parser, None)
     parser.add_argument("--hidden", metavar="FILE", help="the nodes that were not watched, one a line")
     parser.add_argument(
         "--hidden-sources", metavar="yes|no|P", help="whether hidden nodes can be sources, or their chance"
     )
     _observation(parser)
-    parser.add_argument("--truth", metavar="FILE", help="the true source,target,alpha, to report the error")
-    parser.add_argument("--log-dir", metavar="DIR", help="for TensorBoard")
 
 
 def _graph(parser: argparse.ArgumentParser) -> None:
@@ -163,4 +179,5 @@ _COMMANDS = {
     "predict": _predict,
     "evaluate": _evaluate,
     "compare": _compare,
+    "reconstruct": _reconstruct,
 }

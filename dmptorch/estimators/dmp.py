@@ -121,10 +121,11 @@ class DMP(Method):
 
     def _warn_of_loops(self, problem: Problem) -> None:
         cascades, graph = problem.cascades, problem.model.graph
-        if len(cascades._hidden) and graph._girth < (math.inf if cascades.continuous else 2 * cascades.horizon):
+        hidden, exact = len(cascades._hidden) > 0, self.local_ml and cascades._is_complete
+        if not exact and graph._girth < (2 * max(cascades.horizon, 10) if hidden else 5):
             problem.cautions.append(
-                f"the graph has loops and hidden nodes, where {self.name} can err more than a constant guess"
-                + ("" if cascades.continuous else "; prefer the method 'auto'")
+                f"the graph has {'loops and hidden nodes' if hidden else 'short loops'}, where {self.name} can err "
+                "more than a constant guess" + ("" if cascades.continuous else "; prefer the method 'auto'")
             )
 
     def _freeze_visible(self, problem: Problem) -> None:

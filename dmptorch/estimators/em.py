@@ -22,10 +22,13 @@ from dmptorch.training.descent import Stopping, descend
 from dmptorch.training.loop import Step, Steps, train
 from dmptorch.training.scoring import Climber, Point
 
+_PLAIN_STEPS = 2  # of EM: far from the optimum, products of scores overstate the curvature
 _LESSONS = 8  # times that the prior is learned
-_ROUNDS = 32  # of Gibbs sampling, of which the first quarter is burn-in
-_SAMPLED_STEPS = 1.2e9  # of a port, over those rounds
-_SAMPLING_ERROR = 0.35  # in standard errors
+_HANDOVER = {False: 0.3, True: 1.5}  # standard errors left when elimination, or sampling, takes over
+_ROUNDS = 24  # of Gibbs sampling, repeated once unless good and twice if poor; the first quarter is burn-in
+_SAMPLED_STEPS = 9e8  # of a port, over those rounds
+_GOOD_SAMPLE, _POOR_SAMPLE = 0.5, 1.0  # standard errors
+_GAIN = 0.7
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -71,13 +74,16 @@ class _Fit:
         self.priors: list[Prior] = []
         self.others = problem.variables(without=unknowns.modules)
         self.counts = np.zeros(len(unknowns)), np.zeros(len(unknowns))
+        self.noise = np.zeros(len(unknowns))  # the variance that sampling adds
 
     def steps(self) -> Steps:
         expectation, tolerance = self.expectation, self.method._stopping.tolerance
         rough = expectation.loopy is not None
         self.point = self._evaluate(self.unknowns.read(), expectation.evidence)
         self._first_priors()
-        failure = yield from self._climb(expectation.evidence, max(tolerance, 0.3) if rough else tolerance, rough)
+        failure = yield from self._climb(
+            expectation.evidence, max(tolerance, _HANDOVER[expectation.needs_sampling]) if rough else tolerance, rough
+        )
         if expectation.needs_sampling:
             failure = yield from self._sample()
         elif rough:
@@ -121,10 +127,13 @@ class _Fit:
             trial = self._evaluate(climber.moved(point.values, climber.direction(point, damped)), infer)
             if self._is_better(trial):
                 climber.remember(point, trial)
-                self.point, climber.damping = trial, climber.damping / 4
+                self.point, climber.damping = (
+                    trial,
+                    climber.damping / (2 if self.method._stopping.max_iterations - self.left > _PLAIN_STEPS else 1),
+                )
             else:
                 climber.pairs.clear()
-                climber.damping = max(10 * climber.damping, 1e-3)
+                climber.damping = min(max(6 * climber.damping, 1e-3), 1.0)
                 self.unknowns.write(point.values)
                 self.others.write(others)
 
@@ -188,36 +197,36 @@ class _Fit:
         """Stochastic approximation: noisy Newton steps on chains that persist, and the mean of the points visited."""
         climber, expectation, engine = self.climber, self.expectation, self.expectation.loopy
         assert engine is not None
+        if not len(self.unknowns) + len(self.others.index):
+            return None
         sweeps = int(self.method.sweeps or np.clip(_SAMPLED_STEPS / _ROUNDS / engine.cost, 4, 200))
         climber.pairs.clear()
-        visited, error, values = list[np.ndarray](), np.inf, self.point.values
-        rough: list[Evidence] = []
+        visited, error, values, rough = list[np.ndarray](), np.inf, self.point.values, list[Evidence]()
 
         def infer(scoring: Scoring) -> Evidence:
-            if len(visited) % 8 == 0:
+            if len(visited) % (_ROUNDS // 2) == 0:
                 rough[:] = [engine.propagate(self.problem.model._law(), scoring)]
             return expectation.sampled(scoring, key(self.problem.seed, 3, len(visited)), sweeps, rough[0])
 
-        while self.left > 0 and error > max(_SAMPLING_ERROR, self.method._stopping.tolerance):
+        while self.left > 0 and error > _GOOD_SAMPLE and len(visited) < (2 + (error > _POOR_SAMPLE)) * _ROUNDS:
             self.point, self.left = self._evaluate(values, infer), self.left - 1
             yield self._step()
             self._move_others()
-            damped = climber.inverse(self.point, DAMP / sweeps)
-            values = climber.moved(values, GAIN * climber.direction(self.point, damped))
+            # The noise of a score is that of the missing information, over the number of sweeps.
+            damped = climber.inverse(self.point, 1 / sweeps)
+            values = climber.moved(values, _GAIN * climber.direction(self.point, damped))
             visited.append(values)
-            if len(visited) >= _ROUNDS and len(visited) % 8 == 0:
-                halves = [half.mean(axis=0) for half in np.array_split(visited[len(visited) // 4 :], 2)]
-                variance = climber.inverse(self.point)[self.unknowns.blocks.diagonal]
-                error = self._distance(*halves, variance) / 2
-        if visited:
-            self.point = self._evaluate(np.mean(visited[len(visited) // 4 :], axis=0), expectation.evidence)
-            yield self._step()
-        self.problem.notes.append(
-            f"em sampled the dense part for {len(visited) * sweeps:,} sweeps, to within {error:.2f} standard errors"
-        )
-        if error > max(_SAMPLING_ERROR, self.method._stopping.tolerance):
-            return self.method._stopping.exhausted(error, "the sampling error, in standard errors,")
-        return None
+            if len(visited) % _ROUNDS == 0:
+                early, late = (half.mean(axis=0) for half in np.array_split(visited[len(visited) // 4 :], 2))
+                self.noise = (self.unknowns.angles(late) - self.unknowns.angles(early)) ** 2 / 4
+                error = float(np.mean(self.noise / climber.inverse(self.point)[self.unknowns.blocks.diagonal])) ** 0.5
+        if len(visited) < _ROUNDS:
+            return f"sampling had only {len(visited)} of its {_ROUNDS} rounds; raise max_iterations"
+        self.point = self._evaluate(np.mean(visited[len(visited) // 4 :], axis=0), expectation.evidence)
+        yield self._step()
+        summary = f"{len(visited) * sweeps:,} Gibbs sweeps left an error of {error:.2f} standard errors"
+        self.problem.notes.append(f"{summary}, which the error bars include")
+        return f"{summary}; raise sweeps above {sweeps}" if error > _POOR_SAMPLE else None
 
     def _report(self) -> None:
         point, problem = self.point, self.problem
@@ -229,13 +238,10 @@ class _Fit:
             )
         if problem.model.couplings not in self.unknowns.modules:
             return
-        variance = self.climber.inverse(point)[self.unknowns.blocks.diagonal]
+        variance = self.climber.inverse(point)[self.unknowns.blocks.diagonal] + self.noise
         counts = self.climber.counts(point, variance, point.values)
         if self.method.prior is None:
             self.priors[0] = uncertainty.noncommittal(point.values, self.unknowns.rates)
         elif self.method.prior == "learned":
             problem.notes.append(f"the learned prior is {self.priors[0]}")
         problem.assess(self.unknowns, point.information, point.values, *counts, self.priors[0])
-
-
-DAMP, GAIN = 1.0, 0.7

@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-import copy
 import os
 import warnings
 from contextlib import ExitStack, closing
@@ -17,6 +16,7 @@ from dmptorch.data.errors import ConvergenceWarning, FitWarning, InputError, who
 from dmptorch.data.graph import Graph
 from dmptorch.data.statistics import source_probabilities
 from dmptorch.estimators import auto
+from dmptorch.estimators.bootstrap import fresh, resample
 from dmptorch.estimators.method import Method, Problem
 from dmptorch.estimators.result import Result
 from dmptorch.inference import support
@@ -37,6 +37,7 @@ def fit(
     truth: Any = None,
     freeze: Any = None,
     hidden_sources: bool | float | None = None,
+    bootstrap: int = 0,
     progress: bool | None = None,
 ) -> Result:
     """Learn a model's couplings from cascades. The model passed in gives the start, and is left untouched.
@@ -49,6 +50,7 @@ def fit(
         freeze: edges that keep their starting value: an `[E]` mask, edge numbers, or `(source, target)` pairs.
         hidden_sources: whether hidden nodes can be sources, or each one's chance of it. By default they cannot
             if every cascade has exactly one visible source, and otherwise are sources as often as visible nodes.
+        bootstrap: take error bars from this many refits on resampled cascades. `em` and `mle` have their own.
         progress: whether to show a progress bar; by default, on a terminal.
 
     Warns:
@@ -65,6 +67,7 @@ def fit(
     if chosen is None:
         chosen, reason = auto.choose(problem)
         problem.notes.append(f"auto chose {chosen.name}: {reason}")
+    start = fresh(problem) if whole("bootstrap", bootstrap) and whole("bootstrap", bootstrap, 5) else None
     with ExitStack() as stack:
         stack.enter_context(torch.enable_grad())
         steps = chosen._steps(problem)
@@ -74,6 +77,8 @@ def fit(
             board = stack.enter_context(closing(Board(log_dir, problem.model, truth, scored)))
             callbacks.append(board)
         outcome = train(steps, callbacks)
+        if start is not None:
+            problem.uncertainty = resample(chosen, start, problem, int(bootstrap))
         if log_dir is not None:
             settings = chosen._settings() | _settings(problem)
             board.finish(
@@ -122,8 +127,7 @@ def pose(model: Process, cascades: Cascades, freeze: Any, hidden_sources: bool |
             f"no visible node activates in any of the {len(cascades)} cascades; check the horizon and the hidden nodes"
         )
     sources = source_probabilities(cascades, hidden_sources)
-    own = copy.deepcopy(model, {id(model._plan): model._plan})
-    problem = Problem(own, cascades, sources, _edge_mask(model.graph, freeze), whole("seed", seed))
+    problem = fresh(Problem(model, cascades, sources, _edge_mask(model.graph, freeze), whole("seed", seed)))
     problem.leave_bounds()
     return problem
 

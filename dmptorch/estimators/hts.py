@@ -39,7 +39,7 @@ class HTS(Method):
         problem.need_local_likelihood(self.name)
         cascades, samples = problem.cascades, int(self.samples or self._papers_samples(problem))
         if cascades.noise is not None:
-            raise Unsuited("hts cannot allow for noise; use the method 'em', or cascades.assume_noise(None)")
+            raise Unsuited("hts cannot allow for noise; use the method 'em'")
         size = max(len(cascades), samples) * max(cascades.num_nodes, problem.model.graph.num_edges)
         if problem.groups.size and size > _MAX_CELLS:
             raise Unsuited(f"hts would hold {size:,} times, above its limit of {_MAX_CELLS:,}; use the method 'em'")

@@ -64,7 +64,8 @@ def pack(
 class Engine:
     """Infers the unknown times that bear on some receivers. Memory is bounded by the largest region."""
 
-    def __init__(self, packs: Packs) -> None:
+    def __init__(self, packs: Packs, rough: bool = False) -> None:
+        self.effort = (0.05, 10) if rough else (0.02, 30)  # the tolerance on messages, and the most sweeps
         self.packs, nodes = packs, len(packs.receiver)
         self.sizes = np.empty((len(packs.end), 3), dtype=np.int64)  # nodes, ports and largest degree
 
@@ -87,12 +88,12 @@ class Engine:
 
     def propagate(self, law: Law, scoring: Scoring = UNSCORED, beliefs: np.ndarray = _NO_BELIEFS) -> Evidence:
         """By belief propagation, which is exact on trees. Adds each node's posterior to `beliefs`, if given."""
-        return self._run(propagation.propagate, law, scoring, beliefs, _NO_CHAINS, np.uint64(0))
+        return self._run(propagation.propagate, law, scoring, beliefs, _NO_CHAINS, np.uint64(0), *self.effort)
 
     def start_chains(self, law: Law, key: np.uint64) -> None:
         """Draw the times from the messages, since a chain that starts cold mixes slowly."""
         self.chains = np.empty((self.ptr[-1], WIDTH), dtype=np.int16)
-        self._run(propagation.propagate, law, UNSCORED, _NO_BELIEFS, self.chains, key)
+        self._run(propagation.propagate, law, UNSCORED, _NO_BELIEFS, self.chains, key, *self.effort)
 
     def sample(self, law: Law, key: np.uint64, sweeps: int, beliefs: np.ndarray = _NO_BELIEFS) -> np.ndarray:
         """The mean counts over further Gibbs sweeps."""

@@ -18,9 +18,10 @@ from dmptorch.inference.groups import Groups, loops
 from dmptorch.kernels.ledger import Scoring
 from dmptorch.models.process import Process
 
-_EXACT_CELLS = 3e7  # in one evaluation
-_GIBBS_STEPS = 3e7  # of a port, in one sweep over all cascades
-_DENSE = 0.7  # independent loops for each uncertain node, from which belief propagation is visibly biased
+_EXACT_CELLS = 2e7  # in one evaluation
+_MOST_PARTS = 40
+_GIBBS_STEPS = 1.5e7  # of a port, in one sweep over all cascades
+_DENSE = 0.7  # independent loops for each uncertain node, from which belief propagation is badly biased
 _MAX_BYTES = 3 * 2**30  # for each thread
 
 
@@ -28,7 +29,7 @@ class Expectation:
     """Settled nodes need no inference, and on a tree belief propagation is exact.
 
     Loopy groups start with belief propagation too. For the last iterations, `exact` replaces it by elimination
-    where that is cheap, or `sampled` by Gibbs sampling if some are dense and too costly for that.
+    where that is cheap, or `sampled` by Gibbs sampling if some are too costly for that.
 
     Args:
         refine: whether to plan for those.
@@ -44,7 +45,7 @@ class Expectation:
         self.loopy: Engine | None = None
         better = self._plan(distinct) if refine and groups.size else np.zeros_like(groups.known)
         if self.parts:
-            self.loopy = self._engine(better, distinct)
+            self.loopy = self._engine(better, distinct, rough=True)
         self.rest = self._engine(~groups.settled & ~better, distinct)
 
     @property
@@ -87,11 +88,13 @@ class Expectation:
             self.loopy.start_chains(law, ~key)
         return self.evidence(scoring, replace(rough, counts=self.loopy.sample(law, key, sweeps), unsettled=0.0))
 
-    def _engine(self, receivers: np.ndarray, distinct: bool) -> Engine | None:
+    def _engine(self, receivers: np.ndarray, distinct: bool, rough: bool = False) -> Engine | None:
         if not receivers.any():
             return None
         model = self.model
-        engine = Engine(pack(model.graph, self.cascades, self.sources, receivers, model.outside is not None, distinct))
+        engine = Engine(
+            pack(model.graph, self.cascades, self.sources, receivers, model.outside is not None, distinct), rough
+        )
         if (needed := engine.bytes_needed(model._law())) > _MAX_BYTES:
             raise Unsuited(
                 f"one pack of cascades would need {needed / 2**30:.0f} GiB of messages, above the limit of "
@@ -101,20 +104,26 @@ class Expectation:
 
     def _plan(self, distinct: bool) -> np.ndarray:
         """Choose the groups to refine, and return their nodes."""
-        groups, hazard = self.groups, self.model._possible()
-        density, members = loops(self.model.graph, groups), groups.members()
+        groups, members = self.groups, self.groups.members()
+        density = loops(self.model.graph, groups)
+        loopy = np.argsort(-density, kind="stable")[: (density > 0).sum()].tolist()
         planner, left = Planner(self.model.graph, self.cascades, self.sources, groups), _EXACT_CELLS
         parts: dict[int, Part] = {}
-        for number in np.argsort(-density, kind="stable")[: (density > 0).sum()].tolist():
+        for number in loopy[:_MOST_PARTS]:
             if (part := planner.part(members[number], left)) is not None:
                 parts[number], left = part, left - part.cost
-        dense = np.flatnonzero(density >= _DENSE).tolist()
-        # Where an edge stops trying, one time cannot move without the next, and the chains would stand still.
-        if not set(dense) <= set(parts) and hazard.shape[1] == 1 and hazard[..., -1].all():
-            nodes = np.isin(groups.group, dense)
-            engine = self._engine(nodes, distinct)
-            if engine is not None and engine.cost <= _GIBBS_STEPS:
-                self.loopy = engine
-                return nodes
+        for chosen in (loopy, [number for number in loopy if density[number] >= _DENSE]):
+            if can_sample(self.model) and not set(chosen) <= set(parts):
+                nodes = np.isin(groups.group, chosen)
+                engine = self._engine(nodes, distinct, rough=True)
+                if engine is not None and engine.cost <= _GIBBS_STEPS:
+                    self.loopy = engine
+                    return nodes
         self.parts = list(parts.values())
         return np.isin(groups.group, list(parts))
+
+
+def can_sample(model: Process) -> bool:
+    """Where an edge stops trying, one time cannot move without the next, and a chain would stand still."""
+    possible = model._possible()
+    return possible.shape[1] == 1 and bool(possible[..., -1].all())

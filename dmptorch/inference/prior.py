@@ -40,6 +40,8 @@ class Prior:
 
     def __str__(self) -> str:
         kinds = zip(*self._arrays(), strict=True)
+        if self == UNIFORM:
+            return "uniform"
         return " + ".join(f"{w:.0%} around {a / m:.3g} (strength {m:.3g})" for a, m, w in kinds)
 
     def _arrays(self) -> tuple[np.ndarray, np.ndarray, np.ndarray]:

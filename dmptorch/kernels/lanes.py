@@ -74,7 +74,12 @@ def _binary(operations: list[Any], emit: Callable[[Any, Any, Any], Any]) -> None
 
 def _compare(symbol: str) -> Callable[[Any, Any, Any], Any]:
     """A comparison gives 1.0 or 0.0 in each lane."""
-    return lambda builder, a, b: builder.uitofp(builder.fcmp_ordered(symbol, a, b), a.type)
+
+    def emit(builder: Any, a: Any, b: Any) -> Any:
+        one, zero = (ir.Constant(a.type, [value] * a.type.count) for value in (1.0, 0.0))
+        return builder.select(builder.fcmp_ordered(symbol, a, b), one, zero)
+
+    return emit
 
 
 def larger(left: Vec, right: Vec) -> Vec:

@@ -28,8 +28,7 @@ from dmptorch.kernels.random import stream, uniform
 from dmptorch.kernels.region import LEAK, UNCERTAIN, Memory, Packs, add_outside, build
 from dmptorch.kernels.sampling import Law
 
-_TOLERANCE = 3e-3
-_MAX_SWEEPS = 30
+_TOLERANCE = 1e-2  # while drawing times
 
 
 @helper
@@ -167,6 +166,8 @@ def propagate(
     ptr: np.ndarray,
     chains: np.ndarray,
     key: Any,
+    tolerance: float,
+    max_sweeps: int,
 ) -> tuple[float, float]:
     """Infer a run of packs, and return their Bethe log-likelihood and how many cascades' packs did not settle.
 
@@ -179,7 +180,7 @@ def propagate(
         add_outside(region, packs.receiver, law.background)
         field = lay_out(region, address(law.hazard), law.hazard.shape[1], law.hazard.shape[2])
         weight = gather(skip(address(packs.weight), pack * WIDTH), 1, WIDE)
-        if not converge(field, _TOLERANCE, _MAX_SWEEPS):
+        if not converge(field, tolerance, max_sweeps):
             unsettled += total(weight)
         if len(chains):
             _decimate(field, stream(key, pack), chains[ptr[pack] : ptr[pack + 1]])

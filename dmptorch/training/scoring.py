@@ -25,12 +25,12 @@ class Point(NamedTuple):
 class Climber:
     """Climbs the log-likelihood plus, for each unknown, a prior of `successes` in `strength` trials.
 
-    The curvature is the block information, corrected by recent steps as in L-BFGS. `damping` adds that share of the
-    complete information, so a step with damping 1 is about half of one of EM.
+    The curvature is the block information, corrected by recent steps as in L-BFGS. `damping` replaces that share of
+    it by the complete information, so a step with damping 1 is one of plain EM.
     """
 
     def __init__(self, unknowns: Unknowns) -> None:
-        self.unknowns, self.damping = unknowns, 0.3
+        self.unknowns, self.damping = unknowns, 1.0
         self.successes, self.strength = np.zeros((2, len(unknowns)))
         self.pairs: deque[tuple[np.ndarray, np.ndarray]] = deque(maxlen=_MEMORY)
 
@@ -44,14 +44,14 @@ class Climber:
 
     def inverse(self, point: Point, damping: float = 0.0) -> np.ndarray:
         information = point.information
-        added = information.added + self.strength + damping * information.complete
-        return self.unknowns.blocks.inverse(information.products, information.scale, added)
+        added = (1 - damping) * information.added + damping * information.complete + self.strength
+        return self.unknowns.blocks.inverse(information.products, information.scale * (1 - damping) ** 0.5, added)
 
     def direction(self, point: Point, inverse: np.ndarray) -> np.ndarray:
         """The two-loop recursion. The prior may have changed since a pair was stored, so its part is added now."""
         step, used = self.gradient(point), []
         for moved, change in reversed(self.pairs):
-            change = change + (self.strength + self.damping * point.information.complete) * moved
+            change = change + self.strength * moved
             if (curvature := moved @ change) > 0:
                 used.append((moved, change, curvature, moved @ step / curvature))
                 step = step - used[-1][-1] * change

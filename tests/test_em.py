@@ -1,0 +1,166 @@
+import networkx as nx
+import numpy as np
+import pandas as pd
+import pytest
+import torch
+from oracles import couplings, observe, posteriors, random_graph, random_tree
+from scipy import integrate, stats
+
+import dmptorch as dt
+from dmptorch.data.statistics import source_probabilities
+from dmptorch.inference import prior as priors
+
+RING = dt.Graph.from_networkx(nx.cycle_graph(6))
+TRUTH = couplings(RING)
+
+
+def covered(result, truth):
+    lower, upper = result.interval(0.95)
+    return (lower.numpy() <= truth) & (truth <= upper.numpy())
+
+
+def test_on_one_edge_it_is_the_beta_posterior():
+    seen = dt.Cascades.from_times([[0, 1], [0, 3], [0, 5]], 5)
+    result = dt.fit(dt.SI(dt.Graph([[0], [1]])), seen, dt.EM(prior=dt.Prior(0.2, 5), tolerance=1e-6))
+    posterior = stats.beta(2 + 1, 6 + 4)
+    found = [value.item() for value in (result.alpha, result.stderr, *result.interval(0.9))]
+    assert found == pytest.approx([posterior.mean(), posterior.std(), *posterior.interval(0.9)], rel=0.03)
+
+
+def test_an_edge_that_never_fires_is_known_to_be_weak():
+    result = dt.fit(
+        dt.SI(dt.Graph([[0, 1], [1, 2]])), dt.Cascades.from_times([[0, 2, 4]] * 500, 4).hide([2], cascades=[0])
+    )
+    assert result.interval()[1][1] < 0.012
+    assert result.identifiable.all()
+
+
+@pytest.mark.parametrize("kind", ["hidden", "snapshots", "mixed", "noise"])
+def test_without_a_prior_it_finds_the_exact_maximum(kind):
+    seen = observe(dt.simulate(dt.SI(RING, TRUTH), 3000, 4, initial=[0.25] * 6), kind)
+    exact, em = (dt.fit(dt.SI(RING), seen, method) for method in ("mle", dt.EM(prior=None, tolerance=0.003)))
+    assert em.history[-1, 0].item() == pytest.approx(exact.history[-1, 0].item(), abs=0.02)
+
+
+def test_standard_errors_match_the_exact_hessian():
+    from test_elimination import eliminated
+
+    model = dt.SI(RING, TRUTH)
+    seen = dt.simulate(model, 20_000, 5, initial=[0.25, 0.15, 0.25, 0.25, 0.15, 0.25]).hide([1, 4])
+    result = dt.fit(dt.SI(RING), seen, hidden_sources=0.15)
+    del model.couplings.raw
+
+    def loss(alpha):
+        model.couplings.raw = (2 * alpha - 1).asin()
+        return -eliminated(model, seen)
+
+    expected = torch.autograd.functional.hessian(loss, result.alpha).inverse().diagonal().sqrt()
+    torch.testing.assert_close(result.stderr, expected, rtol=0.1, atol=0)
+
+
+def test_intervals_cover_the_truth():
+    graph = dt.Graph.from_networkx(nx.random_regular_graph(3, 200, seed=0))
+    truth = couplings(graph, low=0, high=1)
+    seen = dt.simulate(dt.SI(graph, truth), 1000, 6, sources="one", initial=np.arange(200) >= 40).hide(range(40))
+    assert 0.9 < covered(dt.fit(dt.SI(graph), seen, dt.EM(refine=False)), truth).mean() < 0.985
+
+
+def test_sampling_removes_the_bias_on_a_dense_graph():
+    graph = dt.Graph.from_networkx(nx.complete_graph(9))
+    truth = couplings(graph, low=0.02, high=0.4)
+    seen = dt.simulate(dt.SI(graph, truth), 8000, 6).hide(range(3)).snapshots([0, 1, 2, 3, 5])
+    rough, refined = (dt.fit(dt.SI(graph), seen, m) for m in (dt.EM(refine=False), dt.EM(sweeps=20)))
+    assert "Gibbs" in refined.notes[0]
+    assert dt.mean_error(graph, refined.alpha, truth) < 0.8 * dt.mean_error(graph, rough.alpha, truth)
+
+
+def test_what_the_data_cannot_tell_is_marked():
+    """`b` is a hidden leaf and `e` never activates. With one snapshot, only a product of the chain's two shows."""
+    graph = dt.Graph.from_edges([("a", "b"), ("a", "h"), ("h", "c"), ("a", "d"), ("e", "a")], directed=True)
+    seen = dt.simulate(dt.SI(graph, 0.6), 5000, 3, sources=["a"]).hide(["b", "h"])
+    result = dt.fit(dt.SI(graph), seen)
+    assert result.identifiable.tolist() == [False, False, False, True, False]
+    assert (result.alpha[1] * result.alpha[2]).item() == pytest.approx(0.36, abs=0.03)
+    assert (result.stderr[~result.identifiable] > 5 * result.stderr[3]).all()
+
+
+@pytest.mark.parametrize("kind", ["small", "two kinds"])
+def test_the_learned_prior_helps(kind):
+    graph, rng = dt.Graph.from_networkx(nx.random_regular_graph(3, 400, seed=0)), np.random.default_rng(0)
+    truth = rng.uniform(0, 0.1, graph.num_edges) + 0.75 * (kind == "two kinds") * (rng.random(graph.num_edges) < 0.3)
+    seen = dt.simulate(dt.SI(graph, truth), 600, 6, sources="one")
+    fits = [dt.fit(dt.SI(graph), seen, dt.EM(prior=prior)) for prior in ("learned", dt.Prior(0.5, 2), None)]
+    learned, *others = (dt.mean_error(graph, fit.alpha, truth) for fit in fits)
+    assert learned < 0.8 * min(others)
+    assert np.size(fits[0].prior.mean) == (1 if kind == "small" else 2)
+
+
+@pytest.mark.parametrize("rates", [False, True])
+def test_a_mixtures_posterior_equals_its_integral(rates):
+    prior, (s, n) = dt.Prior([0.1, 0.7], [20, 6], [3, 1]), (2.0, 6.0)
+    parts = (
+        [stats.gamma(2, scale=1 / 20), stats.gamma(4.2, scale=1 / 6)]
+        if rates
+        else [stats.beta(2, 18), stats.beta(4.2, 1.8)]
+    )
+
+    def integral(power, top=20 if rates else 1):
+        rest = (lambda x: np.exp(-n * x)) if rates else (lambda x: (1 - x) ** (n - s))
+        return integrate.quad(lambda x: x ** (s + power) * rest(x) * (3 * parts[0].pdf(x) + parts[1].pdf(x)), 0, top)[0]
+
+    posterior = priors.Posterior(prior, np.array([s]), np.array([n]), rates)
+    assert posterior.mean[0] == pytest.approx(integral(1) / integral(0))
+    assert posterior.variance[0] + posterior.mean[0] ** 2 == pytest.approx(integral(2) / integral(0))
+    assert integral(0, posterior.quantile(0.8)[0]) / integral(0) == pytest.approx(0.8, abs=1e-3)
+
+
+def test_bootstrap_errors_agree_with_the_likelihoods():
+    seen = dt.simulate(dt.SI(RING, TRUTH), 3000)
+    plain = dt.fit(dt.SI(RING), seen, "dmp-likelihood")
+    assert plain.stderr is None
+    with pytest.raises(dt.InputError, match="bootstrap=30"):
+        plain.interval()
+    ratio = dt.fit(dt.SI(RING), seen, "mle", bootstrap=60).stderr / dt.fit(dt.SI(RING), seen, "mle").stderr
+    assert 0.9 < ratio.mean() < 1.15
+    assert (dt.fit(dt.SI(RING), seen, "dmp-likelihood", bootstrap=8).stderr > 0).all()
+
+
+def test_a_seed_gives_the_same_fit_on_any_number_of_threads(threads):
+    graph = dt.Graph.from_networkx(nx.complete_graph(10))
+    seen, fits = dt.simulate(dt.SI(graph, 0.15), 1500, 6).hide(range(6)), []
+    for count in (1, 3):
+        threads(count)
+        fits.append(dt.fit(dt.SI(graph), seen, dt.EM(sweeps=8)))
+    torch.testing.assert_close(fits[0].alpha, fits[1].alpha, rtol=0, atol=1e-9)
+
+
+@pytest.mark.parametrize(("graph", "slack"), [(random_tree(2), 1e-3), (random_graph(1, nodes=5, edges=8), 0.01)])
+def test_reconstruction_equals_enumeration(graph, slack):
+    alpha = couplings(graph, high=0.6)
+    model = dt.SI(graph, alpha)
+    seen = dt.simulate(model, 6, 4, sources=[0]).hide([1, 2, 3])
+    for number, (times, weights) in enumerate(posteriors(model, seen, source_probabilities(seen, None))):
+        found, weights = dt.reconstruct(model, seen, number), weights / weights.sum()
+        np.testing.assert_allclose(found.times, np.einsum("h,hnt->nt", weights, np.eye(5)[times]), atol=slack)
+        source, target = graph.edge_index.numpy()
+        trying = alpha * ((times[:, source] < times[:, target]) & (times[:, target] < 4))
+        struck = np.stack([1 - (1 - trying[:, target == node]).prod(axis=1) for node in target], axis=1)
+        np.testing.assert_allclose(found.transmitted, weights @ (trying / struck.clip(1e-30)), atol=slack)
+
+
+def test_reconstruct_from_the_command_line(command, tmp_path):
+    (tmp_path / "e.csv").write_text("source,target,alpha\na,h,0.9\nh,c,0.1\nc,d,0.5\n")
+    (tmp_path / "c.csv").write_text("cascade,node,time\nflu,a,0\nflu,c,5\n")
+    (tmp_path / "h.txt").write_text("h\n")
+    command("reconstruct e.csv c.csv --cascade flu --hidden h.txt --out who.csv")
+    table = pd.read_csv("who.csv", index_col="node")
+    assert table.loc["h", ["active", "time", "infector"]].tolist() == [1, 1, "a"]
+    assert table["infector"].isna().tolist() == [True, False, False, True]
+
+
+@pytest.mark.parametrize(
+    "make", [lambda: dt.Prior(0, 2), lambda: dt.Prior([0.1, 0.2], [1, 2, 3]), lambda: dt.EM(prior="flat")]
+)
+def test_bad_priors_are_refused(make):
+    with pytest.raises(dt.InputError, match="prior"):
+        make()
