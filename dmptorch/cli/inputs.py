@@ -10,6 +10,7 @@ from typing import Any
 import numpy as np
 
 import dmptorch as dt
+from dmptorch.cli import cascade_flags, graph_flags
 from dmptorch.cli.main import say
 from dmptorch.io.atomic import check_writable
 from dmptorch.io.graphs import read_couplings, read_nodes
@@ -36,7 +37,7 @@ def process(options: Namespace) -> type[Process]:
 
 
 def graph(options: Namespace) -> dt.Graph:
-    return dt.read_graph(options.graph, directed=options.directed)
+    return graph_flags.read(options.graph, options)
 
 
 def fitted(options: Namespace) -> Process:
@@ -65,7 +66,7 @@ def hidden(options: Namespace) -> list[str]:
 
 
 def cascades(options: Namespace, model: Process) -> dt.Cascades:
-    seen = dt.read_cascades(options.cascades, options.horizon, continuous=model.continuous)
+    seen = cascade_flags.read(options.cascades, options, model.continuous)
     seen = seen.align(model.graph).hide(hidden(options))
     if options.noise:
         seen = seen.assume_noise(dt.PoissonNoise(options.noise))

@@ -6,6 +6,7 @@ import argparse
 from typing import Any, NoReturn
 
 from dmptorch import __version__
+from dmptorch.cli import cascade_flags, graph_flags
 
 METHODS = ("auto", "dmp-likelihood", "dmp", "dmp-star", "dmp-ml", "dmp-star-ml", "mle", "hts", "em")
 MODELS = ("si", "continuous-si")
@@ -137,6 +138,7 @@ def _training(parser: argparse.ArgumentParser) -> None:
 
 def _seen(parser: argparse.ArgumentParser) -> None:
     _horizon(parser, None)
+    cascade_flags.add(parser)
     parser.add_argument("--hidden", metavar="FILE", help="the nodes that were not watched, one a line")
     parser.add_argument(
         "--hidden-sources", metavar="yes|no|P", help="whether hidden nodes can be sources, or their chance"
@@ -145,7 +147,7 @@ def _seen(parser: argparse.ArgumentParser) -> None:
 
 
 def _graph(parser: argparse.ArgumentParser) -> None:
-    parser.add_argument("--directed", action="store_true", help="read an edge list as directed")
+    graph_flags.add(parser)
     parser.add_argument("--tied", action="store_true", help="give both directions of an edge one coupling")
 
 

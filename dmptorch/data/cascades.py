@@ -43,6 +43,8 @@ class Cascades:
     _hidden: np.ndarray = field(default_factory=lambda: np.zeros(0, dtype=np.int64))
     _names: np.ndarray | None = None
     noise: PoissonNoise | None = None
+    notes: tuple[str, ...] = ()  # what reading them assumed, merged and left out
+    _from_first: bool = False  # time 0 is each cascade's first seen event, which need not be its start
 
     @classmethod
     def from_times(

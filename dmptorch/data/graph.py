@@ -29,6 +29,9 @@ class Graph:
         labels: a name for each node; by default its position.
     """
 
+    notes: tuple[str, ...] = ()
+    """What reading it from a file assumed, merged and left out."""
+
     def __init__(self, edge_index: Any, num_nodes: int | None = None, *, labels: Iterable[Hashable] | None = None):
         index = numeric("edge_index", edge_index)
         if index.size == 0:
