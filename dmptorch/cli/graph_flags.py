@@ -6,10 +6,31 @@ from argparse import ArgumentParser, Namespace
 
 import dmptorch as dt
 
+FORMATS = ("edges", "adjacency", "matrixmarket", "gml", "graphml", "pajek", "npz", "netinf")
+
 
 def add(parser: ArgumentParser) -> None:
-    parser.add_argument("--directed", action="store_true", help="read an edge list as directed")
+    group = parser.add_argument_group("reading the network")
+    direction = group.add_mutually_exclusive_group()
+    direction.add_argument("--directed", action="store_const", const=True, help="read an edge list as directed")
+    direction.add_argument(
+        "--undirected", dest="directed", action="store_const", const=False, help="give every edge both directions"
+    )
+    group.add_argument("--reverse", action="store_true", help="flip every edge, for rows that mean 'follows'")
+    group.add_argument("--edge-columns", metavar="A,B", help="of sources and targets: names, or numbers from 1")
+    group.add_argument("--relation", metavar="NAME", help="which relation of a Pajek file")
+    group.add_argument(
+        "--graph-format", choices=FORMATS, metavar="NAME", help=f"{', '.join(FORMATS)} (default: told from the content)"
+    )
 
 
 def read(path: str, options: Namespace) -> dt.Graph:
-    return dt.read_graph(path, directed=options.directed)
+    columns = None if options.edge_columns is None else [name.strip() for name in options.edge_columns.split(",")]
+    return dt.read_graph(
+        path,
+        directed=options.directed,
+        reverse=options.reverse,
+        columns=columns,
+        relation=options.relation,
+        format=options.graph_format,
+    )

@@ -9,8 +9,8 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 import torch
 
-from dmptorch.data.errors import InputError, numeric, require, whole
-from dmptorch.data.labels import Labels
+from dmptorch.data.errors import InputError, numeric, require, some, whole
+from dmptorch.data.labels import Labels, as_list
 from dmptorch.data.wiring import Wiring, wire
 
 if TYPE_CHECKING:
@@ -93,6 +93,29 @@ class Graph:
             raise InputError(f"{type(data).__name__} has no edge_index; give a homogeneous PyG Data or Batch")
         return cls(data.edge_index, data.num_nodes)
 
+    @classmethod
+    def from_scipy(cls, matrix: Any, labels: Iterable[Hashable] | None = None) -> Graph:
+        """An edge `k -> i` for each non-zero `matrix[k, i]`, row by row. The values are not kept."""
+        from scipy import sparse
+
+        matrix = matrix if sparse.issparse(matrix) else numeric("matrix", matrix)
+        if matrix.ndim != 2 or matrix.shape[0] != matrix.shape[1]:
+            raise InputError(f"matrix has shape {list(matrix.shape)}; give [N, N]")
+        size = whole("the number of rows", matrix.shape[0], 1, MAX_NODES)
+        entries = sparse.coo_array(matrix, copy=True)
+        entries.sum_duplicates()
+        entries.eliminate_zeros()
+        for bad, remedy in (
+            (np.isnan(entries.data), "give 0 for no edge"),
+            (entries.row == entries.col, "remove self-loops with matrix.setdiag(0)"),
+        ):
+            if bad.any():
+                first = bad.argmax()
+                raise InputError(
+                    f"matrix[{entries.row[first]}, {entries.col[first]}] is {entries.data[first]}; {remedy}"
+                )
+        return cls(np.stack([entries.row, entries.col]), size, labels=labels)
+
     @property
     def num_edges(self) -> int:
         return len(self._source)
@@ -111,6 +134,16 @@ class Graph:
     def edges(self) -> list[tuple[Any, Any]]:
         """The `(source, target)` labels of each edge."""
         return list(zip(self._labels.take(self._source), self._labels.take(self._target), strict=True))
+
+    def with_nodes(self, labels: Iterable[Hashable]) -> Graph:
+        """The same edges, with those of `labels` that are new as isolated nodes."""
+        names = as_list(labels, "labels")
+        new = list(dict.fromkeys(names[k] for k in np.flatnonzero(self._labels.find(names) < 0)))
+        if not new:
+            return self
+        graph = Graph(self.edge_index, labels=[*self.labels, *new])
+        graph.notes = (*self.notes, f"added {len(new):,} nodes without edges: {some(new)}")
+        return graph
 
     def edge_ids(self, edges: Iterable[Sequence[Any]]) -> torch.Tensor:
         """Where each `(source, target)` label pair stands in the edge order."""

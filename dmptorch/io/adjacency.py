@@ -1,0 +1,119 @@
+"""Adjacency tables. The cell in row `k`, column `i` is the edge `k -> i`, unless it is blank or 0."""
+
+from __future__ import annotations
+
+import re
+from collections import Counter
+
+import numpy as np
+import pandas as pd
+
+from dmptorch.data.errors import InputError, some
+from dmptorch.io.atomic import PathLike
+from dmptorch.io.listing import Listing, count, numbered
+from dmptorch.io.matrices import from_entries
+from dmptorch.io.tables import TITLE_ROWS
+
+_NUMBER = re.compile(r"[-+\u2212]?(?=[.,]?\d)([\d.,' \xa0\u202f]+)(e[-+]?\d+)?\s*%?", re.IGNORECASE)
+_WORDS = {"false": 0, "no": 0, "-": 0, "true": 1, "yes": 1, "x": 1}
+_WIDE = 5  # columns from which a square of numbers is more likely a matrix than a few edges
+
+
+def is_number(cell: str | None) -> bool:
+    return cell is not None and _NUMBER.fullmatch(cell) is not None
+
+
+def read_adjacency(rows: pd.DataFrame, path: PathLike, *, stated: bool) -> Listing | None:
+    """The table as a matrix; None if it does not look like one and the caller has not `stated` that it is."""
+    cells = rows.to_numpy()
+    height, width = cells.shape
+    # An edge list is far taller than wide, so it costs nothing here.
+    for top in range(max(0, height - width - 1), min(height - 1, TITLE_ROWS)):
+        if top and (pd.notna(cells[top - 1]).sum() >= width or is_number(cells[top - 1, -1])):
+            break  # a row of data is no title
+        if found := _at(cells[top:], stated):
+            labels, body, notes = found
+            if top:
+                notes.append(f"Skipped {count(top, 'title row')}.")
+            return _listing(labels, body, rows.index[-len(body) :], path, notes)
+    _refuse_near_miss(rows, path)
+    if stated:
+        raise InputError(
+            f"{path} has {count(height, 'row')} of {count(width, 'cell')}; give a square table, "
+            "with the same labels above the columns and beside the rows, or with none"
+        )
+    return None
+
+
+def _at(cells: np.ndarray, stated: bool) -> tuple[list[str], np.ndarray, list[str]] | None:
+    """The labels, the square of values and notes, if the matrix starts in the first row."""
+    height, width = cells.shape
+    header, side = cells[0].tolist(), cells[1:, 0].tolist()
+    if height == width and None not in side and len(set(side)) == len(side):
+        corner = header[0]
+        # R leaves out the corner, so that the header ends one cell early.
+        for names in (header[1:], *([header[:-1]] if header[-1] is None else [])):
+            if set(names) != set(side) or (None not in header and _is_matrix(cells)):
+                continue
+            plain = None in header or (not is_number(corner) and width > 3) or _is_matrix(cells[1:, 1:])
+            if stated or (plain and width > 2):
+                column = {name: number for number, name in enumerate(names, 1)}
+                return side, cells[1:, [column[name] for name in side]], []
+    if width < 3 and not stated:
+        return None
+    if height == width + 1 and None not in header and len(set(header)) == width and (stated or _is_matrix(cells[1:])):
+        return header, cells[1:], ["The rows have no labels, and are taken in the order of the columns."]
+    if height == width and (_is_matrix(cells) or (stated and all(map(is_number, header)))):
+        return numbered(width, 0), cells, ["The matrix has no labels, so its nodes are numbered from 0."]
+    return None
+
+
+def _value(cell: str | None) -> int:
+    """0, 1, 2 for any other number, or -1. Which mark is the decimal one makes no difference to an edge."""
+    if cell is None:
+        return 0
+    if not (number := _NUMBER.fullmatch(cell)):
+        return _WORDS.get(cell.lower(), -1)
+    return 0 if not re.search("[1-9]", number[1]) else 1 if re.fullmatch(r"1([.,]0*)?", cell) else 2
+
+
+def _values(cells: np.ndarray) -> np.ndarray:
+    codes, distinct = pd.factorize(cells.ravel())
+    return np.array([*map(_value, distinct), 0], dtype=np.int8)[codes].reshape(cells.shape)
+
+
+def _is_matrix(cells: np.ndarray) -> bool:
+    """Whether these are numbers, with a diagonal of zeros or with only zeros and ones."""
+    values = _values(cells)
+    return bool((values >= 0).all() and (not values.diagonal().any() or (values <= 1).all()))
+
+
+def _refuse_near_miss(rows: pd.DataFrame, path: PathLike) -> None:
+    """A table that is nearly a matrix must not pass for an edge list."""
+    cells = rows.to_numpy()
+    height, width = cells.shape
+    if height > 2 * width + TITLE_ROWS or min(height, width) < 3:
+        return
+    for top in range(min(height - 2, TITLE_ROWS)):
+        above, beside = (Counter(name for name in names if name) for names in (cells[top, 1:], cells[top + 1 :, 0]))
+        if is_number(cells[top, 0]) or len(above & beside) < max(2, (width - 1) / 2):
+            continue
+        if (_values(cells[top + 1 :, 1:]) >= 0).all() and (odd := (above - beside) + (beside - above)):
+            raise InputError(
+                f"{path}, line {rows.index[top]}: this looks like an adjacency table, but {some(odd)} is not once "
+                "in the header and once in the first column; give both the same labels"
+            )
+    if height == width >= _WIDE and (_values(cells) >= 0).all():
+        raise InputError(f"{path} is a square of numbers; give --graph-format adjacency, or edges if it lists edges")
+
+
+def _listing(labels: list[str], body: np.ndarray, lines: pd.Index, path: PathLike, notes: list[str]) -> Listing:
+    values = _values(body)
+    if (values < 0).any():
+        row, column = np.argwhere(values < 0)[0]
+        raise InputError(
+            f"{path}, line {lines[row]}: the cell under {labels[column]!r} is {body[row, column]!r}; "
+            "give a number, 0 or a blank for no edge"
+        )
+    index = np.stack(values.nonzero())
+    return from_entries(labels, index, values[values != 0], True, notes)
