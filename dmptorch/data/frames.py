@@ -1,78 +1,119 @@
-"""Cascades to and from long tables."""
+"""Cascades to and from tables."""
 
 from __future__ import annotations
 
-from collections.abc import Callable, Hashable, Iterable
+from collections.abc import Hashable, Iterable
+from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
 import pandas as pd
 
-from dmptorch.data.cascades import Cascades, clock
-from dmptorch.data.errors import InputError, plain, some
+from dmptorch.data import clocks
+from dmptorch.data.cascades import Cascades
+from dmptorch.data.cascades import clock as checked
+from dmptorch.data.columns import Columns, long_table
+from dmptorch.data.dates import ORDERS
+from dmptorch.data.errors import MAX_HORIZON, InputError, choice, some
 from dmptorch.data.events import Events
 from dmptorch.data.labels import Labels
+from dmptorch.data.records import Records, records
 
-COLUMNS = ("cascade", "node", "time")
+
+@dataclass(frozen=True)
+class Options:
+    """How to read a table; `read_cascades` describes each."""
+
+    horizon: float | None = None
+    nodes: Iterable[Hashable] | None = None
+    continuous: bool = False
+    step: Any = None
+    start: Any = None
+    end: Any = None
+    columns: Columns = None
+    layout: str | None = None
+    date_order: str | None = None
+
+    def __post_init__(self) -> None:
+        if self.horizon is not None:
+            checked(self.horizon, self.continuous)
+        if self.date_order is not None:
+            choice("date_order", self.date_order, ORDERS)
+
+    def clock(self, survey: clocks.Survey) -> clocks.Clock:
+        return clocks.choose(survey, self.horizon, self.continuous, self.step, self.start, self.end, self.date_order)
 
 
-def from_frame(
-    frame: pd.DataFrame,
-    horizon: float | None = None,
-    *,
-    nodes: Iterable[Hashable] | None = None,
-    continuous: bool = False,
-    place: str = "row",
+def from_frame(frame: pd.DataFrame, horizon: float | None = None, **options: Any) -> Cascades:
+    if not isinstance(frame, pd.DataFrame):
+        raise InputError(f"the table is a {type(frame).__name__}; give a DataFrame with cascade, node and time")
+    asked = Options(horizon, **options)
+    if asked.layout is not None:
+        choice("layout", asked.layout, ("long", "wide"))
+    if asked.layout == "wide" and not asked.columns and not isinstance(frame.index, pd.RangeIndex):
+        frame = frame.reset_index()  # as `pivot` leaves it
+    table, notes = long_table(frame, asked.columns, asked.layout, "row")
+    return from_records(records(table, "row", asked.date_order), asked, notes)
+
+
+def from_records(
+    seen: Records,
+    options: Options,
+    notes: Iterable[str],
+    clock: clocks.Clock | None = None,
+    labels: Labels | None = None,
 ) -> Cascades:
-    """Build cascades from the columns that docs/data.md describes. Messages call a row `place` and its index."""
-    if not isinstance(frame, pd.DataFrame) or not set(COLUMNS) <= set(frame.columns):
-        found = some(frame.columns) if isinstance(frame, pd.DataFrame) else f"none, being a {type(frame).__name__}"
-        raise InputError(f"the table needs the columns cascade, node and time, and has {found}")
+    """Put events into steps, on a `clock` and over `labels` that come from them unless given."""
+    clock = clock or options.clock(clocks.Survey.of(seen))
+    notes = [*notes, *clock.notes]
+    begin = seen.each(np.fmin, seen.first)
+    start = begin if clock.start is None else np.full(len(begin), clock.start)
+    first = clock.steps(seen.first, start[seen.cascade])
+    last = first if seen.first is seen.last else clock.steps(seen.last, start[seen.cascade])
+    stated = clock.elapsed(seen.ends, start)
+    stated = stated if clock.continuous else np.ceil(stated - 1e-9)
+    end = np.minimum(stated, clock.after(clock.steps(np.full(len(start), clock.end), start)))
+    watched = (end > 0) & (start <= clock.end)  # false of a cascade that has no first event to start at
 
-    def refuse(bad: Any, problem: Callable[[Any], str]) -> None:
-        if np.any(bad):
-            row = int(np.argmax(bad))
-            raise InputError(f"{place} {frame.index[row]}: {problem(frame.iloc[row].map(plain))}")
-
-    def times(column: str) -> np.ndarray:
-        given = frame[column] if column in frame else pd.Series(np.nan, frame.index)
-        values = pd.to_numeric(given, errors="coerce").to_numpy(np.float64, na_value=np.nan)
-        refuse(given.notna() & ~np.isfinite(values), lambda row: f"{column} is {row[column]!r}; give a number")
-        refuse(values < 0, lambda row: f"{column} is {row[column]}; times count from 0")
-        fraction = (values % 1 > 0) & (not continuous)
-        refuse(fraction, lambda row: f"{column} is {row[column]}; give whole steps, or use continuous time")
-        return values
-
-    last, first, ends = times("time"), times("earliest"), times("end")
-    is_event = frame["node"].notna().to_numpy()
-    refuse(frame["cascade"].isna(), lambda row: "the cascade is blank; name it")
-    refuse(~is_event & ~np.isnan(last), lambda row: f"time {row['time']} has no node; name it")
-    first = np.where(np.isnan(first), last, first)
-    refuse(is_event & np.isnan(first), lambda row: f"node {row['node']!r} has no time; give one, or remove the row")
-    refuse(first > last, lambda row: f"earliest is {row['earliest']}, after the time {row['time']}; swap them")
+    horizon = options.horizon
     if horizon is None:
-        latest = np.nanmax([0, *np.fmax(first, last)[is_event]])
-        horizon = max(np.nextafter(latest, np.inf) if continuous else latest + 1, np.nanmax([0, *ends]))
-    horizon, dtype = clock(horizon, continuous)
-    refuse(first > horizon, lambda row: f"time {row['time']} is past the horizon {horizon}; raise the horizon")
-    refuse(ends == 0, lambda row: "end is 0; give the time at which the cascade stopped being watched")
+        latest = np.fmin(seen.each(np.fmax, np.fmax(first, last)), end if clock.continuous else end - 1)
+        horizon = clock.after(latest[watched & ~np.isnan(begin)].max(initial=0))
+        horizon = max(horizon, end[watched & np.isfinite(stated)].max(initial=0))
+        if horizon > MAX_HORIZON and not clock.continuous:
+            raise InputError(
+                f"the cascades last {horizon:,.0f} steps, and the limit is {MAX_HORIZON:,}; "
+                "give a longer --step, or a --horizon"
+            )
+    horizon, dtype = checked(horizon, clock.continuous)
+    end = np.where(watched, np.minimum(end, horizon), 0)
+    unwatched = first >= end[seen.cascade]
+    late = int(np.count_nonzero(unwatched & (first >= horizon) & (end == horizon)[seen.cascade]))
+    sources = np.bincount(seen.cascade[(first == 0) & ~unwatched], minlength=len(end))
+    empty = np.isnan(begin)
+    counts = {
+        "Repeated events left out, keeping each node's earliest": seen.repeats,
+        f"Events left out at or past the horizon {horizon:g}": late,
+        "Events left out after watching ends": np.count_nonzero(unwatched) - late,
+        "Cascades left out for starting after watching ends": np.count_nonzero(~watched & ~empty),
+        f"Cascades left out for having no events ({some(seen.names[~watched & empty], 3)})": np.sum(~watched & empty),
+        f"Cascades without events ({some(seen.names[watched & empty], 3)})": np.sum(watched & empty),
+        "Cascades censored before the horizon": np.count_nonzero(watched & (end < horizon)),
+        "Cascades with several sources, tied at time 0": np.count_nonzero(sources > 1),
+    }
+    notes += [f"{what}: {count:,}." for what, count in counts.items() if count]
 
-    cascade, names = pd.factorize(frame["cascade"])
-    node, seen = pd.factorize(frame["node"])
-    repeated = is_event & pd.Index(cascade * np.int64(len(seen) + 1) + node).duplicated()
-    refuse(repeated, lambda row: f"node {row['node']!r} is in cascade {row['cascade']!r} twice; keep its first time")
-    # Blanks turn a column of integers into floats.
-    spelled = [int(name) if isinstance(name, float) and name.is_integer() else name for name in seen.tolist()]
-    labels = Labels(spelled if nodes is None else nodes)
-    end = np.full(len(names), float(horizon))
-    np.fmin.at(end, cascade, ends)
-    node = labels.locate(spelled, "the table")[node[is_event]]
-    events = Events.collect(
-        cascade[is_event], node, first[is_event], np.fmin(last, horizon)[is_event], end.astype(dtype)
-    )
-    return Cascades(
-        events, horizon, labels, "seen" if nodes is None else "given", _names=np.asarray(names, dtype=object)
-    )
+    if labels is None:
+        labels = Labels(seen.nodes if options.nodes is None else options.nodes)
+    node = labels.locate(seen.nodes, "the table").astype(np.int32)[seen.node]
+    is_exact = first is last
+    first = np.minimum(first, horizon, out=first).astype(dtype, copy=False)
+    last = first if is_exact else np.fmin(last, horizon).astype(dtype)
+    events, names = Events.collect(seen.cascade, node, first, last, end.astype(dtype)), seen.names
+    if not watched.all():
+        events, names = events.take(np.flatnonzero(watched)), names[watched]
+    naming = "seen" if options.nodes is None else "given"
+    return Cascades(events, horizon, labels, naming, _names=names, notes=tuple(notes), _from_first=clock.start is None)
 
 
 def to_frame(cascades: Cascades) -> pd.DataFrame:
@@ -89,9 +130,19 @@ def to_frame(cascades: Cascades) -> pd.DataFrame:
         "node": pd.Series(labels[np.concatenate([events.node, np.full(len(empty), -1)])], dtype=object),
         "time": padded(events.last, (events.last == events.event_end) & (events.first == 0)),
     }
-    if not cascades._is_exact:
+    if not cascades._is_exact or not _reads_back(cascades):
         columns["earliest"] = padded(events.first)
     if (events.end < cascades.horizon).any():
         columns["end"] = events.end[cascade]
     order = np.lexsort((np.concatenate([events.last, np.zeros(len(empty))]), cascade))
     return pd.DataFrame(columns).iloc[order].reset_index(drop=True)
+
+
+def _reads_back(cascades: Cascades) -> bool:
+    """Whether a reader would leave these times alone. If not, the column `earliest` tells it to."""
+    events = cascades._events
+    if not cascades.continuous and events.last.max(initial=0) > clocks.SMALL:
+        return False
+    if (np.diff(events.ptr) == 0).any() and events.first.min(initial=np.iinfo(np.int32).max) < clocks.SMALL:
+        return True
+    return 5 * len(np.unique(events.cascade[events.first == 0])) >= len(cascades)

@@ -27,7 +27,7 @@ TITLE_ROWS = 50  # the header is among this many first rows
 XLSX, PARQUET = b"PK\x03\x04", b"PAR1\x15"
 COMMENT = re.compile(r"[#%]([\s#%]|$)")  # wherever it stands, unlike `#hashtag`
 # A spreadsheet runs a cell that begins so, and we skip a comment. An apostrophe in front prevents both.
-_UNSAFE = re.compile(rf"'*(\s*[=+\-@]|{COMMENT.pattern})")
+UNSAFE = re.compile(rf"'*(\s*[=+\-@]|{COMMENT.pattern})")
 _SIGNED = re.compile(r"[+-]\d+(\.\d+)?")
 
 
@@ -108,7 +108,7 @@ def delimiter(lines: Iterable[str]) -> str | None:
 def label(cell: str) -> str | None:
     """A cell of delimited text, trimmed, and without the apostrophe that `write_table` puts before a formula."""
     cell = cell.strip()
-    return cell[1:] if cell[:1] == "'" and _UNSAFE.match(cell) else cell or None
+    return cell[1:] if cell[:1] == "'" and UNSAFE.match(cell) else cell or None
 
 
 def _records(lines: list[str], mark: str | None, path: PathLike) -> Iterator[tuple[int, list[str]]]:
@@ -187,7 +187,7 @@ def _inert(frame: pd.DataFrame) -> pd.DataFrame:
     """With an apostrophe before each text that would be taken for a formula or a comment."""
 
     def guard(value: Any) -> Any:
-        unsafe = isinstance(value, str) and _UNSAFE.match(value) and not _SIGNED.fullmatch(value)
+        unsafe = isinstance(value, str) and UNSAFE.match(value) and not _SIGNED.fullmatch(value)
         return f"'{value}" if unsafe else value
 
     frame = frame.rename(columns=guard)
