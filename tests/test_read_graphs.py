@@ -99,6 +99,7 @@ def test_public_networks_that_need_a_choice(data):
         ('"a" "b" "c"\n"a" 0 1 0\n"b" 0 0 1\n"c" 0 0 0', {}, "a>b b>c"),
         ("a,b,c\n0,1,0\n0,0,1\n0,0,0", {}, "a>b b>c"),
         (",0,1\n0,0,1\n1,0,0", {}, "0>1"),
+        ("C,B,A,node\n0,2,0,a\n1,0,0,b\n0,0,0,c", {}, "a>b b>c"),
         ("0 1 0\n0 0 1\n0 0 0", {}, "0>1 1>2"),
         ("2 3\n0 4", {"format": "adjacency"}, "0>1"),
         ('*Vertices 3\n1 "a b"\n*Arcs\n1 2\n*Edgeslist\n2 -3', {}, "a b>2 2>3 3>2"),
@@ -116,7 +117,8 @@ def test_spellings(file, text, options, expected):
 def test_notes_count_what_is_left_out(file):
     graph = dt.read_graph(file("source,target,p\na,b,0.1\nb,a,0.2\nz,z,0.3"))
     assert graph.labels == ("a", "b", "z")
-    assert graph.notes == ("Ignored the column 'p'.", "Left out 1 self-loop.", "Left out 1 repeated edge.")
+    assert graph.notes == ("Ignored column 'p'.", "Left out 1 self-loop.", "Left out 1 repeated edge.")
+    assert "'2.0' will not match" in dt.read_graph(file("1,2.0\n2,3")).notes[0]
     assert "if it is a header" in dt.read_graph(file("who,whom\na,b")).notes[0]
 
 
@@ -139,6 +141,8 @@ MARKET = "%%MatrixMarket matrix coordinate pattern general\n"
         ("% bip unweighted\n1 1", {}, "different labels"),
         (",a,b,c\na,0,1,0\nb,1,0,?\nc,0,1,0", {}, r"line 3: the cell under 'c' is '\?'"),
         (",a,b,c\na,0,1,0\nb,1,0,1\nd,0,1,0", {}, "adjacency table, but 'c', 'd'"),
+        (",a,b,c,memo\na,0,1,0,p\nb,1,0,1,q\nc,0,1,0,r", {}, "adjacency table, but 'memo'"),
+        ("target,weight\na,1\nb,2", {}, "has the columns 'target', 'weight'"),
         ("1 2 3 4 5\n" * 5, {}, "--graph-format"),
         (MARKET + f"{10**12} {10**12} 1\n1 2", {}, "1,000,000,000,000 nodes"),
         (MARKET + f"2 2 {10**12}\n1 2", {}, "1,000,000,000,000 edges"),

@@ -48,23 +48,31 @@ def read_adjacency(rows: pd.DataFrame, path: PathLike, *, stated: bool) -> Listi
 def _at(cells: np.ndarray, stated: bool) -> tuple[list[str], np.ndarray, list[str]] | None:
     """The labels, the square of values and notes, if the matrix starts in the first row."""
     height, width = cells.shape
-    header, side = cells[0].tolist(), cells[1:, 0].tolist()
-    if height == width and None not in side and len(set(side)) == len(side):
-        corner = header[0]
-        # R leaves out the corner, so that the header ends one cell early.
-        for names in (header[1:], *([header[:-1]] if header[-1] is None else [])):
-            if set(names) != set(side) or (None not in header and _is_matrix(cells)):
-                continue
-            plain = None in header or (not is_number(corner) and width > 3) or _is_matrix(cells[1:, 1:])
-            if stated or (plain and width > 2):
-                column = {name: number for number, name in enumerate(names, 1)}
-                return side, cells[1:, [column[name] for name in side]], []
+    header = cells[0].tolist()
+    if height == width and (stated or width > 2) and (None in header or not _is_matrix(cells)):
+        for table in (cells, np.roll(cells, 1, axis=1)):  # the rows' labels come first or last
+            if found := _labelled(table, stated):
+                return *found, []
     if width < 3 and not stated:
         return None
     if height == width + 1 and None not in header and len(set(header)) == width and (stated or _is_matrix(cells[1:])):
         return header, cells[1:], ["The rows have no labels, and are taken in the order of the columns."]
     if height == width and (_is_matrix(cells) or (stated and all(map(is_number, header)))):
         return numbered(width, 0), cells, ["The matrix has no labels, so its nodes are numbered from 0."]
+    return None
+
+
+def _labelled(cells: np.ndarray, stated: bool) -> tuple[list[str], np.ndarray] | None:
+    """The first column and the values in its order, if the header has the same labels."""
+    header, side = cells[0].tolist(), cells[1:, 0].tolist()
+    if not (stated or None in header or (not is_number(header[0]) and len(side) > 2) or _is_matrix(cells[1:, 1:])):
+        return None
+    names = header[:-1] if header[-1] is None else header[1:]  # R leaves out the corner
+    for spell in (str, str.casefold):
+        column = {spell(name): number for number, name in enumerate(names, 1) if name}
+        order = [column.pop(spell(name), 0) for name in side if name]
+        if len(order) == len(side) and all(order):
+            return side, cells[1:, order]
     return None
 
 
@@ -94,17 +102,20 @@ def _refuse_near_miss(rows: pd.DataFrame, path: PathLike) -> None:
     height, width = cells.shape
     if height > 2 * width + TITLE_ROWS or min(height, width) < 3:
         return
-    for top in range(min(height - 2, TITLE_ROWS)):
-        above, beside = (Counter(name for name in names if name) for names in (cells[top, 1:], cells[top + 1 :, 0]))
-        if is_number(cells[top, 0]) or len(above & beside) < max(2, (width - 1) / 2):
+    for top, header in enumerate(cells[: min(height - 2, TITLE_ROWS)]):
+        above, beside = (Counter(filter(None, names)) for names in (header[1:], cells[top + 1 :, 0]))
+        if is_number(header[0]) or len(above & beside) < max(2, (width - 1) / 2):
             continue
-        if (_values(cells[top + 1 :, 1:]) >= 0).all() and (odd := (above - beside) + (beside - above)):
+        if (_values(cells[top + 1 :, 1:]) >= 0).mean() >= 0.6 and (odd := (above - beside) + (beside - above)):
             raise InputError(
                 f"{path}, line {rows.index[top]}: this looks like an adjacency table, but {some(odd)} is not once "
                 "in the header and once in the first column; give both the same labels"
             )
-    if height == width >= _WIDE and (_values(cells) >= 0).all():
-        raise InputError(f"{path} is a square of numbers; give --graph-format adjacency, or edges if it lists edges")
+    if width >= _WIDE and abs(height - width) <= 1 and pd.notna(cells).all() and (_values(cells) >= 0).all():
+        raise InputError(
+            f"{path} has {height} rows of {width} numbers; give --graph-format edges if it lists edges, "
+            "or adjacency if it is a square matrix"
+        )
 
 
 def _listing(labels: list[str], body: np.ndarray, lines: pd.Index, path: PathLike, notes: list[str]) -> Listing:

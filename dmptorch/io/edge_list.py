@@ -26,6 +26,7 @@ _ROLE = [re.compile(rf"(node|id)?({'|'.join(names)})(node|n|user)?(id|name|label
 _NEIGHBOUR = re.compile(r"(neighbou?r|friend)\w*")
 _NUMBERED = re.compile(r"((?:node|vertex|id|user|person|actor|state|country|name|v)(?:id)?)(?:1|a)")
 _ATTRIBUTES = {"", "weight", "value", "count", "sign", "time", "timestamp", "date", "t", "type", "alpha", "rate", "id"}
+_REFORMATTED = re.compile(r"\d+\.0+|\d(\.\d+)?[eE]\+\d+|#(DIV/0!|N/A|REF!|VALUE!|NAME\?)")
 _NAME_THEM = "name the two columns of nodes with --edge-columns (columns=)"
 
 
@@ -70,8 +71,13 @@ def read_edge_list(rows: pd.DataFrame, text: str, path: PathLike, columns: Seque
         )
     if others := [column for column in range(body.shape[1]) if column not in ends and pd.notna(body[:, column]).any()]:
         names = [(header is not None and header[column]) or column + 1 for column in others]
-        notes.append(f"Ignored the column{'s' * (len(names) > 1)} {some(names)}.")
-    return Listing.of_pairs(pairs[:, 0], pairs[:, 1], directed, notes)
+        notes.append(f"Ignored column{'s' * (len(names) > 1)} {some(names)}.")
+    listing = Listing.of_pairs(pairs[:, 0], pairs[:, 1], directed, notes)
+    if odd := list(filter(_REFORMATTED.fullmatch, listing.labels)):
+        notes.append(f"Labels are text, so {some(odd, 3)} will not match a plain whole number.")
+    if re.match(r"#\s*Directed", text):
+        listing.doubt = "A comment calls the graph directed, but an edge list needs --directed for that."
+    return listing
 
 
 def _stated_direction(text: str, path: PathLike) -> bool | None:
@@ -167,17 +173,20 @@ def _first_edge(cells: np.ndarray, ends: list[int]) -> int:
 def _unnamed_ends(body: pd.DataFrame, header: np.ndarray | None, path: PathLike) -> list[int]:
     """The first two columns, unless there is reason to doubt it."""
     filled = body.notna().to_numpy()
-    if not filled[:, 2:].any():
-        return [0, 1]
     if header is not None:
-        ends = [column for column, name in enumerate(header) if key(name) not in _ATTRIBUTES]
+        attributes = _ATTRIBUTES if filled[:, 2:].any() else _ATTRIBUTES - {"id"}
+        ends = [column for column, name in enumerate(header) if key(name) not in attributes]
         if len(ends) != 2:
             raise InputError(f"{path} has the columns {some(filter(None, header), 10)}; {_NAME_THEM}")
         return ends
+    if not filled[:, 2:].any():
+        return [0, 1]
     first, second, third = (set(body[column].dropna()) for column in range(3))
     if all(cell.startswith("{") for cell in third):  # networkx writes the attributes so
         return [0, 1]
     widths = filled.sum(axis=1)
+    if len(body) == 1 and widths[0] > 3 and not any(map(is_number, third)):
+        raise InputError(f"{path} has one row, of {widths[0]} cells; add the rest of the table, or {_NAME_THEM}")
     if widths.min() < widths.max() and (widths.max() > 3 or not all(map(is_number, third)) or third <= first | second):
         short, long = (body.index[row] for row in (widths.argmin(), widths.argmax()))
         raise InputError(

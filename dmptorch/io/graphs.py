@@ -77,8 +77,6 @@ def read_graph(
         listing = matrix or read_edge_list(rows, text, path, columns)
         if others:
             listing.notes.append(f"Only the first of {len(others) + 1} sheets is read.")
-        if directed is None and listing.directed is None and re.match(r"#\s*Directed", text):
-            listing.notes.append("A comment calls the graph directed, but an edge list needs --directed for that.")
     return listing.graph(path, None if directed is None else bool(directed), reverse)
 
 

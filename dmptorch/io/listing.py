@@ -24,12 +24,14 @@ class Listing:
     """Nodes and `[2, E]` edges as a file has them, with any loops and repeats.
 
     `directed` is what the file states, for all edges or for each; None if it does not say.
+    `doubt` is a note on the direction, for a caller who has not given one.
     """
 
     labels: list[str]
     index: np.ndarray
     directed: bool | np.ndarray | None
     notes: list[str] = field(default_factory=list)
+    doubt: str | None = None
 
     @classmethod
     def of_pairs(cls, source: Any, target: Any, directed: bool | None, notes: list[str]) -> Listing:
@@ -43,7 +45,7 @@ class Listing:
         if not self.labels:
             raise InputError(f"{path} lists no node; check the path")
         check_size(path, edges=self.index.shape[1])
-        notes = list(self.notes)
+        notes = [*self.notes, *([self.doubt] if self.doubt and directed is None else [])]
         stated = bool(directed) if self.directed is None or directed is False else self.directed
         one_way = np.broadcast_to(stated, self.index.shape[1])
         if directed and not one_way.all():

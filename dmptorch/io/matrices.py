@@ -32,9 +32,10 @@ def from_entries(labels: list[str], index: np.ndarray, values: np.ndarray, direc
         notes.append(IGNORED_VALUES)
     index = index[:, kept]
     above, below = (index[0] < index[1]).any(), (index[0] > index[1]).any()
+    doubt = None
     if directed and above != below:
-        notes.append("The matrix is triangular; if it stands for a symmetric one, give --undirected.")
-    return Listing(labels, index, directed, notes)
+        doubt = "The matrix is triangular; if it stands for a symmetric one, give --undirected."
+    return Listing(labels, index, directed, notes, doubt)
 
 
 def read_matrix_market(text: str, path: PathLike) -> Listing:
