@@ -14,6 +14,8 @@ if TYPE_CHECKING:
     from dmptorch.analysis.comparison import compare as compare
     from dmptorch.analysis.metrics import mean_error as mean_error
     from dmptorch.analysis.reconstruction import reconstruct as reconstruct
+    from dmptorch.analysis.report import write_report as write_report
+    from dmptorch.analysis.validation import evaluate as evaluate
     from dmptorch.data.cascades import Cascades as Cascades
     from dmptorch.data.errors import ConvergenceWarning as ConvergenceWarning
     from dmptorch.data.errors import FitWarning as FitWarning
@@ -53,6 +55,7 @@ _HOMES = {
     "Result": "estimators.result",
     "SI": "models.si",
     "compare": "analysis.comparison",
+    "evaluate": "analysis.validation",
     "fit": "estimators.fit",
     "load": "estimators.result",
     "mean_error": "analysis.metrics",
@@ -61,6 +64,7 @@ _HOMES = {
     "reconstruct": "analysis.reconstruction",
     "simulate": "models.simulation",
     "squared_error": "training.objectives",
+    "write_report": "analysis.report",
 }
 __all__ = list(_HOMES)
 

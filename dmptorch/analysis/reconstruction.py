@@ -35,7 +35,8 @@ class Reconstruction:
     """Posterior probabilities, given what was seen of a cascade.
 
     Attributes:
-        times: `[N, T + 1]`, of each node's activation time, with `T` the cascade's end.
+        times: `[N, T + 1]`, of each node's activation time, with `T` the cascade's end. If its start is unknown,
+            time 0 includes what came before.
         transmitted: `[E]`, that the edge carried the activation of its target. Several edges can do so in one step.
     """
 
@@ -71,7 +72,7 @@ def reconstruct(
         raise Unsuited(f"cascades of {type(model).__name__} cannot be reconstructed; use a model such as dt.SI")
     sources, number = source_probabilities(cascades, hidden_sources), _number(cascades, cascade)
     one, law = cascades[number], model._law()
-    if model.outside is None and len(strays := support.unexplained(graph, one, sources)):
+    if model.outside is None and len(strays := support.unexplained(model, one, sources)):
         raise support.cannot_explain(one, strays)
     sampled = can_sample(model) and bool(loops(graph, find_groups(graph, known_nodes(one))).any())
     copies, everyone = one[[0] * (_CHAINS if sampled else 1)], np.ones(graph.num_nodes, dtype=bool)
@@ -84,7 +85,8 @@ def reconstruct(
         counts = engine.sample(law, key(seed, 7), sweeps, beliefs)
     else:
         counts = engine.propagate(law, beliefs=beliefs).counts
-    beliefs /= len(copies)
+    beliefs[:, sources.lead] = beliefs[:, : sources.lead + 1].sum(axis=1)
+    beliefs = beliefs[:, sources.lead :] / len(copies)
     beliefs[:, -1] = 1 - beliefs[:, :-1].sum(axis=1)
     transmitted = counts[: law.hazard.size, 0].reshape(graph.num_edges, -1).sum(axis=1) / len(copies)
     return Reconstruction(graph, *(torch.from_numpy(array.clip(0, 1)) for array in (beliefs, transmitted)))

@@ -8,13 +8,26 @@ import pandas as pd
 
 import dmptorch as dt
 from dmptorch.cli import inputs
+from dmptorch.cli.main import say
 from dmptorch.io.tables import write_table
 
 
 def run(options: Namespace) -> None:
     inputs.check_outputs(options)
+    if (options.cascades is None) == (options.truth is None):
+        raise dt.InputError("give either held-out CASCADES or --truth")
     model = inputs.fitted(options)
-    truth, hidden = inputs.truth(options, model), inputs.hidden(options)
-    guesses = {"fit": model.alpha, "constant 0.5": 0.5}
-    errors = [dt.mean_error(model.graph, alpha, truth, hidden) for alpha in guesses.values()]
-    write_table(pd.DataFrame({"model": list(guesses), "error": errors}), options.out)
+    if options.truth is not None:
+        truth, hidden = inputs.truth(options, model), inputs.hidden(options)
+        guesses = {"fit": model.alpha, "constant 0.5": 0.5}
+        errors = [dt.mean_error(model.graph, alpha, truth, hidden) for alpha in guesses.values()]
+        write_table(pd.DataFrame({"model": list(guesses), "error": errors}), options.out)
+        return
+    test = inputs.cascades(options, model)
+    train = inputs.cascades(options, model, options.train) if options.train else None
+    evaluation = dt.evaluate(model, test, train, hidden_sources=inputs.hidden_sources(options), seed=options.seed)
+    if options.calibration_out:
+        write_table(evaluation.calibration, options.calibration_out)
+    write_table(evaluation.scores, options.out)
+    for note in evaluation.notes:
+        say(note)

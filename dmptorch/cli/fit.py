@@ -5,6 +5,8 @@ from __future__ import annotations
 from argparse import Namespace
 from dataclasses import replace
 
+import numpy as np
+
 import dmptorch as dt
 from dmptorch.cli import inputs
 from dmptorch.cli.main import say
@@ -33,6 +35,8 @@ def run(options: Namespace) -> None:
     inputs.check_outputs(options)
     method = _method(options)
     model, cascades, keywords = inputs.training(options)
+    share = 0.2 if options.validation is None and options.report else options.validation
+    parts = cascades.split(share) if share else None
     result = dt.fit(model, cascades, method, **keywords)
     if options.save:
         result.save(options.save)
@@ -44,6 +48,16 @@ def run(options: Namespace) -> None:
         say(f"{result.method} has no error bars of its own, so those columns are blank; --bootstrap 30 fills them")
     if keywords["truth"] is not None:
         say(f"mean error {dt.mean_error(result.graph, result.alpha, keywords['truth'], cascades.hidden):.4f}")
+    evaluation = None
+    if parts is not None:
+        if result.model.outside is not None and model.outside is None:  # held-out cascades may be the ones that need it
+            model._add_background(np.full(model.graph.num_nodes, 0.01 / max(cascades.horizon, 1)))
+        common = {"seed": options.seed, "hidden_sources": keywords["hidden_sources"]}
+        evaluation = dt.evaluate(dt.fit(model, parts[0], method, **common).model, parts[1], parts[0], **common)
+        say(f"fitted to {len(parts[0]):,} cascades and scored on the other {len(parts[1]):,}, in nats a cascade:")
+        say("\n".join([evaluation.scores.round(4).to_string(index=False), *evaluation.notes]))
+    if options.report:
+        dt.write_report(options.report, result, cascades, evaluation)
 
 
 def _method(options: Namespace) -> str | Method:

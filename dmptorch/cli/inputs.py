@@ -17,8 +17,8 @@ from dmptorch.io.graphs import read_couplings, read_nodes
 from dmptorch.models.process import Process
 from dmptorch.models.storage import PROCESSES, process_name
 
-_INPUTS = ("cascades", "graph", "hidden", "truth", "fit")
-_OUTPUTS = ("out", "save", "hidden_out", "truth_out")
+_INPUTS = ("cascades", "graph", "hidden", "truth", "fit", "train")
+_OUTPUTS = ("out", "save", "hidden_out", "truth_out", "report", "calibration_out")
 
 
 def check_outputs(options: Namespace) -> None:
@@ -65,9 +65,17 @@ def hidden(options: Namespace) -> list[str]:
     return [] if options.hidden is None else read_nodes(options.hidden)
 
 
-def cascades(options: Namespace, model: Process) -> dt.Cascades:
-    seen = cascade_flags.read(options.cascades, options, model.continuous)
-    seen = seen.align(model.graph).hide(hidden(options))
+def cascades(options: Namespace, model: Process, path: str | None = None) -> dt.Cascades:
+    """Cascades for a model that is already fitted."""
+    if options.unknown_nodes == "add":
+        raise dt.InputError("a fitted model cannot take new nodes; use --unknown-nodes drop")
+    return _observed(options, cascade_flags.read(path or options.cascades, options, model.continuous), model.graph)
+
+
+def _observed(options: Namespace, seen: dt.Cascades, network: dt.Graph) -> dt.Cascades:
+    seen = seen.align(network, drop_unknown=options.unknown_nodes == "drop").hide(hidden(options))
+    for note in (*network.notes, *seen.notes):
+        say(note)
     if options.noise:
         seen = seen.assume_noise(dt.PoissonNoise(options.noise))
     return seen.snapshots(options.snapshots) if options.snapshots else seen
@@ -75,8 +83,12 @@ def cascades(options: Namespace, model: Process) -> dt.Cascades:
 
 def training(options: Namespace) -> tuple[Process, dt.Cascades, dict[str, Any]]:
     """The model, the cascades and the keywords for `fit`."""
-    model = process(options)(graph(options), tied=options.tied)
-    seen = cascades(options, model)
+    network, seen = graph(options), cascade_flags.read(options.cascades, options, process(options).continuous)
+    if options.unknown_nodes == "add":
+        network = network.with_nodes(seen.labels)
+    seen, rate = _observed(options, seen, network), 0.01 / max(seen.horizon, 1)
+    background = {None: None, "shared": rate, "per-node": np.full(network.num_nodes, rate)}[options.background]
+    model = process(options)(network, tied=options.tied, background=background)
     say(f"{model.graph}, {seen}")
     keywords = {"seed": options.seed, "log_dir": options.log_dir, "bootstrap": options.bootstrap}
     return model, seen, keywords | {"truth": truth(options, model), "hidden_sources": hidden_sources(options)}

@@ -65,6 +65,10 @@ def _fit(parser: argparse.ArgumentParser) -> None:
     group.add_argument("--samples", type=int, metavar="L", help="hts: simulations for each cascade")
     group.add_argument("--max-cost", type=float, metavar="X", help="mle: table cells an evaluation (default: 3e8)")
     _out(parser, "the table of couplings")
+    parser.add_argument(
+        "--validation", type=float, metavar="SHARE", help="also fit without this share of the cascades, and score on it"
+    )
+    parser.add_argument("--report", metavar="FILE", help="write an HTML page; implies --validation 0.2")
     parser.add_argument("--save", metavar="FILE", help="also save the whole fit, for predict, evaluate and dt.load")
 
 
@@ -85,6 +89,7 @@ def _simulate(parser: argparse.ArgumentParser) -> None:
     _graph(parser)
     _model(parser)
     parser.add_argument("--alpha", type=float, metavar="X", help="one coupling for all (default: uniform in [0, 1])")
+    parser.add_argument("--background", type=float, metavar="X", help="the rate of activation from outside")
     parser.add_argument("--cascades", type=int, metavar="M", default=1000, help="how many (default: 1000)")
     _horizon(parser, 10)
     parser.add_argument(
@@ -109,27 +114,31 @@ def _predict(parser: argparse.ArgumentParser) -> None:
 
 
 def _evaluate(parser: argparse.ArgumentParser) -> None:
-    """Score a fit against the true couplings."""
+    """Score a fit on held-out cascades beside two baselines, or against the true couplings."""
     _fitted(parser)
-    parser.add_argument("--truth", metavar="FILE", required=True, help="a source,target,alpha table")
-    parser.add_argument("--hidden", metavar="FILE", help="the nodes that were not watched, one a line")
+    parser.add_argument("cascades", metavar="CASCADES", nargs="?", help="held-out cascades")
+    parser.add_argument("--train", metavar="FILE", help="the cascades to fit the baselines to")
+    parser.add_argument("--truth", metavar="FILE", help="a source,target,alpha table")
+    _seen(parser)
+    parser.add_argument("--calibration-out", metavar="FILE", help="where to write the calibration table")
     _out(parser, "the scores")
 
 
 def _reconstruct(parser: argparse.ArgumentParser) -> None:
     """Infer when the hidden nodes of one cascade activated, and who infected whom."""
     _fitted(parser)
-    parser.add_argument("cascades", metavar="CASCADES", help="a cascade,node,time table")
+    parser.add_argument("cascades", metavar="CASCADES", help="a cascade file")
     parser.add_argument("--cascade", metavar="NAME", required=True, help="which one")
     _seen(parser)
     _out(parser, "the table")
 
 
 def _training(parser: argparse.ArgumentParser) -> None:
-    parser.add_argument("cascades", metavar="CASCADES", help="a cascade,node,time table")
+    parser.add_argument("cascades", metavar="CASCADES", help="a cascade file")
     parser.add_argument("--graph", metavar="FILE", required=True, help="the network")
     _graph(parser)
     _model(parser)
+    parser.add_argument("--background", choices=("shared", "per-node"), help="learn a rate of activation from outside")
     _seen(parser)
     parser.add_argument("--truth", metavar="FILE", help="the true source,target,alpha, to report the error")
     parser.add_argument("--bootstrap", type=int, default=0, metavar="N", help="error bars from N refits")
@@ -139,6 +148,9 @@ def _training(parser: argparse.ArgumentParser) -> None:
 def _seen(parser: argparse.ArgumentParser) -> None:
     _horizon(parser, None)
     cascade_flags.add(parser)
+    parser.add_argument(
+        "--unknown-nodes", choices=("add", "drop"), help="what to do with nodes that the graph lacks (default: stop)"
+    )
     parser.add_argument("--hidden", metavar="FILE", help="the nodes that were not watched, one a line")
     parser.add_argument(
         "--hidden-sources", metavar="yes|no|P", help="whether hidden nodes can be sources, or their chance"

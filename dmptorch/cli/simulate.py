@@ -24,6 +24,8 @@ def run(options: Namespace) -> None:
     rng = np.random.default_rng(key(options.seed))
     model = _model(options, rng)
     graph = model.graph
+    if options.background is not None:
+        model._add_background(options.background)
     is_hidden = rng.permutation(graph.num_nodes) < round(real("--hide", options.hide or 0, 0, 1) * graph.num_nodes)
     hidden = [label for label, hide in zip(graph.labels, is_hidden, strict=True) if hide]
     start = {"sources": "one", "initial": ~is_hidden} if options.sources == ["one"] else {"sources": options.sources}

@@ -177,8 +177,32 @@ class Cascades:
             raise InputError("Poisson noise counts steps, and these times are continuous; bin them into steps first")
         return replace(self, noise=noise)
 
-    def align(self, graph: Graph) -> Cascades:
-        """The same cascades over the nodes of `graph`, in its order. `fit` does this itself."""
+    def from_first_event(self) -> Cascades:
+        """Count each cascade's time from its first seen event, as when nobody knows when it began.
+
+        If nodes are hidden, `em` then allows that one of them began it earlier.
+        """
+        events = self._events
+        start = events.end.copy()
+        np.minimum.at(start, events.cascade, events.last)
+        start[start == events.end] = 0
+        first, last = ((times - start[events.cascade]).clip(min=0) for times in (events.first, events.last))
+        return replace(self, _events=events._replace(first=first, last=last, end=events.end - start), _from_first=True)
+
+    def split(self, share: float = 0.2, *, seed: int | None = None) -> tuple[Cascades, Cascades]:
+        """Cascades to fit, and a `share` to hold out: evenly spaced ones, or with a `seed`, random ones."""
+        count = np.floor(np.arange(len(self) + 1) * real("the share to hold out", share, 0, 1, strict=True) + 1e-9)
+        held = np.diff(count) > 0
+        if held.all() or not held.any():
+            raise InputError(f"a share of {share} of {len(self)} cascades leaves one side empty; give more cascades")
+        held = held if seed is None else np.random.default_rng(whole("seed", seed)).permutation(held)
+        return self[~held], self[held]
+
+    def align(self, graph: Graph, *, drop_unknown: bool = False) -> Cascades:
+        """The same cascades over the nodes of `graph`, in its order. `fit` does this itself.
+
+        A node that the graph lacks is an error, unless `drop_unknown` leaves its events out.
+        """
         if self._labels is graph._labels:
             return self
         if self._naming == "positions":
@@ -189,15 +213,19 @@ class Cascades:
                 )
             return replace(self, _labels=graph._labels, _naming="given")
         position = graph._labels.find(self.labels)
-        if (position < 0).any():
-            raise InputError(self._strangers(np.flatnonzero(position < 0), graph))
-        if len(np.unique(position)) < len(position):
-            twice = graph.labels[int(np.bincount(position).argmax())]
+        known, notes = position >= 0, self.notes
+        if not (known.all() or drop_unknown):
+            raise InputError(self._strangers(np.flatnonzero(~known), graph))
+        if len(np.unique(position[known])) < known.sum():
+            twice = graph.labels[int(np.bincount(position[known]).argmax())]
             raise InputError(f"the cascades name the node {twice!r} both as text and as a number; use one type")
         events = self._events._replace(node=position.astype(np.int32)[self._events.node])
-        return replace(
-            self, _events=events, _labels=graph._labels, _naming="given", _hidden=np.sort(position[self._hidden])
-        )
+        if not known.all():
+            events, names = events.where(events.node >= 0), some(self._labels.take(np.flatnonzero(~known)))
+            lost = self.num_events - len(events.node)
+            notes += (f"left out {lost:,} events of {(~known).sum():,} nodes that are not in the graph: {names}",)
+        hidden = np.sort(position[self._hidden[known[self._hidden]]])
+        return replace(self, _events=events, _labels=graph._labels, _naming="given", _hidden=hidden, notes=notes)
 
     def statistics(self, *, hidden_sources: bool | float | None = None) -> Statistics:
         """Empirical marginals, pooled over the cascades. `hidden_sources` is as in `fit`."""
@@ -213,7 +241,8 @@ class Cascades:
         others = f" (nor are {len(unknown) - 1} more)" if len(unknown) > 1 else ""
         return (
             f"node {self.labels[unknown[0]]!r} in {place} is not in the graph{others}, whose nodes are "
-            f"{some(graph.labels)}; correct the name, or add the node to the graph"
+            f"{some(graph.labels)}; correct the name, or add or drop such nodes "
+            "(graph.with_nodes, cascades.align, --unknown-nodes)"
         )
 
     def _numbers(self, index: Any) -> np.ndarray:

@@ -16,6 +16,7 @@ if TYPE_CHECKING:
     from dmptorch.data.cascades import Cascades
 
 CONTINUOUS_BINS = 20
+_LONGEST_LEAD = 10
 
 
 class Sources(NamedTuple):
@@ -23,6 +24,7 @@ class Sources(NamedTuple):
 
     hidden: float  # a node that is hidden throughout
     visible: float  # any other
+    lead: int = 0  # how many steps before time 0 a cascade may have begun among the hidden nodes
 
 
 def source_probabilities(cascades: Cascades, hidden_sources: bool | float | None) -> Sources:
@@ -38,6 +40,10 @@ def source_probabilities(cascades: Cascades, hidden_sources: bool | float | None
         counts = np.bincount(events.first, minlength=cascades.horizon + 1).astype(float)
         counts[-1] = watched - counts.sum()
         rate = float(_denoise(counts / watched, cascades.noise)[0].clip(1 / watched, 1))
+    unknown_start = cascades._from_first and len(cascades._hidden) and not (cascades.noise or cascades.continuous)
+    if unknown_start and (hidden_sources is None or hidden_sources is True):
+        rate = min(rate or 1 / cascades.num_nodes, 0.5)
+        return Sources(rate, rate, min(cascades.horizon, _LONGEST_LEAD))
     if hidden_sources is None:
         per_cascade = np.bincount(events.cascade[certain], minlength=len(cascades))
         hidden_sources = not (per_cascade == 1).all()
@@ -103,13 +109,13 @@ class Statistics:
             raise InputError(f"cannot add statistics whose nodes, times, horizon or noise differ: {ours} and {theirs}")
         count = self.num_cascades + other.num_cascades
         share = self.num_cascades / count
-        sources = (share * a + (1 - share) * b for a, b in zip(self._sources, other._sources, strict=True))
+        sources = (share * a + (1 - share) * b for a, b in zip(self._sources[:2], other._sources[:2], strict=True))
         return replace(
             self,
             activated=self.activated + other.activated,
             at_risk=self.at_risk + other.at_risk,
             num_cascades=count,
-            _sources=Sources(*sources),
+            _sources=Sources(next(sources), next(sources)),
         )
 
 

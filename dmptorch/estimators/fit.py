@@ -12,7 +12,7 @@ import torch
 from torch import Tensor
 
 from dmptorch.data.cascades import Cascades
-from dmptorch.data.errors import ConvergenceWarning, FitWarning, InputError, whole
+from dmptorch.data.errors import ConvergenceWarning, FitWarning, InputError, some, whole
 from dmptorch.data.graph import Graph
 from dmptorch.data.statistics import source_probabilities
 from dmptorch.estimators import auto
@@ -60,13 +60,16 @@ def fit(
     problem = pose(model, cascades, freeze, hidden_sources, seed)
     if truth is not None:
         truth = per_item("truth", truth, model.graph.num_edges, "edge", rates=True, by_step=True)
-    if problem.model.outside is None:
-        strays = support.unexplained(model.graph, problem.cascades, problem.sources)
-        if len(strays):
-            raise support.cannot_explain(problem.cascades, strays)
+    _explain(problem, automatic=chosen is None)
     if chosen is None:
         chosen, reason = auto.choose(problem)
         problem.notes.append(f"auto chose {chosen.name}: {reason}")
+    if problem.sources.lead:
+        problem.notes.append(
+            f"a cascade may have begun among the hidden nodes up to {problem.sources.lead} steps before its first event"
+            + ("" if chosen.name == "em" else f", but {chosen.name} takes all sources to be at time 0")
+        )
+        problem.sources = problem.sources._replace(lead=problem.sources.lead * (chosen.name == "em"))
     start = fresh(problem) if whole("bootstrap", bootstrap) and whole("bootstrap", bootstrap, 5) else None
     with ExitStack() as stack:
         stack.enter_context(torch.enable_grad())
@@ -130,6 +133,28 @@ def pose(model: Process, cascades: Cascades, freeze: Any, hidden_sources: bool |
     problem = fresh(Problem(model, cascades, sources, _edge_mask(model.graph, freeze), whole("seed", seed)))
     problem.leave_bounds()
     return problem
+
+
+def _explain(problem: Problem, automatic: bool) -> None:
+    """Point out silent nodes, and refuse events that have no cause or give them a background."""
+    model, cascades = problem.model, problem.cascades
+    silent = np.flatnonzero((np.bincount(cascades._events.node, minlength=cascades.num_nodes) == 0) & cascades._visible)
+    if len(silent):
+        problem.notes.append(
+            f"{len(silent):,} nodes never activate ({some(cascades._labels.take(silent[:6]))}); they count as watched "
+            "and inactive, so hide them if they were not watched"
+        )
+    if model.outside is not None or not len(strays := support.unexplained(model, cascades, problem.sources)):
+        return
+    if not automatic:
+        raise support.cannot_explain(cascades, strays)
+    rate = len(strays) / (float(cascades._events.end.sum()) * cascades.num_nodes)
+    model._add_background(np.full(cascades.num_nodes, rate))
+    later = int((cascades._events.first > 0).sum())
+    problem.notes.append(
+        f"auto added a background rate for each node, since {len(strays):,} of {later:,} activations "
+        f"({len(strays) / max(later, 1):.0%}) have no possible cause in the graph"
+    )
 
 
 def _edge_mask(graph: Graph, edges: Any) -> Tensor:

@@ -22,6 +22,8 @@ from dmptorch.kernels.region import Memory, Packs
 from dmptorch.kernels.sampling import Law
 
 UNSCORED = Scoring(np.zeros(0, np.int64), np.zeros((0, 2)), np.zeros(0, np.int64), np.zeros(0, np.int64))
+_SPARE_STARTS = 0.03
+"""Unseen starts that the prior expects in a cascade's lead. Fewer would be truer, but magnify the bias of loops."""
 _NO_CHAINS = np.zeros((0, WIDTH), dtype=np.int16)
 _NO_BELIEFS = np.zeros((0, 0))
 
@@ -39,6 +41,12 @@ def pack(
     if distinct:
         examples, kind = events.kinds()
         events, weight = events.take(examples), np.bincount(kind).astype(np.float64)
+    prior, lead = np.where(cascades._visible, sources.visible, sources.hidden), sources.lead
+    onset = _SPARE_STARTS / (len(cascades._hidden) * lead) if lead else 0.0
+    if lead:
+        first = np.where((events.first == 0) & (events.last == events.event_end), 0, events.first + lead)
+        events = events._replace(first=first, last=events.last + lead, end=events.end + lead)
+        prior = np.full_like(prior, onset)
     bounds, rules = events, support.rules(graph, cascades, sources, background)
     if (noise := cascades.noise) is not None:
         end = np.full_like(events.end, cascades.horizon)
@@ -47,7 +55,7 @@ def pack(
             rules = rules._replace(hidden=np.ones_like(rules.hidden))
     seeds = np.flatnonzero(rules.hidden & receivers & np.isfinite(rules.unprompted))
     # Cascades that begin close together, and are of a size, cover much the same region.
-    earliest = np.full(len(events.end), (cascades.horizon + 1) * graph.num_nodes, dtype=np.int64)
+    earliest = np.full(len(events.end), (cascades.horizon + lead + 1) * graph.num_nodes, dtype=np.int64)
     np.minimum.at(
         earliest, events.cascade, events.first * np.int64(graph.num_nodes) + neighbourly_order(graph)[events.node]
     )
@@ -55,9 +63,22 @@ def pack(
     slot, end = into_packs(bounds.end, place)
     member, weights = np.full(len(end) * WIDTH, -1), np.zeros(len(end) * WIDTH)
     member[slot], weights[slot] = np.arange(len(slot)), weight
-    prior, recording = np.where(cascades._visible, sources.visible, sources.hidden), local.recording(cascades)
+    recording = local.recording(cascades)
     return Packs(
-        wiring, receivers, cascades._visible, events, bounds, rules, seeds, prior, recording, member, weights, end
+        wiring,
+        receivers,
+        cascades._visible,
+        events,
+        bounds,
+        rules,
+        seeds,
+        prior,
+        recording,
+        lead,
+        onset,
+        member,
+        weights,
+        end,
     )
 
 
@@ -107,12 +128,12 @@ class Engine:
         cells = np.concatenate([law.hazard.ravel(), padded.background])
 
         def work(share: tuple[int, int]) -> tuple[Any, Ledger]:
-            ledger = _ledger(scoring, len(cells), ports * law.hazard[0].size, beliefs.shape)
+            ledger = _ledger(scoring, len(cells), ports * law.hazard[0].size + nodes, beliefs.shape)
             return kernel(
                 packs, share, padded, self._memory(nodes, ports, self._vectors(law)), ledger, self.ptr, *rest
             ), ledger
 
-        totals, counts, products = np.zeros(2), np.zeros((len(cells), 2)), np.zeros(flat_size(scoring))
+        totals, counts, products = np.zeros(3), np.zeros((len(cells), 2)), np.zeros(flat_size(scoring))
         for answer, ledger in in_threads(work, self.shares):
             totals += answer or 0
             counts += ledger.counts
@@ -124,7 +145,7 @@ class Engine:
             totals[0] += trials @ np.log1p(-padded.background)
         # A product of scores misses this part of the curvature, which is all of it on an edge that never fires.
         extra = (cells * counts[:, 1] - counts[:, 0]) * (1 - 2 * cells)
-        return Evidence(float(totals[0]), counts, products, extra, float(totals[1]))
+        return Evidence(float(totals[0]), counts, products, extra, *totals[1:].tolist())
 
     def _vectors(self, law: Law) -> int:
         nodes, ports, degree = self.sizes.max(axis=0).tolist()

@@ -25,6 +25,7 @@ class Evidence:
     products: np.ndarray  # as in `Ledger`
     extra: np.ndarray  # [cells], before the chain rule from each cell's logit
     unsettled: float = 0.0  # cascades in packs whose messages still moved
+    uncaused: float = 0.0  # activations that nothing in the model can explain
 
     def __add__(self, other: Evidence) -> Evidence:
         return Evidence(*(a + b for a, b in zip(vars(self).values(), vars(other).values(), strict=True)))

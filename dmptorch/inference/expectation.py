@@ -109,7 +109,7 @@ class Expectation:
         loopy = np.argsort(-density, kind="stable")[: (density > 0).sum()].tolist()
         planner, left = Planner(self.model.graph, self.cascades, self.sources, groups), _EXACT_CELLS
         parts: dict[int, Part] = {}
-        for number in loopy[:_MOST_PARTS]:
+        for number in loopy[: 0 if self.sources.lead else _MOST_PARTS]:  # elimination knows no lead
             if (part := planner.part(members[number], left)) is not None:
                 parts[number], left = part, left - part.cost
         for chosen in (loopy, [number for number in loopy if density[number] >= _DENSE]):

@@ -10,6 +10,7 @@ from dmptorch.data.graph import Graph
 from dmptorch.data.statistics import Sources
 from dmptorch.kernels import reach
 from dmptorch.kernels.jit import in_threads, shares
+from dmptorch.models.process import Process
 
 
 def rules(graph: Graph, cascades: Cascades, sources: Sources, background: bool) -> reach.Rules:
@@ -18,9 +19,9 @@ def rules(graph: Graph, cascades: Cascades, sources: Sources, background: bool) 
     return reach.Rules(hidden, np.where(may_start, 0, tick if background else np.inf), tick)
 
 
-def unexplained(graph: Graph, cascades: Cascades, sources: Sources) -> np.ndarray:
+def unexplained(model: Process, cascades: Cascades, sources: Sources) -> np.ndarray:
     """The events that no neighbour, visible or hidden, can have caused."""
-    events = cascades._events
+    graph, events = model.graph, cascades._events
     if cascades.noise is not None:
         return np.zeros(0, dtype=np.int64)
     hidden, _, tick = rules(graph, cascades, sources, False)
@@ -50,7 +51,7 @@ def cannot_explain(cascades: Cascades, events: np.ndarray) -> InputError:
     return InputError(
         f"the graph cannot explain node {cascades.labels[table.node[event]]!r} at time {table.last[event]} in "
         f"cascade {cascades._name(cascade)!r}{others}: no neighbour can have activated it; add the missing edge, "
-        "declare the hidden nodes, or allow a background rate"
+        "declare the hidden nodes, or allow a background rate (background=, --background)"
     )
 
 

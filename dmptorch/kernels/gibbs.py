@@ -35,6 +35,8 @@ class Chain(NamedTuple):
     hazard: Pointer  # edge -1 is a row of zeros
     background: Pointer
     has_background: bool
+    lead: int
+    onset: float
     time: Pointer  # [local node]
     weight: Pointer  # [T + 2], of the node in hand
     outside: Pointer  # [local node], the background's successes
@@ -55,6 +57,8 @@ def _escape(chain: Chain, i: int, without: int, ages: int) -> Vec:
     """The chance that nothing but the port `without` strikes a node at its own time; 0 if it needs no cause."""
     region, time = chain.region, chain.time[i]
     escape = (time > 0.0) * (time < region.horizon)
+    if chain.lead:
+        escape *= 1.0 - chain.onset * (time <= chain.lead)
     if chain.has_background:
         escape *= 1.0 - chain.background[region.node[i]]
     for port in range(region.ptr[i], region.ptr[i + 1]):
@@ -145,11 +149,20 @@ def sample(
     pen, ages = take_pen(ledger), law.hazard.shape[2]
     for pack in range(share[0], share[1]):
         region = build(packs, pack, memory, np.bool_(False))
-        add_outside(region, packs.receiver, law.background)
+        add_outside(region, packs, law.background)
         time, hazard = skip(region.free, region.horizon + 2), skip(address(law.hazard), ages)
         outside, counts = skip(time, region.nodes), skip(time, 3 * region.nodes)
         chain = Chain(
-            region, hazard, address(law.background), len(law.background) > 0, time, region.free, outside, counts
+            region,
+            hazard,
+            address(law.background),
+            len(law.background) > 0,
+            packs.lead,
+            packs.onset,
+            time,
+            region.free,
+            outside,
+            counts,
         )
         stored, state = skip(address(chains), ptr[pack] * WIDTH), stream(key, pack)
         weight = gather(skip(address(packs.weight), pack * WIDTH), 1, WIDE) / sweeps

@@ -32,16 +32,21 @@ _TOLERANCE = 1e-2  # while drawing times
 
 
 @helper
-def _close_nodes(field: Field, packs: Packs, law: Law, ledger: Ledger, pen: Pen, weight: Vec) -> Vec:
-    """Replace each message by the cavity of its receiver, over that node's normaliser. Returns their logarithms."""
-    region, size, value = field.region, field.size, splat(0.0, weight)
+def _close_nodes(field: Field, packs: Packs, law: Law, ledger: Ledger, pen: Pen, weight: Vec) -> tuple[Vec, Vec]:
+    """Replace each message by the cavity of its receiver, over that node's normaliser.
+
+    Returns the logarithms of those, and the number of activations that only the leak explains.
+    """
+    region, size = field.region, field.size
+    value = leaked = splat(0.0, weight)
     for i in range(region.nodes):
         node, low, degree = region.node[i], region.ptr[i], region.ptr[i + 1] - region.ptr[i]
         value += cavities(field, i, True)
         whole, norm = skip(field.cavity, degree * size), splat(TINY, weight)
-        for t in range(1, size, 2):
-            norm += whole[t]
-        value += log(norm)
+        lacking = splat(0.0, weight)
+        for t in range(0, size, 2):
+            lacking, norm = lacking + whole[t], norm + whole[t + 1]
+        value, leaked = value + log(norm), leaked + smaller(lacking * LEAK / norm, 1.0) + (norm < 2 * TINY)
         for j in range(degree):
             cavity, message = skip(field.cavity, j * size), skip(field.message, (low + j) * size)
             scale(message, cavity, 1.0 / overlap(cavity, message, size), size)
@@ -56,7 +61,7 @@ def _close_nodes(field: Field, packs: Packs, law: Law, ledger: Ledger, pen: Pen,
                 )
             cell = len(ledger.counts) - len(law.background) + node
             enter(pen, cell, struck * law.background[node] / norm, (0.0 - spared) / norm, weight)
-    return value
+    return value, leaked
 
 
 @inlined
@@ -168,16 +173,16 @@ def propagate(
     key: Any,
     tolerance: float,
     max_sweeps: int,
-) -> tuple[float, float]:
-    """Infer a run of packs, and return their Bethe log-likelihood and how many cascades' packs did not settle.
+) -> tuple[float, float, float]:
+    """Infer a run of packs, and return the `value`, `unsettled` and `uncaused` of their `Evidence`.
 
     `law.hazard` begins with a row of zeros. If there are `chains`, nothing is counted: the times of each pack's
     nodes are drawn into `chains[ptr[pack]:]`.
     """
-    pen, value, unsettled = take_pen(ledger), 0.0, 0.0
+    pen, value, unsettled, uncaused = take_pen(ledger), 0.0, 0.0, 0.0
     for pack in range(share[0], share[1]):
         region = build(packs, pack, memory, np.bool_(False))
-        add_outside(region, packs.receiver, law.background)
+        add_outside(region, packs, law.background)
         field = lay_out(region, address(law.hazard), law.hazard.shape[1], law.hazard.shape[2])
         weight = gather(skip(address(packs.weight), pack * WIDTH), 1, WIDE)
         if not converge(field, tolerance, max_sweeps):
@@ -185,7 +190,8 @@ def propagate(
         if len(chains):
             _decimate(field, stream(key, pack), chains[ptr[pack] : ptr[pack + 1]])
         else:
-            nodes = _close_nodes(field, packs, law, ledger, pen, weight)
+            nodes, leaked = _close_nodes(field, packs, law, ledger, pen, weight)
+            uncaused += total(leaked * weight)
             value += total((nodes + _close_edges(field, pen, weight)) * weight)
             close_pack(pen, weight)
-    return value, unsettled
+    return value, unsettled, uncaused

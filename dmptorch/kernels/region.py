@@ -33,6 +33,8 @@ class Packs(NamedTuple):
     seeds: np.ndarray  # the hidden nodes that can activate unprompted
     prior: np.ndarray  # [N], the chance of being a source where that was not seen
     recording: np.ndarray  # from `inference.local.recording`
+    lead: int  # the steps in which a cascade may have begun unseen, before its first event
+    onset: float  # the chance in each of those steps that a node starts one
     member: np.ndarray  # [packs * WIDTH], a cascade or -1
     weight: np.ndarray  # [packs * WIDTH], how often it occurs
     end: np.ndarray  # [packs]
@@ -171,16 +173,19 @@ def _stay_inactive(factor: Pointer, size: int) -> None:
 
 
 @helper
-def add_outside(region: Region, receiver: np.ndarray, background: np.ndarray) -> None:
+def add_outside(region: Region, packs: Packs, background: np.ndarray) -> None:
     """Turn the receivers' observations into factors, relative to a node that the background never strikes."""
     for i in range(region.nodes):
-        if receiver[region.node[i]] and i < region.live:
+        if packs.receiver[region.node[i]] and i < region.live:
             chance = background[region.node[i]] if len(background) else 0.0
             factor, scale = skip(region.factor, i * (2 * region.horizon + 2)), 1.0
             for t in range(region.horizon - 1, 0, -1):
                 scale /= 1.0 - chance
                 seen = factor[2 * t + 1] * scale
-                factor[2 * t], factor[2 * t + 1] = seen * (1.0 - chance), seen * (chance + LEAK)
+                factor[2 * t], factor[2 * t + 1] = (
+                    seen * (1.0 - chance),
+                    seen * (chance + (packs.onset if t <= packs.lead else LEAK)),
+                )
             factor[1] = factor[1] * scale
 
 

@@ -52,7 +52,7 @@ class Process(nn.Module):
         nodes = self.graph.num_nodes
         values = per_item("background", background, nodes, "node", rates=self.continuous)
         group = None if np.ndim(background) else torch.zeros(nodes, dtype=torch.long)
-        self.outside = Bounded(values, group, rates=self.continuous)
+        self.outside = Bounded(values, group, rates=self.continuous).to(next(self.parameters(), values))
 
     @property
     def alpha(self) -> Tensor:
