@@ -82,8 +82,10 @@ def wide_rows(header: Sequence[Any], columns: Columns, forced: bool) -> tuple[st
         return (wanted, found[wanted][0]) if not others and wanted in found.keys() & {"cascade", "node"} else None
     if not forced and (("time" in found and len(header) <= 6) or sum(cell is not None for cell in header[1:]) < 2):
         return None
-    held = role(header[0])
-    return (held, 0) if held in ("cascade", "node") else ("cascade", 0) if forced else None
+    if (held := role(header[0])) in ("cascade", "node"):
+        return held, 0
+    named = [(held, k) for held in ("cascade", "node") for k in found.get(held, ()) if key(header[k]) == held]
+    return named[0] if len(named) == 1 else ("cascade", 0) if forced else None
 
 
 def long_table(frame: pd.DataFrame, columns: Columns, layout: str | None, place: str) -> tuple[pd.DataFrame, list[str]]:
@@ -94,7 +96,7 @@ def long_table(frame: pd.DataFrame, columns: Columns, layout: str | None, place:
         return table, column_notes(header, found)
     wide = None if layout == "long" or not header else wide_rows(header, columns, layout == "wide")
     # A long table with unknown names repeats its cascades, and a wide one cannot.
-    if wide and (layout == "wide" or (len(header) > 3 and frame.iloc[:, wide[1]].is_unique)):
+    if wide and (layout == "wide" or (len(header) > 3 and frame.iloc[:, wide[1]].dropna().is_unique)):
         return _melt(frame, *wide, place)
     raise InputError(
         f"{where} needs columns for the cascade, the node and the time, and has {some(header, 10)}; name them or give "
@@ -113,6 +115,8 @@ def _melt(frame: pd.DataFrame, down: str, position: int, place: str) -> tuple[pd
     body = frame.iloc[:, [k for k in range(frame.shape[1]) if k != position]]
     body = body.loc[:, body.columns.notna() | body.notna().any().to_numpy()]
     refuse(names.isna(), names, place, "name it")
+    is_total = (np.arange(len(names)) == len(names) - 1) & (names.map(key) == "total").to_numpy(bool)
+    refuse(is_total, names, place, f"remove the row if it holds sums, or else rename the {down}")
     refuse(names.duplicated(), names, place, f"it has an earlier row; a wide table has one for each {down}")
     if (bad := body.columns.duplicated() | body.columns.isna()).any() or not len(bad):
         where = place.rpartition(",")[0] or "the table"

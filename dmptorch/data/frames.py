@@ -65,7 +65,7 @@ def from_records(
 ) -> Cascades:
     """Put events into steps, on a `clock` and over `labels` that come from them unless given."""
     clock = clock or options.clock(clocks.Survey.of(seen))
-    notes = [*notes, *clock.notes]
+    notes = [*notes, *seen.doubts, *clock.notes]
     begin = seen.each(np.fmin, seen.first)
     start = begin if clock.start is None else np.full(len(begin), clock.start)
     first = clock.steps(seen.first, start[seen.cascade])
@@ -99,7 +99,7 @@ def from_records(
         f"Cascades left out for having no events ({some(seen.names[~watched & empty], 3)})": np.sum(~watched & empty),
         f"Cascades without events ({some(seen.names[watched & empty], 3)})": np.sum(watched & empty),
         "Cascades censored before the horizon": np.count_nonzero(watched & (end < horizon)),
-        "Cascades with several sources, tied at time 0": np.count_nonzero(sources > 1),
+        "Cascades with several sources at time 0": np.count_nonzero(sources > 1),
     }
     notes += [f"{what}: {count:,}." for what, count in counts.items() if count]
 

@@ -2,15 +2,16 @@
 
 from __future__ import annotations
 
+import re
 from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
 import pandas as pd
 
-from dmptorch.data.cells import refuse
+from dmptorch.data.cells import key, matches, refuse, text
 from dmptorch.data.dates import moments
-from dmptorch.data.errors import InputError
+from dmptorch.data.errors import InputError, some
 
 MAX_TIME = 1e30
 
@@ -30,6 +31,7 @@ class Records:
     repeats: int
     least: tuple[float, str]  # the smallest time in the table, and where it stands
     most: float  # the largest, repeats included
+    doubts: list[str]  # what may have been meant otherwise
 
     def each(self, reduce: np.ufunc, values: np.ndarray) -> np.ndarray:
         """`np.fmin` or `np.fmax` over each cascade's events; NaN if it has none."""
@@ -76,7 +78,22 @@ def records(table: pd.DataFrame, place: str, date_order: str | None) -> Records:
     events = cascade[keep], node[keep], kept if first is last else first[keep], kept
     # Blanks turn a column of integers into floats.
     spelled = [int(name) if isinstance(name, float) and name.is_integer() else name for name in nodes.tolist()]
-    return Records(names, spelled, *events, ends, True in kinds, len(repeated), least, most)
+    return Records(names, spelled, *events, ends, True in kinds, len(repeated), least, most, _doubts(table, names))
+
+
+def _doubts(table: pd.DataFrame, names: np.ndarray) -> list[str]:
+    """From the top of the table alone, which keeps this quick."""
+    doubts = []
+    if not pd.api.types.is_numeric_dtype(table["time"]):
+        cells = text(table["time"].iloc[:1000])
+        pointed = matches(cells, r"\.")
+        if pointed.any() and matches(cells, r"^[1-9]\d{0,2}\.\d{3}$")[pointed].all():
+            doubts.append(f"The point in times such as {cells[int(pointed.argmax())]} marks decimals, not thousands.")
+    spellings: dict[str, Any] = {}
+    for name in names[:10_000]:
+        if re.search(r"[^\W\d]", str(name)) and (other := spellings.setdefault(key(name), name)) != name:
+            return [*doubts, f"Cascades with nearly the same name are kept apart: {some([other, name])}."]
+    return doubts
 
 
 def _codes(column: pd.Series, declared: bool) -> tuple[np.ndarray, np.ndarray]:

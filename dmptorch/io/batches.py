@@ -113,6 +113,8 @@ def _delimited(path: PathLike, head: bytes, columns: Columns) -> Source | None:
             break
     else:
         return None
+    if mark == " " and not all(header):  # columns lined up with runs of spaces
+        return None
     names = [str(k) for k in range(len(header))]
 
     def blocks() -> Iterator[pa.Table]:

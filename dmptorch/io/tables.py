@@ -154,7 +154,10 @@ def _check_size(rows: int, columns: int, path: PathLike) -> None:
 def _frame(rows: dict[int, list[str | None]], path: PathLike) -> pd.DataFrame:
     """Without empty rows, and without the empty columns at either side."""
     rows = {number: row for number, row in rows.items() if any(row)}
-    _check_size(len(rows), max(map(len, rows.values()), default=0), path)
+    width = max(map(len, rows.values()), default=0)
+    _check_size(len(rows), width, path)
+    for row in rows.values():
+        row.extend([None] * (width - len(row)))
     frame = pd.DataFrame(list(rows.values()), index=list(rows), dtype=object)
     if not rows:
         return frame
