@@ -34,26 +34,34 @@ if TYPE_CHECKING:
     from dmptorch.io.cascades import read_cascades as read_cascades
     from dmptorch.io.graphs import read_graph as read_graph
     from dmptorch.models.continuous import ContinuousSI as ContinuousSI
+    from dmptorch.models.couplings import Computed as Computed
+    from dmptorch.models.delayed import DelayedSI as DelayedSI
+    from dmptorch.models.ic import IC as IC
     from dmptorch.models.si import SI as SI
     from dmptorch.models.simulation import simulate as simulate
+    from dmptorch.models.sir import SIR as SIR
     from dmptorch.training.objectives import squared_error as squared_error
 
 _HOMES = {
     "Cascades": "data.cascades",
+    "Computed": "models.couplings",
     "ContinuousSI": "models.continuous",
     "ConvergenceWarning": "data.errors",
     "DMP": "estimators.dmp",
     "DMPLikelihood": "estimators.dmp_likelihood",
+    "DelayedSI": "models.delayed",
     "EM": "estimators.em",
     "FitWarning": "data.errors",
     "Graph": "data.graph",
     "HTS": "estimators.hts",
+    "IC": "models.ic",
     "InputError": "data.errors",
     "MLE": "estimators.mle",
     "PoissonNoise": "data.noise",
     "Prior": "inference.prior",
     "Result": "estimators.result",
     "SI": "models.si",
+    "SIR": "models.sir",
     "compare": "analysis.comparison",
     "evaluate": "analysis.validation",
     "fit": "estimators.fit",

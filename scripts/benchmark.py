@@ -14,9 +14,9 @@ import subprocess
 import sys
 from pathlib import Path
 
-from benchmarks import kernels, methods
+from benchmarks import kernels, methods, processes
 
-BENCHMARKS = {**kernels.BENCHMARKS, **methods.BENCHMARKS}
+BENCHMARKS = {**kernels.BENCHMARKS, **methods.BENCHMARKS, **processes.BENCHMARKS}
 
 
 def main() -> int:

@@ -44,6 +44,10 @@ def run(options: Namespace) -> None:
     for note in result.notes:
         say(note)
     say(f"{result} in {result.seconds:.2f} s; {int(result.identifiable.sum())} couplings are identifiable")
+    for name in ("background", "recovery", "profile"):
+        if (values := getattr(result.model, name, None)) is not None:
+            shown = values.tolist() if name == "profile" else [values.mean().item()]
+            say(f"learned {'' if name == 'profile' else 'mean '}{name}: {', '.join(f'{x:.3g}' for x in shown)}")
     if result.stderr is None:
         say(f"{result.method} has no error bars of its own, so those columns are blank; --bootstrap 30 fills them")
     if keywords["truth"] is not None:

@@ -36,6 +36,16 @@ def process(options: Namespace) -> type[Process]:
     return PROCESSES[options.model or "si"]
 
 
+def build(options: Namespace, network: dt.Graph, alpha: Any = 0.5, **more: Any) -> Process:
+    """The chosen process, with those of its own options that were given."""
+    for name, model in (("recovery", "sir"), ("profile", "delayed-si")):
+        if (value := getattr(options, name)) is not None:
+            if options.model != model:
+                raise dt.InputError(f"--{name} is an option of --model {model}; add that, or leave it out")
+            more[name] = value[0] if isinstance(value, list) and len(value) == 1 else value
+    return process(options)(network, alpha, **more)
+
+
 def graph(options: Namespace) -> dt.Graph:
     return graph_flags.read(options.graph, options)
 
@@ -44,10 +54,15 @@ def fitted(options: Namespace) -> Process:
     """The model in a saved fit or in a table of couplings."""
     if options.fit.endswith((".pt", ".pth")) or (zipfile.is_zipfile(options.fit) and not options.fit.endswith(".xlsx")):
         model = dt.load(options.fit).model
-        if options.model not in (None, process_name(model)):
-            raise dt.InputError(f"{options.fit} holds the model {process_name(model)}; leave out --model")
+        if options.model not in (None, process_name(model)) or options.recovery is not None or options.profile:
+            raise dt.InputError(
+                f"{options.fit} holds a whole {process_name(model)} model; leave out --model and its options"
+            )
         return model
-    return process(options)(*read_couplings(options.fit, rates=process(options).continuous))
+    needs = {"sir": "recovery", "delayed-si": "profile"}.get(options.model)
+    if needs and getattr(options, needs) is None:
+        raise dt.InputError(f"a table of couplings does not hold the {needs}; give --{needs}, or a saved fit")
+    return build(options, *read_couplings(options.fit, rates=process(options).continuous))
 
 
 def truth(options: Namespace, model: Process) -> np.ndarray | None:
@@ -88,7 +103,7 @@ def training(options: Namespace) -> tuple[Process, dt.Cascades, dict[str, Any]]:
         network = network.with_nodes(seen.labels)
     seen, rate = _observed(options, seen, network), 0.01 / max(seen.horizon, 1)
     background = {None: None, "shared": rate, "per-node": np.full(network.num_nodes, rate)}[options.background]
-    model = process(options)(network, tied=options.tied, background=background)
+    model = build(options, network, tied=options.tied, background=background)
     say(f"{model.graph}, {seen}")
     keywords = {"seed": options.seed, "log_dir": options.log_dir, "bootstrap": options.bootstrap}
     return model, seen, keywords | {"truth": truth(options, model), "hidden_sources": hidden_sources(options)}

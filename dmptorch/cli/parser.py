@@ -9,7 +9,7 @@ from dmptorch import __version__
 from dmptorch.cli import cascade_flags, graph_flags
 
 METHODS = ("auto", "dmp-likelihood", "dmp", "dmp-star", "dmp-ml", "dmp-star-ml", "mle", "hts", "em")
-MODELS = ("si", "continuous-si")
+MODELS = ("si", "ic", "sir", "delayed-si", "continuous-si")
 
 
 class _Parser(argparse.ArgumentParser):
@@ -165,6 +165,10 @@ def _graph(parser: argparse.ArgumentParser) -> None:
 
 def _model(parser: argparse.ArgumentParser) -> None:
     parser.add_argument("--model", choices=MODELS, help="the process (default: si, or that of a saved fit)")
+    parser.add_argument("--recovery", type=float, metavar="X", help="sir: the chance of recovering in a step")
+    parser.add_argument(
+        "--profile", type=numbers, metavar="K|W1,W2", help="delayed-si: how many ages, or their weights"
+    )
 
 
 def _fitted(parser: argparse.ArgumentParser) -> None:

@@ -10,6 +10,7 @@ import torch
 
 from dmptorch.cli import inputs
 from dmptorch.io.tables import write_table
+from dmptorch.models.sir import SIR
 
 
 def run(options: Namespace) -> None:
@@ -24,4 +25,6 @@ def run(options: Namespace) -> None:
         [pd.Index(model.graph.labels, tupleize_cols=False), pd.Index(times)], names=["node", "time"]
     )
     columns = {"activates": marginals.flatten(), "active": marginals.cumsum(dim=1).flatten().clamp(max=1)}
+    if isinstance(model, SIR):
+        _, columns["infected"], columns["recovered"] = model.states(initial, options.horizon).detach().view(-1, 3).T
     write_table(pd.DataFrame(columns, index).round(12).reset_index(), options.out)

@@ -2,9 +2,10 @@
 
 from __future__ import annotations
 
-from collections.abc import Hashable, Iterable, Sequence
+from collections.abc import Callable, Hashable, Iterable, Iterator, Sequence
 from dataclasses import dataclass, field, replace
-from typing import TYPE_CHECKING, Any
+from functools import wraps
+from typing import TYPE_CHECKING, Any, TypeVar, cast
 
 import numpy as np
 import torch
@@ -21,6 +22,20 @@ if TYPE_CHECKING:
     import pandas as pd
 
     from dmptorch.data.graph import Graph
+
+
+Observation = TypeVar("Observation", bound=Callable[..., "Cascades"])
+
+
+def _also_on_recoveries(method: Observation) -> Observation:
+    @wraps(method)
+    def both(self: Cascades, *arguments: Any, **options: Any) -> Cascades:
+        if self.recoveries is None:
+            return method(self, *arguments, **options)
+        arguments = tuple(list(given) if isinstance(given, Iterator) else given for given in arguments)
+        return replace(method(self, *arguments, **options), recoveries=method(self.recoveries, *arguments, **options))
+
+    return cast(Observation, both)
 
 
 def clock(horizon: Any, continuous: bool) -> tuple[float, type]:
@@ -43,6 +58,7 @@ class Cascades:
     _hidden: np.ndarray = field(default_factory=lambda: np.zeros(0, dtype=np.int64))
     _names: np.ndarray | None = None
     noise: PoissonNoise | None = None
+    recoveries: Cascades | None = None  # the times of recovery, where those were seen too
     notes: tuple[str, ...] = ()  # what reading them assumed, merged and left out
     _from_first: bool = False  # time 0 is each cascade's first seen event, which need not be its start
 
@@ -92,6 +108,7 @@ class Cascades:
     def __len__(self) -> int:
         return len(self._events.end)
 
+    @_also_on_recoveries
     def __getitem__(self, index: Any) -> Cascades:
         """Some of the cascades, by number, slice, list or mask."""
         chosen = self._numbers(index)
@@ -125,6 +142,7 @@ class Cascades:
     def continuous(self) -> bool:
         return self._events.end.dtype.kind == "f"
 
+    @_also_on_recoveries
     def hide(self, nodes: Iterable[Hashable], *, cascades: Any = None) -> Cascades:
         """Forget everything about `nodes`: everywhere, or only in `cascades` (numbers or a mask)."""
         names, labels = as_list(nodes, "the list of hidden nodes"), self._labels
@@ -138,6 +156,7 @@ class Cascades:
         events = self._events.where(~np.isin(self._events.node, positions)) if len(positions) else self._events
         return replace(self, _events=events, _labels=labels, _hidden=np.union1d(self._hidden, positions))
 
+    @_also_on_recoveries
     def snapshots(self, times: Iterable[float]) -> Cascades:
         """Keep only who was active at each of `times`."""
         at = numeric("snapshots", as_list(times, "snapshots"))
@@ -148,6 +167,7 @@ class Cascades:
         require("snapshots", at, seen, f"give times that were watched, from 0 to {latest}")
         return replace(self, _events=observation.snapshots(self._events, np.unique(at)))
 
+    @_also_on_recoveries
     def truncate(self, end: Any) -> Cascades:
         """Forget what happened from the time `end` on: one time for all cascades, or one for each."""
         ends = numeric("end", end)
@@ -173,9 +193,35 @@ class Cascades:
         """Declare that the times already carry `noise`, or with `None` take them at face value."""
         if not isinstance(noise, PoissonNoise | None):
             raise InputError(f"noise is {noise!r}; give dt.PoissonNoise(mean)")
+        if noise is not None and self.recoveries is not None:
+            raise InputError("noise is modelled for activations alone; call without_recoveries() first")
         if noise is not None and self.continuous:
             raise InputError("Poisson noise counts steps, and these times are continuous; bin them into steps first")
         return replace(self, noise=noise)
+
+    def with_recoveries(self, recoveries: Cascades) -> Cascades:
+        """Add the times at which nodes recovered, given as cascades of the same shape."""
+        ours, theirs = ((len(c), c.horizon, list(c.labels), c.hidden) for c in (self, recoveries))
+        if ours != theirs or (self._events.end != recoveries._events.end).any() or self.noise is not None:
+            raise InputError(
+                "recoveries need the same cascades, nodes, hidden nodes and ends as the activations, and no noise"
+            )
+        events, later = self._events, recoveries._events
+        keys, wanted = (e.cascade * np.int64(self.num_nodes) + e.node for e in (events, later))
+        _, here, there = np.intersect1d(keys, wanted, assume_unique=True, return_indices=True)
+        good = later.last == later.event_end
+        good[there] |= events.first[here] < later.last[there]
+        if not good.all():
+            row = int(good.argmin())
+            raise InputError(
+                f"node {self.labels[later.node[row]]!r} recovers at {later.last[row]} in cascade "
+                f"{self._name(later.cascade[row])!r}, but was not active before; correct one of its times"
+            )
+        return replace(self, recoveries=recoveries.without_recoveries())
+
+    def without_recoveries(self) -> Cascades:
+        """Forget when nodes recovered."""
+        return replace(self, recoveries=None)
 
     def from_first_event(self) -> Cascades:
         """Count each cascade's time from its first seen event, as when nobody knows when it began.
@@ -186,8 +232,15 @@ class Cascades:
         start = events.end.copy()
         np.minimum.at(start, events.cascade, events.last)
         start[start == events.end] = 0
-        first, last = ((times - start[events.cascade]).clip(min=0) for times in (events.first, events.last))
-        return replace(self, _events=events._replace(first=first, last=last, end=events.end - start), _from_first=True)
+
+        def shifted(cascades: Cascades) -> Cascades:
+            own = cascades._events
+            first, last = ((times - start[own.cascade]).clip(min=0) for times in (own.first, own.last))
+            return replace(
+                cascades, _events=own._replace(first=first, last=last, end=own.end - start), _from_first=True
+            )
+
+        return replace(shifted(self), recoveries=None if self.recoveries is None else shifted(self.recoveries))
 
     def split(self, share: float = 0.2, *, seed: int | None = None) -> tuple[Cascades, Cascades]:
         """Cascades to fit, and a `share` to hold out: evenly spaced ones, or with a `seed`, random ones."""
@@ -198,6 +251,7 @@ class Cascades:
         held = held if seed is None else np.random.default_rng(whole("seed", seed)).permutation(held)
         return self[~held], self[held]
 
+    @_also_on_recoveries
     def align(self, graph: Graph, *, drop_unknown: bool = False) -> Cascades:
         """The same cascades over the nodes of `graph`, in its order. `fit` does this itself.
 
@@ -233,7 +287,8 @@ class Cascades:
 
     def _with(self, events: Events) -> Cascades:
         """Other events, of any number of cascades, over the same nodes."""
-        return replace(self, _events=events, _names=self._names if len(events.end) == len(self) else None)
+        names = self._names if len(events.end) == len(self) else None
+        return replace(self, _events=events, _names=names, recoveries=None)
 
     def _strangers(self, unknown: np.ndarray, graph: Graph) -> str:
         rows = np.flatnonzero(self._events.node == unknown[0])

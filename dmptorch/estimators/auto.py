@@ -25,6 +25,8 @@ def named(method: str | Method) -> Method | None:
 
 def choose(problem: Problem) -> tuple[Method, str]:
     """The most accurate method that the data allow, and why."""
+    if not problem.model._has_local_likelihood:
+        return DMPLikelihood(), f"it is the most accurate method that serves {type(problem.model).__name__}"
     if problem.model.continuous and problem.groups.size:
         return DMP(), "no other method takes missing times in continuous time"
     if not problem.groups.size:

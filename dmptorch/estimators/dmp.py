@@ -16,6 +16,7 @@ from dmptorch.estimators.method import Method, Problem
 from dmptorch.inference import complete
 from dmptorch.kernels.scatter import differences
 from dmptorch.models.couplings import Bounded
+from dmptorch.models.sir import SIR
 from dmptorch.training.descent import Stopping
 from dmptorch.training.loop import Steps, train
 from dmptorch.training.newton import gauss_newton
@@ -70,6 +71,8 @@ class DMP(Method):
         self._refuse(problem)
         horizon = self._horizon(problem, statistics)
         pairs = pair_statistics(model.graph, problem.cascades) if self.correlations else None
+        recoveries = problem.cascades.recoveries
+        recovered = None if recoveries is None else tally(recoveries, problem.sources, times=statistics.times.numpy())
         self._warn_of_loops(problem)
         if self.local_ml:
             self._freeze_visible(problem)
@@ -77,7 +80,10 @@ class DMP(Method):
         def mismatch(horizon: int = horizon, alpha: Tensor | None = None) -> Tensor:
             """One row for each node and each pair, and one column for each bin."""
             beyond = 0 if statistics.noise is None else int(statistics.horizon)  # later times can be recorded early
-            rows = residuals(model._pooled(statistics, max(horizon, beyond), alpha), statistics)
+            marginals = model._pooled(statistics, max(horizon, beyond), alpha)
+            rows = residuals(marginals, statistics)
+            if recovered is not None and isinstance(model, SIR):
+                rows = torch.cat([rows, residuals(model._recovering(marginals), recovered)])
             rows = rows[:, : int((statistics.times < horizon).sum())]
             if pairs is None:
                 return rows
@@ -97,11 +103,18 @@ class DMP(Method):
 
     def _refuse(self, problem: Problem) -> None:
         model, graph = problem.model, problem.model.graph
-        plain = isinstance(model.couplings, Bounded) and model.alpha.ndim == 1 and len(list(model.parameters())) == 1
+        plain = (
+            isinstance(model.couplings, Bounded)
+            and model.alpha.ndim == 1
+            and len(list(model.parameters())) == 1
+            and model._varies_in_time
+        )
         if model.continuous and (self.correlations or self.horizon is not None or self.solver != "gradient"):
             raise Unsuited("horizon, correlations and the other solvers count steps; in continuous time use dt.DMP()")
         if self.solver != "gradient" and not plain:
-            raise Unsuited(f"{self.solver} learns constant couplings and nothing else; use solver='gradient'")
+            raise Unsuited(
+                f"{self.solver} learns constant couplings of SI or IC and nothing else; use solver='gradient'"
+            )
         size = graph.num_edges**2 * problem.cascades.horizon
         if self.solver == "gauss-newton" and size > _MAX_JACOBIAN:
             raise Unsuited(

@@ -11,6 +11,7 @@ from dmptorch.data.errors import Unsuited, real
 from dmptorch.data.statistics import tally
 from dmptorch.estimators.method import Method, Problem
 from dmptorch.inference import classes
+from dmptorch.inference.recoveries import Durations
 from dmptorch.models.couplings import Bounded
 from dmptorch.training.descent import Objective, Stopping
 from dmptorch.training.loop import Steps
@@ -53,7 +54,16 @@ class DMPLikelihood(Method):
             raise Unsuited("dmp-likelihood needs whole steps; in continuous time use the method 'auto'")
         if cascades.noise is None:
             groups = classes.group(model.graph, cascades, problem.sources)
-            return lambda: classes.log_likelihood(model, groups)
+            if model.recovery is None or cascades.recoveries is None:
+                return lambda: classes.log_likelihood(model, groups)
+            durations, initial = Durations(cascades), tally(cascades, problem.sources, strict=False).initial
+
+            def with_recoveries() -> Iterator[Tensor]:
+                yield from classes.log_likelihood(model, groups)
+                assert model.recovery is not None
+                yield durations.log_likelihood(model.recovery, model(initial, cascades.horizon))
+
+            return with_recoveries
         problem.notes.append("noise hides the sources, so dmp-likelihood pooled all cascades in one class")
         statistics = tally(cascades, problem.sources)
         return lambda: [pooled_log_likelihood(model(statistics.initial, cascades.horizon), statistics)]

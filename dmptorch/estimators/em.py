@@ -7,7 +7,6 @@ from dataclasses import dataclass
 from typing import Literal
 
 import numpy as np
-import torch
 
 from dmptorch.data.errors import InputError, whole
 from dmptorch.estimators.method import Method, Problem
@@ -18,9 +17,9 @@ from dmptorch.inference.expectation import Expectation
 from dmptorch.inference.prior import Prior
 from dmptorch.kernels.ledger import Scoring
 from dmptorch.kernels.random import key
-from dmptorch.training.descent import Stopping, descend
-from dmptorch.training.loop import Step, Steps, train
-from dmptorch.training.scoring import Climber, Point
+from dmptorch.training.descent import Stopping
+from dmptorch.training.loop import Step, Steps
+from dmptorch.training.scoring import Climber, Point, maximise_expected
 
 _PLAIN_STEPS = 2  # of EM: far from the optimum, products of scores overstate the curvature
 _LESSONS = 8  # times that the prior is learned
@@ -109,8 +108,9 @@ class _Fit:
             damped = climber.inverse(point, climber.damping)
             self.counts = climber.counts(point, variance, climber.moved(point.values, climber.direction(point, damped)))
             yield self._step()
-            others = self.others.read()
-            distance = max(distance, self._move_others())
+            if self.left > 0 and (moved := self._move_others()):
+                distance = max(distance, moved)
+                point = self.point = self._evaluate(self.unknowns.read(), infer)
             learning = self.method.prior == "learned" and self.lessons < _LESSONS and not settled
             due = learning and (distance <= max(tolerance, 1.0 / (1 + self.lessons) ** 2) or since >= 4)
             if distance <= tolerance and not learning:
@@ -124,6 +124,8 @@ class _Fit:
                 settled |= due and self._distance(before, after, variance) <= tolerance
                 if settled and distance <= tolerance:
                     return None
+            if not len(self.unknowns):
+                continue
             trial = self._evaluate(climber.moved(point.values, climber.direction(point, damped)), infer)
             if self._is_better(trial):
                 climber.remember(point, trial)
@@ -135,7 +137,6 @@ class _Fit:
                 climber.pairs.clear()
                 climber.damping = min(max(6 * climber.damping, 1e-3), 1.0)
                 self.unknowns.write(point.values)
-                self.others.write(others)
 
     def _is_better(self, trial: Point) -> bool:
         """Messages that did not settle make the value noisy, so the slopes at both ends can vouch for a step too."""
@@ -154,21 +155,12 @@ class _Fit:
         return Step(-self.point.evidence.value, float(np.linalg.norm(self.climber.gradient(self.point))))
 
     def _move_others(self) -> float:
-        """A plain M-step for the parameters that are not couplings or rates. Returns its length, as `_distance`."""
+        """A plain M-step for the parameters that are not unknowns. Returns its length, as `_distance` does."""
         if not len(self.others.index):
             return 0.0
-        model = self.problem.model
-        successes, trials = torch.from_numpy(self.point.evidence.counts.T)
-
-        def objective() -> list[torch.Tensor]:
-            cells = model._cells().double().cpu().clamp_min(1e-300)
-            rest = (
-                trials * cells if model.continuous else (successes - trials) * torch.log1p(-cells.clamp(max=1 - 1e-15))
-            )
-            return [(rest - successes * cells.log()).sum()]
-
-        history = train(descend(objective, self.others, Stopping(1e-3, 25), self.method.optimizer), []).history
-        return (2 * max(history[0].objective - history[-1].objective, 0)) ** 0.5 / 10
+        return (
+            2 * maximise_expected(self.climber, self.point.evidence, self.others, self.method.optimizer)
+        ) ** 0.5 / 10
 
     def _first_priors(self) -> None:
         rates, complete = self.unknowns.rates, self.point.information.complete
@@ -212,6 +204,7 @@ class _Fit:
             self.point, self.left = self._evaluate(values, infer), self.left - 1
             yield self._step()
             self._move_others()
+            values = self.unknowns.read()
             # The noise of a score is that of the missing information, over the number of sweeps.
             damped = climber.inverse(self.point, 1 / sweeps)
             values = climber.moved(values, _GAIN * climber.direction(self.point, damped))
@@ -235,6 +228,11 @@ class _Fit:
             problem.cautions.append(
                 f"belief propagation did not settle in up to {int(point.evidence.unsettled):,} cascades, "
                 "so the estimates may be biased"
+            )
+        if point.evidence.uncaused > 0.5:
+            problem.cautions.append(
+                f"nothing in the model can have caused about {point.evidence.uncaused:,.0f} activations; "
+                "give it a background rate"
             )
         if problem.model.couplings not in self.unknowns.modules:
             return

@@ -20,7 +20,7 @@ from dmptorch.estimators.bootstrap import fresh, resample
 from dmptorch.estimators.method import Method, Problem
 from dmptorch.estimators.result import Result
 from dmptorch.inference import support
-from dmptorch.models.couplings import per_item
+from dmptorch.models.couplings import Bounded, per_item
 from dmptorch.models.process import Process
 from dmptorch.training.figures import marginals_figure
 from dmptorch.training.loop import Callback, train
@@ -60,6 +60,8 @@ def fit(
     problem = pose(model, cascades, freeze, hidden_sources, seed)
     if truth is not None:
         truth = per_item("truth", truth, model.graph.num_edges, "edge", rates=True, by_step=True)
+        if truth.shape != model.alpha.shape:
+            raise InputError(f"truth has shape {list(truth.shape)}; give that of alpha, {list(model.alpha.shape)}")
     _explain(problem, automatic=chosen is None)
     if chosen is None:
         chosen, reason = auto.choose(problem)
@@ -131,6 +133,13 @@ def pose(model: Process, cascades: Cascades, freeze: Any, hidden_sources: bool |
         )
     sources = source_probabilities(cascades, hidden_sources)
     problem = fresh(Problem(model, cascades, sources, _edge_mask(model.graph, freeze), whole("seed", seed)))
+    if problem.frozen.any() and not isinstance(model.couplings, Bounded):
+        raise InputError(
+            "a module computes these couplings together, so single edges cannot be frozen; leave out freeze"
+        )
+    if cascades.recoveries is not None and model.recovery is None:
+        problem.notes.append(f"{type(model).__name__} has no recovery, so the seen recoveries were not used")
+    problem.model.eval()  # dropout would make the objective differ from one evaluation to the next
     problem.leave_bounds()
     return problem
 

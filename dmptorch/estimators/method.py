@@ -44,7 +44,7 @@ class Problem:
 
     @cached_property
     def exposure(self) -> Tensor:
-        return torch.from_numpy(support.exposure(self.model.graph, self.cascades))
+        return torch.from_numpy(support.activity(self.model.graph, self.cascades)[self.model.graph._source])
 
     @cached_property
     def informed(self) -> np.ndarray:
@@ -136,6 +136,8 @@ class Problem:
     def _trials(self, module: Bounded | None) -> Tensor | float:
         if module is not None and module is self.model.couplings:
             return 1 + module.sum_over_groups(self.exposure).view(-1, *[1] * (module.raw.ndim - 1))
+        if module is not None and module is self.model._modules.get("recoveries"):
+            return 1 + module.sum_over_groups(torch.from_numpy(support.activity(self.model.graph, self.cascades)))
         if module is not None and module is self.model.outside:
             at_risk = len(self.cascades) * float(self.cascades.horizon)
             return module.sum_over_groups(torch.full((self.model.graph.num_nodes,), at_risk))

@@ -7,7 +7,7 @@ from typing import TYPE_CHECKING, Any
 
 import numpy as np
 import torch
-from torch import Tensor
+from torch import Tensor, nn
 
 from dmptorch.data.errors import InputError, real
 from dmptorch.data.graph import Graph
@@ -89,7 +89,10 @@ class Result:
 
         graph = nx.DiGraph()
         graph.add_nodes_from(self.graph.labels)
-        values = self.to_frame().drop(columns=["source", "target"]).to_dict("records")
+        table = self.to_frame().drop(columns=["source", "target"])
+        if "step" in table:
+            table = table.groupby((table["step"] == 1).cumsum()).agg(list)
+        values = table.to_dict("records")
         graph.add_edges_from((*edge, row) for edge, row in zip(self.graph.edges, values, strict=True))
         return graph
 
@@ -107,10 +110,15 @@ class Result:
         return f"Result({self.method}, {self.graph.num_edges} edges, {state} after {len(self.history) - 1} iterations)"
 
 
-def load(path: PathLike) -> Result:
-    """Read what `Result.save` wrote. No code in the file can run."""
+def load(path: PathLike, *, couplings: nn.Module | None = None) -> Result:
+    """Read what `Result.save` wrote. No code in the file can run.
+
+    Args:
+        couplings: for a fit with a coupling network, a module of the same build, a copy of which gets the saved
+            weights. Without it the model holds the couplings that the network gave.
+    """
     content = archive.read(path, "result")
-    model, errors = unpack_model(content["model"]), content.get("uncertainty")
+    model, errors = unpack_model(content["model"], couplings), content.get("uncertainty")
     if errors is not None:
         errors = Uncertainty(*errors["counts"].numpy(), Prior(**errors["prior"]), model.continuous)  # type: ignore[call-arg]
     content |= {"model": model, "_uncertainty": errors}
@@ -118,9 +126,15 @@ def load(path: PathLike) -> Result:
 
 
 def edge_table(graph: Graph, **columns: Any) -> pd.DataFrame:
+    """One row an edge, or an edge and a `step` if some column is `[E, steps]`."""
     import pandas as pd
 
-    ends = {"source": graph._labels.take(graph._source), "target": graph._labels.take(graph._target)}
-    return pd.DataFrame(
-        ends | {name: c.numpy(force=True) if isinstance(c, Tensor) else c for name, c in columns.items()}
-    )
+    arrays = {name: c.numpy(force=True) if isinstance(c, Tensor) else c for name, c in columns.items()}
+    steps = max((array.shape[1] for array in arrays.values() if array.ndim == 2), default=0)
+    edge = np.repeat(np.arange(graph.num_edges), max(steps, 1))
+    table: dict[str, Any] = {
+        "source": graph._labels.take(graph._source[edge]),
+        "target": graph._labels.take(graph._target[edge]),
+    }
+    table |= {name: array.ravel() if array.ndim == 2 else array[edge] for name, array in arrays.items()}
+    return pd.DataFrame(table | ({"step": np.tile(np.arange(1, steps + 1), graph.num_edges)} if steps else {}))

@@ -123,7 +123,9 @@ class Engine:
     def _run(self, kernel: Callable[..., Any], law: Law, scoring: Scoring, beliefs: np.ndarray, *rest: Any) -> Evidence:
         packs, (nodes, ports, _) = self.packs, self.sizes.max(axis=0).tolist()
         padded = Law(
-            np.concatenate([np.zeros((1, *law.hazard.shape[1:])), law.hazard]), law.background.clip(max=1 - 1e-9)
+            np.concatenate([np.zeros((1, *law.hazard.shape[1:])), law.hazard]),
+            law.background.clip(max=1 - 1e-9),
+            law.recovery,
         )
         cells = np.concatenate([law.hazard.ravel(), padded.background])
 

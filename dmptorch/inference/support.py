@@ -28,13 +28,17 @@ def unexplained(model: Process, cascades: Cascades, sources: Sources) -> np.ndar
     unprompted = np.full(graph.num_nodes, np.inf)
     if sources.hidden > 0:  # saves exploring from every hidden node in every cascade
         unprompted[graph._target[hidden[graph._source]]] = tick
+    ages = np.asarray(model._possible().any(axis=(0, 1)))
+    window = np.inf if ages[-1] else float(np.flatnonzero(ages).max(initial=-1) + 1)
     marks = np.zeros(len(events.node), dtype=bool)
     # An event whose interval includes time 0 may be a source.
     certain = events._replace(last=np.where(events.first == 0, 0, events.last)) if sources.visible > 0 else events
 
     def work(share: tuple[int, int]) -> None:
         chosen = reach.Rules(hidden, unprompted, tick)
-        reach.find_unexplained(graph._wiring, certain, share, chosen, reach.blank(graph.num_nodes), marks)
+        reach.find_unexplained(
+            graph._wiring, certain, events.last, share, chosen, window, reach.blank(graph.num_nodes), marks
+        )
 
     for _ in in_threads(work, shares(len(cascades), len(events.node) / len(cascades))):
         pass
@@ -55,14 +59,14 @@ def cannot_explain(cascades: Cascades, events: np.ndarray) -> InputError:
     )
 
 
-def exposure(graph: Graph, cascades: Cascades) -> np.ndarray:
-    """`[E]`, roughly in how many cascades each edge's sender is active. A hidden node counts as its senders do."""
+def activity(graph: Graph, cascades: Cascades) -> np.ndarray:
+    """`[N]`, roughly in how many cascades each node is active. A hidden node counts as its senders do."""
     active = np.bincount(cascades._events.node, minlength=graph.num_nodes).astype(float)
     hidden = ~cascades._visible
     neighbours = np.bincount(graph._target, minlength=graph.num_nodes).clip(min=1)
     for _ in range(3 if hidden.any() else 0):
         active[hidden] = (np.bincount(graph._target, active[graph._source], graph.num_nodes) / neighbours)[hidden]
-    return active[graph._source]
+    return active
 
 
 def dead_ends(graph: Graph, cascades: Cascades) -> np.ndarray:

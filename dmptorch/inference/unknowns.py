@@ -55,7 +55,8 @@ class Unknowns:
             if module is model.outside:
                 node_owner = owner
             else:
-                edge_owner[:] = owner.reshape(shape[0], -1, 1)
+                owner = owner.reshape(shape[0], -1, 1)
+                edge_owner[:] = owner[:, np.arange(shape[1]).clip(max=owner.shape[1] - 1)]
         owner = np.concatenate([edge_owner.ravel(), node_owner])
         receiver = np.concatenate([np.repeat(graph._target, shape[1] * shape[2]), np.arange(len(node_owner))])
         movable = np.flatnonzero(np.concatenate([np.zeros(0), *(free(m).numpy().ravel() for m in self.modules)]))
@@ -72,7 +73,7 @@ class Unknowns:
         self.entry = movable[self.blocks.order]  # each unknown's place among the modules' entries
         number = np.full(len(home), -1)
         number[self.entry] = np.arange(len(self.entry))
-        self.parameter = number[owner]
+        self.parameter, self.edge_cells = number[owner], edge_owner.size
 
     def __len__(self) -> int:
         return len(self.entry)
@@ -104,11 +105,17 @@ class Unknowns:
 
     @torch.no_grad()
     def scoring(self) -> Scoring:
-        """Every hazard is proportional to its unknown."""
-        cells = self.model._cells().double().numpy(force=True)
-        values = np.append(self.read(), 0.5)[self.parameter]
-        variance = trial_variance(cells, self.rates)
-        slope = np.divide(cells / values, variance, out=np.zeros_like(cells), where=variance > 0)
+        """Each hazard depends on one unknown at most."""
+        with torch.enable_grad():
+            alpha = self.model.alpha.detach().requires_grad_()
+            hazards = self.model._cells(alpha)
+            pull = torch.ones_like(hazards, requires_grad=True)
+            (back,) = torch.autograd.grad(hazards, alpha, pull, create_graph=True)
+            (change,) = torch.autograd.grad(back.sum(), pull)
+        cells, slope = (tensor.double().numpy(force=True) for tensor in (hazards, change))
+        slope[self.edge_cells :] = 1
+        values, variance = np.append(self.read(), 0.5)[self.parameter], trial_variance(cells, self.rates)
+        slope = np.divide(slope, variance, out=np.zeros_like(cells), where=variance > 0)
         slope *= np.sqrt(trial_variance(values, self.rates)) * (self.parameter >= 0)
         parameter = np.where(slope > 0, self.parameter, -1)
         return Scoring(parameter, np.stack([slope, -slope * cells], axis=1), self.blocks.block, self.blocks.row)

@@ -76,9 +76,16 @@ def clear(events: Events, c: int, reach: Reach, count: int) -> None:
 
 @kernel
 def find_unexplained(
-    wiring: Wiring, events: Events, cascades: tuple[int, int], rules: Rules, reach: Reach, out: np.ndarray
+    wiring: Wiring,
+    events: Events,
+    latest: np.ndarray,
+    cascades: tuple[int, int],
+    rules: Rules,
+    window: float,
+    reach: Reach,
+    out: np.ndarray,
 ) -> None:
-    """Mark in `out` each event that nothing can have caused."""
+    """Mark in `out` each event that nothing can have caused. A sender tries for `window` steps."""
     no_seeds = reach.found[:0]
     for c in range(cascades[0], cascades[1]):
         count = explore(wiring, events, c, rules, no_seeds, reach)
@@ -88,6 +95,8 @@ def find_unexplained(
             for port in range(wiring.ptr[node], wiring.ptr[node + 1]):
                 if caused:
                     break
-                caused = wiring.incoming[port] >= 0 and reach.early[wiring.neighbor[port]] < last
+                sender = wiring.neighbor[port]
+                in_time = reach.event[sender] < 0 or latest[reach.event[sender]] + window >= events.first[j]
+                caused = wiring.incoming[port] >= 0 and reach.early[sender] < last and in_time
             out[j] = not caused
         clear(events, c, reach, count)

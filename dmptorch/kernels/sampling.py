@@ -18,6 +18,7 @@ class Law(NamedTuple):
 
     hazard: np.ndarray  # [E, R, K], the chance of transmitting at step r + 1, k + 1 steps after the sender activated
     background: np.ndarray  # [N] or empty, the chance in each step of activation from outside
+    recovery: np.ndarray  # [N] or empty, the chance of recovering after each step of trying
 
 
 @helper
@@ -59,7 +60,8 @@ def spread(
 ) -> int:
     """Run cascades from number `first` on, whose sources are `sources[ptr[c]:ptr[c + 1]]`.
 
-    Writes nodes and times to the rows of `out`, and returns how many cascades it finished before that was full.
+    Writes nodes, times and any times of recovery to the rows of `out`, and returns how many cascades it finished
+    before that was full.
     """
     nodes = len(wiring.ptr) - 1
     _, rows, ages = law.hazard.shape
@@ -87,11 +89,15 @@ def spread(
                 sender, item = address(due)[2 * item], address(due)[2 * item + 1]
                 if address(time)[sender] != t:
                     continue
-                out[0, written], out[1, written] = sender, t
+                out[0, written], out[1, written], stop = sender, t, horizon
+                if len(law.recovery):
+                    state, draw = uniform(state)
+                    out[2, written] = t + 1 + _wait(law.recovery[sender], draw, horizon - 1 - t)
+                    stop = out[2, written] + 1
                 written += 1
                 for port in range(ports[sender], ports[sender + 1]):
                     node = neighbor[port]
-                    limit = address(time)[node]
+                    limit = min(address(time)[node], stop)
                     if limit <= t + 1 or outgoing[port] < 0:
                         continue
                     state, draw = uniform(state)

@@ -32,6 +32,7 @@ class ContinuousSI(Process):
     """
 
     continuous = True
+    _varies_in_time = False
 
     def forward(  # type: ignore[override]
         self,
@@ -81,10 +82,7 @@ class ContinuousSI(Process):
         bins = torch.from_numpy(np.searchsorted(counts.cumsum(), np.arange(len(sizes) + 2))).to(alpha.device)
         return marginals.new_zeros(*marginals.shape[:-1], len(gaps) + 1).index_add(-1, bins, marginals)
 
-    def _hazard(self, alpha: Tensor) -> Tensor:
-        return alpha.view(-1, 1, 1)
-
-    def _edge_filter(self, alpha: Tensor, horizon: int) -> tuple[Tensor, Tensor | None]:
+    def _edge_filter(self, hazard: Tensor) -> tuple[Tensor, Tensor | None]:
         raise InputError("this needs whole steps, and ContinuousSI has none; use dt.SI")
 
     def _pooled(self, statistics: Statistics, horizon: int, alpha: Tensor | None = None) -> Tensor:

@@ -10,6 +10,7 @@ from torch import Tensor, nn
 
 from dmptorch.data.errors import InputError, numeric, require
 from dmptorch.data.graph import Graph
+from dmptorch.data.labels import as_list
 
 
 class Bounded(nn.Module):
@@ -82,14 +83,15 @@ def per_item(name: str, values: Any, count: int, item: str, *, rates: bool = Fal
     return torch.from_numpy(array if array.ndim else np.full(count, array))
 
 
-def edge_couplings(graph: Graph, alpha: Any, tied: bool, *, rates: bool) -> Bounded:
-    values = per_item("alpha", alpha, graph.num_edges, "edge", rates=rates)
-    if not tied:
+def edge_couplings(graph: Graph, alpha: Any, tied: Any, *, rates: bool) -> nn.Module:
+    group = _groups(graph, tied)
+    if isinstance(alpha, nn.Module):
+        if group is not None:
+            raise InputError("a module decides its own couplings; leave out tied, and give it symmetric features")
+        return alpha
+    values = per_item("alpha", alpha, graph.num_edges, "edge", rates=rates, by_step=True)
+    if group is None:
         return Bounded(values, rates=rates)
-    edges = np.arange(graph.num_edges)
-    group = torch.from_numpy(
-        np.unique(np.where(graph._reverse < 0, edges, np.minimum(edges, graph._reverse)), return_inverse=True)[1]
-    )
     couplings = Bounded(values, group, rates=rates)
     shared = couplings.spread(couplings.first_of_groups(values))
     if len(differing := (~torch.isclose(shared, values, rtol=1e-9, atol=1e-12)).nonzero()):
@@ -99,3 +101,50 @@ def edge_couplings(graph: Graph, alpha: Any, tied: bool, *, rates: bool) -> Boun
             "tied to it; give tied edges one value"
         )
     return couplings
+
+
+def _groups(graph: Graph, tied: Any) -> Tensor | None:
+    edges = np.arange(graph.num_edges)
+    if isinstance(tied, bool | np.bool_):
+        if not tied:
+            return None
+        kinds: Any = np.where(graph._reverse < 0, edges, np.minimum(edges, graph._reverse))
+    elif isinstance(tied, str) and tied == "all":
+        kinds = 0 * edges
+    elif isinstance(tied, str) or not hasattr(tied, "__len__") or len(tied) != graph.num_edges:
+        raise InputError(
+            f"tied is {tied!r:.40}; give True, False, 'all', or a type for each of {graph.num_edges} edges"
+        )
+    else:
+        numbers: dict[Any, int] = {}
+        kinds = [numbers.setdefault(kind, len(numbers)) for kind in as_list(tied, "tied")]
+    return torch.from_numpy(np.unique(kinds, return_inverse=True)[1])
+
+
+def node_values(name: str, values: Any, nodes: int, *, rates: bool) -> Bounded:
+    """One value that all nodes share, or one for each."""
+    group = None if np.ndim(numeric(name, values)) else torch.zeros(nodes, dtype=torch.long)
+    return Bounded(per_item(name, values, nodes, "node", rates=rates), group, rates=rates)
+
+
+def repeated(chance: Tensor, times: Tensor) -> Tensor:
+    """The chance of a success in `times` tries, which need not be a whole number."""
+    return -(times * torch.log1p(-chance.clamp(max=1 - torch.finfo(chance.dtype).eps))).expm1()
+
+
+class Computed(nn.Module):
+    """Couplings that a network computes from fixed inputs, such as node and edge features: `network(*inputs)`.
+
+    The network returns `[E]` or `[E, 1]` probabilities, so it usually ends in a sigmoid. Its inputs move with the
+    model under `.to()`. To predict on another graph, give the trained `network` that graph's inputs.
+    """
+
+    def __init__(self, network: nn.Module, *inputs: Tensor) -> None:
+        super().__init__()
+        self.network, self.num_inputs = network, len(inputs)
+        for number, tensor in enumerate(inputs):
+            self.register_buffer(f"input{number}", torch.as_tensor(tensor), persistent=False)
+
+    def forward(self) -> Tensor:
+        out = self.network(*(getattr(self, f"input{number}") for number in range(self.num_inputs)))
+        return out.squeeze(1) if out.ndim == 2 else out

@@ -8,29 +8,41 @@ import numpy as np
 import torch
 from torch import Tensor, nn
 
-from dmptorch.data.errors import InputError, choice, steps
+from dmptorch.data.errors import InputError, choice, numeric, steps
 from dmptorch.data.graph import Graph
 from dmptorch.data.statistics import Statistics
 from dmptorch.kernels import scatter
 from dmptorch.kernels.fused import Plan
 from dmptorch.kernels.sampling import Law
 from dmptorch.kernels.scatter import Edges, Filter
-from dmptorch.models.couplings import Bounded, edge_couplings, in_range, per_item
+from dmptorch.models.couplings import Bounded, edge_couplings, in_range, node_values, per_item, repeated
 
 BACKENDS = ("auto", "fused", "scatter")
 
 
 class Process(nn.Module):
-    """A process is its edges' hazards, and the DMP filter that follows from them."""
+    """A process says how an edge's chance of transmitting depends on the sender's age, in `_by_age`.
+
+    Simulation, DMP and every likelihood follow from that.
+    """
 
     continuous: ClassVar[bool] = False
     _has_local_likelihood: ClassVar[bool] = True  # whether a node's senders transmit independently, given their times
+    _varies_in_time: ClassVar[bool] = True  # whether its couplings may
     _source: Tensor
     _target: Tensor
     _reverse: Tensor
+    contacts: Tensor | None
 
     def __init__(
-        self, graph: Graph, alpha: Any = 0.5, tied: bool = False, backend: str = "auto", *, background: Any = None
+        self,
+        graph: Graph,
+        alpha: Any = 0.5,
+        tied: Any = False,
+        backend: str = "auto",
+        *,
+        background: Any = None,
+        contacts: Any = None,
     ) -> None:
         super().__init__()
         if not isinstance(graph, Graph):
@@ -47,17 +59,23 @@ class Process(nn.Module):
         for name, index in (("_source", graph._source), ("_target", graph._target), ("_reverse", reverse)):
             self.register_buffer(name, torch.tensor(index), persistent=False)
         self._plan = Plan(graph._wiring)
+        if contacts is not None:
+            if np.ndim(numeric("contacts", contacts)) != 2:
+                raise InputError(f"contacts must be a matrix; give [{graph.num_edges}, steps], from step 1 on")
+            contacts = per_item("contacts", contacts, graph.num_edges, "edge", rates=True, by_step=True)
+        self.register_buffer("contacts", contacts)
+        with torch.no_grad():
+            self._chosen(self.couplings())
 
     def _add_background(self, background: Any) -> None:
-        nodes = self.graph.num_nodes
-        values = per_item("background", background, nodes, "node", rates=self.continuous)
-        group = None if np.ndim(background) else torch.zeros(nodes, dtype=torch.long)
-        self.outside = Bounded(values, group, rates=self.continuous).to(next(self.parameters(), values))
+        outside = node_values("background", background, self.graph.num_nodes, rates=self.continuous)
+        self.outside = outside.to(next(self.parameters(), outside.raw))
 
     @property
     def alpha(self) -> Tensor:
-        """The couplings `[E]`, in the graph's edge order. Gradients flow through them."""
-        return self.couplings()
+        """The couplings `[E]`, or `[E, steps]` if they vary, in the graph's edge order. Gradients flow through them."""
+        couplings = self.couplings
+        return couplings() if isinstance(couplings, Bounded) else self._chosen(couplings())
 
     @property
     def background(self) -> Tensor | None:
@@ -109,13 +127,34 @@ class Process(nn.Module):
     def extra_repr(self) -> str:
         return f"{self.graph}, backend={self.backend!r}"
 
+    def _by_age(self, chance: Tensor) -> Tensor:
+        """From the couplings `[E, R]` to the hazards `[E, R, K]`. By default, age does not matter."""
+        return chance.unsqueeze(-1)
+
     def _hazard(self, alpha: Tensor) -> Tensor:
         """`[E, R, K]`, as in `Law`."""
-        raise NotImplementedError
+        chance = alpha if alpha.ndim == 2 else alpha.unsqueeze(-1)
+        if self.contacts is not None:
+            rows = torch.arange(max(chance.shape[1], self.contacts.shape[1]), device=chance.device)
+            chance = repeated(
+                *(part[:, rows.clamp(max=part.shape[1] - 1)] for part in (chance, self.contacts.to(chance)))
+            )
+        return self._by_age(chance)
 
-    def _edge_filter(self, alpha: Tensor, horizon: int) -> tuple[Tensor, Tensor | None]:
-        """The gain and the carry of `Filter`."""
-        raise NotImplementedError
+    def _edge_filter(self, hazard: Tensor) -> tuple[Tensor, Tensor | None]:
+        """The gain and the carry of `Filter`. The carry takes care of the geometric tail of the delay."""
+        if hazard.shape[2] == 1:
+            return hazard, None
+        survival = [torch.ones_like(hazard[..., 0])]
+        for chance in hazard.unbind(dim=2):
+            survival.append(survival[-1] * (1 - chance))
+        delay, carry = hazard * torch.stack(survival[:-1], dim=2), 1 - hazard[..., -1]
+        return delay - carry[..., None] * nn.functional.pad(delay[..., :-1], (1, 0)), carry
+
+    @property
+    def recovery(self) -> Tensor | None:
+        """Each node's chance of recovering in a step, `[N]`, if nodes recover."""
+        return None
 
     def _angles(self) -> Tensor | None:
         """The parameter that `Plan.marginals` can take in place of a filter, if there is one."""
@@ -125,21 +164,24 @@ class Process(nn.Module):
         background = self.background
         if background is not None:
             background = (1 - background) ** torch.arange(horizon, device=background.device)[:, None]
-        return Filter(*self._edge_filter(alpha, horizon), background)
+        return Filter(*self._edge_filter(self._hazard(alpha)[:, : max(horizon - 1, 1)]), background)
 
-    def _cells(self) -> Tensor:
+    def _cells(self, alpha: Tensor | None = None) -> Tensor:
         """Every hazard in one vector: the edges', flattened, and then the background's."""
-        hazard, background = self._hazard(self.alpha).flatten(), self.background
+        hazard, background = self._hazard(self.alpha if alpha is None else alpha).flatten(), self.background
         return hazard if background is None else torch.cat([hazard, background])
 
     @torch.no_grad()
     def _possible(self) -> np.ndarray:
         """`[E, R, K]`, the hazards that some couplings make positive."""
-        return (self._hazard(torch.ones_like(self.alpha)) > 0).numpy(force=True)
+        return (self._hazard(torch.full_like(self.alpha, 0.5)) > 0).numpy(force=True)
 
     @torch.no_grad()
     def _law(self) -> Law:
-        tensors = (self._hazard(self.alpha), torch.zeros(0) if self.background is None else self.background)
+        tensors = (
+            self._hazard(self.alpha),
+            *(torch.zeros(0) if x is None else x for x in (self.background, self.recovery)),
+        )
         return Law(*(np.ascontiguousarray(tensor.numpy(force=True), dtype=np.float64) for tensor in tensors))
 
     def _edges(self) -> Edges:
@@ -158,9 +200,12 @@ class Process(nn.Module):
     def _chosen(self, alpha: Tensor | None) -> Tensor:
         if alpha is None:
             return self.alpha
-        is_float = isinstance(alpha, Tensor) and alpha.is_floating_point() and alpha.ndim <= 2 - self.continuous
+        is_float = isinstance(alpha, Tensor) and alpha.is_floating_point() and alpha.ndim <= 2
         if not is_float or alpha.shape[:1] != (self.graph.num_edges,) or 0 in alpha.shape[1:]:
-            raise InputError(f"alpha is {alpha!r:.60}; give a float tensor with {self.graph.num_edges} entries")
+            found = f"{alpha.dtype} of shape {list(alpha.shape)}" if isinstance(alpha, Tensor) else f"{alpha!r:.60}"
+            raise InputError(f"alpha is {found}; give a float tensor with {self.graph.num_edges} rows")
+        if not self._varies_in_time and (alpha.ndim == 2 or self.contacts is not None):
+            raise InputError(f"{type(self).__name__} cannot vary in time; give one coupling an edge, or use SI or IC")
         _check_values("alpha", alpha, rates=self.continuous)
         return alpha
 

@@ -19,22 +19,19 @@ class SI(Process):
 
     Args:
         graph: the network.
-        alpha: one coupling for all edges, or `[E]` of them. A fit starts from these.
-        tied: whether the two directions of an edge share a coupling.
+        alpha: one coupling for all edges, `[E]` of them, or `[E, steps]` for the steps from 1 on, of which the last
+            also serves all later ones. A fit starts from these. Or a module that returns them, such as `Computed`.
+        tied: which edges share a coupling: `True` for the two directions of an edge, `"all"`, or a type for each.
         backend: `"fused"` (compiled CPU kernels), `"scatter"` (PyG ops), or `"auto"`: fused wherever it can run.
         background: the chance in each step of activation from outside the network. A number is shared by all
             nodes and `[N]` gives each its own; a fit learns it.
+        contacts: `[E, steps]` for a network that changes: how many tries each edge has in each step from 1 on.
     """
-
-    def _hazard(self, alpha: Tensor) -> Tensor:
-        return alpha.unsqueeze(-1) if alpha.ndim == 2 else alpha.view(-1, 1, 1)
-
-    def _edge_filter(self, alpha: Tensor, horizon: int) -> tuple[Tensor, Tensor | None]:
-        return self._hazard(alpha), None
 
     def _angles(self) -> Tensor | None:
         couplings = self._modules["couplings"]  # attribute access on a module takes a microsecond
         if type(couplings) is not Bounded or couplings._buffers["group"] is not None or len(self._modules) > 1:
             return None
         raw = couplings._parameters.get("raw")
-        return raw if raw is not None and raw.ndim == 1 and len(raw) <= _FEW_EDGES else None
+        plain = type(self) is SI and self._buffers["contacts"] is None
+        return raw if plain and raw is not None and raw.ndim == 1 and len(raw) <= _FEW_EDGES else None

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Hashable, Iterable
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
@@ -93,7 +94,7 @@ def run(model: Process, count: int, cascade: np.ndarray, node: np.ndarray, horiz
     def work(share: tuple[int, int]) -> list[np.ndarray]:
         (low, high), found = share, []
         while low < high:
-            out = np.empty((2, _EVENTS_AT_ONCE + 4 * graph.num_nodes), dtype=dtype)
+            out = np.empty((3, min(_EVENTS_AT_ONCE, (high - low) * graph.num_nodes) + 4 * graph.num_nodes), dtype=dtype)
             done = spread(graph._wiring, law, ptr[low:], sources, low, horizon, key, out, sizes[low:high])
             found.append(out[:, : sizes[low : low + done].sum()])
             low += done
@@ -101,11 +102,12 @@ def run(model: Process, count: int, cascade: np.ndarray, node: np.ndarray, horiz
 
     parts = [part for found in in_threads(work, shares(count, 50)) for part in found]
     nodes, times = (np.concatenate([part[row] for part in parts]) for row in (0, 1))
-    return Cascades(
-        Events(pointers(sizes), nodes.astype(np.int32, copy=False), times, times, np.full(count, horizon, times.dtype)),
-        horizon,
-        graph._labels,
-    )
+    events = Events(pointers(sizes), nodes.astype(np.int32, copy=False), times, times, np.full(count, horizon, dtype))
+    drawn = Cascades(events, horizon, graph._labels)
+    if not len(law.recovery):
+        return drawn
+    times = np.concatenate([part[2] for part in parts])
+    return replace(drawn, recoveries=drawn._with(events._replace(first=times, last=times).where(times < horizon)))
 
 
 def replicate(model: Process, cascades: Cascades, sources: Sources, count: int, seed: int) -> Cascades:
@@ -117,7 +119,7 @@ def replicate(model: Process, cascades: Cascades, sources: Sources, count: int, 
     if cascades.noise is not None or not len(known.node):
         chance, known = np.where(cascades._visible, sources.visible, chance), known.where(known.node < 0)
     cascade, node = independent_sources(chance, count, rng)
-    return run(
+    drawn = run(
         model,
         count,
         np.concatenate([known.cascade, cascade]),
@@ -125,3 +127,4 @@ def replicate(model: Process, cascades: Cascades, sources: Sources, count: int, 
         cascades.horizon,
         seed,
     )
+    return drawn.without_recoveries()

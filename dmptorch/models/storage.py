@@ -2,40 +2,74 @@
 
 from __future__ import annotations
 
+import copy
 from typing import Any
 
 import torch
+from torch import nn
 
+from dmptorch.data.errors import InputError
 from dmptorch.io.archive import pack_graph, unpack_graph
 from dmptorch.models.continuous import ContinuousSI
 from dmptorch.models.couplings import Bounded
+from dmptorch.models.delayed import DelayedSI
+from dmptorch.models.ic import IC
 from dmptorch.models.process import Process
 from dmptorch.models.si import SI
+from dmptorch.models.sir import SIR
 
-PROCESSES: dict[str, type[Process]] = {"si": SI, "continuous-si": ContinuousSI}
+PROCESSES: dict[str, type[Process]] = {
+    "si": SI,
+    "ic": IC,
+    "sir": SIR,
+    "delayed-si": DelayedSI,
+    "continuous-si": ContinuousSI,
+}
 
 
 def process_name(model: Process) -> str:
-    return next(name for kind in type(model).__mro__ for name, known in PROCESSES.items() if kind is known)
+    for name, kind in PROCESSES.items():
+        if type(model) is kind:
+            return name
+    raise InputError(f"{type(model).__name__} is not a built-in process, so it cannot be saved; save its state_dict")
 
 
 def pack_model(model: Process) -> dict[str, Any]:
+    """A coupling network is code, so it is kept as its weights and the couplings that they give."""
+    modules, network = dict(model.named_children()), None
+    if not isinstance(model.couplings, Bounded):
+        network = {name: tensor.cpu() for name, tensor in model.couplings.state_dict().items()}
+        modules["couplings"] = Bounded(model.alpha.detach(), rates=model.continuous)
     parts = {
         name: {
             "raw": part.raw.detach().cpu(),
             "group": None if part.group is None else part.group.cpu(),
             "rates": part.rates,
+            "learned": part.raw.requires_grad,
         }
-        for name, part in model.named_children()
+        for name, part in modules.items()
         if isinstance(part, Bounded)
     }
-    return {"process": process_name(model), "graph": pack_graph(model.graph), "backend": model.backend, "parts": parts}
+    return {
+        "process": process_name(model),
+        "graph": pack_graph(model.graph),
+        "backend": model.backend,
+        "parts": parts,
+        "contacts": None if model.contacts is None else model.contacts.cpu(),
+        "network": network,
+    }
 
 
-def unpack_model(packed: dict[str, Any]) -> Process:
-    model = PROCESSES[packed["process"]](unpack_graph(packed["graph"]), backend=packed["backend"])
+def unpack_model(packed: dict[str, Any], couplings: nn.Module | None = None) -> Process:
+    graph = unpack_graph(packed["graph"])
+    model = PROCESSES[packed["process"]](graph, backend=packed["backend"], contacts=packed["contacts"])
     for name, held in packed["parts"].items():
         part = Bounded(torch.zeros(0), rates=held["rates"])
-        part.raw, part.group = torch.nn.Parameter(held["raw"]), held["group"]
+        part.raw, part.group = nn.Parameter(held["raw"], held["learned"]), held["group"]
         setattr(model, name, part)
+    if couplings is not None:
+        if packed["network"] is None:
+            raise InputError("this fit has no coupling network; leave out couplings=")
+        model.couplings = copy.deepcopy(couplings).eval()
+        model.couplings.load_state_dict(packed["network"])
     return model

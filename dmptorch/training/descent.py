@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import copy
 import math
 from collections.abc import Callable, Iterable
 from dataclasses import dataclass
@@ -31,6 +32,14 @@ class Variables:
         self.parameters = parameters
         self.index = self._join(free).nonzero()[:, 0]
         self.scale = self._join(precision)[self.index].sqrt()
+
+    def extended(self, parameter: nn.Parameter, precision: float) -> Variables:
+        """These and one more parameter, all of which is free."""
+        more, size = copy.copy(self), sum(p.numel() for p in self.parameters)
+        more.parameters = [*self.parameters, parameter]
+        more.index = torch.cat([self.index, size + torch.arange(parameter.numel())])
+        more.scale = torch.cat([self.scale, self.scale.new_full((parameter.numel(),), precision**0.5)])
+        return more
 
     def _join(self, tensors: Iterable[Tensor]) -> Tensor:
         parts = [tensor.detach().to(torch.float64).flatten().cpu() for tensor in tensors]

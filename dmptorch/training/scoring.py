@@ -6,12 +6,18 @@ from collections import deque
 from typing import NamedTuple
 
 import numpy as np
+import torch
+from torch import Tensor
 
 from dmptorch.inference import uncertainty
 from dmptorch.inference.evidence import Evidence
 from dmptorch.inference.prior import trial_variance
 from dmptorch.inference.unknowns import Information, Unknowns
+from dmptorch.models.couplings import Bounded, repeated
+from dmptorch.training.descent import MakeOptimizer, Stopping, Variables, descend
+from dmptorch.training.loop import train
 
+_INNER_STEPS = 25
 _MEMORY = 8
 _LONGEST = 0.85  # the share of the way to a bound that one step may go
 
@@ -77,3 +83,36 @@ class Climber:
 
     def _unit(self, values: np.ndarray) -> np.ndarray:
         return np.sqrt(trial_variance(values, self.unknowns.rates))
+
+
+def maximise_expected(climber: Climber, evidence: Evidence, others: Variables, make: MakeOptimizer | None) -> float:
+    """Raise the expected complete log-likelihood over `others`, such as a network or a delay profile; return the gain.
+
+    A common strength of all couplings moves along, since a profile trades off against it and would else zigzag.
+    """
+    unknowns, model = climber.unknowns, climber.unknowns.model
+    shift, values = torch.nn.Parameter(torch.zeros(1, dtype=torch.float64)), torch.from_numpy(unknowns.read())
+    couplings = model.couplings if isinstance(model.couplings, Bounded) and not unknowns.rates else None
+    own = torch.from_numpy(np.zeros(0, dtype=np.int64) if couplings is None else unknowns.of(couplings))
+    counts, prior = (
+        torch.from_numpy(evidence.counts.T),
+        torch.from_numpy(np.stack([climber.successes, climber.strength])),
+    )
+
+    def expected(chance: Tensor, successes: Tensor, trials: Tensor) -> Tensor:
+        rest = -trials * chance if unknowns.rates else (trials - successes) * torch.log1p(-chance.clamp(max=1 - 1e-15))
+        return (successes * chance.clamp_min(1e-300).log() + rest).sum()
+
+    def objective() -> list[Tensor]:
+        alpha, shifted = None, repeated(values[own], shift.exp())
+        if couplings is not None:
+            entries = couplings.values().detach()
+            index = torch.from_numpy(unknowns.entry)[own]
+            alpha = couplings.spread(entries.flatten().index_copy(0, index, shifted.to(entries)).view_as(entries))
+        return [-expected(model._cells(alpha).double().cpu(), *counts) - expected(shifted, *prior[:, own])]
+
+    variables = others.extended(shift, 1 + float(evidence.counts[:, 0].sum()))
+    history = train(descend(objective, variables, Stopping(1e-3, _INNER_STEPS), make), []).history
+    values[own] = repeated(values[own], shift.detach().exp())
+    unknowns.write(unknowns.inside(values.numpy()))
+    return max(history[0].objective - history[-1].objective, 0.0)
