@@ -12,6 +12,11 @@ __version__ = "0.1.0"
 
 if TYPE_CHECKING:
     from dmptorch.analysis.comparison import compare as compare
+    from dmptorch.analysis.design import choose_edges as choose_edges
+    from dmptorch.analysis.design import choose_seeds as choose_seeds
+    from dmptorch.analysis.design import design_couplings as design_couplings
+    from dmptorch.analysis.measurement import choose_nodes as choose_nodes
+    from dmptorch.analysis.measurement import choose_snapshots as choose_snapshots
     from dmptorch.analysis.metrics import mean_error as mean_error
     from dmptorch.analysis.reconstruction import reconstruct as reconstruct
     from dmptorch.analysis.report import write_report as write_report
@@ -30,6 +35,7 @@ if TYPE_CHECKING:
     from dmptorch.estimators.mle import MLE as MLE
     from dmptorch.estimators.result import Result as Result
     from dmptorch.estimators.result import load as load
+    from dmptorch.estimators.structure import learn_edges as learn_edges
     from dmptorch.inference.prior import Prior as Prior
     from dmptorch.io.cascades import read_cascades as read_cascades
     from dmptorch.io.graphs import read_graph as read_graph
@@ -62,9 +68,15 @@ _HOMES = {
     "Result": "estimators.result",
     "SI": "models.si",
     "SIR": "models.sir",
+    "choose_edges": "analysis.design",
+    "choose_nodes": "analysis.measurement",
+    "choose_seeds": "analysis.design",
+    "choose_snapshots": "analysis.measurement",
     "compare": "analysis.comparison",
+    "design_couplings": "analysis.design",
     "evaluate": "analysis.validation",
     "fit": "estimators.fit",
+    "learn_edges": "estimators.structure",
     "load": "estimators.result",
     "mean_error": "analysis.metrics",
     "read_cascades": "io.cascades",

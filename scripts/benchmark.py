@@ -14,9 +14,9 @@ import subprocess
 import sys
 from pathlib import Path
 
-from benchmarks import kernels, methods, processes
+from benchmarks import decisions, kernels, methods, processes
 
-BENCHMARKS = {**kernels.BENCHMARKS, **methods.BENCHMARKS, **processes.BENCHMARKS}
+BENCHMARKS = {**kernels.BENCHMARKS, **methods.BENCHMARKS, **decisions.BENCHMARKS, **processes.BENCHMARKS}
 
 
 def main() -> int:

@@ -35,7 +35,11 @@ def test_the_wheel_is_whole_and_answers_help_without_torch(tmp_path):
     subprocess.run([sys.executable, "-c", build], cwd=tmp_path / "source", check=True, capture_output=True)
     (wheel,) = tmp_path.glob("*-py3-none-any.whl")
     packed = {name for name in zipfile.ZipFile(wheel).namelist() if ".dist-info/" not in name}
-    assert packed == {"dmptorch/py.typed", "dmptorch/analysis/report.html", *(p.relative_to(ROOT).as_posix() for p in ROOT.glob("dmptorch/**/*.py"))}
+    assert packed == {
+        "dmptorch/py.typed",
+        "dmptorch/analysis/report.html",
+        *(p.relative_to(ROOT).as_posix() for p in ROOT.glob("dmptorch/**/*.py")),
+    }
     bare = [sys.executable, "-S", "-m", "dmptorch", "fit", "--help"]  # -S hides every installed package
     shown = subprocess.run(bare, cwd=tmp_path, env=os.environ | {"PYTHONPATH": str(wheel)}, capture_output=True)
     assert b"--hidden" in shown.stdout

@@ -224,3 +224,10 @@ def test_from_the_command_line(command, model, flags, learned):
     assert pd.Series([printed.err]).str.contains(learned).item()
     np.testing.assert_allclose(pd.read_csv("e.csv")["alpha"], 0.4, atol=0.04)
     assert ("recovered" in command("predict e.pt --sources a").out) == (model == "sir")
+
+
+@pytest.mark.parametrize("look", [lambda c: c, lambda c: c.snapshots([0, 2, 5]).hide([1], cascades=[0, 1])])
+def test_recoveries_pass_through_a_table(look):
+    seen = look(dt.simulate(dt.SIR(TREE), 50, 6))
+    back = dt.Cascades.from_frame(seen.to_frame(), 6, nodes=range(6))
+    np.testing.assert_array_equal(back.recoveries._bounds(), seen.recoveries._bounds())

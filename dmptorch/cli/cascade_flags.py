@@ -19,9 +19,7 @@ def add(parser: ArgumentParser) -> None:
     group.add_argument(
         "--end", metavar="TIME|none", help="the last time watched on a shared calendar (default: the file's last)"
     )
-    group.add_argument(
-        "--columns", type=_columns, metavar="ROLE=NAME,...", help="the columns for cascade, node, time, earliest, end"
-    )
+    group.add_argument("--columns", type=_columns, metavar="ROLE=NAME,...", help="such as cascade=policy,time=year")
     group.add_argument("--layout", choices=("long", "wide", "netinf", "lines"), help="(default: from the file)")
     group.add_argument("--date-order", choices=("dmy", "mdy", "ymd"), help="for dates such as 01/02/2024")
 

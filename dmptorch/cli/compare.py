@@ -15,7 +15,7 @@ from dmptorch.io.tables import write_table
 def run(options: Namespace) -> None:
     inputs.check_outputs(options)
     model, cascades, keywords = inputs.training(options)
-    table = dt.compare(model, cascades, options.methods, **keywords)
+    table = dt.compare(model, cascades, options.methods, **keywords, **inputs.watching(options, model))
     if options.out:
         write_table(table, options.out)
     show(table)

@@ -3,7 +3,9 @@
 from __future__ import annotations
 
 from argparse import Namespace
+from collections.abc import Callable
 from dataclasses import replace
+from functools import partial
 
 import numpy as np
 
@@ -33,11 +35,38 @@ _SETTINGS["horizon"] = "dmp_horizon"
 
 def run(options: Namespace) -> None:
     inputs.check_outputs(options)
-    method = _method(options)
-    model, cascades, keywords = inputs.training(options)
+    method, model = _method(options), None
+    fit: Callable[..., dt.Result]
+    if options.graph is None or options.partial or options.candidates:
+        cascades, keywords = inputs.without_graph(options)
+        fit = partial(dt.learn_edges, process=inputs.process(options), method=method, seed=options.seed, **keywords)
+    else:
+        if options.threshold is not None or options.edge_sweeps is not None:
+            raise dt.InputError(
+                "--threshold and --edge-sweeps are for learning edges; add --partial, or leave them out"
+            )
+        model, cascades, keywords = inputs.training(options)
+        fit = partial(dt.fit, model, method=method, **keywords)
     share = 0.2 if options.validation is None and options.report else options.validation
-    parts = cascades.split(share) if share else None
-    result = dt.fit(model, cascades, method, **keywords)
+    parts, watching = cascades.split(share) if share else None, inputs.watching(options, model)
+    result = fit(cascades, **watching)
+    _deliver(options, result)
+    if (truth := watching.get("truth")) is not None:
+        say(f"mean error {dt.mean_error(result.graph, result.alpha, truth, cascades.hidden):.4f}")
+    evaluation = None
+    if parts is not None:
+        if model is not None and model.outside is None and result.model.outside is not None:
+            # The held-out cascades may be the ones that need it.
+            model._add_background(np.full(model.graph.num_nodes, 0.01 / max(cascades.horizon, 1)))
+        (train, test), sources = parts, keywords["hidden_sources"]
+        evaluation = dt.evaluate(fit(train).model, test, train, hidden_sources=sources, seed=options.seed)
+        say(f"fitted to {len(train):,} cascades and scored on the other {len(test):,}, in nats a cascade:")
+        say("\n".join([evaluation.scores.round(4).to_string(index=False), *evaluation.notes]))
+    if options.report:
+        dt.write_report(options.report, result, cascades, evaluation)
+
+
+def _deliver(options: Namespace, result: dt.Result) -> None:
     if options.save:
         result.save(options.save)
     write_table(result.to_frame(), options.out)
@@ -50,18 +79,6 @@ def run(options: Namespace) -> None:
             say(f"learned {'' if name == 'profile' else 'mean '}{name}: {', '.join(f'{x:.3g}' for x in shown)}")
     if result.stderr is None:
         say(f"{result.method} has no error bars of its own, so those columns are blank; --bootstrap 30 fills them")
-    if keywords["truth"] is not None:
-        say(f"mean error {dt.mean_error(result.graph, result.alpha, keywords['truth'], cascades.hidden):.4f}")
-    evaluation = None
-    if parts is not None:
-        if result.model.outside is not None and model.outside is None:  # held-out cascades may be the ones that need it
-            model._add_background(np.full(model.graph.num_nodes, 0.01 / max(cascades.horizon, 1)))
-        common = {"seed": options.seed, "hidden_sources": keywords["hidden_sources"]}
-        evaluation = dt.evaluate(dt.fit(model, parts[0], method, **common).model, parts[1], parts[0], **common)
-        say(f"fitted to {len(parts[0]):,} cascades and scored on the other {len(parts[1]):,}, in nats a cascade:")
-        say("\n".join([evaluation.scores.round(4).to_string(index=False), *evaluation.notes]))
-    if options.report:
-        dt.write_report(options.report, result, cascades, evaluation)
 
 
 def _method(options: Namespace) -> str | Method:

@@ -17,7 +17,7 @@ from dmptorch.io.graphs import read_couplings, read_nodes
 from dmptorch.models.process import Process
 from dmptorch.models.storage import PROCESSES, process_name
 
-_INPUTS = ("cascades", "graph", "hidden", "truth", "fit", "train")
+_INPUTS = ("cascades", "graph", "hidden", "truth", "fit", "train", "candidates", "targets")
 _OUTPUTS = ("out", "save", "hidden_out", "truth_out", "report", "calibration_out")
 
 
@@ -84,10 +84,10 @@ def cascades(options: Namespace, model: Process, path: str | None = None) -> dt.
     """Cascades for a model that is already fitted."""
     if options.unknown_nodes == "add":
         raise dt.InputError("a fitted model cannot take new nodes; use --unknown-nodes drop")
-    return _observed(options, cascade_flags.read(path or options.cascades, options, model.continuous), model.graph)
+    return observed(options, cascade_flags.read(path or options.cascades, options, model.continuous), model.graph)
 
 
-def _observed(options: Namespace, seen: dt.Cascades, network: dt.Graph) -> dt.Cascades:
+def observed(options: Namespace, seen: dt.Cascades, network: dt.Graph) -> dt.Cascades:
     seen = seen.align(network, drop_unknown=options.unknown_nodes == "drop").hide(hidden(options))
     for note in (*network.notes, *seen.notes):
         say(note)
@@ -101,12 +101,39 @@ def training(options: Namespace) -> tuple[Process, dt.Cascades, dict[str, Any]]:
     network, seen = graph(options), cascade_flags.read(options.cascades, options, process(options).continuous)
     if options.unknown_nodes == "add":
         network = network.with_nodes(seen.labels)
-    seen, rate = _observed(options, seen, network), 0.01 / max(seen.horizon, 1)
+    seen, rate = observed(options, seen, network), 0.01 / max(seen.horizon, 1)
     background = {None: None, "shared": rate, "per-node": np.full(network.num_nodes, rate)}[options.background]
     model = build(options, network, tied=options.tied, background=background)
     say(f"{model.graph}, {seen}")
-    keywords = {"seed": options.seed, "log_dir": options.log_dir, "bootstrap": options.bootstrap}
-    return model, seen, keywords | {"truth": truth(options, model), "hidden_sources": hidden_sources(options)}
+    return model, seen, {"seed": options.seed, "hidden_sources": hidden_sources(options)}
+
+
+def watching(options: Namespace, model: Process | None) -> dict[str, Any]:
+    """The keywords for a fit that is shown to the user."""
+    keywords = {"log_dir": options.log_dir, "bootstrap": options.bootstrap}
+    return keywords if model is None else keywords | {"truth": truth(options, model)}
+
+
+def without_graph(options: Namespace) -> tuple[dt.Cascades, dict[str, Any]]:
+    """The cascades, and the keywords for `learn_edges`."""
+    if options.truth or options.background:
+        raise dt.InputError("--truth and --background need the whole network; leave them out, or give only --graph")
+    seen = cascade_flags.read(options.cascades, options, process(options).continuous)
+    known, candidates = (
+        None if path is None else graph_flags.read(path, options) for path in (options.graph, options.candidates)
+    )
+    nodes = dt.Graph([], labels=seen.labels).with_nodes(hidden(options))
+    nodes.notes = tuple(note for given in (known, candidates) if given is not None for note in given.notes)
+    keywords = {
+        "known": known,
+        "candidates": candidates,
+        "tied": options.tied,
+        "hidden_sources": hidden_sources(options),
+    }
+    given = {"threshold": options.threshold, "sweeps": options.edge_sweeps}
+    return observed(options, seen, nodes), keywords | {
+        name: value for name, value in given.items() if value is not None
+    }
 
 
 def hidden_sources(options: Namespace) -> bool | float | None:

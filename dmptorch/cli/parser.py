@@ -50,8 +50,13 @@ def _demo(parser: argparse.ArgumentParser) -> None:
 
 
 def _fit(parser: argparse.ArgumentParser) -> None:
-    """Learn the couplings from cascades."""
-    _training(parser)
+    """Learn the couplings from cascades. With no --graph, learn the edges too."""
+    _training(parser, learns_edges=True)
+    group = parser.add_argument_group("learning the edges")
+    group.add_argument("--partial", action="store_true", help="--graph is only part of the network; find the rest")
+    group.add_argument("--candidates", metavar="FILE", help="the edges that may exist")
+    group.add_argument("--threshold", type=float, metavar="P", help="the confidence to keep an edge (default: 0.5)")
+    group.add_argument("--edge-sweeps", type=int, metavar="N", help="of the search (default: 180)")
     parser.add_argument("--method", choices=METHODS, default="auto", help="(default: auto)")
     group = parser.add_argument_group("options of a named method")
     group.add_argument("--max-iterations", type=int, metavar="N")
@@ -83,11 +88,7 @@ def _compare(parser: argparse.ArgumentParser) -> None:
 
 def _simulate(parser: argparse.ArgumentParser) -> None:
     """Draw cascades on a network."""
-    origin = parser.add_mutually_exclusive_group(required=True)
-    origin.add_argument("--couplings", dest="fit", metavar="FILE", help="a saved fit, or a source,target,alpha table")
-    origin.add_argument("--graph", metavar="FILE", help="a network, which gets couplings from --alpha")
-    _graph(parser)
-    _model(parser)
+    _origin(parser)
     parser.add_argument("--alpha", type=float, metavar="X", help="one coupling for all (default: uniform in [0, 1])")
     parser.add_argument("--background", type=float, metavar="X", help="the rate of activation from outside")
     parser.add_argument("--cascades", type=int, metavar="M", default=1000, help="how many (default: 1000)")
@@ -133,9 +134,49 @@ def _reconstruct(parser: argparse.ArgumentParser) -> None:
     _out(parser, "the table")
 
 
-def _training(parser: argparse.ArgumentParser) -> None:
+def _design(parser: argparse.ArgumentParser) -> None:
+    """Find the best seeds, the edges to weaken, or couplings that meet targets."""
+    _fitted(parser)
+    task = parser.add_mutually_exclusive_group(required=True)
+    task.add_argument("--seeds", type=int, metavar="K", help="choose K sources that reach the most nodes")
+    task.add_argument(
+        "--weaken", type=int, metavar="K", help="choose K edges to weaken, so that the fewest are reached"
+    )
+    task.add_argument("--targets", metavar="FILE", help="a node,time,active table of chances to meet")
+    parser.add_argument("--sources", type=names, metavar="A,B", help="(default for --weaken: each with chance 1/N)")
+    parser.add_argument(
+        "--factor", type=float, metavar="X", default=0, help="what is left of a weakened edge (default: 0)"
+    )
+    _horizon(parser, 10)
+    _out(parser, "the nodes, edges or couplings")
+
+
+def _measure(parser: argparse.ArgumentParser) -> None:
+    """Choose the nodes to watch, or the times to look, that make the couplings most certain."""
+    _origin(parser)
+    parser.add_argument("--alpha", type=float, metavar="X", default=0.5, help="a guess of the couplings (default: 0.5)")
+    task = parser.add_mutually_exclusive_group(required=True)
+    task.add_argument("--nodes", type=int, metavar="K", help="choose K nodes")
+    task.add_argument("--times", type=int, metavar="K", help="choose K snapshots")
+    parser.add_argument("--hidden", metavar="FILE", help="the nodes that cannot be watched, one a line")
+    parser.add_argument(
+        "--cascades", dest="num_cascades", type=int, metavar="M", default=1000, help="how many will be seen"
+    )
+    _horizon(parser, 10)
+    _out(parser, "the choice")
+
+
+def _origin(parser: argparse.ArgumentParser) -> None:
+    origin = parser.add_mutually_exclusive_group(required=True)
+    origin.add_argument("--couplings", dest="fit", metavar="FILE", help="a saved fit, or a source,target,alpha table")
+    origin.add_argument("--graph", metavar="FILE", help="a network, which gets couplings from --alpha")
+    _graph(parser)
+    _model(parser)
+
+
+def _training(parser: argparse.ArgumentParser, learns_edges: bool = False) -> None:
     parser.add_argument("cascades", metavar="CASCADES", help="a cascade file")
-    parser.add_argument("--graph", metavar="FILE", required=True, help="the network")
+    parser.add_argument("--graph", metavar="FILE", required=not learns_edges, help="the network")
     _graph(parser)
     _model(parser)
     parser.add_argument("--background", choices=("shared", "per-node"), help="learn a rate of activation from outside")
@@ -198,4 +239,6 @@ _COMMANDS = {
     "evaluate": _evaluate,
     "compare": _compare,
     "reconstruct": _reconstruct,
+    "design": _design,
+    "measure": _measure,
 }

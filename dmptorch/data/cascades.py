@@ -207,8 +207,7 @@ class Cascades:
                 "recoveries need the same cascades, nodes, hidden nodes and ends as the activations, and no noise"
             )
         events, later = self._events, recoveries._events
-        keys, wanted = (e.cascade * np.int64(self.num_nodes) + e.node for e in (events, later))
-        _, here, there = np.intersect1d(keys, wanted, assume_unique=True, return_indices=True)
+        here, there = events.shared(later)
         good = later.last == later.event_end
         good[there] |= events.first[here] < later.last[there]
         if not good.all():

@@ -13,7 +13,7 @@ from dmptorch.data.cells import key, refuse
 from dmptorch.data.errors import InputError, choice, some
 
 NEEDED = ("cascade", "node", "time")
-ROLES = (*NEEDED, "earliest", "end")
+ROLES = (*NEEDED, "earliest", "end", "recovery", "earliest_recovery")
 OPTION = "--columns cascade=NAME,node=NAME,time=NAME (columns=)"
 _NAMES = {
     "cascade": "(cascade|policy|item|meme|hashtag|tag|topic|story|url|post|tweet|message|thread|product|innovation"
@@ -30,7 +30,8 @@ Columns = Mapping[str, Any] | None
 def role(name: Any) -> str | None:
     """What a column of this name commonly holds."""
     bare = key(re.sub(r"[(\[].*", "", str(name)))  # without a unit
-    return bare if bare in ROLES else next((r for r, names in _NAMES.items() if re.fullmatch(names, bare)), None)
+    exact = next((r for r in ROLES if key(r) == bare), None)
+    return exact or next((r for r, names in _NAMES.items() if re.fullmatch(names, bare)), None)
 
 
 def candidates(header: Sequence[Any], columns: Columns) -> dict[str, list[int]]:

@@ -62,6 +62,11 @@ class Events(NamedTuple):
         rows = spans(self.ptr[cascades], sizes)
         return Events(pointers(sizes), self.node[rows], self.first[rows], self.last[rows], self.end[cascades])
 
+    def shared(self, other: Events) -> tuple[np.ndarray, np.ndarray]:
+        """The rows here and there of the events that have the same cascade and node."""
+        ours, theirs = ((events.cascade.astype(np.int64) << 32) + events.node for events in (self, other))
+        return np.intersect1d(ours, theirs, assume_unique=True, return_indices=True)[1:]
+
     def blocks(self, size: int) -> Iterator[Events]:
         """Consecutive runs of at most `size` cascades."""
         for start in range(0, len(self.end), size):

@@ -3,7 +3,8 @@
 from __future__ import annotations
 
 from collections.abc import Hashable, Iterable
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
+from functools import reduce
 from typing import Any
 
 import numpy as np
@@ -75,9 +76,12 @@ def from_records(
     end = np.minimum(stated, clock.after(clock.steps(np.full(len(start), clock.end), start)))
     watched = (end > 0) & (start <= clock.end)  # false of a cascade that has no first event to start at
 
+    recovery = [] if seen.recovery is None else [clock.steps(row, start[seen.cascade]) for row in seen.recovery]
     horizon = options.horizon
     if horizon is None:
-        latest = np.fmin(seen.each(np.fmax, np.fmax(first, last)), end if clock.continuous else end - 1)
+        latest = np.fmin(
+            seen.each(np.fmax, reduce(np.fmax, recovery, np.fmax(first, last))), end if clock.continuous else end - 1
+        )
         horizon = clock.after(latest[watched & ~np.isnan(begin)].max(initial=0))
         horizon = max(horizon, end[watched & np.isfinite(stated)].max(initial=0))
         if horizon > MAX_HORIZON and not clock.continuous:
@@ -109,11 +113,18 @@ def from_records(
     is_exact = first is last
     first = np.minimum(first, horizon, out=first).astype(dtype, copy=False)
     last = first if is_exact else np.fmin(last, horizon).astype(dtype)
-    events, names = Events.collect(seen.cascade, node, first, last, end.astype(dtype)), seen.names
-    if not watched.all():
-        events, names = events.take(np.flatnonzero(watched)), names[watched]
-    naming = "seen" if options.nodes is None else "given"
-    return Cascades(events, horizon, labels, naming, _names=names, notes=tuple(notes), _from_first=clock.start is None)
+    names, naming = seen.names[watched], "seen" if options.nodes is None else "given"
+
+    def cascades(earliest: np.ndarray, latest: np.ndarray) -> Cascades:
+        events = Events.collect(seen.cascade, node, earliest, latest, end.astype(dtype))
+        events = events if watched.all() else events.take(np.flatnonzero(watched))
+        return Cascades(events, horizon, labels, naming, _names=names, _from_first=clock.start is None)
+
+    # A node tries for at least one step, even if it recovers within the step that it activated in.
+    recovered = None
+    if recovery:
+        recovered = cascades(*(np.fmin(np.where(recovery[1] <= first, first + 1, t), horizon) for t in recovery))
+    return replace(cascades(first, last), notes=tuple(notes), recoveries=recovered)
 
 
 def to_frame(cascades: Cascades) -> pd.DataFrame:
@@ -134,6 +145,13 @@ def to_frame(cascades: Cascades) -> pd.DataFrame:
         columns["earliest"] = padded(events.first)
     if (events.end < cascades.horizon).any():
         columns["end"] = events.end[cascade]
+    if cascades.recoveries is not None:
+        later, (here, there) = cascades.recoveries._events, events.shared(cascades.recoveries._events)
+        exact = cascades.recoveries._is_exact
+        for name, times in [("recovery", later.last), ("earliest_recovery", later.first)][: 2 - exact]:
+            values = np.full(len(events.node), -1, dtype=times.dtype)
+            values[here] = times[there]
+            columns[name] = padded(values, values < 0)
     order = np.lexsort((np.concatenate([events.last, np.zeros(len(empty))]), cascade))
     return pd.DataFrame(columns).iloc[order].reset_index(drop=True)
 

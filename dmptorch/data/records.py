@@ -32,6 +32,7 @@ class Records:
     least: tuple[float, str]  # the smallest time in the table, and where it stands
     most: float  # the largest, repeats included
     doubts: list[str]  # what may have been meant otherwise
+    recovery: np.ndarray | None = None  # [2, events], the earliest and the latest time, or NaN
 
     def each(self, reduce: np.ufunc, values: np.ndarray) -> np.ndarray:
         """`np.fmin` or `np.fmax` over each cascade's events; NaN if it has none."""
@@ -43,7 +44,7 @@ class Records:
 def records(table: pd.DataFrame, place: str, date_order: str | None) -> Records:
     """From a long table whose columns are named by their roles."""
     times, kinds = {}, {}
-    for name in (name for name in ("time", "earliest", "end") if name in table):
+    for name in (name for name in ("time", "earliest", "end", "recovery", "earliest_recovery") if name in table):
         times[name], dated = moments(table[name], place, date_order)
         refuse(np.abs(times[name]) > MAX_TIME, table[name], place, f"give a time below {MAX_TIME:g}")
         if not np.isnan(times[name]).all():
@@ -78,7 +79,14 @@ def records(table: pd.DataFrame, place: str, date_order: str | None) -> Records:
     events = cascade[keep], node[keep], kept if first is last else first[keep], kept
     # Blanks turn a column of integers into floats.
     spelled = [int(name) if isinstance(name, float) and name.is_integer() else name for name in nodes.tolist()]
-    return Records(names, spelled, *events, ends, True in kinds, len(repeated), least, most, _doubts(table, names))
+    recovery = None
+    if "recovery" in times:
+        latest = times["recovery"]
+        refuse(latest <= first, table["recovery"], place, "give a time after the activation, or leave it blank")
+        recovery = np.stack([np.fmin(times.get("earliest_recovery", latest), latest), latest])[:, keep]
+        most = float(np.fmax.reduce(latest, initial=most))
+    doubts = _doubts(table, names)
+    return Records(names, spelled, *events, ends, True in kinds, len(repeated), least, most, doubts, recovery)
 
 
 def _doubts(table: pd.DataFrame, names: np.ndarray) -> list[str]:

@@ -10,7 +10,6 @@ import numpy as np
 
 from dmptorch.data.errors import InputError, whole
 from dmptorch.estimators.method import Method, Problem
-from dmptorch.inference import prior as priors
 from dmptorch.inference import uncertainty
 from dmptorch.inference.evidence import Evidence
 from dmptorch.inference.expectation import Expectation
@@ -18,11 +17,12 @@ from dmptorch.inference.prior import Prior
 from dmptorch.kernels.ledger import Scoring
 from dmptorch.kernels.random import key
 from dmptorch.training.descent import Stopping
+from dmptorch.training.empirical_bayes import Teacher
 from dmptorch.training.loop import Step, Steps
 from dmptorch.training.scoring import Climber, Point, maximise_expected
 
 _PLAIN_STEPS = 2  # of EM: far from the optimum, products of scores overstate the curvature
-_LESSONS = 8  # times that the prior is learned
+_SETTLED_PRIOR = 0.1  # standard errors by which learning it again still moves the couplings
 _HANDOVER = {False: 0.3, True: 1.5}  # standard errors left when elimination, or sampling, takes over
 _ROUNDS = 24  # of Gibbs sampling, repeated once unless good and twice if poor; the first quarter is burn-in
 _SAMPLED_STEPS = 9e8  # of a port, over those rounds
@@ -68,18 +68,15 @@ class _Fit:
     def __init__(self, method: EM, problem: Problem, expectation: Expectation) -> None:
         self.method, self.problem, self.expectation = method, problem, expectation
         self.unknowns = unknowns = problem.unknowns()
-        self.climber, self.left, self.lessons = Climber(unknowns), method._stopping.max_iterations, 0
-        self.members = [unknowns.of(module) for module in unknowns.modules]
-        self.priors: list[Prior] = []
+        self.climber, self.left = Climber(unknowns), method._stopping.max_iterations
         self.others = problem.variables(without=unknowns.modules)
-        self.counts = np.zeros(len(unknowns)), np.zeros(len(unknowns))
         self.noise = np.zeros(len(unknowns))  # the variance that sampling adds
 
     def steps(self) -> Steps:
         expectation, tolerance = self.expectation, self.method._stopping.tolerance
         rough = expectation.loopy is not None
         self.point = self._evaluate(self.unknowns.read(), expectation.evidence)
-        self._first_priors()
+        self.teacher = Teacher(self.climber, self.point, self.method.prior)
         failure = yield from self._climb(
             expectation.evidence, max(tolerance, _HANDOVER[expectation.needs_sampling]) if rough else tolerance, rough
         )
@@ -100,43 +97,45 @@ class _Fit:
 
     def _climb(self, infer: Callable[[Scoring], Evidence], tolerance: float, rough: bool) -> Steps:
         """Step until the tolerance is met. If `rough`, a better inference follows, so a stall is no failure."""
-        climber, blocks, since, settled = self.climber, self.unknowns.blocks, 0, False
+        climber, waited = self.climber, 0
         while True:
             point, inverse = self.point, climber.inverse(self.point)
-            variance, step = inverse[blocks.diagonal], climber.direction(point, inverse)
-            distance = self._distance(point.values, climber.moved(point.values, step), variance)
-            damped = climber.inverse(point, climber.damping)
-            self.counts = climber.counts(point, variance, climber.moved(point.values, climber.direction(point, damped)))
+            variance, step = inverse[self.unknowns.blocks.diagonal], climber.direction(point, inverse)
+            target = climber.moved(point.values, step)
+            distance = self._distance(point.values, target, variance)
             yield self._step()
             if self.left > 0 and (moved := self._move_others()):
                 distance = max(distance, moved)
                 point = self.point = self._evaluate(self.unknowns.read(), infer)
-            learning = self.method.prior == "learned" and self.lessons < _LESSONS and not settled
-            due = learning and (distance <= max(tolerance, 1.0 / (1 + self.lessons) ** 2) or since >= 4)
-            if distance <= tolerance and not learning:
+            due = self.teacher.is_learning and (distance <= max(tolerance, 0.5) or waited >= 3)
+            counts = climber.counts(point, variance, target if distance < 2 else point.values)
+            changed = self.teacher.revise(counts, learn=due)
+            if changed:
+                after = climber.moved(point.values, climber.direction(point, inverse))
+                change = self._distance(target, after, variance)
+                if due and change <= max(tolerance, _SETTLED_PRIOR):
+                    self.teacher.stop_learning()
+                distance = max(distance, change)
+            if distance <= tolerance and not self.teacher.is_learning:
                 return None
-            if self.left <= 0 or (rough and since >= 12):
+            if self.left <= 0 or (rough and waited >= 12):
                 return self.method._stopping.exhausted(distance, "the step that is left, in standard errors,")
-            self.left, since = self.left - 1, 0 if due else since + 1
-            if self._update_priors(due):
-                before, damped = climber.moved(point.values, step), climber.inverse(point, climber.damping)
-                after = climber.moved(point.values, climber.direction(point, climber.inverse(point)))
-                settled |= due and self._distance(before, after, variance) <= tolerance
-                if settled and distance <= tolerance:
-                    return None
-            if not len(self.unknowns):
-                continue
-            trial = self._evaluate(climber.moved(point.values, climber.direction(point, damped)), infer)
-            if self._is_better(trial):
-                climber.remember(point, trial)
-                self.point, climber.damping = (
-                    trial,
-                    climber.damping / (2 if self.method._stopping.max_iterations - self.left > _PLAIN_STEPS else 1),
-                )
-            else:
-                climber.pairs.clear()
-                climber.damping = min(max(6 * climber.damping, 1e-3), 1.0)
-                self.unknowns.write(point.values)
+            self.left, waited = self.left - 1, 0 if due else waited + 1
+            if len(self.unknowns):
+                self._step_once(infer, inverse if climber.damping < 1e-5 and not changed else None)
+
+    def _step_once(self, infer: Callable[[Scoring], Evidence], inverse: np.ndarray | None) -> None:
+        climber, point = self.climber, self.point
+        inverse = climber.inverse(point, climber.damping) if inverse is None else inverse
+        trial = self._evaluate(climber.moved(point.values, climber.direction(point, inverse)), infer)
+        if self._is_better(trial):
+            climber.remember(point, trial)
+            self.point = trial
+            climber.damping /= 2 if self.method._stopping.max_iterations - self.left > _PLAIN_STEPS else 1
+        else:
+            climber.pairs.clear()
+            climber.damping = min(max(6 * climber.damping, 1e-3), 1.0)
+            self.unknowns.write(point.values)
 
     def _is_better(self, trial: Point) -> bool:
         """Messages that did not settle make the value noisy, so the slopes at both ends can vouch for a step too."""
@@ -161,29 +160,6 @@ class _Fit:
         return (
             2 * maximise_expected(self.climber, self.point.evidence, self.others, self.method.optimizer)
         ) ** 0.5 / 10
-
-    def _first_priors(self) -> None:
-        rates, complete = self.unknowns.rates, self.point.information.complete
-        for module, numbers in zip(self.unknowns.modules, self.members, strict=True):
-            values = self.point.values[numbers]
-            successes = self.point.information.score[numbers] @ np.sqrt(priors.trial_variance(values, rates))
-            mean = (successes + complete[numbers] @ values + 0.5) / (complete[numbers].sum() + (1e-9 if rates else 1))
-            mean = float(np.clip(mean, 1e-9, np.inf if rates else 0.5))
-            given = self.method.prior if module is self.problem.model.couplings else self.method.prior and "learned"
-            self.priors.append(given if isinstance(given, Prior) else Prior(mean, (1 if given else 1e-3) / mean))
-        self._update_priors(False)
-
-    def _update_priors(self, learn: bool) -> bool:
-        """Give each unknown its share of the priors, and say whether that can have changed."""
-        self.lessons += learn
-        for k, numbers in enumerate(self.members):
-            counts = (self.counts[0][numbers], self.counts[1][numbers], self.unknowns.rates)
-            if learn and len(numbers) > 1:
-                self.priors[k] = priors.learn(*counts)
-            self.climber.successes[numbers], self.climber.strength[numbers] = priors.pseudo_counts(
-                self.priors[k], *counts
-            )
-        return learn or any(np.size(prior.mean) > 1 for prior in self.priors)
 
     def _sample(self) -> Steps:
         """Stochastic approximation: noisy Newton steps on chains that persist, and the mean of the points visited."""
@@ -238,8 +214,9 @@ class _Fit:
             return
         variance = self.climber.inverse(point)[self.unknowns.blocks.diagonal] + self.noise
         counts = self.climber.counts(point, variance, point.values)
+        prior = self.teacher.priors[0]
         if self.method.prior is None:
-            self.priors[0] = uncertainty.noncommittal(point.values, self.unknowns.rates)
+            prior = uncertainty.noncommittal(point.values, self.unknowns.rates)
         elif self.method.prior == "learned":
-            problem.notes.append(f"the learned prior is {self.priors[0]}")
-        problem.assess(self.unknowns, point.information, point.values, *counts, self.priors[0])
+            problem.notes.append(f"the learned prior is {prior}")
+        problem.assess(self.unknowns, point.information, point.values, *counts, prior)

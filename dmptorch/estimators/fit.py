@@ -28,7 +28,7 @@ from dmptorch.training.watch import Board, progress_bar
 
 
 def fit(
-    model: Process,
+    model: Process | type[Process],
     cascades: Cascades,
     method: str | Method = "auto",
     *,
@@ -43,6 +43,7 @@ def fit(
     """Learn a model's couplings from cascades. The model passed in gives the start, and is left untouched.
 
     Args:
+        model: or a process's class, such as `dt.SI`, to learn the edges too, as `learn_edges` does.
         method: a name, or options such as `dt.DMP(horizon=4)`.
         seed: for the methods that sample.
         log_dir: a folder for TensorBoard.
@@ -56,6 +57,13 @@ def fit(
     Warns:
         ConvergenceWarning: if the method stops short of its convergence test.
     """
+    if isinstance(model, type):
+        from dmptorch.estimators.structure import learn_edges
+
+        if truth is not None or freeze is not None:
+            raise InputError("truth and freeze follow a graph's edges, and there is no graph yet; leave them out")
+        options: dict[str, Any] = {"seed": seed, "log_dir": log_dir, "bootstrap": bootstrap, "progress": progress}
+        return learn_edges(cascades, model, method=method, hidden_sources=hidden_sources, **options)
     chosen = auto.named(method)
     problem = pose(model, cascades, freeze, hidden_sources, seed)
     if truth is not None:

@@ -67,6 +67,13 @@ class Problem:
     def unknowns(self) -> Unknowns:
         return Unknowns(self.model, self.free, self.groups.known, float(self.exposure.median()))
 
+    def information(self) -> tuple[Unknowns, Information]:
+        """At the model's present values, which this moves off the bounds."""
+        unknowns = self.unknowns()
+        unknowns.write(unknowns.read())
+        scoring = unknowns.scoring()
+        return unknowns, unknowns.information(scoring, self.expectation(refine=False).evidence(scoring))
+
     def assess(
         self,
         unknowns: Unknowns,

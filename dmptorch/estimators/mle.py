@@ -52,10 +52,9 @@ class MLE(Method):
         """After the steps, invert the information at the maximum."""
         failure = yield from steps
         if isinstance(problem.model.couplings, Bounded):
-            unknowns, found = problem.unknowns(), copy.deepcopy(problem.model.state_dict())
-            unknowns.write(values := unknowns.read())
-            scoring, blocks = unknowns.scoring(), unknowns.blocks
-            information = unknowns.information(scoring, problem.expectation(refine=False).evidence(scoring))
+            found = copy.deepcopy(problem.model.state_dict())
+            unknowns, information = problem.information()
+            values, blocks = unknowns.read(), unknowns.blocks
             problem.model.load_state_dict(found)
             prior = uncertainty.noncommittal(values, unknowns.rates)
             strength = np.full(len(values), prior.strength)

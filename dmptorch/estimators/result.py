@@ -35,6 +35,7 @@ class Result:
         history: `[iterations + 1, 2]`, the objective and the norm of its gradient.
         seconds: how long the iterations took.
         notes: what the fit chose, assumed and warned of.
+        confidence: `[E]`, if the edges were learned: the posterior probability that each exists.
     """
 
     model: Process
@@ -45,6 +46,7 @@ class Result:
     seconds: float
     notes: tuple[str, ...]
     _uncertainty: Uncertainty | None
+    confidence: Tensor | None = None
 
     @property
     def graph(self) -> Graph:
@@ -79,9 +81,14 @@ class Result:
         """One row an edge, with its 95% interval. The columns of error bars are blank if `stderr` is `None`."""
         blank = torch.full_like(self.alpha, torch.nan)
         stderr, lower, upper = (blank,) * 3 if self._uncertainty is None else (self.stderr, *self.interval())
-        return edge_table(
-            self.graph, alpha=self.alpha, stderr=stderr, lower=lower, upper=upper, identifiable=self.identifiable
-        )
+        columns = {
+            "alpha": self.alpha,
+            "stderr": stderr,
+            "lower": lower,
+            "upper": upper,
+            "identifiable": self.identifiable,
+        }
+        return edge_table(self.graph, **columns, **({} if self.confidence is None else {"confidence": self.confidence}))
 
     def to_networkx(self) -> nx.DiGraph:
         """The graph in the caller's labels, with the columns of `to_frame` on its edges."""

@@ -71,7 +71,10 @@ class Blocks:
             factor, more = (torch.from_numpy(array[rows]).view(len(matrix), -1) for array in (scale, added))
             matrix = (matrix + matrix.tril(-1).mT) * factor[:, None] * factor[..., None]
             matrix.diagonal(dim1=1, dim2=2).mul_(1 + 1e-10).add_(more)
-            target.copy_(torch.linalg.inv(matrix))
+            root, failed = torch.linalg.cholesky_ex(matrix)
+            target.copy_(
+                torch.linalg.inv(matrix) if failed.any() or matrix.shape[1] < 24 else torch.cholesky_inverse(root)
+            )
         return out
 
     def times(self, flat: np.ndarray, vector: np.ndarray) -> np.ndarray:

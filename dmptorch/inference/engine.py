@@ -8,6 +8,7 @@ from typing import Any
 import numpy as np
 
 from dmptorch.data.cascades import Cascades
+from dmptorch.data.events import Events
 from dmptorch.data.graph import Graph
 from dmptorch.data.statistics import Sources
 from dmptorch.data.wiring import pointers, wire
@@ -119,6 +120,15 @@ class Engine:
     def sample(self, law: Law, key: np.uint64, sweeps: int, beliefs: np.ndarray = _NO_BELIEFS) -> np.ndarray:
         """The mean counts over further Gibbs sweeps."""
         return self._run(gibbs.sample, law, UNSCORED, beliefs, self.chains, key, sweeps).counts
+
+    def drawn(self) -> Events:
+        """The present state of the chains, as exact events of the packed cascades."""
+        packs, nodes = self.packs, np.empty(len(self.chains), dtype=np.int64)
+        region.list_nodes(packs, self._memory(len(packs.receiver), 0, 0), self.ptr, nodes)
+        cascade = np.repeat(packs.member.reshape(-1, WIDTH), self.sizes[:, 0], axis=0)
+        row, lane = np.nonzero(cascade >= 0)
+        time = (self.chains[row, lane] - packs.lead).clip(min=0)
+        return Events.collect(cascade[row, lane], nodes[row], time, time, packs.events.end - packs.lead)
 
     def _run(self, kernel: Callable[..., Any], law: Law, scoring: Scoring, beliefs: np.ndarray, *rest: Any) -> Evidence:
         packs, (nodes, ports, _) = self.packs, self.sizes.max(axis=0).tolist()

@@ -17,11 +17,7 @@ class Durations:
         assert cascades.recoveries is not None
         events, recovered = cascades._events, cascades.recoveries._events
         events = events.where(events.last < events.event_end)
-        end, (ours, theirs) = (
-            events.event_end,
-            (e.cascade * np.int64(cascades.num_nodes) + e.node for e in (events, recovered)),
-        )
-        _, here, there = np.intersect1d(ours, theirs, assume_unique=True, return_indices=True)
+        end, (here, there) = events.event_end, events.shared(recovered)
         first, last = end.copy(), end.copy()
         first[here], last[here] = recovered.first[there], recovered.last[there]
         table = np.stack([events.node, events.first, events.last, first, np.where(last < end, last, -1)])

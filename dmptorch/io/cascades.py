@@ -55,7 +55,7 @@ def read_cascades(
         end: the last time that was watched on a clock that the cascades share, or "none". By default the last time
             in the file, unless the times count from 0.
         continuous: keep fractions of a step.
-        columns: names, or numbers from 1, for any of "cascade", "node", "time", "earliest" and "end".
+        columns: names, or numbers from 1, by role, such as {"node": "state"}.
         layout: "long", "wide", "netinf" or "lines", where the file does not show it.
         date_order: "dmy", "mdy" or "ymd", where the dates do not show it.
         nodes: all the nodes, in order. By default those that the file names.

@@ -197,3 +197,12 @@ def measure(packs: Packs, memory: Memory, low: int, sizes: np.ndarray) -> None:
         sizes[row, 0], sizes[row, 1], sizes[row, 2] = region.nodes, region.ptr[region.nodes], 1
         for i in range(region.nodes):
             sizes[row, 2] = max(sizes[row, 2], region.ptr[i + 1] - region.ptr[i])
+
+
+@kernel
+def list_nodes(packs: Packs, memory: Memory, ptr: np.ndarray, out: np.ndarray) -> None:
+    """Write the nodes of each region, in their local order, from `out[ptr[pack]]` on."""
+    for pack in range(len(packs.end)):
+        region = build(packs, pack, memory, np.bool_(True))
+        for i in range(region.nodes):
+            out[ptr[pack] + i] = region.node[i]

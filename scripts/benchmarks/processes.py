@@ -59,7 +59,8 @@ def simulator(_: Path | None) -> Iterator[str]:
         with_times, without, own = (
             t / count * 1e6 for t in best_times(theirs, lambda run=theirs: run(keep=False), ours)
         )
-        yield f"p={chance}, {steps} steps: cynetdiff {with_times:.2f} us a cascade ({without:.2f} without times), ours {own:.2f}"
+        peers = f"cynetdiff {with_times:.2f} us a cascade ({without:.2f} without times)"
+        yield f"p={chance}, {steps} steps: {peers}, ours {own:.2f}"
 
 
 BENCHMARKS = {"ic": independent_cascade, "simulator": simulator}

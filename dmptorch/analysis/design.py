@@ -1,0 +1,211 @@
+"""Steering a spread, by gradients through DMP. Each answer is checked by simulation, since loops bias DMP."""
+
+from __future__ import annotations
+
+import copy
+import warnings
+from collections.abc import Callable, Hashable, Iterable, Mapping
+from dataclasses import dataclass
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from dmptorch.data.errors import FitWarning, InputError, real, steps, whole
+from dmptorch.models.couplings import Bounded
+from dmptorch.models.process import Process
+from dmptorch.models.simulation import simulate
+from dmptorch.training.descent import Stopping, Variables, descend
+from dmptorch.training.loop import Step, Steps, train
+
+if TYPE_CHECKING:
+    import pandas as pd
+
+_SIMULATED_CELLS = 20_000_000  # cascades times nodes
+_SHORTLIST = 4  # of the steepest items, whose gain is then computed
+_SWAP_ROUNDS = 3
+
+
+@dataclass(frozen=True, eq=False)
+class Design:
+    """A change to a spread.
+
+    Attributes:
+        model: with the changed couplings, if any changed.
+        chosen: the seeds, or the `(source, target)` edges.
+        table: each target, or the number of nodes reached, as DMP `predicted` it and as `simulated`.
+    """
+
+    model: Process
+    chosen: list[Any]
+    table: pd.DataFrame
+
+
+def design_couplings(
+    model: Process,
+    sources: Iterable[Hashable],
+    targets: Mapping[tuple[Hashable, int], float],
+    *,
+    tolerance: float = 0.01,
+    seed: int = 0,
+) -> Design:
+    """Find couplings, starting from the model's, under which each `(node, time)` is active with its target chance.
+
+    Raises:
+        InputError: if some target is missed by more than `tolerance`.
+    """
+    import pandas as pd
+
+    model, initial = _own(model), _initial(model, sources)
+    if not isinstance(targets, Mapping) or not targets or any(not isinstance(k, tuple) or len(k) != 2 for k in targets):
+        raise InputError(f"targets is {targets!r:.60}; give a dictionary such as {{('a', 3): 0.5}}")
+    node = model.graph._labels.locate([name for name, _ in targets], "targets")
+    time = np.array([whole(f"the time of the target {key!r}", key[1], 0, 9999) for key in targets])
+    wanted = initial.new_tensor([real(f"the target {key!r}", chance, 0, 1) for key, chance in targets.items()])
+    couplings, horizon = model.couplings, int(time.max()) + 1
+    assert isinstance(couplings, Bounded)
+
+    def active(alpha: Tensor | None = None) -> Tensor:
+        return model(initial, horizon, alpha=alpha).cumsum(dim=1)[node, time]
+
+    def refuse(miss: Tensor, found: Tensor, reason: str) -> None:
+        if miss.max() > real("tolerance", tolerance):
+            worst = int(miss.argmax())
+            raise InputError(
+                f"the target {wanted[worst]:g} at {list(targets)[worst]!r} is " + reason.format(found[worst])
+            )
+
+    least, most = (active(torch.full_like(model.alpha, bound)).detach() for bound in (0, 1))
+    refuse(wanted - most, most, "above {:.3g}, which couplings of 1 give; lower it, or allow more time")
+    refuse(least - wanted, least, "below {:.3g}, which couplings of 0 give; raise it")
+    couplings.assign(couplings.values().detach().clamp(0.01, 0.99))
+    variables = Variables([couplings.raw], [torch.ones_like(couplings.raw)], [torch.ones_like(couplings.raw)])
+    train(descend(lambda: [(active() - wanted).square().sum()], variables, Stopping(1e-8, 2000)), [])
+    predicted = active().detach()
+    refuse((predicted - wanted).abs(), predicted, "at odds with the others, and the best found is {:.3g}; relax some")
+    drawn = simulate(model, _draws(model), horizon, initial=initial, seed=seed)
+    simulated = drawn.statistics().marginals.cumsum(dim=1)[node, time].numpy()
+    table = pd.DataFrame(list(targets), columns=["node", "time"]).assign(target=wanted, predicted=predicted)
+    table = table.assign(simulated=simulated, stderr=np.sqrt(simulated * (1 - simulated).clip(0) / len(drawn)))
+    if (miss := (table["simulated"] - table["target"]).abs() - 3 * table["stderr"]).max() > tolerance:
+        message = f"loops bias DMP here: simulation misses a target by over {miss.max():.2f}; see the design's table"
+        warnings.warn(message, FitWarning, stacklevel=2)
+    return Design(model, [], table)
+
+
+def choose_seeds(model: Process, budget: int, horizon: int = 10, *, seed: int = 0) -> Design:
+    """The `budget` sources that reach the most nodes before `horizon`."""
+    model, horizon = _own(model), steps(horizon)
+    budget, alpha = whole("budget", budget, 1, model.graph.num_nodes), model.alpha.detach()
+    mask = _select(
+        lambda chosen: _reached(model, chosen, alpha, horizon), alpha.new_zeros(model.graph.num_nodes), budget
+    )
+    return Design(model, model.graph._labels.take(np.flatnonzero(mask)), _judged(model, mask, horizon, seed))
+
+
+def choose_edges(
+    model: Process,
+    sources: Iterable[Hashable] | None,
+    budget: int,
+    horizon: int = 10,
+    *,
+    factor: float = 0.0,
+    seed: int = 0,
+) -> Design:
+    """The `budget` directed edges to weaken, so that the fewest nodes are reached before `horizon`.
+
+    Args:
+        sources: the nodes that start the spread; with `None`, each does so with chance `1/N`.
+        factor: what is left of a weakened coupling.
+    """
+    model, horizon, initial = _own(model), steps(horizon), _initial(model, sources)
+    budget, alpha = whole("budget", budget, 1, model.graph.num_edges), model.alpha.detach()
+    if real("factor", factor, 0, 1) == 1:
+        raise InputError("factor is 1, which weakens nothing; give less")
+
+    def weakened(chosen: Tensor) -> Tensor:
+        return alpha * (1 - (1 - factor) * chosen).view(-1, *[1] * (alpha.ndim - 1))
+
+    mask = _select(
+        lambda chosen: -_reached(model, initial, weakened(chosen), horizon), alpha.new_zeros(len(alpha)), budget
+    )
+    model.couplings, edges = Bounded(weakened(mask)), model.graph.edges
+    return Design(model, [edges[edge] for edge in np.flatnonzero(mask)], _judged(model, initial, horizon, seed))
+
+
+def _select(value: Callable[[Tensor], Tensor], mask: Tensor, budget: int) -> Tensor:
+    """Raise `value` of a mask with `budget` ones: add the best item in turn, then swap each for a better one.
+
+    One gradient ranks all items, where a greedy search would evaluate each. It is taken at a slightly softened
+    mask, since at a hard one an item that matters only once it is wholly on has no slope.
+    """
+
+    def add_best(*also: int) -> int:
+        soft = mask.lerp(torch.full_like(mask, 0.5), min(0.5, budget / len(mask))).requires_grad_()
+        slopes = [
+            torch.autograd.grad(value(at), at)[0] - 1e300 * mask.double()
+            for at in (mask.clone().requires_grad_(), soft)
+        ]
+        free = min(_SHORTLIST, int((mask == 0).sum()))
+        items = list(dict.fromkeys([*also, *torch.cat([slope.topk(free).indices for slope in slopes]).tolist()]))
+        gains = [value(mask.index_fill(0, torch.tensor(item), 1)).item() for item in items]
+        best = next(item for item, gain in zip(items, gains, strict=True) if gain >= max(gains) - 1e-9)
+        mask[best] = 1
+        return best
+
+    def search() -> Steps:
+        for _ in range(budget):
+            add_best()
+            yield Step(-value(mask).item(), 0.0)
+        for _ in range(_SWAP_ROUNDS):
+            swapped = False
+            for item in np.flatnonzero(mask).tolist():
+                mask[item] = 0
+                swapped |= add_best(item) != item
+            yield Step(-value(mask).item(), 0.0)
+            if not swapped:
+                break
+        return None
+
+    with torch.enable_grad():
+        train(search(), [])
+    return mask
+
+
+def _own(model: Process) -> Process:
+    """A copy on the CPU, with plain couplings."""
+    if not isinstance(model, Process) or model.continuous:
+        raise InputError(
+            f"the model is a {type(model).__name__}; give one in whole steps, such as result.model of dt.SI"
+        )
+    model = copy.deepcopy(model, {id(model._plan): model._plan}).cpu().double().requires_grad_(False)
+    if not isinstance(model.couplings, Bounded):
+        model.couplings = Bounded(model.alpha)
+    model.couplings.requires_grad_(True)
+    return model
+
+
+def _initial(model: Process, sources: Iterable[Hashable] | None) -> Tensor:
+    nodes = model.graph.num_nodes
+    if sources is None:
+        return torch.full((nodes,), 1 / nodes, dtype=torch.float64)
+    return torch.zeros(nodes, dtype=torch.float64).index_fill(
+        0, torch.from_numpy(model.graph._labels.locate(sources, "sources")), 1
+    )
+
+
+def _reached(model: Process, initial: Tensor, alpha: Tensor, horizon: int) -> Tensor:
+    return (1 - model(initial, horizon, alpha=alpha)[:, -1]).sum()
+
+
+def _draws(model: Process) -> int:
+    return int(np.clip(_SIMULATED_CELLS // model.graph.num_nodes, 200, 50_000))
+
+
+def _judged(model: Process, initial: Tensor, horizon: int, seed: int) -> pd.DataFrame:
+    import pandas as pd
+
+    sizes = np.diff(simulate(model, _draws(model), horizon, initial=initial, seed=seed)._events.ptr)
+    row = _reached(model, initial, model.alpha, horizon).item(), sizes.mean(), sizes.std() / len(sizes) ** 0.5
+    return pd.DataFrame([row], columns=["predicted", "simulated", "stderr"])

@@ -1,0 +1,132 @@
+"""Where and when to look, so that the couplings come out most certain."""
+
+from __future__ import annotations
+
+import copy
+import heapq
+from collections.abc import Callable, Hashable, Iterable
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+import torch
+
+from dmptorch.data.cascades import Cascades
+from dmptorch.data.errors import InputError, Unsuited, steps, whole
+from dmptorch.data.statistics import Sources
+from dmptorch.estimators.method import Problem
+from dmptorch.inference.prior import trial_variance
+from dmptorch.kernels.random import key
+from dmptorch.models.couplings import Bounded
+from dmptorch.models.process import Process
+from dmptorch.models.simulation import simulate
+
+_WORLDS, _PILOTS = 2, 500  # draws of the couplings, and cascades for each
+_DOUBT = 4.0  # the strength, in trials, with which those couplings follow the model's
+_PRIOR_TRIALS = 3.0  # give the variance of a uniform prior
+_SWAPS, _FEW_SWAPS = 4, 100  # rounds of trying every swap, where there are few
+_MOST_WORK = 1_000_000  # candidates times edges
+
+
+@dataclass(frozen=True)
+class Measurement:
+    """What to observe, and the mean standard error of a coupling that is then to be expected."""
+
+    chosen: list[Any]
+    stderr: float
+
+
+def choose_nodes(
+    model: Process,
+    budget: int,
+    horizon: int = 10,
+    *,
+    num_cascades: int = 1000,
+    candidates: Iterable[Hashable] | None = None,
+    seed: int = 0,
+) -> Measurement:
+    """The `budget` nodes to watch, with all others hidden. The model's couplings need only be a rough guess.
+
+    Args:
+        num_cascades: how many will be seen. In each, a node is a source with chance `1/N`.
+        candidates: the nodes that can be watched; by default all.
+    """
+    forecast, graph = _Forecast(model, steps(horizon), num_cascades, seed), model.graph
+    nodes = np.arange(graph.num_nodes)
+    items = nodes if candidates is None else np.unique(graph._labels.locate(candidates, "candidates"))
+    if len(items) * graph.num_edges > _MOST_WORK:
+        raise InputError(
+            f"{len(items):,} candidates on {graph.num_edges:,} edges would take too long; "
+            f"give at most {_MOST_WORK // graph.num_edges:,} candidates"
+        )
+    chosen, stderr = _thin(
+        items.tolist(), budget, lambda kept: forecast(lambda c: c.hide(graph._labels.take(np.setdiff1d(nodes, kept))))
+    )
+    return Measurement(graph._labels.take(np.array(chosen)), stderr)
+
+
+def choose_snapshots(
+    model: Process,
+    budget: int,
+    horizon: int = 10,
+    *,
+    num_cascades: int = 1000,
+    hidden: Iterable[Hashable] = (),
+    seed: int = 0,
+) -> Measurement:
+    """The `budget` times at which to look at all but the `hidden` nodes. Time 0 is one of them only if it pays."""
+    forecast, hidden = _Forecast(model, steps(horizon), num_cascades, seed), list(hidden)
+    return Measurement(
+        *_thin(list(range(int(horizon))), budget, lambda kept: forecast(lambda c: c.hide(hidden).snapshots(kept)))
+    )
+
+
+class _Forecast:
+    """The mean standard error under a way of observing, from the information in simulated pilot cascades."""
+
+    def __init__(self, model: Process, horizon: int, num_cascades: int, seed: int) -> None:
+        if not isinstance(model, Process) or model.continuous or not model._has_local_likelihood:
+            raise Unsuited(
+                f"measurements cannot be planned for a {type(model).__name__}; give a model such as dt.SI(graph)"
+            )
+        if not isinstance(model.couplings, Bounded) or not model.graph.num_edges:
+            raise Unsuited("measurements are planned for one coupling an edge; give dt.SI(graph, result.alpha)")
+        self.scale, self.worlds = whole("num_cascades", num_cascades, 1) / _PILOTS, []
+        rng, guess = np.random.default_rng(key(seed, 8)), model.couplings.values().numpy(force=True).clip(0.01, 0.99)
+        for _ in range(_WORLDS):
+            world = copy.deepcopy(model, {id(model._plan): model._plan}).cpu().double().requires_grad_(True)
+            assert isinstance(world.couplings, Bounded)
+            shape = _DOUBT / 2 / np.minimum(guess, 1 - guess)
+            world.couplings.assign(torch.from_numpy(rng.beta(shape * guess, shape * (1 - guess))))
+            self.worlds.append((world, simulate(world, _PILOTS, horizon, seed=int(rng.integers(2**31)))))
+
+    def __call__(self, observe: Callable[[Cascades], Cascades]) -> float:
+        errors = []
+        for world, cascades in self.worlds:
+            frozen, rate = torch.zeros(world.graph.num_edges, dtype=torch.bool), 1 / world.graph.num_nodes
+            unknowns, found = Problem(world, observe(cascades), Sources(rate, rate), frozen, 0).information()
+            inverse = unknowns.blocks.inverse(
+                found.products, found.scale * self.scale**0.5, np.full(len(unknowns), _PRIOR_TRIALS)
+            )
+            variance = inverse[unknowns.blocks.diagonal] * trial_variance(unknowns.read(), False)
+            errors.append(np.sqrt(variance[unknowns.of(unknowns.modules[0])]).mean())
+        return float(np.mean(errors))
+
+
+def _thin(items: list[int], budget: int, cost: Callable[[list[int]], float]) -> tuple[list[int], float]:
+    """Drop the item that costs least until `budget` are left. A loss mostly grows, so an old one is a lower bound."""
+    budget, kept, now = whole("budget", budget, 1, len(items)), set(items), cost(items)
+    heap = [(-np.inf, item, -1) for item in items]  # the loss, the item, and how many were kept when it was computed
+    while len(kept) > budget:
+        loss, item, when = heapq.heappop(heap)
+        if when == len(kept):
+            kept, now = kept - {item}, now + loss
+        else:
+            heapq.heappush(heap, (cost(sorted(kept - {item})) - now, item, len(kept)))
+    for _ in range(_SWAPS if 0 < budget * (len(items) - budget) <= _FEW_SWAPS else 0):
+        swapped = (sorted(kept - {old} | {new}) for old in kept for new in items if new not in kept)
+        lowest, best = min((cost(choice), choice) for choice in swapped)
+        if lowest >= now:
+            break
+        kept, now = set(best), lowest
+    return sorted(kept), now

@@ -1,0 +1,30 @@
+"""`dmptorch measure`."""
+
+from __future__ import annotations
+
+from argparse import Namespace
+
+import pandas as pd
+
+import dmptorch as dt
+from dmptorch.cli import inputs
+from dmptorch.cli.main import say
+from dmptorch.io.tables import write_table
+
+
+def run(options: Namespace) -> None:
+    inputs.check_outputs(options)
+    model = (
+        inputs.fitted(options)
+        if options.fit
+        else inputs.build(options, inputs.graph(options), options.alpha, tied=options.tied)
+    )
+    common, hidden = {"num_cascades": options.num_cascades, "seed": options.seed}, inputs.hidden(options)
+    if options.nodes is not None:
+        barred = set(model.graph._labels.take(model.graph._labels.locate(hidden, "--hidden")))
+        candidates = [label for label in model.graph.labels if label not in barred]
+        plan = dt.choose_nodes(model, options.nodes, options.horizon, candidates=candidates, **common)
+    else:
+        plan = dt.choose_snapshots(model, options.times, options.horizon, hidden=hidden, **common)
+    write_table(pd.DataFrame({"time" if options.nodes is None else "node": plan.chosen}), options.out)
+    say(f"expected mean standard error of a coupling: {plan.stderr:.4f}")
