@@ -33,11 +33,13 @@ if TYPE_CHECKING:
     from dmptorch.estimators.fit import fit as fit
     from dmptorch.estimators.hts import HTS as HTS
     from dmptorch.estimators.mle import MLE as MLE
+    from dmptorch.estimators.result import Interrupted as Interrupted
     from dmptorch.estimators.result import Result as Result
     from dmptorch.estimators.result import load as load
     from dmptorch.estimators.structure import learn_edges as learn_edges
     from dmptorch.inference.prior import Prior as Prior
     from dmptorch.io.cascades import read_cascades as read_cascades
+    from dmptorch.io.cascades import read_chunks as read_chunks
     from dmptorch.io.graphs import read_graph as read_graph
     from dmptorch.models.continuous import ContinuousSI as ContinuousSI
     from dmptorch.models.couplings import Computed as Computed
@@ -62,6 +64,7 @@ _HOMES = {
     "HTS": "estimators.hts",
     "IC": "models.ic",
     "InputError": "data.errors",
+    "Interrupted": "estimators.result",
     "MLE": "estimators.mle",
     "PoissonNoise": "data.noise",
     "Prior": "inference.prior",
@@ -80,6 +83,7 @@ _HOMES = {
     "load": "estimators.result",
     "mean_error": "analysis.metrics",
     "read_cascades": "io.cascades",
+    "read_chunks": "io.cascades",
     "read_graph": "io.graphs",
     "reconstruct": "analysis.reconstruction",
     "simulate": "models.simulation",

@@ -14,9 +14,15 @@ import subprocess
 import sys
 from pathlib import Path
 
-from benchmarks import decisions, kernels, methods, processes
+from benchmarks import decisions, kernels, methods, processes, scale
 
-BENCHMARKS = {**kernels.BENCHMARKS, **methods.BENCHMARKS, **decisions.BENCHMARKS, **processes.BENCHMARKS}
+BENCHMARKS = {
+    **kernels.BENCHMARKS,
+    **methods.BENCHMARKS,
+    **scale.BENCHMARKS,
+    **decisions.BENCHMARKS,
+    **processes.BENCHMARKS,
+}
 
 
 def main() -> int:

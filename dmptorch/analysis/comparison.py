@@ -12,8 +12,9 @@ from dmptorch.analysis.metrics import mean_error
 from dmptorch.data.cascades import Cascades
 from dmptorch.data.errors import FitWarning, Unsuited
 from dmptorch.estimators import auto
-from dmptorch.estimators.fit import aligned, fit
+from dmptorch.estimators.fit import fit
 from dmptorch.estimators.method import Method
+from dmptorch.estimators.posing import aligned
 from dmptorch.io.atomic import PathLike
 from dmptorch.models.process import Process
 

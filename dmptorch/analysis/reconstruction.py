@@ -13,7 +13,7 @@ from dmptorch.data.cascades import Cascades
 from dmptorch.data.errors import InputError, Unsuited
 from dmptorch.data.graph import Graph
 from dmptorch.data.statistics import source_probabilities
-from dmptorch.estimators.fit import aligned
+from dmptorch.estimators.posing import aligned
 from dmptorch.estimators.result import edge_table
 from dmptorch.inference import support
 from dmptorch.inference.engine import Engine, pack

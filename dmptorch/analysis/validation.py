@@ -14,8 +14,9 @@ from dmptorch.analysis.calibration import calibration
 from dmptorch.data.cascades import Cascades
 from dmptorch.data.errors import FitWarning
 from dmptorch.data.statistics import source_probabilities
-from dmptorch.estimators.fit import aligned, fit
+from dmptorch.estimators.fit import fit
 from dmptorch.estimators.method import Problem
+from dmptorch.estimators.posing import aligned
 from dmptorch.inference import support
 from dmptorch.models.couplings import Bounded
 from dmptorch.models.process import Process
@@ -68,7 +69,9 @@ def evaluate(
     models = {"fit": model}
     for name, baseline in _baselines(model).items():
         with warnings.catch_warnings(action="ignore", category=FitWarning):
-            result = fit(baseline, train or test, hidden_sources=hidden_sources, seed=seed, progress=False)
+            result = fit(
+                baseline, train or test, hidden_sources=hidden_sources, seed=seed, progress=False, distributed=False
+            )
         notes += [] if result.converged else [f"the baseline '{name}' did not converge"]
         models[name] = result.model
     folds, values = [test[k::_FOLDS] for k in range(min(_FOLDS, len(test)))], {}

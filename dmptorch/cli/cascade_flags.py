@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from argparse import ArgumentParser, ArgumentTypeError, Namespace
+from collections.abc import Iterator
 
 import dmptorch as dt
 
@@ -27,6 +28,11 @@ def add(parser: ArgumentParser) -> None:
 def read(path: str, options: Namespace, continuous: bool) -> dt.Cascades:
     given = {name: getattr(options, name) for name in _OPTIONS}
     return dt.read_cascades(path, options.horizon, continuous=continuous, **given)
+
+
+def read_parts(path: str, options: Namespace, continuous: bool) -> Iterator[dt.Cascades]:
+    given = {name: getattr(options, name) for name in _OPTIONS}
+    return dt.read_chunks(path, options.horizon, options.chunk_rows, continuous=continuous, **given)
 
 
 def _columns(text: str) -> dict[str, str]:

@@ -14,7 +14,8 @@ from dmptorch.io.tables import write_table
 
 def run(options: Namespace) -> None:
     inputs.check_outputs(options)
-    model, cascades, keywords = inputs.training(options)
+    model, (cascades,), keywords = inputs.training(options)
+    assert not isinstance(model, dt.Result)
     table = dt.compare(model, cascades, options.methods, **keywords, **inputs.watching(options, model))
     if options.out:
         write_table(table, options.out)

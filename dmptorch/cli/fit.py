@@ -2,19 +2,25 @@
 
 from __future__ import annotations
 
+import os
 from argparse import Namespace
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager
 from dataclasses import replace
 from functools import partial
+from pathlib import Path
 
 import numpy as np
+import torch
 
 import dmptorch as dt
 from dmptorch.cli import inputs
 from dmptorch.cli.main import say
+from dmptorch.data.team import current_team
 from dmptorch.estimators.auto import PRESETS
 from dmptorch.estimators.method import Method
 from dmptorch.io.tables import write_table
+from dmptorch.training.sharing import own_share
 
 _SETTINGS = {
     name: name
@@ -34,32 +40,89 @@ _SETTINGS["horizon"] = "dmp_horizon"
 
 
 def run(options: Namespace) -> None:
-    inputs.check_outputs(options)
-    method, model = _method(options), None
-    fit: Callable[..., dt.Result]
-    if options.graph is None or options.partial or options.candidates:
-        cascades, keywords = inputs.without_graph(options)
-        fit = partial(dt.learn_edges, process=inputs.process(options), method=method, seed=options.seed, **keywords)
-    else:
-        if options.threshold is not None or options.edge_sweeps is not None:
-            raise dt.InputError(
-                "--threshold and --edge-sweeps are for learning edges; add --partial, or leave them out"
-            )
-        model, cascades, keywords = inputs.training(options)
-        fit = partial(dt.fit, model, method=method, **keywords)
-    share = 0.2 if options.validation is None and options.report else options.validation
-    parts, watching = cascades.split(share) if share else None, inputs.watching(options, model)
-    result = fit(cascades, **watching)
+    with _ranks():
+        inputs.check_outputs(options)
+        share = 0.2 if options.validation is None and options.report else options.validation
+        if share and (options.chunk_rows is not None or options.fit or current_team().size > 1):
+            raise dt.InputError("--validation and --report need all cascades in one process; use dmptorch evaluate")
+        learns_edges = not options.fit and (options.graph is None or options.partial or options.candidates)
+        try:
+            (_learn_edges if learns_edges else _fit_couplings)(options, _method(options), share)
+        except dt.Interrupted as stop:
+            if (
+                options.fit and options.save == options.fit
+            ):  # half an update must not replace the fit that it began from
+                options.save += ".interrupted"
+            _deliver(options, stop.result)
+            raise
+
+
+@contextmanager
+def _ranks() -> Iterator[None]:
+    """Join the other processes that torchrun started."""
+    if int(os.environ.get("WORLD_SIZE", "1")) == 1 or torch.distributed.is_initialized():
+        yield
+        return
+    torch.distributed.init_process_group("gloo")
+    try:
+        yield
+    finally:
+        torch.distributed.destroy_process_group()
+
+
+def _learn_edges(options: Namespace, method: str | Method, share: float | None) -> None:
+    if options.chunk_rows is not None or options.checkpoint or options.resume or current_team().size > 1:
+        raise dt.InputError("edges are learned in one piece; give --graph, or leave out chunks, checkpoints and ranks")
+    cascades, keywords = inputs.without_graph(options)
+    fit: Callable[..., dt.Result] = partial(
+        dt.learn_edges, process=inputs.process(options), method=method, seed=options.seed, **keywords
+    )
+    parts, result = cascades.split(share) if share else None, fit(cascades, **inputs.watching(options, None))
     _deliver(options, result)
-    if (truth := watching.get("truth")) is not None:
-        say(f"mean error {dt.mean_error(result.graph, result.alpha, truth, cascades.hidden):.4f}")
+    _validate(options, result, cascades, parts, fit)
+
+
+def _fit_couplings(options: Namespace, method: str | Method, share: float | None) -> None:
+    if options.threshold is not None or options.edge_sweeps is not None:
+        raise dt.InputError("--threshold and --edge-sweeps are for learning edges; add --partial, or leave them out")
+    start, seen, keywords = inputs.training(options)
+    model, whole = start.model if isinstance(start, dt.Result) else start, None
+    if options.chunk_rows is None:
+        (whole,) = seen
+        whole = own_share(model.graph, whole, current_team())
+    parts, watching = whole.split(share) if whole and share else None, inputs.watching(options, model)
+    beside = next(
+        (path for path in (options.save, options.out) if path and (os.path.isfile(path) or not os.path.exists(path))),
+        None,
+    )
+    checkpoint = options.checkpoint or (beside and f"{beside}.checkpoint")
+    saving = {"checkpoint": checkpoint, "checkpoint_every": options.checkpoint_every, "resume": options.resume}
+    result = dt.fit(start, whole or seen, method, **keywords, **watching, **saving)
+    _deliver(options, result)
+    if checkpoint and not options.checkpoint and not current_team().rank:
+        Path(checkpoint).unlink(missing_ok=True)
+    if watching["truth"] is not None:
+        say(f"mean error {dt.mean_error(result.graph, result.alpha, watching['truth'], inputs.hidden(options)):.4f}")
+    if model.outside is None and result.model.outside is not None:  # the held-out cascades may be those that need it
+        model._add_background(np.full(model.graph.num_nodes, result.model.outside().mean().item()))
+    if whole is not None:
+        _validate(options, result, whole, parts, partial(dt.fit, model, method=method, **keywords))
+
+
+def _validate(
+    options: Namespace,
+    result: dt.Result,
+    cascades: dt.Cascades,
+    parts: tuple[dt.Cascades, dt.Cascades] | None,
+    fit: Callable[[dt.Cascades], dt.Result],
+) -> None:
     evaluation = None
     if parts is not None:
-        if model is not None and model.outside is None and result.model.outside is not None:
-            # The held-out cascades may be the ones that need it.
-            model._add_background(np.full(model.graph.num_nodes, 0.01 / max(cascades.horizon, 1)))
-        (train, test), sources = parts, keywords["hidden_sources"]
-        evaluation = dt.evaluate(fit(train).model, test, train, hidden_sources=sources, seed=options.seed)
+        (train, test), sources = parts, inputs.hidden_sources(options)
+        try:
+            evaluation = dt.evaluate(fit(train).model, test, train, hidden_sources=sources, seed=options.seed)
+        except dt.Interrupted:
+            raise KeyboardInterrupt from None  # the finished fit is written, and must stay
         say(f"fitted to {len(train):,} cascades and scored on the other {len(test):,}, in nats a cascade:")
         say("\n".join([evaluation.scores.round(4).to_string(index=False), *evaluation.notes]))
     if options.report:
@@ -67,6 +130,8 @@ def run(options: Namespace) -> None:
 
 
 def _deliver(options: Namespace, result: dt.Result) -> None:
+    if current_team().rank:
+        return
     if options.save:
         result.save(options.save)
     write_table(result.to_frame(), options.out)
@@ -77,7 +142,7 @@ def _deliver(options: Namespace, result: dt.Result) -> None:
         if (values := getattr(result.model, name, None)) is not None:
             shown = values.tolist() if name == "profile" else [values.mean().item()]
             say(f"learned {'' if name == 'profile' else 'mean '}{name}: {', '.join(f'{x:.3g}' for x in shown)}")
-    if result.stderr is None:
+    if result.stderr is None and result.converged:
         say(f"{result.method} has no error bars of its own, so those columns are blank; --bootstrap 30 fills them")
 
 

@@ -5,6 +5,8 @@ from __future__ import annotations
 import os
 import zipfile
 from argparse import Namespace
+from collections.abc import Iterator
+from itertools import chain
 from typing import Any
 
 import numpy as np
@@ -12,22 +14,26 @@ import numpy as np
 import dmptorch as dt
 from dmptorch.cli import cascade_flags, graph_flags
 from dmptorch.cli.main import say
+from dmptorch.data.team import current_team
 from dmptorch.io.atomic import check_writable
 from dmptorch.io.graphs import read_couplings, read_nodes
 from dmptorch.models.process import Process
 from dmptorch.models.storage import PROCESSES, process_name
 
 _INPUTS = ("cascades", "graph", "hidden", "truth", "fit", "train", "candidates", "targets")
-_OUTPUTS = ("out", "save", "hidden_out", "truth_out", "report", "calibration_out")
+_OUTPUTS = ("out", "save", "hidden_out", "truth_out", "report", "calibration_out", "checkpoint")
 
 
 def check_outputs(options: Namespace) -> None:
     """Refuse, before any work, an output that cannot be written or would replace another file of this run."""
+    if current_team().rank:
+        return
     taken = {os.path.realpath(path) for name in _INPUTS if isinstance(path := getattr(options, name, None), str)}
     for name in _OUTPUTS:
         if (path := getattr(options, name, None)) is not None:
             check_writable(path)
-            if os.path.realpath(path) in taken:
+            updates = name == "save" and path == getattr(options, "fit", None)  # the old fit is whole until then
+            if os.path.realpath(path) in taken and not updates:
                 raise dt.InputError(f"--{name.replace('_', '-')} {path} is another file of this run; choose a new name")
             taken.add(os.path.realpath(path))
 
@@ -91,20 +97,33 @@ def observed(options: Namespace, seen: dt.Cascades, network: dt.Graph) -> dt.Cas
     seen = seen.align(network, drop_unknown=options.unknown_nodes == "drop").hide(hidden(options))
     for note in (*network.notes, *seen.notes):
         say(note)
+    say(f"{network.num_edges:,} edges; {seen}" if network.num_edges else seen)
     if options.noise:
         seen = seen.assume_noise(dt.PoissonNoise(options.noise))
     return seen.snapshots(options.snapshots) if options.snapshots else seen
 
 
-def training(options: Namespace) -> tuple[Process, dt.Cascades, dict[str, Any]]:
-    """The model, the cascades and the keywords for `fit`."""
-    network, seen = graph(options), cascade_flags.read(options.cascades, options, process(options).continuous)
-    if options.unknown_nodes == "add":
-        network = network.with_nodes(seen.labels)
-    seen, rate = observed(options, seen, network), 0.01 / max(seen.horizon, 1)
+def training(options: Namespace) -> tuple[Process | dt.Result, Iterator[dt.Cascades], dict[str, Any]]:
+    """The model or the fit to update, the cascades in one or several parts, and the keywords for `fit`."""
+    earlier = dt.load(options.fit) if getattr(options, "fit", None) else None
+    if earlier is not None and (
+        options.graph or options.model or options.tied or options.background or options.unknown_nodes == "add"
+    ):
+        raise dt.InputError("--update takes the graph and the model from the saved fit; leave out the flags for those")
+    network, continuous = (
+        (graph(options), process(options).continuous) if earlier is None else (earlier.graph, earlier.model.continuous)
+    )
+    path = options.cascades.replace("{rank}", str(current_team().rank))
+    if getattr(options, "chunk_rows", None) is None:
+        parts = iter([cascade_flags.read(path, options, continuous)])
+    else:
+        parts = cascade_flags.read_parts(path, options, continuous)
+    first = next(parts)
+    network = network.with_nodes(first.labels) if options.unknown_nodes == "add" else network
+    rate = 0.01 / max(first.horizon, 1)
     background = {None: None, "shared": rate, "per-node": np.full(network.num_nodes, rate)}[options.background]
-    model = build(options, network, tied=options.tied, background=background)
-    say(f"{model.graph}, {seen}")
+    model = earlier or build(options, network, tied=options.tied, background=background)
+    seen = (observed(options, part, network) for part in chain([first], parts))
     return model, seen, {"seed": options.seed, "hidden_sources": hidden_sources(options)}
 
 

@@ -12,7 +12,9 @@ from dmptorch.cli.parser import build_parser
 
 
 def say(message: object) -> None:
-    print(message, file=sys.stderr, flush=True)
+    """Under torchrun, rank 0 speaks for all, except of errors."""
+    if os.environ.get("RANK", "0") == "0" or str(message).startswith("dmptorch:"):
+        print(message, file=sys.stderr, flush=True)
 
 
 def main(arguments: Sequence[str] | None = None) -> int:
@@ -30,6 +32,9 @@ def main(arguments: Sequence[str] | None = None) -> int:
         return 2
     except BrokenPipeError:  # the reader, such as `head`, has had enough
         os.dup2(os.open(os.devnull, os.O_WRONLY), sys.stdout.fileno())
+    except ConnectionError as error:
+        say(f"dmptorch: error: {error}")
+        return 1
     except OSError as error:
         say(f"dmptorch: error: {error.filename or 'a file'}: {error.strerror or error}")
         return 1

@@ -58,6 +58,16 @@ def _fit(parser: argparse.ArgumentParser) -> None:
     group.add_argument("--threshold", type=float, metavar="P", help="the confidence to keep an edge (default: 0.5)")
     group.add_argument("--edge-sweeps", type=int, metavar="N", help="of the search (default: 180)")
     parser.add_argument("--method", choices=METHODS, default="auto", help="(default: auto)")
+    group = parser.add_argument_group("large and long fits")
+    group.add_argument(
+        "--update", dest="fit", metavar="FIT", help="add the cascades to a saved fit, in place of --graph"
+    )
+    group.add_argument(
+        "--chunk-rows", type=int, metavar="N", help="read and fit about N rows at a time; needs --horizon"
+    )
+    group.add_argument("--checkpoint", metavar="FILE", help="(default: beside --save or --out, until they are written)")
+    group.add_argument("--checkpoint-every", type=float, default=60, metavar="SECONDS", help="(default: 60)")
+    group.add_argument("--resume", action="store_true", help="go on from the checkpoint, if there is one")
     group = parser.add_argument_group("options of a named method")
     group.add_argument("--max-iterations", type=int, metavar="N")
     group.add_argument("--tolerance", type=float, metavar="X")

@@ -16,6 +16,7 @@ from dmptorch.data.events import Events
 from dmptorch.data.labels import Labels, as_list
 from dmptorch.data.noise import PoissonNoise
 from dmptorch.data.statistics import Statistics, source_probabilities, tally
+from dmptorch.data.team import ALONE, Team
 from dmptorch.data.wiring import pointers
 
 if TYPE_CHECKING:
@@ -59,6 +60,7 @@ class Cascades:
     _names: np.ndarray | None = None
     noise: PoissonNoise | None = None
     recoveries: Cascades | None = None  # the times of recovery, where those were seen too
+    _team: Team = ALONE  # the ranks that hold the rest of a fit's cascades
     notes: tuple[str, ...] = ()  # what reading them assumed, merged and left out
     _from_first: bool = False  # time 0 is each cascade's first seen event, which need not be its start
 

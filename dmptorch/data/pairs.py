@@ -45,4 +45,5 @@ def pair_statistics(graph: Graph, cascades: Cascades) -> Pairs:
         part = tally(Cascades(events, cascades.horizon, Labels(range(len(edges)))), Sources(0, 0), times=times)
         total = part if total is None else total + part
     assert total is not None
-    return Pairs(torch.from_numpy(edges), total, int(once.sum()))
+    own, *others = cascades._team.gather(total)
+    return Pairs(torch.from_numpy(edges), sum(others, own), int(once.sum()))

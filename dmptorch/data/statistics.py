@@ -33,11 +33,11 @@ def source_probabilities(cascades: Cascades, hidden_sources: bool | float | None
     starts = events.first == 0
     certain = starts & (events.last == 0)
     unsure = starts & ~certain & (not cascades.continuous)
-    watched = len(cascades) * visible - int(unsure.sum())
-    blurred = bool((unsure & (events.last < events.event_end)).any())  # time 0 falls between snapshots
-    rate = 1 / cascades.num_nodes if blurred or not watched else int(certain.sum()) / watched
-    if cascades.noise is not None and cascades._is_exact and watched:
-        counts = np.bincount(events.first, minlength=cascades.horizon + 1).astype(float)
+    team = cascades._team
+    watched, sources = team.sum(np.array([len(cascades) * visible - unsure.sum(), certain.sum()])).tolist()
+    rate = 1 / cascades.num_nodes if misses_time_zero(cascades) or not watched else sources / watched
+    if cascades.noise is not None and not team.any(not cascades._is_exact) and watched:
+        counts = team.sum(np.bincount(events.first, minlength=cascades.horizon + 1)).astype(float)
         counts[-1] = watched - counts.sum()
         rate = float(_denoise(counts / watched, cascades.noise)[0].clip(1 / watched, 1))
     unknown_start = cascades._from_first and len(cascades._hidden) and not (cascades.noise or cascades.continuous)
@@ -46,12 +46,19 @@ def source_probabilities(cascades: Cascades, hidden_sources: bool | float | None
         return Sources(rate, rate, min(cascades.horizon, _LONGEST_LEAD))
     if hidden_sources is None:
         per_cascade = np.bincount(events.cascade[certain], minlength=len(cascades))
-        hidden_sources = not (per_cascade == 1).all()
+        hidden_sources = bool(team.any((per_cascade != 1).any()))
     if not isinstance(hidden_sources, bool | np.bool_):
         chosen = real("hidden_sources", hidden_sources, 0, 1)
         return Sources(chosen, rate or chosen)
     rate = min(rate or 1 / cascades.num_nodes, 1 - 1 / (2 * cascades.num_nodes))
     return Sources(rate if hidden_sources else 0.0, rate)
+
+
+def misses_time_zero(cascades: Cascades) -> bool:
+    """Whether time 0 falls before the first snapshot."""
+    events = cascades._events
+    straddles = (events.first == 0) & (events.last > 0) & (events.last < events.event_end)
+    return bool(cascades._team.any(straddles.any())) and not cascades.continuous
 
 
 def _denoise(recorded: np.ndarray, noise: PoissonNoise) -> np.ndarray:
@@ -124,14 +131,16 @@ def common_times(cascades: Cascades) -> np.ndarray:
     events = cascades._events
     wide = (events.first < events.last) & ~((events.first == 0) & (events.last == events.event_end))
     first, last = np.sort(events.first[wide]), np.sort(events.last[wide])
+    team = cascades._team
+    end = max(team.gather(events.end.max()))
     if not cascades.continuous:
-        times = np.arange(events.end.max())
-    elif wide.any():
-        times = np.unique(np.concatenate([[0], first, last, events.end]))
+        times = np.arange(end)
+    elif team.any(wide.any()):
+        times = np.unique(np.concatenate(team.gather(np.unique(np.concatenate([[0], first, last, events.end])))))
     else:
-        times = np.linspace(0, events.end.max(), CONTINUOUS_BINS + 1)
+        times = np.linspace(0, end, CONTINUOUS_BINS + 1)
     begun = np.searchsorted(first, times, side="left" if cascades.continuous else "right")
-    return times[begun == np.searchsorted(last, times, side="right")]
+    return times[~team.any(begun != np.searchsorted(last, times, side="right"))]
 
 
 def tally(cascades: Cascades, sources: Sources, *, strict: bool = True, times: np.ndarray | None = None) -> Statistics:
@@ -142,7 +151,7 @@ def tally(cascades: Cascades, sources: Sources, *, strict: bool = True, times: n
     if not len(times) and strict:
         raise Unsuited("the cascades share no observation time, so they cannot be pooled; use the method 'em'")
     if not len(times):
-        times = np.unique(cascades._events.last)
+        times = np.unique(np.concatenate(cascades._team.gather(np.unique(cascades._events.last))))
     events, nodes, bins = cascades._events, cascades.num_nodes, len(times)
 
     def count(node: np.ndarray, column: np.ndarray) -> np.ndarray:
@@ -160,9 +169,9 @@ def tally(cascades: Cascades, sources: Sources, *, strict: bool = True, times: n
     activated = count(events.node[happened], column[happened])[:, :-1]
     return Statistics(
         times=torch.from_numpy(times),
-        activated=torch.from_numpy(activated).double(),
-        at_risk=torch.from_numpy(at_risk).double(),
-        num_cascades=len(cascades),
+        activated=cascades._team.sum(torch.from_numpy(activated).double()),
+        at_risk=cascades._team.sum(torch.from_numpy(at_risk).double()),
+        num_cascades=int(cascades._team.sum(len(cascades))),
         horizon=cascades.horizon,
         noise=cascades.noise,
         _sources=sources,

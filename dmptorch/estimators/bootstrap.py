@@ -16,12 +16,16 @@ from dmptorch.training.loop import train
 def fresh(problem: Problem) -> Problem:
     """A copy that a fit can change."""
     model = copy.deepcopy(problem.model, {id(problem.model._plan): problem.model._plan})
-    return replace(problem, model=model, notes=[], cautions=[])
+    return replace(problem, model=model, notes=[], cautions=[], resumed=None)
 
 
 def resample(method: Method, start: Problem, fitted: Problem, resamples: int) -> Uncertainty:
     """Each refit begins where the fit did, so that it can also end in another optimum. Bias goes unseen."""
-    rng, rates, count = np.random.default_rng(key(start.seed, 4)), start.model.continuous, len(start.cascades)
+    rng, rates, count = (
+        np.random.default_rng(key(start.seed, 4, start.team.rank)),
+        start.model.continuous,
+        len(start.cascades),
+    )
     angles, failures = [], 0
     for _ in range(resamples):
         problem = replace(fresh(start), cascades=start.cascades[rng.integers(count, size=count)])

@@ -93,13 +93,17 @@ class DMP(Method):
         # In these units a tolerance means the same on any graph.
         unit = math.sqrt(float(statistics.marginals[:, :-1].square().sum()) / int(statistics.observed.sum())) or 1.0
         if self.solver == "gradient":
-            return self._descend(lambda: [(mismatch() / unit).square().sum() / 2], problem.variables(1.0))
+            return self._descend(
+                problem, lambda: [(mismatch() / unit).square().sum() / 2], problem.variables(1.0, summed=False)
+            )
         assert isinstance(model.couplings, Bounded)
         free, stopping = problem.free(model.couplings), self._stopping
         if self.solver == "online":
             ends = (statistics.times[(statistics.times > 0) & (statistics.times < horizon)] + 1).tolist()
-            return online(mismatch, model.couplings, free, ends, self.rate, stopping)
-        return gauss_newton(lambda alpha: mismatch(horizon, alpha).flatten() / unit, model.couplings, free, stopping)
+            return online(mismatch, model.couplings, free, ends, self.rate, stopping, problem.resumed)
+        return gauss_newton(
+            lambda alpha: mismatch(horizon, alpha).flatten() / unit, model.couplings, free, stopping, problem.resumed
+        )
 
     def _refuse(self, problem: Problem) -> None:
         model, graph = problem.model, problem.model.graph

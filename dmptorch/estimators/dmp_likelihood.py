@@ -44,9 +44,9 @@ class DMPLikelihood(Method):
             yield from (-term for term in log_likelihood())
             if isinstance(couplings, Bounded) and free is not None:
                 raw = couplings.raw[free]
-                yield self.shrinkage / 2 * (raw - raw.mean()).square().sum()
+                yield self.shrinkage / 2 / problem.team.size * (raw - raw.mean()).square().sum()
 
-        return self._descend(objective, problem.variables(prior=self.shrinkage))
+        return self._descend(problem, objective, problem.variables(prior=self.shrinkage))
 
     def _log_likelihood(self, problem: Problem) -> Objective:
         model, cascades = problem.model, problem.cascades
@@ -66,4 +66,6 @@ class DMPLikelihood(Method):
             return with_recoveries
         problem.notes.append("noise hides the sources, so dmp-likelihood pooled all cascades in one class")
         statistics = tally(cascades, problem.sources)
-        return lambda: [pooled_log_likelihood(model(statistics.initial, cascades.horizon), statistics)]
+        return lambda: [
+            pooled_log_likelihood(model(statistics.initial, cascades.horizon), statistics) / problem.team.size
+        ]

@@ -7,6 +7,7 @@ from dataclasses import dataclass
 from typing import Literal
 
 import numpy as np
+import torch
 
 from dmptorch.data.errors import InputError, whole
 from dmptorch.estimators.method import Method, Problem
@@ -18,7 +19,7 @@ from dmptorch.kernels.ledger import Scoring
 from dmptorch.kernels.random import key
 from dmptorch.training.descent import Stopping
 from dmptorch.training.empirical_bayes import Teacher
-from dmptorch.training.loop import Step, Steps
+from dmptorch.training.loop import State, Step, Steps
 from dmptorch.training.scoring import Climber, Point, maximise_expected
 
 _PLAIN_STEPS = 2  # of EM: far from the optimum, products of scores overstate the curvature
@@ -69,25 +70,46 @@ class _Fit:
         self.method, self.problem, self.expectation = method, problem, expectation
         self.unknowns = unknowns = problem.unknowns()
         self.climber, self.left = Climber(unknowns), method._stopping.max_iterations
-        self.others = problem.variables(without=unknowns.modules)
+        self.others = problem.variables(without=unknowns.modules, summed=False)
         self.noise = np.zeros(len(unknowns))  # the variance that sampling adds
+        self.is_exact, self.waited = False, 0  # whether elimination has taken over; iterations since the last lesson
 
     def steps(self) -> Steps:
-        expectation, tolerance = self.expectation, self.method._stopping.tolerance
-        rough = expectation.loopy is not None
-        self.point = self._evaluate(self.unknowns.read(), expectation.evidence)
-        self.teacher = Teacher(self.climber, self.point, self.method.prior)
-        failure = yield from self._climb(
-            expectation.evidence, max(tolerance, _HANDOVER[expectation.needs_sampling]) if rough else tolerance, rough
-        )
+        expectation, tolerance, resumed = self.expectation, self.method._stopping.tolerance, self.problem.resumed
+        rough, values, failure = expectation.loopy is not None, self.unknowns.read(), None
+        if resumed is not None:
+            (self.is_exact, self.waited, used), values = resumed["progress"], resumed["values"].numpy()
+            self.left -= used
+            self.others.write(resumed["others"])
+        self.point = self._evaluate(values, expectation.exact if self.is_exact else expectation.evidence)
+        self.teacher = Teacher(self.climber, self.point, self.method.prior, self.problem.earlier)
+        if resumed is None:
+            yield self._step()
+        else:
+            self.climber.load(resumed["climber"])
+            self.teacher.load(resumed["teacher"])
+        if not self.is_exact:
+            handover = max(tolerance, _HANDOVER[expectation.needs_sampling])
+            failure = yield from self._climb(expectation.evidence, handover if rough else tolerance, rough)
         if expectation.needs_sampling:
             failure = yield from self._sample()
         elif rough:
-            self.climber.pairs.clear()
-            self.point = self._evaluate(self.point.values, expectation.exact)
+            if not self.is_exact:
+                self.climber.pairs.clear()
+                self.is_exact, self.waited, self.point = True, 0, self._evaluate(self.point.values, expectation.exact)
+                yield self._step()
             failure = yield from self._climb(expectation.exact, tolerance, False)
         self._report()
         return failure
+
+    def _state(self) -> State:
+        return {
+            "progress": (self.is_exact, self.waited, self.method._stopping.max_iterations - self.left),
+            "values": torch.from_numpy(self.point.values),
+            "others": self.others.read(),
+            "climber": self.climber.state(),
+            "teacher": self.teacher.state(),
+        }
 
     def _evaluate(self, values: np.ndarray, infer: Callable[[Scoring], Evidence]) -> Point:
         self.unknowns.write(values)
@@ -97,17 +119,16 @@ class _Fit:
 
     def _climb(self, infer: Callable[[Scoring], Evidence], tolerance: float, rough: bool) -> Steps:
         """Step until the tolerance is met. If `rough`, a better inference follows, so a stall is no failure."""
-        climber, waited = self.climber, 0
+        climber = self.climber
         while True:
             point, inverse = self.point, climber.inverse(self.point)
             variance, step = inverse[self.unknowns.blocks.diagonal], climber.direction(point, inverse)
             target = climber.moved(point.values, step)
             distance = self._distance(point.values, target, variance)
-            yield self._step()
             if self.left > 0 and (moved := self._move_others()):
                 distance = max(distance, moved)
                 point = self.point = self._evaluate(self.unknowns.read(), infer)
-            due = self.teacher.is_learning and (distance <= max(tolerance, 0.5) or waited >= 3)
+            due = self.teacher.is_learning and (distance <= max(tolerance, 0.5) or self.waited >= 3)
             counts = climber.counts(point, variance, target if distance < 2 else point.values)
             changed = self.teacher.revise(counts, learn=due)
             if changed:
@@ -118,11 +139,12 @@ class _Fit:
                 distance = max(distance, change)
             if distance <= tolerance and not self.teacher.is_learning:
                 return None
-            if self.left <= 0 or (rough and waited >= 12):
+            if self.left <= 0 or (rough and self.waited >= 12):
                 return self.method._stopping.exhausted(distance, "the step that is left, in standard errors,")
-            self.left, waited = self.left - 1, 0 if due else waited + 1
+            self.left, self.waited = self.left - 1, 0 if due else self.waited + 1
             if len(self.unknowns):
                 self._step_once(infer, inverse if climber.damping < 1e-5 and not changed else None)
+            yield self._step()
 
     def _step_once(self, infer: Callable[[Scoring], Evidence], inverse: np.ndarray | None) -> None:
         climber, point = self.climber, self.point
@@ -150,8 +172,9 @@ class _Fit:
         gap = np.abs(self.unknowns.angles(target) - self.unknowns.angles(values)) / np.sqrt(variance)
         return max(float(np.sqrt(np.mean(gap**2))), float(gap.max()) / 10) if len(gap) else 0.0
 
-    def _step(self) -> Step:
-        return Step(-self.point.evidence.value, float(np.linalg.norm(self.climber.gradient(self.point))))
+    def _step(self, resumable: bool = True) -> Step:
+        norm = float(np.linalg.norm(self.climber.gradient(self.point)))
+        return Step(-self.point.evidence.value, norm, self._state if resumable else None)
 
     def _move_others(self) -> float:
         """A plain M-step for the parameters that are not unknowns. Returns its length, as `_distance` does."""
@@ -167,18 +190,22 @@ class _Fit:
         assert engine is not None
         if not len(self.unknowns) + len(self.others.index):
             return None
-        sweeps = int(self.method.sweeps or np.clip(_SAMPLED_STEPS / _ROUNDS / engine.cost, 4, 200))
+        sweeps = int(
+            self.method.sweeps or np.clip(_SAMPLED_STEPS / _ROUNDS / self.problem.team.sum(engine.cost), 4, 200)
+        )
         climber.pairs.clear()
         visited, error, values, rough = list[np.ndarray](), np.inf, self.point.values, list[Evidence]()
 
         def infer(scoring: Scoring) -> Evidence:
             if len(visited) % (_ROUNDS // 2) == 0:
                 rough[:] = [engine.propagate(self.problem.model._law(), scoring)]
-            return expectation.sampled(scoring, key(self.problem.seed, 3, len(visited)), sweeps, rough[0])
+            return expectation.sampled(
+                scoring, key(self.problem.seed, 3, len(visited) + 1000 * self.problem.team.rank), sweeps, rough[0]
+            )
 
         while self.left > 0 and error > _GOOD_SAMPLE and len(visited) < (2 + (error > _POOR_SAMPLE)) * _ROUNDS:
             self.point, self.left = self._evaluate(values, infer), self.left - 1
-            yield self._step()
+            yield self._step(resumable=False)
             self._move_others()
             values = self.unknowns.read()
             # The noise of a score is that of the missing information, over the number of sweeps.
@@ -192,7 +219,7 @@ class _Fit:
         if len(visited) < _ROUNDS:
             return f"sampling had only {len(visited)} of its {_ROUNDS} rounds; raise max_iterations"
         self.point = self._evaluate(np.mean(visited[len(visited) // 4 :], axis=0), expectation.evidence)
-        yield self._step()
+        yield self._step(resumable=False)
         summary = f"{len(visited) * sweeps:,} Gibbs sweeps left an error of {error:.2f} standard errors"
         self.problem.notes.append(f"{summary}, which the error bars include")
         return f"{summary}; raise sweeps above {sweeps}" if error > _POOR_SAMPLE else None
@@ -200,7 +227,7 @@ class _Fit:
     def _report(self) -> None:
         point, problem = self.point, self.problem
         self.unknowns.write(point.values)
-        if point.evidence.unsettled > 0.05 * len(problem.cascades) and self.expectation.loopy is None:
+        if point.evidence.unsettled > 0.05 * problem.num_cascades and self.expectation.loopy is None:
             problem.cautions.append(
                 f"belief propagation did not settle in up to {int(point.evidence.unsettled):,} cascades, "
                 "so the estimates may be biased"
@@ -213,10 +240,10 @@ class _Fit:
         if problem.model.couplings not in self.unknowns.modules:
             return
         variance = self.climber.inverse(point)[self.unknowns.blocks.diagonal] + self.noise
-        counts = self.climber.counts(point, variance, point.values)
+        successes, trials = self.climber.counts(point, variance, point.values) + self.teacher.earlier
         prior = self.teacher.priors[0]
         if self.method.prior is None:
             prior = uncertainty.noncommittal(point.values, self.unknowns.rates)
         elif self.method.prior == "learned":
             problem.notes.append(f"the learned prior is {prior}")
-        problem.assess(self.unknowns, point.information, point.values, *counts, prior)
+        problem.assess(self.unknowns, point.information, point.values, successes, trials, prior)

@@ -2,14 +2,18 @@
 
 from __future__ import annotations
 
+from collections.abc import Callable
 from dataclasses import dataclass
+from functools import partial
+
+import torch
 
 from dmptorch.data.errors import Unsuited, whole
 from dmptorch.estimators.method import Method, Problem
 from dmptorch.inference import complete
 from dmptorch.inference.completion import Completer
 from dmptorch.training.descent import Stopping
-from dmptorch.training.loop import Step, Steps, train
+from dmptorch.training.loop import State, Step, Steps, train
 
 _MAX_CELLS = 100_000_000
 
@@ -48,25 +52,32 @@ class HTS(Method):
     @staticmethod
     def _papers_samples(problem: Problem) -> int:
         hidden, events = len(problem.cascades._hidden), problem.cascades._events
-        spacing = int((events.last - events.first).max()) + 1
+        spacing = max(problem.team.gather(int((events.last - events.first).max(initial=0)))) + 1
         return 10_000 if hidden > 6 or spacing > 2 else 1000 if hidden > 3 or spacing > 1 else 100
 
     def _rounds(self, problem: Problem, samples: int) -> Steps:
         model, cascades, stopping = problem.model, problem.cascades, self._stopping
         completer = Completer(model, cascades, problem.sources, problem.groups) if problem.groups.size else None
-        change, impossible = float("inf"), 0
-        for number in range(max(stopping.max_iterations, 1)):
+        change, impossible, done = float("inf"), 0, 0
+        if problem.resumed is not None and completer is not None:
+            done, completer.times = problem.resumed["rounds"], problem.resumed["times"][problem.team.rank].numpy()
+            model.load_state_dict(problem.resumed["model"])
+        for number in range(done, max(stopping.max_iterations, done + 1)):
             before = model.alpha.detach()
             if completer is not None:
-                impossible = completer.improve(samples, problem.seed * 1_000_003 + number)
+                impossible = problem.team.sum(completer.improve(samples, problem.seed * 1_000_003 + number))
                 cascades = completer.completed()
             trials = complete.count(model, cascades, cascades._visible, skip_uncaused=True)
             problem.leave_bounds()
             outcome = train(problem.maximise(trials, self.optimizer), [])
-            yield Step(*outcome.history[-1])
+            change = float((model.alpha.detach() - before).abs().max())
+            state: Callable[[], State] | None = None
+            if completer is not None and change >= stopping.tolerance and number + 1 < stopping.max_iterations:
+                times = problem.team.gather(torch.from_numpy(completer.times))
+                state = partial(dict, rounds=number + 1, times=times, model=model.state_dict())
+            yield Step(*outcome.history[-1], state)
             if outcome.failure is not None:
                 return f"in its second stage, {outcome.failure}"
-            change = float((model.alpha.detach() - before).abs().max())
             if change < stopping.tolerance or completer is None:
                 if impossible:
                     problem.notes.append(

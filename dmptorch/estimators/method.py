@@ -14,6 +14,7 @@ from torch import Tensor
 from dmptorch.data.cascades import Cascades
 from dmptorch.data.errors import Unsuited, real, whole
 from dmptorch.data.statistics import Sources
+from dmptorch.data.team import ALONE, Team
 from dmptorch.inference import support
 from dmptorch.inference.complete import Trials
 from dmptorch.inference.expectation import Expectation
@@ -24,7 +25,7 @@ from dmptorch.inference.unknowns import Information, Unknowns
 from dmptorch.models.couplings import Bounded
 from dmptorch.models.process import Process
 from dmptorch.training.descent import MakeOptimizer, Objective, Stopping, Variables, descend
-from dmptorch.training.loop import Steps
+from dmptorch.training.loop import State, Steps
 
 _MARGIN = 1e-3
 
@@ -41,6 +42,44 @@ class Problem:
     notes: list[str] = field(default_factory=list)
     cautions: list[str] = field(default_factory=list)
     uncertainty: Uncertainty | None = None
+    earlier: Uncertainty | None = None  # what a fit that is being updated knew
+    resumed: State | None = None
+    _identified: np.ndarray | bool = False  # by that fit
+
+    @property
+    def team(self) -> Team:
+        return self.cascades._team
+
+    @cached_property
+    def num_cascades(self) -> int:
+        return int(self.team.sum(len(self.cascades)))
+
+    def continue_from(self, earlier: Uncertainty | None, identifiable: np.ndarray) -> None:
+        model = self.model
+        if (
+            earlier is None
+            or not model._has_local_likelihood
+            or any(
+                p.requires_grad for name, p in model.named_parameters() if name not in ("couplings.raw", "outside.raw")
+            )
+        ):
+            raise Unsuited(
+                "a fit can be updated if it has error bars and learned nothing but couplings and a background; "
+                "fit all the cascades together, starting from result.model"
+            )
+        self.earlier, self._identified = earlier, identifiable
+        self.frozen = self.frozen | torch.from_numpy(
+            np.isinf(earlier.trials).reshape(len(identifiable), -1).any(axis=1)
+        )
+
+    def allow_lead(self, method: str) -> None:
+        """Say how an unknown start is treated."""
+        if self.sources.lead:
+            self.notes.append(
+                f"a hidden node may have begun a cascade up to {self.sources.lead} steps before its first event"
+                + ("" if method == "em" else f", but {method} takes all sources to be at time 0")
+            )
+            self.sources = self.sources._replace(lead=self.sources.lead * (method == "em"))
 
     @cached_property
     def exposure(self) -> Tensor:
@@ -62,7 +101,11 @@ class Problem:
         return find_groups(self.model.graph, known_nodes(self.cascades))
 
     def expectation(self, refine: bool) -> Expectation:
-        return Expectation(self.model, self.cascades, self.sources, self.groups, refine)
+        return self.plain_expectation.refined() if refine else self.plain_expectation
+
+    @cached_property
+    def plain_expectation(self) -> Expectation:
+        return Expectation(self.model, self.cascades, self.sources, self.groups)
 
     def unknowns(self) -> Unknowns:
         return Unknowns(self.model, self.free, self.groups.known, float(self.exposure.median()))
@@ -87,11 +130,15 @@ class Problem:
         couplings = self.model.couplings
         assert isinstance(couplings, Bounded)
         frozen = couplings.values().numpy(force=True)
+        outside = None if self.model.outside is None else np.zeros((2, len(self.model.outside.raw)))
+        if outside is not None and self.model.outside is not None:
+            numbers = unknowns.of(self.model.outside)
+            outside[:, unknowns.entry[numbers] - unknowns.starts[-2]] = successes[numbers], trials[numbers]
         self.uncertainty = Uncertainty(
-            on_edges(unknowns, successes, frozen), on_edges(unknowns, trials, np.inf), prior, unknowns.rates
+            on_edges(unknowns, successes, frozen), on_edges(unknowns, trials, np.inf), prior, unknowns.rates, outside
         )
         told = on_edges(unknowns, determined(unknowns, information, trials, values), True)
-        self.informed = self.informed & told.reshape(len(told), -1).any(axis=1)
+        self.informed = self.informed & told.reshape(len(told), -1).any(axis=1) | self._identified
 
     def need_local_likelihood(self, method: str, *, unknown_times: bool = True) -> None:
         """Refuse a process, or unknown times, that the likelihood methods cannot serve."""
@@ -126,9 +173,12 @@ class Problem:
                 module.assign(inside, self.free(module) & (inside != values))
 
     def variables(
-        self, precision: float | None = None, prior: float = 0.0, without: Sequence[Bounded] = ()
+        self, precision: float | None = None, prior: float = 0.0, without: Sequence[Bounded] = (), summed: bool = True
     ) -> Variables:
-        """The free parameters. By default the objective is a log-likelihood, whose curvature counts trials."""
+        """The free parameters. By default the objective is a log-likelihood, whose curvature counts trials.
+
+        It is `summed` over the ranks, unless each rank computes all of it.
+        """
         bounded = {module.raw: module for module in self.model.modules() if isinstance(module, Bounded)}
         parameters = [p for p in self.model.parameters() if p.requires_grad and bounded.get(p) not in without]
         free, curvature = [], []
@@ -138,7 +188,7 @@ class Problem:
             curvature.append(
                 torch.ones(parameter.shape, dtype=torch.float64) * (precision or prior + self._trials(module))
             )
-        return Variables(parameters, free, curvature)
+        return Variables(parameters, free, curvature, self.team if summed else ALONE)
 
     def _trials(self, module: Bounded | None) -> Tensor | float:
         if module is not None and module is self.model.couplings:
@@ -146,9 +196,9 @@ class Problem:
         if module is not None and module is self.model._modules.get("recoveries"):
             return 1 + module.sum_over_groups(torch.from_numpy(support.activity(self.model.graph, self.cascades)))
         if module is not None and module is self.model.outside:
-            at_risk = len(self.cascades) * float(self.cascades.horizon)
+            at_risk = self.num_cascades * float(self.cascades.horizon)
             return module.sum_over_groups(torch.full((self.model.graph.num_nodes,), at_risk))
-        return 1.0 + self.cascades.num_events
+        return 1.0 + self.team.sum(self.cascades.num_events)
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -190,8 +240,8 @@ class Method:
             default.max_iterations if self.max_iterations is None else int(self.max_iterations),
         )
 
-    def _descend(self, objective: Objective, variables: Variables) -> Steps:
-        return descend(objective, variables, self._stopping, self.optimizer)
+    def _descend(self, problem: Problem, objective: Objective, variables: Variables) -> Steps:
+        return descend(objective, variables, self._stopping, self.optimizer, problem.resumed)
 
     def _settings(self) -> dict[str, Any]:
         """The options as plain values."""

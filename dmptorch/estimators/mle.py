@@ -45,7 +45,7 @@ class MLE(Method):
                 for batch in part.batches:
                     yield -part.log_likelihood(model._hazard(model.alpha), model.background, batch)
 
-        return self._with_errors(problem, self._descend(objective, problem.variables()))
+        return self._with_errors(problem, self._descend(problem, objective, problem.variables()))
 
     @staticmethod
     def _with_errors(problem: Problem, steps: Steps) -> Steps:
@@ -69,7 +69,8 @@ class MLE(Method):
             return parts
         planner = Planner(problem.model.graph, problem.cascades, problem.sources, groups)
         for nodes in sorted(groups.members(), key=len, reverse=True):
-            if (part := planner.part(nodes, left)) is None:
+            part = planner.part(nodes, left)
+            if problem.team.any(part is None) or part is None:
                 uncertain = nodes[~groups.known[nodes]]
                 raise Unsuited(
                     f"mle would take over {self.max_cost:.3g} table cells an evaluation to sum over the unknown "

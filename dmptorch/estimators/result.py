@@ -105,16 +105,19 @@ class Result:
 
     def save(self, path: PathLike) -> None:
         """Write a file for `load`. An earlier file is replaced only by a whole one."""
-        content = {field.name: getattr(self, field.name) for field in fields(self)}
-        content["model"], errors = pack_model(self.model), content.pop("_uncertainty")
-        if errors is not None:
-            counts = torch.from_numpy(np.stack([errors.successes, errors.trials]))
-            content["uncertainty"] = {"counts": counts, "prior": vars(errors.prior)}
-        archive.write(path, "result", content)
+        archive.write(path, "result", pack_result(self))
 
     def __repr__(self) -> str:
         state = "converged" if self.converged else "NOT converged"
         return f"Result({self.method}, {self.graph.num_edges} edges, {state} after {len(self.history) - 1} iterations)"
+
+
+class Interrupted(KeyboardInterrupt):
+    """Ctrl-C stopped a fit. `result` holds the best couplings so far."""
+
+    def __init__(self, result: Result) -> None:
+        super().__init__("the fit was interrupted; this exception's `result` holds the best couplings so far")
+        self.result = result
 
 
 def load(path: PathLike, *, couplings: nn.Module | None = None) -> Result:
@@ -124,11 +127,27 @@ def load(path: PathLike, *, couplings: nn.Module | None = None) -> Result:
         couplings: for a fit with a coupling network, a module of the same build, a copy of which gets the saved
             weights. Without it the model holds the couplings that the network gave.
     """
-    content = archive.read(path, "result")
-    model, errors = unpack_model(content["model"], couplings), content.get("uncertainty")
+    return unpack_result(archive.read(path, "result"), couplings)
+
+
+def pack_result(result: Result) -> dict[str, Any]:
+    content = {field.name: getattr(result, field.name) for field in fields(result)}
+    content["model"], errors = pack_model(result.model), content.pop("_uncertainty")
+    content["uncertainty"] = errors and {
+        "counts": torch.from_numpy(np.stack([errors.successes, errors.trials])),
+        "prior": vars(errors.prior),
+        "outside": None if errors.outside is None else torch.from_numpy(errors.outside),
+    }
+    return content
+
+
+def unpack_result(content: dict[str, Any], couplings: nn.Module | None = None) -> Result:
+    model, errors = unpack_model(content["model"], couplings), content["uncertainty"]
     if errors is not None:
-        errors = Uncertainty(*errors["counts"].numpy(), Prior(**errors["prior"]), model.continuous)  # type: ignore[call-arg]
-    content |= {"model": model, "_uncertainty": errors}
+        (successes, trials), outside = errors["counts"].numpy(), errors["outside"]
+        outside = None if outside is None else outside.numpy()
+        errors = Uncertainty(successes, trials, Prior(**errors["prior"]), model.continuous, outside)
+    content = content | {"model": model, "_uncertainty": errors}
     return Result(**{field.name: content[field.name] for field in fields(Result)})
 
 

@@ -13,8 +13,9 @@ from dmptorch.data.cascades import Cascades
 from dmptorch.data.errors import ConvergenceWarning, InputError, Unsuited, real, some, whole
 from dmptorch.data.graph import Graph
 from dmptorch.estimators import auto
-from dmptorch.estimators.fit import fit, pose
+from dmptorch.estimators.fit import fit
 from dmptorch.estimators.method import Method
+from dmptorch.estimators.posing import pose
 from dmptorch.estimators.result import Result
 from dmptorch.inference import support
 from dmptorch.inference.screening import screen
@@ -85,7 +86,7 @@ def learn_edges(
         notes.append(f"a background rate explains the {strays:,} activations that no kept edge can")
     if len(lonely := np.setdiff1d(cascades._hidden, graph.edge_index.numpy())):
         notes.append(f"the hidden nodes {some(graph._labels.take(lonely))} have no known edge, and were left out")
-    result = fit(model, cascades, method, seed=seed, **options)
+    result = fit(model, cascades, method, seed=seed, distributed=False, **options)
     if outcome.failure is not None:
         notes.append(f"the search for edges did not converge: {outcome.failure}")
         warnings.warn(notes[-1], ConvergenceWarning, stacklevel=2)

@@ -11,8 +11,9 @@ from scipy.sparse import csgraph
 from torch import Tensor
 
 from dmptorch.data.cascades import Cascades
+from dmptorch.data.events import Events
 from dmptorch.data.graph import Graph
-from dmptorch.data.statistics import Sources
+from dmptorch.data.statistics import Sources, misses_time_zero
 from dmptorch.data.wiring import pointers, spans
 from dmptorch.kernels.lanes import WIDTH
 from dmptorch.kernels.passes import FLOOR, Classes
@@ -37,6 +38,16 @@ def neighbourly_order(graph: Graph) -> np.ndarray:
     return np.argsort(order[1:])
 
 
+def starting_places(graph: Graph, events: Events) -> np.ndarray:
+    """The `neighbourly_order` of each cascade's earliest node."""
+    nodes = np.int64(graph.num_nodes)
+    earliest = np.full(len(events.end), (np.iinfo(np.int64).max // nodes - 1) * nodes)
+    np.minimum.at(
+        earliest, events.cascade, np.ceil(events.first).astype(np.int64) * nodes + neighbourly_order(graph)[events.node]
+    )
+    return earliest % nodes
+
+
 def into_packs(end: np.ndarray, place: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
     """A slot for each item, and the end of each pack of `WIDTH` slots. A pack has one end and nearby places."""
     order = np.lexsort((place, end))
@@ -51,13 +62,11 @@ def group(graph: Graph, cascades: Cascades, sources: Sources) -> Classes:
     """Group by the visible sources, by the nodes whose state at time 0 went unseen, and by the end."""
     events, nodes = cascades._events, graph.num_nodes
     # A node that may or may not be a source starts from its prior; so does every node if time 0 was not watched.
-    blurred = bool(((events.first == 0) & (events.last > 0) & (events.last < events.event_end)).any())
+    blurred = misses_time_zero(cascades)
     starts = events.where((events.first == 0) & (not blurred))
     examples, kind = starts.kinds()
     starts = starts.take(examples)
-    place = np.full(len(examples), nodes)
-    np.minimum.at(place, starts.cascade, neighbourly_order(graph)[starts.node])
-    slot, end = into_packs(starts.end, place)
+    slot, end = into_packs(starts.end, starting_places(graph, starts))
 
     prior = np.where(cascades._visible, sources.visible * blurred, sources.hidden)
     everywhere = np.flatnonzero(prior)

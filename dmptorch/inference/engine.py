@@ -13,7 +13,7 @@ from dmptorch.data.graph import Graph
 from dmptorch.data.statistics import Sources
 from dmptorch.data.wiring import pointers, wire
 from dmptorch.inference import local, support
-from dmptorch.inference.classes import into_packs, neighbourly_order
+from dmptorch.inference.classes import into_packs, starting_places
 from dmptorch.inference.evidence import Evidence, flat_size
 from dmptorch.kernels import gibbs, messages, propagation, reach, region
 from dmptorch.kernels.jit import in_threads, shares
@@ -56,11 +56,7 @@ def pack(
             rules = rules._replace(hidden=np.ones_like(rules.hidden))
     seeds = np.flatnonzero(rules.hidden & receivers & np.isfinite(rules.unprompted))
     # Cascades that begin close together, and are of a size, cover much the same region.
-    earliest = np.full(len(events.end), (cascades.horizon + lead + 1) * graph.num_nodes, dtype=np.int64)
-    np.minimum.at(
-        earliest, events.cascade, events.first * np.int64(graph.num_nodes) + neighbourly_order(graph)[events.node]
-    )
-    place = earliest % graph.num_nodes * (graph.num_nodes + 1) + np.diff(events.ptr)
+    place = starting_places(graph, events) * (graph.num_nodes + 1) + np.diff(events.ptr)
     slot, end = into_packs(bounds.end, place)
     member, weights = np.full(len(end) * WIDTH, -1), np.zeros(len(end) * WIDTH)
     member[slot], weights[slot] = np.arange(len(slot)), weight

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import copy
 from dataclasses import replace
 
 import numpy as np
@@ -19,6 +20,7 @@ from dmptorch.kernels.ledger import Scoring
 from dmptorch.models.process import Process
 
 _EXACT_CELLS = 2e7  # in one evaluation
+_REFINED_STEPS = 6e7
 _MOST_PARTS = 40
 _GIBBS_STEPS = 1.5e7  # of a port, in one sweep over all cascades
 _DENSE = 0.7  # independent loops for each uncertain node, from which belief propagation is badly biased
@@ -29,24 +31,35 @@ class Expectation:
     """Settled nodes need no inference, and on a tree belief propagation is exact.
 
     Loopy groups start with belief propagation too. For the last iterations, `exact` replaces it by elimination
-    where that is cheap, or `sampled` by Gibbs sampling if some are too costly for that.
+    where that is cheap, or `sampled` by Gibbs sampling if some are too costly for that. Both need `refined`.
 
-    Args:
-        refine: whether to plan for those.
-        distinct: whether equal cascades may share their inference.
+    Attributes:
+        cost: of a sweep of belief propagation, in steps of a port, over all ranks.
     """
 
-    def __init__(
-        self, model: Process, cascades: Cascades, sources: Sources, groups: Groups, refine: bool, distinct: bool = True
-    ) -> None:
-        self.model, self.cascades, self.sources, self.groups = model, cascades, sources, groups
+    def __init__(self, model: Process, cascades: Cascades, sources: Sources, groups: Groups) -> None:
+        self.model, self.cascades, self.sources, self.groups, self.team = (
+            model,
+            cascades,
+            sources,
+            groups,
+            cascades._team,
+        )
         self.trials = complete.count(model, cascades, groups.settled)
         self.parts: list[Part] = []
         self.loopy: Engine | None = None
-        better = self._plan(distinct) if refine and groups.size else np.zeros_like(groups.known)
-        if self.parts:
-            self.loopy = self._engine(better, distinct, rough=True)
-        self.rest = self._engine(~groups.settled & ~better, distinct)
+        self.rest = self._engine(~groups.settled)
+        self.cost = 0.0 if self.rest is None else float(self.team.sum(self.rest.cost))
+
+    def refined(self) -> Expectation:
+        """With a plan for the loopy groups, unless the further iterations would take too long."""
+        if not 0 < self.cost <= _REFINED_STEPS:
+            return self
+        other = copy.copy(self)
+        if (better := other._plan()).any():
+            other.loopy = other.loopy or self._engine(better, rough=True)
+            other.rest = self._engine(~self.groups.settled & ~better)
+        return other
 
     @property
     def needs_sampling(self) -> bool:
@@ -60,7 +73,7 @@ class Expectation:
             found += self.rest.propagate(law, scoring)
         if self.loopy is not None:
             found += loopy or self.loopy.propagate(law, scoring)
-        return found
+        return found if self.team.size == 1 else Evidence(*map(self.team.sum, vars(found).values()))
 
     def exact(self, scoring: Scoring = UNSCORED) -> Evidence:
         """Elimination gives the value and the score. The messages give the curvature, which need not be exact."""
@@ -88,21 +101,21 @@ class Expectation:
             self.loopy.start_chains(law, ~key)
         return self.evidence(scoring, replace(rough, counts=self.loopy.sample(law, key, sweeps), unsettled=0.0))
 
-    def _engine(self, receivers: np.ndarray, distinct: bool, rough: bool = False) -> Engine | None:
+    def _engine(self, receivers: np.ndarray, rough: bool = False) -> Engine | None:
         if not receivers.any():
             return None
         model = self.model
         engine = Engine(
-            pack(model.graph, self.cascades, self.sources, receivers, model.outside is not None, distinct), rough
+            pack(model.graph, self.cascades, self.sources, receivers, model.outside is not None, distinct=True), rough
         )
-        if (needed := engine.bytes_needed(model._law())) > _MAX_BYTES:
+        if (needed := max(self.team.gather(engine.bytes_needed(model._law())))) > _MAX_BYTES:
             raise Unsuited(
                 f"one pack of cascades would need {needed / 2**30:.0f} GiB of messages, above the limit of "
                 f"{_MAX_BYTES // 2**30}; use longer steps or a shorter horizon, or pass hidden_sources=False"
             )
         return engine
 
-    def _plan(self, distinct: bool) -> np.ndarray:
+    def _plan(self) -> np.ndarray:
         """Choose the groups to refine, and return their nodes."""
         groups, members = self.groups, self.groups.members()
         density = loops(self.model.graph, groups)
@@ -110,13 +123,14 @@ class Expectation:
         planner, left = Planner(self.model.graph, self.cascades, self.sources, groups), _EXACT_CELLS
         parts: dict[int, Part] = {}
         for number in loopy[: 0 if self.sources.lead else _MOST_PARTS]:  # elimination knows no lead
-            if (part := planner.part(members[number], left)) is not None:
-                parts[number], left = part, left - part.cost
+            part = planner.part(members[number], left)
+            if not self.team.any(part is None) and part is not None:
+                parts[number], left = part, left - self.team.sum(part.cost)
         for chosen in (loopy, [number for number in loopy if density[number] >= _DENSE]):
             if can_sample(self.model) and not set(chosen) <= set(parts):
                 nodes = np.isin(groups.group, chosen)
-                engine = self._engine(nodes, distinct, rough=True)
-                if engine is not None and engine.cost <= _GIBBS_STEPS:
+                engine = self._engine(nodes, rough=True)
+                if engine is not None and self.team.sum(engine.cost) <= _GIBBS_STEPS:
                     self.loopy = engine
                     return nodes
         self.parts = list(parts.values())

@@ -36,7 +36,7 @@ def known_nodes(cascades: Cascades) -> np.ndarray:
     events, known = cascades._events, cascades._visible & (cascades.noise is None)
     if not cascades._is_exact:
         known[events.node[events.first < events.last]] = False
-    return known
+    return ~cascades._team.any(~known)
 
 
 def find_groups(graph: Graph, known: np.ndarray) -> Groups:

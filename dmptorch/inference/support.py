@@ -61,7 +61,7 @@ def cannot_explain(cascades: Cascades, events: np.ndarray) -> InputError:
 
 def activity(graph: Graph, cascades: Cascades) -> np.ndarray:
     """`[N]`, roughly in how many cascades each node is active. A hidden node counts as its senders do."""
-    active = np.bincount(cascades._events.node, minlength=graph.num_nodes).astype(float)
+    active = cascades._team.sum(np.bincount(cascades._events.node, minlength=graph.num_nodes)).astype(float)
     hidden = ~cascades._visible
     neighbours = np.bincount(graph._target, minlength=graph.num_nodes).clip(min=1)
     for _ in range(3 if hidden.any() else 0):
@@ -80,7 +80,7 @@ def unexposed(graph: Graph, cascades: Cascades, sources: Sources, background: bo
     events = cascades._events
     active = ~cascades._visible & (sources.hidden > 0 or background)
     active[events.node[events.first + (not cascades.continuous) < events.event_end]] = True
-    passes_on = ~cascades._visible[graph._source]
+    active, passes_on = cascades._team.any(active), ~cascades._visible[graph._source]
     return ~_closure(active[graph._source], graph._target, graph._source, graph._reverse, graph.num_nodes, passes_on)
 
 

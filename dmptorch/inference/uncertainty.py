@@ -23,6 +23,16 @@ class Uncertainty:
     trials: np.ndarray
     prior: Prior
     rates: bool
+    outside: np.ndarray | None = None  # [2, values], the successes and trials of the background
+
+    def of(self, unknowns: Unknowns) -> np.ndarray:
+        """`[2, unknowns]`, the successes and trials of each."""
+        entries, couplings = np.zeros((2, unknowns.starts[-1])), unknowns.modules[0]
+        for row, counts in zip(entries, (self.successes, self.trials), strict=True):
+            row[: unknowns.starts[1]] = couplings.first_of_groups(torch.from_numpy(counts)).flatten()
+        if self.outside is not None:
+            entries[:, unknowns.starts[1] :] = self.outside
+        return entries[:, unknowns.entry]
 
     @cached_property
     def _free(self) -> np.ndarray:

@@ -3,11 +3,13 @@
 from __future__ import annotations
 
 import datetime
+import hashlib
 import io
 import zipfile
 from collections.abc import Callable
 from typing import Any
 
+import numpy as np
 import torch
 
 from dmptorch.data.errors import InputError, plain
@@ -82,3 +84,12 @@ def _unpack(held: Any) -> Any:
     if isinstance(held, list):
         return _LABEL_TYPES[held[0]][2](held[1])
     return tuple(map(_unpack, held)) if isinstance(held, tuple) else held
+
+
+def digest(*parts: Any) -> str:
+    """A hash of arrays, tensors and values that print the same whenever they are the same."""
+    state = hashlib.blake2b(digest_size=16)
+    for part in parts:
+        part = part.numpy(force=True) if isinstance(part, torch.Tensor) else part
+        state.update(np.ascontiguousarray(part).data if isinstance(part, np.ndarray) else repr(part).encode())
+    return state.hexdigest()

@@ -12,7 +12,10 @@ import torch
 from torch import Tensor, nn
 
 from dmptorch.data.errors import InputError
-from dmptorch.training.loop import Step, Steps
+from dmptorch.data.team import ALONE, Team
+from dmptorch.training.loop import State, Step, Steps
+
+_STRAGGLERS = 1000
 
 Objective = Callable[[], Iterable[Tensor]]
 """Gives the terms of a sum. Each is differentiated before the next is made, which bounds the memory."""
@@ -26,10 +29,13 @@ class Variables:
     Args:
         free: a mask for each parameter.
         precision: roughly the objective's curvature along each entry of each parameter.
+        team: the ranks over which the objective is a sum.
     """
 
-    def __init__(self, parameters: list[nn.Parameter], free: list[Tensor], precision: list[Tensor]) -> None:
-        self.parameters = parameters
+    def __init__(
+        self, parameters: list[nn.Parameter], free: list[Tensor], precision: list[Tensor], team: Team = ALONE
+    ) -> None:
+        self.parameters, self.team = parameters, team
         self.index = self._join(free).nonzero()[:, 0]
         self.scale = self._join(precision)[self.index].sqrt()
 
@@ -60,15 +66,26 @@ class Variables:
             value += term.item()
             if term.requires_grad:
                 gradient += self._join(torch.autograd.grad(term, self.parameters, materialize_grads=True))[self.index]
-        return value, gradient
+        if self.team.size == 1:
+            return value, gradient
+        total = self.team.sum(torch.cat([gradient, gradient.new_tensor([value])]))  # a line search needs both
+        return total[-1].item(), total[:-1]
 
 
 @dataclass(frozen=True)
 class Stopping:
-    """Converged means that no entry of the gradient, divided by its `Variables.scale`, exceeds `tolerance`."""
+    """Converged means that the `size` of the gradient, in units of `Variables.scale`, is within `tolerance`."""
 
     tolerance: float
     max_iterations: int
+
+    @staticmethod
+    def size(gradient: Tensor) -> float:
+        """The largest entry, leaving out the largest one in `_STRAGGLERS` unless it is 30 times larger still."""
+        if not len(gradient):
+            return 0.0
+        largest = gradient.abs().topk(1 + len(gradient) // _STRAGGLERS, sorted=False).values
+        return max(float(largest.min()), float(largest.max()) / 30)
 
     def exhausted(self, measure: float, what: str = "the scaled gradient") -> str:
         return (
@@ -83,7 +100,13 @@ def lbfgs(parameters: list[Tensor]) -> torch.optim.Optimizer:
     return torch.optim.LBFGS(parameters, max_iter=1, history_size=12, line_search_fn="strong_wolfe", **options)
 
 
-def descend(objective: Objective, variables: Variables, stopping: Stopping, make: MakeOptimizer | None = None) -> Steps:
+def descend(
+    objective: Objective,
+    variables: Variables,
+    stopping: Stopping,
+    make: MakeOptimizer | None = None,
+    resumed: State | None = None,
+) -> Steps:
     """Run an optimizer until the gradient vanishes. Our own L-BFGS works in units of `variables.scale`."""
     unit = variables.scale if make is None else torch.ones_like(variables.scale)
     point = (variables.read() * unit).requires_grad_()
@@ -103,12 +126,22 @@ def descend(objective: Objective, variables: Variables, stopping: Stopping, make
 
     optimizer, best, stalled = _made(make or lbfgs, point), math.inf, 0
     resolution = min((torch.finfo(p.dtype).eps for p in variables.parameters), default=0.0)
-    for iteration in range(stopping.max_iterations + 1):
-        if iteration:
+    first = iteration = 0
+    if resumed is not None:
+        first, best, stalled = resumed["progress"]
+        point.data.copy_(resumed["point"])
+        optimizer.load_state_dict(resumed["optimizer"])
+
+    def state() -> State:
+        return {"progress": (iteration, best, stalled), "point": point.detach(), "optimizer": optimizer.state_dict()}
+
+    for iteration in range(first, max(stopping.max_iterations, first) + 1):
+        if iteration > first:
             optimizer.step(closure)  # type: ignore[arg-type]
         value, gradient = evaluate()
-        size = float((gradient / variables.scale).abs().max()) if len(gradient) else 0.0
-        yield Step(value, float(gradient.norm()))
+        size = stopping.size(gradient / variables.scale)
+        if resumed is None or iteration > first:
+            yield Step(value, float(gradient.norm()), state)
         if size <= stopping.tolerance:
             return None
         best, stalled = (value, 0) if value < best or make else (best, stalled + 1)

@@ -4,10 +4,13 @@ from __future__ import annotations
 
 import math
 import time
-from collections.abc import Generator, Sequence
+from collections.abc import Callable, Generator, Sequence
 from contextlib import closing
 from dataclasses import dataclass, field
-from typing import NamedTuple, Protocol
+from typing import Any, NamedTuple, Protocol
+
+State = dict[str, Any]
+"""Tensors and built-in values."""
 
 
 class Step(NamedTuple):
@@ -15,6 +18,7 @@ class Step(NamedTuple):
 
     objective: float
     gradient_norm: float
+    state: Callable[[], State] | None = None  # from which the method can go on to its next step, if it can from here
 
 
 Steps = Generator[Step, None, "str | None"]
@@ -27,13 +31,14 @@ class Callback(Protocol):
 
 @dataclass
 class Outcome:
-    history: list[Step] = field(default_factory=list)
+    history: list[tuple[float, float]] = field(default_factory=list)  # the objective and the gradient's norm
     failure: str | None = None
     seconds: float = 0.0
 
 
-def train(steps: Steps, callbacks: Sequence[Callback]) -> Outcome:
-    outcome, begun = Outcome(), time.perf_counter()
+def train(steps: Steps, callbacks: Sequence[Callback], outcome: Outcome | None = None) -> Outcome:
+    """Run a method to its end. A given `outcome` is continued, and holds the progress if an exception ends the run."""
+    outcome, begun = outcome or Outcome(), time.perf_counter()
     with closing(steps):
         while True:
             try:
@@ -46,8 +51,9 @@ def train(steps: Steps, callbacks: Sequence[Callback]) -> Outcome:
                     f"the objective is {step.objective} at iteration {len(outcome.history)}; "
                     "lower the optimizer's learning rate, or use float64"
                 )
+            outcome.history.append((float(step.objective), float(step.gradient_norm)))
+            outcome.seconds = time.perf_counter() - begun
             for callback in callbacks:
-                callback(len(outcome.history), step)
-            outcome.history.append(step)
+                callback(len(outcome.history) - 1, step)
     outcome.seconds = time.perf_counter() - begun
     return outcome

@@ -3,30 +3,36 @@
 from __future__ import annotations
 
 from collections.abc import Callable
+from functools import partial
 
 import torch
 from torch import Tensor
 
 from dmptorch.models.couplings import Bounded
 from dmptorch.training.descent import Stopping
-from dmptorch.training.loop import Step, Steps
+from dmptorch.training.loop import State, Step, Steps
 
 _MAX_DAMPING = 1e12
 
 
-def gauss_newton(mismatch: Callable[[Tensor], Tensor], couplings: Bounded, free: Tensor, stopping: Stopping) -> Steps:
+def gauss_newton(
+    mismatch: Callable[[Tensor], Tensor], couplings: Bounded, free: Tensor, stopping: Stopping, resumed: State | None
+) -> Steps:
     """Minimise half the sum of squares of the vector `mismatch(alpha)`."""
 
     def residuals(values: Tensor) -> Tensor:
         return mismatch(couplings.spread(values))
 
-    point, damping, size = couplings.values().detach(), 0.1, 0.0
-    for _ in range(stopping.max_iterations + 1):
+    (first, point, damping), size = resumed["at"] if resumed else (0, couplings.values().detach(), 0.1), 0.0
+    for iteration in range(first, stopping.max_iterations + 1):
+        if iteration:
+            couplings.assign(point, free)
         now, slopes = residuals(point), torch.func.jacfwd(residuals)(point)
         gradient, value = slopes.T @ now, float(now @ now) / 2
         moving = free.to(point.device) & torch.where(gradient > 0, point > 0, point < 1)
         gradient, slopes = gradient * moving, slopes * moving
-        yield Step(value, float(gradient.norm()))
+        if resumed is None or iteration > first:
+            yield Step(value, float(gradient.norm()), partial(dict, at=(iteration, point, damping)))
         size = float(gradient.abs().max()) / 2  # an angle's gradient is at most half its coupling's
         if size <= stopping.tolerance:
             return None
@@ -42,5 +48,4 @@ def gauss_newton(mismatch: Callable[[Tensor], Tensor], couplings: Bounded, free:
         expected = value - float((now + slopes @ (trial - point)).square().sum()) / 2
         damping = max(damping * max(1 / 3, 1 - (2 * gain / max(expected, gain) - 1) ** 3), 1e-12)
         point = trial
-        couplings.assign(point, free)
     return stopping.exhausted(size)

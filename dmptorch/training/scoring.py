@@ -15,7 +15,7 @@ from dmptorch.inference.prior import trial_variance
 from dmptorch.inference.unknowns import Information, Unknowns
 from dmptorch.models.couplings import Bounded, repeated
 from dmptorch.training.descent import MakeOptimizer, Stopping, Variables, descend
-from dmptorch.training.loop import train
+from dmptorch.training.loop import State, train
 
 _INNER_STEPS = 25
 _MEMORY = 8
@@ -39,6 +39,14 @@ class Climber:
         self.unknowns, self.damping = unknowns, 1.0
         self.successes, self.strength = np.zeros((2, len(unknowns)))
         self.pairs: deque[tuple[np.ndarray, np.ndarray]] = deque(maxlen=_MEMORY)
+
+    def state(self) -> State:
+        arrays = [self.successes, self.strength, *(array for pair in self.pairs for array in pair)]
+        return {"damping": self.damping, "arrays": torch.from_numpy(np.stack(arrays))}
+
+    def load(self, state: State) -> None:
+        self.successes, self.strength, *rest = state["arrays"].numpy()
+        self.damping, self.pairs = state["damping"], deque(zip(rest[::2], rest[1::2], strict=True), maxlen=_MEMORY)
 
     def objective(self, point: Point) -> float:
         values = point.values
@@ -115,4 +123,4 @@ def maximise_expected(climber: Climber, evidence: Evidence, others: Variables, m
     history = train(descend(objective, variables, Stopping(1e-3, _INNER_STEPS), make), []).history
     values[own] = repeated(values[own], shift.detach().exp())
     unknowns.write(unknowns.inside(values.numpy()))
-    return max(history[0].objective - history[-1].objective, 0.0)
+    return max(history[0][0] - history[-1][0], 0.0)

@@ -66,7 +66,7 @@ class Board:
         self._histogram(last)
         self.writer.add_figure("marginals", marginals(), last, close=False)
         metrics = {
-            "objective": outcome.history[-1].objective,
+            "objective": outcome.history[-1][0],
             "seconds": outcome.seconds,
             "converged": outcome.failure is None,
         }

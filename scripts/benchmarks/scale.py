@@ -1,0 +1,133 @@
+"""Large problems, hubs, cascades in parts, and two ranks."""
+
+from __future__ import annotations
+
+import multiprocessing
+import os
+import resource
+import tempfile
+import time
+import warnings
+from collections.abc import Callable, Iterator
+from concurrent.futures import ProcessPoolExecutor
+from functools import partial
+from pathlib import Path
+
+import numpy as np
+import torch
+
+import dmptorch as dt
+from benchmarks.problems import Problem, network, simulated
+
+
+def sparse_graph(edges: int) -> dt.Graph:
+    """A ring plus a random matching: degree 3, with few short loops."""
+    nodes = edges // 3 + edges // 3 % 2
+    pairs = np.vstack(
+        [
+            np.stack([np.arange(nodes), np.roll(np.arange(nodes), 1)], 1),
+            np.random.default_rng(0).permutation(nodes).reshape(-1, 2),
+        ]
+    )
+    pairs = np.unique(np.sort(pairs, axis=1), axis=0).T
+    return dt.Graph(np.hstack([pairs, pairs[::-1]]))
+
+
+def quarter_hidden(graph: dt.Graph, cascades: int, horizon: int, strongest: float = 1.0) -> Problem:
+    rng = np.random.default_rng(0)
+    truth, unseen = strongest * rng.random(graph.num_edges), rng.random(graph.num_nodes) < 0.25
+    full = dt.simulate(dt.SI(graph, truth), cascades, horizon, sources="one", initial=~unseen)
+    return Problem(graph, truth, full.hide([graph.labels[node] for node in np.flatnonzero(unseen)]))
+
+
+def _measure(make: Callable[[], dt.Graph], method: object, *shape: float) -> str:
+    warnings.simplefilter("ignore", dt.FitWarning)
+    small = quarter_hidden(sparse_graph(300), 200, 5)
+    dt.fit(dt.SI(small.graph), small.seen, method)
+    begun = time.perf_counter()
+    problem = quarter_hidden(make(), *shape)
+    result = dt.fit(dt.SI(problem.graph), problem.seen, method)
+    seconds, peak = time.perf_counter() - begun, resource.getrusage(resource.RUSAGE_SELF).ru_maxrss / 2**20
+    return (
+        f"{problem.seen.num_events / len(problem.seen):.0f} seen events a cascade; {result}: "
+        f"{seconds:.1f} s, {peak:.2f} GiB, error {problem.error(result.alpha):.4f}, "
+        f"best constant {problem.error(np.median(problem.truth)):.4f}"
+    )
+
+
+def apart(*arguments: object) -> str:
+    """Simulate and fit in a new process, whose peak memory is then its own."""
+    with ProcessPoolExecutor(1, multiprocessing.get_context("spawn")) as pool:
+        return pool.submit(_measure, *arguments).result()
+
+
+def million(method: str) -> Callable[[Path | None], Iterator[str]]:
+    def run(_: Path | None) -> Iterator[str]:
+        """1,000,000 edges and 1,000,000 cascades, a quarter of the nodes hidden."""
+        yield apart(partial(sparse_graph, 1_000_000), method, 1_000_000, 7)
+
+    return run
+
+
+def growth(_: Path | None) -> Iterator[str]:
+    """Ten times the edges, the cascades or the horizon. The last pair is on a graph that cascades fill."""
+    cases = {"base": (10_000, 10_000, 7), "10x edges": (100_000, 10_000, 7), "10x cascades": (10_000, 100_000, 7)}
+    cases |= {"short": (300, 5000, 6, 1.0), "10x horizon": (300, 5000, 60, 0.1)}
+    for method in (dt.EM(refine=False), "dmp-likelihood"):
+        for name, (edges, *shape) in cases.items():
+            yield f"{name}: {apart(partial(sparse_graph, edges), method, *shape)}"
+
+
+def hubs(data: Path | None) -> Iterator[str]:
+    """The default method where light cones cover everything: 5,000 cascades, couplings uniform in [0, 0.2]."""
+    if data is None:
+        raise SystemExit("give the folder of public data with --data")
+    for name in ("as20graph.txt", "lastfm-asia.csv"):
+        yield f"{name}: {apart(partial(dt.read_graph, data / 'networks' / name), 'auto', 5000, 6, 0.2)}"
+
+
+def parts(data: Path | None) -> Iterator[str]:
+    """Fitting in parts, against fitting everything together."""
+    problem = simulated(network("regular-1000", data), 20_000, 250, one_source=True)
+    for count in (1, 2, 10):
+        pieces = (problem.seen[k::count] for k in range(count))
+        result = dt.fit(dt.SI(problem.graph), pieces, dt.EM(refine=False))
+        lower, upper = (bound.numpy() for bound in result.interval())
+        coverage = ((lower <= problem.truth) & (problem.truth <= upper)).mean()
+        yield f"{count} parts: error {problem.error(result.alpha):.4f}, coverage {coverage:.2f}, {result.seconds:.1f} s"
+
+
+def _rank(rank: int, size: int, folder: str, method: object) -> float:
+    os.environ["GLOO_SOCKET_IFNAME"] = "lo"
+    warnings.simplefilter("ignore", dt.FitWarning)
+    torch.set_num_threads(1)
+    torch.distributed.init_process_group("gloo", f"file://{folder}/meeting", rank=rank, world_size=size)
+    problem = simulated(network("regular-1000", None), 10_000, 250, one_source=True)
+    dt.fit(dt.SI(problem.graph), problem.seen[:16], method)
+    torch.distributed.barrier()
+    begun = time.perf_counter()
+    dt.fit(dt.SI(problem.graph), problem.seen, method)
+    return time.perf_counter() - begun
+
+
+def ranks(_: Path | None) -> Iterator[str]:
+    """Two one-thread ranks against one, on 1,000 nodes and 10,000 cascades."""
+    for method in (dt.EM(refine=False), dt.DMPLikelihood()):
+        seconds = []
+        for size in (1, 2):
+            with (
+                tempfile.TemporaryDirectory() as folder,
+                ProcessPoolExecutor(size, multiprocessing.get_context("spawn")) as pool,
+            ):
+                seconds.append(max(pool.map(partial(_rank, size=size, folder=folder, method=method), range(size))))
+        yield f"{method.name}: one rank {seconds[0]:.1f} s, two {seconds[1]:.1f} s, {seconds[0] / seconds[1]:.2f}x"
+
+
+BENCHMARKS = {
+    "million-auto": million("auto"),
+    "million-dmp": million("dmp-likelihood"),
+    "growth": growth,
+    "hubs": hubs,
+    "parts": parts,
+    "ranks": ranks,
+}
