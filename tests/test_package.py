@@ -60,3 +60,7 @@ def test_the_examples_run_and_the_links_lead_somewhere(page, command):
                 subprocess.run(line, shell=True, check=True)
     for target in re.findall(r"\]\((?!http)([^)#]+)", text):
         assert (page.parent / target).exists(), target
+
+
+def test_the_reference_lists_every_public_name():
+    assert set(dt.__all__) <= set(re.findall(r"`(\w+)`", (ROOT / "docs" / "api.md").read_text()))

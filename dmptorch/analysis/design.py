@@ -86,7 +86,9 @@ def design_couplings(
     refuse((predicted - wanted).abs(), predicted, "at odds with the others, and the best found is {:.3g}; relax some")
     drawn = simulate(model, _draws(model), horizon, initial=initial, seed=seed)
     simulated = drawn.statistics().marginals.cumsum(dim=1)[node, time].numpy()
-    table = pd.DataFrame(list(targets), columns=["node", "time"]).assign(target=wanted, predicted=predicted)
+    table = pd.DataFrame(list(targets), columns=["node", "time"]).assign(
+        target=wanted.numpy(), predicted=predicted.numpy()
+    )
     table = table.assign(simulated=simulated, stderr=np.sqrt(simulated * (1 - simulated).clip(0) / len(drawn)))
     if (miss := (table["simulated"] - table["target"]).abs() - 3 * table["stderr"]).max() > tolerance:
         message = f"loops bias DMP here: simulation misses a target by over {miss.max():.2f}; see the design's table"

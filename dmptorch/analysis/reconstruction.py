@@ -48,9 +48,11 @@ class Reconstruction:
         """One row a node: its chance of having activated, its likeliest time if it did, and its likeliest infector."""
         import pandas as pd
 
-        chance, time = self.times[:, :-1].max(dim=1)
-        nodes = pd.DataFrame({"node": self.graph._labels.take(np.arange(len(time))), "active": 1 - self.times[:, -1]})
-        nodes["time"] = pd.Series(time, dtype="Int64").mask(chance.numpy() < 1e-12)
+        chance, time = (part.numpy() for part in self.times[:, :-1].max(dim=1))
+        nodes = pd.DataFrame(
+            {"node": self.graph._labels.take(np.arange(len(time))), "active": 1 - self.times[:, -1].numpy()}
+        )
+        nodes["time"] = pd.Series(time, dtype="Int64").mask(chance < 1e-12)
         nodes["time_chance"] = chance
         edges = edge_table(self.graph, chance=self.transmitted).astype({"source": object}).set_axis(self.graph._target)
         best = edges[edges["chance"] > 1e-12].sort_values("chance", ascending=False, kind="stable")

@@ -12,7 +12,7 @@ import torch
 
 from dmptorch.analysis.calibration import calibration
 from dmptorch.data.cascades import Cascades
-from dmptorch.data.errors import FitWarning
+from dmptorch.data.errors import FitWarning, Unsuited
 from dmptorch.data.statistics import source_probabilities
 from dmptorch.estimators.fit import fit
 from dmptorch.estimators.method import Problem
@@ -63,7 +63,7 @@ def evaluate(
 
     test, notes = aligned(model, cascades), list[str]()
     sources = source_probabilities(test, hidden_sources)
-    Problem(model, test, sources, torch.zeros(0), seed).need_local_likelihood("evaluate")
+    check_scorable(model, test)
     if train is None:
         notes.append("the baselines were fitted to the held-out cascades themselves, which favours them")
     models = {"fit": model}
@@ -87,6 +87,14 @@ def evaluate(
         rows.append((name, values[name].sum() / len(test), *_gap(values["fit"], values[name], sizes), brier))
     scores = pd.DataFrame(rows, columns=["model", "log_likelihood", "behind_fit", "stderr", "brier"])
     return Evaluation(scores, pd.concat(tables, ignore_index=True), len(test), tuple(notes))
+
+
+def check_scorable(model: Process, cascades: Cascades) -> None:
+    if not model._has_local_likelihood or (model.continuous and not cascades._is_complete):
+        raise Unsuited(
+            f"there is no held-out likelihood for {type(model).__name__} on these cascades; "
+            "leave out the validation, or compare simulations of the fit with the data"
+        )
 
 
 def _baselines(model: Process) -> dict[str, Process]:

@@ -39,7 +39,13 @@ def _targets(path: str) -> dict:
     table, place = read_table(path, wanted=("node", "time", "active")), f"{path}, line"
     if not {"node", "time", "active"} <= set(table.columns):
         raise dt.InputError(f"{path} needs the columns node, time and active, and has {list(table.columns)}")
-    keys = list(zip(table["node"], numbers(table["time"], place).tolist(), strict=True))
+    keys = list(
+        zip(
+            table["node"],
+            [int(t) if t.is_integer() else t for t in numbers(table["time"], place).tolist()],
+            strict=True,
+        )
+    )
     if (again := pd.Series(keys).duplicated()).any():
         raise dt.InputError(
             f"{place} {table.index[again.argmax()]}: this node and time have a target already; keep one"

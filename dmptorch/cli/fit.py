@@ -14,6 +14,7 @@ import numpy as np
 import torch
 
 import dmptorch as dt
+from dmptorch.analysis.validation import check_scorable
 from dmptorch.cli import inputs
 from dmptorch.cli.main import say
 from dmptorch.data.team import current_team
@@ -90,6 +91,8 @@ def _fit_couplings(options: Namespace, method: str | Method, share: float | None
     if options.chunk_rows is None:
         (whole,) = seen
         whole = own_share(model.graph, whole, current_team())
+    if whole and share:
+        check_scorable(model, whole)
     parts, watching = whole.split(share) if whole and share else None, inputs.watching(options, model)
     beside = next(
         (path for path in (options.save, options.out) if path and (os.path.isfile(path) or not os.path.exists(path))),
@@ -152,7 +155,9 @@ def _method(options: Namespace) -> str | Method:
         if not hasattr(PRESETS.get(options.method), name):
             takers = ", ".join(method for method, preset in PRESETS.items() if hasattr(preset, name))
             flag = _SETTINGS[name].replace("_", "-")
-            raise dt.InputError(f"--{flag} is not an option of {options.method}; use --method with {takers}")
+            raise dt.InputError(
+                f"--{flag} is not an option of {options.method}; name the method with --method: {takers}"
+            )
     if "prior" in given:
         given["prior"] = _prior(given["prior"])
     return replace(PRESETS[options.method], **given) if given else options.method

@@ -27,4 +27,7 @@ def run(options: Namespace) -> None:
     columns = {"activates": marginals.flatten(), "active": marginals.cumsum(dim=1).flatten().clamp(max=1)}
     if isinstance(model, SIR):
         _, columns["infected"], columns["recovered"] = model.states(initial, options.horizon).detach().view(-1, 3).T
-    write_table(pd.DataFrame(columns, index).round(12).reset_index(), options.out)
+    write_table(
+        pd.DataFrame({name: column.numpy() for name, column in columns.items()}, index).round(12).reset_index(),
+        options.out,
+    )

@@ -103,6 +103,7 @@ def from_records(
         f"Cascades left out for having no events ({some(seen.names[~watched & empty], 3)})": np.sum(~watched & empty),
         f"Cascades without events ({some(seen.names[watched & empty], 3)})": np.sum(watched & empty),
         "Cascades censored before the horizon": np.count_nonzero(watched & (end < horizon)),
+        "Sources at time 0 beyond each cascade's first": int((sources - 1).clip(min=0).sum()),
         "Cascades with several sources at time 0": np.count_nonzero(sources > 1),
     }
     notes += [f"{what}: {count:,}." for what, count in counts.items() if count]

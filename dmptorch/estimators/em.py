@@ -129,7 +129,9 @@ class _Fit:
                 distance = max(distance, moved)
                 point = self.point = self._evaluate(self.unknowns.read(), infer)
             due = self.teacher.is_learning and (distance <= max(tolerance, 0.5) or self.waited >= 3)
-            counts = climber.counts(point, variance, target if distance < 2 else point.values)
+            # A plain Newton step, which takes out exactly what the present prior put in.
+            plain = climber.moved(point.values, self.unknowns.blocks.times(inverse, climber.gradient(point)))
+            counts = climber.counts(point, variance, plain)
             changed = self.teacher.revise(counts, learn=due)
             if changed:
                 after = climber.moved(point.values, climber.direction(point, inverse))

@@ -79,7 +79,7 @@ def learn_edges(
             "give more cascades, or lower the threshold"
         )
     model = process(Graph(graph.edge_index[:, kept], labels=graph.labels), tied=bool(tied))
-    wrong = (1 - confidence[kept]).sum()
+    wrong = ((1 - confidence.clip(max=1)) * ~certain)[kept].sum()
     notes = [f"kept {len(kept):,} of {graph.num_edges:,} candidate edges, of which about {wrong:.1f} are false"]
     if strays := len(support.unexplained(model, cascades, problem.sources)):
         model._add_background(np.full(graph.num_nodes, 0.01 / max(cascades.horizon, 1)))

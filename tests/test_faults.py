@@ -1,0 +1,171 @@
+"""Checkpoints, Ctrl-C, updates, cascades in parts, and stored files."""
+
+import os
+import random
+import signal
+import subprocess
+import sys
+import time
+from pathlib import Path
+
+import networkx as nx
+import numpy as np
+import pandas as pd
+import pytest
+import torch
+from conftest import ROOT
+from oracles import couplings
+
+import dmptorch as dt
+from dmptorch.io import archive
+from dmptorch.training.checkpoints import Best
+
+RING = dt.Graph.from_networkx(nx.cycle_graph(6))
+TRUTH = couplings(RING)
+
+
+@pytest.fixture(scope="module")
+def seen():
+    return dt.simulate(dt.SI(RING, TRUTH), 2000, 5).hide([0, 2, 4])
+
+
+@pytest.fixture
+def stop_at(monkeypatch):
+    """Make fits raise when they reach an iteration."""
+
+    def arm(when, error):
+        def stopping(self, iteration, step, keep=Best.__call__):
+            keep(self, iteration, step)
+            if iteration == when:
+                monkeypatch.undo()
+                raise error
+
+        monkeypatch.setattr(Best, "__call__", stopping)
+
+    return arm
+
+
+@pytest.mark.filterwarnings("ignore::dmptorch.FitWarning")
+@pytest.mark.parametrize(
+    "method",
+    [
+        "em",
+        dt.MLE(tolerance=0.05),
+        "dmp-likelihood",
+        dt.DMP(optimizer=lambda p: torch.optim.Adam(p, lr=0.05), max_iterations=12),
+        dt.DMP(solver="online", max_iterations=12),
+        dt.DMP(solver="gauss-newton", max_iterations=5),
+        dt.HTS(samples=10, tolerance=0, max_iterations=5),
+    ],
+)
+def test_a_resumed_fit_ends_where_an_unbroken_one_does(seen, method, stop_at, tmp_path):
+    whole = dt.fit(dt.SI(RING), seen, method)
+    for when in {2, len(whole.history) - 1}:
+        saving = {"checkpoint": tmp_path / f"{when}.checkpoint", "checkpoint_every": 0, "resume": True}
+        stop_at(when, MemoryError)
+        with pytest.raises(MemoryError):
+            dt.fit(dt.SI(RING), seen, method, **saving)
+        resumed = dt.fit(dt.SI(RING), seen, method, **saving)
+        assert any("resumed" in note for note in resumed.notes)
+        assert torch.equal(resumed.alpha, whole.alpha)
+        assert torch.equal(resumed.history, whole.history)
+
+
+def test_a_checkpoint_is_not_overwritten_or_taken_for_another_fit(seen, tmp_path):
+    saving = {"checkpoint": tmp_path / "c", "checkpoint_every": 0}
+    dt.fit(dt.SI(RING), seen, "dmp-likelihood", **saving)
+    with pytest.raises(dt.InputError, match="earlier fit's progress"):
+        dt.fit(dt.SI(RING), seen, "dmp-likelihood", **saving)
+    with pytest.raises(dt.InputError, match="other data"):
+        dt.fit(dt.SI(RING), seen[1:], "dmp-likelihood", resume=True, **saving)
+
+
+def test_a_full_disk_does_not_stop_the_fit(seen, tmp_path, monkeypatch):
+    def full(_):
+        raise OSError(28, "No space left on device")
+
+    monkeypatch.setattr(os, "fsync", full)
+    with pytest.warns(dt.FitWarning, match="No space left"):
+        assert dt.fit(dt.SI(RING), seen, "dmp-likelihood", checkpoint=tmp_path / "c", checkpoint_every=0).converged
+
+
+def test_killing_the_command_at_random_moments_changes_nothing(command):
+    Path("g.txt").write_text("a b\nb c\nc d\nd a\n")
+    command("simulate --graph g.txt --out c.csv")
+    line = "fit c.csv --graph g.txt --method dmp --solver online --tolerance 0 --max-iterations 150"
+    command(f"{line} --out whole.csv")
+    line, saved, rng = f"{line} --out e.csv --resume --checkpoint-every 0", Path("e.csv.checkpoint"), random.Random(0)
+    for _ in range(2):
+        before = saved.stat().st_mtime_ns if saved.exists() else 0
+        child = subprocess.Popen([sys.executable, "-m", "dmptorch", *line.split()], stderr=subprocess.DEVNULL)
+        while child.poll() is None and (not saved.exists() or saved.stat().st_mtime_ns == before):
+            time.sleep(0.002)
+        time.sleep(rng.uniform(0, 0.05))
+        child.send_signal(signal.SIGKILL)
+        child.wait()
+    assert "resumed after" in command(line).err
+    assert Path("e.csv").read_text() == Path("whole.csv").read_text()
+    assert not saved.exists()
+
+
+def test_ctrl_c_keeps_the_best_so_far(seen, stop_at):
+    with pytest.warns(dt.ConvergenceWarning):
+        expected = dt.fit(dt.SI(RING), seen, dt.DMPLikelihood(max_iterations=3))
+    stop_at(3, KeyboardInterrupt)
+    with pytest.raises(dt.Interrupted) as caught:
+        dt.fit(dt.SI(RING), seen, "dmp-likelihood")
+    assert torch.equal(caught.value.result.alpha, expected.alpha)
+    assert not caught.value.result.converged
+
+
+def test_an_update_equals_fitting_everything_together(tmp_path):
+    full = dt.simulate(dt.SI(RING, TRUTH, background=0.02), 6000, 6).hide([0])
+    dt.fit(dt.SI(RING), full[:4000]).save(tmp_path / "fit.pt")
+    together, updated = dt.fit(dt.SI(RING), full), dt.fit(dt.load(tmp_path / "fit.pt"), full[4000:])
+    assert ((updated.alpha - together.alpha).abs() < together.stderr).all()
+    torch.testing.assert_close(updated.stderr, together.stderr, rtol=0.15, atol=0)
+    torch.testing.assert_close(updated.model.background[1:], together.model.background[1:], rtol=0.1, atol=0)
+
+
+def test_parts_resume_too(seen, tmp_path):
+    def parts(fail):
+        yield from (seen[:700], seen[700:1400])
+        if fail:
+            raise MemoryError
+        yield seen[1400:]
+
+    saving = {"checkpoint": tmp_path / "c", "checkpoint_every": 0, "resume": True}
+    with pytest.raises(MemoryError):
+        dt.fit(dt.SI(RING), parts(True), **saving)
+    assert torch.equal(dt.fit(dt.SI(RING), parts(False), **saving).alpha, dt.fit(dt.SI(RING), parts(False)).alpha)
+
+
+def test_chunks_and_updates_from_the_command_line(command):
+    Path("g.txt").write_text("a b\nb c\n")
+    command("simulate --graph g.txt --cascades 3000 --out c.csv")
+    command("fit c.csv --graph g.txt --out whole.csv --save fit.pt")
+    assert (
+        "parts, each updating" in command("fit c.csv --graph g.txt --horizon 10 --chunk-rows 2000 --out parts.csv").err
+    )
+    command("fit c.csv --update fit.pt --save fit.pt --out twice.csv")
+    whole, parts, twice = (pd.read_csv(f"{name}.csv") for name in ("whole", "parts", "twice"))
+    np.testing.assert_allclose(parts["alpha"], whole["alpha"], atol=0.004)
+    np.testing.assert_allclose(twice["stderr"], whole["stderr"] / 2**0.5, rtol=0.1)
+
+
+@pytest.mark.parametrize("version", range(1, archive.FORMAT_VERSION + 1))
+def test_a_file_of_each_format_version_opens_whole(version):
+    stored = ROOT / "tests" / "stored" / f"result-v{version}"
+    result = dt.load(stored.with_suffix(".pt"))
+    pd.testing.assert_frame_equal(
+        result.to_frame(), pd.read_csv(stored.with_suffix(".csv")), check_dtype=False, rtol=1e-4
+    )
+    assert (type(result.model), result.model.background.shape, result.method) == (dt.IC, (3,), "em")
+
+
+def test_kernels_run_where_no_cache_can_be_written():
+    from dmptorch.kernels.jit import kernel
+
+    names = {}
+    exec("def twice(x): return 2 * x", names)  # like a read-only install, it has no place for a cache
+    assert kernel(names["twice"])(21) == 42
