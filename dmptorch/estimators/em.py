@@ -29,6 +29,7 @@ _ROUNDS = 24  # of Gibbs sampling, repeated once unless good and twice if poor; 
 _SAMPLED_STEPS = 9e8  # of a port, over those rounds
 _GOOD_SAMPLE, _POOR_SAMPLE = 0.5, 1.0  # standard errors
 _GAIN = 0.7
+_LATE_LESSONS = (2, 5)  # the rounds of burn-in in which the prior is learned again
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -36,7 +37,7 @@ class EM(Method):
     """Infers the unknown times of each cascade, and gives each coupling's posterior mean.
 
     It has converged when the step that is left is below `tolerance` standard errors in the root mean square, and
-    below ten times that for every coupling.
+    below ten times that for all but one coupling in a thousand.
 
     Args:
         prior: `"learned"` from the data, a `Prior`, or `None` for maximum likelihood.
@@ -129,10 +130,7 @@ class _Fit:
                 distance = max(distance, moved)
                 point = self.point = self._evaluate(self.unknowns.read(), infer)
             due = self.teacher.is_learning and (distance <= max(tolerance, 0.5) or self.waited >= 3)
-            # A plain Newton step, which takes out exactly what the present prior put in.
-            plain = climber.moved(point.values, self.unknowns.blocks.times(inverse, climber.gradient(point)))
-            counts = climber.counts(point, variance, plain)
-            changed = self.teacher.revise(counts, learn=due)
+            changed = self.teacher.revise(self._counts(inverse), learn=due)
             if changed:
                 after = climber.moved(point.values, climber.direction(point, inverse))
                 change = self._distance(target, after, variance)
@@ -147,6 +145,12 @@ class _Fit:
             if len(self.unknowns):
                 self._step_once(infer, inverse if climber.damping < 1e-5 and not changed else None)
             yield self._step()
+
+    def _counts(self, inverse: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        """What the data say of each unknown. A plain Newton step takes out what the present prior put in."""
+        climber, point, blocks = self.climber, self.point, self.unknowns.blocks
+        plain = climber.moved(point.values, blocks.times(inverse, climber.gradient(point)))
+        return climber.counts(point, inverse[blocks.diagonal], plain)
 
     def _step_once(self, infer: Callable[[Scoring], Evidence], inverse: np.ndarray | None) -> None:
         climber, point = self.climber, self.point
@@ -172,7 +176,7 @@ class _Fit:
 
     def _distance(self, values: np.ndarray, target: np.ndarray, variance: np.ndarray) -> float:
         gap = np.abs(self.unknowns.angles(target) - self.unknowns.angles(values)) / np.sqrt(variance)
-        return max(float(np.sqrt(np.mean(gap**2))), float(gap.max()) / 10) if len(gap) else 0.0
+        return max(float(np.sqrt(np.mean(gap**2))), Stopping.size(torch.from_numpy(gap)) / 10) if len(gap) else 0.0
 
     def _step(self, resumable: bool = True) -> Step:
         norm = float(np.linalg.norm(self.climber.gradient(self.point)))
@@ -210,6 +214,8 @@ class _Fit:
             yield self._step(resumable=False)
             self._move_others()
             values = self.unknowns.read()
+            if len(visited) in _LATE_LESSONS and any(self.teacher.learned):  # belief propagation biased the prior too
+                self.teacher.revise(self._counts(climber.inverse(self.point)), learn=True)
             # The noise of a score is that of the missing information, over the number of sweeps.
             damped = climber.inverse(self.point, 1 / sweeps)
             values = climber.moved(values, _GAIN * climber.direction(self.point, damped))

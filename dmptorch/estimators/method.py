@@ -208,8 +208,8 @@ class Method:
     Args:
         optimizer: makes a torch optimizer from a list of parameters, as `lambda p: torch.optim.Adam(p, lr=0.05)`
             does. The default is L-BFGS with a line search.
-        tolerance: the fit has converged when no entry of the scaled gradient is larger. For a likelihood, that is
-            roughly the distance left to go, in standard errors.
+        tolerance: the fit has converged when at most one entry in a thousand of the scaled gradient is larger.
+            For a likelihood, that is roughly the distance left to go, in standard errors.
         max_iterations: after these the fit stops, and says that it did not converge.
     """
 
