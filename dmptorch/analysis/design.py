@@ -181,7 +181,7 @@ def _own(model: Process) -> Process:
         raise InputError(
             f"the model is a {type(model).__name__}; give one in whole steps, such as result.model of dt.SI"
         )
-    model = copy.deepcopy(model, {id(model._plan): model._plan}).cpu().double().requires_grad_(False)
+    model = copy.deepcopy(model).cpu().double().requires_grad_(False)
     if not isinstance(model.couplings, Bounded):
         model.couplings = Bounded(model.alpha)
     model.couplings.requires_grad_(True)

@@ -94,7 +94,7 @@ class _Forecast:
         self.scale, self.worlds = whole("num_cascades", num_cascades, 1) / _PILOTS, []
         rng, guess = np.random.default_rng(key(seed, 8)), model.couplings.values().numpy(force=True).clip(0.01, 0.99)
         for _ in range(_WORLDS):
-            world = copy.deepcopy(model, {id(model._plan): model._plan}).cpu().double().requires_grad_(True)
+            world = copy.deepcopy(model).cpu().double().requires_grad_(True)
             assert isinstance(world.couplings, Bounded)
             shape = _DOUBT / 2 / np.minimum(guess, 1 - guess)
             world.couplings.assign(torch.from_numpy(rng.beta(shape * guess, shape * (1 - guess))))

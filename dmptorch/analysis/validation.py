@@ -100,7 +100,7 @@ def check_scorable(model: Process, cascades: Cascades) -> None:
 def _baselines(model: Process) -> dict[str, Process]:
     edges, baselines = model.graph.num_edges, {}
     for name, value in (("no network", 0.0), ("one coupling", float(model.alpha.detach().mean()))):
-        baseline = baselines[name] = copy.deepcopy(model, {id(model._plan): model._plan}).double().cpu()
+        baseline = baselines[name] = copy.deepcopy(model).double().cpu()
         values, group = torch.full((edges,), value, dtype=torch.float64), torch.zeros(edges, dtype=torch.long)
         baseline.couplings = Bounded(values, group, rates=model.continuous)
     baselines["no network"].requires_grad_(False)

@@ -15,7 +15,7 @@ from dmptorch.training.loop import train
 
 def fresh(problem: Problem) -> Problem:
     """A copy that a fit can change."""
-    model = copy.deepcopy(problem.model, {id(problem.model._plan): problem.model._plan})
+    model = copy.deepcopy(problem.model)
     return replace(problem, model=model, notes=[], cautions=[], resumed=None)
 
 

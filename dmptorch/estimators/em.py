@@ -215,7 +215,8 @@ class _Fit:
             self._move_others()
             values = self.unknowns.read()
             if len(visited) in _LATE_LESSONS and any(self.teacher.learned):  # belief propagation biased the prior too
-                self.teacher.revise(self._counts(climber.inverse(self.point)), learn=True)
+                variance = climber.inverse(self.point)[self.unknowns.blocks.diagonal]
+                self.teacher.revise(climber.counts(self.point, variance, values), learn=True)
             # The noise of a score is that of the missing information, over the number of sweeps.
             damped = climber.inverse(self.point, 1 / sweeps)
             values = climber.moved(values, _GAIN * climber.direction(self.point, damped))

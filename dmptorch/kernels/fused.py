@@ -32,6 +32,9 @@ class Plan:
         self.max_degree = max(int(np.diff(wiring.ptr).max()), 1)
         self.size = len(wiring.twin) + len(wiring.ptr)
 
+    def __deepcopy__(self, memo: dict[int, Any]) -> Plan:
+        return self
+
     def marginals(self, initial: Tensor, edges: Callable[[], Edges], law: Filter | Tensor, horizon: int) -> Tensor:
         """`[..., N, T + 1]`. Derivatives of the gradient go through the scatter back end, which needs the `edges`.
 

@@ -12,9 +12,8 @@ from dmptorch.data.graph import Graph
 from dmptorch.data.team import Team
 from dmptorch.inference.classes import starting_places
 from dmptorch.io.archive import digest
-from dmptorch.kernels.lanes import WIDTH
 
-_IMBALANCE = 1.2
+_RUNS = 8  # of neighbouring cascades for each rank: enough to even out their cost
 
 
 def own_share(graph: Graph, cascades: Cascades, team: Team) -> Cascades:
@@ -31,13 +30,7 @@ def own_share(graph: Graph, cascades: Cascades, team: Team) -> Cascades:
     if len(set(contents)) == 1 and cascades._team.size == 1:
         if len(cascades) < team.size:
             raise InputError(f"there are {len(cascades)} cascades for {team.size} ranks; start fewer ranks")
-        owner, turn = (
-            starting_places(graph, cascades._events) // WIDTH % team.size,
-            np.arange(len(cascades)) % team.size,
-        )
-        owner = np.where(np.diff(cascades._events.ptr) > 0, owner, turn)
-        loads = np.bincount(owner, minlength=team.size)
-        cascades = cascades[
-            (turn if loads.max() > _IMBALANCE * loads.mean() or not loads.all() else owner) == team.rank
-        ]
+        order = np.argsort(starting_places(graph, cascades._events), kind="stable")
+        runs = np.array_split(order, _RUNS * team.size) if len(order) >= _RUNS * team.size else order[:, None]
+        cascades = cascades[np.sort(np.concatenate(runs[team.rank :: team.size]))]
     return replace(cascades, _team=team, recoveries=cascades.recoveries and replace(cascades.recoveries, _team=team))

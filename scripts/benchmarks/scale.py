@@ -102,7 +102,7 @@ def _rank(rank: int, size: int, folder: str, method: object) -> float:
     warnings.simplefilter("ignore", dt.FitWarning)
     torch.set_num_threads(1)
     torch.distributed.init_process_group("gloo", f"file://{folder}/meeting", rank=rank, world_size=size)
-    problem = simulated(network("regular-1000", None), 10_000, 250, one_source=True)
+    problem = simulated(sparse_graph(6000), 30_000, 500, one_source=True)
     dt.fit(dt.SI(problem.graph), problem.seen[:16], method)
     torch.distributed.barrier()
     begun = time.perf_counter()
@@ -111,7 +111,7 @@ def _rank(rank: int, size: int, folder: str, method: object) -> float:
 
 
 def ranks(_: Path | None) -> Iterator[str]:
-    """Two one-thread ranks against one, on 1,000 nodes and 10,000 cascades."""
+    """Two one-thread ranks against one, on 2,000 nodes and 30,000 cascades."""
     for method in (dt.EM(refine=False), dt.DMPLikelihood()):
         seconds = []
         for size in (1, 2):
