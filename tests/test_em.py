@@ -131,7 +131,8 @@ def test_a_seed_gives_the_same_fit_on_any_number_of_threads(threads):
     for count in (1, 3):
         threads(count)
         fits.append(dt.fit(dt.SI(graph), seen, dt.EM(sweeps=8)))
-    torch.testing.assert_close(fits[0].alpha, fits[1].alpha, rtol=0, atol=1e-9)
+    torch.testing.assert_close(fits[0].alpha, fits[1].alpha, rtol=0, atol=0)
+    assert torch.get_num_threads() == 3
 
 
 @pytest.mark.parametrize(("graph", "slack"), [(random_tree(2), 1e-3), (random_graph(1, nodes=5, edges=8), 0.01)])

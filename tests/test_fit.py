@@ -96,3 +96,11 @@ def test_every_method_writes_the_same_tags(full, method, tmp_path):
     assert (tags["histograms"], sorted(tags["images"])) == (["couplings"], ["marginals", "true_vs_learned"])
     assert log.PluginTagToContent("hparams")
     assert log.Scalars("error")[-1].value == pytest.approx(np.abs(result.alpha.numpy() - TRUTH).mean(), rel=1e-5)
+
+
+def test_the_optimizer_for_many_couplings_finds_the_same_optimum(full, monkeypatch):
+    expected = dt.fit(dt.SI(GRAPH), full[:3000], "dmp-likelihood")
+    monkeypatch.setattr("dmptorch.estimators.dmp_likelihood._MANY_COUPLINGS", 0)
+    found = dt.fit(dt.SI(GRAPH), full[:3000], "dmp-likelihood")
+    assert len(found.history) != len(expected.history)
+    torch.testing.assert_close(found.alpha, expected.alpha, rtol=0, atol=2e-3)

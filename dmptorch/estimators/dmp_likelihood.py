@@ -3,8 +3,9 @@
 from __future__ import annotations
 
 from collections.abc import Iterator
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
+import torch
 from torch import Tensor
 
 from dmptorch.data.errors import Unsuited, real
@@ -17,10 +18,19 @@ from dmptorch.training.descent import Objective, Stopping
 from dmptorch.training.loop import Steps
 from dmptorch.training.objectives import pooled_log_likelihood
 
+_MANY_COUPLINGS = 20_000
+
+
+def _rprop(parameters: list[Tensor]) -> torch.optim.Optimizer:
+    """Among very many couplings some always land near a bound, and their steep slopes would rule a line search."""
+    return torch.optim.Rprop(parameters, lr=0.1, step_sizes=(1e-9, 0.2))
+
 
 @dataclass(frozen=True, kw_only=True)
 class DMPLikelihood(Method):
     """Maximises the sum of count times log marginal, with one DMP run for each distinct set of sources.
+
+    Above 20,000 couplings the default optimizer is Rprop.
 
     Args:
         shrinkage: the weight, in transmission trials, of a pull towards the mean coupling. It settles what the
@@ -46,7 +56,9 @@ class DMPLikelihood(Method):
                 raw = couplings.raw[free]
                 yield self.shrinkage / 2 / problem.team.size * (raw - raw.mean()).square().sum()
 
-        return self._descend(problem, objective, problem.variables(prior=self.shrinkage))
+        many = free is not None and int(free.sum()) > _MANY_COUPLINGS
+        method = replace(self, optimizer=_rprop) if many and self.optimizer is None else self
+        return method._descend(problem, objective, problem.variables(prior=self.shrinkage))
 
     def _log_likelihood(self, problem: Problem) -> Objective:
         model, cascades = problem.model, problem.cascades

@@ -15,6 +15,7 @@ from dmptorch.inference import uncertainty
 from dmptorch.inference.evidence import Evidence
 from dmptorch.inference.expectation import Expectation
 from dmptorch.inference.prior import Prior
+from dmptorch.kernels.jit import torch_on_one_thread
 from dmptorch.kernels.ledger import Scoring
 from dmptorch.kernels.random import key
 from dmptorch.training.descent import Stopping
@@ -76,6 +77,10 @@ class _Fit:
         self.is_exact, self.waited = False, 0  # whether elimination has taken over; iterations since the last lesson
 
     def steps(self) -> Steps:
+        with torch_on_one_thread():
+            return (yield from self._stages())
+
+    def _stages(self) -> Steps:
         expectation, tolerance, resumed = self.expectation, self.method._stopping.tolerance, self.problem.resumed
         rough, values, failure = expectation.loopy is not None, self.unknowns.read(), None
         if resumed is not None:
