@@ -26,6 +26,9 @@ class Sources(NamedTuple):
     visible: float  # any other
     lead: int = 0  # how many steps before time 0 a cascade may have begun among the hidden nodes
 
+    def by_node(self, cascades: Cascades) -> np.ndarray:
+        return np.where(cascades._visible, self.visible, self.hidden)
+
 
 def source_probabilities(cascades: Cascades, hidden_sources: bool | float | None) -> Sources:
     """Hidden nodes are never sources if each cascade has exactly one visible source, and else as often as others."""

@@ -8,6 +8,7 @@ from dataclasses import replace
 import numpy as np
 
 from dmptorch.estimators.method import Method, Problem
+from dmptorch.inference.prior import to_angles
 from dmptorch.inference.uncertainty import Uncertainty, noncommittal
 from dmptorch.kernels.random import key
 from dmptorch.training.loop import train
@@ -31,7 +32,7 @@ def resample(method: Method, start: Problem, fitted: Problem, resamples: int) ->
         problem = replace(fresh(start), cascades=start.cascades[rng.integers(count, size=count)])
         failures += train(method._steps(problem), []).failure is not None
         values = problem.model.alpha.double().numpy(force=True)
-        angles.append(2 * np.sqrt(values) if rates else np.arcsin(2 * values - 1))
+        angles.append(to_angles(values, rates))
     if failures:
         fitted.cautions.append(f"{failures} of {resamples} bootstrap fits did not converge; raise max_iterations")
     values = fitted.model.alpha.double().numpy(force=True)

@@ -94,7 +94,7 @@ class Problem:
         )
         if not isinstance(couplings := self.model.couplings, Bounded):
             return ~mute
-        return (couplings.spread(couplings.sum_over_groups(torch.from_numpy(~mute).double())) > 0).numpy()
+        return couplings.with_tied(torch.from_numpy(~mute)).numpy()
 
     @cached_property
     def groups(self) -> Groups:
@@ -152,8 +152,7 @@ class Problem:
         """Maximum likelihood from counted trials. With a mask of `edges`, only their couplings move."""
         problem, couplings = self, self.model.couplings
         if edges is not None and isinstance(couplings, Bounded):
-            others = couplings.spread(couplings.sum_over_groups(edges.double())) == 0
-            problem = replace(self, frozen=self.frozen | others)
+            problem = replace(self, frozen=self.frozen | ~couplings.with_tied(edges))
         stopping = Method._default_stopping
         return descend(lambda: [-trials.log_likelihood(self.model._cells())], problem.variables(), stopping, optimizer)
 

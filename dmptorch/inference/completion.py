@@ -29,7 +29,7 @@ class Completer:
         self.cascades, self.distinct = cascades, cascades._with(cascades._events.take(examples))
         self.first, self.last = self.distinct._bounds()
         self.times = self.last.copy()
-        prior = np.where(cascades._visible, sources.visible, sources.hidden)
+        prior = sources.by_node(cascades)
         chance = np.column_stack([np.where(self.last == 0, 1, (self.first == 0) * prior), self.distinct._events.end])
         self.starts, self.start = np.unique(chance, axis=0, return_inverse=True)
 

@@ -77,7 +77,7 @@ class Planner:
 
     def __init__(self, graph: Graph, cascades: Cascades, sources: Sources, groups: Groups) -> None:
         self.graph, self.cascades, self.groups = graph, cascades, groups
-        self.prior = np.where(cascades._visible, sources.visible, sources.hidden)
+        self.prior = sources.by_node(cascades)
         self.recording, events = local.recording(cascades), cascades._events
         self.width = np.where(cascades._visible & (cascades.noise is None), 1, cascades.horizon + 1)
         np.maximum.at(self.width, events.node, events.last - events.first + 1)

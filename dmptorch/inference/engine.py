@@ -42,7 +42,7 @@ def pack(
     if distinct:
         examples, kind = events.kinds()
         events, weight = events.take(examples), np.bincount(kind).astype(np.float64)
-    prior, lead = np.where(cascades._visible, sources.visible, sources.hidden), sources.lead
+    prior, lead = sources.by_node(cascades), sources.lead
     onset = _SPARE_STARTS / (len(cascades._hidden) * lead) if lead else 0.0
     if lead:
         first = np.where((events.first == 0) & (events.last == events.event_end), 0, events.first + lead)

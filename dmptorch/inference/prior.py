@@ -57,6 +57,11 @@ def trial_variance(values: np.ndarray, rates: bool) -> np.ndarray:
     return values if rates else values * (1 - values)
 
 
+def to_angles(values: np.ndarray, rates: bool) -> np.ndarray:
+    """The coordinate in which one trial carries information 1."""
+    return 2 * np.sqrt(values) if rates else np.arcsin(2 * values - 1)
+
+
 def _log_normaliser(successes: np.ndarray, trials: np.ndarray, rates: bool) -> np.ndarray:
     if rates:
         return special.gammaln(successes) - successes * np.log(trials)

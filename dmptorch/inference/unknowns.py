@@ -15,7 +15,7 @@ from torch import Tensor
 
 from dmptorch.inference.blocks import MAX_BLOCK, Blocks, cluster
 from dmptorch.inference.evidence import Evidence
-from dmptorch.inference.prior import trial_variance
+from dmptorch.inference.prior import to_angles, trial_variance
 from dmptorch.kernels.ledger import Scoring
 from dmptorch.models.couplings import Bounded
 from dmptorch.models.process import Process
@@ -101,7 +101,7 @@ class Unknowns:
             module.assign(*(torch.from_numpy(array[low:high]).view(module.raw.shape) for array in (entries, moved)))
 
     def angles(self, values: np.ndarray) -> np.ndarray:
-        return 2 * np.sqrt(values) if self.rates else np.arcsin(2 * values - 1)
+        return to_angles(values, self.rates)
 
     @torch.no_grad()
     def scoring(self) -> Scoring:

@@ -44,6 +44,10 @@ class Bounded(nn.Module):
         """From one value a group to one an item."""
         return values if self.group is None else values[self.group.to(values.device)]
 
+    def with_tied(self, mask: Tensor) -> Tensor:
+        """The items in `mask`, and all that share a value with one."""
+        return self.spread(self.sum_over_groups(mask.double())) > 0
+
     def encode(self, values: Tensor) -> Tensor:
         return values.sqrt() if self.rates else (2 * values - 1).asin()
 
