@@ -4,63 +4,118 @@ import os
 import subprocess
 import sys
 import warnings
+from pathlib import Path
 
 import networkx as nx
+import pandas as pd
+import pytest
 import torch
 from oracles import couplings
 
 import dmptorch as dt
+from dmptorch.cli.main import main
+from dmptorch.data.team import current_team
 from dmptorch.estimators.posing import pose
 
-GRAPH = dt.Graph.from_networkx(nx.random_labeled_tree(20, seed=0))
+GRAPH = dt.Graph.from_networkx(nx.florentine_families_graph())
+HIDDEN = ["Strozzi", "Albizzi", "Bischeri"]
+METHODS = {
+    "dmp": dt.DMP(max_iterations=10),
+    "dmp-star-ml": dt.DMP(horizon=4, local_ml=True, correlations=True, max_iterations=10),
+    "dmp-likelihood": dt.DMPLikelihood(max_iterations=10),
+    "mle": dt.MLE(max_iterations=3),
+    "em by messages": dt.EM(refine=False),
+    "em by elimination": "auto",
+}
 
 
-def fits():
-    full = dt.simulate(dt.SI(GRAPH, couplings(GRAPH)), 3000, 6)
-    seen = full.hide([3])
-    cases = {
-        "dmp": (seen, dt.DMP(max_iterations=20)),
-        "dmp-star-ml": (seen, dt.DMP(horizon=4, local_ml=True, correlations=True, max_iterations=10)),
-        "dmp-likelihood": (seen, "dmp-likelihood"),
-        "mle": (seen, "mle"),
-        "em, complete": (full, "em"),
-        "em": (seen, "auto"),
-    }
+def fits(divide):
+    """The couplings and error bars of many fits, to cascades of which `divide` gives this rank's."""
+    full = dt.simulate(dt.SI(GRAPH, couplings(GRAPH)), 600, 5)
+    seen, noisy = full.hide(HIDDEN), full[:100].corrupt(dt.PoissonNoise(0.1))
+    cases = {name: (seen, method) for name, method in METHODS.items()}
+    cases["em, complete"] = full, "em"
+    cases["em, snapshots"] = full.truncate([4, 5] * 300).snapshots([0, 2, 4]), dt.EM(refine=False)
+    cases["em, noise"] = noisy, dt.EM(refine=False, max_iterations=3)
+    results = {name: dt.fit(dt.SI(GRAPH), divide(cascades), method) for name, (cascades, method) in cases.items()}
+    return {name: r.alpha if r.stderr is None else torch.cat([r.alpha, r.stderr]) for name, r in results.items()}
+
+
+@pytest.fixture(scope="module")
+def ranks(tmp_path_factory):
+    """What one process finds, the folder in which two ranks then worked, and what they printed."""
     with warnings.catch_warnings(action="ignore", category=dt.FitWarning):
-        return full, {name: dt.fit(dt.SI(GRAPH), *case).alpha for name, case in cases.items()}
-
-
-def test_two_ranks_match_one_process_and_notice_a_death(tmp_path):
-    _, expected = fits()
+        alone, folder = fits(lambda cascades: cascades), tmp_path_factory.mktemp("ranks")
+    (folder / "g.txt").write_text("a b\nb c\nc d\n")
+    graph = dt.read_graph(folder / "g.txt")
+    cascades = dt.simulate(dt.SI(graph, 0.3), 900, 5, sources="one")
+    for name, part in {"": cascades, "-0": cascades[:200], "-1": cascades[200:]}.items():
+        part.to_frame().to_csv(folder / f"c{name}.csv", index=False)
     environment = os.environ | {"GLOO_SOCKET_IFNAME": "lo", "OMP_NUM_THREADS": "1"}
-    ranks = [
+    children = [
         subprocess.Popen(
-            [sys.executable, __file__, str(rank), tmp_path], env=environment, stderr=subprocess.PIPE, text=True
+            [sys.executable, __file__], cwd=folder, env=environment | {"RANK": rank}, stderr=subprocess.PIPE, text=True
         )
-        for rank in range(2)
+        for rank in "01"
     ]
     try:
-        errors = [rank.communicate(timeout=200)[1] for rank in ranks]
+        errors = [child.communicate(timeout=200)[1] for child in children]
     finally:
-        for rank in ranks:
-            rank.kill()
-    assert "rank 0 lost another rank" in errors[0], errors
-    (found, held), (other, also_held) = (torch.load(tmp_path / f"{rank}.pt") for rank in range(2))
-    assert held + also_held == 3000 > 1.5 * max(held, also_held)
-    for name, alpha in expected.items():
+        for child in children:
+            child.kill()
+    assert (folder / "1.pt").exists(), errors
+    return alone, folder, errors
+
+
+@pytest.mark.parametrize("division", ["same cascades", "own cascades", "all on one rank"])
+def test_two_ranks_match_one_process(ranks, division):
+    alone, folder, _ = ranks
+    found, other = (torch.load(folder / f"{rank}.pt")[division] for rank in range(2))
+    for name, values in alone.items():
         assert torch.equal(found[name], other[name])
-        torch.testing.assert_close(found[name], alpha, rtol=0, atol=1e-3 if name == "em" else 1e-8, msg=name)
-    torch.testing.assert_close(found["own files"], expected["dmp-likelihood"], rtol=0, atol=1e-8)
+        torch.testing.assert_close(found[name], values, rtol=0, atol=1e-8, msg=lambda text, name=name: name + text)
 
 
-if __name__ == "__main__":
-    from dmptorch.data.team import current_team
+def test_each_rank_holds_half(ranks):
+    assert [torch.load(ranks[1] / f"{rank}.pt")["held"] for rank in range(2)] == [50, 50]
 
-    rank, folder = int(sys.argv[1]), sys.argv[2]
-    torch.distributed.init_process_group("gloo", f"file://{folder}/meeting", rank=rank, world_size=2)
-    full, found = fits()
-    found["own files"] = dt.fit(dt.SI(GRAPH), full.hide([3])[rank::2], "dmp-likelihood").alpha
-    torch.save((found, len(pose(dt.SI(GRAPH), full, None, None, 0, current_team()).cascades)), f"{folder}/{rank}.pt")
+
+def test_the_command_writes_and_logs_once(ranks):
+    _, folder, errors = ranks
+    graph = dt.read_graph(folder / "g.txt")
+    alone = dt.fit(dt.SI(graph), dt.read_cascades(folder / "c.csv")).alpha.tolist()
+    assert pd.read_csv(folder / "same.csv")["alpha"].tolist() == pytest.approx(alone, abs=1e-8)
+    assert pd.read_csv(folder / "parts.csv")["alpha"].tolist() == pytest.approx(alone, abs=0.01)
+    assert (folder / "resumed.csv").read_text() == (folder / "parts.csv").read_text()
+    assert len({path.name.split(".")[-2] for path in (folder / "logs").glob("events*")}) == 1  # process numbers
+    assert "Result(" in errors[0]
+    assert "Result(" not in errors[1]
+
+
+def test_ranks_that_differ_or_die_stop_with_a_reason(ranks):
+    assert all("ranks 0 and 1 differ in their horizon (5 and 6)" in error for error in ranks[2])
+    assert "rank 0 lost another rank" in ranks[2][0]
+
+
+def be_a_rank(rank):
+    torch.distributed.init_process_group("gloo", Path("meeting").absolute().as_uri(), rank=rank, world_size=2)
+    full = dt.simulate(dt.SI(GRAPH), 100)
+    found = {
+        "same cascades": fits(lambda cascades: cascades),
+        "own cascades": fits(lambda cascades: cascades[70:] if rank else cascades[:70]),
+        "all on one rank": fits(lambda cascades: cascades[: len(cascades) * rank]),
+        "held": len(pose(dt.SI(GRAPH), full, None, None, 0, current_team()).cascades),
+    }
+    parts = "c-{rank}.csv --horizon 5 --chunk-rows 500 --checkpoint kept --checkpoint-every 0 --resume --out"
+    for line in ("c.csv --log-dir logs --out same.csv", f"{parts} parts.csv", f"{parts} resumed.csv"):
+        assert main(f"fit {line} --graph g.txt".split()) == 0
+    assert main(f"fit c.csv --graph g.txt --horizon {5 + rank}".split()) == 2
+    torch.save(found, f"{rank}.pt")
     if rank:
         os._exit(1)
     dt.fit(dt.SI(GRAPH), full)
+
+
+if __name__ == "__main__":
+    warnings.simplefilter("ignore", dt.FitWarning)
+    be_a_rank(int(os.environ["RANK"]))

@@ -165,3 +165,19 @@ def test_reconstruct_from_the_command_line(command, tmp_path):
 def test_bad_priors_are_refused(make):
     with pytest.raises(dt.InputError, match="prior"):
         make()
+
+
+def test_auto_past_its_budget_thins_the_cascades_on_hubs_and_else_takes_dmp(monkeypatch):
+    monkeypatch.setattr("dmptorch.estimators.auto._MOST_STEPS", 2e3)
+    ring, hubs = (dt.Graph.from_networkx(shape) for shape in (nx.cycle_graph(30), nx.wheel_graph(30)))
+    on_ring, on_hubs = (
+        dt.simulate(dt.SI(graph, 0.2), 4000, 5, sources="one", initial=np.arange(30) % 4 > 0).hide(range(0, 30, 4))
+        for graph in (ring, hubs)
+    )
+    with pytest.warns(dt.FitWarning, match=r"only one cascade in \d+") as caught:
+        thinned = dt.fit(dt.SI(hubs), on_hubs)
+    stride = int(str(caught[0].message).split()[6].rstrip(","))
+    assert torch.equal(thinned.alpha, dt.fit(dt.SI(hubs), on_hubs[::stride], "em").alpha)
+    assert dt.fit(dt.SI(ring), on_ring).method == "dmp-likelihood"
+    with pytest.warns(dt.FitWarning, match="has hubs"):
+        dt.fit(dt.SI(hubs), on_hubs, "dmp-likelihood")

@@ -1,5 +1,6 @@
 """Checkpoints, Ctrl-C, updates, cascades in parts, and stored files."""
 
+import itertools
 import os
 import random
 import signal
@@ -17,6 +18,7 @@ from conftest import ROOT
 from oracles import couplings
 
 import dmptorch as dt
+from dmptorch.inference.spike_slab import Sampler
 from dmptorch.io import archive
 from dmptorch.training.checkpoints import Best
 
@@ -116,6 +118,57 @@ def test_ctrl_c_keeps_the_best_so_far(seen, stop_at):
         dt.fit(dt.SI(RING), seen, "dmp-likelihood")
     assert torch.equal(caught.value.result.alpha, expected.alpha)
     assert not caught.value.result.converged
+
+
+def test_ctrl_c_makes_the_command_write_what_it_has(command):
+    Path("g.txt").write_text("a b\nb c\nc d\nd a\n")
+    command("simulate --graph g.txt --out c.csv")
+    line = "fit c.csv --graph g.txt --method dmp --solver online --tolerance 0 --out e.csv --checkpoint-every 0"
+    child = subprocess.Popen(
+        [sys.executable, "-m", "dmptorch", *line.split()],
+        stderr=subprocess.PIPE,
+        text=True,
+        preexec_fn=lambda: signal.signal(signal.SIGINT, signal.SIG_DFL),  # a background job inherits "ignore"
+    )
+    while child.poll() is None and not Path("e.csv.checkpoint").exists():
+        time.sleep(0.01)
+    child.send_signal(signal.SIGINT)
+    assert "it was interrupted" in child.communicate(timeout=100)[1]
+    assert child.returncode == 130
+    assert pd.read_csv("e.csv")["alpha"].between(0, 1).sum() == 8
+    assert Path("e.csv.checkpoint").exists()
+
+
+@pytest.mark.parametrize("times", [range(5), [0, 2, 4]])
+def test_the_search_for_edges_survives_ctrl_c_and_resumes(times, monkeypatch, tmp_path):
+    cascades = dt.simulate(dt.SI(RING, 0.4), 500, 5, sources="one").snapshots(times)
+    whole, sweep, calls = dt.learn_edges(cascades, sweeps=30), Sampler.sweep, itertools.count()
+
+    def stopping(self):
+        if next(calls) == 17:
+            raise KeyboardInterrupt
+        return sweep(self)
+
+    monkeypatch.setattr(Sampler, "sweep", stopping)
+    options = {"sweeps": 30, "checkpoint": tmp_path / "c", "checkpoint_every": 0, "resume": True}
+    with pytest.raises(dt.Interrupted) as caught:
+        dt.learn_edges(cascades, **options)
+    assert set(caught.value.result.graph.edges) >= set(RING.edges)
+    assert not caught.value.result.converged
+    resumed = dt.learn_edges(cascades, **options)
+    assert "resumed the search" in resumed.notes[0]
+    pd.testing.assert_frame_equal(resumed.to_frame(), whole.to_frame(), check_exact=True)
+
+
+def test_new_cascades_do_not_slip_into_steps_of_another_length(command):
+    Path("g.txt").write_text("a b\n")
+    for name, later in {"old": "2024-01-31 06:00", "new": "2024-01-02 06:00"}.items():
+        rows = [f"{k},a,2024-01-01 00:00\n{k},b,{later}" for k in range(5)]
+        Path(f"{name}.csv").write_text("\n".join(["cascade,node,time", *rows]))
+    command("fit old.csv --graph g.txt --save fit.pt")
+    for line in ("fit new.csv --update fit.pt", "evaluate fit.pt new.csv", "reconstruct fit.pt new.csv --cascade 0"):
+        assert "a step of 1d, but 1h was chosen" in command(line, 2).err
+        command(f"{line} --step 24h")
 
 
 def test_an_update_equals_fitting_everything_together(tmp_path):

@@ -53,3 +53,28 @@ def test_a_hidden_hub_does_not_underflow():
     assert engine_for(model, seen).propagate(model._law()).value == pytest.approx(
         eliminated(model, seen).item(), rel=1e-6
     )
+
+
+@pytest.mark.parametrize("process", ["SI", "IC", "delayed", "varying"])
+@pytest.mark.parametrize("leaves", [30, 3000])
+def test_edges_into_nodes_that_stay_inactive_weigh_their_sender(process, leaves):
+    """With 3,000 leaves, the misses of the hidden hub weigh far less than a float can hold."""
+    graph = dt.Graph(np.stack([np.arange(leaves + 1) > 0, np.arange(leaves + 1) + 1]))  # 0 -> hub -> leaves
+    alpha = np.random.default_rng(0).uniform(0.15, 0.35, (graph.num_edges, 3))
+    model = {
+        "SI": dt.SI(graph, alpha[:, 0]),
+        "IC": dt.IC(graph, alpha[:, 0]),
+        "delayed": dt.DelayedSI(graph, alpha[:, 0], profile=[0.5, 1, 0.7]),
+        "varying": dt.SI(graph, alpha),
+    }[process]
+    drawn = dt.simulate(model, 40, 5, sources=[0])
+    seen = drawn[(drawn.to_times()[:, 1] < 3).nonzero()[:2, 0]].hide([1])
+    engine, exact = engine_for(model, seen), eliminated(model, seen)
+    assert engine.sizes[0, 2] > leaves // 20
+    evidence, expected = engine.propagate(model._law()), torch.autograd.grad(exact, list(model.parameters()))
+    assert evidence.value == pytest.approx(exact.item(), rel=1e-9)
+    torch.testing.assert_close(scores(model, evidence.counts), expected, rtol=1e-6, atol=1e-6)
+    if process in ("SI", "delayed"):
+        engine.start_chains(model._law(), np.uint64(0))
+        counts = engine.sample(model._law(), np.uint64(1), 120_000 // leaves)
+        torch.testing.assert_close(scores(model, counts), expected, rtol=0.03, atol=0.05)

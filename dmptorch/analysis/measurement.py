@@ -14,7 +14,7 @@ import torch
 from dmptorch.data.cascades import Cascades
 from dmptorch.data.errors import InputError, Unsuited, steps, whole
 from dmptorch.data.statistics import Sources
-from dmptorch.estimators.method import Problem
+from dmptorch.estimators.problem import Problem
 from dmptorch.inference.prior import trial_variance
 from dmptorch.kernels.random import key
 from dmptorch.models.couplings import Bounded

@@ -13,7 +13,7 @@ from dmptorch.data.cascades import Cascades
 from dmptorch.data.errors import InputError, Unsuited
 from dmptorch.data.graph import Graph
 from dmptorch.data.statistics import source_probabilities
-from dmptorch.estimators.posing import aligned
+from dmptorch.estimators.posing import aligned, check_step
 from dmptorch.estimators.result import edge_table
 from dmptorch.inference import support
 from dmptorch.inference.engine import Engine, pack
@@ -70,6 +70,7 @@ def reconstruct(
         hidden_sources: as in `fit`, where all the cascades decide the default.
     """
     cascades, graph = aligned(model, cascades), model.graph
+    check_step(model, cascades)
     if model.continuous or not model._has_local_likelihood:
         raise Unsuited(f"cascades of {type(model).__name__} cannot be reconstructed; use a model such as dt.SI")
     sources, number = source_probabilities(cascades, hidden_sources), _number(cascades, cascade)

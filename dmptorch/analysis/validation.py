@@ -15,8 +15,8 @@ from dmptorch.data.cascades import Cascades
 from dmptorch.data.errors import FitWarning, Unsuited
 from dmptorch.data.statistics import source_probabilities
 from dmptorch.estimators.fit import fit
-from dmptorch.estimators.method import Problem
-from dmptorch.estimators.posing import aligned
+from dmptorch.estimators.posing import aligned, check_step
+from dmptorch.estimators.problem import Problem
 from dmptorch.inference import support
 from dmptorch.models.couplings import Bounded
 from dmptorch.models.process import Process
@@ -62,6 +62,7 @@ def evaluate(
     import pandas as pd
 
     test, notes = aligned(model, cascades), list[str]()
+    check_step(model, test)
     sources = source_probabilities(test, hidden_sources)
     check_scorable(model, test)
     if train is None:

@@ -9,6 +9,7 @@ from contextlib import contextmanager
 from dataclasses import replace
 from functools import partial
 from pathlib import Path
+from typing import Any
 
 import numpy as np
 import torch
@@ -23,21 +24,8 @@ from dmptorch.estimators.method import Method
 from dmptorch.io.tables import write_table
 from dmptorch.training.sharing import own_share
 
-_SETTINGS = {
-    name: name
-    for name in (
-        "max_iterations",
-        "tolerance",
-        "correlations",
-        "solver",
-        "rate",
-        "samples",
-        "prior",
-        "sweeps",
-        "max_cost",
-    )
-}
-_SETTINGS["horizon"] = "dmp_horizon"
+_SETTINGS = ("max_iterations", "tolerance", "correlations", "solver", "rate", "samples", "prior", "sweeps", "max_cost")
+_FLAGS = {name: name for name in _SETTINGS} | {"horizon": "dmp_horizon"}
 
 
 def run(options: Namespace) -> None:
@@ -50,9 +38,7 @@ def run(options: Namespace) -> None:
         try:
             (_learn_edges if learns_edges else _fit_couplings)(options, _method(options), share)
         except dt.Interrupted as stop:
-            if (
-                options.fit and options.save == options.fit
-            ):  # half an update must not replace the fit that it began from
+            if options.fit and options.save == options.fit:  # half an update must not replace the fit before it
                 options.save += ".interrupted"
             _deliver(options, stop.result)
             raise
@@ -71,15 +57,28 @@ def _ranks() -> Iterator[None]:
         torch.distributed.destroy_process_group()
 
 
+@contextmanager
+def _checkpointing(options: Namespace) -> Iterator[dict[str, Any]]:
+    """The keywords for a fit. Unless the user named it, the file lies beside an output until the block has ended."""
+    files = (
+        path for path in (options.save, options.out) if path and (os.path.isfile(path) or not os.path.exists(path))
+    )
+    path = options.checkpoint or next((f"{path}.checkpoint" for path in files), None)
+    yield {"checkpoint": path, "checkpoint_every": options.checkpoint_every, "resume": options.resume}
+    if path and not options.checkpoint and not current_team().rank:
+        Path(path).unlink(missing_ok=True)
+
+
 def _learn_edges(options: Namespace, method: str | Method, share: float | None) -> None:
-    if options.chunk_rows is not None or options.checkpoint or options.resume or current_team().size > 1:
-        raise dt.InputError("edges are learned in one piece; give --graph, or leave out chunks, checkpoints and ranks")
+    if options.chunk_rows is not None or current_team().size > 1:
+        raise dt.InputError("edges are learned in one piece; give --graph, or leave out --chunk-rows and torchrun")
     cascades, keywords = inputs.without_graph(options)
     fit: Callable[..., dt.Result] = partial(
         dt.learn_edges, process=inputs.process(options), method=method, seed=options.seed, **keywords
     )
-    parts, result = cascades.split(share) if share else None, fit(cascades, **inputs.watching(options, None))
-    _deliver(options, result)
+    parts = cascades.split(share) if share else None
+    with _checkpointing(options) as saving:
+        _deliver(options, result := fit(cascades, **inputs.watching(options, None), **saving))
     _validate(options, result, cascades, parts, fit)
 
 
@@ -87,23 +86,17 @@ def _fit_couplings(options: Namespace, method: str | Method, share: float | None
     if options.threshold is not None or options.edge_sweeps is not None:
         raise dt.InputError("--threshold and --edge-sweeps are for learning edges; add --partial, or leave them out")
     start, seen, keywords = inputs.training(options)
-    model, whole = start.model if isinstance(start, dt.Result) else start, None
+    model, whole, parts = start.model if isinstance(start, dt.Result) else start, None, None
     if options.chunk_rows is None:
         (whole,) = seen
-        whole = own_share(model.graph, whole, current_team())
-    if whole and share:
-        check_scorable(model, whole)
-    parts, watching = whole.split(share) if whole and share else None, inputs.watching(options, model)
-    beside = next(
-        (path for path in (options.save, options.out) if path and (os.path.isfile(path) or not os.path.exists(path))),
-        None,
-    )
-    checkpoint = options.checkpoint or (beside and f"{beside}.checkpoint")
-    saving = {"checkpoint": checkpoint, "checkpoint_every": options.checkpoint_every, "resume": options.resume}
-    result = dt.fit(start, whole or seen, method, **keywords, **watching, **saving)
-    _deliver(options, result)
-    if checkpoint and not options.checkpoint and not current_team().rank:
-        Path(checkpoint).unlink(missing_ok=True)
+        whole = own_share(model.graph, whole, current_team())  # now, so that the rest is freed
+        if share:
+            check_scorable(model, whole)
+            parts = whole.split(share)
+    watching = inputs.watching(options, model)
+    with _checkpointing(options) as saving:
+        result = dt.fit(start, seen if whole is None else whole, method, **keywords, **watching, **saving)
+        _deliver(options, result)
     if watching["truth"] is not None:
         say(f"mean error {dt.mean_error(result.graph, result.alpha, watching['truth'], inputs.hidden(options)):.4f}")
     if model.outside is None and result.model.outside is not None:  # the held-out cascades may be those that need it
@@ -150,17 +143,19 @@ def _deliver(options: Namespace, result: dt.Result) -> None:
 
 
 def _method(options: Namespace) -> str | Method:
-    given = {name: value for name, flag in _SETTINGS.items() if (value := getattr(options, flag)) is not None}
+    """Under `auto`, an option of `em` chooses that."""
+    given = {name: value for name, flag in _FLAGS.items() if (value := getattr(options, flag)) is not None}
+    preset = PRESETS.get(options.method, PRESETS["em"])
     for name in given:
-        if not hasattr(PRESETS.get(options.method), name):
-            takers = ", ".join(method for method, preset in PRESETS.items() if hasattr(preset, name))
-            flag = _SETTINGS[name].replace("_", "-")
+        if not hasattr(preset, name):
+            takers = ", ".join(method for method, other in PRESETS.items() if hasattr(other, name))
+            flag = _FLAGS[name].replace("_", "-")
             raise dt.InputError(
                 f"--{flag} is not an option of {options.method}; name the method with --method: {takers}"
             )
     if "prior" in given:
         given["prior"] = _prior(given["prior"])
-    return replace(PRESETS[options.method], **given) if given else options.method
+    return replace(preset, **given) if given else options.method
 
 
 def _prior(text: str) -> dt.Prior | str | None:

@@ -68,7 +68,7 @@ def _fit(parser: argparse.ArgumentParser) -> None:
     group.add_argument("--checkpoint", metavar="FILE", help="(default: beside --save or --out, until they are written)")
     group.add_argument("--checkpoint-every", type=float, default=60, metavar="SECONDS", help="(default: 60)")
     group.add_argument("--resume", action="store_true", help="go on from the checkpoint, if there is one")
-    group = parser.add_argument_group("options of a named method")
+    group = parser.add_argument_group("options of a method; under auto, they choose em")
     group.add_argument("--max-iterations", type=int, metavar="N")
     group.add_argument("--tolerance", type=float, metavar="X")
     group.add_argument("--dmp-horizon", type=int, metavar="T", help="dmp: match only the first T steps")

@@ -5,7 +5,7 @@ from __future__ import annotations
 from collections.abc import Callable, Hashable, Iterable, Iterator, Sequence
 from dataclasses import dataclass, field, replace
 from functools import wraps
-from typing import TYPE_CHECKING, Any, TypeVar, cast
+from typing import TYPE_CHECKING, Any, NamedTuple, TypeVar, cast
 
 import numpy as np
 import torch
@@ -39,6 +39,13 @@ def _also_on_recoveries(method: Observation) -> Observation:
     return cast(Observation, both)
 
 
+class Step(NamedTuple):
+    """What one step is in a table's own times."""
+
+    length: str
+    guessed: bool
+
+
 def clock(horizon: Any, continuous: bool) -> tuple[float, type]:
     """A checked horizon, and the type of the times before it."""
     return (real("horizon", horizon, strict=True), np.float64) if continuous else (steps(horizon), np.int32)
@@ -63,6 +70,7 @@ class Cascades:
     _team: Team = ALONE  # the ranks that hold the rest of a fit's cascades
     notes: tuple[str, ...] = ()  # what reading them assumed, merged and left out
     _from_first: bool = False  # time 0 is each cascade's first seen event, which need not be its start
+    _step: Step | None = None
 
     @classmethod
     def from_times(

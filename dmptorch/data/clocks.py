@@ -11,6 +11,7 @@ from typing import Any, NamedTuple
 import numpy as np
 import pandas as pd
 
+from dmptorch.data.cascades import Step
 from dmptorch.data.dates import DAY, moments, months, spell_date
 from dmptorch.data.errors import InputError, plain, real
 from dmptorch.data.records import Records
@@ -94,6 +95,7 @@ class Clock:
     monthly: bool
     continuous: bool
     notes: tuple[str, ...]
+    spelled: Step | None = None
 
     def elapsed(self, times: np.ndarray, start: np.ndarray) -> np.ndarray:
         """In steps, with their fractions."""
@@ -145,13 +147,20 @@ def choose(
             raise InputError(f"end is {end!r}, before any cascade starts; give a later one")
 
     span = survey.longest if origin is None else max(survey.latest - origin, 0)
-    if step is None:
+    if guessed := step is None:
         step = _automatic(survey, span, horizon, continuous)
         if step != 1:
             unit = "The unit of time" if continuous else "A step"
             notes.append(f"{unit} is {step if survey.dated else format(step, ',.12g')}; --step changes that.")
-    clock = Clock(origin, last, 1.0, False, continuous, tuple(notes))
-    return _with_step(clock, step, survey, span)
+    clock = _with_step(Clock(origin, last, 1.0, False, continuous, tuple(notes)), step, survey, span)
+    return replace(clock, spelled=Step(_spell_step(clock, survey.dated), guessed))
+
+
+def _spell_step(clock: Clock, dated: bool) -> str:
+    """In one way for each length, which `step=` takes."""
+    units = {"y": 12, "mo": 1} if clock.monthly else {"d": DAY, "h": 3600, "min": 60, "s": 1} if dated else {"": 1}
+    name = next((name for name, size in units.items() if round(clock.step / size, 9) % 1 == 0), list(units)[-1])
+    return f"{clock.step / units[name]:.12g}{name}"
 
 
 def _automatic(survey: Survey, span: float, horizon: float | None, continuous: bool) -> Any:

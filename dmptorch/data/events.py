@@ -72,18 +72,30 @@ class Events(NamedTuple):
         for start in range(0, len(self.end), size):
             yield self.take(np.arange(start, min(start + size, len(self.end))))
 
-    def kinds(self) -> tuple[np.ndarray, np.ndarray]:
-        """One example of each distinct cascade, and for each cascade the number of its example.
+    def by_node(self) -> Events:
+        """With the events of each cascade in the order of their nodes."""
+        keys = (self.cascade.astype(np.int64) << 32) + self.node
+        if (keys[1:] > keys[:-1]).all():
+            return self
+        rows = np.argsort(keys)
+        return self._replace(node=self.node[rows], first=self.first[rows], last=self.last[rows])
 
-        Cascades are told apart by a 64-bit hash, so two of a million are confused with chance 3e-8.
-        """
+    def hashes(self) -> np.ndarray:
+        """64 bits that tell cascades apart. Two of a million are confused with chance 3e-8."""
         code = self.node.astype(np.uint64)
         for times in (self.first, self.last):
             code = _mix(_mix(code) + times.astype(np.float64).view(np.uint64))
         sums = np.diff(np.concatenate([np.zeros(1, np.uint64), np.cumsum(code)])[self.ptr])
-        keys = sums + _mix(self.end.astype(np.float64).view(np.uint64))
-        _, examples, kind = np.unique(keys, return_index=True, return_inverse=True)
-        return examples, kind
+        return sums + _mix(self.end.astype(np.float64).view(np.uint64))
+
+    def kinds(self) -> tuple[np.ndarray, np.ndarray]:
+        """One example of each distinct cascade, in the order of their hashes, and the number of each cascade's."""
+        return np.unique(self.hashes(), return_index=True, return_inverse=True)[1:]
+
+    def merged(self, weight: np.ndarray | None = None) -> tuple[Events, np.ndarray]:
+        """The distinct cascades, and the total weight of each."""
+        examples, kind = self.kinds()
+        return self.take(examples), np.bincount(kind, weight, len(examples)).astype(np.float64)
 
 
 def _mix(code: np.ndarray) -> np.ndarray:

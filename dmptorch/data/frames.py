@@ -119,7 +119,9 @@ def from_records(
     def cascades(earliest: np.ndarray, latest: np.ndarray) -> Cascades:
         events = Events.collect(seen.cascade, node, earliest, latest, end.astype(dtype))
         events = events if watched.all() else events.take(np.flatnonzero(watched))
-        return Cascades(events, horizon, labels, naming, _names=names, _from_first=clock.start is None)
+        return Cascades(
+            events, horizon, labels, naming, _names=names, _from_first=clock.start is None, _step=clock.spelled
+        )
 
     # A node tries for at least one step, even if it recovers within the step that it activated in.
     recovered = None

@@ -44,6 +44,5 @@ def pair_statistics(graph: Graph, cascades: Cascades) -> Pairs:
         events = Events.collect(cascade, pair, first[cascade, pair], last[cascade, pair], block.end)
         part = tally(Cascades(events, cascades.horizon, Labels(range(len(edges)))), Sources(0, 0), times=times)
         total = part if total is None else total + part
-    assert total is not None
-    own, *others = cascades._team.gather(total)
+    own, *others = (part for part in cascades._team.gather(total) if part is not None)
     return Pairs(torch.from_numpy(edges), sum(others, own), int(once.sum()))

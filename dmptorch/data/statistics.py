@@ -135,7 +135,7 @@ def common_times(cascades: Cascades) -> np.ndarray:
     wide = (events.first < events.last) & ~((events.first == 0) & (events.last == events.event_end))
     first, last = np.sort(events.first[wide]), np.sort(events.last[wide])
     team = cascades._team
-    end = max(team.gather(events.end.max()))
+    end = max(team.gather(events.end.max(initial=0)))
     if not cascades.continuous:
         times = np.arange(end)
     elif team.any(wide.any()):
@@ -148,7 +148,7 @@ def common_times(cascades: Cascades) -> np.ndarray:
 
 def tally(cascades: Cascades, sources: Sources, *, strict: bool = True, times: np.ndarray | None = None) -> Statistics:
     """Unless `strict`, cascades with no observation time in common are counted at the end of each interval."""
-    if not len(cascades):
+    if not cascades._team.any(len(cascades) > 0):
         raise InputError("there are no cascades to take statistics of; give at least one")
     times = common_times(cascades) if times is None else times
     if not len(times) and strict:

@@ -22,6 +22,10 @@ class Team:
     def gather(self, item: Any) -> list[Any]:
         return [item]
 
+    def exchange(self, items: list[Any]) -> list[Any]:
+        """Send each rank its item, and return what each sent here."""
+        return items
+
     def any(self, flags: Any) -> Any:
         return flags if self.size == 1 else self.sum(np.asarray(flags, dtype=np.float64)) > 0
 
@@ -44,6 +48,15 @@ class Ranks(Team):
         with self._connected():
             torch.distributed.all_gather_object(items, item)
         return items
+
+    def exchange(self, items: list[Any]) -> list[Any]:
+        received = []
+        with self._connected():
+            for sender in range(self.size):
+                box, sent = [None], [None if rank == sender else item for rank, item in enumerate(items)]
+                torch.distributed.scatter_object_list(box, sent if sender == self.rank else None, sender)
+                received.append(items[sender] if sender == self.rank else box[0])
+        return received
 
     @contextmanager
     def _connected(self) -> Iterator[None]:

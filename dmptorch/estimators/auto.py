@@ -2,15 +2,20 @@
 
 from __future__ import annotations
 
+import math
+from dataclasses import replace
+
 from dmptorch.data.errors import InputError, Unsuited
 from dmptorch.estimators.dmp import DMP
-from dmptorch.estimators.dmp_likelihood import DMPLikelihood
+from dmptorch.estimators.dmp_likelihood import DMPLikelihood, biased_by_loops
 from dmptorch.estimators.em import EM
 from dmptorch.estimators.hts import HTS
-from dmptorch.estimators.method import Method, Problem
+from dmptorch.estimators.method import Method
 from dmptorch.estimators.mle import MLE
+from dmptorch.estimators.problem import Problem
 
 _MOST_STEPS = 1.5e9  # of a port in one sweep, on each rank
+_LONGEST_STRIDE = 3  # on sparse graphs, dmp-likelihood errs about as em does with a third of the cascades
 _MINUTES_PER_STEP = 3e-8  # over a whole fit
 
 _DMP = [DMP(horizon=horizon, local_ml=local_ml) for local_ml in (False, True) for horizon in (None, "girth")]  # type: ignore[arg-type]
@@ -26,28 +31,38 @@ def named(method: str | Method) -> Method | None:
     return PRESETS.get(method)
 
 
-def choose(problem: Problem) -> Method:
-    """The most accurate method that the data's size allows. The problem's notes say which, and why."""
-    method, reason = _choice(problem)
+def choose(problem: Problem) -> tuple[Method, Problem]:
+    """The most accurate method that the data's size allows, and the problem for it, whose notes say why."""
+    method, reason, stride = _choice(problem)
     problem.notes.append(f"auto chose {method.name}: {reason}")
-    return method
+    if stride == 1:
+        return method, problem
+    problem.cautions.append(
+        f"auto fitted only one cascade in {stride}, and the error bars count only those; "
+        "to use all, name the method 'em', or start more ranks"
+    )
+    del problem.plain_expectation
+    thinned = replace(problem, cascades=problem.cascades[::stride])
+    _ = thinned.informed  # as in `pose`
+    return method, thinned
 
 
-def _choice(problem: Problem) -> tuple[Method, str]:
+def _choice(problem: Problem) -> tuple[Method, str, int]:
+    """The method, the reason, and the stride at which it takes the cascades."""
     if not problem.model._has_local_likelihood:
-        return DMPLikelihood(), f"it is the most accurate method that serves {type(problem.model).__name__}"
+        return DMPLikelihood(), f"it is the most accurate method that serves {type(problem.model).__name__}", 1
     if not problem.groups.size:
-        return EM(), "every time is known, so it is the exact likelihood with a learned prior"
+        return EM(), "every time is known, so it is the exact likelihood with a learned prior", 1
     if problem.model.continuous:
-        return DMP(), "no other method takes missing times in continuous time"
+        return DMP(), "no other method takes missing times in continuous time", 1
     try:
-        cost = problem.plain_expectation.cost / problem.team.size
+        cost = problem.plain_expectation.cost
     except Unsuited as refusal:
-        return DMPLikelihood(), f"em cannot run ({refusal})"
-    if cost > _MOST_STEPS:
-        del problem.plain_expectation
-        return (
-            DMPLikelihood(),
-            f"em would be more accurate, but take about {cost * _MINUTES_PER_STEP:,.0f} core-minutes",
-        )
-    return EM(), "inference in each cascade is the most accurate, and affordable here"
+        return DMPLikelihood(), f"em cannot run ({refusal})", 1
+    if (stride := math.ceil(cost / problem.team.size / _MOST_STEPS)) <= 1:
+        return EM(), "inference in each cascade is the most accurate, and affordable here", 1
+    whole = f"on all the cascades em would take about {cost * _MINUTES_PER_STEP:,.0f} core-minutes"
+    if stride <= _LONGEST_STRIDE or biased_by_loops(problem.model.graph):
+        return EM(), f"{whole}, and on a share of them it is still the most accurate", stride
+    del problem.plain_expectation
+    return DMPLikelihood(), whole, 1

@@ -2,34 +2,25 @@
 
 from __future__ import annotations
 
-import copy
 from dataclasses import replace
 
 import numpy as np
 
-from dmptorch.estimators.method import Method, Problem
+from dmptorch.estimators.method import Method
+from dmptorch.estimators.problem import Problem
 from dmptorch.inference.prior import to_angles
 from dmptorch.inference.uncertainty import Uncertainty, noncommittal
 from dmptorch.kernels.random import key
 from dmptorch.training.loop import train
 
 
-def fresh(problem: Problem) -> Problem:
-    """A copy that a fit can change."""
-    model = copy.deepcopy(problem.model)
-    return replace(problem, model=model, notes=[], cautions=[], resumed=None)
-
-
 def resample(method: Method, start: Problem, fitted: Problem, resamples: int) -> Uncertainty:
     """Each refit begins where the fit did, so that it can also end in another optimum. Bias goes unseen."""
-    rng, rates, count = (
-        np.random.default_rng(key(start.seed, 4, start.team.rank)),
-        start.model.continuous,
-        len(start.cascades),
-    )
+    rng = np.random.default_rng(key(start.seed, 4, start.team.rank))
+    rates, count = start.model.continuous, len(start.cascades)
     angles, failures = [], 0
     for _ in range(resamples):
-        problem = replace(fresh(start), cascades=start.cascades[rng.integers(count, size=count)])
+        problem = replace(start.fresh(), cascades=start.cascades[rng.integers(count, size=count)])
         failures += train(method._steps(problem), []).failure is not None
         values = problem.model.alpha.double().numpy(force=True)
         angles.append(to_angles(values, rates))

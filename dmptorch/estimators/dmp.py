@@ -12,7 +12,8 @@ from torch import Tensor
 from dmptorch.data.errors import InputError, Unsuited, choice, real, whole
 from dmptorch.data.pairs import pair_statistics
 from dmptorch.data.statistics import Statistics, tally
-from dmptorch.estimators.method import Method, Problem
+from dmptorch.estimators.method import Method
+from dmptorch.estimators.problem import Problem
 from dmptorch.inference import complete
 from dmptorch.kernels.scatter import differences
 from dmptorch.models.couplings import Bounded

@@ -5,12 +5,15 @@ from __future__ import annotations
 from collections.abc import Iterator
 from dataclasses import dataclass, replace
 
+import numpy as np
 import torch
 from torch import Tensor
 
 from dmptorch.data.errors import Unsuited, real
+from dmptorch.data.graph import Graph
 from dmptorch.data.statistics import tally
-from dmptorch.estimators.method import Method, Problem
+from dmptorch.estimators.method import Method
+from dmptorch.estimators.problem import Problem
 from dmptorch.inference import classes
 from dmptorch.inference.recoveries import Durations
 from dmptorch.models.couplings import Bounded
@@ -19,6 +22,14 @@ from dmptorch.training.loop import Steps
 from dmptorch.training.objectives import pooled_log_likelihood
 
 _MANY_COUPLINGS = 20_000
+_BRANCHING = 4
+
+
+def biased_by_loops(graph: Graph) -> bool:
+    """Whether an edge leads on to many others, and walks of four steps outnumber the nodes and so must meet."""
+    degree = np.diff(graph._wiring.ptr).astype(float)
+    branching = degree @ (degree - 1) / degree.sum()
+    return bool(degree.mean() > 2 and branching > _BRANCHING and branching**4 > len(degree))
 
 
 def _rprop(parameters: list[Tensor]) -> torch.optim.Optimizer:
@@ -49,6 +60,11 @@ class DMPLikelihood(Method):
     def _steps(self, problem: Problem) -> Steps:
         couplings, log_likelihood = problem.model.couplings, self._log_likelihood(problem)
         free = problem.free(couplings) if isinstance(couplings, Bounded) and self.shrinkage else None
+        if biased_by_loops(problem.model.graph):
+            problem.cautions.append(
+                "the graph is dense or has hubs, and its loops can make dmp-likelihood err more than a constant guess"
+                + ("; prefer the method 'em'" if problem.model._has_local_likelihood else "")
+            )
 
         def objective() -> Iterator[Tensor]:
             yield from (-term for term in log_likelihood())

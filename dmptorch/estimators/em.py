@@ -10,7 +10,8 @@ import numpy as np
 import torch
 
 from dmptorch.data.errors import InputError, whole
-from dmptorch.estimators.method import Method, Problem
+from dmptorch.estimators.method import Method
+from dmptorch.estimators.problem import Problem
 from dmptorch.inference import uncertainty
 from dmptorch.inference.evidence import Evidence
 from dmptorch.inference.expectation import Expectation
@@ -210,9 +211,7 @@ class _Fit:
         def infer(scoring: Scoring) -> Evidence:
             if len(visited) % (_ROUNDS // 2) == 0:
                 rough[:] = [engine.propagate(self.problem.model._law(), scoring)]
-            return expectation.sampled(
-                scoring, key(self.problem.seed, 3, len(visited) + 1000 * self.problem.team.rank), sweeps, rough[0]
-            )
+            return expectation.sampled(scoring, key(self.problem.seed, 3, len(visited)), sweeps, rough[0])
 
         while self.left > 0 and error > _GOOD_SAMPLE and len(visited) < (2 + (error > _POOR_SAMPLE)) * _ROUNDS:
             self.point, self.left = self._evaluate(values, infer), self.left - 1

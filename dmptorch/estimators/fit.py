@@ -17,10 +17,11 @@ from dmptorch.data.cascades import Cascades
 from dmptorch.data.errors import ConvergenceWarning, FitWarning, InputError, Unsuited, whole
 from dmptorch.data.team import ALONE, current_team
 from dmptorch.estimators import auto
-from dmptorch.estimators.bootstrap import fresh, resample
+from dmptorch.estimators.bootstrap import resample
 from dmptorch.estimators.em import EM
-from dmptorch.estimators.method import Method, Problem
-from dmptorch.estimators.posing import explain, pose
+from dmptorch.estimators.method import Method
+from dmptorch.estimators.posing import check_step, explain, pose
+from dmptorch.estimators.problem import Problem
 from dmptorch.estimators.result import Interrupted, Result
 from dmptorch.estimators.streaming import fit_parts
 from dmptorch.inference import support
@@ -28,9 +29,9 @@ from dmptorch.io.archive import digest
 from dmptorch.io.atomic import PathLike
 from dmptorch.models.couplings import per_item
 from dmptorch.models.process import Process
-from dmptorch.training.checkpoints import Best, Checkpoint
+from dmptorch.training.checkpoints import Best, Checkpoint, checkpoint_at
 from dmptorch.training.figures import marginals_figure
-from dmptorch.training.loop import Callback, Outcome, Step, train
+from dmptorch.training.loop import Callback, Outcome, train
 from dmptorch.training.watch import Board, progress_bar
 
 
@@ -78,16 +79,13 @@ def fit(
         Interrupted: on Ctrl-C. It is a `KeyboardInterrupt` whose `result` is the best so far.
     """
     chosen, team = auto.named(method), current_team() if distributed else ALONE
-    if resume and checkpoint is None:
-        raise InputError("there is no checkpoint to resume; give its file")
     if isinstance(model, type):
         from dmptorch.estimators.structure import learn_edges
 
-        if truth is not None or freeze is not None or checkpoint is not None or not isinstance(cascades, Cascades):
-            raise InputError(
-                "truth, freeze, checkpoint and cascades in parts all need a graph; give one, or leave them out"
-            )
+        if truth is not None or freeze is not None or not isinstance(cascades, Cascades):
+            raise InputError("truth, freeze and cascades in parts all need a graph; give one, or leave them out")
         options: dict[str, Any] = {"seed": seed, "log_dir": log_dir, "bootstrap": bootstrap, "progress": progress}
+        options |= {"checkpoint": checkpoint, "checkpoint_every": checkpoint_every, "resume": resume}
         return learn_edges(cascades, model, method=method, hidden_sources=hidden_sources, **options)
     if whole("bootstrap", bootstrap):
         whole("bootstrap", bootstrap, 5)
@@ -99,25 +97,25 @@ def fit(
         raise Unsuited(
             "only em can update a fit or take cascades in parts, and it needs no bootstrap; use the method 'auto'"
         )
-    file = None if checkpoint is None else Checkpoint(checkpoint, checkpoint_every, team)
+    file = checkpoint_at(checkpoint, checkpoint_every, resume, team)
 
     def one(part: Any, before: Result | None, number: int = 0) -> Result:
         problem = pose(first if before is None else before.model, part, freeze, hidden_sources, seed, team)
         if before is not None:
+            check_step(before.model, part)
             problem.continue_from(before._uncertainty, before.identifiable.numpy())
         explain(problem, automatic=chosen is None)
+        picked = chosen or (EM() if number or before is not None else None)
+        if picked is None:
+            picked, problem = auto.choose(problem)
         folder = Path(log_dir, f"part-{number}") if log_dir is not None and number else log_dir
-        picked = chosen or (EM() if number or before is not None else auto.choose(problem))
-        return _run(
-            picked, problem, _checked(truth, first), folder, int(bootstrap), progress, None if number else file, resume
-        )
+        return _run(picked, problem, _checked(truth, first), folder, int(bootstrap), progress, None if number else file)
 
     if not in_parts:
         return one(cascades, earlier)
-    identity = (
-        "" if file is None else digest(*first.state_dict().values(), chosen, seed, freeze, hidden_sources, team.size)
-    )
-    return fit_parts(cascades, one, earlier, identity, file, resume)  # type: ignore[arg-type]
+    options = {"method": chosen and chosen._settings(), "seed": seed, "hidden_sources": hidden_sources}
+    identity = "" if file is None else digest(*first.state_dict().values(), freeze, options, team.size)
+    return fit_parts(cascades, one, earlier, identity, file, team)  # type: ignore[arg-type]
 
 
 def _run(
@@ -128,13 +126,17 @@ def _run(
     bootstrap: int,
     progress: bool | None,
     checkpoint: Checkpoint | None,
-    resume: bool,
 ) -> Result:
     problem.allow_lead(method.name)
-    start, outcome, best = fresh(problem) if bootstrap else None, Outcome(), Best(problem.model)
+    start, outcome, best = problem.fresh() if bootstrap else None, Outcome(), Best(problem.model)
     callbacks: list[Callback] = [best]
     if checkpoint is not None:
-        callbacks.append(_resumable(method, problem, checkpoint, resume, outcome))
+        settings = method._settings()
+        del settings["max_iterations"]  # a fit that ran out of them may be given more
+        problem.resumed, save = checkpoint.follow(problem.identity(settings), outcome)
+        callbacks.append(save)
+        if problem.resumed is not None:
+            problem.notes.append(f"resumed after iteration {len(outcome.history) - 1}")
     with ExitStack() as stack:
         stack.enter_context(torch.enable_grad())
         steps, board = method._steps(problem), None
@@ -162,26 +164,6 @@ def _run(
         if not result.converged:
             warnings.warn(result.notes[-1], ConvergenceWarning, stacklevel=4)
     return result
-
-
-def _resumable(method: Method, problem: Problem, checkpoint: Checkpoint, resume: bool, outcome: Outcome) -> Callback:
-    """Load any saved progress into the problem and the outcome, and return the callback that saves more."""
-    model, cascades, settings = problem.model, problem.cascades, method._settings()
-    del settings["max_iterations"]  # a fit that ran out of them may be given more
-    data = problem.team.gather(digest(*cascades._events, cascades._hidden, cascades.noise, problem.sources))
-    identity = digest(
-        type(model), model.graph.edge_index, *model.state_dict().values(), problem.frozen, data, settings, problem.seed
-    )
-    if (saved := checkpoint.open(resume)) is not None:
-        checkpoint.check(saved, identity)
-        problem.resumed, outcome.history = saved["state"], saved["history"]
-        problem.notes.append(f"resumed after iteration {len(outcome.history) - 1}")
-
-    def save(iteration: int, step: Step) -> None:
-        if (state := step.state) is not None:
-            checkpoint.offer(identity, lambda: {"state": state(), "history": outcome.history})
-
-    return save
 
 
 def _checked(truth: Any, model: Process) -> Tensor | None:

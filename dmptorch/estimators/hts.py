@@ -9,7 +9,8 @@ from functools import partial
 import torch
 
 from dmptorch.data.errors import Unsuited, whole
-from dmptorch.estimators.method import Method, Problem
+from dmptorch.estimators.method import Method
+from dmptorch.estimators.problem import Problem
 from dmptorch.inference import complete
 from dmptorch.inference.completion import Completer
 from dmptorch.training.descent import Stopping

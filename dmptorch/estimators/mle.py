@@ -10,8 +10,9 @@ import numpy as np
 from torch import Tensor
 
 from dmptorch.data.errors import Unsuited, real, some
-from dmptorch.estimators.method import Method, Problem
-from dmptorch.inference import complete, uncertainty
+from dmptorch.estimators.method import Method
+from dmptorch.estimators.problem import Problem
+from dmptorch.inference import uncertainty
 from dmptorch.inference.elimination import Part, Planner
 from dmptorch.models.couplings import Bounded
 from dmptorch.training.loop import Steps
@@ -37,7 +38,7 @@ class MLE(Method):
     def _steps(self, problem: Problem) -> Steps:
         problem.need_local_likelihood(self.name)
         model, parts = problem.model, self._parts(problem)
-        trials = complete.count(model, problem.cascades, problem.groups.settled)
+        trials = problem.settled_trials
 
         def objective() -> Iterator[Tensor]:
             yield -trials.log_likelihood(model._cells())
@@ -64,13 +65,13 @@ class MLE(Method):
         return failure
 
     def _parts(self, problem: Problem) -> list[Part]:
-        groups, parts, left = problem.groups, list[Part](), self.max_cost
+        groups, parts = problem.groups, list[Part]()
         if not groups.size:
             return parts
+        members = sorted(groups.members(), key=len, reverse=True)
         planner = Planner(problem.model.graph, problem.cascades, problem.sources, groups)
-        for nodes in sorted(groups.members(), key=len, reverse=True):
-            part = planner.part(nodes, left)
-            if problem.team.any(part is None) or part is None:
+        for nodes, part in zip(members, planner.within(members, self.max_cost), strict=True):
+            if part is None:
                 uncertain = nodes[~groups.known[nodes]]
                 raise Unsuited(
                     f"mle would take over {self.max_cost:.3g} table cells an evaluation to sum over the unknown "
@@ -78,5 +79,4 @@ class MLE(Method):
                     "use the method 'em', or raise max_cost"
                 )
             parts.append(part)
-            left -= part.cost
         return parts

@@ -13,21 +13,20 @@ from dmptorch.data.errors import InputError, some, whole
 from dmptorch.data.graph import Graph
 from dmptorch.data.statistics import source_probabilities
 from dmptorch.data.team import ALONE, Team
-from dmptorch.estimators.bootstrap import fresh
-from dmptorch.estimators.method import Problem
+from dmptorch.estimators.problem import Problem
 from dmptorch.inference import support
 from dmptorch.models.couplings import Bounded
 from dmptorch.models.process import Process
 from dmptorch.training.sharing import own_share
 
 
-def aligned(model: Process, cascades: Cascades) -> Cascades:
+def aligned(model: Process, cascades: Cascades, team: Team = ALONE) -> Cascades:
     """The cascades over the model's nodes, once both are known to be of the right kind."""
     if not isinstance(model, Process):
         raise InputError(f"the model is a {type(model).__name__}; give a process, such as dt.SI(graph)")
     if not isinstance(cascades, Cascades):
         raise InputError(f"the cascades are a {type(cascades).__name__}; use dt.Cascades.from_times or from_frame")
-    if not len(cascades):
+    if not team.any(len(cascades) > 0):
         raise InputError("there are no cascades; give at least one")
     if cascades.continuous != model.continuous:
         kinds = ("whole steps", "continuous time")
@@ -38,19 +37,27 @@ def aligned(model: Process, cascades: Cascades) -> Cascades:
     return cascades.align(model.graph)
 
 
+def check_step(model: Process, cascades: Cascades) -> None:
+    """A fitted coupling is a chance in one step, so a reader must not choose another length by itself."""
+    step = cascades._step
+    if step is not None and step.guessed and model._step not in (None, step.length):
+        raise InputError(
+            f"the model was fitted with a step of {model._step}, but {step.length} was chosen for these cascades; "
+            f"read them with --step {model._step}, or with --step {step.length} if their times are in other units"
+        )
+
+
 def pose(
     model: Process, cascades: Cascades, freeze: Any, hidden_sources: bool | float | None, seed: int, team: Team = ALONE
 ) -> Problem:
-    cascades = aligned(model, cascades)
-    cascades = own_share(model.graph, cascades, team)
+    cascades = own_share(model.graph, aligned(model, cascades, team), team)
     if not model.graph.num_edges:
         raise InputError("the graph has no edges, so there is no coupling to learn; check how it was made")
     if not team.any(cascades.num_events > 0):
-        raise InputError(
-            f"no visible node activates in any of the {len(cascades)} cascades; check the horizon and the hidden nodes"
-        )
+        raise InputError("no visible node activates in any cascade; check the horizon and the hidden nodes")
     sources = source_probabilities(cascades, hidden_sources)
-    problem = fresh(Problem(model, cascades, sources, _edge_mask(model.graph, freeze), whole("seed", seed)))
+    problem = Problem(model, cascades, sources, _edge_mask(model.graph, freeze), whole("seed", seed)).fresh()
+    problem.model._step = cascades._step and cascades._step.length
     if problem.frozen.any() and not isinstance(model.couplings, Bounded):
         raise InputError(
             "a module computes these couplings together, so single edges cannot be frozen; leave out freeze"

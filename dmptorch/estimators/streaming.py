@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable, Iterable
+from collections.abc import Callable, Iterable, Iterator
 from dataclasses import replace
 from functools import partial
 
@@ -10,6 +10,7 @@ import torch
 
 from dmptorch.data.cascades import Cascades
 from dmptorch.data.errors import InputError
+from dmptorch.data.team import Team
 from dmptorch.estimators.result import Interrupted, Result, pack_result, unpack_result
 from dmptorch.io.archive import digest
 from dmptorch.training.checkpoints import Checkpoint
@@ -21,15 +22,14 @@ def fit_parts(
     result: Result | None,
     identity: str,
     checkpoint: Checkpoint | None,
-    resume: bool,
+    team: Team,
 ) -> Result:
     """Each part updates the fit of those before it. `fit` takes the part, that fit and the part's number."""
-    saved = None if checkpoint is None else checkpoint.open(resume)
-    done, number, seen = 0 if saved is None else saved.get("parts", -1), 0, 0
-    for number, part in enumerate(parts, 1):
-        if not isinstance(part, Cascades):
-            raise InputError(f"part {number} of the cascades is a {type(part).__name__}; give dt.Cascades")
-        identity, seen = digest(identity, *part._events, part._hidden), seen + len(part)
+    saved = None if checkpoint is None else checkpoint.open()
+    done, number = 0 if saved is None else saved.get("parts", -1), 0
+    for number, part in enumerate(_in_step(parts, team), 1):
+        if checkpoint is not None:
+            identity = digest(identity, team.gather(digest(*part._events, part._hidden)))
         if number == done and checkpoint is not None and saved is not None:
             checkpoint.check(saved, identity)
             result, saved = unpack_result(saved["result"]), None
@@ -47,9 +47,20 @@ def fit_parts(
         checkpoint.check(saved, "")
     if not number or result is None:
         raise InputError("there are no cascades; give at least one")
-    return replace(
-        result, notes=(*result.notes, f"{seen:,} cascades were fitted in {number} parts, each updating the last")
-    )
+    return replace(result, notes=(*result.notes, f"the cascades were fitted in {number} parts, each updating the last"))
+
+
+def _in_step(parts: Iterable[Cascades], team: Team) -> Iterator[Cascades]:
+    """A rank that runs out of parts goes on with empty ones until all have."""
+    empty = None
+    for number, part in enumerate(parts, 1):
+        if not isinstance(part, Cascades):
+            raise InputError(f"part {number} of the cascades is a {type(part).__name__}; give dt.Cascades")
+        team.any(True)
+        empty = part[:0]
+        yield part
+    while empty is not None and team.any(False):
+        yield empty
 
 
 def _joined(earlier: Result | None, latest: Result) -> Result:

@@ -12,19 +12,22 @@ import torch
 from dmptorch.data.cascades import Cascades
 from dmptorch.data.errors import ConvergenceWarning, InputError, Unsuited, real, some, whole
 from dmptorch.data.graph import Graph
+from dmptorch.data.team import ALONE
 from dmptorch.estimators import auto
 from dmptorch.estimators.fit import fit
 from dmptorch.estimators.method import Method
 from dmptorch.estimators.posing import pose
-from dmptorch.estimators.result import Result
+from dmptorch.estimators.result import Interrupted, Result
 from dmptorch.inference import support
 from dmptorch.inference.screening import screen
 from dmptorch.inference.spike_slab import Sampler
+from dmptorch.io.atomic import PathLike
 from dmptorch.models.continuous import ContinuousSI
 from dmptorch.models.ic import IC
 from dmptorch.models.process import Process
 from dmptorch.models.si import SI
-from dmptorch.training.loop import Step, Steps, train
+from dmptorch.training.checkpoints import checkpoint_at
+from dmptorch.training.loop import Outcome, State, Step, Steps, train
 from dmptorch.training.watch import progress_bar
 
 _SWEEPS_PER_DRAW = 5  # of the unknown times
@@ -42,6 +45,9 @@ def learn_edges(
     sweeps: int = 180,
     method: str | Method = "auto",
     seed: int = 0,
+    checkpoint: PathLike | None = None,
+    checkpoint_every: float = 60.0,
+    resume: bool = False,
     **options: Any,
 ) -> Result:
     """Find the edges under a spike-and-slab prior that is learned from the data, and then `fit` their couplings.
@@ -55,6 +61,7 @@ def learn_edges(
         tied: whether edges are undirected, with one coupling.
         threshold: the confidence from which an edge is kept.
         sweeps: of the Gibbs sampler, of which the first third is burn-in.
+        checkpoint, checkpoint_every, resume: as in `fit`, for the search.
         method, options: for the final `fit`.
     """
     if not isinstance(cascades, Cascades) or process not in (SI, IC, ContinuousSI):
@@ -62,40 +69,68 @@ def learn_edges(
     auto.named(method)
     threshold, sweeps = real("threshold", threshold, 0, 1, strict=True), whole("sweeps", sweeps, 12)
     graph, certain, cascades, num_pairs = _candidates(cascades, process, known, candidates, bool(tied))
-    model = process(graph, tied=bool(tied), background=np.full(graph.num_nodes, 0.01))
+    model: Process = process(graph, tied=bool(tied), background=np.full(graph.num_nodes, 0.01))
     problem = pose(model, cascades, None, options.get("hidden_sources"), seed)
     problem.need_local_likelihood("learning the edges")
-    sampler, halves = (
-        Sampler(model, cascades, problem.sources, certain, num_pairs, seed),
-        np.zeros((2, graph.num_edges)),
-    )
-    with progress_bar("edges", options.get("progress")) as bar:
-        outcome = train(_chain(sampler, sweeps, halves), [bar])
-    confidence = halves.mean(axis=0)
-    kept = np.flatnonzero(certain | (confidence >= threshold))
-    if not len(kept):
+    file, outcome = checkpoint_at(checkpoint, checkpoint_every, resume, ALONE), Outcome()
+    resumed, callbacks = None, []
+    if file is not None:
+        resumed, save = file.follow(problem.identity(certain, num_pairs, sweeps), outcome)
+        callbacks.append(save)
+    search = _Search(Sampler(model, cascades, problem.sources, certain, num_pairs, seed), sweeps // 3)
+    notes = [] if resumed is None else [f"resumed the search after sweep {len(outcome.history)}"]
+
+    def on_edges(kept: np.ndarray, alpha: Any = 0.5) -> Process:
+        return process(Graph(graph.edge_index[:, kept], labels=graph.labels), alpha, tied=bool(tied))
+
+    def found(result: Result, kept: np.ndarray) -> Result:
+        return replace(
+            result,
+            confidence=torch.from_numpy(np.where(certain, 1, search.confidence)[kept]),
+            notes=(*notes, *result.notes),
+            converged=result.converged and outcome.failure is None,
+            seconds=result.seconds + outcome.seconds,
+        )
+
+    try:
+        with progress_bar("edges", options.get("progress")) as bar:
+            train(search.steps(resumed), [bar, *callbacks], outcome)
+    except KeyboardInterrupt as stop:
+        kept = np.flatnonzero(search.sampler.present & (certain | (search.confidence >= threshold)))
+        model = on_edges(kept, search.sampler.values[kept])
+        raise Interrupted(found(_unfinished(model, outcome), kept)) from stop
+    confidence = search.confidence
+    if not len(kept := np.flatnonzero(certain | (confidence >= threshold))):
         raise InputError(
             f"no edge reaches the confidence {threshold} (the best has {confidence.max():.2f}); "
             "give more cascades, or lower the threshold"
         )
-    model = process(Graph(graph.edge_index[:, kept], labels=graph.labels), tied=bool(tied))
-    wrong = ((1 - confidence.clip(max=1)) * ~certain)[kept].sum()
-    notes = [f"kept {len(kept):,} of {graph.num_edges:,} candidate edges, of which about {wrong:.1f} are false"]
+    model, wrong = on_edges(kept), ((1 - confidence) * ~certain)[kept].sum()
+    notes.append(f"kept {len(kept):,} of {graph.num_edges:,} candidate edges, of which about {wrong:.1f} are false")
     if strays := len(support.unexplained(model, cascades, problem.sources)):
-        model._add_background(np.full(graph.num_nodes, 0.01 / max(cascades.horizon, 1)))
+        model._add_background(np.full(graph.num_nodes, support.faint_background(cascades)))
         notes.append(f"a background rate explains the {strays:,} activations that no kept edge can")
     if len(lonely := np.setdiff1d(cascades._hidden, graph.edge_index.numpy())):
         notes.append(f"the hidden nodes {some(graph._labels.take(lonely))} have no known edge, and were left out")
-    result = fit(model, cascades, method, seed=seed, distributed=False, **options)
     if outcome.failure is not None:
         notes.append(f"the search for edges did not converge: {outcome.failure}")
         warnings.warn(notes[-1], ConvergenceWarning, stacklevel=2)
-    return replace(
-        result,
-        confidence=torch.from_numpy(np.where(certain, 1, confidence)[kept]),
-        notes=(*notes, *result.notes),
-        converged=result.converged and outcome.failure is None,
-        seconds=result.seconds + outcome.seconds,
+    try:
+        return found(fit(model, cascades, method, seed=seed, distributed=False, **options), kept)
+    except Interrupted as stop:
+        raise Interrupted(found(stop.result, kept)) from stop
+
+
+def _unfinished(model: Process, outcome: Outcome) -> Result:
+    return Result(
+        model=model,
+        identifiable=torch.ones(model.graph.num_edges, dtype=torch.bool),
+        method="edge search",
+        converged=False,
+        history=torch.tensor(outcome.history, dtype=torch.float64).view(-1, 2),
+        seconds=0.0,
+        notes=("the search for edges was interrupted, so the couplings are its last draw",),
+        _uncertainty=None,
     )
 
 
@@ -133,15 +168,33 @@ def _candidates(
     return graph, np.isin(every, sure), cascades.align(graph), 0 if listed is not None else senders * (count - 1)
 
 
-def _chain(sampler: Sampler, sweeps: int, halves: np.ndarray) -> Steps:
-    """Leave in `halves` how often each edge exists in the second and in the last third of the sweeps."""
-    third, is_complete = sweeps // 3, sampler.cascades._is_complete
-    for number in range(3 * third):
-        if number and not is_complete and number % _SWEEPS_PER_DRAW == 0:
-            sampler.redraw_times()
-        value = sampler.sweep()
-        if number >= third:
-            halves[number // third - 1] += sampler.present / third
-        yield Step(-value, 0.0)
-    flipped = (np.abs(halves[0] - halves[1]) > 0.5).sum() / max(halves.mean(axis=0).sum(), 8)
-    return f"{flipped:.0%} of the edges come and go too slowly; raise sweeps" if flipped > _DISAGREEMENT else None
+class _Search:
+    """Three thirds of sweeps. The first is burn-in, and the other two must agree."""
+
+    def __init__(self, sampler: Sampler, third: int) -> None:
+        self.sampler, self.third, self.done = sampler, third, 0
+        self.counts = np.zeros((3, len(sampler.owner)), dtype=np.int64)  # how often each edge existed
+
+    @property
+    def confidence(self) -> np.ndarray:
+        if self.done > self.third:
+            return (self.counts[1:].sum(axis=0) / (self.done - self.third)).clip(max=1)
+        return (self.counts[0] / max(self.done, 1)).clip(max=1)
+
+    def steps(self, resumed: State | None) -> Steps:
+        sampler, period = self.sampler, 0 if self.sampler.cascades._is_complete else _SWEEPS_PER_DRAW
+        if resumed is not None:
+            self.done, self.counts = resumed["done"], resumed["counts"].numpy()
+            sampler.load(resumed)
+        while self.done < 3 * self.third:
+            if self.done and period and self.done % period == 0:
+                sampler.redraw_times()
+            value = sampler.sweep()
+            self.counts[self.done // self.third] += sampler.present
+            self.done += 1
+            yield Step(-value, 0.0, None if period and self.done % period else self._state)
+        flipped = (np.abs(self.counts[1] - self.counts[2]) > self.third / 2).sum() / max(self.confidence.sum(), 8)
+        return f"{flipped:.0%} of the edges come and go too slowly; raise sweeps" if flipped > _DISAGREEMENT else None
+
+    def _state(self) -> State:
+        return self.sampler.state() | {"done": self.done, "counts": torch.from_numpy(self.counts)}

@@ -6,15 +6,13 @@ from collections.abc import Iterator
 
 import numpy as np
 import torch
-from scipy import sparse
-from scipy.sparse import csgraph
 from torch import Tensor
 
 from dmptorch.data.cascades import Cascades
 from dmptorch.data.events import Events
 from dmptorch.data.graph import Graph
 from dmptorch.data.statistics import Sources, misses_time_zero
-from dmptorch.data.wiring import pointers, spans
+from dmptorch.inference.packing import hand_over, into_packs, owners, starting_places
 from dmptorch.kernels.lanes import WIDTH
 from dmptorch.kernels.passes import FLOOR, Classes
 from dmptorch.models.process import Process
@@ -22,51 +20,28 @@ from dmptorch.models.process import Process
 _SCATTER_CELLS = 2_000_000
 
 
-def neighbourly_order(graph: Graph) -> np.ndarray:
-    """A rank for each node, such that runs of `WIDTH` ranks lie close together and so share a light cone.
-
-    It is the depth-first order of a breadth-first forest, in which a run is mostly one small subtree.
-    """
-    nodes = graph.num_nodes
-    links = sparse.csr_array(
-        (np.ones(len(graph._wiring.twin)), graph._wiring.neighbor, graph._wiring.ptr), (nodes, nodes)
-    )
-    roots = np.unique(csgraph.connected_components(links, directed=False)[1], return_index=True)[1]
-    above = sparse.csr_array((np.ones(len(roots)), (np.zeros_like(roots), roots)), (1, nodes))
-    rooted = sparse.block_array([[links, None], [above, sparse.csr_array((1, 1))]], format="csr")
-    order = csgraph.depth_first_order(csgraph.breadth_first_tree(rooted, nodes), nodes, return_predecessors=False)
-    return np.argsort(order[1:])
-
-
-def starting_places(graph: Graph, events: Events) -> np.ndarray:
-    """The `neighbourly_order` of each cascade's earliest node."""
-    nodes = np.int64(graph.num_nodes)
-    earliest = np.full(len(events.end), (np.iinfo(np.int64).max // nodes - 1) * nodes)
-    np.minimum.at(
-        earliest, events.cascade, np.ceil(events.first).astype(np.int64) * nodes + neighbourly_order(graph)[events.node]
-    )
-    return earliest % nodes
-
-
-def into_packs(end: np.ndarray, place: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-    """A slot for each item, and the end of each pack of `WIDTH` slots. A pack has one end and nearby places."""
-    order = np.lexsort((place, end))
-    ends, sizes = np.unique(end, return_counts=True)
-    packs = -(-sizes // WIDTH)
-    slot = np.empty(len(end), dtype=np.int64)
-    slot[order] = spans(pointers(packs)[:-1] * WIDTH, sizes)
-    return slot, np.repeat(ends, packs).astype(np.int64)
-
-
 def group(graph: Graph, cascades: Cascades, sources: Sources) -> Classes:
-    """Group by the visible sources, by the nodes whose state at time 0 went unseen, and by the end."""
-    events, nodes = cascades._events, graph.num_nodes
+    """Group by the visible sources, by the nodes whose state at time 0 went unseen, and by the end.
+
+    Each class goes to one rank.
+    """
+    events, nodes, team = cascades._events, graph.num_nodes, cascades._team
     # A node that may or may not be a source starts from its prior; so does every node if time 0 was not watched.
     blurred = misses_time_zero(cascades)
-    starts = events.where((events.first == 0) & (not blurred))
-    examples, kind = starts.kinds()
-    starts = starts.take(examples)
-    slot, end = into_packs(starts.end, starting_places(graph, starts))
+
+    def classes(events: Events) -> tuple[Events, np.ndarray]:
+        starts = events.where((events.first == 0) & (not blurred))
+        examples, kind = starts.kinds()
+        return starts.take(examples), kind
+
+    def order(starts: Events) -> tuple[np.ndarray, np.ndarray]:
+        return starts.end, starting_places(graph, starts)
+
+    starts, kind = classes(events)
+    if team.size > 1:
+        events, _ = hand_over(team, events, kind, owners(team, starts, order)[kind])
+        starts, kind = classes(events)
+    slot, end = into_packs(*order(starts))
 
     prior = np.where(cascades._visible, sources.visible * blurred, sources.hidden)
     everywhere = np.flatnonzero(prior)
@@ -98,6 +73,8 @@ def _distinct_rows(*columns: np.ndarray) -> tuple[tuple[np.ndarray, ...], np.nda
 
 def log_likelihood(model: Process, classes: Classes) -> Iterator[Tensor]:
     """The sum of count times log marginal, in terms that can each be differentiated and freed in turn."""
+    if not len(classes.end):
+        return
     alpha = model.alpha
     if model._fuses(alpha):
         yield model._plan.log_likelihood(classes, model._filter(alpha, int(classes.end.max())))

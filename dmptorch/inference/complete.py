@@ -93,11 +93,11 @@ def count(model: Process, cascades: Cascades, receivers: np.ndarray, *, skip_unc
             if impossible >= 0:
                 raise cannot_explain(cascades, np.array([impossible]))
             starts = record_starts(out[:length])
-            shared.append(_merge(_rows(out[starts], out[spans(starts + 1, out[starts])]), np.ones(len(starts))))
+            shared.append(_rows(out[starts], out[spans(starts + 1, out[starts])]).merged())
         return counts, shared
 
     counts, shared = np.zeros((2, size)), []
-    for part in in_threads(work, shares(len(cascades), len(events.node) / len(cascades), 200_000)):
+    for part in in_threads(work, shares(len(cascades), len(events.node) / max(len(cascades), 1), 200_000)):
         counts += part[0]
         shared += part[1]
     failures, successes = counts
@@ -105,7 +105,7 @@ def count(model: Process, cascades: Cascades, receivers: np.ndarray, *, skip_unc
         failures[possible.size :] += receivers * (events.end - (not model.continuous)).sum()
     lone = np.flatnonzero(successes)
     shared.append((_rows(np.ones(len(lone), dtype=np.int64), lone), successes[lone]))
-    rows, weights = _merge(Events.join([part[0] for part in shared]), np.concatenate([part[1] for part in shared]))
+    rows, weights = Events.join([part[0] for part in shared]).merged(np.concatenate([part[1] for part in shared]))
     failed, row, cell, repeats = map(torch.from_numpy, (failures, rows.cascade, rows.node, weights))
     return Trials(failed, row.long(), cell.long(), repeats, model.continuous)
 
@@ -114,8 +114,3 @@ def _rows(sizes: np.ndarray, cells: np.ndarray) -> Events:
     """Sets of cells, held as `Events` for the sake of its hashing and slicing."""
     blank = np.zeros(len(cells), dtype=np.int8)
     return Events(pointers(sizes), cells, blank, blank, np.zeros(len(sizes), dtype=np.int8))
-
-
-def _merge(rows: Events, weights: np.ndarray) -> tuple[Events, np.ndarray]:
-    examples, kind = rows.kinds()
-    return rows.take(examples), np.bincount(kind, weights, len(examples)).astype(np.float64)

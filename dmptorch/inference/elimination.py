@@ -6,7 +6,7 @@ its senders, so with a two-valued variable that picks one, every factor links at
 
 from __future__ import annotations
 
-from collections.abc import Iterator
+from collections.abc import Iterable, Iterator
 from dataclasses import dataclass
 from functools import cached_property
 
@@ -21,6 +21,7 @@ from dmptorch.data.statistics import Sources
 from dmptorch.data.wiring import spans
 from dmptorch.inference import buckets, local
 from dmptorch.inference.groups import Groups
+from dmptorch.inference.packing import dealt
 
 _CELLS_AT_ONCE = 8_000_000
 _CELLS_PER_CALL = 10_000  # what the overhead of one factor's torch calls is worth
@@ -45,7 +46,7 @@ class Part:
     uncertain: set[int]
     order: list[int]
     batches: list[Batch]
-    cost: float
+    cost: float  # in table cells, over all ranks
 
     def log_likelihood(self, hazard: Tensor, background: Tensor | None, batch: Batch) -> Tensor:
         size = batch.horizon + 1
@@ -81,12 +82,20 @@ class Planner:
         self.recording, events = local.recording(cascades), cascades._events
         self.width = np.where(cascades._visible & (cascades.noise is None), 1, cascades.horizon + 1)
         np.maximum.at(self.width, events.node, events.last - events.first + 1)
+        self.width = np.max(cascades._team.gather(self.width), axis=0)
 
     @cached_property
     def _by_node(self) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
         events = self.cascades._events
         order = np.argsort(events.node, kind="stable")
         return order, events.cascade[order], np.searchsorted(events.node[order], np.arange(self.graph.num_nodes + 1))
+
+    def within(self, groups: Iterable[np.ndarray], budget: float) -> Iterator[Part | None]:
+        """The part of each group of nodes in turn, or `None` where it costs more than the others left."""
+        for nodes in groups:
+            part = self.part(nodes, budget)
+            budget -= 0 if part is None else part.cost
+            yield part
 
     def part(self, nodes: np.ndarray, limit: float) -> Part | None:
         """The group of `nodes`, if one evaluation takes at most `limit` table cells."""
@@ -111,19 +120,20 @@ class Planner:
         scope = np.union1d(nodes, source)
         patterns, count = self._patterns(scope)
         cells = order.cells + 2 * int(self.width[target].sum())
-        if (cost := cost * len(np.unique(patterns._events.end)) + cells * len(count)) > limit:
+        ends, rows = zip(*self.cascades._team.gather((np.unique(patterns._events.end), len(count))), strict=True)
+        if (cost := cost * len(np.unique(np.concatenate(ends))) + cells * sum(rows)) > limit:
             return None
         batches = list(self._batches(patterns, count, scope, nodes, _CELLS_AT_ONCE // cells + 1))
         return Part(torch.from_numpy(edges), senders, uncertain, order.variables, batches, cost)
 
     def _patterns(self, scope: np.ndarray) -> tuple[Cascades, np.ndarray]:
-        """The distinct cascades as seen from the nodes `scope`, and how often each occurs."""
+        """This rank's share of the distinct cascades as seen from the nodes `scope`, and how often each occurs."""
         (order, cascade, ptr), events = self._by_node, self.cascades._events
         places = spans(ptr[scope], ptr[scope + 1] - ptr[scope])
         rows = order[places]
         around = Events.collect(cascade[places], events.node[rows], events.first[rows], events.last[rows], events.end)
-        examples, kind = around.kinds()
-        return self.cascades._with(around.take(examples)), np.bincount(kind).astype(np.float64)
+        around, count = dealt(self.cascades._team, around, lambda own: (own.end, own.end))
+        return self.cascades._with(around), count
 
     def _batches(
         self, patterns: Cascades, count: np.ndarray, scope: np.ndarray, nodes: np.ndarray, rows_at_once: int

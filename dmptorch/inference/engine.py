@@ -13,8 +13,8 @@ from dmptorch.data.graph import Graph
 from dmptorch.data.statistics import Sources
 from dmptorch.data.wiring import pointers, wire
 from dmptorch.inference import local, support
-from dmptorch.inference.classes import into_packs, starting_places
 from dmptorch.inference.evidence import Evidence, flat_size
+from dmptorch.inference.packing import dealt, into_packs, starting_places
 from dmptorch.kernels import gibbs, messages, propagation, reach, region
 from dmptorch.kernels.jit import in_threads, shares
 from dmptorch.kernels.lanes import WIDTH
@@ -32,16 +32,24 @@ _NO_BELIEFS = np.zeros((0, 0))
 def pack(
     graph: Graph, cascades: Cascades, sources: Sources, receivers: np.ndarray, background: bool, distinct: bool
 ) -> Packs:
-    """Lay out the cascades as far as they bear on `receivers`, which must be whole groups."""
+    """Lay out the cascades as far as they bear on `receivers`, which must be whole groups.
+
+    With `distinct`, equal cascades count once, and the ranks divide the packs.
+    """
     edges = np.flatnonzero(receivers[graph._target])
     wiring = wire(graph._source[edges], graph._target[edges], graph.num_nodes)
     number = np.append(edges, -1).astype(np.int32)
     wiring = wiring._replace(incoming=number[wiring.incoming], outgoing=number[wiring.outgoing])
     events = cascades._events.where((receivers | (np.diff(wiring.ptr) > 0))[cascades._events.node])
-    weight = np.ones(len(events.end))
-    if distinct:
-        examples, kind = events.kinds()
-        events, weight = events.take(examples), np.bincount(kind).astype(np.float64)
+    team, noise = cascades._team, cascades.noise
+
+    def order(events: Events) -> tuple[np.ndarray, np.ndarray]:
+        """Cascades that begin close together, and are of a size, cover much the same region."""
+        end = events.end if noise is None else np.full_like(events.end, cascades.horizon)
+        return end, starting_places(graph, events) * (graph.num_nodes + 1) + np.diff(events.ptr)
+
+    events, weight = dealt(team, events, order) if distinct else (events, np.ones(len(events.end)))
+    events, (slot, end) = events.by_node(), into_packs(*order(events))
     prior, lead = sources.by_node(cascades), sources.lead
     onset = _SPARE_STARTS / (len(cascades._hidden) * lead) if lead else 0.0
     if lead:
@@ -49,15 +57,12 @@ def pack(
         events = events._replace(first=first, last=events.last + lead, end=events.end + lead)
         prior = np.full_like(prior, onset)
     bounds, rules = events, support.rules(graph, cascades, sources, background)
-    if (noise := cascades.noise) is not None:
-        end = np.full_like(events.end, cascades.horizon)
-        bounds = events._replace(first=0 * events.first, last=np.full_like(events.last, cascades.horizon), end=end)
-        if not noise.events_only or (events.end < end).any():  # a node without an event may have been active
+    if noise is not None:
+        whole = np.full_like(events.end, cascades.horizon)
+        bounds = events._replace(first=0 * events.first, last=np.full_like(events.last, cascades.horizon), end=whole)
+        if not noise.events_only or team.any((events.end < whole).any()):  # a node without an event may be active
             rules = rules._replace(hidden=np.ones_like(rules.hidden))
     seeds = np.flatnonzero(rules.hidden & receivers & np.isfinite(rules.unprompted))
-    # Cascades that begin close together, and are of a size, cover much the same region.
-    place = starting_places(graph, events) * (graph.num_nodes + 1) + np.diff(events.ptr)
-    slot, end = into_packs(bounds.end, place)
     member, weights = np.full(len(end) * WIDTH, -1), np.zeros(len(end) * WIDTH)
     member[slot], weights[slot] = np.arange(len(slot)), weight
     recording = local.recording(cascades)
@@ -75,7 +80,8 @@ def pack(
         onset,
         member,
         weights,
-        end,
+        end + lead,
+        team.rank + team.size * np.arange(len(end)),
     )
 
 
@@ -84,20 +90,19 @@ class Engine:
 
     def __init__(self, packs: Packs, rough: bool = False) -> None:
         self.effort = (0.05, 10) if rough else (0.02, 30)  # the tolerance on messages, and the most sweeps
-        self.packs, nodes = packs, len(packs.receiver)
-        self.sizes = np.empty((len(packs.end), 3), dtype=np.int64)  # nodes, ports and largest degree
+        self.packs, count, self.horizon = packs, len(packs.end), int(packs.end.max(initial=1))
+        self.sizes = np.empty((count, 4), dtype=np.int64)  # as in `region.measure`
 
         def work(share: tuple[int, int]) -> None:
-            region.measure(packs, self._memory(nodes, 0, 0), share[0], self.sizes[slice(*share)])
+            region.measure(packs, self._memory(len(packs.receiver)), share[0], self.sizes[slice(*share)])
 
-        list(in_threads(work, shares(len(packs.end), 500)))
+        list(in_threads(work, shares(count, 500)))
+        self.largest = self.sizes.max(axis=0, initial=0).tolist()
         self.ptr, self.chains = pointers(self.sizes[:, 0]), _NO_CHAINS
-        effort = pointers((self.sizes[:, 0] + self.sizes[:, 1]) * packs.end)
+        effort = pointers((self.sizes[:, 0] + self.sizes[:, 1]) * packs.end + self.sizes[:, 2])
         self.cost = float(effort[-1])  # in steps of a port, for one sweep
-        cuts = np.searchsorted(
-            effort, np.linspace(0, self.cost, len(shares(len(packs.end), self.cost / len(packs.end))) + 1)
-        )
-        cuts[0], cuts[-1] = 0, len(packs.end)
+        cuts = np.searchsorted(effort, np.linspace(0, self.cost, len(shares(count, self.cost / max(count, 1))) + 1))
+        cuts[0], cuts[-1] = 0, count
         self.shares = list(zip(cuts[:-1].tolist(), cuts[1:].tolist(), strict=True))
 
     def bytes_needed(self, law: Law) -> int:
@@ -105,7 +110,7 @@ class Engine:
         return self._vectors(law) * WIDTH * 8
 
     def propagate(self, law: Law, scoring: Scoring = UNSCORED, beliefs: np.ndarray = _NO_BELIEFS) -> Evidence:
-        """By belief propagation, which is exact on trees. Adds each node's posterior to `beliefs`, if given."""
+        """By belief propagation, which is exact on trees. Adds the regions' posteriors to `beliefs`, if given."""
         return self._run(propagation.propagate, law, scoring, beliefs, _NO_CHAINS, np.uint64(0), *self.effort)
 
     def start_chains(self, law: Law, key: np.uint64) -> None:
@@ -120,26 +125,26 @@ class Engine:
     def drawn(self) -> Events:
         """The present state of the chains, as exact events of the packed cascades."""
         packs, nodes = self.packs, np.empty(len(self.chains), dtype=np.int64)
-        region.list_nodes(packs, self._memory(len(packs.receiver), 0, 0), self.ptr, nodes)
+        region.list_nodes(packs, self._memory(len(packs.receiver)), self.ptr, nodes)
         cascade = np.repeat(packs.member.reshape(-1, WIDTH), self.sizes[:, 0], axis=0)
         row, lane = np.nonzero(cascade >= 0)
         time = (self.chains[row, lane] - packs.lead).clip(min=0)
         return Events.collect(cascade[row, lane], nodes[row], time, time, packs.events.end - packs.lead)
 
     def _run(self, kernel: Callable[..., Any], law: Law, scoring: Scoring, beliefs: np.ndarray, *rest: Any) -> Evidence:
-        packs, (nodes, ports, _) = self.packs, self.sizes.max(axis=0).tolist()
+        packs, (nodes, ports, misses, _) = self.packs, self.largest
         padded = Law(
             np.concatenate([np.zeros((1, *law.hazard.shape[1:])), law.hazard]),
             law.background.clip(max=1 - 1e-9),
             law.recovery,
         )
         cells = np.concatenate([law.hazard.ravel(), padded.background])
+        escape = np.log1p(-law.hazard.clip(max=1 - 1e-16))
 
         def work(share: tuple[int, int]) -> tuple[Any, Ledger]:
-            ledger = _ledger(scoring, len(cells), ports * law.hazard[0].size + nodes, beliefs.shape)
-            return kernel(
-                packs, share, padded, self._memory(nodes, ports, self._vectors(law)), ledger, self.ptr, *rest
-            ), ledger
+            ledger = _ledger(scoring, len(cells), (ports + misses) * law.hazard[0].size + nodes, beliefs.shape)
+            memory = self._memory(nodes, ports, misses, self._vectors(law))
+            return kernel(packs, share, padded, escape, memory, ledger, self.ptr, *rest), ledger
 
         totals, counts, products = np.zeros(3), np.zeros((len(cells), 2)), np.zeros(flat_size(scoring))
         for answer, ledger in in_threads(work, self.shares):
@@ -156,13 +161,14 @@ class Engine:
         return Evidence(float(totals[0]), counts, products, extra, *totals[1:].tolist())
 
     def _vectors(self, law: Law) -> int:
-        nodes, ports, degree = self.sizes.max(axis=0).tolist()
-        return messages.vectors_needed(nodes, ports, degree, int(self.packs.end.max()), *law.hazard.shape[1:])
+        nodes, ports, _, degree = self.largest
+        return messages.vectors_needed(nodes, ports, degree, self.horizon, *law.hazard.shape[1:])
 
-    def _memory(self, nodes: int, ports: int, vectors: int) -> Memory:
-        everyone, integers = len(self.packs.receiver), region.integers_needed(nodes, ports, int(self.packs.end.max()))
+    def _memory(self, nodes: int, ports: int = 0, misses: int = 0, vectors: int = 0) -> Memory:
+        everyone = len(self.packs.receiver)
+        integers = np.empty(region.integers_needed(nodes, ports, misses, self.horizon), dtype=np.int32)
         position, floats = np.full(everyone, -1, dtype=np.int32), np.empty((vectors + 1) * WIDTH)
-        return Memory(reach.blank(everyone), position, np.empty(integers, dtype=np.int32), floats, nodes, ports)
+        return Memory(reach.blank(everyone), position, integers, floats, nodes, ports, misses)
 
 
 def _ledger(scoring: Scoring, cells: int, most_cells: int, beliefs: tuple[int, ...]) -> Ledger:

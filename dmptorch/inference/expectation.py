@@ -11,7 +11,7 @@ import torch
 from dmptorch.data.cascades import Cascades
 from dmptorch.data.errors import Unsuited
 from dmptorch.data.statistics import Sources
-from dmptorch.inference import complete
+from dmptorch.inference.complete import Trials
 from dmptorch.inference.elimination import Part, Planner
 from dmptorch.inference.engine import UNSCORED, Engine, pack
 from dmptorch.inference.evidence import Evidence
@@ -37,15 +37,9 @@ class Expectation:
         cost: of a sweep of belief propagation, in steps of a port, over all ranks.
     """
 
-    def __init__(self, model: Process, cascades: Cascades, sources: Sources, groups: Groups) -> None:
-        self.model, self.cascades, self.sources, self.groups, self.team = (
-            model,
-            cascades,
-            sources,
-            groups,
-            cascades._team,
-        )
-        self.trials = complete.count(model, cascades, groups.settled)
+    def __init__(self, model: Process, cascades: Cascades, sources: Sources, groups: Groups, settled: Trials) -> None:
+        self.model, self.cascades, self.sources, self.groups = model, cascades, sources, groups
+        self.team, self.trials = cascades._team, settled
         self.parts: list[Part] = []
         self.loopy: Engine | None = None
         self.rest = self._engine(~groups.settled)
@@ -88,9 +82,9 @@ class Expectation:
                     term = part.log_likelihood(hazard, background if len(background) else None, batch)
                     term.backward()
                     value += term.item()
-        assert cells.grad is not None
         hazards, counts = cells.detach().numpy(), rough.counts.copy()
-        counts[:, 0] = hazards * (counts[:, 1] + (1 - hazards) * cells.grad.numpy())
+        slopes = 0 if cells.grad is None else cells.grad.numpy()  # a rank may hold no batch
+        counts[:, 0] = hazards * (counts[:, 1] + (1 - hazards) * slopes)
         return self.evidence(scoring, replace(rough, value=value, counts=counts, unsettled=0.0))
 
     def sampled(self, scoring: Scoring, key: np.uint64, sweeps: int, rough: Evidence) -> Evidence:
@@ -120,12 +114,10 @@ class Expectation:
         groups, members = self.groups, self.groups.members()
         density = loops(self.model.graph, groups)
         loopy = np.argsort(-density, kind="stable")[: (density > 0).sum()].tolist()
-        planner, left = Planner(self.model.graph, self.cascades, self.sources, groups), _EXACT_CELLS
-        parts: dict[int, Part] = {}
-        for number in loopy[: 0 if self.sources.lead else _MOST_PARTS]:  # elimination knows no lead
-            part = planner.part(members[number], left)
-            if not self.team.any(part is None) and part is not None:
-                parts[number], left = part, left - self.team.sum(part.cost)
+        planner = Planner(self.model.graph, self.cascades, self.sources, groups)
+        tried = loopy[: 0 if self.sources.lead else _MOST_PARTS]  # elimination knows no lead
+        planned = planner.within((members[number] for number in tried), _EXACT_CELLS)
+        parts = {number: part for number, part in zip(tried, planned, strict=True) if part is not None}
         for chosen in (loopy, [number for number in loopy if density[number] >= _DENSE]):
             if can_sample(self.model) and not set(chosen) <= set(parts):
                 nodes = np.isin(groups.group, chosen)

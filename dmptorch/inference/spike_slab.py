@@ -2,7 +2,9 @@
 
 from __future__ import annotations
 
+import json
 from dataclasses import replace
+from typing import Any
 
 import numpy as np
 import torch
@@ -65,6 +67,18 @@ class Sampler:
     def present(self) -> np.ndarray:
         """`[E]`, the edges that exist in the present state."""
         return (self.place > -np.inf)[self.owner]
+
+    @property
+    def values(self) -> np.ndarray:
+        """`[E]`, the couplings in the present state."""
+        return (np.exp if self.model.continuous else special.expit)(self.place[self.owner])
+
+    def state(self) -> dict[str, Any]:
+        """All but the drawn times."""
+        return {"place": torch.tensor(self.place), "rng": json.dumps(self.rng.bit_generator.state)}
+
+    def load(self, state: dict[str, Any]) -> None:
+        self.place, self.rng.bit_generator.state = state["place"].numpy(), json.loads(state["rng"])
 
     def sweep(self, search: bool = True) -> float:
         """Redraw every coupling once, or without `search` only the known edges', and return the log-likelihood."""

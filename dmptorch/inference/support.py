@@ -40,9 +40,14 @@ def unexplained(model: Process, cascades: Cascades, sources: Sources) -> np.ndar
             graph._wiring, certain, events.last, share, chosen, window, reach.blank(graph.num_nodes), marks
         )
 
-    for _ in in_threads(work, shares(len(cascades), len(events.node) / len(cascades))):
+    for _ in in_threads(work, shares(len(cascades), len(events.node) / max(len(cascades), 1))):
         pass
     return np.flatnonzero(marks)
+
+
+def faint_background(cascades: Cascades) -> float:
+    """A rate from which to learn one: it strikes a node in one cascade of a hundred."""
+    return 0.01 / max(cascades.horizon, 1)
 
 
 def cannot_explain(cascades: Cascades, events: np.ndarray) -> InputError:

@@ -24,9 +24,10 @@ from dmptorch.kernels.lanes import (
 )
 from dmptorch.kernels.ledger import Ledger, enter, take_pen
 from dmptorch.kernels.messages import TINY
+from dmptorch.kernels.misses import absorb, enter_misses
 from dmptorch.kernels.propagation import draw
 from dmptorch.kernels.random import stream
-from dmptorch.kernels.region import LEAK, UNCERTAIN, Memory, Packs, Region, add_outside, build
+from dmptorch.kernels.region import LEAK, Memory, Packs, Region, add_outside, build
 from dmptorch.kernels.sampling import Law
 
 
@@ -40,6 +41,7 @@ class Chain(NamedTuple):
     time: Pointer  # [local node]
     weight: Pointer  # [T + 2], of the node in hand
     outside: Pointer  # [local node], the background's successes
+    tries: Pointer  # [local node, ages], of each of its misses
     counts: Pointer  # [port, ages, 2]
 
 
@@ -85,6 +87,12 @@ def _condition(chain: Chain, i: int, ages: int) -> None:
     weight[0], weight[horizon] = factor[1], survival * factor[2 * horizon + 1]
     for port in range(region.ptr[i], region.ptr[i + 1]):
         j, there = region.other[port], region.twin[port]
+        if region.heavy[i] and port > region.ptr[i]:
+            norm = splat(TINY, weight)
+            for t in range(horizon + 1):
+                norm += weight[t]
+            for t in range(horizon + 1):
+                weight[t] = weight[t] / norm * region.share[i * (horizon + 1) + t]
         if region.edge[there] < 0:
             continue
         escape, age, survival = _escape(chain, j, there, ages), chain.time[j] - horizon, splat(1.0, weight)
@@ -100,11 +108,15 @@ def _condition(chain: Chain, i: int, ages: int) -> None:
 
 @inlined
 def _tally(chain: Chain, i: int, ages: int) -> None:
-    """Add the expected successes and the trials of the edges into a node, given all times."""
+    """Add the expected successes and the trials of the edges into a node and of its misses, given all times."""
     region, time = chain.region, chain.time[i]
     share = (time > 0.0) * (time < region.horizon) / (1.0 - _escape(chain, i, -1, ages) + LEAK)
     chain.outside[2 * i], latest = chain.outside[2 * i] + share, smaller(time, region.horizon - 1)
     chain.outside[2 * i + 1] = chain.outside[2 * i + 1] + (latest - (region.horizon - 1))
+    tries, left = skip(chain.tries, i * ages), region.horizon - 1 - latest
+    for age in range(1, ages):
+        tries[age - 1] = tries[age - 1] + (age <= left)
+    tries[ages - 1] = tries[ages - 1] + larger(left - (ages - 1), 0.0)
     for port in range(region.ptr[i], region.ptr[i + 1]):
         sent, counts = chain.time[region.other[port]], skip(chain.counts, 2 * port * ages)
         for age in range(1, ages):
@@ -119,8 +131,8 @@ def _tally(chain: Chain, i: int, ages: int) -> None:
 @inlined
 def _sweep_with(chain: Chain, state: Any, ages: int) -> Any:
     region = chain.region
-    for i in range(region.live):
-        if region.kind[i] == UNCERTAIN:
+    for i in range(region.nodes):
+        if region.uncertain[i]:
             _condition(chain, i, ages)
             state, chain.time[i] = draw(chain.weight, 1, region.horizon, state, skip(chain.weight, region.horizon + 1))
     for i in range(region.nodes):
@@ -138,6 +150,7 @@ def sample(
     packs: Packs,
     share: tuple[int, int],
     law: Law,
+    escape: np.ndarray,
     memory: Memory,
     ledger: Ledger,
     ptr: np.ndarray,
@@ -150,8 +163,10 @@ def sample(
     for pack in range(share[0], share[1]):
         region = build(packs, pack, memory, np.bool_(False))
         add_outside(region, packs, law.background)
+        absorb(region, escape)
         time, hazard = skip(region.free, region.horizon + 2), skip(address(law.hazard), ages)
-        outside, counts = skip(time, region.nodes), skip(time, 3 * region.nodes)
+        outside, tries = skip(time, region.nodes), skip(time, 3 * region.nodes)
+        counts = skip(tries, region.nodes * ages)
         chain = Chain(
             region,
             hazard,
@@ -162,13 +177,14 @@ def sample(
             time,
             region.free,
             outside,
+            tries,
             counts,
         )
-        stored, state = skip(address(chains), ptr[pack] * WIDTH), stream(key, pack)
+        stored, state = skip(address(chains), ptr[pack] * WIDTH), stream(key, packs.number[pack])
         weight = gather(skip(address(packs.weight), pack * WIDTH), 1, WIDE) / sweeps
         for item in range(region.nodes * WIDTH):
             scalars(time)[item] = stored[item]
-        fill(outside, 0, 2 * region.nodes + 2 * ages * region.ptr[region.nodes], 0.0)
+        fill(outside, 0, (2 + ages) * region.nodes + 2 * ages * region.ptr[region.nodes], 0.0)
         for _ in range(sweeps):
             state = _sweep(chain, state, ages)
             for t in range(ledger.beliefs.shape[1]):
@@ -180,7 +196,9 @@ def sample(
             if region.edge[item // ages] >= 0:
                 cell = region.edge[item // ages] * ages + item % ages
                 enter(pen, cell, counts[2 * item] * hazard[cell], counts[2 * item + 1], weight)
-        for i in range(region.live * chain.has_background):
+        for i in range(region.nodes):
+            enter_misses(region, i, pen, skip(tries, i * ages), ages, weight)
+        for i in range(region.nodes * chain.has_background):
             if packs.receiver[region.node[i]]:
                 cell, chance = len(ledger.counts) - len(law.background) + region.node[i], law.background[region.node[i]]
                 enter(pen, cell, outside[2 * i] * chance, outside[2 * i + 1], weight)

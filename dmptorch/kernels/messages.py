@@ -14,7 +14,8 @@ from typing import NamedTuple
 
 from dmptorch.kernels.jit import helper, inlined
 from dmptorch.kernels.lanes import Pointer, Vec, fill, larger, log, skip, splat, total
-from dmptorch.kernels.region import INERT, UNCERTAIN, Region
+from dmptorch.kernels.misses import weigh
+from dmptorch.kernels.region import Region
 
 TINY = 1e-280
 _FLOOR = 1e-40  # under every message, so that a contradiction in an early sweep does not erase it
@@ -39,7 +40,8 @@ class Field(NamedTuple):
 
 def vectors_needed(nodes: int, ports: int, degree: int, horizon: int, rows: int, ages: int) -> int:
     size = 2 * horizon + 2
-    return (nodes + degree + 3) * size + ports * max(size, 2 * ages) + 2 * nodes + size * ages + 2 * rows * ages + 2
+    each_node, each_port = size + size // 2 + 3 + ages, max(size, 2 * ages)
+    return nodes * each_node + ports * each_port + (degree + 3 + ages) * size + 2 * rows * ages + 2
 
 
 @helper
@@ -85,21 +87,27 @@ def cavities(field: Field, i: int, whole: bool) -> Vec:
     """
     region, size, out = field.region, field.size, field.cavity
     degree, incoming = region.ptr[i + 1] - region.ptr[i], skip(field.message, region.ptr[i] * size)
-    constant = splat(0.0, out)
+    constant, heavy, share = splat(0.0, out), region.heavy[i], skip(region.share, i * (size // 2))
     scale(out, skip(region.factor, i * size), splat(1.0, out), size)
     for j in range(degree - 1 + whole):
-        multiply(skip(out, (j + 1) * size), skip(out, j * size), skip(incoming, j * size), size)
-        if j % 4 == 3:
-            norm = _normalise(skip(out, (j + 1) * size), size)
+        prefix = skip(out, (j + 1) * size)
+        multiply(prefix, skip(out, j * size), skip(incoming, j * size), size)
+        if heavy and j < degree - 1:
+            weigh(prefix, prefix, share, size)
+        if heavy or j % 4 == 3:
+            norm = _normalise(prefix, size)
             if whole:
                 constant += log(norm)
     suffix = skip(incoming, (degree - 1) * size)
     for j in range(degree - 2, -1, -1):
+        if heavy:
+            weigh(field.work, suffix, share, size)
+            suffix = field.work
         multiply(skip(out, j * size), skip(out, j * size), suffix, size)
         if j:
             multiply(field.work, suffix, skip(incoming, j * size), size)
             suffix = field.work
-            if (degree - j) % 4 == 0:
+            if heavy or (degree - j) % 4 == 0:
                 _normalise(suffix, size)
     return constant
 
@@ -164,7 +172,7 @@ def update(field: Field, i: int, tolerance: float, kept: float, first: bool) -> 
     cavities(field, i, False)
     for port in range(region.ptr[i], region.ptr[i + 1]):
         j, cavity = region.other[port], skip(field.cavity, (port - region.ptr[i]) * field.size)
-        if region.kind[j] == INERT or not (first or max(region.kind[i], region.kind[j]) == UNCERTAIN):
+        if not (first or region.uncertain[i] or region.uncertain[j]):
             continue
         if field.ages == 1:
             change = _send(field, cavity, port, 1, kept)
@@ -185,12 +193,10 @@ def converge(field: Field, tolerance: float, max_sweeps: int) -> bool:
             fill(
                 skip(field.message, port * field.size + t), 1, 2, 0.0 if region.edge[port] < 0 else 0.1 / region.horizon
             )
-    for i in range(region.live, region.nodes):
-        update(field, i, tolerance, 0.0, True)
     for sweep in range(max_sweeps):
         busy = False
-        for step in range(region.live):
-            i = region.order[region.live - 1 - step if sweep % 2 else step]
+        for step in range(region.nodes):
+            i = region.order[region.nodes - 1 - step if sweep % 2 else step]
             if sweep == 0 or region.dirty[i]:
                 update(field, i, tolerance, 0.3 if sweep >= _DAMPED_FROM else 0.0, sweep == 0)
                 busy = True

@@ -24,11 +24,25 @@ from dmptorch.kernels.lanes import (
 )
 from dmptorch.kernels.ledger import Ledger, Pen, close_pack, enter, take_pen
 from dmptorch.kernels.messages import TINY, Field, cavities, converge, fill_onward, lay_out, overlap, scale, update
+from dmptorch.kernels.misses import absorb, enter_misses
 from dmptorch.kernels.random import stream, uniform
-from dmptorch.kernels.region import LEAK, UNCERTAIN, Memory, Packs, add_outside, build
+from dmptorch.kernels.region import LEAK, Memory, Packs, add_outside, build
 from dmptorch.kernels.sampling import Law
 
 _TOLERANCE = 1e-2  # while drawing times
+
+
+@helper
+def _count_tries(field: Field, sender: Pointer, unit: Vec) -> None:
+    """Leave in `counts [cells]` the trials of an edge that never succeeds."""
+    ages, young = field.ages, field.young
+    fill(field.counts, 0, field.rows * ages, 0.0)
+    fill(young, 0, min(ages, field.region.horizon), 0.0)
+    for t in range(1, field.region.horizon):
+        counts, arriving = skip(field.counts, (min(t, field.rows) - 1) * ages), sender[2 * t - 1] * unit
+        for age in range(min(ages, t)):
+            young[age], arriving = (arriving + young[age] if age == ages - 1 else arriving), young[age]
+            counts[age] = counts[age] + young[age]
 
 
 @helper
@@ -50,9 +64,12 @@ def _close_nodes(field: Field, packs: Packs, law: Law, ledger: Ledger, pen: Pen,
         for j in range(degree):
             cavity, message = skip(field.cavity, j * size), skip(field.message, (low + j) * size)
             scale(message, cavity, 1.0 / overlap(cavity, message, size), size)
+        if region.miss_ptr[i] < region.miss_ptr[i + 1]:
+            _count_tries(field, whole, 1.0 / norm)
+            enter_misses(region, i, pen, field.counts, field.rows * field.ages, weight)
         for t in range(ledger.beliefs.shape[1]):
             ledger.beliefs[node, t] += total(whole[2 * t + 1] * weight / norm)
-        if len(law.background) and packs.receiver[node] and i < region.live:
+        if len(law.background) and packs.receiver[node]:
             struck, spared = splat(0.0, weight), whole[1] * (region.horizon - 1)
             for t in range(1, region.horizon):
                 struck, spared = (
@@ -91,7 +108,7 @@ def _close_edges(field: Field, pen: Pen, weight: Vec) -> Vec:
     """Enter the counts of every edge, and return the logarithms of the pairs' normalisers."""
     region, size, ages, value = field.region, field.size, field.ages, splat(0.0, weight)
     cells, half = field.rows * ages, size // 2 * ages
-    for port in range(region.ptr[region.live]):
+    for port in range(region.ptr[region.nodes]):
         there = region.twin[port]
         if there < port:
             continue
@@ -139,11 +156,10 @@ def draw(weights: Pointer, stride: int, horizon: int, state: Any, scratch: Point
 def _decimate(field: Field, state: Any, times: np.ndarray) -> None:
     """Draw one time after another, passing each on to the neighbours before the next."""
     region = field.region
-    times[:] = region.horizon
-    for step in range(region.live):
+    for step in range(region.nodes):
         i = region.order[step]
         for port in range(region.ptr[i], region.ptr[i + 1]):
-            if region.kind[i] == UNCERTAIN and region.dirty[region.other[port]]:
+            if region.uncertain[i] and region.dirty[region.other[port]]:
                 update(field, region.other[port], _TOLERANCE, 0.0, False)
         cavities(field, i, True)
         whole, factor = (
@@ -155,7 +171,7 @@ def _decimate(field: Field, state: Any, times: np.ndarray) -> None:
         state, field.young[0] = draw(skip(whole, 1), 2, region.horizon, state, field.young)
         for lane in range(WIDTH):
             times[i, lane] = scalars(field.young)[lane]
-        if region.kind[i] == UNCERTAIN:
+        if region.uncertain[i]:
             for t in range(field.size):
                 factor[t] = factor[t] * (field.young[0] == t // 2)
             update(field, i, _TOLERANCE, 0.0, False)
@@ -166,6 +182,7 @@ def propagate(
     packs: Packs,
     share: tuple[int, int],
     law: Law,
+    escape: np.ndarray,
     memory: Memory,
     ledger: Ledger,
     ptr: np.ndarray,
@@ -176,22 +193,23 @@ def propagate(
 ) -> tuple[float, float, float]:
     """Infer a run of packs, and return the `value`, `unsettled` and `uncaused` of their `Evidence`.
 
-    `law.hazard` begins with a row of zeros. If there are `chains`, nothing is counted: the times of each pack's
-    nodes are drawn into `chains[ptr[pack]:]`.
+    `law.hazard` begins with a row of zeros, and `escape` is as in `absorb`. If there are `chains`, nothing is counted:
+    the times of each pack's nodes are drawn into `chains[ptr[pack]:]`.
     """
     pen, value, unsettled, uncaused = take_pen(ledger), 0.0, 0.0, 0.0
     for pack in range(share[0], share[1]):
         region = build(packs, pack, memory, np.bool_(False))
         add_outside(region, packs, law.background)
+        missed = absorb(region, escape)
         field = lay_out(region, address(law.hazard), law.hazard.shape[1], law.hazard.shape[2])
         weight = gather(skip(address(packs.weight), pack * WIDTH), 1, WIDE)
         if not converge(field, tolerance, max_sweeps):
             unsettled += total(weight)
         if len(chains):
-            _decimate(field, stream(key, pack), chains[ptr[pack] : ptr[pack + 1]])
+            _decimate(field, stream(key, packs.number[pack]), chains[ptr[pack] : ptr[pack + 1]])
         else:
             nodes, leaked = _close_nodes(field, packs, law, ledger, pen, weight)
             uncaused += total(leaked * weight)
-            value += total((nodes + _close_edges(field, pen, weight)) * weight)
+            value += total((missed + nodes + _close_edges(field, pen, weight)) * weight)
             close_pack(pen, weight)
     return value, unsettled, uncaused

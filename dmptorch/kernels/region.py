@@ -6,17 +6,18 @@ at `2 t` and `2 t + 1`: the weight if it still lacks a cause at `t`, and the wei
 
 from __future__ import annotations
 
+import math
 from typing import NamedTuple
 
 import numpy as np
 
 from dmptorch.data.events import Events
 from dmptorch.data.wiring import Wiring
-from dmptorch.kernels.jit import helper, kernel
+from dmptorch.kernels.jit import helper, inlined, kernel
 from dmptorch.kernels.lanes import WIDE, WIDTH, Pointer, address, fill, scalars, skip, splat, vectors
 from dmptorch.kernels.reach import Reach, Rules, clear, explore
 
-INERT, KNOWN, UNCERTAIN = 0, 1, 2
+_HUB = 32  # ports
 LEAK = 1e-20
 """A chance of activating without cause, which keeps messages positive before the real cause is found."""
 
@@ -38,10 +39,11 @@ class Packs(NamedTuple):
     member: np.ndarray  # [packs * WIDTH], a cascade or -1
     weight: np.ndarray  # [packs * WIDTH], how often it occurs
     end: np.ndarray  # [packs]
+    number: np.ndarray  # [packs], among those of all ranks
 
 
 class Memory(NamedTuple):
-    """One thread's buffers, for regions of up to `nodes` and `ports`."""
+    """One thread's buffers, for regions of up to `nodes`, `ports` and `misses`."""
 
     reach: Reach
     position: np.ndarray  # [N], -1 between packs
@@ -49,36 +51,32 @@ class Memory(NamedTuple):
     floats: np.ndarray
     nodes: int
     ports: int
+    misses: int
 
 
 class Region(NamedTuple):
-    """Nodes and ports are numbered locally. The inert nodes, which no lane activates, come last."""
+    """The nodes that some lane may activate. They and their ports are numbered locally."""
 
     horizon: int
     nodes: int
-    live: int
     node: Pointer  # local node -> node
-    kind: Pointer
-    order: Pointer  # the live nodes, earliest first
+    uncertain: Pointer  # whether some lane allows the node several times
+    order: Pointer  # the nodes, earliest first
     dirty: Pointer  # scratch, one a node
+    heavy: Pointer  # as in `misses`; scratch before that
     ptr: Pointer  # local node -> its first port
     other: Pointer  # port -> the local node behind it
     twin: Pointer
     edge: Pointer  # port -> the edge that comes in through it, or -1
+    miss_ptr: Pointer  # local node -> its first miss
+    miss: Pointer  # the edges that leave the region
     factor: Pointer  # [local node, 2 (T + 1)]
+    share: Pointer  # [local node, T + 1], of a heavy node's misses
     free: Pointer  # the vectors after those
 
 
-def integers_needed(nodes: int, ports: int, horizon: int) -> int:
-    return 5 * nodes + 3 * ports + horizon + 3
-
-
-@helper
-def _admit(position: np.ndarray, node: Pointer, kind: Pointer, early: Pointer, new: int, count: int, end: int) -> int:
-    if position[new] >= 0:
-        return count
-    position[new], node[count], kind[count], early[count] = count, new, INERT, end
-    return count + 1
+def integers_needed(nodes: int, ports: int, misses: int, horizon: int) -> int:
+    return 7 * nodes + 3 * ports + misses + horizon + 4
 
 
 @helper
@@ -103,80 +101,95 @@ def _observe(packs: Packs, reach: Reach, c: int, node: int, end: int, out: Point
 @helper
 def build(packs: Packs, pack: int, memory: Memory, measuring: bool) -> Region:
     """The region of a pack, with the observations in its factors. If `measuring`, only its size is of use."""
-    end, position, reach, wiring = packs.end[pack], memory.position, memory.reach, packs.wiring
+    end, position, reach, room = packs.end[pack], memory.position, memory.reach, memory.nodes
     node = address(memory.integers)
-    kind, order, early = skip(node, memory.nodes), skip(node, 2 * memory.nodes), skip(node, 3 * memory.nodes)
-    ptr = skip(node, 4 * memory.nodes)
-    other = skip(ptr, memory.nodes + 1)
-    twin, edge, tally = skip(other, memory.ports), skip(other, 2 * memory.ports), skip(other, 3 * memory.ports)
-    factor, size, count, live = vectors(address(memory.floats), WIDE), 2 * end + 2, 0, 0
+    uncertain, order, early = skip(node, room), skip(node, 2 * room), skip(node, 3 * room)
+    ptr, miss_ptr, other = skip(node, 5 * room), skip(node, 6 * room + 1), skip(node, 7 * room + 2)
+    twin, edge, miss = skip(other, memory.ports), skip(other, 2 * memory.ports), skip(other, 3 * memory.ports)
+    factor, size, count = vectors(address(memory.floats), WIDE), 2 * end + 2, 0
     for lane in range(WIDTH):
         c = packs.member[pack * WIDTH + lane]
         if c < 0:
             continue
-        found = explore(wiring, packs.bounds, c, packs.rules, packs.seeds, reach)
+        found = explore(packs.wiring, packs.bounds, c, packs.rules, packs.seeds, reach)
         for j in range(found):
             new = reach.found[j]
-            live, count = count, _admit(position, node, kind, early, new, count, end)
+            if position[new] < 0:
+                position[new], node[count], uncertain[count], early[count] = count, new, 0, end
+                if not measuring:
+                    fill(factor, count * size, count * size + size - 1, 0.0)
+                    factor[count * size + size - 1] = splat(1.0, factor)
+                count += 1
             i = position[new]
-            early[i], kind[i] = min(early[i], int(reach.early[new])), max(kind[i], KNOWN)
+            early[i] = min(early[i], int(reach.early[new]))
             if not measuring:
-                if count > live:
-                    _stay_inactive(skip(factor, i * size), size)
-                if _observe(packs, reach, c, new, end, skip(scalars(skip(factor, i * size)), lane)):
-                    kind[i] = UNCERTAIN
+                uncertain[i] |= _observe(packs, reach, c, new, end, skip(scalars(skip(factor, i * size)), lane))
         clear(packs.bounds, c, reach, found)
-    live = count
-    for t in range(end + 2):
-        tally[t] = 0
-    for i in range(live):
-        tally[early[i] + 1] += 1
-    for t in range(end):
-        tally[t + 1] += tally[t]
-    for i in range(live):
-        order[tally[early[i]]] = i
-        tally[early[i]] += 1
-    # The first round counts each node's ports in `early`, and the second fills them from the back.
-    for i in range(live):
-        early[i] = 0
-    for filling in range(2 - measuring):
-        for i in range(live):
-            for port in range(wiring.ptr[node[i]], wiring.ptr[node[i] + 1]):
-                j = position[wiring.neighbor[port]]
-                if 0 <= j < i or (wiring.outgoing[port] < 0 and not 0 <= j < live):
-                    continue
-                if not filling:
-                    count = _admit(position, node, kind, early, wiring.neighbor[port], count, 0)
-                    early[i] += 1
-                    early[position[wiring.neighbor[port]]] += 1
-                    continue
-                early[i], early[j] = early[i] - 1, early[j] - 1
-                here, there = ptr[i] + early[i], ptr[j] + early[j]
-                other[here], twin[here], edge[here] = j, there, wiring.incoming[port] if j < live else -1
-                other[there], twin[there], edge[there] = i, here, wiring.outgoing[port]
-        ptr[0] = 0
-        for i in range(count * (1 - filling)):
-            ptr[i + 1] = ptr[i] + early[i]
+    share, heavy = skip(factor, count * size), skip(node, 4 * room)
+    free = skip(share, count * (end + 1))
+    region = Region(
+        end, count, node, uncertain, order, early, heavy, ptr, other, twin, edge, miss_ptr, miss, factor, share, free
+    )
+    _sort(region, early, skip(miss, memory.misses))
+    _connect(region, packs.wiring, position, measuring)
     for i in range(count):
         position[node[i]] = -1
-        if i >= live and not measuring:
-            _stay_inactive(skip(factor, i * size), size)
-    return Region(
-        end, count, live, node, kind, order, early, ptr, other, twin, edge, factor, skip(factor, count * size)
-    )
+    return region
 
 
 @helper
-def _stay_inactive(factor: Pointer, size: int) -> None:
-    fill(factor, 0, size - 1, 0.0)
-    factor[size - 1] = splat(1.0, factor)
+def _sort(region: Region, early: Pointer, tally: Pointer) -> None:
+    for t in range(region.horizon + 2):
+        tally[t] = 0
+    for i in range(region.nodes):
+        tally[early[i] + 1] += 1
+    for t in range(region.horizon):
+        tally[t + 1] += tally[t]
+    for i in range(region.nodes):
+        region.order[tally[early[i]]] = i
+        tally[early[i]] += 1
+
+
+@inlined
+def _port(region: Region, i: int, number: int) -> int:
+    """A hub's ports are shuffled by the stride in `heavy`: a long run of like messages would underflow."""
+    stride, low = region.heavy[i], region.ptr[i]
+    return low + (number if stride == 1 else np.int64(number) * stride % (region.ptr[i + 1] - low))
+
+
+@helper
+def _connect(region: Region, wiring: Wiring, position: np.ndarray, measuring: bool) -> None:
+    """The first round counts each node's ports and lists its misses, and the second fills the ports from the back."""
+    ptr, left, misses = region.ptr, region.dirty, 0
+    ptr[0] = region.miss_ptr[0] = 0
+    for i in range(region.nodes):
+        left[i] = 0
+        for port in range(wiring.ptr[region.node[i]], wiring.ptr[region.node[i] + 1]):
+            if position[wiring.neighbor[port]] >= 0:
+                left[i] += 1
+            elif wiring.outgoing[port] >= 0:
+                if not measuring:
+                    region.miss[misses] = wiring.outgoing[port]
+                misses += 1
+        ptr[i + 1], region.miss_ptr[i + 1] = ptr[i] + left[i], misses
+        region.heavy[i] = int(0.618 * left[i]) if left[i] > _HUB else 1
+        while region.heavy[i] > 1 and math.gcd(region.heavy[i], left[i]) > 1:
+            region.heavy[i] += 1
+    for i in range(0 if measuring else region.nodes):
+        for port in range(wiring.ptr[region.node[i]], wiring.ptr[region.node[i] + 1]):
+            j = position[wiring.neighbor[port]]
+            if j > i:
+                left[i], left[j] = left[i] - 1, left[j] - 1
+                here, there = _port(region, i, left[i]), _port(region, j, left[j])
+                region.other[here], region.twin[here], region.edge[here] = j, there, wiring.incoming[port]
+                region.other[there], region.twin[there], region.edge[there] = i, here, wiring.outgoing[port]
 
 
 @helper
 def add_outside(region: Region, packs: Packs, background: np.ndarray) -> None:
     """Turn the receivers' observations into factors, relative to a node that the background never strikes."""
     for i in range(region.nodes):
-        if packs.receiver[region.node[i]] and i < region.live:
+        if packs.receiver[region.node[i]]:
             chance = background[region.node[i]] if len(background) else 0.0
             factor, scale = skip(region.factor, i * (2 * region.horizon + 2)), 1.0
             for t in range(region.horizon - 1, 0, -1):
@@ -191,12 +204,13 @@ def add_outside(region: Region, packs: Packs, background: np.ndarray) -> None:
 
 @kernel
 def measure(packs: Packs, memory: Memory, low: int, sizes: np.ndarray) -> None:
-    """Write the nodes, the ports and the largest degree of each region from pack `low` on."""
+    """Write the nodes, the ports, the misses and the largest degree of each region from pack `low` on."""
     for row in range(len(sizes)):
         region = build(packs, low + row, memory, np.bool_(True))
-        sizes[row, 0], sizes[row, 1], sizes[row, 2] = region.nodes, region.ptr[region.nodes], 1
+        sizes[row, 0], sizes[row, 1] = region.nodes, region.ptr[region.nodes]
+        sizes[row, 2], sizes[row, 3] = region.miss_ptr[region.nodes], 1
         for i in range(region.nodes):
-            sizes[row, 2] = max(sizes[row, 2], region.ptr[i + 1] - region.ptr[i])
+            sizes[row, 3] = max(sizes[row, 3], region.ptr[i + 1] - region.ptr[i])
 
 
 @kernel

@@ -29,6 +29,7 @@ class Process(nn.Module):
     continuous: ClassVar[bool] = False
     _has_local_likelihood: ClassVar[bool] = True  # whether a node's senders transmit independently, given their times
     _varies_in_time: ClassVar[bool] = True  # whether its couplings may
+    _step: str | None = None  # the length of a step in the table that it was fitted to
     _source: Tensor
     _target: Tensor
     _reverse: Tensor

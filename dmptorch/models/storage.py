@@ -57,12 +57,14 @@ def pack_model(model: Process) -> dict[str, Any]:
         "parts": parts,
         "contacts": None if model.contacts is None else model.contacts.cpu(),
         "network": network,
+        "step": model._step,
     }
 
 
 def unpack_model(packed: dict[str, Any], couplings: nn.Module | None = None) -> Process:
     graph = unpack_graph(packed["graph"])
     model = PROCESSES[packed["process"]](graph, backend=packed["backend"], contacts=packed["contacts"])
+    model._step = packed.get("step")
     for name, held in packed["parts"].items():
         part = Bounded(torch.zeros(0), rates=held["rates"])
         part.raw, part.group = nn.Parameter(held["raw"], held["learned"]), held["group"]

@@ -94,6 +94,9 @@ class Stopping:
         )
 
 
+PRECISE = Stopping(1e-3, 5000)  # for a likelihood: a thousandth of a standard error
+
+
 def lbfgs(parameters: list[Tensor]) -> torch.optim.Optimizer:
     """One iteration a step, with torch's own stopping rules off, since they fire at once on a small loss."""
     options: dict[str, Any] = {"max_eval": 40, "tolerance_grad": 0, "tolerance_change": 1e-30}
