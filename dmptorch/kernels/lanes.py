@@ -210,6 +210,19 @@ def skip(typing: Any, pointer: Any, count: Any) -> Any:
 
 
 @intrinsic
+def prefetch(typing: Any, pointer: Any, count: Any) -> Any:
+    """Begin to load the item `count` further on into the cache. Any address is safe."""
+
+    def emit(context: Any, builder: Any, signature: Any, args: Any) -> Any:
+        place = builder.bitcast(builder.gep(args[0], [args[1]]), cgutils.voidptr_t)
+        kind = ir.FunctionType(ir.VoidType(), [cgutils.voidptr_t, _INT32, _INT32, _INT32])
+        hint = cgutils.get_or_insert_function(builder.module, kind, "llvm.prefetch.p0")
+        builder.call(hint, [place, _INT32(0), _INT32(3), _INT32(1)])
+
+    return types.void(pointer, types.int64), emit
+
+
+@intrinsic
 def gather(typing: Any, pointer: Any, stride: Any, width: Any) -> Any:
     """The vector of the float64 items `0, stride, 2 * stride, ...`, which need no alignment."""
 

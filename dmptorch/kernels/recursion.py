@@ -16,8 +16,9 @@ import numpy as np
 
 from dmptorch.data.wiring import Wiring
 from dmptorch.kernels.jit import helper, inlined, kernel
-from dmptorch.kernels.lanes import WIDTH, Pointer, Vec, add_totals, address, fill, skip, splat, total, vectors
+from dmptorch.kernels.lanes import WIDTH, Pointer, Vec, add_totals, address, fill, prefetch, skip, splat, total, vectors
 
+_AHEAD = 6  # nodes, by which the memory of a large graph is asked for early
 _PER_PORT = 4  # vectors of scratch that the adjoint keeps for each port of the node in hand
 
 
@@ -46,6 +47,7 @@ class Space(NamedTuple):
     escapes: bool
     escape: Pointer
     node: Pointer  # local node -> node
+    first: Pointer  # local node -> its first port in the wiring
     position: Pointer  # node -> local node, or -1
     ptr: Pointer  # local node -> its first local port
     twin: Pointer  # local port -> the neighbour's; all outside the cone share one spare port
@@ -73,14 +75,14 @@ def allocate(
 ) -> tuple[np.ndarray, np.ndarray]:
     """Room for a cone as large as the graph. The pages that smaller cones leave untouched cost nothing."""
     count = pointers * (horizon + 1) + (ports + 1) * (horizon + taps + 1) + _PER_PORT * max_degree
-    return np.full(3 * pointers + ports + horizon, -1, dtype=np.int32), np.empty(count * width + WIDTH)
+    return np.full(4 * pointers + ports + horizon + _AHEAD, -1, dtype=np.int32), np.empty(count * width + WIDTH)
 
 
 @helper
 def carve(setup: Setup, horizon: int) -> Space:
     nodes, ports = len(setup.wiring.ptr) - 1, len(setup.wiring.twin)
     node = address(setup.integers)
-    twin = skip(node, 3 * nodes + 1)
+    twin = skip(node, 4 * nodes + 1)
     start = vectors(address(setup.floats), setup.width)
     ring = skip(start, nodes + _PER_PORT * setup.max_degree)
     inactive = skip(ring, (ports + 1) * (len(setup.taps) + 1))
@@ -94,6 +96,7 @@ def carve(setup: Setup, horizon: int) -> Space:
         escapes=len(setup.escape) > 0,
         escape=address(setup.escape),
         node=node,
+        first=skip(node, 3 * nodes + 1),
         position=skip(node, nodes),
         ptr=skip(node, 2 * nodes),
         twin=twin,
@@ -158,6 +161,7 @@ def admit(space: Space, node: int, count: int) -> int:
         return count
     space.position[node] = count
     space.node[count] = node
+    prefetch(space.first_port, node)
     space.start[count] = splat(1.0, space.start)
     return count + 1
 
@@ -176,20 +180,27 @@ def grow(wiring: Wiring, space: Space, count: int, horizon: int) -> int:
         space.reached[t] = frontier = count
         if t + 1 < horizon:
             for i in range(done, frontier):
+                soon = ptr[space.node[min(i + _AHEAD, count - 1)]]
+                prefetch(neighbor, soon)
+                prefetch(outgoing, soon)
                 for port in range(ptr[space.node[i]], ptr[space.node[i] + 1]):
                     if outgoing[port] >= 0:
                         count = admit(space, neighbor[port], count)
             done = frontier
     ports = 0
     for i in range(count):
+        first = space.first[i] = ptr[space.node[i]]
         space.ptr[i] = ports
-        ports += ptr[space.node[i] + 1] - ptr[space.node[i]]
+        ports += ptr[space.node[i] + 1] - first
+        prefetch(neighbor, first)
+        prefetch(twin, first)
     space.ptr[count] = ports
     local = 0
     for i in range(count):
-        for port in range(ptr[space.node[i]], ptr[space.node[i] + 1]):
+        for port in range(space.first[i], space.first[i] + space.ptr[i + 1] - space.ptr[i]):
             other = space.position[neighbor[port]]
-            space.twin[local] = ports if other < 0 else space.ptr[other] + twin[port] - ptr[neighbor[port]]
+            inside = space.ptr[max(other, 0)] + twin[port] - space.first[max(other, 0)]
+            space.twin[local] = ports if other < 0 else inside
             local += 1
     return count
 
@@ -238,7 +249,10 @@ def _send(space: Space, now: Moment, i: int, degree: int, product: Vec) -> Vec:
     """Update the `theta` into a node and the cavities out of it, and return its P_S."""
     taps, low = len(space.taps), space.ptr[i]
     twin, theta, cavity = skip(space.twin, low), skip(space.theta, now.t * now.stride + low), skip(now.new, low)
-    entry = skip(space.table, (now.row * space.ports + space.first_port[space.node[i]]) * (2 + 2 * taps))
+    entry = skip(space.table, (now.row * space.ports + space.first[i]) * (2 + 2 * taps))
+    soon = (now.row * space.ports + space.first[i + _AHEAD]) * (2 + 2 * taps)
+    prefetch(space.table, soon)
+    prefetch(space.table, soon + 8)
     before, suffix, j = skip(theta, -now.stride), product, 0
     while j < degree:
         suffix = entry[0] * before[j] + (entry[2] * now.old[twin[j]] + entry[1])
@@ -306,9 +320,10 @@ def _pull(space: Space, now: Moment, i: int, degree: int, base: Vec, adjoint: Ve
 
     Each running product has a `dual`: its derivative along those adjoints.
     """
-    taps, low, first = len(space.taps), space.ptr[i], space.first_port[space.node[i]]
+    taps, low, first = len(space.taps), space.ptr[i], space.first[i]
     twin, theta = skip(space.twin, low), skip(space.theta, now.t * now.stride + low)
     entry, kept = skip(space.table, (now.row * space.ports + first) * (2 + 2 * taps)), space.scratch
+    prefetch(slopes, (now.row * space.ports + space.first[i + _AHEAD]) * (taps + 1))
     prefix, dual, j = base, adjoint * base, 0
     while j < degree:
         sent = now.old[twin[j]]
