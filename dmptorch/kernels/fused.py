@@ -54,11 +54,14 @@ class _Run:
     def __init__(self, plan: Plan, law: tuple[Any, ...], horizon: int, width: tuple[int, ...]) -> None:
         self.plan, self.horizon, self.width = plan, horizon, width
         if len(law) == 1:
-            self.gain, self.slope = recursion.from_angles(_array(law[0]))
-            self.carry = self.escape = _NOTHING
+            angles, self.carry, self.escape = _array(law[0]), _NOTHING, _NOTHING
+            self.gain, self.chain = np.empty((len(angles), 1, 1)), np.empty(len(angles))
+            recursion.from_angles(angles, self.gain, self.chain)
         else:
-            self.gain, self.carry, self.escape = map(_array, law)
-        self.table = recursion.tabulate(plan.wiring.incoming, plan.wiring.twin, self.gain, self.carry)
+            (self.gain, self.carry, self.escape), self.chain = map(_array, law), np.empty(0)
+        (_, rows, taps), wiring = self.gain.shape, plan.wiring
+        self.table = np.empty((rows, len(wiring.twin), 2 + 2 * taps))
+        recursion.tabulate(wiring.incoming, wiring.twin, self.gain, self.carry, self.table)
         self.cost = plan.size * horizon
         self._idle: list[recursion.Setup] = []
 
@@ -93,7 +96,7 @@ class _Run:
             slopes += more[0]
             escape += more[1]
         gain, carry = np.empty(self.gain.shape), np.empty(self.carry.shape)
-        recursion.untabulate(self.plan.wiring.incoming, self.plan.wiring.twin, slopes, gain, carry)
+        recursion.untabulate(self.plan.wiring.incoming, self.plan.wiring.twin, slopes, self.chain, gain, carry)
         return [gain, carry, escape]
 
 
@@ -131,7 +134,7 @@ class _Marginals(torch.autograd.Function):
 
         arrays = run.gradients(work, run.rows(len(chances)))
         if len(inputs) == 2:
-            arrays = [arrays[0].ravel() * run.slope]
+            arrays = [arrays[0].ravel()]
         arrays.insert(0, of_initial.reshape(shape) if needed[0] else of_initial)
         return None, *[torch.from_numpy(array) if need else None for array, need in zip(arrays, needed, strict=True)]
 

@@ -69,13 +69,14 @@ class Moment(NamedTuple):
     new: Pointer
 
 
-@kernel
 def allocate(
     pointers: int, ports: int, max_degree: int, horizon: int, taps: int, width: int
 ) -> tuple[np.ndarray, np.ndarray]:
     """Room for a cone as large as the graph. The pages that smaller cones leave untouched cost nothing."""
     count = pointers * (horizon + 1) + (ports + 1) * (horizon + taps + 1) + _PER_PORT * max_degree
-    return np.full(4 * pointers + ports + horizon + _AHEAD, -1, dtype=np.int32), np.empty(count * width + WIDTH)
+    integers = np.empty(4 * pointers + ports + horizon + _AHEAD, np.int32)
+    integers.fill(-1)
+    return integers, np.empty(count * width + WIDTH)
 
 
 @helper
@@ -110,22 +111,20 @@ def carve(setup: Setup, horizon: int) -> Space:
 
 
 @kernel
-def from_angles(angles: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-    """The gains `[E, 1, 1]` that are `(1 + sin x) / 2`, and their slopes `[E]`."""
-    gain, slope = np.empty((len(angles), 1, 1)), np.empty(len(angles))
+def from_angles(angles: np.ndarray, gain: np.ndarray, slope: np.ndarray) -> None:
+    """Write the gains `[E, 1, 1]` that are `(1 + sin x) / 2`, and their slopes `[E]`."""
     for edge in range(len(angles)):
         gain[edge, 0, 0], slope[edge] = 0.5 + 0.5 * np.sin(angles[edge]), 0.5 * np.cos(angles[edge])
-    return gain, slope
 
 
 @kernel
-def tabulate(incoming: np.ndarray, twin: np.ndarray, gain: np.ndarray, carry: np.ndarray) -> np.ndarray:
-    """`[R, P, 2 + 2 K]` from `gain [E, R, K]` and `carry [E, R]`: carry, rest, then each gain in and out.
+def tabulate(incoming: np.ndarray, twin: np.ndarray, gain: np.ndarray, carry: np.ndarray, table: np.ndarray) -> None:
+    """Fill `table [R, P, 2 + 2 K]` from `gain [E, R, K]` and `carry [E, R]`: carry, rest, then each gain in and out.
 
-    An empty `carry` stands for `1 - gain`.
+    An empty `carry` stands for `1 - gain`. Returning a new array would cost a small graph several microseconds.
     """
     _, rows, taps = gain.shape
-    table = np.zeros((rows, len(twin), 2 + 2 * taps))
+    table[:] = 0.0
     for row in range(rows):
         for port in range(len(twin)):
             edge, rest = incoming[port], 1.0
@@ -135,12 +134,16 @@ def tabulate(incoming: np.ndarray, twin: np.ndarray, gain: np.ndarray, carry: np
                     rest -= gain[edge, row, tap]
                 table[row, port, 0] = carry[edge, row] if len(carry) else rest
             table[row, port, 1] = rest - table[row, port, 0]
-    return table
 
 
 @kernel
-def untabulate(incoming: np.ndarray, twin: np.ndarray, slopes: np.ndarray, gain: np.ndarray, carry: np.ndarray) -> None:
-    """Turn `slopes [R, P, 1 + K]`, of the carry in and each gain out, into gradients shaped as `tabulate`'s inputs."""
+def untabulate(
+    incoming: np.ndarray, twin: np.ndarray, slopes: np.ndarray, chain: np.ndarray, gain: np.ndarray, carry: np.ndarray
+) -> None:
+    """Turn `slopes [R, P, 1 + K]`, of the carry in and each gain out, into gradients shaped as `tabulate`'s inputs.
+
+    Those of the gains are multiplied by `chain [E]`, unless it is empty.
+    """
     _, rows, taps = gain.shape
     for row in range(rows):
         for port in range(len(twin)):
@@ -152,6 +155,8 @@ def untabulate(incoming: np.ndarray, twin: np.ndarray, slopes: np.ndarray, gain:
                     carry[edge, row] = slopes[row, port, 0]
                 else:
                     gain[edge, row, 0] -= slopes[row, port, 0]
+                if len(chain):
+                    gain[edge, row, 0] *= chain[edge]
 
 
 @helper
