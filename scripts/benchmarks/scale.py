@@ -5,13 +5,15 @@ from __future__ import annotations
 import multiprocessing
 import os
 import resource
+import sys
 import tempfile
 import time
 import warnings
 from collections.abc import Callable, Iterator
 from concurrent.futures import ProcessPoolExecutor
-from functools import partial
+from functools import cache, partial
 from pathlib import Path
+from typing import NamedTuple
 
 import numpy as np
 import torch
@@ -40,22 +42,33 @@ def quarter_hidden(graph: dt.Graph, cascades: int, horizon: int, strongest: floa
     return Problem(graph, truth, full.hide([graph.labels[node] for node in np.flatnonzero(unseen)]))
 
 
-def _measure(make: Callable[[], dt.Graph], method: object, *shape: float) -> str:
+class Cost(NamedTuple):
+    seconds: float
+    added: float  # GiB, by which the peak memory rose over that of a warmed-up process
+    text: str
+
+
+def _peak() -> float:
+    return resource.getrusage(resource.RUSAGE_SELF).ru_maxrss / (2**30 if sys.platform == "darwin" else 2**20)
+
+
+def _measure(make: Callable[[], dt.Graph], method: object, *shape: float) -> Cost:
     warnings.simplefilter("ignore", dt.FitWarning)
     small = quarter_hidden(sparse_graph(300), 200, 5)
     dt.fit(dt.SI(small.graph), small.seen, method)
-    begun = time.perf_counter()
+    begun, before = time.perf_counter(), _peak()
     problem = quarter_hidden(make(), *shape)
     result = dt.fit(dt.SI(problem.graph), problem.seen, method)
-    seconds, peak = time.perf_counter() - begun, resource.getrusage(resource.RUSAGE_SELF).ru_maxrss / 2**20
-    return (
+    seconds, peak = time.perf_counter() - begun, _peak()
+    text = (
         f"{problem.seen.num_events / len(problem.seen):.0f} seen events a cascade; {result}: "
         f"{seconds:.1f} s, {peak:.2f} GiB, error {problem.error(result.alpha):.4f}, "
         f"best constant {problem.error(np.median(problem.truth)):.4f}"
     )
+    return Cost(seconds, peak - before, "; ".join([text, *(note for note in result.notes if "only one" in note)]))
 
 
-def apart(*arguments: object) -> str:
+def apart(*arguments: object) -> Cost:
     """Simulate and fit in a new process, whose peak memory is then its own."""
     with ProcessPoolExecutor(1, multiprocessing.get_context("spawn")) as pool:
         return pool.submit(_measure, *arguments).result()
@@ -64,26 +77,36 @@ def apart(*arguments: object) -> str:
 def million(method: str) -> Callable[[Path | None], Iterator[str]]:
     def run(_: Path | None) -> Iterator[str]:
         """1,000,000 edges and 1,000,000 cascades, a quarter of the nodes hidden."""
-        yield apart(partial(sparse_graph, 1_000_000), method, 1_000_000, 7)
+        yield apart(partial(sparse_graph, 1_000_000), method, 1_000_000, 7).text
 
     return run
 
 
 def growth(_: Path | None) -> Iterator[str]:
-    """Ten times the edges, the cascades or the horizon. The last pair is on a graph that cascades fill."""
-    cases = {"base": (10_000, 10_000, 7), "10x edges": (100_000, 10_000, 7), "10x cascades": (10_000, 100_000, 7)}
-    cases |= {"short": (300, 5000, 6, 1.0), "10x horizon": (300, 5000, 60, 0.1)}
-    for method in (dt.EM(refine=False), "dmp-likelihood"):
-        for name, (edges, *shape) in cases.items():
-            yield f"{name}: {apart(partial(sparse_graph, edges), method, *shape)}"
+    """Ten times the edges, the cascades or the horizon. For the horizon, the couplings are a tenth as strong."""
+    base = 30_000, 30_000, 7
+    pairs = {
+        "edges": (base, (300_000, 30_000, 7)),
+        "cascades": (base, (30_000, 300_000, 7)),
+        "horizon": ((300, 30_000, 10, 1.0), (300, 30_000, 100, 0.1)),
+    }
+    for method in ("auto", "dmp-likelihood"):
+        measure = cache(lambda edges, *shape, method=method: apart(partial(sparse_graph, edges), method, *shape))
+        for name, cases in pairs.items():
+            small, large = (measure(*case) for case in cases)
+            yield (
+                f"{method}, 10x {name}: time {large.seconds / small.seconds:.1f}x, added memory {small.added:.3f} to "
+                f"{large.added:.3f} GiB\n  from {small.text}\n  to {large.text}"
+            )
 
 
 def hubs(data: Path | None) -> Iterator[str]:
-    """The default method where light cones cover everything: 5,000 cascades, couplings uniform in [0, 0.2]."""
+    """10,000 cascades where light cones cover everything: horizon 6, couplings uniform in [0, 0.2]."""
     if data is None:
         raise SystemExit("give the folder of public data with --data")
     for name in ("as20graph.txt", "lastfm-asia.csv"):
-        yield f"{name}: {apart(partial(dt.read_graph, data / 'networks' / name), 'auto', 5000, 6, 0.2)}"
+        for method in ("auto", "dmp-likelihood"):
+            yield f"{name}: {apart(partial(dt.read_graph, data / 'networks' / name), method, 10_000, 6, 0.2).text}"
 
 
 def parts(data: Path | None) -> Iterator[str]:
