@@ -6,7 +6,9 @@ from oracles import couplings, exact_log_likelihood, observe, random_graph, rand
 from test_elimination import SOURCES, eliminated
 
 import dmptorch as dt
-from dmptorch.inference.engine import Engine, pack
+from dmptorch.data.statistics import Sources
+from dmptorch.inference.engine import Engine
+from dmptorch.inference.layout import pack
 
 kinds = pytest.mark.parametrize("kind", ["hidden", "snapshots", "blind start", "mixed", "noise"])
 
@@ -78,3 +80,22 @@ def test_edges_into_nodes_that_stay_inactive_weigh_their_sender(process, leaves)
         engine.start_chains(model._law(), np.uint64(0))
         counts = engine.sample(model._law(), np.uint64(1), 120_000 // leaves)
         torch.testing.assert_close(scores(model, counts), expected, rtol=0.03, atol=0.05)
+
+
+@pytest.mark.parametrize("kind", ["hidden", "snapshots", "mixed", "noise", "background", "unknown start"])
+def test_silent_clusters_of_hidden_nodes_are_counted_apart_to_the_same_sum(kind, monkeypatch):
+    graph = dt.Graph.from_networkx(nx.random_labeled_tree(40, seed=1))
+    model = dt.SI(graph, couplings(graph, high=0.5), background=0.01 if kind == "background" else None)
+    full = dt.simulate(model, 200, 4)
+    seen = observe(full, kind if kind in ("snapshots", "mixed", "noise") else "hidden").hide(range(5, 40, 2))
+    seen = seen.from_first_event() if kind == "unknown start" else seen
+    sources, everyone = Sources(0.03, 0.03, 2 * (kind == "unknown start")), np.ones(40, dtype=bool)
+    engines = []
+    for few in (1000, 0):
+        monkeypatch.setattr("dmptorch.inference.layout._FEW_SEEDS", few)
+        engines.append(Engine(pack(graph, seen, sources, everyone, kind == "background", True)))
+        engines[-1].effort = (1e-12, 30)
+    assert kind == "noise" or engines[1].cost < engines[0].cost
+    together, apart = (engine.propagate(model._law()) for engine in engines)
+    assert apart.value == pytest.approx(together.value, rel=1e-9)
+    np.testing.assert_allclose(apart.counts, together.counts, atol=1e-5)

@@ -1,3 +1,4 @@
+import networkx as nx
 import numpy as np
 import pytest
 import torch
@@ -30,6 +31,17 @@ def test_dmp_likelihood_equals_a_sum_over_cascades(backend, hidden_source):
     for first, last, end in zip(*seen._bounds(), seen._events.end.tolist(), strict=True):
         marginals = model(np.where(np.arange(14) < 2, hidden_source, last == 0), end)
         expected += sum((marginals[i, first[i] : last[i] + 1].sum() + 1e-12).log() for i in range(2, 14))
-    value = sum(classes.log_likelihood(model, classes.group(graph, seen, Sources(hidden_source, 0.1))))
+    value = sum(classes.log_likelihood(model, classes.group(graph, seen, Sources(hidden_source, 0.1), [])))
     results = [(total, torch.autograd.grad(total, model.couplings.raw)[0]) for total in (value, expected)]
     torch.testing.assert_close(*results, rtol=1e-8, atol=1e-8)
+
+
+def test_rare_hidden_sources_can_be_left_out_beside_seen_ones(monkeypatch):
+    graph = dt.Graph.from_networkx(nx.cycle_graph(200))
+    seen = dt.simulate(dt.SI(graph, couplings(graph)), 4000, 4).hide(range(0, 200, 5))
+    exact = dt.fit(dt.SI(graph), seen, dt.DMPLikelihood(tolerance=0.3))
+    monkeypatch.setattr(classes, "_WHOLE_GRAPH_STEPS", 0)
+    quick = dt.fit(dt.SI(graph), seen, dt.DMPLikelihood(tolerance=0.3))
+    assert any("only where no source was seen" in note for note in quick.notes)
+    errors = [dt.mean_error(graph, result.alpha, couplings(graph)) for result in (exact, quick)]
+    assert errors[0] != errors[1] < 1.1 * errors[0] < 0.15

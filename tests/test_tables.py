@@ -8,12 +8,22 @@ from hypothesis import example, given
 from hypothesis import strategies as st
 
 import dmptorch as dt
+from dmptorch.data.cells import numbers
 from dmptorch.io import tables, text
-from dmptorch.io.tables import numbers, read_rows, read_table, read_text, write_table
+from dmptorch.io.tables import write_table
+from dmptorch.io.text import read_bytes
 
 ROWS = [["Zoë", "1"], ["007", "2"], ["NA", "3"]]
 CLEAN = "node,time\nZoë,1\n007,2\nNA,3\n"
 labels = st.text("ab07 =+-@#%'\",;|é", min_size=1, max_size=6).filter(lambda label: label == label.strip())
+
+
+def read_rows(path):
+    return tables.read_sheets(read_bytes(path), path)[0]
+
+
+def read_table(path, wanted):
+    return tables.read_table(read_bytes(path), path, wanted)
 
 
 @pytest.fixture(scope="module")
@@ -95,7 +105,7 @@ def test_limits(folder, monkeypatch):
     monkeypatch.setattr(text, "MAX_BYTES", 2**20)
     (folder / "t").write_bytes(gzip.compress(b"a" * 2**21))
     with pytest.raises(dt.InputError, match="more than 1 MiB"):
-        read_text(folder / "t")
+        read_rows(folder / "t")
     (folder / "t").write_text("a," * 50_000 + "\n" + "a,b\n" * 3000)
     with pytest.raises(dt.InputError, match="3,001 rows of up to 50,001 cells"):
         read_rows(folder / "t")

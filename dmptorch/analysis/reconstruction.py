@@ -16,9 +16,10 @@ from dmptorch.data.statistics import source_probabilities
 from dmptorch.estimators.posing import aligned, check_step
 from dmptorch.estimators.result import edge_table
 from dmptorch.inference import support
-from dmptorch.inference.engine import Engine, pack
+from dmptorch.inference.engine import Engine
 from dmptorch.inference.expectation import can_sample
 from dmptorch.inference.groups import find_groups, known_nodes, loops
+from dmptorch.inference.layout import pack
 from dmptorch.kernels.lanes import WIDTH
 from dmptorch.kernels.random import key
 from dmptorch.models.process import Process

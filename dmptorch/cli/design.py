@@ -9,8 +9,10 @@ import pandas as pd
 import dmptorch as dt
 from dmptorch.cli import inputs
 from dmptorch.cli.main import say
+from dmptorch.data.cells import numbers
 from dmptorch.estimators.result import edge_table
-from dmptorch.io.tables import numbers, read_table, write_table
+from dmptorch.io.tables import read_table, write_table
+from dmptorch.io.text import read_bytes
 
 
 def run(options: Namespace) -> None:
@@ -36,7 +38,7 @@ def run(options: Namespace) -> None:
 
 
 def _targets(path: str) -> dict:
-    table, place = read_table(path, wanted=("node", "time", "active")), f"{path}, line"
+    table, place = read_table(read_bytes(path), path, wanted=("node", "time", "active")), f"{path}, line"
     if not {"node", "time", "active"} <= set(table.columns):
         raise dt.InputError(f"{path} needs the columns node, time and active, and has {list(table.columns)}")
     keys = list(

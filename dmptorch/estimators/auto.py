@@ -34,17 +34,22 @@ def named(method: str | Method) -> Method | None:
 def choose(problem: Problem) -> tuple[Method, Problem]:
     """The most accurate method that the data's size allows, and the problem for it, whose notes say why."""
     method, reason, stride = _choice(problem)
-    problem.notes.append(f"auto chose {method.name}: {reason}")
-    if stride == 1:
-        return method, problem
-    problem.cautions.append(
-        f"auto fitted only one cascade in {stride}, and the error bars count only those; "
-        "to use all, name the method 'em', or start more ranks"
-    )
-    del problem.plain_expectation
-    thinned = replace(problem, cascades=problem.cascades[::stride])
-    _ = thinned.informed  # as in `pose`
-    return method, thinned
+    chosen = problem if stride == 1 else replace(problem, cascades=problem.cascades[::stride])
+    try:
+        if isinstance(method, EM):
+            chosen.expectation(refine=False)
+    except Unsuited as refusal:
+        method, reason, chosen = DMPLikelihood(), f"em cannot run ({refusal})", problem
+    if chosen is not problem or not isinstance(method, EM):
+        vars(problem).pop("plain_expectation", None)  # to free it
+    chosen.notes.append(f"auto chose {method.name}: {reason}")
+    if chosen is not problem:
+        _ = chosen.informed  # as in `pose`
+        chosen.cautions.append(
+            f"auto fitted only one cascade in {stride}, and the error bars count only those; "
+            "to use all, name the method 'em', or start more ranks"
+        )
+    return method, chosen
 
 
 def _choice(problem: Problem) -> tuple[Method, str, int]:
@@ -55,14 +60,10 @@ def _choice(problem: Problem) -> tuple[Method, str, int]:
         return EM(), "every time is known, so it is the exact likelihood with a learned prior", 1
     if problem.model.continuous:
         return DMP(), "no other method takes missing times in continuous time", 1
-    try:
-        cost = problem.plain_expectation.cost
-    except Unsuited as refusal:
-        return DMPLikelihood(), f"em cannot run ({refusal})", 1
+    cost = problem.plain_expectation.estimated_cost()
     if (stride := math.ceil(cost / problem.team.size / _MOST_STEPS)) <= 1:
         return EM(), "inference in each cascade is the most accurate, and affordable here", 1
     whole = f"on all the cascades em would take about {cost * _MINUTES_PER_STEP:,.0f} core-minutes"
-    if stride <= _LONGEST_STRIDE or biased_by_loops(problem.model.graph):
-        return EM(), f"{whole}, and on a share of them it is still the most accurate", stride
-    del problem.plain_expectation
+    if stride <= _LONGEST_STRIDE or biased_by_loops(problem.model.graph) or problem.model.outside is not None:
+        return EM(), f"{whole}, and on a share of them it is still the best", stride
     return DMPLikelihood(), whole, 1

@@ -81,7 +81,7 @@ class DMPLikelihood(Method):
         if model.continuous:
             raise Unsuited("dmp-likelihood needs whole steps; in continuous time use the method 'auto'")
         if cascades.noise is None:
-            groups = classes.group(model.graph, cascades, problem.sources)
+            groups = classes.group(model.graph, cascades, problem.sources, problem.notes)
             if model.recovery is None or cascades.recoveries is None:
                 return lambda: classes.log_likelihood(model, groups)
             durations, initial = Durations(cascades), tally(cascades, problem.sources, strict=False).initial

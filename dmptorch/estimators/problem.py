@@ -119,6 +119,7 @@ class Problem:
         return count(self.model, self.cascades, self.groups.settled)
 
     def expectation(self, refine: bool) -> Expectation:
+        _ = self.plain_expectation.rest  # which may refuse
         return self.plain_expectation.refined() if refine else self.plain_expectation
 
     @cached_property

@@ -18,12 +18,14 @@ from dmptorch.kernels.passes import FLOOR, Classes
 from dmptorch.models.process import Process
 
 _SCATTER_CELLS = 2_000_000
+_WHOLE_GRAPH_STEPS = 3e8
 
 
-def group(graph: Graph, cascades: Cascades, sources: Sources) -> Classes:
+def group(graph: Graph, cascades: Cascades, sources: Sources, notes: list[str]) -> Classes:
     """Group by the visible sources, by the nodes whose state at time 0 went unseen, and by the end.
 
-    Each class goes to one rank.
+    Each class goes to one rank. A hidden source would widen every light cone to the whole graph. Where that costs too
+    much, the classes with a seen source do without, and ignore the events beyond their cone, as `notes` then say.
     """
     events, nodes, team = cascades._events, graph.num_nodes, cascades._team
     # A node that may or may not be a source starts from its prior; so does every node if time 0 was not watched.
@@ -46,8 +48,14 @@ def group(graph: Graph, cascades: Cascades, sources: Sources) -> Classes:
     prior = np.where(cascades._visible, sources.visible * blurred, sources.hidden)
     everywhere = np.flatnonzero(prior)
     pack, lane = np.divmod(slot[starts.cascade], WIDTH)
-    keys = np.union1d(pack * nodes + starts.node, (np.arange(len(end))[:, None] * nodes + everywhere).ravel())
-    chance = np.repeat(prior[keys % nodes, None], WIDTH, axis=1)
+    unseen = np.ones((len(end), WIDTH), dtype=bool)  # the classes that allow for unseen sources
+    if len(everywhere) and not blurred and team.sum(int(end.sum())) * (graph.num_edges + nodes) > _WHOLE_GRAPH_STEPS:
+        unseen[pack, lane] = False
+        unseen &= np.bincount(slot, minlength=unseen.size).reshape(unseen.shape) > 0
+        notes.append("on so large a graph, dmp-likelihood allowed for hidden sources only where no source was seen")
+    wide = np.flatnonzero(unseen.any(axis=1))
+    keys = np.union1d(pack * nodes + starts.node, (wide[:, None] * nodes + everywhere).ravel())
+    chance = prior[keys % nodes, None] * unseen[keys // nodes]
     chance[np.searchsorted(keys, pack * nodes + starts.node), lane] = np.where(starts.last == 0, 1, sources.visible)
 
     rows, counts = _distinct_rows(np.repeat(slot[kind], np.diff(events.ptr)), events.node, events.first, events.last)

@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import copy
 from dataclasses import replace
+from functools import cached_property
 
 import numpy as np
 import torch
@@ -13,9 +14,10 @@ from dmptorch.data.errors import Unsuited
 from dmptorch.data.statistics import Sources
 from dmptorch.inference.complete import Trials
 from dmptorch.inference.elimination import Part, Planner
-from dmptorch.inference.engine import UNSCORED, Engine, pack
+from dmptorch.inference.engine import UNSCORED, Engine, estimated_cost
 from dmptorch.inference.evidence import Evidence
 from dmptorch.inference.groups import Groups, loops
+from dmptorch.inference.layout import Layout, pack
 from dmptorch.kernels.ledger import Scoring
 from dmptorch.models.process import Process
 
@@ -32,9 +34,6 @@ class Expectation:
 
     Loopy groups start with belief propagation too. For the last iterations, `exact` replaces it by elimination
     where that is cheap, or `sampled` by Gibbs sampling if some are too costly for that. Both need `refined`.
-
-    Attributes:
-        cost: of a sweep of belief propagation, in steps of a port, over all ranks.
     """
 
     def __init__(self, model: Process, cascades: Cascades, sources: Sources, groups: Groups, settled: Trials) -> None:
@@ -42,17 +41,24 @@ class Expectation:
         self.team, self.trials = cascades._team, settled
         self.parts: list[Part] = []
         self.loopy: Engine | None = None
-        self.rest = self._engine(~groups.settled)
-        self.cost = 0.0 if self.rest is None else float(self.team.sum(self.rest.cost))
+        self._layout = self._lay_out(~groups.settled)
+
+    @cached_property
+    def rest(self) -> Engine | None:
+        return self._engine(self._layout)
+
+    def estimated_cost(self) -> float:
+        """Of a sweep of belief propagation, in steps of a port, over all ranks."""
+        return 0.0 if self._layout is None else float(self.team.sum(estimated_cost(self._layout.packs)))
 
     def refined(self) -> Expectation:
         """With a plan for the loopy groups, unless the further iterations would take too long."""
-        if not 0 < self.cost <= _REFINED_STEPS:
+        if self.rest is None or self.team.sum(self.rest.cost) > _REFINED_STEPS:
             return self
         other = copy.copy(self)
         if (better := other._plan()).any():
-            other.loopy = other.loopy or self._engine(better, rough=True)
-            other.rest = self._engine(~self.groups.settled & ~better)
+            other.loopy = other.loopy or self._engine(self._lay_out(better), rough=True)
+            other.rest = self._engine(self._lay_out(~self.groups.settled & ~better))
         return other
 
     @property
@@ -95,14 +101,15 @@ class Expectation:
             self.loopy.start_chains(law, ~key)
         return self.evidence(scoring, replace(rough, counts=self.loopy.sample(law, key, sweeps), unsettled=0.0))
 
-    def _engine(self, receivers: np.ndarray, rough: bool = False) -> Engine | None:
-        if not receivers.any():
+    def _lay_out(self, receivers: np.ndarray) -> Layout | None:
+        graph, background = self.model.graph, self.model.outside is not None
+        return pack(graph, self.cascades, self.sources, receivers, background, True) if receivers.any() else None
+
+    def _engine(self, layout: Layout | None, rough: bool = False) -> Engine | None:
+        if layout is None:
             return None
-        model = self.model
-        engine = Engine(
-            pack(model.graph, self.cascades, self.sources, receivers, model.outside is not None, distinct=True), rough
-        )
-        if (needed := max(self.team.gather(engine.bytes_needed(model._law())))) > _MAX_BYTES:
+        engine = Engine(layout, rough)
+        if (needed := max(self.team.gather(engine.bytes_needed(self.model._law())))) > _MAX_BYTES:
             raise Unsuited(
                 f"one pack of cascades would need {needed / 2**30:.0f} GiB of messages, above the limit of "
                 f"{_MAX_BYTES // 2**30}; use longer steps or a shorter horizon, or pass hidden_sources=False"
@@ -121,7 +128,7 @@ class Expectation:
         for chosen in (loopy, [number for number in loopy if density[number] >= _DENSE]):
             if can_sample(self.model) and not set(chosen) <= set(parts):
                 nodes = np.isin(groups.group, chosen)
-                engine = self._engine(nodes, rough=True)
+                engine = self._engine(self._lay_out(nodes), rough=True)
                 if engine is not None and self.team.sum(engine.cost) <= _GIBBS_STEPS:
                     self.loopy = engine
                     return nodes

@@ -15,7 +15,8 @@ from dmptorch.data.events import Events
 from dmptorch.data.graph import Graph
 from dmptorch.data.statistics import Sources
 from dmptorch.inference import complete
-from dmptorch.inference.engine import Engine, pack
+from dmptorch.inference.engine import Engine
+from dmptorch.inference.layout import pack
 from dmptorch.kernels import selection
 from dmptorch.kernels.selection import Causes, Slab
 from dmptorch.models.couplings import Bounded

@@ -90,7 +90,7 @@ def read_couplings(path: PathLike, *, rates: bool = False) -> tuple[Graph, np.nd
             raise InputError(f"{path} has {table.shape[1]} values in an arc; give source,target,rate")
         table = table.set_axis(["source", "target", "alpha"], axis=1)
     else:
-        table = _coupling_table(path)
+        table = _coupling_table(data, path)
         listing = Listing.of_pairs(table["source"], table["target"], True, [])
 
     place = f"{path}, line"
@@ -148,8 +148,8 @@ def _recognise(text: str) -> str | None:
     return found or ("netinf" if is_netinf(text) else None)
 
 
-def _coupling_table(path: PathLike) -> pd.DataFrame:
-    table = read_table(path, ("source", "target", "alpha"))
+def _coupling_table(data: bytes, path: PathLike) -> pd.DataFrame:
+    table = read_table(data, path, ("source", "target", "alpha"))
     if table.empty:
         raise InputError(f"{path} has a header and no edge; check the path")
     named = max(number for number, name in enumerate(table.columns) if name)

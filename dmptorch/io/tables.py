@@ -14,13 +14,11 @@ from typing import Any
 import pandas as pd
 import pyarrow as pa
 
-from dmptorch.data.cells import key, numbers
+from dmptorch.data.cells import key
 from dmptorch.data.errors import InputError, some
 from dmptorch.io.atomic import PathLike, replacing
 from dmptorch.io.sheets import read_workbook, spell, write_workbook
-from dmptorch.io.text import decode, read_bytes, read_text
-
-__all__ = ["numbers", "read_rows", "read_table", "read_text", "write_table"]
+from dmptorch.io.text import decode
 
 MAX_CELLS = 100_000_000
 TITLE_ROWS = 50  # the header is among this many first rows
@@ -31,21 +29,13 @@ UNSAFE = re.compile(rf"'*(\s*[=+\-@]|{COMMENT.pattern})")
 _SIGNED = re.compile(r"[+-]\d+(\.\d+)?")
 
 
-def read_rows(path: PathLike) -> pd.DataFrame:
-    """The cells of a table as text or None, indexed by line number, without comments and empty rows.
-
-    A workbook gives its first sheet that holds anything. Parquet gives its column names as line 1.
-    """
-    return read_sheets(read_bytes(path), path)[0]
-
-
-def read_table(path: PathLike, wanted: Iterable[str] = ()) -> pd.DataFrame:
+def read_table(data: bytes, path: PathLike, wanted: Iterable[str] = ()) -> pd.DataFrame:
     """The rows under the header, which is the first row that has all the `wanted` names, in any spelling.
 
     Those columns get the names as given, and the others their own in lower case.
     """
     names = {key(name): name for name in wanted}
-    sheets = read_sheets(read_bytes(path), path)
+    sheets = read_sheets(data, path)
     for rows in sheets:
         for position, header in enumerate(rows.iloc[:TITLE_ROWS].to_numpy().tolist()):
             found = [key(cell) for cell in header]
@@ -58,7 +48,10 @@ def read_table(path: PathLike, wanted: Iterable[str] = ()) -> pd.DataFrame:
 
 
 def read_sheets(data: bytes, path: PathLike) -> list[pd.DataFrame]:
-    """The rows of each table in a file. Only a workbook has several."""
+    """Each table in a file, as cells of text or None, indexed by line number, without comments and empty rows.
+
+    Only a workbook has several. Parquet gives its column names as line 1.
+    """
     if data.startswith(XLSX):
         sheets = [_frame(rows, path) for rows in read_workbook(data, path)]
     elif data.startswith(PARQUET):

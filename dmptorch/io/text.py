@@ -76,8 +76,3 @@ def decode(data: bytes, path: PathLike) -> str:
         if "\0" not in text:
             return text.replace("\ufeff", "").replace("\r\n", "\n").replace("\r", "\n")
     raise InputError(f"{path} is not text in UTF-8, UTF-16 or Windows-1252; save it as UTF-8 CSV, or a table as xlsx")
-
-
-def read_text(path: PathLike) -> str:
-    """The text of a file, packed by gzip or not, of at most `MAX_BYTES`."""
-    return decode(read_bytes(path), path)

@@ -25,11 +25,12 @@ class Reach(NamedTuple):
     queue: np.ndarray
     waiting: np.ndarray
     found: np.ndarray  # the nodes with a finite `early`
+    seeds: np.ndarray  # room for those of `explore`
 
 
 def blank(nodes: int) -> Reach:
-    integers = np.full((3, nodes), -1, dtype=np.int64)
-    return Reach(np.full(nodes, np.inf), integers[0], integers[1], np.zeros(nodes, dtype=np.bool_), integers[2])
+    event, (queue, found, seeds) = np.full(nodes, -1), np.empty((3, nodes), dtype=np.int64)
+    return Reach(np.full(nodes, np.inf), event, queue, np.zeros(nodes, dtype=np.bool_), found, seeds)
 
 
 @helper
@@ -86,7 +87,7 @@ def find_unexplained(
     out: np.ndarray,
 ) -> None:
     """Mark in `out` each event that nothing can have caused. A sender tries for `window` steps."""
-    no_seeds = reach.found[:0]
+    no_seeds = reach.seeds[:0]
     for c in range(cascades[0], cascades[1]):
         count = explore(wiring, events, c, rules, no_seeds, reach)
         for j in range(events.ptr[c], events.ptr[c + 1]):

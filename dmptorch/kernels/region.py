@@ -22,6 +22,15 @@ LEAK = 1e-20
 """A chance of activating without cause, which keeps messages positive before the real cause is found."""
 
 
+class Seeds(NamedTuple):
+    """The hidden nodes that can activate unprompted, in clusters, and the clusters that bear on each cascade."""
+
+    ptr: np.ndarray  # [cascades + 1]
+    cluster: np.ndarray
+    member_ptr: np.ndarray  # [clusters + 1]
+    member: np.ndarray
+
+
 class Packs(NamedTuple):
     """Distinct cascades in packs of `WIDTH` that share an end."""
 
@@ -31,7 +40,7 @@ class Packs(NamedTuple):
     events: Events  # as recorded
     bounds: Events  # the same events, with the true times that each allows
     rules: Rules
-    seeds: np.ndarray  # the hidden nodes that can activate unprompted
+    seeds: Seeds
     prior: np.ndarray  # [N], the chance of being a source where that was not seen
     recording: np.ndarray  # from `inference.local.recording`
     lead: int  # the steps in which a cascade may have begun unseen, before its first event
@@ -99,6 +108,15 @@ def _observe(packs: Packs, reach: Reach, c: int, node: int, end: int, out: Point
 
 
 @helper
+def _list_seeds(seeds: Seeds, c: int, out: np.ndarray) -> np.ndarray:
+    count = 0
+    for k in range(seeds.ptr[c], seeds.ptr[c + 1]):
+        for j in range(seeds.member_ptr[seeds.cluster[k]], seeds.member_ptr[seeds.cluster[k] + 1]):
+            out[count], count = seeds.member[j], count + 1
+    return out[:count]
+
+
+@helper
 def build(packs: Packs, pack: int, memory: Memory, measuring: bool) -> Region:
     """The region of a pack, with the observations in its factors. If `measuring`, only its size is of use."""
     end, position, reach, room = packs.end[pack], memory.position, memory.reach, memory.nodes
@@ -111,7 +129,7 @@ def build(packs: Packs, pack: int, memory: Memory, measuring: bool) -> Region:
         c = packs.member[pack * WIDTH + lane]
         if c < 0:
             continue
-        found = explore(packs.wiring, packs.bounds, c, packs.rules, packs.seeds, reach)
+        found = explore(packs.wiring, packs.bounds, c, packs.rules, _list_seeds(packs.seeds, c, reach.seeds), reach)
         for j in range(found):
             new = reach.found[j]
             if position[new] < 0:

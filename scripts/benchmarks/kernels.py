@@ -48,7 +48,7 @@ def losses(model: dt.SI, initial: Tensor, horizon: int) -> tuple[Callable[[], Te
         marked = cascades.to_times().clamp(min=1)
         marked[:, :16] = 1 - (torch.arange(len(initial))[:, None] >> torch.arange(16)) % 2
         cascades = dt.Cascades.from_times(marked, horizon)
-    groups = classes.group(model.graph, cascades, Sources(0.0, 0.0))
+    groups = classes.group(model.graph, cascades, Sources(0.0, 0.0), [])
     times = cascades.to_times()
     if dense:
         packs, nodes = len(groups.end), model.graph.num_nodes

@@ -35,10 +35,14 @@ def sparse_graph(edges: int) -> dt.Graph:
     return dt.Graph(np.hstack([pairs, pairs[::-1]]))
 
 
-def quarter_hidden(graph: dt.Graph, cascades: int, horizon: int, strongest: float = 1.0) -> Problem:
+def quarter_hidden(
+    graph: dt.Graph, cascades: int, horizon: int, strongest: float = 1.0, anywhere: bool = False
+) -> Problem:
+    """Each cascade has one visible source, or else any node can be a source `anywhere`, as in the paper."""
     rng = np.random.default_rng(0)
     truth, unseen = strongest * rng.random(graph.num_edges), rng.random(graph.num_nodes) < 0.25
-    full = dt.simulate(dt.SI(graph, truth), cascades, horizon, sources="one", initial=~unseen)
+    start = {} if anywhere else {"sources": "one", "initial": ~unseen}
+    full = dt.simulate(dt.SI(graph, truth), cascades, horizon, **start)
     return Problem(graph, truth, full.hide([graph.labels[node] for node in np.flatnonzero(unseen)]))
 
 
@@ -77,7 +81,8 @@ def apart(*arguments: object) -> Cost:
 def million(method: str) -> Callable[[Path | None], Iterator[str]]:
     def run(_: Path | None) -> Iterator[str]:
         """1,000,000 edges and 1,000,000 cascades, a quarter of the nodes hidden."""
-        yield apart(partial(sparse_graph, 1_000_000), method, 1_000_000, 7).text
+        for name, anywhere in {"one visible source": False, "sources anywhere": True}.items():
+            yield f"{name}: {apart(partial(sparse_graph, 1_000_000), method, 1_000_000, 7, 1.0, anywhere).text}"
 
     return run
 
