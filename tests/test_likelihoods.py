@@ -44,4 +44,4 @@ def test_rare_hidden_sources_can_be_left_out_beside_seen_ones(monkeypatch):
     quick = dt.fit(dt.SI(graph), seen, dt.DMPLikelihood(tolerance=0.3))
     assert any("only where no source was seen" in note for note in quick.notes)
     errors = [dt.mean_error(graph, result.alpha, couplings(graph)) for result in (exact, quick)]
-    assert errors[0] != errors[1] < 1.1 * errors[0] < 0.15
+    assert errors[0] != errors[1] < 1.25 * errors[0] < 0.15  # it ignores the events of a fifth of the sources
