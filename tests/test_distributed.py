@@ -87,7 +87,7 @@ def test_the_command_writes_and_logs_once(ranks):
     assert pd.read_csv(folder / "same.csv")["alpha"].tolist() == pytest.approx(alone, abs=1e-8)
     assert pd.read_csv(folder / "parts.csv")["alpha"].tolist() == pytest.approx(alone, abs=0.01)
     assert (folder / "resumed.csv").read_text() == (folder / "parts.csv").read_text()
-    assert len({path.name.split(".")[-2] for path in (folder / "logs").glob("events*")}) == 1  # process numbers
+    assert len(list((folder / "logs").iterdir())) == 1
     assert "Result(" in errors[0]
     assert "Result(" not in errors[1]
 

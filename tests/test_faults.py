@@ -91,6 +91,28 @@ def test_a_full_disk_does_not_stop_the_fit(seen, tmp_path, monkeypatch):
         assert dt.fit(dt.SI(RING), seen, "dmp-likelihood", checkpoint=tmp_path / "c", checkpoint_every=0).converged
 
 
+def test_a_log_that_cannot_grow_does_not_stop_the_fit(seen, tmp_path, monkeypatch):
+    def full(*_):
+        raise OSError(28, "No space left on device")
+
+    monkeypatch.setattr("tensorboard.summary.writer.record_writer.RecordWriter.write", full)
+    with pytest.warns(dt.FitWarning, match="without its log.*No space left") as caught:
+        assert dt.fit(dt.SI(RING), seen, "dmp-likelihood", log_dir=tmp_path).converged
+    assert len(caught) == 1
+
+
+@pytest.mark.skipif(not os.path.exists("/dev/full"), reason="needs a device that is always full")
+def test_a_fit_that_cannot_be_written_is_kept_elsewhere(command, tmp_path, monkeypatch):
+    Path("g.txt").write_text("a b\n")
+    command("simulate --graph g.txt --out c.csv")
+    monkeypatch.setattr("tempfile.tempdir", str(tmp_path))
+    assert "No space left" in command("fit c.csv --graph g.txt --save /dev/full --out e.csv", 1).err
+    (spare,) = tmp_path.glob("dmptorch-*/full")
+    np.testing.assert_allclose(dt.load(spare).alpha, pd.read_csv("e.csv")["alpha"])
+    monkeypatch.setattr("tempfile.tempdir", str(tmp_path / "absent"))
+    assert command("fit c.csv --graph g.txt --out /dev/full", 1).out == Path("e.csv").read_text()
+
+
 def test_killing_the_command_at_random_moments_changes_nothing(command):
     Path("g.txt").write_text("a b\nb c\nc d\nd a\n")
     command("simulate --graph g.txt --out c.csv")

@@ -17,11 +17,11 @@ import torch
 import dmptorch as dt
 from dmptorch.analysis.validation import check_scorable
 from dmptorch.cli import inputs
+from dmptorch.cli.delivery import deliver
 from dmptorch.cli.main import say
 from dmptorch.data.team import current_team
 from dmptorch.estimators.auto import PRESETS
 from dmptorch.estimators.method import Method
-from dmptorch.io.tables import write_table
 from dmptorch.training.sharing import own_share
 
 _SETTINGS = ("max_iterations", "tolerance", "correlations", "solver", "rate", "samples", "prior", "sweeps", "max_cost")
@@ -40,7 +40,7 @@ def run(options: Namespace) -> None:
         except dt.Interrupted as stop:
             if options.fit and options.save == options.fit:  # half an update must not replace the fit before it
                 options.save += ".interrupted"
-            _deliver(options, stop.result)
+            deliver(options, stop.result)
             raise
 
 
@@ -78,7 +78,7 @@ def _learn_edges(options: Namespace, method: str | Method, share: float | None) 
     )
     parts = cascades.split(share) if share else None
     with _checkpointing(options) as saving:
-        _deliver(options, result := fit(cascades, **inputs.watching(options, None), **saving))
+        deliver(options, result := fit(cascades, **inputs.watching(options, None), **saving))
     _validate(options, result, cascades, parts, fit)
 
 
@@ -96,7 +96,7 @@ def _fit_couplings(options: Namespace, method: str | Method, share: float | None
     watching = inputs.watching(options, model)
     with _checkpointing(options) as saving:
         result = dt.fit(start, seen if whole is None else whole, method, **keywords, **watching, **saving)
-        _deliver(options, result)
+        deliver(options, result)
     if watching["truth"] is not None:
         say(f"mean error {dt.mean_error(result.graph, result.alpha, watching['truth'], inputs.hidden(options)):.4f}")
     if model.outside is None and result.model.outside is not None:  # the held-out cascades may be those that need it
@@ -123,23 +123,6 @@ def _validate(
         say("\n".join([evaluation.scores.round(4).to_string(index=False), *evaluation.notes]))
     if options.report:
         dt.write_report(options.report, result, cascades, evaluation)
-
-
-def _deliver(options: Namespace, result: dt.Result) -> None:
-    if current_team().rank:
-        return
-    if options.save:
-        result.save(options.save)
-    write_table(result.to_frame(), options.out)
-    for note in result.notes:
-        say(note)
-    say(f"{result} in {result.seconds:.2f} s; {int(result.identifiable.sum())} couplings are identifiable")
-    for name in ("background", "recovery", "profile"):
-        if (values := getattr(result.model, name, None)) is not None:
-            shown = values.tolist() if name == "profile" else [values.mean().item()]
-            say(f"learned {'' if name == 'profile' else 'mean '}{name}: {', '.join(f'{x:.3g}' for x in shown)}")
-    if result.stderr is None and result.converged:
-        say(f"{result.method} has no error bars of its own, so those columns are blank; --bootstrap 30 fills them")
 
 
 def _method(options: Namespace) -> str | Method:

@@ -161,7 +161,7 @@ def sample(
     """Move the `chains` of a run of packs on by some sweeps, and enter their mean counts."""
     pen, ages = take_pen(ledger), law.hazard.shape[2]
     for pack in range(share[0], share[1]):
-        region = build(packs, pack, memory, np.bool_(False))
+        region = build(packs, pack, memory, False)
         add_outside(region, packs, law.background)
         absorb(region, escape)
         time, hazard = skip(region.free, region.horizon + 2), skip(address(law.hazard), ages)

@@ -35,12 +35,19 @@ def kernel(function: Callable[..., Any]) -> Callable[..., Any]:
 
 def helper(function: Callable[..., Any]) -> Callable[..., Any]:
     """Compile a function that only kernels call. It gets no Python wrapper, so calling it from Python crashes."""
-    return numba.njit(function, no_cpython_wrapper=True, **_OPTIONS)
+    return _for_any_constant(numba.njit(function, no_cpython_wrapper=True, **_OPTIONS))
 
 
 def inlined(function: Callable[..., Any]) -> Callable[..., Any]:
     """A `helper` that is copied into each caller, where constant arguments simplify it."""
-    return numba.njit(function, no_cpython_wrapper=True, forceinline=True, **_OPTIONS)
+    return _for_any_constant(numba.njit(function, no_cpython_wrapper=True, forceinline=True, **_OPTIONS))
+
+
+def _for_any_constant(dispatcher: Any) -> Any:
+    """Numba would compile a function again for each constant that it is called with."""
+    template = dispatcher.get_call_template
+    dispatcher.get_call_template = lambda given, named: template(tuple(map(numba.types.unliteral, given)), named)
+    return dispatcher
 
 
 def shares(count: int, cost_each: float, smallest: float = 20_000) -> list[tuple[int, int]]:

@@ -183,6 +183,6 @@ def likelihood(
         count = grow(wiring, space, count, horizon)
         forward(space, horizon)
         value += _score(space, classes, pack, count, vectors(address(work), width), width)
-        backward(space, horizon, address(slopes), address(escape_slopes), np.bool_(False))
+        backward(space, horizon, address(slopes), address(escape_slopes), False)
         release(space, count)
     return value

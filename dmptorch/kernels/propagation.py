@@ -198,7 +198,7 @@ def propagate(
     """
     pen, value, unsettled, uncaused = take_pen(ledger), 0.0, 0.0, 0.0
     for pack in range(share[0], share[1]):
-        region = build(packs, pack, memory, np.bool_(False))
+        region = build(packs, pack, memory, False)
         add_outside(region, packs, law.background)
         missed = absorb(region, escape)
         field = lay_out(region, address(law.hazard), law.hazard.shape[1], law.hazard.shape[2])

@@ -224,7 +224,7 @@ def add_outside(region: Region, packs: Packs, background: np.ndarray) -> None:
 def measure(packs: Packs, memory: Memory, low: int, sizes: np.ndarray) -> None:
     """Write the nodes, the ports, the misses and the largest degree of each region from pack `low` on."""
     for row in range(len(sizes)):
-        region = build(packs, low + row, memory, np.bool_(True))
+        region = build(packs, low + row, memory, True)
         sizes[row, 0], sizes[row, 1] = region.nodes, region.ptr[region.nodes]
         sizes[row, 2], sizes[row, 3] = region.miss_ptr[region.nodes], 1
         for i in range(region.nodes):
@@ -235,6 +235,6 @@ def measure(packs: Packs, memory: Memory, low: int, sizes: np.ndarray) -> None:
 def list_nodes(packs: Packs, memory: Memory, ptr: np.ndarray, out: np.ndarray) -> None:
     """Write the nodes of each region, in their local order, from `out[ptr[pack]]` on."""
     for pack in range(len(packs.end)):
-        region = build(packs, pack, memory, np.bool_(True))
+        region = build(packs, pack, memory, True)
         for i in range(region.nodes):
             out[ptr[pack] + i] = region.node[i]

@@ -31,6 +31,15 @@ def against_diagonal(x: np.ndarray, y: np.ndarray, x_label: str, y_label: str, t
     return figure
 
 
+def pixels(figure: Figure) -> np.ndarray:
+    """`[height, width, 3]` bytes."""
+    from matplotlib.backends.backend_agg import FigureCanvasAgg
+
+    canvas = FigureCanvasAgg(figure)
+    canvas.draw()
+    return np.asarray(canvas.buffer_rgba())[..., :3]
+
+
 def marginals_figure(model: Process, cascades: Cascades, sources: Sources, seed: int) -> Figure:
     """Each visible node's chance of being active at each time: in the data, and in simulations from its sources."""
     seen = tally(cascades, sources, strict=False)

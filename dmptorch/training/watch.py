@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-import os
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager
 from typing import TYPE_CHECKING, Any
@@ -11,9 +10,10 @@ import torch
 from torch import Tensor
 from tqdm import tqdm
 
-from dmptorch.data.errors import InputError
+from dmptorch.io.atomic import PathLike
 from dmptorch.models.process import Process
-from dmptorch.training.figures import against_diagonal
+from dmptorch.training.event_file import EventFile
+from dmptorch.training.figures import against_diagonal, pixels
 from dmptorch.training.loop import Callback, Outcome, Step
 
 if TYPE_CHECKING:
@@ -41,30 +41,25 @@ class Board:
         scored: the edges over which the error is a mean.
     """
 
-    def __init__(self, log_dir: str | os.PathLike[str], model: Process, truth: Tensor | None, scored: Tensor) -> None:
-        from torch.utils.tensorboard import SummaryWriter
+    def __init__(self, log_dir: PathLike, model: Process, truth: Tensor | None, scored: Tensor) -> None:
+        from torch.utils.tensorboard import summary
 
-        try:
-            os.makedirs(log_dir, exist_ok=True)
-            if not os.access(log_dir, os.W_OK):
-                raise PermissionError(13, "Permission denied")
-        except OSError as error:
-            raise InputError(f"cannot log to {log_dir}: {error.strerror}; give a folder that can be written") from error
-        self.writer = SummaryWriter(os.fspath(log_dir), max_queue=1000, flush_secs=5)
+        self.file, self.summary = EventFile(log_dir), summary
         self.model, self.truth, self.scored = model, truth, scored
 
     def __call__(self, iteration: int, step: Step) -> None:
-        self.writer.add_scalar("objective", step.objective, iteration, new_style=True, double_precision=True)
-        self.writer.add_scalar("gradient_norm", step.gradient_norm, iteration)
+        shown = [
+            self.summary.scalar("objective", step.objective, new_style=True, double_precision=True),
+            self.summary.scalar("gradient_norm", step.gradient_norm),
+        ]
         if self.truth is not None:
-            self.writer.add_scalar("error", self._error(self.truth), iteration)
+            shown.append(self.summary.scalar("error", self._error(self.truth)))
         if iteration < 10 or iteration % 10 ** (len(str(iteration)) - 1) == 0:
-            self._histogram(iteration)
+            shown.append(self._histogram())
+        self.file.add(iteration, *shown)
 
     def finish(self, outcome: Outcome, settings: dict[str, Any], marginals: Callable[[], Figure]) -> None:
-        last = len(outcome.history) - 1
-        self._histogram(last)
-        self.writer.add_figure("marginals", marginals(), last, close=False)
+        shown = [self._histogram(), self._image("marginals", marginals())]
         metrics = {
             "objective": outcome.history[-1][0],
             "seconds": outcome.seconds,
@@ -74,12 +69,14 @@ class Board:
             metrics["error"] = self._error(self.truth)
             true, learned = (values[self.scored].flatten().numpy() for values in (self.truth, self._alpha()))
             figure = against_diagonal(true, learned, "true", "learned", f"Couplings, mean error {metrics['error']:.3g}")
-            self.writer.add_figure("true_vs_learned", figure, last, close=False)
+            shown.append(self._image("true_vs_learned", figure))
         settings = {key: v if type(v) in (bool, int, float, str) else str(v) for key, v in settings.items()}
-        self.writer.add_hparams(settings, {f"final/{key}": float(v) for key, v in metrics.items()}, run_name=".")
+        final = {f"final/{key}": float(value) for key, value in metrics.items()}
+        shown += [*self.summary.hparams(settings, final), *(self.summary.scalar(*item) for item in final.items())]
+        self.file.add(len(outcome.history) - 1, *shown)
 
     def close(self) -> None:
-        self.writer.close()
+        self.file.close()
 
     @torch.no_grad()
     def _alpha(self) -> Tensor:
@@ -88,5 +85,8 @@ class Board:
     def _error(self, truth: Tensor) -> float:
         return float((self._alpha() - truth)[self.scored].abs().mean())
 
-    def _histogram(self, iteration: int) -> None:
-        self.writer.add_histogram("couplings", self._alpha(), iteration, bins=40)  # type: ignore[arg-type]
+    def _histogram(self) -> Any:
+        return self.summary.histogram("couplings", self._alpha(), bins=40)
+
+    def _image(self, tag: str, figure: Figure) -> Any:
+        return self.summary.image(tag, pixels(figure), dataformats="HWC")

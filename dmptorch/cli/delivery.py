@@ -1,0 +1,62 @@
+"""Writing out a fit, so that a failed write does not lose it."""
+
+from __future__ import annotations
+
+import tempfile
+from argparse import Namespace
+from collections.abc import Callable
+from functools import partial
+from pathlib import Path
+
+import dmptorch as dt
+from dmptorch.cli.main import say
+from dmptorch.data.team import current_team
+from dmptorch.io.atomic import PathLike
+from dmptorch.io.tables import write_table
+
+
+def deliver(options: Namespace, result: dt.Result) -> None:
+    """Try every output before raising the first failure. What fails goes to a temporary folder, or else stdout."""
+    if current_team().rank:
+        return
+    table, failures, lost = result.to_frame(), [], False
+    outputs: list[tuple[str | None, Callable[[PathLike], None]]] = [
+        (options.save, result.save),
+        (options.out, partial(write_table, table)),
+    ]
+    for path, write in outputs:
+        try:
+            if path is not None:
+                write(path)
+        except BrokenPipeError:
+            raise
+        except (OSError, dt.InputError) as error:
+            failures.append(error)
+            lost |= not _rescue(str(path), write)
+    if options.out is None or lost:
+        write_table(table, None)
+    _summarise(result)
+    if failures:
+        raise failures[0]
+
+
+def _rescue(path: str, write: Callable[[PathLike], None]) -> bool:
+    try:
+        write(spare := Path(tempfile.mkdtemp(prefix="dmptorch-"), Path(path).name))
+    except (OSError, dt.InputError):
+        say(f"could not write {path}, so the table of couplings goes to stdout")
+        return False
+    say(f"could not write {path}, so wrote {spare}")
+    return True
+
+
+def _summarise(result: dt.Result) -> None:
+    for note in result.notes:
+        say(note)
+    say(f"{result} in {result.seconds:.2f} s; {int(result.identifiable.sum())} couplings are identifiable")
+    for name in ("background", "recovery", "profile"):
+        if (values := getattr(result.model, name, None)) is not None:
+            shown = values.tolist() if name == "profile" else [values.mean().item()]
+            say(f"learned {'' if name == 'profile' else 'mean '}{name}: {', '.join(f'{x:.3g}' for x in shown)}")
+    if result.stderr is None and result.converged:
+        say(f"{result.method} has no error bars of its own, so those columns are blank; --bootstrap 30 fills them")
