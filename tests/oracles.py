@@ -122,7 +122,7 @@ def posteriors(model, cascades, sources, hazard=None):
         recorded = np.arange(horizon + 1)[:, None]
         allowed = (first <= recorded) & (np.minimum(recorded, end) <= last)
         chance = prior if cascades.noise else np.where(last == 0, 1, np.where(first == 0, prior, 0))
-        seen = cascades.noise.matrix(horizon) @ allowed if cascades.noise else allowed
+        seen = cascades.noise._matrix(horizon) @ allowed if cascades.noise else allowed
         yield times, given_sources * (seen[times, range(nodes)] * np.where(times == 0, chance, 1 - chance)).prod(axis=1)
 
 

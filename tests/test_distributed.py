@@ -38,6 +38,12 @@ def fits(divide):
     cases["em, snapshots"] = full.truncate([4, 5] * 300).snapshots([0, 2, 4]), dt.EM(refine=False)
     cases["em, noise"] = noisy, dt.EM(refine=False, max_iterations=3)
     results = {name: dt.fit(dt.SI(GRAPH), divide(cascades), method) for name, (cascades, method) in cases.items()}
+    recovering = dt.simulate(dt.SIR(GRAPH), 200, 4).hide(HIDDEN)
+    results["sir"] = dt.fit(dt.SIR(GRAPH), divide(recovering), METHODS["dmp-likelihood"])
+    torch.manual_seed(current_team().rank)
+    network = torch.nn.Sequential(torch.nn.Linear(1, 1), torch.nn.Sigmoid()).double()
+    computed = dt.SI(GRAPH, dt.Computed(network, torch.from_numpy(couplings(GRAPH))[:, None]))
+    results["network"] = dt.fit(computed, divide(seen), dt.DMPLikelihood(max_iterations=3))
     return {name: r.alpha if r.stderr is None else torch.cat([r.alpha, r.stderr]) for name, r in results.items()}
 
 
@@ -59,7 +65,7 @@ def ranks(tmp_path_factory):
         for rank in "01"
     ]
     try:
-        errors = [child.communicate(timeout=200)[1] for child in children]
+        errors = [child.communicate(timeout=120)[1] for child in children]
     finally:
         for child in children:
             child.kill()
@@ -106,6 +112,9 @@ def be_a_rank(rank):
         "all on one rank": fits(lambda cascades: cascades[: len(cascades) * rank]),
         "held": len(pose(dt.SI(GRAPH), full, None, None, 0, current_team()).cascades),
     }
+    dt.fit(
+        dt.SI(GRAPH), full[: 100 * rank].hide(HIDDEN), dt.HTS(samples=2, max_iterations=1), bootstrap=5, log_dir="hts"
+    )
     parts = "c-{rank}.csv --horizon 5 --chunk-rows 500 --checkpoint kept --checkpoint-every 0 --resume --out"
     for line in ("c.csv --log-dir logs --out same.csv", f"{parts} parts.csv", f"{parts} resumed.csv"):
         assert main(f"fit {line} --graph g.txt".split()) == 0

@@ -168,7 +168,7 @@ def test_bad_priors_are_refused(make):
 
 
 def test_auto_past_its_budget_thins_the_cascades_on_hubs_and_else_takes_dmp(monkeypatch):
-    monkeypatch.setattr("dmptorch.estimators.auto._MOST_STEPS", 2e3)
+    monkeypatch.setattr("dmptorch.estimators.auto._MOST_MINUTES", 5e-5)
     ring, hubs = (dt.Graph.from_networkx(shape) for shape in (nx.cycle_graph(30), nx.wheel_graph(30)))
     on_ring, on_hubs = (
         dt.simulate(dt.SI(graph, 0.2), 4000, 5, sources="one", initial=np.arange(30) % 4 > 0).hide(range(0, 30, 4))

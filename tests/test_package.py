@@ -1,6 +1,7 @@
 import ast
 import os
 import re
+import runpy
 import shutil
 import subprocess
 import sys
@@ -62,5 +63,7 @@ def test_the_examples_run_and_the_links_lead_somewhere(page, command):
         assert (page.parent / target).exists(), target
 
 
-def test_the_reference_lists_every_public_name():
+def test_the_reference_is_current_and_lists_every_public_name():
+    """A change here is a change of the public interface. Run scripts/reference.py once it is meant."""
+    assert (ROOT / "docs" / "reference.md").read_text() == runpy.run_path(ROOT / "scripts" / "reference.py")["page"]()
     assert set(dt.__all__) <= set(re.findall(r"`(\w+)`", (ROOT / "docs" / "api.md").read_text()))

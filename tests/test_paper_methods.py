@@ -126,7 +126,7 @@ def test_noise_is_a_signed_poisson_error():
     size = np.abs(np.arange(21) - 10)
     expected = stats.poisson.pmf(size, 0.7) / np.where(size, 2, 1)
     assert_frequencies(np.bincount(recorded[:, 0], minlength=21) / 100_000, expected, 100_000)
-    np.testing.assert_allclose(dt.PoissonNoise(0.7).matrix(20)[10], expected, atol=1e-7)
+    np.testing.assert_allclose(dt.PoissonNoise(0.7)._matrix(20)[10], expected, atol=1e-7)
 
 
 @pytest.mark.parametrize("method", ["dmp", "dmp-likelihood", dt.DMP(horizon=6)])

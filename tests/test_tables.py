@@ -37,7 +37,7 @@ def folder(tmp_path_factory):
         *(CLEAN.encode(name) for name in ("utf-8-sig", "utf-16", "utf-16-be", "utf-32", "cp1252")),
         *(CLEAN.replace("\n", end).encode() for end in ("\r\n", "\r", ",\n,,\n\n")),
         *(CLEAN.replace(",", mark).encode() for mark in (";", "\t", "|", "  ", " , ")),
-        gzip.compress(CLEAN.encode()),
+        gzip.compress(CLEAN.encode(), mtime=0),  # the bytes name the test, so they must not hold the time
         ("sep=;\n" + CLEAN.replace(",", ";")).encode(),
         ("Cases, by day\n\n# from a, b\n" + CLEAN.replace(",", ";")).encode(),
         '" TIME ",Node\n1,"Zoë"\n% a, b\n2,"007"\n3,NA'.encode(),

@@ -16,7 +16,8 @@ def run(options: Namespace) -> None:
     inputs.check_outputs(options)
     model, (cascades,), keywords = inputs.training(options)
     assert not isinstance(model, dt.Result)
-    table = dt.compare(model, cascades, options.methods, **keywords, **inputs.watching(options, model))
+    truth = inputs.truth(options, model)
+    table = dt.compare(model, cascades, options.methods, truth=truth, log_dir=options.log_dir, **keywords)
     if options.out:
         write_table(table, options.out)
     show(table)

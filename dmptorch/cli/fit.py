@@ -58,13 +58,17 @@ def _ranks() -> Iterator[None]:
 
 
 @contextmanager
-def _checkpointing(options: Namespace) -> Iterator[dict[str, Any]]:
-    """The keywords for a fit. Unless the user named it, the file lies beside an output until the block has ended."""
+def _first_fit(options: Namespace) -> Iterator[dict[str, Any]]:
+    """The keywords that a refit for validation goes without.
+
+    Unless the user named it, the checkpoint lies beside an output until the block has ended.
+    """
     files = (
         path for path in (options.save, options.out) if path and (os.path.isfile(path) or not os.path.exists(path))
     )
     path = options.checkpoint or next((f"{path}.checkpoint" for path in files), None)
-    yield {"checkpoint": path, "checkpoint_every": options.checkpoint_every, "resume": options.resume}
+    shared = ("checkpoint_every", "resume", "log_dir", "bootstrap")
+    yield {"checkpoint": path} | {name: getattr(options, name) for name in shared}
     if path and not options.checkpoint and not current_team().rank:
         Path(path).unlink(missing_ok=True)
 
@@ -77,8 +81,8 @@ def _learn_edges(options: Namespace, method: str | Method, share: float | None) 
         dt.learn_edges, process=inputs.process(options), method=method, seed=options.seed, **keywords
     )
     parts = cascades.split(share) if share else None
-    with _checkpointing(options) as saving:
-        deliver(options, result := fit(cascades, **inputs.watching(options, None), **saving))
+    with _first_fit(options) as extras:
+        deliver(options, result := fit(cascades, **extras))
     _validate(options, result, cascades, parts, fit)
 
 
@@ -93,12 +97,12 @@ def _fit_couplings(options: Namespace, method: str | Method, share: float | None
         if share:
             check_scorable(model, whole)
             parts = whole.split(share)
-    watching = inputs.watching(options, model)
-    with _checkpointing(options) as saving:
-        result = dt.fit(start, seen if whole is None else whole, method, **keywords, **watching, **saving)
+    truth = inputs.truth(options, model)
+    with _first_fit(options) as extras:
+        result = dt.fit(start, seen if whole is None else whole, method, truth=truth, **keywords, **extras)
         deliver(options, result)
-    if watching["truth"] is not None:
-        say(f"mean error {dt.mean_error(result.graph, result.alpha, watching['truth'], inputs.hidden(options)):.4f}")
+    if truth is not None:
+        say(f"mean error {dt.mean_error(result.graph, result.alpha, truth, inputs.hidden(options)):.4f}")
     if model.outside is None and result.model.outside is not None:  # the held-out cascades may be those that need it
         model._add_background(np.full(model.graph.num_nodes, result.model.outside().mean().item()))
     if whole is not None:

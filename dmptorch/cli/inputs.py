@@ -128,10 +128,13 @@ def training(options: Namespace) -> tuple[Process | dt.Result, Iterator[dt.Casca
     return model, seen, {"seed": options.seed, "hidden_sources": hidden_sources(options)}
 
 
-def watching(options: Namespace, model: Process | None) -> dict[str, Any]:
-    """The keywords for a fit that is shown to the user."""
-    keywords = {"log_dir": options.log_dir, "bootstrap": options.bootstrap}
-    return keywords if model is None else keywords | {"truth": truth(options, model)}
+def origin(options: Namespace) -> Process:
+    """The model of `--couplings`, or else that of `--graph` and `--alpha`."""
+    if not options.fit:
+        return build(options, graph(options), 0.5 if options.alpha is None else options.alpha, tied=options.tied)
+    if options.alpha is not None or options.tied:
+        raise dt.InputError("--couplings sets the couplings; leave out --alpha and --tied")
+    return fitted(options)
 
 
 def without_graph(options: Namespace) -> tuple[dt.Cascades, dict[str, Any]]:

@@ -14,11 +14,7 @@ from dmptorch.io.tables import write_table
 
 def run(options: Namespace) -> None:
     inputs.check_outputs(options)
-    model = (
-        inputs.fitted(options)
-        if options.fit
-        else inputs.build(options, inputs.graph(options), options.alpha, tied=options.tied)
-    )
+    model = inputs.origin(options)
     common, hidden = {"num_cascades": options.num_cascades, "seed": options.seed}, inputs.hidden(options)
     if options.nodes is not None:
         barred = set(model.graph._labels.take(model.graph._labels.locate(hidden, "--hidden")))

@@ -40,7 +40,8 @@ def build_parser() -> argparse.ArgumentParser:
     for name, add in _COMMANDS.items():
         command = commands.add_parser(name, help=add.__doc__, description=add.__doc__)
         add(command)
-        command.add_argument("--seed", type=int, default=0, help="for every random step (default: 0)")
+        if name != "predict":
+            command.add_argument("--seed", type=int, default=0, help="for every random step (default: 0)")
     return parser
 
 
@@ -58,6 +59,7 @@ def _fit(parser: argparse.ArgumentParser) -> None:
     group.add_argument("--threshold", type=float, metavar="P", help="the confidence to keep an edge (default: 0.5)")
     group.add_argument("--edge-sweeps", type=int, metavar="N", help="of the search (default: 180)")
     parser.add_argument("--method", choices=METHODS, default="auto", help="(default: auto)")
+    parser.add_argument("--bootstrap", type=int, default=0, metavar="N", help="error bars from N refits")
     group = parser.add_argument_group("large and long fits")
     group.add_argument(
         "--update", dest="fit", metavar="FIT", help="add the cascades to a saved fit, in place of --graph"
@@ -69,8 +71,8 @@ def _fit(parser: argparse.ArgumentParser) -> None:
     group.add_argument("--checkpoint-every", type=float, default=60, metavar="SECONDS", help="(default: 60)")
     group.add_argument("--resume", action="store_true", help="go on from the checkpoint, if there is one")
     group = parser.add_argument_group("options of a method; under auto, they choose em")
-    group.add_argument("--max-iterations", type=int, metavar="N")
-    group.add_argument("--tolerance", type=float, metavar="X")
+    group.add_argument("--max-iterations", type=int, metavar="N", help="after which the fit stops, and says so")
+    group.add_argument("--tolerance", type=float, metavar="X", help="for a likelihood, about in standard errors")
     group.add_argument("--dmp-horizon", type=int, metavar="T", help="dmp: match only the first T steps")
     group.add_argument("--correlations", action="store_const", const=True, help="dmp: also match pairs of neighbours")
     group.add_argument("--solver", choices=("gradient", "gauss-newton", "online"), help="dmp (default: gradient)")
@@ -164,7 +166,7 @@ def _design(parser: argparse.ArgumentParser) -> None:
 def _measure(parser: argparse.ArgumentParser) -> None:
     """Choose the nodes to watch, or the times to look, that make the couplings most certain."""
     _origin(parser)
-    parser.add_argument("--alpha", type=float, metavar="X", default=0.5, help="a guess of the couplings (default: 0.5)")
+    parser.add_argument("--alpha", type=float, metavar="X", help="a guess of the couplings (default: 0.5)")
     task = parser.add_mutually_exclusive_group(required=True)
     task.add_argument("--nodes", type=int, metavar="K", help="choose K nodes")
     task.add_argument("--times", type=int, metavar="K", help="choose K snapshots")
@@ -192,7 +194,6 @@ def _training(parser: argparse.ArgumentParser, learns_edges: bool = False) -> No
     parser.add_argument("--background", choices=("shared", "per-node"), help="learn a rate of activation from outside")
     _seen(parser)
     parser.add_argument("--truth", metavar="FILE", help="the true source,target,alpha, to report the error")
-    parser.add_argument("--bootstrap", type=int, default=0, metavar="N", help="error bars from N refits")
     parser.add_argument("--log-dir", metavar="DIR", help="for TensorBoard")
 
 

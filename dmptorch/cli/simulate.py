@@ -43,13 +43,7 @@ def run(options: Namespace) -> None:
 
 
 def _model(options: Namespace, rng: np.random.Generator) -> Process:
-    if options.fit:
-        if options.alpha is not None or options.tied:
-            raise dt.InputError("--couplings sets the couplings; leave out --alpha and --tied")
-        return inputs.fitted(options)
-    model = inputs.build(
-        options, inputs.graph(options), 0.5 if options.alpha is None else options.alpha, tied=options.tied
-    )
-    if options.alpha is None:
+    model = inputs.origin(options)
+    if options.alpha is None and not options.fit:
         model.couplings.assign(model.alpha.new_tensor(rng.random(len(model.couplings.raw))))  # type: ignore[operator, arg-type]
     return model

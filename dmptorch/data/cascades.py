@@ -196,7 +196,7 @@ class Cascades:
         marked = self.assume_noise(noise)
         rng = np.random.default_rng(whole("seed", seed))
         return replace(
-            marked, _events=observation.corrupt(self._events, noise.matrix(self.horizon), self._visible, rng)
+            marked, _events=observation.corrupt(self._events, noise._matrix(self.horizon), self._visible, rng)
         )
 
     def assume_noise(self, noise: PoissonNoise | None) -> Cascades:

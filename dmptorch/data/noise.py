@@ -26,7 +26,7 @@ class PoissonNoise:
     def __post_init__(self) -> None:
         real("the noise's mean", self.mean, 0, 100)
 
-    def matrix(self, horizon: int) -> np.ndarray:
+    def _matrix(self, horizon: int) -> np.ndarray:
         """`[T + 1, T + 1]`: the probability of each recorded time (column) given the true time (row)."""
         size = np.arange(int(self.mean + 12 * self.mean**0.5) + 30)
         half = 0.5 * np.exp(xlogy(size, self.mean) - self.mean - gammaln(size + 1))

@@ -66,7 +66,7 @@ def misses_time_zero(cascades: Cascades) -> bool:
 
 def _denoise(recorded: np.ndarray, noise: PoissonNoise) -> np.ndarray:
     """The distributions of true times, `[..., T + 1]`, that give those recorded."""
-    return recorded @ np.linalg.pinv(noise.matrix(recorded.shape[-1] - 1), rcond=1e-3)
+    return recorded @ np.linalg.pinv(noise._matrix(recorded.shape[-1] - 1), rcond=1e-3)
 
 
 @dataclass(frozen=True, eq=False)

@@ -14,9 +14,9 @@ from dmptorch.estimators.method import Method
 from dmptorch.estimators.mle import MLE
 from dmptorch.estimators.problem import Problem
 
-_MOST_STEPS = 1.5e9  # of a port in one sweep, on each rank
+_MOST_MINUTES = 30  # of a core, on each rank
+_MINUTES_PER_STEP = {False: 2.5e-8, True: 6.5e-8}  # over a whole fit, without and with hubs
 _LONGEST_STRIDE = 3  # on sparse graphs, dmp-likelihood errs about as em does with a third of the cascades
-_MINUTES_PER_STEP = 3e-8  # over a whole fit
 
 _DMP = [DMP(horizon=horizon, local_ml=local_ml) for local_ml in (False, True) for horizon in (None, "girth")]  # type: ignore[arg-type]
 PRESETS: dict[str, Method] = {method.name: method for method in (*_DMP, DMPLikelihood(), MLE(), HTS(), EM())}
@@ -44,7 +44,7 @@ def choose(problem: Problem) -> tuple[Method, Problem]:
         vars(problem).pop("plain_expectation", None)  # to free it
     chosen.notes.append(f"auto chose {method.name}: {reason}")
     if chosen is not problem:
-        _ = chosen.informed  # as in `pose`
+        chosen.take_stock()
         chosen.cautions.append(
             f"auto fitted only one cascade in {stride}, and the error bars count only those; "
             "to use all, name the method 'em', or start more ranks"
@@ -60,10 +60,11 @@ def _choice(problem: Problem) -> tuple[Method, str, int]:
         return EM(), "every time is known, so it is the exact likelihood with a learned prior", 1
     if problem.model.continuous:
         return DMP(), "no other method takes missing times in continuous time", 1
-    cost = problem.plain_expectation.estimated_cost()
-    if (stride := math.ceil(cost / problem.team.size / _MOST_STEPS)) <= 1:
+    hubs = biased_by_loops(problem.model.graph)
+    minutes = problem.plain_expectation.estimated_cost() * _MINUTES_PER_STEP[hubs]
+    if (stride := math.ceil(minutes / problem.team.size / _MOST_MINUTES)) <= 1:
         return EM(), "inference in each cascade is the most accurate, and affordable here", 1
-    whole = f"on all the cascades em would take about {cost * _MINUTES_PER_STEP:,.0f} core-minutes"
-    if stride <= _LONGEST_STRIDE or biased_by_loops(problem.model.graph) or problem.model.outside is not None:
+    whole = f"on all the cascades em would take about {minutes:,.0f} core-minutes"
+    if stride <= _LONGEST_STRIDE or hubs or problem.model.outside is not None:
         return EM(), f"{whole}, and on a share of them it is still the best", stride
     return DMPLikelihood(), whole, 1

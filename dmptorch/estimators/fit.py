@@ -156,7 +156,7 @@ def _run(
         if board is not None:
             own = replace(problem.cascades, _team=ALONE)
             figure = partial(marginals_figure, problem.model, own, problem.sources, problem.seed)
-            board.finish(outcome, method._settings() | _settings(problem), figure)
+            board.finish(outcome, method._settings() | _settings(problem), figure if len(own) else None)
     result = _result(method, problem, outcome)
     if not problem.team.rank:
         for caution in problem.cautions:

@@ -57,6 +57,8 @@ def pose(
         raise InputError("no visible node activates in any cascade; check the horizon and the hidden nodes")
     sources = source_probabilities(cascades, hidden_sources)
     problem = Problem(model, cascades, sources, _edge_mask(model.graph, freeze), whole("seed", seed)).fresh()
+    if team.size > 1:  # a coupling network may have drawn other weights on each rank
+        problem.model.load_state_dict(team.gather(None if team.rank else model.state_dict())[0])
     problem.model._step = cascades._step and cascades._step.length
     if problem.frozen.any() and not isinstance(model.couplings, Bounded):
         raise InputError(
@@ -66,7 +68,7 @@ def pose(
         problem.notes.append(f"{type(model).__name__} has no recovery, so the seen recoveries were not used")
     problem.model.eval()  # dropout would make the objective differ from one evaluation to the next
     problem.leave_bounds()
-    _ = problem.informed  # while the ranks are still in step, since an interrupted fit needs it
+    problem.take_stock()
     return problem
 
 
@@ -91,8 +93,7 @@ def explain(problem: Problem, automatic: bool) -> None:
     events = cascades._events
     strays, later, watched = team.sum(np.array([len(own), (events.first > 0).sum(), events.end.sum()], dtype=float))
     model._add_background(np.full(cascades.num_nodes, strays / (watched * cascades.num_nodes)))
-    del problem.informed
-    _ = problem.informed
+    problem.take_stock()
     problem.notes.append(
         f"auto added a background rate for each node, since {strays:,.0f} of {later:,.0f} activations "
         f"({strays / max(later, 1):.0%}) have no possible cause in the graph"

@@ -60,6 +60,11 @@ class Problem:
     def num_cascades(self) -> int:
         return int(self.team.sum(len(self.cascades)))
 
+    def take_stock(self) -> None:
+        """Count, while the ranks are in step, what one of them may need alone: for its log, or after Ctrl-C."""
+        vars(self).pop("informed", None)
+        _ = self.informed, self.num_cascades
+
     def continue_from(self, earlier: Uncertainty | None, identifiable: np.ndarray) -> None:
         model = self.model
         if (

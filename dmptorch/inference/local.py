@@ -27,4 +27,4 @@ def recording(cascades: Cascades) -> np.ndarray:
     """`[T + 1, T + 2]`: given the true time, the chance of a record before each time. Empty if there is no noise."""
     if cascades.noise is None:
         return np.zeros((0, 0))
-    return np.pad(cascades.noise.matrix(cascades.horizon).cumsum(axis=1), ((0, 0), (1, 0)))
+    return np.pad(cascades.noise._matrix(cascades.horizon).cumsum(axis=1), ((0, 0), (1, 0)))

@@ -150,5 +150,6 @@ class Computed(nn.Module):
             self.register_buffer(f"input{number}", torch.as_tensor(tensor), persistent=False)
 
     def forward(self) -> Tensor:
+        """The `[E]` couplings."""
         out = self.network(*(getattr(self, f"input{number}") for number in range(self.num_inputs)))
         return out.squeeze(1) if out.ndim == 2 else out

@@ -17,7 +17,9 @@ _MAX_AGES = 64
 
 
 class DelayedSI(Process):
-    """`SI` with a profile `w` that all edges share: `a` steps after `k` activates, it tries `i` with chance
+    """`SI` with a profile `w` that all edges share.
+
+    `a` steps after `k` activates, it tries `i` with chance
 
         1 - (1 - alpha_ki) ** w_a
 

@@ -22,7 +22,7 @@ def binned(marginals: Tensor, statistics: Statistics) -> Tensor:
             raise InputError(f"the marginals have {horizon} bins; take them at statistics.times")
         return marginals[:, :-1]
     if statistics.noise is not None:  # a run that stops short cannot know how later times err, and takes them as T'
-        matrix = statistics.noise.matrix(max(horizon, int(statistics.horizon)))[: horizon + 1]
+        matrix = statistics.noise._matrix(max(horizon, int(statistics.horizon)))[: horizon + 1]
         marginals = marginals @ marginals.new_tensor(matrix)
     if len(statistics.times) >= horizon and statistics.times[horizon - 1] == horizon - 1:
         return marginals[:, :horizon]

@@ -16,7 +16,7 @@ def own_share(graph: Graph, cascades: Cascades, team: Team) -> Cascades:
     if team.size == 1:
         return cascades
     setting = {
-        "graph": digest(graph.edge_index),
+        "graph": digest(graph.edge_index, graph.labels),
         "hidden nodes": digest(cascades._hidden),
         "horizon": cascades.horizon,
         "step": cascades._step and cascades._step.length,

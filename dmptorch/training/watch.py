@@ -58,8 +58,8 @@ class Board:
             shown.append(self._histogram())
         self.file.add(iteration, *shown)
 
-    def finish(self, outcome: Outcome, settings: dict[str, Any], marginals: Callable[[], Figure]) -> None:
-        shown = [self._histogram(), self._image("marginals", marginals())]
+    def finish(self, outcome: Outcome, settings: dict[str, Any], marginals: Callable[[], Figure] | None) -> None:
+        shown = [self._histogram(), *([] if marginals is None else [self._image("marginals", marginals())])]
         metrics = {
             "objective": outcome.history[-1][0],
             "seconds": outcome.seconds,

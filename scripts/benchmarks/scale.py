@@ -2,6 +2,8 @@
 
 from __future__ import annotations
 
+import contextlib
+import io
 import multiprocessing
 import os
 import resource
@@ -15,11 +17,13 @@ from functools import cache, partial
 from pathlib import Path
 from typing import NamedTuple
 
+import networkx as nx
 import numpy as np
 import torch
 
 import dmptorch as dt
 from benchmarks.problems import Problem, network, simulated
+from dmptorch.cli.main import main
 
 
 def sparse_graph(edges: int) -> dt.Graph:
@@ -125,6 +129,31 @@ def parts(data: Path | None) -> Iterator[str]:
         yield f"{count} parts: error {problem.error(result.alpha):.4f}, coverage {coverage:.2f}, {result.seconds:.1f} s"
 
 
+def _write(folder: str) -> None:
+    graph = sparse_graph(30_000)
+    nx.write_edgelist(nx.Graph(graph.edges), f"{folder}/network.txt", data=False)
+    model = dt.SI(graph, np.random.default_rng(0).random(graph.num_edges))
+    dt.simulate(model, 1_000_000, 7, sources="one").to_frame().to_csv(f"{folder}/cascades.csv", index=False)
+
+
+def _fit_file(folder: str, *flags: str) -> str:
+    files = f"{folder}/cascades.csv", "--graph", f"{folder}/network.txt", "--out", f"{folder}/edges.csv"
+    begun = time.perf_counter()
+    with contextlib.redirect_stderr(io.StringIO()):
+        status = main(["fit", *files, "--horizon", "7", *flags])
+    return f"exit status {status}, {time.perf_counter() - begun:.0f} s, {_peak():.2f} GiB"
+
+
+def stream(_: Path | None) -> Iterator[str]:
+    """The command on a CSV file of a million complete cascades, whole and in chunks."""
+    spawn = multiprocessing.get_context("spawn")
+    with tempfile.TemporaryDirectory() as folder, ProcessPoolExecutor(1, spawn, max_tasks_per_child=1) as pool:
+        pool.submit(_write, folder).result()
+        yield f"{os.path.getsize(f'{folder}/cascades.csv') / 1e6:.0f} MB"
+        for flags in ((), ("--chunk-rows", "1000000")):
+            yield f"{' '.join(flags) or 'whole'}: {pool.submit(_fit_file, folder, *flags).result()}"
+
+
 def _rank(rank: int, size: int, folder: str, method: object) -> float:
     os.environ["GLOO_SOCKET_IFNAME"] = "lo"
     warnings.simplefilter("ignore", dt.FitWarning)
@@ -157,5 +186,6 @@ BENCHMARKS = {
     "growth": growth,
     "hubs": hubs,
     "parts": parts,
+    "stream": stream,
     "ranks": ranks,
 }
