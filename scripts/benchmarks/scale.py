@@ -23,6 +23,7 @@ import torch
 
 import dmptorch as dt
 from benchmarks.problems import Problem, network, simulated
+from benchmarks.timing import best_times
 from dmptorch.cli.main import main
 
 
@@ -161,14 +162,16 @@ def _rank(rank: int, size: int, folder: str, method: object) -> float:
     torch.distributed.init_process_group("gloo", f"file://{folder}/meeting", rank=rank, world_size=size)
     problem = simulated(sparse_graph(6000), 30_000, 500, one_source=True)
     dt.fit(dt.SI(problem.graph), problem.seen[:16], method)
+
+    def run() -> None:
+        dt.fit(dt.SI(problem.graph), problem.seen, method)
+
     torch.distributed.barrier()
-    begun = time.perf_counter()
-    dt.fit(dt.SI(problem.graph), problem.seen, method)
-    return time.perf_counter() - begun
+    return best_times(run, repeats=1)[0]
 
 
 def ranks(_: Path | None) -> Iterator[str]:
-    """Two one-thread ranks against one, on 2,000 nodes and 30,000 cascades."""
+    """Two one-thread ranks against one, on 2,000 nodes and 30,000 cascades. Each time is the better of two."""
     for method in (dt.EM(refine=False), dt.DMPLikelihood()):
         seconds = []
         for size in (1, 2):
