@@ -21,8 +21,8 @@ GRAPH = dt.Graph.from_networkx(nx.florentine_families_graph())
 HIDDEN = ["Strozzi", "Albizzi", "Bischeri"]
 METHODS = {
     "dmp": dt.DMP(max_iterations=10),
-    "dmp-star-ml": dt.DMP(horizon=4, local_ml=True, correlations=True, max_iterations=10),
-    "dmp-likelihood": dt.DMPLikelihood(max_iterations=10),
+    "dmp-star-ml": dt.DMP(horizon=4, local_ml=True, correlations=True),
+    "dmp-likelihood": "dmp-likelihood",
     "mle": dt.MLE(max_iterations=3),
     "em by messages": dt.EM(refine=False),
     "em by elimination": "auto",
@@ -39,7 +39,7 @@ def fits(divide):
     cases["em, noise"] = noisy, dt.EM(refine=False, max_iterations=3)
     results = {name: dt.fit(dt.SI(GRAPH), divide(cascades), method) for name, (cascades, method) in cases.items()}
     recovering = dt.simulate(dt.SIR(GRAPH), 200, 4).hide(HIDDEN)
-    results["sir"] = dt.fit(dt.SIR(GRAPH), divide(recovering), METHODS["dmp-likelihood"])
+    results["sir"] = dt.fit(dt.SIR(GRAPH), divide(recovering), dt.DMPLikelihood(max_iterations=10))
     torch.manual_seed(current_team().rank)
     network = torch.nn.Sequential(torch.nn.Linear(1, 1), torch.nn.Sigmoid()).double()
     computed = dt.SI(GRAPH, dt.Computed(network, torch.from_numpy(couplings(GRAPH))[:, None]))

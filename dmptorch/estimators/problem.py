@@ -15,7 +15,7 @@ from torch import Tensor
 from dmptorch.data.cascades import Cascades
 from dmptorch.data.errors import Unsuited
 from dmptorch.data.statistics import Sources
-from dmptorch.data.team import ALONE, Team
+from dmptorch.data.team import Team
 from dmptorch.inference import support
 from dmptorch.inference.complete import Trials, count
 from dmptorch.inference.expectation import Expectation
@@ -210,7 +210,7 @@ class Problem:
             curvature.append(
                 torch.ones(parameter.shape, dtype=torch.float64) * (precision or prior + self._trials(module))
             )
-        return Variables(parameters, free, curvature, self.team if summed else ALONE)
+        return Variables(parameters, free, curvature, self.team if summed else None)
 
     def _trials(self, module: Bounded | None) -> Tensor | float:
         if module is not None and module is self.model.couplings:

@@ -8,14 +8,16 @@ from collections.abc import Callable, Iterable
 from dataclasses import dataclass
 from typing import Any
 
+import numpy as np
 import torch
 from torch import Tensor, nn
 
 from dmptorch.data.errors import InputError
-from dmptorch.data.team import ALONE, Team
+from dmptorch.data.team import Team
 from dmptorch.training.loop import State, Step, Steps
 
 _STRAGGLERS = 1000
+_GRAIN = 2.0**-10
 
 Objective = Callable[[], Iterable[Tensor]]
 """Gives the terms of a sum. Each is differentiated before the next is made, which bounds the memory."""
@@ -29,11 +31,11 @@ class Variables:
     Args:
         free: a mask for each parameter.
         precision: roughly the objective's curvature along each entry of each parameter.
-        team: the ranks over which the objective is a sum.
+        team: the ranks over which the objective is a sum, if it is one over cascades.
     """
 
     def __init__(
-        self, parameters: list[nn.Parameter], free: list[Tensor], precision: list[Tensor], team: Team = ALONE
+        self, parameters: list[nn.Parameter], free: list[Tensor], precision: list[Tensor], team: Team | None = None
     ) -> None:
         self.parameters, self.team = parameters, team
         self.index = self._join(free).nonzero()[:, 0]
@@ -66,7 +68,7 @@ class Variables:
             value += term.item()
             if term.requires_grad:
                 gradient += self._join(torch.autograd.grad(term, self.parameters, materialize_grads=True))[self.index]
-        if self.team.size == 1:
+        if self.team is None or self.team.size == 1:
             return value, gradient
         total = self.team.sum(torch.cat([gradient, gradient.new_tensor([value])]))  # a line search needs both
         return total[-1].item(), total[:-1]
@@ -114,6 +116,7 @@ def descend(
     unit = variables.scale if make is None else torch.ones_like(variables.scale)
     point = (variables.read() * unit).requires_grad_()
     latest: list[Any] = [None]
+    rounds, base = make is None and variables.team is not None and stopping.tolerance > 0, 0.0
 
     def evaluate() -> tuple[float, Tensor]:
         if latest[0] is None or not torch.equal(latest[0], point):  # L-BFGS asks again for the point it just found
@@ -125,6 +128,8 @@ def descend(
     def closure() -> Tensor:
         value, gradient = evaluate()
         point.grad = gradient / unit
+        if rounds:
+            value, point.grad = _rounded(value - base, point.grad, stopping.tolerance)
         return torch.tensor(value, dtype=torch.float64)
 
     optimizer, best, stalled = _made(make or lbfgs, point), math.inf, 0
@@ -142,7 +147,7 @@ def descend(
         if iteration > first:
             optimizer.step(closure)  # type: ignore[arg-type]
         value, gradient = evaluate()
-        size = stopping.size(gradient / variables.scale)
+        base, size = value, stopping.size(gradient / variables.scale)
         if resumed is None or iteration > first:
             yield Step(value, float(gradient.norm()), state)
         if size <= stopping.tolerance:
@@ -155,6 +160,16 @@ def descend(
                 return None
             return f"no step lowers the objective, but the scaled gradient is {size:.2g}; try another start"
     return stopping.exhausted(size)
+
+
+def _rounded(change: float, gradient: Tensor, tolerance: float) -> tuple[float, Tensor]:
+    """L-BFGS would magnify the last bits of a sum over cascades, which depend on how the ranks divide them.
+
+    So it sees the objective's change to three digits, and the gradient to six or to a thousandth of the tolerance.
+    """
+    fraction, exponent = math.frexp(change)
+    grid = max(tolerance * _GRAIN, math.ldexp(_GRAIN**2, math.frexp(float(gradient.norm()))[1]))
+    return math.ldexp(np.rint(fraction / _GRAIN) * _GRAIN, exponent), (gradient / grid).round() * grid
 
 
 def _made(make: MakeOptimizer, point: Tensor) -> torch.optim.Optimizer:
