@@ -92,7 +92,7 @@ def test_every_method_writes_the_same_tags(full, method, tmp_path):
     result = dt.fit(dt.SI(GRAPH), full[:2000], method, log_dir=tmp_path, truth=TRUTH)
     log = EventAccumulator(str(tmp_path)).Reload()
     tags = log.Tags()
-    assert {"objective", "gradient_norm", "error", "final/error"} <= {*tags["scalars"], *tags["tensors"]}
+    assert {"objective", "gradient_norm", "error", "final/error"} <= set(tags["scalars"])
     assert (tags["histograms"], sorted(tags["images"])) == (["couplings"], ["marginals", "true_vs_learned"])
     assert log.PluginTagToContent("hparams")
     assert log.Scalars("error")[-1].value == pytest.approx(np.abs(result.alpha.numpy() - TRUTH).mean(), rel=1e-5)

@@ -49,7 +49,7 @@ class Board:
 
     def __call__(self, iteration: int, step: Step) -> None:
         shown = [
-            self.summary.scalar("objective", step.objective, new_style=True, double_precision=True),
+            self.summary.scalar("objective", step.objective),
             self.summary.scalar("gradient_norm", step.gradient_norm),
         ]
         if self.truth is not None:
