@@ -39,8 +39,6 @@ def run(options: Namespace) -> None:
 
 def _targets(path: str) -> dict:
     table, place = read_table(read_bytes(path), path, wanted=("node", "time", "active")), f"{path}, line"
-    if not {"node", "time", "active"} <= set(table.columns):
-        raise dt.InputError(f"{path} needs the columns node, time and active, and has {list(table.columns)}")
     keys = list(
         zip(
             table["node"],

@@ -53,6 +53,11 @@ class Events(NamedTuple):
         """The end of each event's cascade."""
         return np.repeat(self.end, np.diff(self.ptr))
 
+    @property
+    def keys(self) -> np.ndarray:
+        """One number for each event's cascade and node, which sorts by both."""
+        return (self.cascade.astype(np.int64) << 32) + self.node
+
     def where(self, keep: np.ndarray) -> Events:
         """The same cascades with only some of the events."""
         return Events(pointers(keep)[self.ptr], self.node[keep], self.first[keep], self.last[keep], self.end)
@@ -64,8 +69,7 @@ class Events(NamedTuple):
 
     def shared(self, other: Events) -> tuple[np.ndarray, np.ndarray]:
         """The rows here and there of the events that have the same cascade and node."""
-        ours, theirs = ((events.cascade.astype(np.int64) << 32) + events.node for events in (self, other))
-        return np.intersect1d(ours, theirs, assume_unique=True, return_indices=True)[1:]
+        return np.intersect1d(self.keys, other.keys, assume_unique=True, return_indices=True)[1:]
 
     def blocks(self, size: int) -> Iterator[Events]:
         """Consecutive runs of at most `size` cascades."""
@@ -74,7 +78,7 @@ class Events(NamedTuple):
 
     def by_node(self) -> Events:
         """With the events of each cascade in the order of their nodes."""
-        keys = (self.cascade.astype(np.int64) << 32) + self.node
+        keys = self.keys
         if (keys[1:] > keys[:-1]).all():
             return self
         rows = np.argsort(keys)

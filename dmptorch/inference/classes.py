@@ -41,7 +41,7 @@ def group(graph: Graph, cascades: Cascades, sources: Sources, notes: list[str]) 
 
     starts, kind = classes(events)
     if team.size > 1:
-        events, _ = hand_over(team, events, kind, owners(team, starts, order)[kind])
+        (events,) = hand_over(team, owners(team, starts, order)[kind], events)
         starts, kind = classes(events)
     slot, end = into_packs(*order(starts))
 

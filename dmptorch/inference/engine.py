@@ -52,7 +52,7 @@ class Engine:
 
     def propagate(self, law: Law, scoring: Scoring = UNSCORED, beliefs: np.ndarray = _NO_BELIEFS) -> Evidence:
         """By belief propagation, which is exact on trees. Adds the regions' posteriors to `beliefs`, if given."""
-        return self._propagate(law, scoring, beliefs) + self._rest(law, scoring)
+        return self._with_outside(self._propagate(law, scoring, beliefs), law, scoring)
 
     def start_chains(self, law: Law, key: np.uint64) -> None:
         """Draw the times from the messages, since a chain that starts cold mixes slowly."""
@@ -61,10 +61,8 @@ class Engine:
 
     def sample(self, law: Law, key: np.uint64, sweeps: int, beliefs: np.ndarray = _NO_BELIEFS) -> np.ndarray:
         """The mean counts over further Gibbs sweeps."""
-        return (
-            self._run(gibbs.sample, law, UNSCORED, beliefs, self.chains, key, sweeps).counts
-            + self._rest(law, UNSCORED).counts
-        )
+        sampled = self._run(gibbs.sample, law, UNSCORED, beliefs, self.chains, key, sweeps)
+        return self._with_outside(sampled, law, UNSCORED).counts
 
     def drawn(self) -> Events:
         """The present state of the chains, as exact events of the packed cascades."""
@@ -78,16 +76,20 @@ class Engine:
     def _propagate(self, law: Law, scoring: Scoring, beliefs: np.ndarray) -> Evidence:
         return self._run(propagation.propagate, law, scoring, beliefs, _NO_CHAINS, np.uint64(0), *self.effort)
 
-    def _rest(self, law: Law, scoring: Scoring) -> Evidence:
-        """What lies outside the regions. Silent clusters are never sampled: one chain would stand for thousands."""
-        packs, counts = self.packs, np.zeros((law.hazard.size + len(law.background), 2))
-        value, extra = 0.0, np.zeros(len(counts))
-        if len(law.background):  # the kernels count relative to a node that is never struck
-            background = law.background.clip(max=_HIGHEST_BACKGROUND)
-            counts[law.hazard.size :, 1] = trials = packs.receiver * (packs.weight @ np.repeat(packs.end - 1, WIDTH))
-            value, extra[law.hazard.size :] = trials @ np.log1p(-background), _extra(background, 0, trials)
-        found = Evidence(value, counts, np.zeros(flat_size(scoring)), extra)
-        return found if self.silent is None else found + self.silent._propagate(law, scoring, _NO_BELIEFS)
+    def _with_outside(self, found: Evidence, law: Law, scoring: Scoring) -> Evidence:
+        """Add what lies outside the regions. Silent clusters are never sampled: one chain would stand for thousands."""
+        outside = [self._never_struck(law, scoring)] if len(law.background) else []
+        if self.silent is not None:
+            outside.append(self.silent._propagate(law, scoring, _NO_BELIEFS))
+        return found + sum(outside[1:], outside[0]) if outside else found
+
+    def _never_struck(self, law: Law, scoring: Scoring) -> Evidence:
+        """The kernels count relative to a node that the background never strikes."""
+        packs, background = self.packs, law.background.clip(max=_HIGHEST_BACKGROUND)
+        trials = packs.receiver * (packs.weight @ np.repeat(packs.end - 1, WIDTH))
+        counts, extra = np.zeros((law.hazard.size + len(trials), 2)), np.zeros(law.hazard.size + len(trials))
+        counts[law.hazard.size :, 1], extra[law.hazard.size :] = trials, _extra(background, 0, trials)
+        return Evidence(trials @ np.log1p(-background), counts, np.zeros(flat_size(scoring)), extra)
 
     def _run(self, kernel: Callable[..., Any], law: Law, scoring: Scoring, beliefs: np.ndarray, *rest: Any) -> Evidence:
         packs, (nodes, ports, misses, _) = self.packs, self.largest

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Callable
+from typing import Any
 
 import numpy as np
 from scipy import sparse
@@ -62,17 +63,18 @@ def owners(team: Team, distinct: Events, order: Order) -> np.ndarray:
     return into_packs(end[examples], place[examples])[0][np.searchsorted(hashes, own)] // WIDTH % team.size
 
 
-def hand_over(team: Team, events: Events, weight: np.ndarray, owner: np.ndarray) -> tuple[Events, np.ndarray]:
-    """Send each cascade to its owner, and return those that come here."""
+def hand_over(team: Team, owner: np.ndarray, events: Events, *columns: np.ndarray) -> tuple[Any, ...]:
+    """Send each cascade to its owner, with its entry of each column, and return those that come here."""
     rows = (np.flatnonzero(owner == rank) for rank in range(team.size))
-    parts, weights = zip(*team.exchange([(events.take(own), weight[own]) for own in rows]), strict=True)
-    return Events.join(list(parts)), np.concatenate(weights)
+    parcels = [(events.take(own), *(column[own] for column in columns)) for own in rows]
+    parts, *received = zip(*team.exchange(parcels), strict=True)
+    return Events.join(list(parts)), *map(np.concatenate, received)
 
 
 def dealt(team: Team, events: Events, order: Order) -> tuple[Events, np.ndarray]:
     """This rank's whole packs of distinct cascades, and how often each cascade occurs on all ranks."""
     events, weight = events.merged()
     if team.size > 1:
-        events, weight = hand_over(team, events, weight, owners(team, events, order))
+        events, weight = hand_over(team, owners(team, events, order), events, weight)
         events, weight = events.merged(weight)
     return events, weight

@@ -103,10 +103,9 @@ class Sampler:
     def redraw_times(self) -> None:
         """Draw the unknown times on the present graph. A faint background lets them leave what it can explain."""
         graph, cascades, edges = self.model.graph, self.cascades, np.flatnonzero(self.present)
-        values = special.expit(self.place)
-        background = values[self.outside] + np.exp(self.outside_span[0])
+        background = special.expit(self.place[self.outside]) + np.exp(self.outside_span[0])
         model = type(self.model)(
-            Graph(graph.edge_index[:, edges], graph.num_nodes), values[self.owner[edges]], background=background
+            Graph(graph.edge_index[:, edges], graph.num_nodes), self.values[edges], background=background
         )
         everyone = np.ones(graph.num_nodes, dtype=bool)
         engine = Engine(pack(model.graph, cascades, self.sources, everyone, True, distinct=False), rough=True)

@@ -1,4 +1,4 @@
-"""TensorBoard's file of events, written without the background thread that hangs on a full disk."""
+"""TensorBoard's file of events, written without the background thread that a full disk would kill."""
 
 from __future__ import annotations
 

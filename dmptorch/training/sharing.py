@@ -13,7 +13,7 @@ from dmptorch.io.archive import digest
 
 def own_share(graph: Graph, cascades: Cascades, team: Team) -> Cascades:
     """If every rank was given the same cascades they are divided, and otherwise each keeps its own."""
-    if team.size == 1:
+    if team.size == 1 or cascades._team.size > 1:  # alone, or shared already
         return cascades
     setting = {
         "graph": digest(graph.edge_index, graph.labels),
@@ -30,6 +30,6 @@ def own_share(graph: Graph, cascades: Cascades, team: Team) -> Cascades:
             if other[name] != value:
                 values = "" if name in ("graph", "hidden nodes") else f" ({value} and {other[name]})"
                 raise InputError(f"ranks 0 and {rank} differ in their {name}{values}; give all ranks the same")
-    if len(set(contents)) == 1 and cascades._team.size == 1:
+    if len(set(contents)) == 1:
         cascades = cascades[team.rank :: team.size]
     return replace(cascades, _team=team, recoveries=cascades.recoveries and replace(cascades.recoveries, _team=team))
