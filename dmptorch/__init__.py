@@ -22,72 +22,76 @@ if TYPE_CHECKING:
     from dmptorch.analysis.report import write_report as write_report
     from dmptorch.analysis.validation import evaluate as evaluate
     from dmptorch.data.cascades import Cascades as Cascades
+    from dmptorch.data.cascades import collate as collate
     from dmptorch.data.errors import ConvergenceWarning as ConvergenceWarning
     from dmptorch.data.errors import FitWarning as FitWarning
     from dmptorch.data.errors import InputError as InputError
     from dmptorch.data.graph import Graph as Graph
-    from dmptorch.data.noise import PoissonNoise as PoissonNoise
-    from dmptorch.estimators.dmp import DMP as DMP
-    from dmptorch.estimators.dmp_likelihood import DMPLikelihood as DMPLikelihood
-    from dmptorch.estimators.em import EM as EM
-    from dmptorch.estimators.fit import fit as fit
-    from dmptorch.estimators.hts import HTS as HTS
-    from dmptorch.estimators.mle import MLE as MLE
-    from dmptorch.estimators.result import Interrupted as Interrupted
-    from dmptorch.estimators.result import Result as Result
-    from dmptorch.estimators.result import load as load
-    from dmptorch.estimators.structure import learn_edges as learn_edges
-    from dmptorch.inference.prior import Prior as Prior
+    from dmptorch.data.observations.noise import PoissonNoise as PoissonNoise
+    from dmptorch.fitting.dmp_likelihood import DMPLikelihood as DMPLikelihood
+    from dmptorch.fitting.em import EM as EM
+    from dmptorch.fitting.fit import fit as fit
+    from dmptorch.fitting.paper.dmp import DMP as DMP
+    from dmptorch.fitting.paper.hts import HTS as HTS
+    from dmptorch.fitting.paper.mle import MLE as MLE
+    from dmptorch.fitting.paper.objectives import squared_error as squared_error
+    from dmptorch.fitting.prior import Prior as Prior
+    from dmptorch.fitting.result import Interrupted as Interrupted
+    from dmptorch.fitting.result import Result as Result
+    from dmptorch.fitting.result import load as load
+    from dmptorch.fitting.structure.search import learn_edges as learn_edges
     from dmptorch.io.cascades import read_cascades as read_cascades
     from dmptorch.io.cascades import read_chunks as read_chunks
     from dmptorch.io.graphs import read_graph as read_graph
-    from dmptorch.models.continuous import ContinuousSI as ContinuousSI
     from dmptorch.models.couplings import Computed as Computed
-    from dmptorch.models.delayed import DelayedSI as DelayedSI
-    from dmptorch.models.ic import IC as IC
-    from dmptorch.models.si import SI as SI
+    from dmptorch.models.dynamics.continuous import ContinuousSI as ContinuousSI
+    from dmptorch.models.dynamics.delayed import DelayedSI as DelayedSI
+    from dmptorch.models.dynamics.ic import IC as IC
+    from dmptorch.models.dynamics.si import SI as SI
+    from dmptorch.models.dynamics.sir import SIR as SIR
+    from dmptorch.models.process import Process as Process
     from dmptorch.models.simulation import simulate as simulate
-    from dmptorch.models.sir import SIR as SIR
-    from dmptorch.training.objectives import squared_error as squared_error
 
 _HOMES = {
     "Cascades": "data.cascades",
     "Computed": "models.couplings",
-    "ContinuousSI": "models.continuous",
+    "ContinuousSI": "models.dynamics.continuous",
     "ConvergenceWarning": "data.errors",
-    "DMP": "estimators.dmp",
-    "DMPLikelihood": "estimators.dmp_likelihood",
-    "DelayedSI": "models.delayed",
-    "EM": "estimators.em",
+    "DMP": "fitting.paper.dmp",
+    "DMPLikelihood": "fitting.dmp_likelihood",
+    "DelayedSI": "models.dynamics.delayed",
+    "EM": "fitting.em",
     "FitWarning": "data.errors",
     "Graph": "data.graph",
-    "HTS": "estimators.hts",
-    "IC": "models.ic",
+    "HTS": "fitting.paper.hts",
+    "IC": "models.dynamics.ic",
     "InputError": "data.errors",
-    "Interrupted": "estimators.result",
-    "MLE": "estimators.mle",
-    "PoissonNoise": "data.noise",
-    "Prior": "inference.prior",
-    "Result": "estimators.result",
-    "SI": "models.si",
-    "SIR": "models.sir",
+    "Interrupted": "fitting.result",
+    "MLE": "fitting.paper.mle",
+    "PoissonNoise": "data.observations.noise",
+    "Prior": "fitting.prior",
+    "Process": "models.process",
+    "Result": "fitting.result",
+    "SI": "models.dynamics.si",
+    "SIR": "models.dynamics.sir",
     "choose_edges": "analysis.design",
     "choose_nodes": "analysis.measurement",
     "choose_seeds": "analysis.design",
     "choose_snapshots": "analysis.measurement",
+    "collate": "data.cascades",
     "compare": "analysis.comparison",
     "design_couplings": "analysis.design",
     "evaluate": "analysis.validation",
-    "fit": "estimators.fit",
-    "learn_edges": "estimators.structure",
-    "load": "estimators.result",
+    "fit": "fitting.fit",
+    "learn_edges": "fitting.structure.search",
+    "load": "fitting.result",
     "mean_error": "analysis.metrics",
     "read_cascades": "io.cascades",
     "read_chunks": "io.cascades",
     "read_graph": "io.graphs",
     "reconstruct": "analysis.reconstruction",
     "simulate": "models.simulation",
-    "squared_error": "training.objectives",
+    "squared_error": "fitting.paper.objectives",
     "write_report": "analysis.report",
 }
 __all__ = list(_HOMES)

@@ -29,10 +29,10 @@ def summary(item: Any) -> str:
 
 
 def members(kind: type) -> Iterator[str]:
-    """Those of the class itself. `SI` also lists those that all processes share."""
+    """Those of the class itself. `Process` also lists those of its base."""
     if kind in (dt.Cascades, dt.Result):
         yield "- " + ", ".join(f"`.{field.name}`" for field in fields(kind) if not field.name.startswith("_"))
-    for owner in (kind, *kind.__bases__) if kind is dt.SI else (kind,):
+    for owner in (kind, *kind.__bases__) if kind is dt.Process else (kind,):
         for name, held in vars(owner).items():
             if name.startswith("_") or name in ("extra_repr", "name"):
                 continue

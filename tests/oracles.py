@@ -1,10 +1,14 @@
 """Slow, plain answers that share no code with the package."""
 
 from collections import defaultdict
+from functools import cache
 from itertools import product
+from typing import NamedTuple
 
 import networkx as nx
 import numpy as np
+import torch
+from scipy import stats
 
 import dmptorch as dt
 
@@ -99,32 +103,120 @@ def assert_frequencies(observed, expected, draws, sigmas=5):
     np.testing.assert_array_less(np.abs(np.asarray(observed) - expected), slack)
 
 
-def observe(full, kind):
-    """One of the ways of missing data, on cascades over at least 5 nodes with horizon 4."""
-    if kind == "noise":
-        return full.corrupt(dt.PoissonNoise(0.3)).hide([2]).truncate([3, 4] * (len(full) // 2))
-    if kind == "mixed":
-        return full.hide([1]).snapshots([0, 1, 3]).hide([3], cascades=slice(9)).truncate([4, 2] * (len(full) // 2))
-    return full.hide([1, 2]) if kind == "hidden" else full.snapshots([0, 2] if kind == "snapshots" else [1, 3])
+def noise_matrix(mean, horizon, events_only=False):
+    """`[true, recorded]`, by adding up every error that has any weight."""
+    latest, matrix = horizon - events_only, np.zeros((horizon + 1, horizon + 1))
+    for true, size, sign in product(range(latest + 1), range(200), (-1, 1)):
+        matrix[true, min(max(true + sign * size, 0), latest)] += _poisson(mean)[size] / 2
+    matrix[horizon, horizon] += events_only
+    return matrix
 
 
-def posteriors(model, cascades, sources, hazard=None):
-    """For each cascade, every complete history `[H, N]` and its joint probability with what was seen `[H]`.
+@cache
+def _poisson(mean):
+    return stats.poisson.pmf(np.arange(200), mean)
 
-    Whether a node is a source is given wherever it was seen, and otherwise follows `sources`.
+
+class Seen(NamedTuple):
+    """Cascades for the package, and what the oracles need to know of them."""
+
+    cascades: dt.Cascades
+    likelihood: np.ndarray  # [M, N, T + 1], of each node's record given its true time
+    start_seen: np.ndarray  # [M, N], whether it was seen to be a source or not
+
+
+def look(full, hidden=(), at=None, ends=None, unseen=None, noise=None, events_only=False):
+    """See complete cascades only in part. `unseen` is a node and the cascades in which it is hidden.
+
+    A true time fits a record if it shows the same state at every look.
     """
-    horizon, nodes = cascades.horizon, cascades.num_nodes
-    background = 0 if model.background is None else model.background.detach().numpy()
-    table = histories(model.graph, hazard or model.alpha.detach().numpy(), [0.5] * nodes, horizon, background)
-    times, given_sources = np.array(list(table)), np.array(list(table.values())) * 2**nodes
-    prior = np.where(cascades._visible, sources.visible, sources.hidden)
-    for first, last, end in zip(*cascades._bounds(), cascades._events.end, strict=True):
-        recorded = np.arange(horizon + 1)[:, None]
-        allowed = (first <= recorded) & (np.minimum(recorded, end) <= last)
-        chance = prior if cascades.noise else np.where(last == 0, 1, np.where(first == 0, prior, 0))
-        seen = cascades.noise._matrix(horizon) @ allowed if cascades.noise else allowed
-        yield times, given_sources * (seen[times, range(nodes)] * np.where(times == 0, chance, 1 - chance)).prod(axis=1)
+    times, horizon = full.to_times().numpy(), full.horizon
+    (count, nodes), matrix = times.shape, np.eye(horizon + 1)
+    if noise is not None:
+        rng, matrix = np.random.default_rng(0), noise_matrix(noise, horizon, events_only)
+        times = np.array([[rng.choice(horizon + 1, p=matrix[time]) for time in row] for row in times])
+    cascades = dt.Cascades.from_times(times, horizon).hide(hidden)
+    looks = np.ones((count, nodes, horizon), dtype=bool)
+    looks[:, list(hidden)] = False
+    if noise is not None:
+        cascades = cascades.assume_noise(dt.PoissonNoise(noise, events_only))
+    if at is not None:
+        cascades = cascades.snapshots(at)
+        looks &= np.isin(np.arange(horizon), at)
+    if unseen is not None:
+        cascades = cascades.hide([unseen[0]], cascades=unseen[1])
+        looks[unseen[1], unseen[0]] = False
+    if ends is not None:
+        cascades = cascades.truncate(ends)
+        looks &= np.arange(horizon) < np.array(ends)[:, None, None]
+    active = np.arange(horizon + 1)[:, None] <= np.arange(horizon)  # [time, look]
+    fits = ((active == active[times][:, :, None]) | ~looks[:, :, None]).all(axis=3)
+    # A node that is inactive at its first look was no source, which the package takes as seen.
+    start_seen = (noise is None) & (fits[..., 0] != fits[..., 1:].any(axis=2))
+    likelihood = fits @ matrix.T
+    return Seen(cascades, likelihood, start_seen | (events_only & ~likelihood[..., :-1].any(axis=2)))
 
 
-def exact_log_likelihood(model, cascades, sources, hazard=None):
-    return sum(np.log(weights.sum()) for _, weights in posteriors(model, cascades, sources, hazard))
+KINDS = ["hidden", "snapshots", "blind start", "mixed", "noise", "noise on events"]
+
+
+def observe(full, kind):
+    """One of the ways of missing data, on an even number of cascades over at least 5 nodes with horizon 4."""
+    half = len(full) // 2
+    ways = {
+        "hidden": {"hidden": [1, 2]},
+        "snapshots": {"at": [0, 2]},
+        "blind start": {"at": [1, 3]},
+        "mixed": {"hidden": [1], "at": [0, 1, 3], "unseen": (3, slice(9)), "ends": [4, 2] * half},
+        "noise": {"hidden": [2], "noise": 0.3, "ends": [3, 4] * half},
+        "noise on events": {"hidden": [2], "noise": 0.3, "events_only": True},
+    }
+    return look(full, **ways[kind])
+
+
+def every_history(nodes, horizon):
+    return np.array(list(product(range(horizon + 1), repeat=nodes)))
+
+
+def step_chances(graph, hazard, outside, times, horizon):
+    """`[H, N, T - 1]`, the chance of what each node does in each step of the histories `times [H, N]`.
+
+    `hazard(step, age)` gives the `[H, E]` chances for the senders' ages, or is the `[E]` couplings of SI. `outside` is
+    the background, or a function of the step that gives it. Gradients flow through both.
+    """
+    (source, target), times, chances = graph.edge_index, torch.as_tensor(times), []
+    for step in range(1, horizon):
+        age = step - times[:, source]
+        tries = (hazard(step, age.clamp(min=1)) if callable(hazard) else hazard) * (age > 0)
+        background = torch.as_tensor(outside(step) if callable(outside) else outside, dtype=torch.float64)
+        struck = list(background.expand(times.shape).unbind(dim=1))
+        for edge, node in enumerate(target.tolist()):
+            struck[node] = struck[node] + (1 - struck[node]) * tries[:, edge]
+        struck = torch.stack(struck, dim=1)
+        chances.append(torch.where(times == step, struck, torch.where(times > step, 1 - struck, 1)))
+    return torch.stack(chances, dim=2)
+
+
+def joint_weights(graph, hazard, seen, source_chance, outside=0.0):
+    """Every history `[H, N]`, and its joint probability `[M, H]` with what was seen of each cascade.
+
+    Whether a node is a source is given wherever that was seen, and otherwise has `source_chance`.
+    """
+    _, nodes, size = seen.likelihood.shape
+    times = every_history(nodes, size - 1)
+    chance = np.broadcast_to(source_chance, nodes)[:, None]
+    prior = np.where(seen.start_seen[..., None], 1, np.where(np.arange(size) == 0, chance, 1 - chance))
+    of_records = (seen.likelihood * prior)[:, range(nodes), times].prod(axis=2)
+    return times, torch.from_numpy(of_records) * step_chances(graph, hazard, outside, times, size - 1).prod(2).prod(1)
+
+
+def exact_log_likelihood(model, seen, source_chance, hazard=None):
+    """`[M]`, differentiable in the model's parameters. The default `hazard` is that of SI."""
+    outside = 0.0 if model.background is None else model.background
+    return joint_weights(model.graph, hazard or model.alpha, seen, source_chance, outside)[1].sum(dim=1).log()
+
+
+def value_and_gradient(values, inputs, seed=0):
+    """The values, and the gradient of their sum under unequal weights."""
+    weights = torch.from_numpy(np.random.default_rng(seed).uniform(-1, 2, len(values)))
+    return values.detach(), torch.autograd.grad(values @ weights, list(inputs), retain_graph=True)

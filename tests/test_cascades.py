@@ -7,6 +7,7 @@ from hypothesis import strategies as st
 from hypothesis.extra.numpy import arrays
 
 import dmptorch as dt
+from dmptorch.data.cascades import dataset_of
 
 T = 6
 matrices = arrays(np.int64, st.tuples(st.integers(1, 8), st.just(4)), elements=st.integers(0, T))
@@ -14,7 +15,7 @@ looks = st.lists(st.integers(0, T - 1), min_size=1, unique=True).map(sorted)
 
 
 def same(one, other):
-    return all(np.array_equal(a, b) for a, b in zip(one._bounds(), other._bounds(), strict=True))
+    return all(np.array_equal(a, b) for a, b in zip(dataset_of(one).bounds(), dataset_of(other).bounds(), strict=True))
 
 
 @given(matrices)
@@ -33,14 +34,14 @@ def test_hiding_forgets(times):
     other = times.copy()
     other[:, 2] = (other[:, 2] + 1) % (T + 1)
     one, two = (dt.Cascades.from_times(matrix, T).hide([2]) for matrix in (times, other))
-    assert all(np.array_equal(a, b) for a, b in zip(one._events, two._events, strict=True))
+    assert all(np.array_equal(a, b) for a, b in zip(dataset_of(one).events, dataset_of(two).events, strict=True))
     assert one.hidden == [2]
     assert (one.to_times()[:, 2] == -1).all()
 
 
 @given(matrices, looks)
 def test_snapshots_keep_exactly_who_was_active(times, at):
-    first, last = dt.Cascades.from_times(times, T).snapshots(at)._bounds()
+    first, last = dataset_of(dt.Cascades.from_times(times, T).snapshots(at)).bounds()
     edges = np.array([-1, *at, at[-1] + 1])
     gap = np.searchsorted(at, times)
     assert np.array_equal(first, edges[gap] + 1)

@@ -5,7 +5,7 @@ import pandas as pd
 import pytest
 
 from dmptorch.cli import parser
-from dmptorch.estimators.auto import PRESETS
+from dmptorch.fitting.auto import PRESETS
 from dmptorch.models.storage import PROCESSES
 
 

@@ -67,3 +67,27 @@ def test_from_the_command_line(command, tmp_path):
     command("fit c.csv --graph g.txt --model continuous-si --horizon 2.5 --out e.csv --save e.pt --log-dir runs")
     np.testing.assert_allclose(pd.read_csv("e.csv")["alpha"], 1.5, atol=0.15)
     assert "\nb,2.5," in command("predict e.pt --sources a --horizon 2.5").out
+
+
+def test_contacts_multiply_the_rates_in_each_unit_of_time():
+    """On one edge the chance of being active is `1 - exp(-integral of the rate)`."""
+    model = dt.ContinuousSI(dt.Graph([[0], [1]]), 0.5, contacts=[[2, 0, 1]])
+    times, integral = np.array([0.5, 1.5, 2.25, 4.0]), np.array([0.5, 1.0, 1.125, 2.0])
+    active = model([1, 0], times=times).detach()[1].cumsum(dim=0)[:-1]
+    np.testing.assert_allclose(active, -np.expm1(-integral), atol=1e-7)
+    drawn = dt.simulate(model, 100_000, 5.0, sources=[0])
+    assert_frequencies((drawn.to_times().numpy()[:, 1:] <= times).mean(axis=0), active, 100_000)
+    seen = dt.Cascades.from_times([[0, 0.5], [0, 1], [0, 2.25], [0, 5]], 5.0, continuous=True)
+    np.testing.assert_allclose(model.log_prob(seen).detach(), [-0.5, -1, np.log(0.5) - 1.125, -2.5], atol=1e-12)
+    start = dt.ContinuousSI(model.graph, 2.0, contacts=[[2, 0, 1]])
+    assert dt.fit(start, drawn).alpha.item() == pytest.approx(0.5, rel=0.015)
+
+
+def test_changing_rates_on_a_tree():
+    graph = random_tree(0, one_way=0.2)
+    model = dt.ContinuousSI(
+        graph, couplings(graph), contacts=np.random.default_rng(0).integers(3, size=(graph.num_edges, 3))
+    )
+    times, drawn = np.array([0, 0.4, 1.7, 3.5]), dt.simulate(model, 100_000, 4.0).to_times().numpy()
+    active = model([0.2] * 5, times=times).detach().cumsum(dim=1)[:, :-1]
+    assert_frequencies((drawn[..., None] <= times).mean(axis=0), active, 100_000)

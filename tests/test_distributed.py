@@ -14,8 +14,8 @@ from oracles import couplings
 
 import dmptorch as dt
 from dmptorch.cli.main import main
-from dmptorch.data.team import current_team
-from dmptorch.estimators.posing import pose
+from dmptorch.fitting.preparation import prepare
+from dmptorch.runtime.ranks import current_team
 
 GRAPH = dt.Graph.from_networkx(nx.florentine_families_graph())
 HIDDEN = ["Strozzi", "Albizzi", "Bischeri"]
@@ -30,7 +30,7 @@ METHODS = {
 
 
 def fits(divide):
-    """The couplings and error bars of many fits, to cascades of which `divide` gives this rank's."""
+    """The couplings, error bars and objective of many fits, to cascades of which `divide` gives this rank's."""
     full = dt.simulate(dt.SI(GRAPH, couplings(GRAPH)), 600, 5)
     seen, noisy = full.hide(HIDDEN), full[:100].corrupt(dt.PoissonNoise(0.1))
     cases = {name: (seen, method) for name, method in METHODS.items()}
@@ -44,7 +44,7 @@ def fits(divide):
     network = torch.nn.Sequential(torch.nn.Linear(1, 1), torch.nn.Sigmoid()).double()
     computed = dt.SI(GRAPH, dt.Computed(network, torch.from_numpy(couplings(GRAPH))[:, None]))
     results["network"] = dt.fit(computed, divide(seen), dt.DMPLikelihood(max_iterations=3))
-    return {name: r.alpha if r.stderr is None else torch.cat([r.alpha, r.stderr]) for name, r in results.items()}
+    return {name: (r.alpha, r.stderr, r.history[-1, 0]) for name, r in results.items()}
 
 
 @pytest.fixture(scope="module")
@@ -77,9 +77,14 @@ def ranks(tmp_path_factory):
 def test_two_ranks_match_one_process(ranks, division):
     alone, folder, _ = ranks
     found, other = (torch.load(folder / f"{rank}.pt")[division] for rank in range(2))
-    for name, values in alone.items():
-        assert torch.equal(found[name], other[name])
-        torch.testing.assert_close(found[name], values, rtol=0, atol=1e-8, msg=lambda text, name=name: name + text)
+    for name, (alpha, stderr, objective) in alone.items():
+        torch.testing.assert_close(found[name], other[name], rtol=0, atol=0)
+        assert found[name][2].item() == pytest.approx(objective.item(), rel=1e-4), name
+        if stderr is None:  # a tolerance on the gradient leaves flat directions open
+            torch.testing.assert_close(found[name][0], alpha, rtol=0, atol=5e-3, msg=name)
+        else:
+            assert ((found[name][0] - alpha) / stderr).square().mean().sqrt() < 0.03, name  # em's tolerance
+            torch.testing.assert_close(found[name][1], stderr, rtol=0.03, atol=0, msg=name)
 
 
 def test_each_rank_holds_half(ranks):
@@ -110,7 +115,7 @@ def be_a_rank(rank):
         "same cascades": fits(lambda cascades: cascades),
         "own cascades": fits(lambda cascades: cascades[70:] if rank else cascades[:70]),
         "all on one rank": fits(lambda cascades: cascades[: len(cascades) * rank]),
-        "held": len(pose(dt.SI(GRAPH), full, None, None, 0, current_team()).cascades),
+        "held": len(prepare(dt.SI(GRAPH), full, None, None, 0, current_team()).data),
     }
     dt.fit(
         dt.SI(GRAPH), full[: 100 * rank].hide(HIDDEN), dt.HTS(samples=2, max_iterations=1), bootstrap=5, log_dir="hts"

@@ -1,14 +1,16 @@
+from dataclasses import replace
+
 import networkx as nx
 import numpy as np
 import pandas as pd
 import pytest
 import torch
-from oracles import couplings, observe, posteriors, random_graph, random_tree
+from oracles import couplings, joint_weights, look, observe, random_graph, random_tree
 from scipy import integrate, stats
 
 import dmptorch as dt
-from dmptorch.data.statistics import source_probabilities
-from dmptorch.inference import prior as priors
+from dmptorch.analysis import reconstruction
+from dmptorch.fitting import prior as priors
 
 RING = dt.Graph.from_networkx(nx.cycle_graph(6))
 TRUTH = couplings(RING)
@@ -37,24 +39,26 @@ def test_an_edge_that_never_fires_is_known_to_be_weak():
 
 @pytest.mark.parametrize("kind", ["hidden", "snapshots", "mixed", "noise"])
 def test_without_a_prior_it_finds_the_exact_maximum(kind):
-    seen = observe(dt.simulate(dt.SI(RING, TRUTH), 3000, 4, initial=[0.25] * 6), kind)
+    seen = observe(dt.simulate(dt.SI(RING, TRUTH), 3000, 4, initial=[0.25] * 6), kind).cascades
     exact, em = (dt.fit(dt.SI(RING), seen, method) for method in ("mle", dt.EM(prior=None, tolerance=0.003)))
     assert em.history[-1, 0].item() == pytest.approx(exact.history[-1, 0].item(), abs=0.02)
 
 
 def test_standard_errors_match_the_exact_hessian():
-    from test_elimination import eliminated
-
     model = dt.SI(RING, TRUTH)
     seen = dt.simulate(model, 20_000, 5, initial=[0.25, 0.15, 0.25, 0.25, 0.15, 0.25]).hide([1, 4])
     result = dt.fit(dt.SI(RING), seen, hidden_sources=0.15)
-    del model.couplings.raw
 
-    def loss(alpha):
-        model.couplings.raw = (2 * alpha - 1).asin()
-        return -eliminated(model, seen)
+    def gradient(alpha):
+        return torch.func.grad(lambda a: -model.log_prob(seen, a, 0.15).sum())(alpha)
 
-    expected = torch.autograd.functional.hessian(loss, result.alpha).inverse().diagonal().sqrt()
+    hessian = torch.stack(
+        [
+            (gradient(result.alpha + step) - gradient(result.alpha - step)) / 2e-5
+            for step in 1e-5 * torch.eye(12).double()
+        ]
+    )
+    expected = hessian.inverse().diagonal().sqrt()
     torch.testing.assert_close(result.stderr, expected, rtol=0.1, atol=0)
 
 
@@ -108,7 +112,7 @@ def test_a_mixtures_posterior_equals_its_integral(rates):
         rest = (lambda x: np.exp(-n * x)) if rates else (lambda x: (1 - x) ** (n - s))
         return integrate.quad(lambda x: x ** (s + power) * rest(x) * (3 * parts[0].pdf(x) + parts[1].pdf(x)), 0, top)[0]
 
-    posterior = priors.Posterior(prior, np.array([s]), np.array([n]), rates)
+    posterior = priors.ConjugatePosterior(prior, np.array([s]), np.array([n]), rates)
     assert posterior.mean[0] == pytest.approx(integral(1) / integral(0))
     assert posterior.variance[0] + posterior.mean[0] ** 2 == pytest.approx(integral(2) / integral(0))
     assert integral(0, posterior.quantile(0.8)[0]) / integral(0) == pytest.approx(0.8, abs=1e-3)
@@ -122,7 +126,14 @@ def test_bootstrap_errors_agree_with_the_likelihoods():
         plain.interval()
     ratio = dt.fit(dt.SI(RING), seen, "mle", bootstrap=60).stderr / dt.fit(dt.SI(RING), seen, "mle").stderr
     assert 0.9 < ratio.mean() < 1.15
-    assert (dt.fit(dt.SI(RING), seen, "dmp-likelihood", bootstrap=8).stderr > 0).all()
+
+
+def test_a_bootstrap_gives_the_spread_of_a_method_without_error_bars():
+    def fit(seed, **options):
+        return dt.fit(dt.SI(RING), dt.simulate(dt.SI(RING, TRUTH), 1500, 5, seed=seed), "dmp-likelihood", **options)
+
+    spread = torch.stack([fit(seed).alpha for seed in range(30)]).std(dim=0)
+    assert 0.8 < (fit(0, bootstrap=30).stderr / spread).mean() < 1.25
 
 
 def test_a_seed_gives_the_same_fit_on_any_number_of_threads(threads):
@@ -132,16 +143,29 @@ def test_a_seed_gives_the_same_fit_on_any_number_of_threads(threads):
         threads(count)
         fits.append(dt.fit(dt.SI(graph), seen, dt.EM(sweeps=8)))
     torch.testing.assert_close(fits[0].alpha, fits[1].alpha, rtol=0, atol=0)
-    assert torch.get_num_threads() == 3
 
 
-@pytest.mark.parametrize(("graph", "slack"), [(random_tree(2), 1e-3), (random_graph(1, nodes=5, edges=8), 0.01)])
-def test_reconstruction_equals_enumeration(graph, slack):
+def test_a_fit_leaves_torchs_threads_alone(monkeypatch, threads):
+    threads(2)
+    calls = []
+    monkeypatch.setattr(torch, "set_num_threads", calls.append)
+    dt.fit(dt.SI(RING), dt.simulate(dt.SI(RING, TRUTH), 200, 4).hide([0]))
+    monkeypatch.undo()
+    assert not calls
+
+
+@pytest.mark.parametrize(("engine", "slack"), [("messages", 1e-9), ("elimination", 1e-9), ("sampling", 0.01)])
+def test_reconstruction_equals_enumeration(engine, slack, monkeypatch):
+    graph = random_tree(2) if engine == "messages" else random_graph(1, nodes=5, edges=8)
+    if engine == "sampling":
+        monkeypatch.setattr(reconstruction, "_BUDGET", replace(reconstruction._BUDGET, elimination=0))
     alpha = couplings(graph, high=0.6)
     model = dt.SI(graph, alpha)
-    seen = dt.simulate(model, 6, 4, sources=[0]).hide([1, 2, 3])
-    for number, (times, weights) in enumerate(posteriors(model, seen, source_probabilities(seen, None))):
-        found, weights = dt.reconstruct(model, seen, number), weights / weights.sum()
+    seen = look(dt.simulate(model, 6, 4, sources=[0]), hidden=[1, 2, 3])
+    times, joint = joint_weights(graph, torch.from_numpy(alpha), seen, 0.0)
+    for number, weights in enumerate(joint.numpy()):
+        found, weights = dt.reconstruct(model, seen.cascades, number), weights / weights.sum()
+        assert bool(found.notes) == (engine == "sampling")
         np.testing.assert_allclose(found.times, np.einsum("h,hnt->nt", weights, np.eye(5)[times]), atol=slack)
         source, target = graph.edge_index.numpy()
         trying = alpha * ((times[:, source] < times[:, target]) & (times[:, target] < 4))
@@ -168,7 +192,7 @@ def test_bad_priors_are_refused(make):
 
 
 def test_auto_past_its_budget_thins_the_cascades_on_hubs_and_else_takes_dmp(monkeypatch):
-    monkeypatch.setattr("dmptorch.estimators.auto._MOST_MINUTES", 5e-5)
+    monkeypatch.setattr("dmptorch.fitting.auto._MOST_OPERATIONS", 2000)
     ring, hubs = (dt.Graph.from_networkx(shape) for shape in (nx.cycle_graph(30), nx.wheel_graph(30)))
     on_ring, on_hubs = (
         dt.simulate(dt.SI(graph, 0.2), 4000, 5, sources="one", initial=np.arange(30) % 4 > 0).hide(range(0, 30, 4))

@@ -3,6 +3,7 @@
 import itertools
 import os
 import random
+import shutil
 import signal
 import subprocess
 import sys
@@ -18,9 +19,9 @@ from conftest import ROOT
 from oracles import couplings
 
 import dmptorch as dt
-from dmptorch.inference.spike_slab import Sampler
+from dmptorch.fitting.structure.spike_slab import Sampler
 from dmptorch.io import archive
-from dmptorch.training.checkpoints import Best
+from dmptorch.runtime.checkpoints import Best
 
 RING = dt.Graph.from_networkx(nx.cycle_graph(6))
 TRUTH = couplings(RING)
@@ -198,7 +199,9 @@ def test_an_update_equals_fitting_everything_together(tmp_path):
     dt.fit(dt.SI(RING), full[:4000]).save(tmp_path / "fit.pt")
     together, updated = dt.fit(dt.SI(RING), full), dt.fit(dt.load(tmp_path / "fit.pt"), full[4000:])
     assert ((updated.alpha - together.alpha).abs() < together.stderr).all()
-    torch.testing.assert_close(updated.stderr, together.stderr, rtol=0.15, atol=0)
+    changes = (updated.stderr / together.stderr - 1).abs()
+    assert changes.median() < 0.02
+    assert changes.max() < 0.25  # beside the hidden node, where an update forgets what was known of combinations
     torch.testing.assert_close(updated.model.background[1:], together.model.background[1:], rtol=0.1, atol=0)
 
 
@@ -236,6 +239,19 @@ def test_a_file_of_each_format_version_opens_whole(version):
         result.to_frame(), pd.read_csv(stored.with_suffix(".csv")), check_dtype=False, rtol=1e-4
     )
     assert (type(result.model), result.model.background.shape, result.method) == (dt.IC, (3,), "em")
+
+
+@pytest.mark.parametrize("method", ["em", "dmp-likelihood"])
+def test_a_checkpoint_of_the_first_release_resumes(method, tmp_path):
+    graph = dt.Graph.from_networkx(nx.cycle_graph(4))
+    times = [[0, 1, 2, 1], [0, 2, 4, 3], [3, 1, 0, 4], [4, 4, 0, 1], [0, 4, 3, 2]]
+    seen = dt.Cascades.from_times(times * 20, 4).hide([1])
+    shutil.copy(ROOT / "tests" / "stored" / f"{method}-v1.checkpoint", tmp_path / "c")
+    resumed = dt.fit(dt.SI(graph), seen, method, checkpoint=tmp_path / "c", resume=True)
+    assert "resumed after iteration 2" in resumed.notes
+    assert resumed.history[-1, 0].item() == pytest.approx(
+        dt.fit(dt.SI(graph), seen, method).history[-1, 0].item(), abs=0.1
+    )
 
 
 def test_kernels_run_where_no_cache_can_be_written():

@@ -5,7 +5,7 @@ from oracles import couplings, random_tree
 from tensorboard.backend.event_processing.event_accumulator import EventAccumulator
 
 import dmptorch as dt
-from dmptorch.estimators.auto import PRESETS
+from dmptorch.fitting.auto import PRESETS
 
 GRAPH = random_tree(3, nodes=8)
 TRUTH = couplings(GRAPH)
@@ -100,7 +100,7 @@ def test_every_method_writes_the_same_tags(full, method, tmp_path):
 
 def test_the_optimizer_for_many_couplings_finds_the_same_optimum(full, monkeypatch):
     expected = dt.fit(dt.SI(GRAPH), full[:3000], "dmp-likelihood")
-    monkeypatch.setattr("dmptorch.estimators.dmp_likelihood._MANY_COUPLINGS", 0)
+    monkeypatch.setattr("dmptorch.fitting.dmp_likelihood._MANY_COUPLINGS", 0)
     found = dt.fit(dt.SI(GRAPH), full[:3000], "dmp-likelihood")
     assert len(found.history) != len(expected.history)
     torch.testing.assert_close(found.alpha, expected.alpha, rtol=0, atol=2e-3)

@@ -8,26 +8,42 @@ import sys
 import zipfile
 from pathlib import Path
 
+import networkx as nx
+import numpy as np
 import pytest
 from conftest import ROOT
 
 import dmptorch as dt
 
-LAYERS = ["data", "io", "kernels", "models", "inference", "training", "estimators", "analysis", "cli"]
+LAYERS = ["data", "io", "kernels", "inference", "models", "runtime", "fitting", "analysis", "cli"]
 PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
 
 
-def test_a_part_imports_only_from_those_above_it():
-    for path in (ROOT / "dmptorch").glob("*/**/*.py"):
-        part = path.relative_to(ROOT).parts[1]
+def imports():
+    """Which module imports which, for type checking or inside functions too."""
+    modules = {".".join(p.relative_to(ROOT).with_suffix("").parts): p for p in ROOT.glob("dmptorch/*/**/*.py")}
+    graph = nx.DiGraph()
+    for name, path in modules.items():
         for node in ast.walk(ast.parse(path.read_text())):
-            if isinstance(node, ast.ImportFrom) and node.module.startswith("dmptorch."):
-                assert LAYERS.index(node.module.split(".")[1]) <= LAYERS.index(part), f"{path} imports {node.module}"
+            if isinstance(node, ast.ImportFrom):
+                named = [node.module, *(f"{node.module}.{alias.name}" for alias in node.names)]
+                graph.add_edges_from((name, other) for other in named if other in modules)
+    return graph
+
+
+def test_a_part_imports_only_from_those_above_it():
+    """But for the two methods of `Cascades` that hand a table over to `io`."""
+    upwards = [edge for edge in imports().edges if np.less(*(LAYERS.index(name.split(".")[1]) for name in edge))]
+    assert upwards == [("dmptorch.data.cascades", "dmptorch.io.frames")]
+
+
+def test_no_imports_go_in_a_circle():
+    assert [sorted(part) for part in nx.strongly_connected_components(imports()) if len(part) > 1] == []
 
 
 def test_type_checkers_see_every_public_name():
-    imports = re.findall(r"from (dmptorch\S+) import (\w+) as", Path(dt.__file__).read_text())
-    assert sorted(imports) == sorted((getattr(dt, name).__module__, name) for name in dt.__all__)
+    listed = re.findall(r"from (dmptorch\S+) import (\w+) as", Path(dt.__file__).read_text())
+    assert sorted(listed) == sorted((getattr(dt, name).__module__, name) for name in dt.__all__)
 
 
 def test_the_wheel_is_whole_and_answers_help_without_torch(tmp_path):

@@ -2,14 +2,26 @@ import networkx as nx
 import numpy as np
 import pytest
 import torch
-from oracles import assert_frequencies, couplings, histories, paper_recursion, posteriors, random_graph, random_tree
+from oracles import (
+    assert_frequencies,
+    couplings,
+    histories,
+    joint_weights,
+    look,
+    noise_matrix,
+    paper_recursion,
+    random_graph,
+    random_tree,
+)
 from scipy import stats
+from settings import setting_of
 
 import dmptorch as dt
-from dmptorch.data.pairs import pair_statistics
-from dmptorch.data.statistics import Sources
-from dmptorch.inference.completion import Completer
-from dmptorch.inference.groups import find_groups, known_nodes
+from dmptorch.data.observations.noise import NoisyTimes
+from dmptorch.data.sources import Sources
+from dmptorch.fitting.paper.completion import Completer
+from dmptorch.fitting.paper.pairs import pair_statistics
+from dmptorch.fitting.preparation import prepare
 
 TREE = random_tree(3, nodes=6)
 TRUTH = couplings(TREE)
@@ -24,15 +36,15 @@ def error(cascades, method):
     return dt.mean_error(TREE, dt.fit(dt.SI(TREE), cascades, method).alpha, TRUTH, cascades.hidden)
 
 
-@pytest.mark.parametrize("observe", [lambda c: c.hide([1, 2]), lambda c: c.snapshots([0, 2, 3])])
-def test_hts_completes_with_the_likeliest_history(observe):
-    graph, sources = random_graph(1, nodes=5, edges=6), Sources(0.2, 0.2)
+@pytest.mark.parametrize("way", [{"hidden": [1, 2]}, {"at": [0, 2, 3]}])
+def test_hts_completes_with_the_likeliest_history(way):
+    graph = random_graph(1, nodes=5, edges=6)
     model = dt.SI(graph, couplings(graph, low=0.3, high=0.7))
-    seen = observe(dt.simulate(model, 25, 4))
-    completer = Completer(model, seen, sources, find_groups(graph, known_nodes(seen)))
+    seen = look(dt.simulate(model, 25, 4), **way)
+    completer = Completer(model, setting_of(model, seen.cascades, Sources(0.2, 0.2)).evidence)
     assert completer.improve(5000, seed=0) == 0
-    found = completer.completed()._bounds()[0]
-    for chosen, (times, weights) in zip(found, posteriors(model, seen, sources), strict=True):
+    times, joint = joint_weights(graph, model.alpha.detach(), seen, 0.2)
+    for chosen, weights in zip(completer.completed().bounds()[0], joint.numpy(), strict=True):
         assert weights[(times == chosen).all(axis=1)].item() == pytest.approx(weights.max(), rel=1e-4)
 
 
@@ -114,7 +126,7 @@ def test_the_printed_derivative_of_ss_has_a_spurious_factor():
 
 
 def test_pair_statistics_and_their_objective(full):
-    pairs, times = pair_statistics(TREE, full.hide([0])), full.to_times()
+    pairs, times = pair_statistics(prepare(dt.SI(TREE), full.hide([0]), None, None, 0), np.arange(10)), full.to_times()
     for edge, row in zip(pairs.edges, pairs.statistics.marginals, strict=True):
         earlier = times[:, TREE.edge_index[:, edge]].amin(dim=1)
         np.testing.assert_allclose(row, np.bincount(earlier, minlength=11) / len(full), atol=1e-12)
@@ -126,7 +138,13 @@ def test_noise_is_a_signed_poisson_error():
     size = np.abs(np.arange(21) - 10)
     expected = stats.poisson.pmf(size, 0.7) / np.where(size, 2, 1)
     assert_frequencies(np.bincount(recorded[:, 0], minlength=21) / 100_000, expected, 100_000)
-    np.testing.assert_allclose(dt.PoissonNoise(0.7)._matrix(20)[10], expected, atol=1e-7)
+
+
+@pytest.mark.parametrize("events_only", [False, True])
+@pytest.mark.parametrize(("mean", "horizon"), [(0, 3), (0.01, 30), (0.7, 1), (0.7, 12), (60, 25)])
+def test_the_likelihood_of_a_noisy_record_is_right_in_its_tails_too(mean, horizon, events_only):
+    found = NoisyTimes(dt.PoissonNoise(mean, events_only), horizon).matrix()
+    np.testing.assert_allclose(found, noise_matrix(mean, horizon, events_only), rtol=1e-9)
 
 
 @pytest.mark.parametrize("method", ["dmp", "dmp-likelihood", dt.DMP(horizon=6)])
@@ -139,7 +157,7 @@ def test_the_command_reaches_every_option(command, tmp_path):
     (tmp_path / "g.txt").write_text("a b\nb c\n")
     command("simulate --graph g.txt --out c.csv --alpha 0.4")
     for flags in ("dmp --solver gauss-newton --correlations --dmp-horizon 4", "hts --samples 20 --snapshots 0,2,4"):
-        assert "converged" in command(f"fit c.csv --graph g.txt --method {flags}").err
+        assert ", converged after" in command(f"fit c.csv --graph g.txt --method {flags}").err
     command("simulate --graph g.txt --out n.csv --noise 0.1")
-    assert "converged" in command("fit n.csv --graph g.txt --noise 0.1 --method mle").err
+    assert ", converged after" in command("fit n.csv --graph g.txt --noise 0.1 --method mle").err
     assert "not an option of mle" in command("fit c.csv --graph g.txt --method mle --samples 3", status=2).err

@@ -1,5 +1,7 @@
 """IC, delay profiles, SIR and couplings that vary in time."""
 
+import re
+from functools import cache
 from itertools import product
 from pathlib import Path
 
@@ -17,33 +19,58 @@ from oracles import (
     observe,
     random_graph,
     random_tree,
+    value_and_gradient,
 )
-from test_elimination import SOURCES, eliminated
-from test_inference import engine_for, scores
 
 import dmptorch as dt
 
 PROFILE = np.array([0.0, 2.2, 0.8])
-kinds = pytest.mark.parametrize("kind", ["ic", "delayed", "varying si", "varying ic", "contacts"])
+kinds = pytest.mark.parametrize(
+    "kind", ["ic", "delayed", "varying si", "varying ic", "varying delayed", "contacts", "ic contacts", "fading"]
+)
+
+
+class Fading(dt.Process):
+    """A process from outside the package: each step of age weakens the tries by a learned factor."""
+
+    def __init__(self, *arguments, **options):
+        super().__init__(*arguments, **options)
+        self.fade = torch.nn.Parameter(torch.tensor(0.4, dtype=torch.float64))
+
+    def hazard(self, chance):
+        return chance[..., None] * self.fade.sigmoid() ** torch.arange(4)
 
 
 def build(kind, graph, **options):
-    """A model, and its hazard as the oracle wants it."""
+    """A model, and its hazard as the oracles want it: of the edges, the step and the senders' ages."""
     rng, alpha = np.random.default_rng(0), couplings(graph)
     steps, contacts = rng.uniform(0.1, 0.9, (graph.num_edges, 2)), rng.integers(3, size=(graph.num_edges, 3))
-    return {
-        "ic": (dt.IC(graph, alpha, **options), lambda e, t, age: alpha[e] * (age == 1)),
-        "delayed": (
-            dt.DelayedSI(graph, alpha, profile=PROFILE, **options),
-            lambda e, t, age: 1 - (1 - alpha[e]) ** PROFILE[min(age, 3) - 1],
-        ),
-        "varying si": (dt.SI(graph, steps, **options), lambda e, t, age: steps[e, min(t, 2) - 1]),
-        "varying ic": (dt.IC(graph, steps, **options), lambda e, t, age: steps[e, min(t, 2) - 1] * (age == 1)),
-        "contacts": (
-            dt.SI(graph, alpha, contacts=contacts, **options),
-            lambda e, t, age: 1 - (1 - alpha[e]) ** contacts[e, min(t, 3) - 1],
-        ),
-    }[kind]
+    model = {
+        "ic": lambda: dt.IC(graph, alpha, **options),
+        "delayed": lambda: dt.DelayedSI(graph, alpha, profile=PROFILE, **options),
+        "varying si": lambda: dt.SI(graph, steps, **options),
+        "varying ic": lambda: dt.IC(graph, steps, **options),
+        "varying delayed": lambda: dt.DelayedSI(graph, steps, profile=PROFILE, **options),
+        "contacts": lambda: dt.SI(graph, alpha, contacts=contacts, **options),
+        "ic contacts": lambda: dt.IC(graph, alpha, contacts=contacts, **options),
+        "fading": lambda: Fading(graph, steps, **options),
+    }[kind]()
+
+    def hazard(step, age):
+        chance = model.alpha if model.alpha.ndim == 1 else model.alpha[:, min(step, 2) - 1]
+        if "contacts" in kind:
+            chance = 1 - (1 - chance) ** torch.from_numpy(contacts[:, min(step, 3) - 1])
+        if "delayed" in kind:
+            return 1 - (1 - chance) ** model.profile[age.clamp(max=3) - 1]
+        if kind == "fading":
+            return chance * model.fade.sigmoid() ** (age.clamp(max=4) - 1)
+        return chance * (age == 1) if "ic" in kind else chance + 0 * age
+
+    return model, hazard
+
+
+def one_at_a_time(hazard):
+    return cache(lambda edge, step, age: hazard(step, torch.tensor([age]))[edge].item())
 
 
 def sir_histories(graph, alpha, gamma, initial, horizon):
@@ -71,7 +98,9 @@ def test_dmp_is_exact_on_trees_and_the_backends_share_a_gradient(kind):
         marginals = model(initial, 6)
         gradients.append(torch.autograd.grad(marginals.square().sum(), list(model.parameters())))
         np.testing.assert_allclose(
-            marginals[0].detach(), marginals_of(histories(graph, hazard, initial[0], 6, 0.05), 6), atol=1e-12
+            marginals[0].detach(),
+            marginals_of(histories(graph, one_at_a_time(hazard), initial[0], 6, 0.05), 6),
+            atol=1e-12,
         )
     torch.testing.assert_close(*gradients, rtol=0, atol=1e-10)
 
@@ -81,31 +110,56 @@ def test_the_simulator_matches_enumeration_on_loops(kind):
     graph = random_graph(0, nodes=4, edges=5)
     model, hazard = build(kind, graph)
     drawn = dt.simulate(model, 100_000, 6).to_times().numpy()
-    assert_frequencies(np.eye(7)[drawn].mean(axis=0), marginals_of(histories(graph, hazard, [0.25] * 4, 6), 6), 100_000)
+    assert_frequencies(
+        np.eye(7)[drawn].mean(axis=0), marginals_of(histories(graph, one_at_a_time(hazard), [0.25] * 4, 6), 6), 100_000
+    )
 
 
 @kinds
-@pytest.mark.parametrize("seen_as", ["hidden", "mixed"])
-def test_the_likelihoods_match_enumeration(kind, seen_as):
-    model, hazard = build(kind, random_tree(2), background=0.05)
-    seen = observe(dt.simulate(model, 40, 4), seen_as)
-    expected, value = exact_log_likelihood(model, seen, SOURCES, hazard), eliminated(model, seen)
-    evidence = engine_for(model, seen).propagate(model._law())
-    assert [value.item(), evidence.value] == pytest.approx([expected] * 2, rel=1e-4)
-    gradient = torch.autograd.grad(value, list(model.parameters()))
-    torch.testing.assert_close(scores(model, evidence.counts), gradient, rtol=0.03, atol=0.05)
+@pytest.mark.parametrize("backend", ["fused", "scatter"])
+@pytest.mark.parametrize(("shape", "seen_as"), [("tree", "hidden"), ("tree", "mixed"), ("loops", "hidden")])
+def test_log_prob_matches_enumeration(kind, backend, shape, seen_as):
+    graph = random_tree(2) if shape == "tree" else random_graph(1, nodes=5, edges=8)
+    model, hazard = build(kind, graph, background=0.05, backend=backend)
+    seen = observe(dt.simulate(model, 20, 4), seen_as)
+    found, exact = model.log_prob(seen.cascades, hidden_sources=0.2), exact_log_likelihood(model, seen, 0.2, hazard)
+    torch.testing.assert_close(*(value_and_gradient(v, model.parameters()) for v in (found, exact)), rtol=0, atol=1e-7)
 
 
-def test_gibbs_sampling_follows_a_delay_profile():
-    graph = random_graph(1, nodes=5, edges=8)
-    model = dt.DelayedSI(graph, couplings(graph, high=0.5), profile=[0.5, 2, 0.5])
-    seen = dt.simulate(model, 40, 6, initial=[0.25] * 5).hide([1, 2])
-    engine = engine_for(model, seen, distinct=False)
-    engine.start_chains(model._law(), np.uint64(0))
-    expected = torch.autograd.grad(eliminated(model, seen), list(model.parameters()))
-    torch.testing.assert_close(
-        scores(model, engine.sample(model._law(), np.uint64(1), 30_000)), expected, rtol=0.03, atol=0.2
-    )
+def test_a_process_from_outside_is_fitted_and_used_like_any_other():
+    truth = Fading(TREE, TRUTH)
+    truth.fade.data.fill_(-0.5)
+    train, test = dt.simulate(truth, 20_000, 6, sources="one", initial=np.arange(6) != 3).hide([3]).split(0.1)
+    for method in ("auto", "dmp-likelihood"):
+        result = dt.fit(Fading(TREE), train, method)
+        assert result.model.fade.item() == pytest.approx(-0.5, abs=0.1)
+    assert dt.evaluate(result.model, test, train).scores["behind_fit"][1:].min() > 0
+    assert dt.reconstruct(result.model, test, 9).times.sum(dim=1).tolist() == pytest.approx([1] * 6)
+    assert dt.choose_seeds(result.model, 1).chosen == dt.choose_seeds(truth, 1).chosen
+
+
+@pytest.mark.parametrize("base", [dt.SI, dt.IC, dt.DelayedSI])
+@pytest.mark.parametrize("name", ["hazard", "_by_age"])
+def test_overriding_the_hazard_of_any_process_is_enough(base, name):
+    """`_by_age` is the first release's name."""
+    weights, graph = [0.3, 1.0, 0.6], dt.Graph.from_networkx(nx.path_graph(3))
+    process = type("Own", (base,), {name: lambda self, chance: chance[..., None] * torch.tensor(weights).double()})
+    for alpha in (np.random.default_rng(0).uniform(0.1, 0.9, (4, steps)) for steps in (1, 3)):
+
+        def hazard(edge, step, age, alpha=alpha):
+            return alpha[edge, min(step, alpha.shape[1]) - 1] * np.float32(weights[min(age, 3) - 1])
+
+        expected = marginals_of(histories(graph, hazard, [0.4, 0.1, 0.2], 8), 8)
+        np.testing.assert_allclose(process(graph, alpha)([0.4, 0.1, 0.2], 8).detach(), expected, atol=1e-12)
+
+
+@pytest.mark.parametrize(
+    ("hazard", "message"),
+    [(lambda self, chance: chance, "add one last axis"), (lambda self, chance: 3 * chance[..., None], "is 1.5")],
+)
+def test_a_wrong_hazard_is_named(hazard, message):
+    with pytest.raises(dt.InputError, match=f"Own.hazard.*{message}"):
+        dt.simulate(type("Own", (dt.Process,), {"hazard": hazard})(TREE), 5)
 
 
 TREE = dt.Graph.from_edges([(0, 1), (1, 2), (1, 3), (3, 4), (4, 5)])
@@ -213,7 +267,11 @@ def test_couplings_that_vary_in_time(method, tmp_path):
 
 @pytest.mark.parametrize(
     ("model", "flags", "learned"),
-    [("ic", "", ""), ("sir", "--recovery 0.5", "recovery: 0.[45]"), ("delayed-si", "--profile 1,3", "profile: 0.[45]")],
+    [
+        ("ic", "", r"em, 6 edges, converged.* identifiable\n$"),  # and nothing else is learned
+        ("sir", "--recovery 0.5", "recovery: 0.[45]"),
+        ("delayed-si", "--profile 1,3", "profile: 0.[45]"),
+    ],
 )
 def test_from_the_command_line(command, model, flags, learned):
     Path("g.txt").write_text("a b\nb c\nc d\n")
@@ -221,7 +279,7 @@ def test_from_the_command_line(command, model, flags, learned):
     printed = command(
         f"fit c.csv --graph g.txt --model {model} {'--profile 2' * ('profile' in flags)} --out e.csv --save e.pt"
     )
-    assert pd.Series([printed.err]).str.contains(learned).item()
+    assert re.search(learned, printed.err)
     np.testing.assert_allclose(pd.read_csv("e.csv")["alpha"], 0.4, atol=0.04)
     assert ("recovered" in command("predict e.pt --sources a").out) == (model == "sir")
 
@@ -230,4 +288,4 @@ def test_from_the_command_line(command, model, flags, learned):
 def test_recoveries_pass_through_a_table(look):
     seen = look(dt.simulate(dt.SIR(TREE), 50, 6))
     back = dt.Cascades.from_frame(seen.to_frame(), 6, nodes=range(6))
-    np.testing.assert_array_equal(back.recoveries._bounds(), seen.recoveries._bounds())
+    pd.testing.assert_frame_equal(back.recoveries.to_frame(), seen.recoveries.to_frame(), check_dtype=False)

@@ -12,6 +12,7 @@ from hypothesis.extra.numpy import arrays
 
 import dmptorch as dt
 from dmptorch.cli import cascade_flags
+from dmptorch.data.cascades import dataset_of
 from dmptorch.io import cascades as reader
 from dmptorch.io.cascades import read_chunks
 from dmptorch.io.tables import write_table
@@ -48,14 +49,18 @@ def times(read, cells, **options):
 def test_a_calendar_is_shifted_and_censored(read):
     seen = read(YEARS, 5)
     assert events(seen) == {("x", "a"): 0, ("x", "b"): 0, ("x", "c"): 3, ("y", "b"): 0, ("y", "a"): 1}
-    assert seen._from_first
-    assert seen._events.end.tolist() == [5, 2]
-    assert read(YEARS, 5, end=2001)._events.end.tolist() == [5, 4]
-    assert read(YEARS, 5, end="none")._events.end.tolist() == [5, 5]
+    assert dataset_of(seen).from_first
+    assert dataset_of(seen).events.end.tolist() == [5, 2]
+    assert dataset_of(read(YEARS, 5, end=2001)).events.end.tolist() == [5, 4]
+    assert dataset_of(read(YEARS, 5, end="none")).events.end.tolist() == [5, 5]
     assert len(read(YEARS, 5, end=1995)) == 1
     assert events(read(YEARS, 5, step="1y")) == events(seen)
     shared = read(YEARS, 20, start=1989)
-    assert (events(shared)["y", "b"], shared._from_first, shared._events.end.tolist()) == (9, False, [11, 11])
+    assert (events(shared)["y", "b"], dataset_of(shared).from_first, dataset_of(shared).events.end.tolist()) == (
+        9,
+        False,
+        [11, 11],
+    )
 
 
 @pytest.mark.parametrize(
@@ -63,9 +68,9 @@ def test_a_calendar_is_shifted_and_censored(read):
 )
 def test_relative_times_are_kept_and_not_censored(read, content):
     seen = read(content, 9)
-    assert (events(seen)["x", "a"], seen._from_first, set(seen._events.end)) == (2, False, {9})
+    assert (events(seen)["x", "a"], dataset_of(seen).from_first, set(dataset_of(seen).events.end)) == (2, False, {9})
     shifted = read(content, 9, start="first")
-    assert (events(shifted)["x", "a"], set(shifted._events.end)) == (0, {9})
+    assert (events(shifted)["x", "a"], set(dataset_of(shifted).events.end)) == (0, {9})
 
 
 def test_repeats_and_late_events_are_counted(read):
@@ -174,7 +179,9 @@ def test_any_text_is_read_or_refused(read, begin, rest):
         seen = read(begin + rest)
     except dt.InputError:
         return
-    assert ((seen._events.first >= 0) & (seen._events.first < seen._events.event_end)).all()
+    assert (
+        (dataset_of(seen).events.first >= 0) & (dataset_of(seen).events.first < dataset_of(seen).events.event_end)
+    ).all()
 
 
 @given(arrays(np.int64, (6, 3), elements=st.integers(0, 4)), st.sampled_from([1, 2000, 0.37]))
@@ -188,7 +195,7 @@ def test_what_we_write_reads_back_unchanged(folder, matrix, scale):
         *read_chunks(folder / "w.csv", nodes=labels, **options),
     ):
         assert np.array_equal(seen.to_times(), written.to_times())
-        assert not seen._from_first
+        assert not dataset_of(seen).from_first
 
 
 @pytest.mark.parametrize("name", ["c.csv", "c.parquet"])
@@ -199,8 +206,8 @@ def test_chunks_add_up_to_the_file(folder, name):
     whole, parts = dt.read_cascades(folder / name, 30), list(read_chunks(folder / name, 30, rows=70_000))
     assert [len(part) for part in parts] == [1000, 1000, 1000, 1000, 286]
     assert all(part.labels == whole.labels for part in parts)
-    joined = whole._events.join([part._events for part in parts])
-    assert all(np.array_equal(a, b) for a, b in zip(joined, whole._events, strict=True))
+    joined = dataset_of(whole).events.join([dataset_of(part).events for part in parts])
+    assert all(np.array_equal(a, b) for a, b in zip(joined, dataset_of(whole).events, strict=True))
 
 
 @pytest.mark.parametrize("rows", [1, 100])
@@ -217,7 +224,7 @@ def test_flags(folder):
     cascade_flags.add(parser)
     line = "--columns cascade=a,node=b --date-order dmy --step 12h --start 2024-01-31 --end 2024-02-04"
     seen = cascade_flags.read(folder / "c", parser.parse_args(line.split()), False)
-    assert (events(seen), seen._events.end.tolist()) == ({("x", "u"): 2, ("x", "v"): 6}, [9])
+    assert (events(seen), dataset_of(seen).events.end.tolist()) == ({("x", "u"): 2, ("x", "v"): 6}, [9])
 
 
 @pytest.mark.parametrize(

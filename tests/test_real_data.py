@@ -7,10 +7,9 @@ import networkx as nx
 import numpy as np
 import pandas as pd
 import pytest
-from oracles import couplings, exact_log_likelihood, random_tree
+from oracles import couplings, exact_log_likelihood, look, random_tree
 
 import dmptorch as dt
-from dmptorch.data.statistics import source_probabilities
 
 GRAPH = dt.Graph.from_networkx(nx.random_labeled_tree(12, seed=0))
 TRUTH = couplings(GRAPH)
@@ -59,9 +58,10 @@ def test_split_holds_out_every_fifth():
 
 def test_the_held_out_score_is_the_likelihood():
     model = dt.SI(random_tree(0), couplings(random_tree(0)), background=0.05)
-    test = dt.simulate(model, 60, 4).hide([2])
-    expected = exact_log_likelihood(model, test, source_probabilities(test, None)) / 60
-    assert dt.evaluate(model, test).scores["log_likelihood"][0] == pytest.approx(expected, rel=1e-4)
+    test = look(dt.simulate(model, 60, 4), hidden=[2])
+    expected = exact_log_likelihood(model, test, 0.2).mean().item()
+    found = dt.evaluate(model, test.cascades, hidden_sources=0.2).scores["log_likelihood"][0]
+    assert found == pytest.approx(expected, rel=1e-9)
 
 
 def test_the_true_model_wins_and_is_calibrated():

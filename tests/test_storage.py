@@ -2,8 +2,11 @@ import datetime
 import os
 
 import networkx as nx
+import numpy as np
 import pytest
 import torch
+from conftest import ROOT
+from torch import nn
 
 import dmptorch as dt
 
@@ -23,7 +26,7 @@ def test_round_trip(result, tmp_path):
     assert list(loaded.to_networkx()) == LABELS
     assert (loaded.notes, loaded.converged) == (result.notes, result.converged)
     assert torch.equal(loaded.model(torch.eye(4)), result.model(torch.eye(4)))
-    assert torch.load(tmp_path / "fit.pt", weights_only=True)["version"] == 1
+    assert torch.load(tmp_path / "fit.pt", weights_only=True)["version"] == 2
 
 
 def test_damaged_foreign_and_newer_files_are_refused(result, tmp_path):
@@ -49,3 +52,71 @@ def test_a_full_disk_leaves_the_earlier_file(result, tmp_path, monkeypatch):
     with pytest.raises(OSError, match="earlier file is unchanged"):
         result.save(tmp_path / "fit.pt")
     assert [(path.name, path.read_text()) for path in tmp_path.iterdir()] == [("fit.pt", "earlier")]
+
+
+EDGES = [("a", "b"), ("b", "c"), ("c", "d"), ("b", "d")]
+
+
+def numbered(edges, **options):
+    """A model in which every edge and node has a value of its own."""
+    graph = dt.Graph.from_edges(edges)
+    alpha = np.linspace(0.1, 0.8, 8) if not options.get("tied") else np.tile(np.linspace(0.1, 0.8, 4), 2)
+    return dt.SIR(graph, alpha, background=np.linspace(0.01, 0.04, 4), recovery=np.linspace(0.2, 0.5, 4), **options)
+
+
+def by_label(model):
+    nodes = zip(model.background.tolist(), model.recovery.tolist(), strict=True)
+    return dict(zip(model.graph.edges, model.alpha.tolist(), strict=True)), dict(
+        zip(model.graph.labels, nodes, strict=True)
+    )
+
+
+@pytest.mark.parametrize("tied", [False, True])
+def test_a_state_dict_follows_its_edges_and_nodes_into_another_order(tied, tmp_path):
+    saved, other = numbered(EDGES, tied=tied), numbered([(b, a) for a, b in reversed(EDGES)], tied=tied)
+    torch.save(torch.nn.Sequential(saved).state_dict(), tmp_path / "state.pt")
+    torch.nn.Sequential(other).load_state_dict(torch.load(tmp_path / "state.pt", weights_only=True))
+    assert by_label(other) == by_label(saved)
+
+
+def test_contacts_follow_their_edges():
+    graphs = dt.Graph.from_edges(EDGES), dt.Graph.from_edges(EDGES[::-1])
+    saved, other = (dt.SI(graph, contacts=np.arange(16).reshape(8, 2)) for graph in graphs)
+    other.load_state_dict(saved.state_dict())
+    assert torch.equal(other.contacts[graphs[1].edge_ids(graphs[0].edges)], saved.contacts)
+
+
+def test_a_state_dict_of_another_graph_is_refused_unless_its_values_belong_to_no_edge():
+    ring = [("a", "b"), ("b", "c"), ("c", "d"), ("d", "a")]
+    with pytest.raises(dt.InputError, match=r"'couplings\.raw' for each edge of another graph"):
+        numbered(ring).load_state_dict(numbered(EDGES).state_dict())
+    renamed = numbered([(a.upper(), b.upper()) for a, b in EDGES])
+    renamed.load_state_dict(numbered(EDGES).state_dict())
+    saved, other = (
+        dt.SI(dt.Graph.from_edges(edges), dt.Computed(nn.Sequential(nn.Linear(1, 1), nn.Sigmoid()), torch.ones(8, 1)))
+        for edges in (EDGES, ring)
+    )
+    other.load_state_dict(saved.state_dict())
+    assert torch.equal(other.alpha, saved.alpha)
+
+
+def test_a_module_with_its_own_value_for_each_edge_is_not_reordered_by_guess():
+    class Logits(nn.Module):
+        def __init__(self):
+            super().__init__()
+            self.logits = nn.Parameter(torch.zeros(8))
+
+        def forward(self):
+            return self.logits.sigmoid()
+
+    saved, other = (dt.SI(dt.Graph.from_edges(edges), Logits()) for edges in (EDGES, EDGES[::-1]))
+    saved.load_state_dict(saved.state_dict())
+    with pytest.raises(dt.InputError, match=r"another order, and 'couplings\.logits' may hold"):
+        other.load_state_dict(saved.state_dict())
+
+
+def test_a_state_dict_of_the_first_release_loads():
+    model = dt.SI(dt.Graph.from_networkx(nx.cycle_graph(4)), background=[0.5] * 4)
+    model.load_state_dict(torch.load(ROOT / "tests" / "stored" / "state-v1.pt"))
+    np.testing.assert_allclose(model.alpha.detach(), np.linspace(0.1, 0.8, 8))
+    np.testing.assert_allclose(model.background.detach(), [0.01, 0.02, 0.03, 0.04])

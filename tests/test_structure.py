@@ -9,7 +9,8 @@ from oracles import couplings, random_tree
 from scipy import special
 
 import dmptorch as dt
-from dmptorch.inference import screening
+from dmptorch.data.cascades import dataset_of
+from dmptorch.fitting.structure import screening
 from dmptorch.kernels import selection
 
 TREE = random_tree(0, nodes=10)
@@ -41,13 +42,13 @@ def test_screening_finds_the_pairs_in_order(window):
     pairs = {
         (k, i) for row, k, i in product(times, range(10), range(10)) if 0 < row[i] - row[k] <= window and row[i] < 5
     }
-    assert set(map(tuple, screening.screen(seen, window).T.tolist())) == pairs
+    assert set(map(tuple, screening.screen(dataset_of(seen), window).T.tolist())) == pairs
 
 
 def test_a_tight_screen_keeps_the_true_edges(monkeypatch):
     monkeypatch.setattr(screening, "_MOST_PAIRS", 50)
     monkeypatch.setattr(screening, "_LEAST_EACH", 5)
-    found = screening.screen(dt.simulate(dt.SI(TREE, 0.5), 2000), np.inf)
+    found = screening.screen(dataset_of(dt.simulate(dt.SI(TREE, 0.5), 2000)), np.inf)
     assert found.shape[1] == 50
     assert set(TREE.edges) <= set(map(tuple, found.T.tolist()))
 

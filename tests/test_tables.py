@@ -8,8 +8,8 @@ from hypothesis import example, given
 from hypothesis import strategies as st
 
 import dmptorch as dt
-from dmptorch.data.cells import numbers
 from dmptorch.io import tables, text
+from dmptorch.io.cells import numbers
 from dmptorch.io.tables import write_table
 from dmptorch.io.text import read_bytes
 

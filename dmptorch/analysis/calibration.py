@@ -6,28 +6,29 @@ from typing import TYPE_CHECKING
 
 import numpy as np
 
-from dmptorch.data.cascades import Cascades
-from dmptorch.data.statistics import Sources
+from dmptorch.data.dataset import Dataset
+from dmptorch.data.sources import Sources
 from dmptorch.models.process import Process
 from dmptorch.models.simulation import replicate
 
 if TYPE_CHECKING:
     import pandas as pd
 
-_REPLICAS = 200
-_CELLS = 400_000  # cascades times nodes
-_EDGES = np.array([0.004, 0.012, 0.03, 0.1, 0.2, 0.3, 0.4, 0.5, 0.6, 0.7, 0.8, 0.9])
+_REPLICAS = 200  # of each cascade, which give a chance to within 0.035
+_CELLS = 400_000  # cascades times nodes that are scored
+_EDGES = np.array([0.004, 0.012, 0.03, 0.1, 0.2, 0.3, 0.4, 0.5, 0.6, 0.7, 0.8, 0.9])  # finer where most chances lie
 
 
-def calibration(model: Process, cascades: Cascades, sources: Sources, seed: int) -> tuple[pd.DataFrame, float]:
+def calibration(model: Process, data: Dataset, sources: Sources, seed: int) -> tuple[pd.DataFrame, float]:
     """The table of `Evaluation.calibration` and the Brier score, on as many evenly spaced cascades as is quick.
 
     Predictions are simulated twice. One set chooses the bin and the other is reported, so noise biases neither.
     """
     import pandas as pd
 
-    chosen = cascades[:: 1 + len(cascades) * cascades.num_nodes // _CELLS]
-    (first, last), end = chosen._bounds(), chosen._events.end[:, None]
+    chosen = data.take(np.arange(0, len(data), 1 + len(data) * data.num_nodes // _CELLS))
+    first, last = chosen.bounds()
+    end = chosen.events.end[:, None]
     asked = (last > 0) & ((last < end) | (first == end))
     binning, predicted = (_chances(model, chosen, sources, 2 * seed + k)[asked] for k in range(2))
     observed = (last < end)[asked]
@@ -36,9 +37,9 @@ def calibration(model: Process, cascades: Cascades, sources: Sources, seed: int)
     return cells.mean().assign(count=cells.size()).reset_index(drop=True), float(brier)
 
 
-def _chances(model: Process, cascades: Cascades, sources: Sources, seed: int) -> np.ndarray:
-    drawn = replicate(model, cascades, sources, _REPLICAS * len(cascades), seed)
-    events = (drawn if cascades.noise is None else drawn.corrupt(cascades.noise, seed=seed))._events
-    origin, nodes = events.cascade % len(cascades), cascades.num_nodes
-    hits = np.bincount(origin * nodes + events.node, events.first < cascades._events.end[origin], len(cascades) * nodes)
+def _chances(model: Process, data: Dataset, sources: Sources, seed: int) -> np.ndarray:
+    events = replicate(model, data, sources, _REPLICAS * len(data), seed)
+    origin = events.cascade % len(data)
+    nodes = data.num_nodes
+    hits = np.bincount(origin * nodes + events.node, events.first < data.events.end[origin], len(data) * nodes)
     return hits.reshape(-1, nodes) / _REPLICAS

@@ -11,11 +11,11 @@ from typing import TYPE_CHECKING, Any
 from dmptorch.analysis.metrics import mean_error
 from dmptorch.data.cascades import Cascades
 from dmptorch.data.errors import FitWarning, Unsuited
-from dmptorch.estimators import auto
-from dmptorch.estimators.fit import fit
-from dmptorch.estimators.method import Method
-from dmptorch.estimators.posing import aligned
+from dmptorch.fitting import auto
+from dmptorch.fitting.fit import fit
+from dmptorch.fitting.method import Method
 from dmptorch.io.atomic import PathLike
+from dmptorch.models.base import aligned
 from dmptorch.models.process import Process
 
 if TYPE_CHECKING:
@@ -38,23 +38,27 @@ def compare(
     """
     import pandas as pd
 
-    cascades, rows = aligned(model, cascades), dict[str, dict[str, Any]]()
+    data = aligned(model, cascades)
+    hidden = data.labels.take(data.hidden)
+    rows: dict[str, dict[str, Any]] = {}
 
     def error(alpha: Any) -> dict[str, float]:
-        return {} if truth is None else {"error": mean_error(model.graph, alpha, truth, cascades.hidden)}
+        return {} if truth is None else {"error": mean_error(model.graph, alpha, truth, hidden)}
 
     for method, chosen in [
         (method, auto.named(method)) for method in ([methods] if isinstance(methods, str) else methods)
     ]:
         name = "auto" if chosen is None else chosen.name
-        name, begun = f"{name}-{len(rows) + 1}" if name in rows else name, time.perf_counter()
+        name = f"{name}-{len(rows) + 1}" if name in rows else name
+        begun = time.perf_counter()
         try:
             with warnings.catch_warnings(action="ignore", category=FitWarning):  # they are in the notes
                 result = fit(model, cascades, method, truth=truth, log_dir=log_dir and Path(log_dir, name), **options)
         except Unsuited as refusal:
             rows[name] = {"converged": False, "notes": str(refusal)}
         else:
-            seconds, notes = time.perf_counter() - begun, ". ".join(result.notes)
+            seconds = time.perf_counter() - begun
+            notes = ". ".join(result.notes)
             rows[name] = error(result.alpha) | {"seconds": seconds, "converged": result.converged, "notes": notes}
     if truth is not None:
         rows["constant 0.5"] = error(0.5) | {"converged": True, "notes": "a guess that ignores the data"}

@@ -12,19 +12,24 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from dmptorch.data.cascades import dataset_of
 from dmptorch.data.errors import FitWarning, InputError, real, steps, whole
+from dmptorch.data.graph import topology_of
+from dmptorch.fitting.descent import Stopping, descend
+from dmptorch.fitting.variables import Variables
+from dmptorch.inference.engines.base import recording_gradients
 from dmptorch.models.couplings import Bounded
 from dmptorch.models.process import Process
 from dmptorch.models.simulation import simulate
-from dmptorch.training.descent import Stopping, Variables, descend
-from dmptorch.training.loop import Step, Steps, train
+from dmptorch.runtime.loop import Step, Steps, train
 
 if TYPE_CHECKING:
     import pandas as pd
 
 _SIMULATED_CELLS = 20_000_000  # cascades times nodes
 _SHORTLIST = 4  # of the steepest items, whose gain is then computed
-_SWAP_ROUNDS = 3
+_SWAP_ROUNDS = 3  # at most; the search stops once a round swaps nothing
+_DRAWS = (200, 50_000)  # the fewest and the most cascades that check a design
 
 
 @dataclass(frozen=True, eq=False)
@@ -42,6 +47,7 @@ class Design:
     table: pd.DataFrame
 
 
+@recording_gradients()
 def design_couplings(
     model: Process,
     sources: Iterable[Hashable],
@@ -57,13 +63,15 @@ def design_couplings(
     """
     import pandas as pd
 
-    model, initial = _own(model), _initial(model, sources)
+    model = _own(model)
+    initial = _initial(model, sources)
     if not isinstance(targets, Mapping) or not targets or any(not isinstance(k, tuple) or len(k) != 2 for k in targets):
         raise InputError(f"targets is {targets!r:.60}; give a dictionary such as {{('a', 3): 0.5}}")
-    node = model.graph._labels.locate([name for name, _ in targets], "targets")
+    node = topology_of(model.graph).labels.locate([name for name, _ in targets], "targets")
     time = np.array([whole(f"the time of the target {key!r}", key[1], 0, 9999) for key in targets])
     wanted = initial.new_tensor([real(f"the target {key!r}", chance, 0, 1) for key, chance in targets.items()])
-    couplings, horizon = model.couplings, int(time.max()) + 1
+    couplings = model.couplings
+    horizon = int(time.max()) + 1
     assert isinstance(couplings, Bounded)
 
     def active(alpha: Tensor | None = None) -> Tensor:
@@ -80,7 +88,7 @@ def design_couplings(
     refuse(wanted - most, most, "above {:.3g}, which couplings of 1 give; lower it, or allow more time")
     refuse(least - wanted, least, "below {:.3g}, which couplings of 0 give; raise it")
     couplings.assign(couplings.values().detach().clamp(0.01, 0.99))
-    variables = Variables([couplings.raw], [torch.ones_like(couplings.raw)], [torch.ones_like(couplings.raw)])
+    variables = Variables([couplings.raw], [torch.ones_like(couplings.raw)])
     train(descend(lambda: [(active() - wanted).square().sum()], variables, Stopping(1e-8, 2000)), [])
     predicted = active().detach()
     refuse((predicted - wanted).abs(), predicted, "at odds with the others, and the best found is {:.3g}; relax some")
@@ -92,20 +100,26 @@ def design_couplings(
     table = table.assign(simulated=simulated, stderr=np.sqrt(simulated * (1 - simulated).clip(0) / len(drawn)))
     if (miss := (table["simulated"] - table["target"]).abs() - 3 * table["stderr"]).max() > tolerance:
         message = f"loops bias DMP here: simulation misses a target by over {miss.max():.2f}; see the design's table"
-        warnings.warn(message, FitWarning, stacklevel=2)
+        warnings.warn(message, FitWarning, stacklevel=3)
     return Design(model, [], table)
 
 
+@recording_gradients()
 def choose_seeds(model: Process, budget: int, horizon: int = 10, *, seed: int = 0) -> Design:
     """The `budget` sources that reach the most nodes before `horizon`."""
-    model, horizon = _own(model), steps(horizon)
-    budget, alpha = whole("budget", budget, 1, model.graph.num_nodes), model.alpha.detach()
+    model = _own(model)
+    horizon = steps(horizon)
+    budget = whole("budget", budget, 1, model.graph.num_nodes)
+    alpha = model.alpha.detach()
     mask = _select(
         lambda chosen: _reached(model, chosen, alpha, horizon), alpha.new_zeros(model.graph.num_nodes), budget
     )
-    return Design(model, model.graph._labels.take(np.flatnonzero(mask)), _judged(model, mask, horizon, seed))
+    return Design(
+        model, topology_of(model.graph).labels.take(np.flatnonzero(mask)), _judged(model, mask, horizon, seed)
+    )
 
 
+@recording_gradients()
 def choose_edges(
     model: Process,
     sources: Iterable[Hashable] | None,
@@ -121,8 +135,11 @@ def choose_edges(
         sources: the nodes that start the spread; with `None`, each does so with chance `1/N`.
         factor: what is left of a weakened coupling.
     """
-    model, horizon, initial = _own(model), steps(horizon), _initial(model, sources)
-    budget, alpha = whole("budget", budget, 1, model.graph.num_edges), model.alpha.detach()
+    model = _own(model)
+    horizon = steps(horizon)
+    initial = _initial(model, sources)
+    budget = whole("budget", budget, 1, model.graph.num_edges)
+    alpha = model.alpha.detach()
     if real("factor", factor, 0, 1) == 1:
         raise InputError("factor is 1, which weakens nothing; give less")
 
@@ -132,7 +149,8 @@ def choose_edges(
     mask = _select(
         lambda chosen: -_reached(model, initial, weakened(chosen), horizon), alpha.new_zeros(len(alpha)), budget
     )
-    model.couplings, edges = Bounded(weakened(mask)), model.graph.edges
+    model.couplings = Bounded(weakened(mask))
+    edges = model.graph.edges
     return Design(model, [edges[edge] for edge in np.flatnonzero(mask)], _judged(model, initial, horizon, seed))
 
 
@@ -170,8 +188,7 @@ def _select(value: Callable[[Tensor], Tensor], mask: Tensor, budget: int) -> Ten
                 break
         return None
 
-    with torch.enable_grad():
-        train(search(), [])
+    train(search(), [])
     return mask
 
 
@@ -193,7 +210,7 @@ def _initial(model: Process, sources: Iterable[Hashable] | None) -> Tensor:
     if sources is None:
         return torch.full((nodes,), 1 / nodes, dtype=torch.float64)
     return torch.zeros(nodes, dtype=torch.float64).index_fill(
-        0, torch.from_numpy(model.graph._labels.locate(sources, "sources")), 1
+        0, torch.from_numpy(topology_of(model.graph).labels.locate(sources, "sources")), 1
     )
 
 
@@ -202,12 +219,12 @@ def _reached(model: Process, initial: Tensor, alpha: Tensor, horizon: int) -> Te
 
 
 def _draws(model: Process) -> int:
-    return int(np.clip(_SIMULATED_CELLS // model.graph.num_nodes, 200, 50_000))
+    return int(np.clip(_SIMULATED_CELLS // model.graph.num_nodes, *_DRAWS))
 
 
 def _judged(model: Process, initial: Tensor, horizon: int, seed: int) -> pd.DataFrame:
     import pandas as pd
 
-    sizes = np.diff(simulate(model, _draws(model), horizon, initial=initial, seed=seed)._events.ptr)
+    sizes = np.diff(dataset_of(simulate(model, _draws(model), horizon, initial=initial, seed=seed)).events.ptr)
     row = _reached(model, initial, model.alpha, horizon).item(), sizes.mean(), sizes.std() / len(sizes) ** 0.5
     return pd.DataFrame([row], columns=["predicted", "simulated", "stderr"])

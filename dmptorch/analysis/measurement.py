@@ -11,20 +11,27 @@ from typing import Any
 import numpy as np
 import torch
 
-from dmptorch.data.cascades import Cascades
+from dmptorch.data.cascades import Cascades, dataset_of
 from dmptorch.data.errors import InputError, Unsuited, steps, whole
-from dmptorch.data.statistics import Sources
-from dmptorch.estimators.problem import Problem
-from dmptorch.inference.prior import trial_variance
-from dmptorch.kernels.random import key
+from dmptorch.data.graph import topology_of
+from dmptorch.data.sources import Sources
+from dmptorch.fitting.prior import trial_variance
+from dmptorch.fitting.problem import Problem
+from dmptorch.fitting.unknowns import Unknowns
+from dmptorch.inference.engines.base import recording_gradients
+from dmptorch.inference.plan import Budget
+from dmptorch.inference.posterior import Query
+from dmptorch.kernels.random import Stream, key
 from dmptorch.models.couplings import Bounded
 from dmptorch.models.process import Process
 from dmptorch.models.simulation import simulate
 
-_WORLDS, _PILOTS = 2, 500  # draws of the couplings, and cascades for each
+_WORLDS = 2  # draws of the couplings
+_PILOTS = 500  # cascades for each
 _DOUBT = 4.0  # the strength, in trials, with which those couplings follow the model's
 _PRIOR_TRIALS = 3.0  # give the variance of a uniform prior
-_SWAPS, _FEW_SWAPS = 4, 100  # rounds of trying every swap, where there are few
+_SWAPS = 4  # rounds of trying every swap
+_FEW_SWAPS = 100  # up to which that is done
 _MOST_WORK = 1_000_000  # candidates times edges
 
 
@@ -34,8 +41,10 @@ class Measurement:
 
     chosen: list[Any]
     stderr: float
+    notes: tuple[str, ...] = ()  # the approximations behind that
 
 
+@recording_gradients()
 def choose_nodes(
     model: Process,
     budget: int,
@@ -51,20 +60,22 @@ def choose_nodes(
         num_cascades: how many will be seen. In each, a node is a source with chance `1/N`.
         candidates: the nodes that can be watched; by default all.
     """
-    forecast, graph = _Forecast(model, steps(horizon), num_cascades, seed), model.graph
+    forecast = _Forecast(model, steps(horizon), num_cascades, seed)
+    graph = topology_of(model.graph)
     nodes = np.arange(graph.num_nodes)
-    items = nodes if candidates is None else np.unique(graph._labels.locate(candidates, "candidates"))
+    items = nodes if candidates is None else np.unique(graph.labels.locate(candidates, "candidates"))
     if len(items) * graph.num_edges > _MOST_WORK:
         raise InputError(
             f"{len(items):,} candidates on {graph.num_edges:,} edges would take too long; "
             f"give at most {_MOST_WORK // graph.num_edges:,} candidates"
         )
     chosen, stderr = _thin(
-        items.tolist(), budget, lambda kept: forecast(lambda c: c.hide(graph._labels.take(np.setdiff1d(nodes, kept))))
+        items.tolist(), budget, lambda kept: forecast(lambda c: c.hide(graph.labels.take(np.setdiff1d(nodes, kept))))
     )
-    return Measurement(graph._labels.take(np.array(chosen)), stderr)
+    return Measurement(graph.labels.take(np.array(chosen)), stderr, forecast.notes)
 
 
+@recording_gradients()
 def choose_snapshots(
     model: Process,
     budget: int,
@@ -75,24 +86,28 @@ def choose_snapshots(
     seed: int = 0,
 ) -> Measurement:
     """The `budget` times at which to look at all but the `hidden` nodes. Time 0 is one of them only if it pays."""
-    forecast, hidden = _Forecast(model, steps(horizon), num_cascades, seed), list(hidden)
-    return Measurement(
-        *_thin(list(range(int(horizon))), budget, lambda kept: forecast(lambda c: c.hide(hidden).snapshots(kept)))
-    )
+    forecast = _Forecast(model, steps(horizon), num_cascades, seed)
+    hidden = list(hidden)
+    times = list(range(int(horizon)))
+    chosen, stderr = _thin(times, budget, lambda kept: forecast(lambda c: c.hide(hidden).snapshots(kept)))
+    return Measurement(chosen, stderr, forecast.notes)
 
 
 class _Forecast:
     """The mean standard error under a way of observing, from the information in simulated pilot cascades."""
 
     def __init__(self, model: Process, horizon: int, num_cascades: int, seed: int) -> None:
-        if not isinstance(model, Process) or model.continuous or not model._has_local_likelihood:
+        if not isinstance(model, Process) or model.continuous or model.recovery is not None:
             raise Unsuited(
                 f"measurements cannot be planned for a {type(model).__name__}; give a model such as dt.SI(graph)"
             )
         if not isinstance(model.couplings, Bounded) or not model.graph.num_edges:
             raise Unsuited("measurements are planned for one coupling an edge; give dt.SI(graph, result.alpha)")
-        self.scale, self.worlds = whole("num_cascades", num_cascades, 1) / _PILOTS, []
-        rng, guess = np.random.default_rng(key(seed, 8)), model.couplings.values().numpy(force=True).clip(0.01, 0.99)
+        self.scale = whole("num_cascades", num_cascades, 1) / _PILOTS
+        self.worlds = []
+        self.is_approximate = False  # whether loops bias some forecast so far
+        rng = np.random.default_rng(key(seed, Stream.PILOTS))
+        guess = model.couplings.values().numpy(force=True).clip(0.01, 0.99)
         for _ in range(_WORLDS):
             world = copy.deepcopy(model).cpu().double().requires_grad_(True)
             assert isinstance(world.couplings, Bounded)
@@ -100,27 +115,42 @@ class _Forecast:
             world.couplings.assign(torch.from_numpy(rng.beta(shape * guess, shape * (1 - guess))))
             self.worlds.append((world, simulate(world, _PILOTS, horizon, seed=int(rng.integers(2**31)))))
 
+    @property
+    def notes(self) -> tuple[str, ...]:
+        note = "the information was estimated by belief propagation, which loops among the unknown times bias"
+        return (note,) if self.is_approximate else ()
+
     def __call__(self, observe: Callable[[Cascades], Cascades]) -> float:
         errors = []
         for world, cascades in self.worlds:
-            frozen, rate = torch.zeros(world.graph.num_edges, dtype=torch.bool), 1 / world.graph.num_nodes
-            unknowns, found = Problem(world, observe(cascades), Sources(rate, rate), frozen, 0).information()
+            data = dataset_of(observe(cascades))
+            rate = 1 / world.graph.num_nodes
+            problem = Problem(world, data, data.summary, Sources(rate, rate), torch.zeros(world.graph.num_edges) > 0)
+            unknowns = Unknowns(problem)
+            unknowns.write(unknowns.read())  # off the bounds, where the information would vanish
+            score_map = unknowns.score_map()
+            plan = problem.draft_plan().within(Budget())
+            found = unknowns.information(score_map, plan.infer(unknowns.dynamics(), Query(scores=score_map)))
+            self.is_approximate |= bool(plan.notes)
             inverse = unknowns.blocks.inverse(
                 found.products, found.scale * self.scale**0.5, np.full(len(unknowns), _PRIOR_TRIALS)
             )
             variance = inverse[unknowns.blocks.diagonal] * trial_variance(unknowns.read(), False)
-            errors.append(np.sqrt(variance[unknowns.of(unknowns.modules[0])]).mean())
+            errors.append(np.sqrt(variance[unknowns.members[0]]).mean())
         return float(np.mean(errors))
 
 
 def _thin(items: list[int], budget: int, cost: Callable[[list[int]], float]) -> tuple[list[int], float]:
     """Drop the item that costs least until `budget` are left. A loss mostly grows, so an old one is a lower bound."""
-    budget, kept, now = whole("budget", budget, 1, len(items)), set(items), cost(items)
+    budget = whole("budget", budget, 1, len(items))
+    kept = set(items)
+    now = cost(items)
     heap = [(-np.inf, item, -1) for item in items]  # the loss, the item, and how many were kept when it was computed
     while len(kept) > budget:
         loss, item, when = heapq.heappop(heap)
         if when == len(kept):
-            kept, now = kept - {item}, now + loss
+            kept.remove(item)
+            now += loss
         else:
             heapq.heappush(heap, (cost(sorted(kept - {item})) - now, item, len(kept)))
     for _ in range(_SWAPS if 0 < budget * (len(items) - budget) <= _FEW_SWAPS else 0):

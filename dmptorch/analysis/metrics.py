@@ -8,7 +8,7 @@ from typing import Any
 import numpy as np
 
 from dmptorch.data.errors import InputError
-from dmptorch.data.graph import Graph
+from dmptorch.data.graph import Graph, topology_of
 from dmptorch.inference.support import into_hidden_leaves
 from dmptorch.models.couplings import per_item
 
@@ -19,7 +19,8 @@ def mean_error(graph: Graph, alpha: Any, truth: Any, hidden: Iterable[Hashable] 
         per_item(name, values, graph.num_edges, "edge", rates=True, by_step=True).numpy()
         for name, values in (("alpha", alpha), ("truth", truth))
     )
-    scored = ~into_hidden_leaves(graph, graph._labels.locate(hidden, "hidden"))
+    topology = topology_of(graph)
+    scored = ~into_hidden_leaves(topology, topology.labels.locate(hidden, "hidden"))
     if not scored.any():
         raise InputError("every edge leads into a hidden leaf, so none can be scored; hide fewer nodes")
     return float(np.abs(learned.T - true.T).T[scored].mean())

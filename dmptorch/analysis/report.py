@@ -9,23 +9,27 @@ import networkx as nx
 import numpy as np
 
 from dmptorch.analysis.validation import Evaluation
-from dmptorch.data.cascades import Cascades
-from dmptorch.estimators.result import Result
+from dmptorch.data.cascades import Cascades, dataset_of
+from dmptorch.fitting.result import Result
 from dmptorch.io.atomic import PathLike, replacing
 
-_LISTED, _DRAWN, _NAMED = 25, 150, 60
-_WIDTH, _HEIGHT, _MARGIN = 900, 620, 55
+_LISTED = 25  # edges in the table
+_DRAWN = 150  # edges in the drawing
+_NAMED = 60  # nodes in it that have room for a label
+_WIDTH, _HEIGHT, _MARGIN = 900, 620, 55  # of the drawing, in pixels
 
 
 def write_report(path: PathLike, result: Result, cascades: Cascades, evaluation: Evaluation | None = None) -> None:
     """Write the data summary, the warnings, the strongest edges, the network and, if given, the `evaluation`."""
     import jinja2
 
-    graph, table = result.graph, result.to_frame()
+    graph = result.graph
+    table = result.to_frame()
     cascades = cascades.align(graph)
     # An edge is listed for what it surely carries, so a lucky edge with few trials does not lead.
     ranked = table[table["identifiable"]].sort_values(["lower", "alpha"], ascending=False, kind="stable")
-    listed, sizes = ranked.head(_LISTED), np.diff(cascades._events.ptr)
+    listed = ranked.head(_LISTED)
+    sizes = np.diff(dataset_of(cascades).events.ptr)
     facts = {
         "nodes": graph.num_nodes,
         "hidden nodes": len(cascades.hidden),

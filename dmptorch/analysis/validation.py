@@ -12,19 +12,19 @@ import torch
 
 from dmptorch.analysis.calibration import calibration
 from dmptorch.data.cascades import Cascades
-from dmptorch.data.errors import FitWarning, Unsuited
-from dmptorch.data.statistics import source_probabilities
-from dmptorch.estimators.fit import fit
-from dmptorch.estimators.posing import aligned, check_step
-from dmptorch.estimators.problem import Problem
-from dmptorch.inference import support
+from dmptorch.data.dataset import Dataset
+from dmptorch.data.errors import ConvergenceWarning, FitWarning, InputError, Unsuited
+from dmptorch.data.sources import choose_sources
+from dmptorch.fitting.fit import fit
+from dmptorch.inference.engines.base import recording_gradients
+from dmptorch.models.base import add_background, aligned, check_step
 from dmptorch.models.couplings import Bounded
 from dmptorch.models.process import Process
 
 if TYPE_CHECKING:
     import pandas as pd
 
-_FOLDS = 20  # the spread between them gives a standard error
+_FIRST_BACKGROUND = 0.01  # from which `no network` learns its rates
 
 
 @dataclass(frozen=True, eq=False)
@@ -44,6 +44,7 @@ class Evaluation:
     notes: tuple[str, ...]
 
 
+@recording_gradients()
 def evaluate(
     model: Process,
     cascades: Cascades,
@@ -54,44 +55,42 @@ def evaluate(
 ) -> Evaluation:
     """Score a fitted model on held-out `cascades`, beside `no network` and `one coupling` for all edges.
 
-    With unknown times on a loopy graph, the log-likelihood is belief propagation's estimate.
+    The log-likelihood is the mean of `log_prob`, and the notes say where that is not exact.
 
     Args:
         train: the cascades to fit the two baselines to. By default they get the held-out ones, which favours them.
     """
     import pandas as pd
 
-    test, notes = aligned(model, cascades), list[str]()
+    test = aligned(model, cascades)
+    if not len(test):
+        raise InputError("there are no cascades; give at least one")
     check_step(model, test)
-    sources = source_probabilities(test, hidden_sources)
+    sources = choose_sources(test, hidden_sources)
     check_scorable(model, test)
+    notes = list(model.log_prob_notes(cascades, hidden_sources))
     if train is None:
         notes.append("the baselines were fitted to the held-out cascades themselves, which favours them")
     models = {"fit": model}
     for name, baseline in _baselines(model).items():
         with warnings.catch_warnings(action="ignore", category=FitWarning):
             result = fit(
-                baseline, train or test, hidden_sources=hidden_sources, seed=seed, progress=False, distributed=False
+                baseline, train or cascades, hidden_sources=hidden_sources, seed=seed, progress=False, distributed=False
             )
         notes += [] if result.converged else [f"the baseline '{name}' did not converge"]
         models[name] = result.model
-    folds, values = [test[k::_FOLDS] for k in range(min(_FOLDS, len(test)))], {}
-    for name, each in models.items():
-        problems = [Problem(each, fold, sources, torch.zeros(0), seed) for fold in folds]
-        values[name] = np.array([_log_likelihood(problem) for problem in problems])
-        if np.isinf(values[name]).any():
-            notes.append(f"'{name}' cannot explain some held-out events; fit it with a background rate")
-    rows, tables, sizes = [], [], np.array([len(fold) for fold in folds])
+    values = {name: _log_likelihoods(name, each, cascades, hidden_sources, notes) for name, each in models.items()}
+    rows, tables = [], []
     for name, each in models.items():
         table, brier = calibration(each, test, sources, seed)
         tables.append(table.assign(model=name)[["model", *table]])
-        rows.append((name, values[name].sum() / len(test), *_gap(values["fit"], values[name], sizes), brier))
+        rows.append((name, values[name].mean(), *_gap(values["fit"], values[name]), brier))
     scores = pd.DataFrame(rows, columns=["model", "log_likelihood", "behind_fit", "stderr", "brier"])
     return Evaluation(scores, pd.concat(tables, ignore_index=True), len(test), tuple(notes))
 
 
-def check_scorable(model: Process, cascades: Cascades) -> None:
-    if not model._has_local_likelihood or (model.continuous and not cascades._is_complete):
+def check_scorable(model: Process, data: Dataset) -> None:
+    if model.recovery is not None or (model.continuous and not data.is_complete):
         raise Unsuited(
             f"there is no held-out likelihood for {type(model).__name__} on these cascades; "
             "leave out the validation, or compare simulations of the fit with the data"
@@ -99,32 +98,36 @@ def check_scorable(model: Process, cascades: Cascades) -> None:
 
 
 def _baselines(model: Process) -> dict[str, Process]:
-    edges, baselines = model.graph.num_edges, {}
+    edges = model.graph.num_edges
+    baselines = {}
     for name, value in (("no network", 0.0), ("one coupling", float(model.alpha.detach().mean()))):
         baseline = baselines[name] = copy.deepcopy(model).double().cpu()
-        values, group = torch.full((edges,), value, dtype=torch.float64), torch.zeros(edges, dtype=torch.long)
-        baseline.couplings = Bounded(values, group, rates=model.continuous)
+        values = torch.full((edges,), value, dtype=torch.float64)
+        baseline.couplings = Bounded(values, torch.zeros(edges, dtype=torch.long), rates=model.continuous)
     baselines["no network"].requires_grad_(False)
     if model.outside is None:
-        baselines["no network"]._add_background(np.full(model.graph.num_nodes, 0.01))
+        add_background(baselines["no network"], np.full(model.graph.num_nodes, _FIRST_BACKGROUND))
     baselines["no network"].outside.requires_grad_(True)  # type: ignore[union-attr]
     return baselines
 
 
-def _log_likelihood(problem: Problem) -> float:
-    model = problem.model
-    if model.outside is None and len(support.unexplained(model, problem.cascades, problem.sources)):
-        return -np.inf
-    evidence = problem.expectation(refine=False).evidence()
-    return -np.inf if evidence.uncaused > 0.5 else evidence.value
+def _log_likelihoods(
+    name: str, model: Process, cascades: Cascades, hidden_sources: bool | float | None, notes: list[str]
+) -> np.ndarray:
+    """What `log_prob` warns of goes into the `notes`."""
+    with torch.no_grad(), warnings.catch_warnings(record=True, action="always", category=FitWarning) as caught:
+        values = model.log_prob(cascades, hidden_sources=hidden_sources).double().numpy(force=True)
+    notes += [f"for '{name}', {said.message}" for said in caught if said.category is ConvergenceWarning]
+    if np.isinf(values).any():
+        notes.append(f"'{name}' cannot explain some held-out events; fit it with a background rate")
+    return values
 
 
-def _gap(fitted: np.ndarray, other: np.ndarray, sizes: np.ndarray) -> tuple[float, float]:
-    """The mean difference a cascade, and its standard error: infinite if there is one fold, or no finite score."""
+def _gap(fitted: np.ndarray, other: np.ndarray) -> tuple[float, float]:
+    """The mean difference a cascade, and its standard error: infinite if there is one cascade, or no finite score."""
     if fitted is other:
         return 0.0, 0.0
     if np.isinf(fitted).any() or np.isinf(other).any():
         return (-np.inf if np.isinf(fitted).any() else np.inf), np.inf
-    gap = (fitted - other).sum() / sizes.sum()
-    spread = ((fitted - other - gap * sizes) ** 2 / sizes).sum()
-    return gap, (spread / (len(sizes) - 1) / sizes.sum()) ** 0.5 if len(sizes) > 1 else np.inf
+    gaps = fitted - other
+    return gaps.mean(), gaps.std(ddof=1) / len(gaps) ** 0.5 if len(gaps) > 1 else np.inf

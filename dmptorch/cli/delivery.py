@@ -10,9 +10,9 @@ from pathlib import Path
 
 import dmptorch as dt
 from dmptorch.cli.main import say
-from dmptorch.data.team import current_team
 from dmptorch.io.atomic import PathLike
 from dmptorch.io.tables import write_table
+from dmptorch.runtime.ranks import current_team
 
 
 def deliver(options: Namespace, result: dt.Result) -> None:

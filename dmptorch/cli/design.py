@@ -9,8 +9,8 @@ import pandas as pd
 import dmptorch as dt
 from dmptorch.cli import inputs
 from dmptorch.cli.main import say
-from dmptorch.data.cells import numbers
-from dmptorch.estimators.result import edge_table
+from dmptorch.fitting.result import edge_table
+from dmptorch.io.cells import numbers
 from dmptorch.io.tables import read_table, write_table
 from dmptorch.io.text import read_bytes
 

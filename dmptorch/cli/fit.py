@@ -19,10 +19,13 @@ from dmptorch.analysis.validation import check_scorable
 from dmptorch.cli import inputs
 from dmptorch.cli.delivery import deliver
 from dmptorch.cli.main import say
-from dmptorch.data.team import current_team
-from dmptorch.estimators.auto import PRESETS
-from dmptorch.estimators.method import Method
-from dmptorch.training.sharing import own_share
+from dmptorch.data.cascades import as_cascades, dataset_of
+from dmptorch.data.graph import topology_of
+from dmptorch.fitting.auto import PRESETS
+from dmptorch.fitting.method import Method
+from dmptorch.models.base import add_background
+from dmptorch.runtime.ranks import current_team
+from dmptorch.runtime.sharing import own_share
 
 _SETTINGS = ("max_iterations", "tolerance", "correlations", "solver", "rate", "samples", "prior", "sweeps", "max_cost")
 _FLAGS = {name: name for name in _SETTINGS} | {"horizon": "dmp_horizon"}
@@ -90,12 +93,14 @@ def _fit_couplings(options: Namespace, method: str | Method, share: float | None
     if options.threshold is not None or options.edge_sweeps is not None:
         raise dt.InputError("--threshold and --edge-sweeps are for learning edges; add --partial, or leave them out")
     start, seen, keywords = inputs.training(options)
-    model, whole, parts = start.model if isinstance(start, dt.Result) else start, None, None
+    model = start.model if isinstance(start, dt.Result) else start
+    whole = parts = None
     if options.chunk_rows is None:
         (whole,) = seen
-        whole = own_share(model.graph, whole, current_team())  # now, so that the rest is freed
+        own = own_share(topology_of(model.graph), dataset_of(whole), current_team())  # now, so that the rest is freed
+        whole = as_cascades(own, whole.notes)
         if share:
-            check_scorable(model, whole)
+            check_scorable(model, own)
             parts = whole.split(share)
     truth = inputs.truth(options, model)
     with _first_fit(options) as extras:
@@ -104,7 +109,7 @@ def _fit_couplings(options: Namespace, method: str | Method, share: float | None
     if truth is not None:
         say(f"mean error {dt.mean_error(result.graph, result.alpha, truth, inputs.hidden(options)):.4f}")
     if model.outside is None and result.model.outside is not None:  # the held-out cascades may be those that need it
-        model._add_background(np.full(model.graph.num_nodes, result.model.outside().mean().item()))
+        add_background(model, np.full(model.graph.num_nodes, result.model.outside().mean().item()))
     if whole is not None:
         _validate(options, result, whole, parts, partial(dt.fit, model, method=method, **keywords))
 
@@ -118,7 +123,8 @@ def _validate(
 ) -> None:
     evaluation = None
     if parts is not None:
-        (train, test), sources = parts, inputs.hidden_sources(options)
+        train, test = parts
+        sources = inputs.hidden_sources(options)
         try:
             evaluation = dt.evaluate(fit(train).model, test, train, hidden_sources=sources, seed=options.seed)
         except dt.Interrupted:

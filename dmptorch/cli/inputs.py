@@ -14,12 +14,12 @@ import numpy as np
 import dmptorch as dt
 from dmptorch.cli import cascade_flags, graph_flags
 from dmptorch.cli.main import say
-from dmptorch.data.team import current_team
 from dmptorch.inference.support import faint_background
 from dmptorch.io.atomic import check_writable
 from dmptorch.io.graphs import read_couplings, read_nodes
 from dmptorch.models.process import Process
 from dmptorch.models.storage import PROCESSES, process_name
+from dmptorch.runtime.ranks import current_team
 
 _INPUTS = ("cascades", "graph", "hidden", "truth", "fit", "train", "candidates", "targets")
 _OUTPUTS = ("out", "save", "hidden_out", "truth_out", "report", "calibration_out", "checkpoint")
@@ -121,7 +121,7 @@ def training(options: Namespace) -> tuple[Process | dt.Result, Iterator[dt.Casca
         parts = cascade_flags.read_parts(path, options, continuous)
     first = next(parts)
     network = network.with_nodes(first.labels) if options.unknown_nodes == "add" else network
-    rate = faint_background(first)
+    rate = faint_background(first.horizon)
     background = {None: None, "shared": rate, "per-node": np.full(network.num_nodes, rate)}[options.background]
     model = earlier or build(options, network, tied=options.tied, background=background)
     seen = (observed(options, part, network) for part in chain([first], parts))

@@ -9,15 +9,16 @@ import pandas as pd
 import torch
 
 from dmptorch.cli import inputs
+from dmptorch.data.graph import topology_of
 from dmptorch.io.tables import write_table
-from dmptorch.models.sir import SIR
+from dmptorch.models.dynamics.sir import SIR
 
 
 def run(options: Namespace) -> None:
     inputs.check_outputs(options)
     model = inputs.fitted(options)
     initial = torch.zeros(model.graph.num_nodes)
-    initial[model.graph._labels.locate(options.sources, "--sources")] = 1
+    initial[topology_of(model.graph).labels.locate(options.sources, "--sources")] = 1
     marginals = model(initial, options.horizon).detach()[:, :-1]
     bins = marginals.shape[1]
     times = np.linspace(0, options.horizon, bins) if model.continuous else np.arange(bins)

@@ -11,9 +11,10 @@ import dmptorch as dt
 from dmptorch.cli import inputs
 from dmptorch.cli.main import say
 from dmptorch.data.errors import real
-from dmptorch.estimators.result import edge_table
+from dmptorch.fitting.result import edge_table
 from dmptorch.io.tables import write_table
 from dmptorch.kernels.random import key
+from dmptorch.models.base import add_background
 from dmptorch.models.process import Process
 
 
@@ -25,7 +26,7 @@ def run(options: Namespace) -> None:
     model = _model(options, rng)
     graph = model.graph
     if options.background is not None:
-        model._add_background(options.background)
+        add_background(model, options.background)
     is_hidden = rng.permutation(graph.num_nodes) < round(real("--hide", options.hide or 0, 0, 1) * graph.num_nodes)
     hidden = [label for label, hide in zip(graph.labels, is_hidden, strict=True) if hide]
     start = {"sources": "one", "initial": ~is_hidden} if options.sources == ["one"] else {"sources": options.sources}

@@ -1,1 +1,1 @@
-"""Graphs, cascades, their statistics and how they are observed."""
+"""Graphs, cascades and what was seen of them. Nothing here parses a file."""

@@ -73,7 +73,8 @@ def steps(horizon: Any) -> int:
 def numeric(name: str, values: Any) -> np.ndarray:
     """A tensor, array or nested list of numbers as an array, which may share its memory."""
     if hasattr(values, "detach"):
-        values = values.detach().cpu().numpy()
+        is_narrow = values.is_floating_point() and values.element_size() < 4  # NumPy has no bfloat16
+        values = (values.float() if is_narrow else values).numpy(force=True)
     try:
         array = np.asarray(values)
     except ValueError as error:

@@ -58,14 +58,32 @@ class Events(NamedTuple):
         """One number for each event's cascade and node, which sorts by both."""
         return (self.cascade.astype(np.int64) << 32) + self.node
 
+    @property
+    def is_exact(self) -> bool:
+        """Whether every event has one time."""
+        return self.first is self.last or np.array_equal(self.first, self.last)
+
+    @property
+    def says_nothing(self) -> np.ndarray:
+        """The mask of the events that allow their node any time at all."""
+        return (self.first == 0) & (self.last == self.event_end)
+
+    def count_by_cascade(self, mask: np.ndarray) -> np.ndarray:
+        """`[M]`, how many events of each cascade are in the mask."""
+        return np.diff(pointers(mask)[self.ptr])
+
     def where(self, keep: np.ndarray) -> Events:
         """The same cascades with only some of the events."""
-        return Events(pointers(keep)[self.ptr], self.node[keep], self.first[keep], self.last[keep], self.end)
+        return self._rows(pointers(keep)[self.ptr], keep, self.end)
 
     def take(self, cascades: np.ndarray) -> Events:
         sizes = self.ptr[cascades + 1] - self.ptr[cascades]
-        rows = spans(self.ptr[cascades], sizes)
-        return Events(pointers(sizes), self.node[rows], self.first[rows], self.last[rows], self.end[cascades])
+        return self._rows(pointers(sizes), spans(self.ptr[cascades], sizes), self.end[cascades])
+
+    def _rows(self, ptr: np.ndarray, rows: np.ndarray, end: np.ndarray) -> Events:
+        """Exact times keep one array for both ends of their intervals."""
+        first = self.first[rows]
+        return Events(ptr, self.node[rows], first, first if self.last is self.first else self.last[rows], end)
 
     def shared(self, other: Events) -> tuple[np.ndarray, np.ndarray]:
         """The rows here and there of the events that have the same cascade and node."""
@@ -81,8 +99,7 @@ class Events(NamedTuple):
         keys = self.keys
         if (keys[1:] > keys[:-1]).all():
             return self
-        rows = np.argsort(keys)
-        return self._replace(node=self.node[rows], first=self.first[rows], last=self.last[rows])
+        return self._rows(self.ptr, np.argsort(keys), self.end)
 
     def hashes(self) -> np.ndarray:
         """64 bits that tell cascades apart. Two of a million are confused with chance 3e-8."""

@@ -3,7 +3,6 @@
 from __future__ import annotations
 
 from collections.abc import Hashable, Iterable, Sequence
-from functools import cached_property
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
@@ -11,7 +10,7 @@ import torch
 
 from dmptorch.data.errors import InputError, numeric, require, some, whole
 from dmptorch.data.labels import Labels, as_list
-from dmptorch.data.wiring import Wiring, wire
+from dmptorch.data.topology import Topology
 
 if TYPE_CHECKING:
     import networkx as nx
@@ -45,22 +44,12 @@ class Graph:
         if num_nodes is None:
             num_nodes = int(index.max(initial=-1)) + 1 if named is None else len(named)
         self.num_nodes = whole("num_nodes", num_nodes, 1, MAX_NODES)
-        self._labels = Labels(range(self.num_nodes)) if named is None else named
-        if len(self._labels) != self.num_nodes:
-            raise InputError(f"there are {len(self._labels)} labels for {self.num_nodes} nodes; give one for each")
+        named = Labels(range(self.num_nodes)) if named is None else named
+        if len(named) != self.num_nodes:
+            raise InputError(f"there are {len(named)} labels for {self.num_nodes} nodes; give one for each")
         require("edge_index", index, index < self.num_nodes, f"num_nodes is {self.num_nodes}, so raise that")
-        self._source, self._target = index
-        self._refuse_loops_and_repeats()
-
-    def _refuse_loops_and_repeats(self) -> None:
-        loops = np.flatnonzero(self._source == self._target)
-        if len(loops):
-            raise InputError(f"edge {loops[0]} is the self-loop {self._describe(loops[0])}; remove self-loops")
-        keys, order = self._sorted_keys
-        repeats = np.flatnonzero(keys[1:] == keys[:-1])
-        if len(repeats):
-            first, second = order[repeats[0] : repeats[0] + 2]
-            raise InputError(f"edges {first} and {second} are both {self._describe(first)}; list each edge once")
+        self._topology = Topology(index[0], index[1], named)
+        self._topology.refuse_loops_and_repeats()
 
     @classmethod
     def from_edges(
@@ -118,27 +107,28 @@ class Graph:
 
     @property
     def num_edges(self) -> int:
-        return len(self._source)
+        return len(self._topology.source)
 
     @property
     def edge_index(self) -> torch.Tensor:
         """A copy of the `[2, E]` positions."""
-        return torch.from_numpy(np.stack([self._source, self._target]))
+        return torch.from_numpy(np.stack([self._topology.source, self._topology.target]))
 
     @property
     def labels(self) -> Sequence[Any]:
         """The name of the node at each position."""
-        return self._labels.names
+        return self._topology.labels.names
 
     @property
     def edges(self) -> list[tuple[Any, Any]]:
         """The `(source, target)` labels of each edge."""
-        return list(zip(self._labels.take(self._source), self._labels.take(self._target), strict=True))
+        topology = self._topology
+        return list(zip(topology.labels.take(topology.source), topology.labels.take(topology.target), strict=True))
 
     def with_nodes(self, labels: Iterable[Hashable]) -> Graph:
         """The same edges, with those of `labels` that are new as isolated nodes."""
         names = as_list(labels, "labels")
-        new = list(dict.fromkeys(names[k] for k in np.flatnonzero(self._labels.find(names) < 0)))
+        new = list(dict.fromkeys(names[k] for k in np.flatnonzero(self._topology.labels.find(names) < 0)))
         if not new:
             return self
         graph = Graph(self.edge_index, labels=[*self.labels, *new])
@@ -148,8 +138,8 @@ class Graph:
     def edge_ids(self, edges: Iterable[Sequence[Any]]) -> torch.Tensor:
         """Where each `(source, target)` label pair stands in the edge order."""
         pairs = list(edges)
-        source, target = (self._labels.locate([pair[end] for pair in pairs], "an edge") for end in (0, 1))
-        found = self._find(source, target)
+        source, target = (self._topology.labels.locate([pair[end] for pair in pairs], "an edge") for end in (0, 1))
+        found = self._topology.find(source, target)
         if (found < 0).any():
             missing = pairs[int(found.argmin())]
             raise InputError(f"the graph has no edge {missing[0]!r} -> {missing[1]!r}; check its direction")
@@ -161,35 +151,7 @@ class Graph:
     def __deepcopy__(self, memo: dict[int, Any]) -> Graph:
         return self
 
-    def _describe(self, edge: int | np.integer) -> str:
-        return f"{self.labels[self._source[edge]]!r} -> {self.labels[self._target[edge]]!r}"
 
-    @cached_property
-    def _sorted_keys(self) -> tuple[np.ndarray, np.ndarray]:
-        keys = self._source * self.num_nodes + self._target
-        order = np.argsort(keys, kind="stable")
-        return keys[order], order
-
-    def _find(self, source: np.ndarray, target: np.ndarray) -> np.ndarray:
-        """The edge between each pair of positions, or -1."""
-        keys, order = (np.append(array, -1) for array in self._sorted_keys)
-        wanted = source * self.num_nodes + target
-        place = np.searchsorted(keys[:-1], wanted)
-        return np.where(keys[place] == wanted, order[place], -1)
-
-    @cached_property
-    def _reverse(self) -> np.ndarray:
-        """For each edge, the edge that points back, or -1."""
-        return self._find(self._target, self._source)
-
-    @cached_property
-    def _girth(self) -> float:
-        """The length of the shortest cycle, whichever way its edges point; infinite for a forest."""
-        import networkx as nx
-
-        shape = nx.Graph(zip(self._source.tolist(), self._target.tolist(), strict=True))
-        return nx.girth(nx.k_core(shape, 2))
-
-    @cached_property
-    def _wiring(self) -> Wiring:
-        return wire(self._source, self._target, self.num_nodes)
+def topology_of(graph: Graph) -> Topology:
+    """The arrays behind a graph, for the rest of the package."""
+    return graph._topology  # noqa: SLF001

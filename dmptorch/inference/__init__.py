@@ -1,1 +1,1 @@
-"""Likelihoods and posteriors of cascades, for fixed couplings."""
+"""Likelihoods and posteriors of cascades under fixed dynamics. Nothing here knows a model class or a rank."""

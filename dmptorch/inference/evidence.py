@@ -1,31 +1,114 @@
-"""What inference says about the hazards."""
+"""What was seen, as a weight on each time at which each node may have activated."""
 
 from __future__ import annotations
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
+from functools import cached_property
 
 import numpy as np
 
-from dmptorch.kernels.ledger import Scoring
+from dmptorch.data.dataset import Dataset
+from dmptorch.data.events import Events
+from dmptorch.data.observations.base import Observation
+from dmptorch.data.sources import Sources
+from dmptorch.data.summary import Summary
+from dmptorch.inference.dynamics import Structure
+
+_SPARE_STARTS = 0.03
+"""Unseen starts that the prior expects in a cascade's lead. Fewer would be truer, but magnify the bias of loops."""
 
 
-def flat_size(scoring: Scoring) -> int:
-    return int(scoring.row[-1]) + len(scoring.row) if len(scoring.row) else 0
-
-
-@dataclass(frozen=True)
+@dataclass(frozen=True, eq=False)
 class Evidence:
-    """Sums over cascades. Those of disjoint receivers, or of disjoint cascades, add.
+    """Some cascades, with the prior on the sources that were not seen.
 
-    The information about the parameters' logits is `products + diag(extra)`, where `products` is never negative.
+    Where cascades may have begun before their time 0, inference runs on a clock that starts `lead` steps earlier.
+    Then no node is a source. Each starts by itself with the chance `onset` in each of the steps `1..lead`, in which
+    the background does not strike.
+
+    Attributes:
+        whole: the data set that says which nodes have unknown times. It holds these cascades, and perhaps more.
     """
 
-    value: float  # the log-likelihood
-    counts: np.ndarray  # [cells, 2], expected successes and trials; for rates, the trials are time
-    products: np.ndarray  # as in `Ledger`
-    extra: np.ndarray  # [cells], before the chain rule from each cell's logit
-    unsettled: float = 0.0  # cascades in packs whose messages still moved
-    uncaused: float = 0.0  # activations that nothing in the model can explain
+    data: Dataset
+    sources: Sources
+    whole: Summary
 
-    def __add__(self, other: Evidence) -> Evidence:
-        return Evidence(*(a + b for a, b in zip(vars(self).values(), vars(other).values(), strict=True)))
+    def __len__(self) -> int:
+        return len(self.data)
+
+    def take(self, cascades: np.ndarray) -> Evidence:
+        return replace(self, data=self.data.with_events(self.data.events.take(cascades)))
+
+    @property
+    def lead(self) -> int:
+        return self.sources.lead + 1 if self.sources.lead else 0
+
+    @property
+    def onset(self) -> float:
+        return _SPARE_STARTS / (len(self.data.hidden) * self.sources.lead) if self.lead else 0.0
+
+    @cached_property
+    def observation(self) -> Observation:
+        return self.data.observation
+
+    @cached_property
+    def source_chance(self) -> np.ndarray:
+        """`[N]`, the chance of being a source where that was not seen."""
+        return self.sources.by_node(self.data.visible) * (not self.lead)
+
+    @cached_property
+    def records(self) -> Dataset:
+        """The cascades on the clock of inference."""
+        if not self.lead:
+            return self.data
+        events = self.data.events
+        first = np.where(events.says_nothing, 0, events.first + self.lead)
+        later = events._replace(first=first, last=events.last + self.lead, end=events.end + self.lead)
+        return replace(self.data.with_events(later), horizon=self.data.horizon + self.lead)
+
+    @cached_property
+    def ends(self) -> np.ndarray:
+        """`[M]`, the true time that stands for "not active yet" in each cascade."""
+        return self.observation.true_end(self.records.events.end)
+
+    @cached_property
+    def known(self) -> np.ndarray:
+        """`[N]`, the nodes whose time is known in every cascade."""
+        return self.data.visible & (self.whole.widest == 0) & (not self.observation.errs)
+
+    @cached_property
+    def num_times(self) -> np.ndarray:
+        """`[N]`, the most times that a cascade allows each node."""
+        any_time = ~self.data.visible | self.observation.errs
+        widest = self.whole.widest.astype(np.int64)
+        return np.where(any_time, self.data.horizon, widest) + self.lead * ~self.known + 1
+
+    def true_events(self, records: Events) -> Events:
+        """The same events, with the true times that each allows."""
+        if not self.observation.errs:
+            return records
+        first, last = self.observation.true_range(records.first, records.last, records.event_end)
+        return records._replace(first=first, last=last, end=self.observation.true_end(records.end))
+
+    def weights(
+        self, node: np.ndarray | int, time: np.ndarray, first: np.ndarray, last: np.ndarray, end: np.ndarray
+    ) -> np.ndarray:
+        """The chance of a node's record `first..last` if it activated at `time`, times the prior on its start.
+
+        That prior is its `source_chance` at time 0, and one minus that later. A start that was seen has the weight 1,
+        so a likelihood is conditional on it. The arguments broadcast.
+        """
+        earliest, latest = self.observation.true_range(first, last, end)
+        chance = np.where(latest == 0, 1.0, (earliest == 0) * self.source_chance[node])
+        return self.observation.likelihood(time, first, last, end) * np.where(time == 0, chance, 1 - chance)
+
+
+def settle_lead(sources: Sources, structure: Structure) -> tuple[Sources, list[str]]:
+    """The sources that such dynamics allow, and a note on how an unknown start is then treated."""
+    if not sources.lead:
+        return sources, []
+    note = f"a hidden node may have begun a cascade up to {sources.lead} steps before its first event"
+    if structure.possible.shape[1] == 1:
+        return sources, [note]
+    return sources._replace(lead=0), [f"{note}, but couplings that vary in time need all sources to be at time 0"]

@@ -8,8 +8,7 @@ import numpy as np
 from scipy import sparse
 from scipy.sparse import csgraph
 
-from dmptorch.data.cascades import Cascades
-from dmptorch.data.graph import Graph
+from dmptorch.data.topology import Topology
 
 
 class Groups(NamedTuple):
@@ -26,34 +25,28 @@ class Groups(NamedTuple):
     def size(self) -> int:
         return int(self.group.max()) + 1
 
-    def members(self) -> list[np.ndarray]:
-        """The nodes of each group."""
-        order = np.argsort(self.group, kind="stable")
-        return np.split(order, np.searchsorted(self.group[order], np.arange(self.size)))[1:]
+    def nodes_of(self, numbers: list[int] | np.ndarray) -> np.ndarray:
+        """`[N]`, the mask of the nodes in some groups."""
+        return np.isin(self.group, numbers)
 
 
-def known_nodes(cascades: Cascades) -> np.ndarray:
-    events, known = cascades._events, cascades._visible & (cascades.noise is None)
-    if not cascades._is_exact:
-        known[events.node[events.first < events.last]] = False
-    return ~cascades._team.any(~known)
-
-
-def find_groups(graph: Graph, known: np.ndarray) -> Groups:
-    source, target = (ends[~known[graph._source]] for ends in (graph._source, graph._target))
-    links = sparse.csr_array((np.ones(len(source)), (source, target)), (graph.num_nodes,) * 2)
+def find_groups(topology: Topology, known: np.ndarray) -> Groups:
+    nodes = topology.num_nodes
+    uncertain = ~known[topology.source]
+    source, target = topology.source[uncertain], topology.target[uncertain]
     unsettled = ~known
     unsettled[target] = True
-    group = np.full(graph.num_nodes, -1)
+    links = sparse.csr_array((np.ones(len(source)), (source, target)), (nodes, nodes))
     component = csgraph.connected_components(links, directed=False)[1]
+    group = np.full(nodes, -1)
     group[unsettled] = np.unique(component[unsettled], return_inverse=True)[1]
     return Groups(known, group)
 
 
-def loops(graph: Graph, groups: Groups) -> np.ndarray:
+def loop_density(topology: Topology, groups: Groups) -> np.ndarray:
     """For each group, its independent loops for each uncertain node; 0 for a tree."""
-    source, target = graph._source, graph._target
-    twice = (graph._reverse >= 0) & ~groups.known[target] & (source > target)
+    source, target = topology.source, topology.target
+    twice = (topology.reverse >= 0) & ~groups.known[target] & (source > target)
     pairs = np.bincount(groups.group[source[~groups.known[source] & ~twice]], minlength=groups.size)
     nodes = np.bincount(groups.group[~groups.settled], minlength=groups.size)
     return (pairs - nodes + 1) / np.bincount(groups.group[~groups.known], minlength=groups.size)

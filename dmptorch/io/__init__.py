@@ -1,1 +1,1 @@
-"""Reading and writing files."""
+"""Every reader and writer, with the cells, columns, dates and clocks of tables."""

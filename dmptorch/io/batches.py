@@ -13,10 +13,10 @@ import pyarrow.compute as pc
 import pyarrow.csv as pv
 import pyarrow.parquet as pq
 
-from dmptorch.data.columns import Columns, by_number, column_notes, long_columns
 from dmptorch.data.errors import InputError
 from dmptorch.io import tables, text
 from dmptorch.io.atomic import PathLike
+from dmptorch.io.columns import Columns, by_number, column_notes, long_columns
 
 HEAD = 2**20  # bytes that are read to find the header
 

@@ -8,9 +8,9 @@ from collections.abc import Iterator
 import numpy as np
 import pandas as pd
 
-from dmptorch.data.cells import numbers
 from dmptorch.data.errors import InputError
 from dmptorch.io.atomic import PathLike
+from dmptorch.io.cells import numbers
 from dmptorch.io.tables import COMMENT
 
 _TIME = r"[-+]?(?:\d+\.?\d*|\.\d+)(?:[eE][-+]?\d+)?"

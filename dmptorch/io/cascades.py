@@ -12,17 +12,17 @@ import numpy as np
 import pandas as pd
 import pyarrow as pa
 
-from dmptorch.data.cascades import Cascades
-from dmptorch.data.cells import refuse
-from dmptorch.data.clocks import Survey
-from dmptorch.data.columns import by_number, long_columns, long_table, role, wide_rows
-from dmptorch.data.dates import moments
+from dmptorch.data.cascades import Cascades, as_cascades
 from dmptorch.data.errors import InputError, choice, whole
-from dmptorch.data.frames import Options, from_records
 from dmptorch.data.labels import Labels
-from dmptorch.data.records import Records, records
 from dmptorch.io import batches, cascade_lines, tables, text
 from dmptorch.io.atomic import PathLike
+from dmptorch.io.cells import refuse
+from dmptorch.io.clocks import Survey
+from dmptorch.io.columns import by_number, long_columns, long_table, role, wide_rows
+from dmptorch.io.dates import moments
+from dmptorch.io.frames import Options, from_records
+from dmptorch.io.records import Records, records
 
 LAYOUTS = ("long", "wide", "netinf", "lines")
 MAX_ROWS = 200_000_000
@@ -67,7 +67,7 @@ def read_cascades(
     if not len(seen.names):
         raise _no_rows(path)
     pa.default_memory_pool().release_unused()
-    return from_records(seen, options, notes)
+    return as_cascades(*from_records(seen, options, notes))
 
 
 def read_chunks(path: PathLike, horizon: float, rows: int = 1_000_000, **options: Any) -> Iterator[Cascades]:
@@ -100,7 +100,8 @@ def read_chunks(path: PathLike, horizon: float, rows: int = 1_000_000, **options
     del names, lines
     clock, labels = asked.clock(survey), Labels(nodes if asked.nodes is None else asked.nodes)
     for table in _parts(source, rows):
-        yield from_records(records(table, source.place, asked.date_order), asked, source.notes, clock, labels)
+        seen = records(table, source.place, asked.date_order)
+        yield as_cascades(*from_records(seen, asked, source.notes, clock, labels))
 
 
 def _parts(source: batches.Source, rows: int) -> Iterator[pd.DataFrame]:

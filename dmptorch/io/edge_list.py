@@ -8,10 +8,10 @@ from collections.abc import Sequence
 import numpy as np
 import pandas as pd
 
-from dmptorch.data.cells import key
 from dmptorch.data.errors import InputError, some
 from dmptorch.io.adjacency import is_number
 from dmptorch.io.atomic import PathLike
+from dmptorch.io.cells import key
 from dmptorch.io.listing import Listing, count, is_count
 from dmptorch.io.tables import TITLE_ROWS
 

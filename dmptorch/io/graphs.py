@@ -8,12 +8,12 @@ from collections.abc import Sequence
 import numpy as np
 import pandas as pd
 
-from dmptorch.data.cells import key, numbers, refuse
 from dmptorch.data.errors import InputError, choice, some
 from dmptorch.data.graph import Graph
 from dmptorch.io import gml
 from dmptorch.io.adjacency import read_adjacency
 from dmptorch.io.atomic import PathLike
+from dmptorch.io.cells import key, numbers, refuse
 from dmptorch.io.edge_list import read_edge_list
 from dmptorch.io.graphml import read_graphml
 from dmptorch.io.listing import Listing

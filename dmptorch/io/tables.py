@@ -14,9 +14,9 @@ from typing import Any
 import pandas as pd
 import pyarrow as pa
 
-from dmptorch.data.cells import key
 from dmptorch.data.errors import InputError, some
 from dmptorch.io.atomic import PathLike, replacing
+from dmptorch.io.cells import key
 from dmptorch.io.sheets import read_workbook, spell, write_workbook
 from dmptorch.io.text import decode
 

@@ -1,1 +1,1 @@
-"""Numerical cores: PyG scatter ops, and fused CPU kernels with their autograd wrappers."""
+"""Numba accelerators, on raw arrays. `inference` holds the plain torch code that they must equal."""

@@ -6,6 +6,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
+from dmptorch.kernels.boundary import count_boundary, weigh_factors
 from dmptorch.kernels.jit import helper, inlined, kernel
 from dmptorch.kernels.lanes import (
     WIDE,
@@ -22,13 +23,13 @@ from dmptorch.kernels.lanes import (
     splat,
     total,
 )
-from dmptorch.kernels.ledger import Ledger, enter, take_pen
 from dmptorch.kernels.messages import TINY
-from dmptorch.kernels.misses import absorb, enter_misses
-from dmptorch.kernels.propagation import draw
+from dmptorch.kernels.propagation import Hazards, draw
 from dmptorch.kernels.random import stream
 from dmptorch.kernels.region import LEAK, Memory, Packs, Region, add_outside, build
-from dmptorch.kernels.sampling import Law
+from dmptorch.kernels.sums import Sums, add_counts, point_to
+
+_NORMALISED_EVERY = 8  # neighbours, each of which the leak keeps above 1e-20
 
 
 class Chain(NamedTuple):
@@ -40,9 +41,9 @@ class Chain(NamedTuple):
     onset: float
     time: Pointer  # [local node]
     weight: Pointer  # [T + 2], of the node in hand
-    outside: Pointer  # [local node], the background's successes
-    tries: Pointer  # [local node, ages], of each of its misses
-    counts: Pointer  # [port, ages, 2]
+    outside: Pointer  # [local node, 2], the background's successes over its chance, and its trials
+    tries: Pointer  # [local node, ages], of each of its boundary edges
+    counts: Pointer  # [port, ages, 2], likewise
 
 
 @inlined
@@ -57,12 +58,13 @@ def _hazard(chain: Chain, edge: int, ages: int, age: Vec) -> Vec:
 @inlined
 def _escape(chain: Chain, i: int, without: int, ages: int) -> Vec:
     """The chance that nothing but the port `without` strikes a node at its own time; 0 if it needs no cause."""
-    region, time = chain.region, chain.time[i]
+    region = chain.region
+    time = chain.time[i]
     escape = (time > 0.0) * (time < region.horizon)
     if chain.lead:
         escape *= 1.0 - chain.onset * (time <= chain.lead)
     if chain.has_background:
-        escape *= 1.0 - chain.background[region.node[i]]
+        escape *= 1.0 - chain.background[region.node[i]] * (time > chain.lead)
     for port in range(region.ptr[i], region.ptr[i + 1]):
         if port != without:
             escape *= 1.0 - _hazard(chain, region.edge[port], ages, time - chain.time[region.other[port]])
@@ -72,7 +74,8 @@ def _escape(chain: Chain, i: int, without: int, ages: int) -> Vec:
 @inlined
 def _condition(chain: Chain, i: int, ages: int) -> None:
     """Leave in `weight` the chance of each time of a node, given all the others."""
-    region, weight, horizon = chain.region, chain.weight, chain.region.horizon
+    region, weight = chain.region, chain.weight
+    horizon = region.horizon
     factor = skip(region.factor, i * (2 * horizon + 2))
     fill(weight, 1, horizon, 1.0)
     for port in range(region.ptr[i], region.ptr[i + 1]):
@@ -83,8 +86,10 @@ def _condition(chain: Chain, i: int, ages: int) -> None:
     survival = splat(1.0, weight)
     for t in range(1, horizon):
         escape = weight[t]
-        weight[t], survival = survival * (factor[2 * t + 1] + factor[2 * t] * (1.0 - escape)), survival * escape
-    weight[0], weight[horizon] = factor[1], survival * factor[2 * horizon + 1]
+        weight[t] = survival * (factor[2 * t + 1] + factor[2 * t] * (1.0 - escape))
+        survival *= escape
+    weight[0] = factor[1]
+    weight[horizon] = survival * factor[2 * horizon + 1]
     for port in range(region.ptr[i], region.ptr[i + 1]):
         j, there = region.other[port], region.twin[port]
         if region.heavy[i] and port > region.ptr[i]:
@@ -95,37 +100,46 @@ def _condition(chain: Chain, i: int, ages: int) -> None:
                 weight[t] = weight[t] / norm * region.share[i * (horizon + 1) + t]
         if region.edge[there] < 0:
             continue
-        escape, age, survival = _escape(chain, j, there, ages), chain.time[j] - horizon, splat(1.0, weight)
-        alone, norm = 1.0 - escape + LEAK, splat(TINY, weight)
+        escape = _escape(chain, j, there, ages)
+        alone = 1.0 - escape + LEAK  # the chance of the neighbour's activation without this node
+        age = chain.time[j] - horizon
+        survival = splat(1.0, weight)
+        norm = splat(TINY, weight)
         for t in range(horizon, -1, -1):
             chance = _hazard(chain, region.edge[there], ages, age)
             weight[t] = weight[t] * survival * (alone + escape * chance)
-            survival, age, norm = survival - survival * chance, age + 1.0, norm + weight[t]
-        if (port - region.ptr[i]) % 8 == 7:
+            survival -= survival * chance
+            age += 1.0
+            norm += weight[t]
+        if (port - region.ptr[i] + 1) % _NORMALISED_EVERY == 0:
             for t in range(horizon + 1):
                 weight[t] = weight[t] / norm
 
 
 @inlined
 def _tally(chain: Chain, i: int, ages: int) -> None:
-    """Add the expected successes and the trials of the edges into a node and of its misses, given all times."""
-    region, time = chain.region, chain.time[i]
+    """Add the expected successes and the trials of the edges into a node and of its boundary, given all times."""
+    region = chain.region
+    time = chain.time[i]
+    latest = smaller(time, region.horizon - 1)
     share = (time > 0.0) * (time < region.horizon) / (1.0 - _escape(chain, i, -1, ages) + LEAK)
-    chain.outside[2 * i], latest = chain.outside[2 * i] + share, smaller(time, region.horizon - 1)
-    chain.outside[2 * i + 1] = chain.outside[2 * i + 1] + (latest - (region.horizon - 1))
-    tries, left = skip(chain.tries, i * ages), region.horizon - 1 - latest
+    if chain.has_background:
+        chain.outside[2 * i] = chain.outside[2 * i] + share * (time > chain.lead)
+        chain.outside[2 * i + 1] = chain.outside[2 * i + 1] + (larger(latest, chain.lead) - (region.horizon - 1))
+    tries = skip(chain.tries, i * ages)
+    left = region.horizon - 1 - latest
     for age in range(1, ages):
         tries[age - 1] = tries[age - 1] + (age <= left)
     tries[ages - 1] = tries[ages - 1] + larger(left - (ages - 1), 0.0)
     for port in range(region.ptr[i], region.ptr[i + 1]):
-        sent, counts = chain.time[region.other[port]], skip(chain.counts, 2 * port * ages)
+        sent = chain.time[region.other[port]]
+        counts = skip(chain.counts, 2 * port * ages)
         for age in range(1, ages):
-            counts[0], counts[1] = counts[0] + share * (time - sent == age), counts[1] + (age <= latest - sent)
+            counts[0] = counts[0] + share * (time - sent == age)
+            counts[1] = counts[1] + (age <= latest - sent)
             counts = skip(counts, 2)
-        counts[0], counts[1] = (
-            counts[0] + share * (ages <= time - sent),
-            counts[1] + larger(latest - sent - (ages - 1), 0.0),
-        )
+        counts[0] = counts[0] + share * (ages <= time - sent)
+        counts[1] = counts[1] + larger(latest - sent - (ages - 1), 0.0)
 
 
 @inlined
@@ -149,56 +163,62 @@ def _sweep(chain: Chain, state: Any, ages: int) -> Any:
 def sample(
     packs: Packs,
     share: tuple[int, int],
-    law: Law,
-    escape: np.ndarray,
+    hazards: Hazards,
+    weights: np.ndarray,
     memory: Memory,
-    ledger: Ledger,
+    sums: Sums,
+    sweeps: int,
     ptr: np.ndarray,
     chains: np.ndarray,
     key: Any,
-    sweeps: int,
 ) -> None:
-    """Move the `chains` of a run of packs on by some sweeps, and enter their mean counts."""
-    pen, ages = take_pen(ledger), law.hazard.shape[2]
+    """Move the `chains` of a run of packs on by some sweeps, and add their mean counts to `sums`."""
+    pointers = point_to(sums)
+    ages = hazards.chance.shape[2]
+    background = hazards.background
     for pack in range(share[0], share[1]):
         region = build(packs, pack, memory, False)
-        add_outside(region, packs, law.background)
-        absorb(region, escape)
-        time, hazard = skip(region.free, region.horizon + 2), skip(address(law.hazard), ages)
-        outside, tries = skip(time, region.nodes), skip(time, 3 * region.nodes)
-        counts = skip(tries, region.nodes * ages)
+        add_outside(region, packs, background)
+        weigh_factors(region, hazards.log_escape)
+        time = skip(region.free, region.horizon + 2)
+        outside = skip(time, region.nodes)
+        tries = skip(outside, 2 * region.nodes)
         chain = Chain(
-            region,
-            hazard,
-            address(law.background),
-            len(law.background) > 0,
-            packs.lead,
-            packs.onset,
-            time,
-            region.free,
-            outside,
-            tries,
-            counts,
+            region=region,
+            hazard=skip(address(hazards.chance), ages),
+            background=address(background),
+            has_background=len(background) > 0,
+            lead=packs.lead,
+            onset=packs.onset,
+            time=time,
+            weight=region.free,
+            outside=outside,
+            tries=tries,
+            counts=skip(tries, region.nodes * ages),
         )
-        stored, state = skip(address(chains), ptr[pack] * WIDTH), stream(key, packs.number[pack])
-        weight = gather(skip(address(packs.weight), pack * WIDTH), 1, WIDE) / sweeps
+        stored = skip(address(chains), ptr[pack] * WIDTH)
+        state = stream(key, pack)
+        weight = gather(skip(address(weights), pack * WIDTH), 1, WIDE) / sweeps
         for item in range(region.nodes * WIDTH):
             scalars(time)[item] = stored[item]
         fill(outside, 0, (2 + ages) * region.nodes + 2 * ages * region.ptr[region.nodes], 0.0)
         for _ in range(sweeps):
             state = _sweep(chain, state, ages)
-            for t in range(ledger.beliefs.shape[1]):
+            for t in range(min(sums.marginals.shape[1], region.horizon)):
                 for i in range(region.nodes):
-                    ledger.beliefs[region.node[i], t] += total((time[i] == t) * weight)
+                    sums.marginals[region.node[i], t] += total((time[i] == t) * weight)
         for item in range(region.nodes * WIDTH):
             stored[item] = scalars(time)[item]
         for item in range(region.ptr[region.nodes] * ages):
             if region.edge[item // ages] >= 0:
                 cell = region.edge[item // ages] * ages + item % ages
-                enter(pen, cell, counts[2 * item] * hazard[cell], counts[2 * item + 1], weight)
+                successes = chain.counts[2 * item] * chain.hazard[cell]
+                add_counts(pointers, cell, successes, chain.counts[2 * item + 1] - successes, weight)
         for i in range(region.nodes):
-            enter_misses(region, i, pen, skip(tries, i * ages), ages, weight)
+            count_boundary(region, i, pointers, skip(tries, i * ages), ages, weight)
         for i in range(region.nodes * chain.has_background):
-            if packs.receiver[region.node[i]]:
-                cell, chance = len(ledger.counts) - len(law.background) + region.node[i], law.background[region.node[i]]
-                enter(pen, cell, outside[2 * i] * chance, outside[2 * i + 1], weight)
+            node = region.node[i]
+            if packs.receiver[node]:
+                successes = outside[2 * i] * background[node]
+                cell = len(sums.counts) - len(background) + node
+                add_counts(pointers, cell, successes, outside[2 * i + 1] - successes, weight)

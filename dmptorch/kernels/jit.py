@@ -7,8 +7,6 @@ import os
 from collections import deque
 from collections.abc import Callable, Iterable, Iterator
 from concurrent.futures import Future, ThreadPoolExecutor
-from contextlib import contextmanager
-from contextvars import ContextVar
 from functools import cache
 from typing import Any, TypeVar
 
@@ -19,9 +17,8 @@ import torch
 Task = TypeVar("Task")
 Answer = TypeVar("Answer")
 
-_MAX_SHARES = 16
-_OMP_PAUSE_SOFT = 1
-_kernel_threads = ContextVar("kernel_threads", default=0)
+_MAX_SHARES = 16  # each has sums of its own to add up, so more would cost more than they balance
+_OMP_PAUSE_SOFT = 1  # from omp.h
 _OPTIONS = {"nogil": True, "error_model": "numpy", "no_cfunc_wrapper": True}
 
 
@@ -51,7 +48,7 @@ def _for_any_constant(dispatcher: Any) -> Any:
 
 
 def shares(count: int, cost_each: float, smallest: float = 20_000) -> list[tuple[int, int]]:
-    """Cut `0..count` into runs that each cost at least `smallest`.
+    """Cut `0..count` into runs that each cost at least `smallest`, which repays handing one to a thread.
 
     The cuts ignore the number of threads, so sums over the runs are the same on any machine.
     """
@@ -85,26 +82,13 @@ def _rest_torch_threads() -> None:
         pause(_OMP_PAUSE_SOFT)
 
 
-@contextmanager
-def torch_on_one_thread() -> Iterator[None]:
-    """Leave the threads to the kernels. Torch's rounding depends on their number, and sampling would magnify that."""
-    threads = torch.get_num_threads()
-    token = _kernel_threads.set(_kernel_threads.get() or threads)
-    torch.set_num_threads(1)
-    try:
-        yield
-    finally:
-        torch.set_num_threads(threads)
-        _kernel_threads.reset(token)
-
-
 def in_threads(work: Callable[[Task], Answer], tasks: Iterable[Task]) -> Iterator[Answer]:
     """`map`, on as many threads as torch uses, holding only a few answers at a time.
 
     Numba's own `parallel=True` would reset torch's thread count and break forked DataLoader workers.
     """
     tasks = list(tasks)
-    threads = (_kernel_threads.get() or torch.get_num_threads()) if len(tasks) > 1 else 1
+    threads = torch.get_num_threads() if len(tasks) > 1 else 1
     return map(work, tasks) if threads == 1 else _in_pool(work, tasks, threads)
 
 

@@ -12,20 +12,23 @@ from __future__ import annotations
 
 from typing import NamedTuple
 
+from dmptorch.kernels.boundary import weigh
 from dmptorch.kernels.jit import helper, inlined
 from dmptorch.kernels.lanes import Pointer, Vec, fill, larger, log, skip, splat, total
-from dmptorch.kernels.misses import weigh
-from dmptorch.kernels.region import Region
+from dmptorch.kernels.region import LEAK, Region
 
-TINY = 1e-280
-_FLOOR = 1e-40  # under every message, so that a contradiction in an early sweep does not erase it
-_DAMPED_FROM = 10  # sweeps
+TINY = 1e-280  # added to a normaliser, so that it can divide
+FLOOR = 1e-40  # under every message, so that a contradiction in an early sweep does not erase it
+_NORMALISED_EVERY = 4  # messages in a product, which the floor keeps above 1e-160
+_DAMPED_FROM = 10  # sweeps; messages that still move by then mostly oscillate
+_DAMPING = 0.3  # the share of the old message that is then kept
 
 
 class Field(NamedTuple):
     """The messages on a region, and scratch."""
 
     region: Region
+    strict: bool  # whether a message's change is relative to each entry, and not to their sum
     size: int  # of a pair of functions
     rows: int
     ages: int
@@ -35,17 +38,19 @@ class Field(NamedTuple):
     work: Pointer  # [size]
     young: Pointer  # [T + 1], the sender's mass by its time, while its hazard still depends on its age
     onward: Pointer  # [2, T + 1, ages]
-    counts: Pointer  # [rows * ages, 2], one edge's successes and trials
+    counts: Pointer  # [rows * ages, 2], one edge's successes and failures
 
 
 def vectors_needed(nodes: int, ports: int, degree: int, horizon: int, rows: int, ages: int) -> int:
+    """Room for a region with its `Field`, or with the chain of `gibbs`."""
     size = 2 * horizon + 2
-    each_node, each_port = size + size // 2 + 3 + ages, max(size, 2 * ages)
+    each_node = size + size // 2 + 3 + ages
+    each_port = max(size, 2 * ages)
     return nodes * each_node + ports * each_port + (degree + 3 + ages) * size + 2 * rows * ages + 2
 
 
 @helper
-def lay_out(region: Region, hazard: Pointer, rows: int, ages: int) -> Field:
+def lay_out(region: Region, hazard: Pointer, rows: int, ages: int, strict: bool) -> Field:
     size = 2 * region.horizon + 2
     young = skip(region.free, size)
     onward = skip(young, size)
@@ -53,7 +58,7 @@ def lay_out(region: Region, hazard: Pointer, rows: int, ages: int) -> Field:
     message = skip(counts, 2 * rows * ages)
     cavity = skip(message, region.ptr[region.nodes] * size)
     return Field(
-        region, size, rows, ages, skip(hazard, rows * ages), message, cavity, region.free, young, onward, counts
+        region, strict, size, rows, ages, skip(hazard, rows * ages), message, cavity, region.free, young, onward, counts
     )
 
 
@@ -85,16 +90,20 @@ def cavities(field: Field, i: int, whole: bool) -> Vec:
 
     With `whole`, `cavity[degree]` is the product of all, and the logarithm of its constant is returned.
     """
-    region, size, out = field.region, field.size, field.cavity
-    degree, incoming = region.ptr[i + 1] - region.ptr[i], skip(field.message, region.ptr[i] * size)
-    constant, heavy, share = splat(0.0, out), region.heavy[i], skip(region.share, i * (size // 2))
+    region, size = field.region, field.size
+    out = field.cavity
+    degree = region.ptr[i + 1] - region.ptr[i]
+    incoming = skip(field.message, region.ptr[i] * size)
+    heavy = region.heavy[i]
+    share = skip(region.share, i * (size // 2))
+    constant = splat(0.0, out)
     scale(out, skip(region.factor, i * size), splat(1.0, out), size)
     for j in range(degree - 1 + whole):
         prefix = skip(out, (j + 1) * size)
         multiply(prefix, skip(out, j * size), skip(incoming, j * size), size)
         if heavy and j < degree - 1:
             weigh(prefix, prefix, share, size)
-        if heavy or j % 4 == 3:
+        if heavy or (j + 1) % _NORMALISED_EVERY == 0:
             norm = _normalise(prefix, size)
             if whole:
                 constant += log(norm)
@@ -107,7 +116,7 @@ def cavities(field: Field, i: int, whole: bool) -> Vec:
         if j:
             multiply(field.work, suffix, skip(incoming, j * size), size)
             suffix = field.work
-            if heavy or (degree - j) % 4 == 0:
+            if heavy or (degree - j) % _NORMALISED_EVERY == 0:
                 _normalise(suffix, size)
     return constant
 
@@ -115,12 +124,14 @@ def cavities(field: Field, i: int, whole: bool) -> Vec:
 @inlined
 def fill_onward(field: Field, cavity: Pointer, edge: int, ages: int, table: Pointer) -> None:
     """`table[t, a]`: the receiver's weight, if it is inactive before `t` and the sender then has age `a + 1`."""
-    horizon, hazard = field.region.horizon, skip(field.hazard, edge * field.rows * ages)
+    horizon = field.region.horizon
+    hazard = skip(field.hazard, edge * field.rows * ages)
     steady = cavity[2 * horizon + 1]
     for age in range(ages):
         table[horizon * ages + age] = steady
     for t in range(horizon - 1, 0, -1):
-        h, b, c = skip(hazard, (min(t, field.rows) - 1) * ages), cavity[2 * t], cavity[2 * t + 1]
+        h = skip(hazard, (min(t, field.rows) - 1) * ages)
+        b, c = cavity[2 * t], cavity[2 * t + 1]
         for age in range(ages - 1):
             table[t * ages + age] = c + b * h[age] + (1.0 - h[age]) * table[(t + 1) * ages + age + 1]
         steady = c + b * h[ages - 1] + (1.0 - h[ages - 1]) * steady
@@ -131,17 +142,17 @@ def fill_onward(field: Field, cavity: Pointer, edge: int, ages: int, table: Poin
 def _send(field: Field, cavity: Pointer, port: int, ages: int, kept: float) -> Vec:
     """Update the message out through `port`, keeping a share of the old one. Returns the squared relative change."""
     region, size, new, young = field.region, field.size, field.work, field.young
-    horizon, there = region.horizon, region.twin[port]
-    hazard, allowed = (
-        skip(field.hazard, region.edge[there] * field.rows * ages),
-        skip(region.factor, region.other[port] * size),
-    )
+    horizon = region.horizon
+    there = region.twin[port]
+    hazard = skip(field.hazard, region.edge[there] * field.rows * ages)
+    allowed = skip(region.factor, region.other[port] * size)
     fill_onward(field, cavity, region.edge[port], ages, field.onward)
     pool = caused = splat(0.0, new)
     new[0], new[1] = (cavity[1] + field.onward[ages]) * (allowed[1] > 0.0), pool
     norm = new[0] + TINY
     for t in range(1, horizon + 1):
-        h, arriving = skip(hazard, (min(t, field.rows) - 1) * ages), cavity[2 * t - 1]
+        h = skip(hazard, (min(t, field.rows) - 1) * ages)
+        arriving = cavity[2 * t - 1]
         v = cavity[2 * t + 1] + field.onward[(t + 1) * ages] if t < horizon else cavity[2 * t + 1]
         d = splat(0.0, new)
         for age in range(ages - 1):
@@ -153,56 +164,74 @@ def _send(field: Field, cavity: Pointer, port: int, ages: int, kept: float) -> V
         pool *= 1.0 - h[ages - 1]
         mask = allowed[2 * t + 1] > 0.0
         new[2 * t], new[2 * t + 1] = (v + pool) * mask, d * mask
-        norm, caused = norm + new[2 * t], caused + new[2 * t + 1]
-    old, norm = skip(field.message, there * size), norm + caused
-    share, by_cause = (1.0 - kept) / norm, norm / (caused + _FLOOR * norm)
+        norm += new[2 * t]
+        caused += new[2 * t + 1]
+    norm += caused
+    old = skip(field.message, there * size)
+    share = (1.0 - kept) / norm
     first = second = splat(0.0, new)
+    if field.strict:
+        for t in range(size):
+            entry = new[t] * share + kept * old[t] + (0.0 if t % 2 else FLOOR)
+            change = (entry - old[t]) / (entry + old[t] + LEAK * FLOOR)
+            first = larger(change * change, first)
+            old[t] = entry
+        return first
+    by_cause = norm / (caused + FLOOR * norm)
     for t in range(0, size, 2):
-        v, d = new[t] * share + (kept * old[t] + _FLOOR), new[t + 1] * share + kept * old[t + 1]
+        v, d = new[t] * share + (kept * old[t] + FLOOR), new[t + 1] * share + kept * old[t + 1]
         first, second = first + (v - old[t]) * (v - old[t]), second + (d - old[t + 1]) * (d - old[t + 1])
         old[t], old[t + 1] = v, d
     return first + second * by_cause * by_cause
 
 
 @helper
-def update(field: Field, i: int, tolerance: float, kept: float, first: bool) -> None:
-    """Send a node's messages, and mark the neighbours that they move. One between known times never changes."""
+def update(field: Field, i: int, tolerance: float, kept: float, first: bool) -> Vec:
+    """Send a node's messages, and mark the neighbours that they move. Returns 1 in the lanes in which one moved.
+
+    A message between known times never changes, so only the `first` sweep sends it.
+    """
     region = field.region
     region.dirty[i] = 0
     cavities(field, i, False)
+    moved = splat(0.0, field.work)
     for port in range(region.ptr[i], region.ptr[i + 1]):
-        j, cavity = region.other[port], skip(field.cavity, (port - region.ptr[i]) * field.size)
+        j = region.other[port]
         if not (first or region.uncertain[i] or region.uncertain[j]):
             continue
+        cavity = skip(field.cavity, (port - region.ptr[i]) * field.size)
         if field.ages == 1:
             change = _send(field, cavity, port, 1, kept)
         else:
             change = _send(field, cavity, port, field.ages, kept)
-        if total(tolerance * tolerance < change) > 0:
+        is_large = tolerance * tolerance < change
+        if total(is_large) > 0:
+            moved = larger(is_large, moved)
             region.dirty[i] |= kept > 0
             region.dirty[j] |= region.ptr[j + 1] - region.ptr[j] > 1
+    return moved
 
 
 @helper
-def converge(field: Field, tolerance: float, max_sweeps: int) -> bool:
-    """Sweep forwards and backwards in time until no message moves, and say whether that happened."""
+def converge(field: Field, tolerance: float, max_sweeps: int) -> Vec:
+    """Sweep forwards and backwards in time until no message moves. Returns 1 in the lanes in which one still did."""
     region = field.region
     for port in range(region.ptr[region.nodes]):
-        for t in range(0, field.size, 2):
-            fill(skip(field.message, port * field.size + t), 0, 1, 1.0 / region.horizon)
-            fill(
-                skip(field.message, port * field.size + t), 1, 2, 0.0 if region.edge[port] < 0 else 0.1 / region.horizon
-            )
+        message = skip(field.message, port * field.size)
+        for t in range(0, field.size, 2):  # any time, and a tenth of that weight on having transmitted
+            fill(message, t, t + 1, 1.0 / region.horizon)
+            fill(message, t + 1, t + 2, 0.0 if region.edge[port] < 0 else 0.1 / region.horizon)
+    moved = splat(0.0, field.work)
     for sweep in range(max_sweeps):
-        busy = False
+        moved = splat(0.0, field.work)
+        kept = _DAMPING if sweep >= _DAMPED_FROM else 0.0
         for step in range(region.nodes):
             i = region.order[region.nodes - 1 - step if sweep % 2 else step]
             if sweep == 0 or region.dirty[i]:
-                update(field, i, tolerance, 0.3 if sweep >= _DAMPED_FROM else 0.0, sweep == 0)
-                busy = True
-        if not busy:
-            return True
-    return False
+                moved = larger(update(field, i, tolerance, kept, sweep == 0), moved)
+        if total(moved) == 0:
+            break
+    return moved
 
 
 @inlined

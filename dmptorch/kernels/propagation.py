@@ -2,10 +2,11 @@
 
 from __future__ import annotations
 
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 
+from dmptorch.kernels.boundary import count_boundary, weigh_factors
 from dmptorch.kernels.jit import helper, inlined, kernel
 from dmptorch.kernels.lanes import (
     WIDE,
@@ -22,14 +23,41 @@ from dmptorch.kernels.lanes import (
     splat,
     total,
 )
-from dmptorch.kernels.ledger import Ledger, Pen, close_pack, enter, take_pen
-from dmptorch.kernels.messages import TINY, Field, cavities, converge, fill_onward, lay_out, overlap, scale, update
-from dmptorch.kernels.misses import absorb, enter_misses
+from dmptorch.kernels.messages import (
+    FLOOR,
+    TINY,
+    Field,
+    cavities,
+    converge,
+    fill_onward,
+    lay_out,
+    overlap,
+    scale,
+    update,
+)
 from dmptorch.kernels.random import stream, uniform
 from dmptorch.kernels.region import LEAK, Memory, Packs, add_outside, build
-from dmptorch.kernels.sampling import Law
+from dmptorch.kernels.sums import SumPointers, Sums, add_counts, add_products, point_to
 
-_TOLERANCE = 1e-2  # while drawing times
+_DRAWING_TOLERANCE = 1e-2  # draws only start a chain, which then corrects them
+
+VALUE, UNSETTLED, UNCAUSED, FLOORED = range(4)
+"""The rows of a cascade's outcome: its log-likelihood; 1 if its messages still moved; its activations that only the
+leak explains; and the share of its posterior that rests on the floors under messages and normalisers."""
+
+
+class Hazards(NamedTuple):
+    """A process as the kernels of inference take it."""
+
+    chance: np.ndarray  # [1 + E, R, K], after a row of zeros for the edge -1
+    log_escape: np.ndarray  # [E, R, K], log(1 - chance)
+    background: np.ndarray  # [N] or empty
+
+
+class Convergence(NamedTuple):
+    tolerance: float  # on the change of a message
+    max_sweeps: int
+    strict: bool  # as in `Field`
 
 
 @helper
@@ -39,75 +67,99 @@ def _count_tries(field: Field, sender: Pointer, unit: Vec) -> None:
     fill(field.counts, 0, field.rows * ages, 0.0)
     fill(young, 0, min(ages, field.region.horizon), 0.0)
     for t in range(1, field.region.horizon):
-        counts, arriving = skip(field.counts, (min(t, field.rows) - 1) * ages), sender[2 * t - 1] * unit
+        counts = skip(field.counts, (min(t, field.rows) - 1) * ages)
+        arriving = sender[2 * t - 1] * unit
         for age in range(min(ages, t)):
             young[age], arriving = (arriving + young[age] if age == ages - 1 else arriving), young[age]
             counts[age] = counts[age] + young[age]
 
 
+@inlined
+def _count_background(belief: Pointer, norm: Vec, chance: float, lead: int, horizon: int) -> tuple[Vec, Vec]:
+    """A node's successes and failures from outside, the latter relative to a node that never activates."""
+    struck = spared = splat(0.0, norm)
+    for t in range(horizon):
+        if t > lead:
+            struck += belief[2 * t] + belief[2 * t + 1]
+        spared += belief[2 * t + 1] * (horizon - 1 - max(t, lead))
+    successes = struck * chance / norm
+    return successes, 0.0 - spared / norm - successes
+
+
 @helper
-def _close_nodes(field: Field, packs: Packs, law: Law, ledger: Ledger, pen: Pen, weight: Vec) -> tuple[Vec, Vec]:
+def _close_nodes(
+    field: Field, packs: Packs, background: np.ndarray, sums: Sums, pointers: SumPointers, weight: Vec
+) -> tuple[Vec, Vec, Vec]:
     """Replace each message by the cavity of its receiver, over that node's normaliser.
 
-    Returns the logarithms of those, and the number of activations that only the leak explains.
+    Returns the sum of the logarithms of the normalisers, and the outcomes `UNCAUSED` and `FLOORED`.
     """
     region, size = field.region, field.size
-    value = leaked = splat(0.0, weight)
+    value = uncaused = floored = splat(0.0, weight)
     for i in range(region.nodes):
-        node, low, degree = region.node[i], region.ptr[i], region.ptr[i + 1] - region.ptr[i]
+        node = region.node[i]
+        degree = region.ptr[i + 1] - region.ptr[i]
         value += cavities(field, i, True)
-        whole, norm = skip(field.cavity, degree * size), splat(TINY, weight)
+        belief = skip(field.cavity, degree * size)
+        norm = splat(TINY, weight)
         lacking = splat(0.0, weight)
         for t in range(0, size, 2):
-            lacking, norm = lacking + whole[t], norm + whole[t + 1]
-        value, leaked = value + log(norm), leaked + smaller(lacking * LEAK / norm, 1.0) + (norm < 2 * TINY)
+            lacking += belief[t]
+            norm += belief[t + 1]
+        value += log(norm)
+        uncaused += smaller(lacking * LEAK / norm, 1.0) + (norm < 2 * TINY)
         for j in range(degree):
-            cavity, message = skip(field.cavity, j * size), skip(field.message, (low + j) * size)
+            cavity = skip(field.cavity, j * size)
+            message = skip(field.message, (region.ptr[i] + j) * size)
             scale(message, cavity, 1.0 / overlap(cavity, message, size), size)
-        if region.miss_ptr[i] < region.miss_ptr[i + 1]:
-            _count_tries(field, whole, 1.0 / norm)
-            enter_misses(region, i, pen, field.counts, field.rows * field.ages, weight)
-        for t in range(ledger.beliefs.shape[1]):
-            ledger.beliefs[node, t] += total(whole[2 * t + 1] * weight / norm)
-        if len(law.background) and packs.receiver[node]:
-            struck, spared = splat(0.0, weight), whole[1] * (region.horizon - 1)
-            for t in range(1, region.horizon):
-                struck, spared = (
-                    struck + whole[2 * t] + whole[2 * t + 1],
-                    spared + whole[2 * t + 1] * (region.horizon - 1 - t),
-                )
-            cell = len(ledger.counts) - len(law.background) + node
-            enter(pen, cell, struck * law.background[node] / norm, (0.0 - spared) / norm, weight)
-    return value, leaked
+            if field.strict:
+                for t in range(1, size, 2):
+                    floored += message[t] * FLOOR
+        if field.strict:
+            floored += TINY / norm
+        if region.boundary_ptr[i] < region.boundary_ptr[i + 1]:
+            _count_tries(field, belief, 1.0 / norm)
+            count_boundary(region, i, pointers, field.counts, field.rows * field.ages, weight)
+        for t in range(min(sums.marginals.shape[1], region.horizon)):
+            sums.marginals[node, t] += total(belief[2 * t + 1] * weight / norm)
+        if len(background) and packs.receiver[node]:
+            successes, failures = _count_background(belief, norm, background[node], packs.lead, region.horizon)
+            add_counts(pointers, len(sums.counts) - len(background) + node, successes, failures, weight)
+    return value, uncaused, floored
 
 
 @inlined
 def _count(field: Field, sender: Pointer, receiver: Pointer, edge: int, ages: int, onward: Pointer) -> None:
-    """Leave in `counts` the weights of one edge's successes and trials."""
-    hazard, young, counts = skip(field.hazard, edge * field.rows * ages), field.young, field.counts
+    """Leave in `counts` the weights of one edge's successes and failures."""
+    hazard = skip(field.hazard, edge * field.rows * ages)
+    young, counts = field.young, field.counts
     fill(counts, 0, 2 * field.rows * ages, 0.0)
     pool = splat(0.0, sender)
     for t in range(1, field.region.horizon):
-        row, arriving = (min(t, field.rows) - 1) * ages, sender[2 * t - 1]
+        row = (min(t, field.rows) - 1) * ages
+        arriving = sender[2 * t - 1]
         for age in range(ages):
-            mass, h = arriving, hazard[row + age]
+            mass = arriving
+            h = hazard[row + age]
             if age < ages - 1:
                 arriving = young[age] if age + 1 < t else splat(0.0, sender)
                 young[age] = mass * (1.0 - h)
             else:
                 mass += pool
                 pool = mass * (1.0 - h)
-            success = mass * h * (receiver[2 * t] + receiver[2 * t + 1])
-            failure = mass * (1.0 - h) * (receiver[2 * t + 1] + onward[(t + 1) * ages + min(age + 1, ages - 1)])
             cell = skip(counts, 2 * (row + age))
-            cell[0], cell[1] = cell[0] + success, cell[1] + success + failure
+            later = onward[(t + 1) * ages + min(age + 1, ages - 1)]
+            cell[0] = cell[0] + mass * h * (receiver[2 * t] + receiver[2 * t + 1])
+            cell[1] = cell[1] + mass * (1.0 - h) * (receiver[2 * t + 1] + later)
 
 
 @helper
-def _close_edges(field: Field, pen: Pen, weight: Vec) -> Vec:
-    """Enter the counts of every edge, and return the logarithms of the pairs' normalisers."""
-    region, size, ages, value = field.region, field.size, field.ages, splat(0.0, weight)
-    cells, half = field.rows * ages, size // 2 * ages
+def _close_edges(field: Field, sums: SumPointers, weight: Vec) -> Vec:
+    """Add the counts of every edge, and return the sum of the logarithms of the pairs' normalisers."""
+    region, size, ages = field.region, field.size, field.ages
+    cells = field.rows * ages
+    half = size // 2 * ages
+    value = splat(0.0, weight)
     for port in range(region.ptr[region.nodes]):
         there = region.twin[port]
         if there < port:
@@ -121,19 +173,14 @@ def _close_edges(field: Field, pen: Pen, weight: Vec) -> Vec:
             norm += (
                 two[2 * t + 1] * (one[2 * t + 1] + field.onward[later]) + one[2 * t + 1] * field.onward[half + later]
             )
-        value += log(norm)
+        value += log(norm) + 0.0 * norm  # `log` would hide an overflow
         for side in range(2):
             edge = region.edge[there if side else port]
             if edge >= 0:
                 _count(field, one if side else two, two if side else one, edge, ages, skip(field.onward, side * half))
                 for cell in range(cells):
-                    enter(
-                        pen,
-                        edge * cells + cell,
-                        field.counts[2 * cell] / norm,
-                        field.counts[2 * cell + 1] / norm,
-                        weight,
-                    )
+                    counts = skip(field.counts, 2 * cell)
+                    add_counts(sums, edge * cells + cell, counts[0] / norm, counts[1] / norm, weight)
     return value
 
 
@@ -160,56 +207,56 @@ def _decimate(field: Field, state: Any, times: np.ndarray) -> None:
         i = region.order[step]
         for port in range(region.ptr[i], region.ptr[i + 1]):
             if region.uncertain[i] and region.dirty[region.other[port]]:
-                update(field, region.other[port], _TOLERANCE, 0.0, False)
+                update(field, region.other[port], _DRAWING_TOLERANCE, 0.0, False)
         cavities(field, i, True)
-        whole, factor = (
-            skip(field.cavity, (region.ptr[i + 1] - region.ptr[i]) * field.size),
-            skip(region.factor, i * field.size),
-        )
-        for t in range(1, field.size, 2):
-            whole[t] = whole[t] + factor[t] * (TINY / LEAK)
-        state, field.young[0] = draw(skip(whole, 1), 2, region.horizon, state, field.young)
+        belief = skip(field.cavity, (region.ptr[i + 1] - region.ptr[i]) * field.size)
+        factor = skip(region.factor, i * field.size)
+        for t in range(1, field.size, 2):  # where the messages contradict each other, any allowed time will do
+            belief[t] = belief[t] + factor[t] * (TINY / LEAK)
+        state, field.young[0] = draw(skip(belief, 1), 2, region.horizon, state, field.young)
         for lane in range(WIDTH):
             times[i, lane] = scalars(field.young)[lane]
         if region.uncertain[i]:
             for t in range(field.size):
                 factor[t] = factor[t] * (field.young[0] == t // 2)
-            update(field, i, _TOLERANCE, 0.0, False)
+            update(field, i, _DRAWING_TOLERANCE, 0.0, False)
 
 
 @kernel
 def propagate(
     packs: Packs,
     share: tuple[int, int],
-    law: Law,
-    escape: np.ndarray,
+    hazards: Hazards,
+    weights: np.ndarray,
     memory: Memory,
-    ledger: Ledger,
+    sums: Sums,
+    convergence: Convergence,
+    outcomes: np.ndarray,
     ptr: np.ndarray,
     chains: np.ndarray,
     key: Any,
-    tolerance: float,
-    max_sweeps: int,
-) -> tuple[float, float, float]:
-    """Infer a run of packs, and return the `value`, `unsettled` and `uncaused` of their `Evidence`.
+) -> None:
+    """Infer a run of packs. Add to `sums` with each slot's weight, and fill its column of `outcomes [4, slots]`.
 
-    `law.hazard` begins with a row of zeros, and `escape` is as in `absorb`. If there are `chains`, nothing is counted:
-    the times of each pack's nodes are drawn into `chains[ptr[pack]:]`.
+    If there are `chains`, nothing is counted: the times of each pack's nodes are drawn into `chains[ptr[pack]:]`.
     """
-    pen, value, unsettled, uncaused = take_pen(ledger), 0.0, 0.0, 0.0
+    pointers = point_to(sums)
+    _, rows, ages = hazards.chance.shape
     for pack in range(share[0], share[1]):
         region = build(packs, pack, memory, False)
-        add_outside(region, packs, law.background)
-        missed = absorb(region, escape)
-        field = lay_out(region, address(law.hazard), law.hazard.shape[1], law.hazard.shape[2])
-        weight = gather(skip(address(packs.weight), pack * WIDTH), 1, WIDE)
-        if not converge(field, tolerance, max_sweeps):
-            unsettled += total(weight)
+        add_outside(region, packs, hazards.background)
+        constant = weigh_factors(region, hazards.log_escape)
+        field = lay_out(region, address(hazards.chance), rows, ages, convergence.strict)
+        unsettled = converge(field, convergence.tolerance, convergence.max_sweeps)
         if len(chains):
-            _decimate(field, stream(key, packs.number[pack]), chains[ptr[pack] : ptr[pack + 1]])
-        else:
-            nodes, leaked = _close_nodes(field, packs, law, ledger, pen, weight)
-            uncaused += total(leaked * weight)
-            value += total((missed + nodes + _close_edges(field, pen, weight)) * weight)
-            close_pack(pen, weight)
-    return value, unsettled, uncaused
+            _decimate(field, stream(key, pack), chains[ptr[pack] : ptr[pack + 1]])
+            continue
+        weight = gather(skip(address(weights), pack * WIDTH), 1, WIDE)
+        of_nodes, uncaused, floored = _close_nodes(field, packs, hazards.background, sums, pointers, weight)
+        value = constant + of_nodes + _close_edges(field, pointers, weight)
+        add_products(pointers, weight)
+        found = field.work
+        found[VALUE], found[UNSETTLED], found[UNCAUSED], found[FLOORED] = value, unsettled, uncaused, floored
+        for row in range(len(outcomes)):
+            for lane in range(WIDTH):
+                outcomes[row, pack * WIDTH + lane] = scalars(found)[row * WIDTH + lane]

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from enum import IntEnum
 from typing import Any
 
 import numpy as np
@@ -9,7 +10,20 @@ import numpy as np
 from dmptorch.data.errors import whole
 from dmptorch.kernels.jit import helper
 
-_GOLDEN = np.uint64(0x9E3779B97F4A7C15)
+_GOLDEN = np.uint64(0x9E3779B97F4A7C15)  # this and the constants of `_mix` are SplitMix64's
+
+
+class Stream(IntEnum):
+    """The uses of a seed, each of which gets random numbers of its own."""
+
+    SOURCES = 0
+    SPREAD = 1
+    REPLICAS = 2
+    GIBBS = 3
+    BOOTSTRAP = 4
+    BURN_IN = 6
+    RECONSTRUCTION = 7
+    PILOTS = 8
 
 
 def key(seed: int, *purpose: int) -> np.uint64:

@@ -111,13 +111,6 @@ def carve(setup: Setup, horizon: int) -> Space:
 
 
 @kernel
-def from_angles(angles: np.ndarray, gain: np.ndarray, slope: np.ndarray) -> None:
-    """Write the gains `[E, 1, 1]` that are `(1 + sin x) / 2`, and their slopes `[E]`."""
-    for edge in range(len(angles)):
-        gain[edge, 0, 0], slope[edge] = 0.5 + 0.5 * np.sin(angles[edge]), 0.5 * np.cos(angles[edge])
-
-
-@kernel
 def tabulate(incoming: np.ndarray, twin: np.ndarray, gain: np.ndarray, carry: np.ndarray, table: np.ndarray) -> None:
     """Fill `table [R, P, 2 + 2 K]` from `gain [E, R, K]` and `carry [E, R]`: carry, rest, then each gain in and out.
 
@@ -137,13 +130,8 @@ def tabulate(incoming: np.ndarray, twin: np.ndarray, gain: np.ndarray, carry: np
 
 
 @kernel
-def untabulate(
-    incoming: np.ndarray, twin: np.ndarray, slopes: np.ndarray, chain: np.ndarray, gain: np.ndarray, carry: np.ndarray
-) -> None:
-    """Turn `slopes [R, P, 1 + K]`, of the carry in and each gain out, into gradients shaped as `tabulate`'s inputs.
-
-    Those of the gains are multiplied by `chain [E]`, unless it is empty.
-    """
+def untabulate(incoming: np.ndarray, twin: np.ndarray, slopes: np.ndarray, gain: np.ndarray, carry: np.ndarray) -> None:
+    """Turn `slopes [R, P, 1 + K]`, of the carry in and each gain out, into gradients shaped as `tabulate`'s inputs."""
     _, rows, taps = gain.shape
     for row in range(rows):
         for port in range(len(twin)):
@@ -155,8 +143,6 @@ def untabulate(
                     carry[edge, row] = slopes[row, port, 0]
                 else:
                     gain[edge, row, 0] -= slopes[row, port, 0]
-                if len(chain):
-                    gain[edge, row, 0] *= chain[edge]
 
 
 @helper

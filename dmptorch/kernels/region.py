@@ -13,11 +13,13 @@ import numpy as np
 
 from dmptorch.data.events import Events
 from dmptorch.data.wiring import Wiring
+from dmptorch.kernels import reach as reaching
 from dmptorch.kernels.jit import helper, inlined, kernel
 from dmptorch.kernels.lanes import WIDE, WIDTH, Pointer, address, fill, scalars, skip, splat, vectors
 from dmptorch.kernels.reach import Reach, Rules, clear, explore
 
-_HUB = 32  # ports
+_HUB = 32  # ports, from which their order matters to the range of a product
+_GOLDEN_SECTION = 0.618  # of a hub's ports: the stride that spreads any run of them most evenly
 LEAK = 1e-20
 """A chance of activating without cause, which keeps messages positive before the real cause is found."""
 
@@ -31,28 +33,34 @@ class Seeds(NamedTuple):
     member: np.ndarray
 
 
+class RecordTable(NamedTuple):
+    """The likelihood of records that can err. All are empty if none can."""
+
+    likelihood: np.ndarray  # [distinct records, T + 1], by true time
+    may_be_source: np.ndarray  # [distinct records], whether the start went unseen
+    of_event: np.ndarray  # [events], the row of each
+    of_no_event: np.ndarray  # [cascades], the row of a visible node without an event
+
+
 class Packs(NamedTuple):
-    """Distinct cascades in packs of `WIDTH` that share an end."""
+    """Cascades in packs of `WIDTH` that share an end. The fields that `Evidence` also has mean the same."""
 
     wiring: Wiring  # of the edges into the receivers
     receiver: np.ndarray  # [N] bool, the nodes whose likelihood is wanted; the others only send
     visible: np.ndarray  # [N] bool
-    events: Events  # as recorded
-    bounds: Events  # the same events, with the true times that each allows
+    events: Events  # with the true times that each allows
+    records: RecordTable
     rules: Rules
     seeds: Seeds
-    prior: np.ndarray  # [N], the chance of being a source where that was not seen
-    recording: np.ndarray  # from `inference.local.recording`
-    lead: int  # the steps in which a cascade may have begun unseen, before its first event
-    onset: float  # the chance in each of those steps that a node starts one
+    source_chance: np.ndarray  # [N]
+    lead: int
+    onset: float
     member: np.ndarray  # [packs * WIDTH], a cascade or -1
-    weight: np.ndarray  # [packs * WIDTH], how often it occurs
     end: np.ndarray  # [packs]
-    number: np.ndarray  # [packs], among those of all ranks
 
 
 class Memory(NamedTuple):
-    """One thread's buffers, for regions of up to `nodes`, `ports` and `misses`."""
+    """One thread's buffers, for regions of up to `nodes`, `ports` and `boundary` edges."""
 
     reach: Reach
     position: np.ndarray  # [N], -1 between packs
@@ -60,7 +68,16 @@ class Memory(NamedTuple):
     floats: np.ndarray
     nodes: int
     ports: int
-    misses: int
+    boundary: int
+
+    @classmethod
+    def of(cls, packs: Packs, nodes: int, ports: int = 0, boundary: int = 0, num_vectors: int = 0) -> Memory:
+        everyone = len(packs.receiver)
+        horizon = int(packs.end.max(initial=1))
+        integers = np.empty(7 * nodes + 3 * ports + boundary + horizon + 4, dtype=np.int32)  # as `build` divides them
+        floats = np.empty((num_vectors + 1) * WIDTH)
+        position = np.full(everyone, -1, dtype=np.int32)
+        return cls(reaching.blank(everyone), position, integers, floats, nodes, ports, boundary)
 
 
 class Region(NamedTuple):
@@ -72,39 +89,25 @@ class Region(NamedTuple):
     uncertain: Pointer  # whether some lane allows the node several times
     order: Pointer  # the nodes, earliest first
     dirty: Pointer  # scratch, one a node
-    heavy: Pointer  # as in `misses`; scratch before that
+    heavy: Pointer  # as in `boundary`; scratch before that
     ptr: Pointer  # local node -> its first port
     other: Pointer  # port -> the local node behind it
     twin: Pointer
     edge: Pointer  # port -> the edge that comes in through it, or -1
-    miss_ptr: Pointer  # local node -> its first miss
-    miss: Pointer  # the edges that leave the region
+    boundary_ptr: Pointer  # local node -> its first place in `boundary`
+    boundary: Pointer  # the edges that leave the region
     factor: Pointer  # [local node, 2 (T + 1)]
-    share: Pointer  # [local node, T + 1], of a heavy node's misses
+    share: Pointer  # [local node, T + 1], of a heavy node's boundary weight
     free: Pointer  # the vectors after those
 
 
-def integers_needed(nodes: int, ports: int, misses: int, horizon: int) -> int:
-    return 7 * nodes + 3 * ports + misses + horizon + 4
-
-
-@helper
-def _observe(packs: Packs, reach: Reach, c: int, node: int, end: int, out: Pointer) -> bool:
-    """Write one lane's weight of each time into the second halves, and say whether several times are allowed."""
-    j, noisy = reach.event[node], len(packs.recording) > 0
-    first, last = (packs.bounds.first[j], packs.bounds.last[j]) if j >= 0 else (0, end)
-    chance = 1.0 if last == 0 and not noisy else packs.prior[node] if first == 0 else 0.0
+@inlined
+def _allow(early: int, first: int, last: int, source_chance: float, end: int, out: Pointer) -> None:
+    """Write one lane's prior on a node's start into the second halves, at the times `early..last`."""
+    chance = 1.0 if last == 0 else source_chance if first == 0 else 0.0
     out[(2 * end + 1) * WIDTH] = 0.0
-    for t in range(int(reach.early[node]), last + 1):
+    for t in range(early, last + 1):
         out[(2 * t + 1) * WIDTH] = 1.0 - chance if t else chance
-    if noisy and packs.visible[node]:
-        stop = packs.events.end[c]
-        low, high = (packs.events.first[j], packs.events.last[j]) if j >= 0 else (stop, stop)
-        for t in range(end + 1):
-            out[(2 * t + 1) * WIDTH] *= (
-                packs.recording[t, (end if high == stop else high) + 1] - packs.recording[t, low]
-            )
-    return reach.early[node] < last
 
 
 @helper
@@ -112,43 +115,83 @@ def _list_seeds(seeds: Seeds, c: int, out: np.ndarray) -> np.ndarray:
     count = 0
     for k in range(seeds.ptr[c], seeds.ptr[c + 1]):
         for j in range(seeds.member_ptr[seeds.cluster[k]], seeds.member_ptr[seeds.cluster[k] + 1]):
-            out[count], count = seeds.member[j], count + 1
+            out[count] = seeds.member[j]
+            count += 1
     return out[:count]
 
 
 @helper
 def build(packs: Packs, pack: int, memory: Memory, measuring: bool) -> Region:
     """The region of a pack, with the observations in its factors. If `measuring`, only its size is of use."""
-    end, position, reach, room = packs.end[pack], memory.position, memory.reach, memory.nodes
+    end = packs.end[pack]
+    size = 2 * end + 2
+    position, reach = memory.position, memory.reach
+    records = packs.records
     node = address(memory.integers)
-    uncertain, order, early = skip(node, room), skip(node, 2 * room), skip(node, 3 * room)
-    ptr, miss_ptr, other = skip(node, 5 * room), skip(node, 6 * room + 1), skip(node, 7 * room + 2)
-    twin, edge, miss = skip(other, memory.ports), skip(other, 2 * memory.ports), skip(other, 3 * memory.ports)
-    factor, size, count = vectors(address(memory.floats), WIDE), 2 * end + 2, 0
+    uncertain = skip(node, memory.nodes)
+    order = skip(uncertain, memory.nodes)
+    early = skip(order, memory.nodes)
+    heavy = skip(early, memory.nodes)
+    ptr = skip(heavy, memory.nodes)
+    boundary_ptr = skip(ptr, memory.nodes + 1)
+    other = skip(boundary_ptr, memory.nodes + 1)
+    twin = skip(other, memory.ports)
+    edge = skip(twin, memory.ports)
+    boundary = skip(edge, memory.ports)
+    factor = vectors(address(memory.floats), WIDE)
+    count = 0
     for lane in range(WIDTH):
         c = packs.member[pack * WIDTH + lane]
         if c < 0:
             continue
-        found = explore(packs.wiring, packs.bounds, c, packs.rules, _list_seeds(packs.seeds, c, reach.seeds), reach)
+        found = explore(packs.wiring, packs.events, c, packs.rules, _list_seeds(packs.seeds, c, reach.seeds), reach)
         for j in range(found):
             new = reach.found[j]
             if position[new] < 0:
-                position[new], node[count], uncertain[count], early[count] = count, new, 0, end
-                if not measuring:
+                position[new] = count
+                node[count] = new
+                uncertain[count] = 0
+                early[count] = end
+                if not measuring:  # inactive, in the lanes that do not reach it
                     fill(factor, count * size, count * size + size - 1, 0.0)
                     factor[count * size + size - 1] = splat(1.0, factor)
                 count += 1
             i = position[new]
             early[i] = min(early[i], int(reach.early[new]))
             if not measuring:
-                uncertain[i] |= _observe(packs, reach, c, new, end, skip(scalars(skip(factor, i * size)), lane))
-        clear(packs.bounds, c, reach, found)
-    share, heavy = skip(factor, count * size), skip(node, 4 * room)
-    free = skip(share, count * (end + 1))
+                # This writes `Evidence.weights`. A helper that took the arrays would count references for each node.
+                event = reach.event[new]
+                first, last = (packs.events.first[event], packs.events.last[event]) if event >= 0 else (0, end)
+                row = -1
+                if len(records.likelihood) and packs.visible[new]:
+                    row = records.of_event[event] if event >= 0 else records.of_no_event[c]
+                chance = packs.source_chance[new] if row < 0 or records.may_be_source[row] else 0.0
+                out = skip(scalars(skip(factor, i * size)), lane)
+                _allow(int(reach.early[new]), first, last, chance, end, out)
+                for t in range(0 if row < 0 else end + 1):
+                    out[(2 * t + 1) * WIDTH] *= records.likelihood[row, t]
+                uncertain[i] |= reach.early[new] < last
+        clear(packs.events, c, reach, found)
+    share = skip(factor, count * size)
     region = Region(
-        end, count, node, uncertain, order, early, heavy, ptr, other, twin, edge, miss_ptr, miss, factor, share, free
+        horizon=end,
+        nodes=count,
+        node=node,
+        uncertain=uncertain,
+        order=order,
+        dirty=early,
+        heavy=heavy,
+        ptr=ptr,
+        other=other,
+        twin=twin,
+        edge=edge,
+        boundary_ptr=boundary_ptr,
+        boundary=boundary,
+        factor=factor,
+        share=share,
+        free=skip(share, count * (end + 1)),
     )
-    _sort(region, early, skip(miss, memory.misses))
+    _sort(region, early, skip(boundary, memory.boundary))
     _connect(region, packs.wiring, position, measuring)
     for i in range(count):
         position[node[i]] = -1
@@ -169,17 +212,19 @@ def _sort(region: Region, early: Pointer, tally: Pointer) -> None:
 
 
 @inlined
-def _port(region: Region, i: int, number: int) -> int:
-    """A hub's ports are shuffled by the stride in `heavy`: a long run of like messages would underflow."""
-    stride, low = region.heavy[i], region.ptr[i]
+def _port(region: Region, i: int, number: int, stride: int) -> int:
+    """A hub's ports are shuffled by a stride: a long run of like messages would underflow."""
+    low = region.ptr[i]
     return low + (number if stride == 1 else np.int64(number) * stride % (region.ptr[i + 1] - low))
 
 
 @helper
 def _connect(region: Region, wiring: Wiring, position: np.ndarray, measuring: bool) -> None:
-    """The first round counts each node's ports and lists its misses, and the second fills the ports from the back."""
-    ptr, left, misses = region.ptr, region.dirty, 0
-    ptr[0] = region.miss_ptr[0] = 0
+    """The first round counts each node's ports and lists its boundary, and the second fills the ports from the back."""
+    left = region.dirty
+    stride = region.heavy
+    leaving = 0
+    region.ptr[0] = region.boundary_ptr[0] = 0
     for i in range(region.nodes):
         left[i] = 0
         for port in range(wiring.ptr[region.node[i]], wiring.ptr[region.node[i] + 1]):
@@ -187,46 +232,52 @@ def _connect(region: Region, wiring: Wiring, position: np.ndarray, measuring: bo
                 left[i] += 1
             elif wiring.outgoing[port] >= 0:
                 if not measuring:
-                    region.miss[misses] = wiring.outgoing[port]
-                misses += 1
-        ptr[i + 1], region.miss_ptr[i + 1] = ptr[i] + left[i], misses
-        region.heavy[i] = int(0.618 * left[i]) if left[i] > _HUB else 1
-        while region.heavy[i] > 1 and math.gcd(region.heavy[i], left[i]) > 1:
-            region.heavy[i] += 1
+                    region.boundary[leaving] = wiring.outgoing[port]
+                leaving += 1
+        region.ptr[i + 1] = region.ptr[i] + left[i]
+        region.boundary_ptr[i + 1] = leaving
+        stride[i] = int(_GOLDEN_SECTION * left[i]) if left[i] > _HUB else 1
+        while stride[i] > 1 and math.gcd(stride[i], left[i]) > 1:
+            stride[i] += 1
     for i in range(0 if measuring else region.nodes):
         for port in range(wiring.ptr[region.node[i]], wiring.ptr[region.node[i] + 1]):
             j = position[wiring.neighbor[port]]
             if j > i:
-                left[i], left[j] = left[i] - 1, left[j] - 1
-                here, there = _port(region, i, left[i]), _port(region, j, left[j])
-                region.other[here], region.twin[here], region.edge[here] = j, there, wiring.incoming[port]
-                region.other[there], region.twin[there], region.edge[there] = i, here, wiring.outgoing[port]
+                left[i] -= 1
+                left[j] -= 1
+                here = _port(region, i, left[i], stride[i])
+                there = _port(region, j, left[j], stride[j])
+                region.other[here], region.other[there] = j, i
+                region.twin[here], region.twin[there] = there, here
+                region.edge[here], region.edge[there] = wiring.incoming[port], wiring.outgoing[port]
 
 
 @helper
 def add_outside(region: Region, packs: Packs, background: np.ndarray) -> None:
-    """Turn the receivers' observations into factors, relative to a node that the background never strikes."""
+    """Turn the receivers' observations into factors, relative to a node that nothing outside the graph strikes."""
     for i in range(region.nodes):
         if packs.receiver[region.node[i]]:
-            chance = background[region.node[i]] if len(background) else 0.0
-            factor, scale = skip(region.factor, i * (2 * region.horizon + 2)), 1.0
+            rate = background[region.node[i]] if len(background) else 0.0
+            factor = skip(region.factor, i * (2 * region.horizon + 2))
+            scale = 1.0
             for t in range(region.horizon - 1, 0, -1):
+                chance = packs.onset if t <= packs.lead else rate
                 scale /= 1.0 - chance
                 seen = factor[2 * t + 1] * scale
-                factor[2 * t], factor[2 * t + 1] = (
-                    seen * (1.0 - chance),
-                    seen * (chance + (packs.onset if t <= packs.lead else LEAK)),
-                )
+                factor[2 * t] = seen * (1.0 - chance)
+                factor[2 * t + 1] = seen * (chance + LEAK)
             factor[1] = factor[1] * scale
 
 
 @kernel
-def measure(packs: Packs, memory: Memory, low: int, sizes: np.ndarray) -> None:
-    """Write the nodes, the ports, the misses and the largest degree of each region from pack `low` on."""
-    for row in range(len(sizes)):
-        region = build(packs, low + row, memory, True)
-        sizes[row, 0], sizes[row, 1] = region.nodes, region.ptr[region.nodes]
-        sizes[row, 2], sizes[row, 3] = region.miss_ptr[region.nodes], 1
+def measure(packs: Packs, memory: Memory, chosen: np.ndarray, sizes: np.ndarray) -> None:
+    """Write the nodes, the ports, the boundary edges and the largest degree of each `chosen` pack's region."""
+    for row in range(len(chosen)):
+        region = build(packs, chosen[row], memory, True)
+        sizes[row, 0] = region.nodes
+        sizes[row, 1] = region.ptr[region.nodes]
+        sizes[row, 2] = region.boundary_ptr[region.nodes]
+        sizes[row, 3] = 1
         for i in range(region.nodes):
             sizes[row, 3] = max(sizes[row, 3], region.ptr[i + 1] - region.ptr[i])
 

@@ -41,13 +41,18 @@ def count_trials(
         for j in range(low, high):
             time[events.node[j]] = events.first[j]
         for j in range(low, high):
-            node, now, step, causes = events.node[j], events.first[j], int(events.first[j]), 0
+            node = events.node[j]
+            now = events.first[j]
+            step = int(np.ceil(min(now, rows))) if continuous else int(now)
+            causes = 0
             for port in range(wiring.ptr[node], wiring.ptr[node + 1]):
                 other, edge = wiring.neighbor[port], wiring.outgoing[port]
                 if edge >= 0 and receivers[other] and time[other] > now:
                     stop = min(time[other], end)
                     if continuous:
-                        failures[edge] += stop - now
+                        for row in range(int(min(now, rows - 1)), int(min(stop, rows - 1)) + 1):
+                            until = stop if row == rows - 1 else min(stop, row + 1)
+                            failures[edge * rows + row] += until - max(now, row)
                     else:
                         steady = min(max(rows, step + ages), int(stop))  # from here on the cell stays the same
                         for t in range(step + 1, steady):
@@ -55,7 +60,8 @@ def count_trials(
                         failures[(edge + 1) * rows * ages - 1] += stop - steady
                 edge = wiring.incoming[port]
                 if edge >= 0 and receivers[node] and time[other] < now:
-                    row, age = max(min(step, rows) - 1, 0), max(min(step - int(time[other]), ages) - 1, 0)
+                    row = min(step, rows) - 1
+                    age = 0 if continuous else min(step - int(time[other]), ages) - 1
                     if possible[edge, row, age]:
                         causes += 1
                         out[written + causes] = (edge * rows + row) * ages + age

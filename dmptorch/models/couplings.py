@@ -9,15 +9,15 @@ import torch
 from torch import Tensor, nn
 
 from dmptorch.data.errors import InputError, numeric, require
-from dmptorch.data.graph import Graph
 from dmptorch.data.labels import as_list
+from dmptorch.data.topology import Topology
 
 
 class Bounded(nn.Module):
     """Values that items share by group: probabilities `(1 + sin x) / 2`, or rates `x ** 2`.
 
     Unlike a sigmoid, these reach their bounds at a finite `x`, and one trial tells the same about `x` wherever it
-    is, which keeps optimisation well conditioned.
+    is, which keeps optimisation well conditioned. Weight decay pulls `x` to 0, and so a probability to 0.5.
 
     Args:
         values: `[items]` or `[items, steps]`, equal within each group.
@@ -31,6 +31,11 @@ class Bounded(nn.Module):
         self.rates = rates
         self.register_buffer("group", group)
         self.raw = nn.Parameter(self.encode(self.first_of_groups(values)))
+
+    @property
+    def is_shared(self) -> bool:
+        """Whether all items have one value."""
+        return self.group is not None and len(self.raw) == 1
 
     def first_of_groups(self, values: Tensor) -> Tensor:
         return values if self.group is None else values[np.unique(self.group.numpy(force=True), return_index=True)[1]]
@@ -87,13 +92,13 @@ def per_item(name: str, values: Any, count: int, item: str, *, rates: bool = Fal
     return torch.from_numpy(array if array.ndim else np.full(count, array))
 
 
-def edge_couplings(graph: Graph, alpha: Any, tied: Any, *, rates: bool) -> nn.Module:
-    group = _groups(graph, tied)
+def edge_couplings(topology: Topology, alpha: Any, tied: Any, *, rates: bool) -> nn.Module:
+    group = _groups(topology, tied)
     if isinstance(alpha, nn.Module):
         if group is not None:
             raise InputError("a module decides its own couplings; leave out tied, and give it symmetric features")
         return alpha
-    values = per_item("alpha", alpha, graph.num_edges, "edge", rates=rates, by_step=True)
+    values = per_item("alpha", alpha, topology.num_edges, "edge", rates=rates, by_step=True)
     if group is None:
         return Bounded(values, rates=rates)
     couplings = Bounded(values, group, rates=rates)
@@ -101,23 +106,23 @@ def edge_couplings(graph: Graph, alpha: Any, tied: Any, *, rates: bool) -> nn.Mo
     if len(differing := (~torch.isclose(shared, values, rtol=1e-9, atol=1e-12)).nonzero()):
         edge = int(differing[0, 0])
         raise InputError(
-            f"alpha is {values[edge].tolist()} on {graph._describe(edge)} but {shared[edge].tolist()} on an edge "
+            f"alpha is {values[edge].tolist()} on {topology.describe(edge)} but {shared[edge].tolist()} on an edge "
             "tied to it; give tied edges one value"
         )
     return couplings
 
 
-def _groups(graph: Graph, tied: Any) -> Tensor | None:
-    edges = np.arange(graph.num_edges)
+def _groups(topology: Topology, tied: Any) -> Tensor | None:
+    edges = np.arange(topology.num_edges)
     if isinstance(tied, bool | np.bool_):
         if not tied:
             return None
-        kinds: Any = np.where(graph._reverse < 0, edges, np.minimum(edges, graph._reverse))
+        kinds: Any = np.where(topology.reverse < 0, edges, np.minimum(edges, topology.reverse))
     elif isinstance(tied, str) and tied == "all":
         kinds = 0 * edges
-    elif isinstance(tied, str) or not hasattr(tied, "__len__") or len(tied) != graph.num_edges:
+    elif isinstance(tied, str) or not hasattr(tied, "__len__") or len(tied) != topology.num_edges:
         raise InputError(
-            f"tied is {tied!r:.40}; give True, False, 'all', or a type for each of {graph.num_edges} edges"
+            f"tied is {tied!r:.40}; give True, False, 'all', or a type for each of {topology.num_edges} edges"
         )
     else:
         numbers: dict[Any, int] = {}

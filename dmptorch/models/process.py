@@ -1,43 +1,40 @@
-"""What every spreading process shares."""
+"""What every spreading process can do: give marginals, and score cascades."""
 
 from __future__ import annotations
 
-from typing import Any, ClassVar
+from collections.abc import Iterator, Sequence
+from typing import Any
 
 import numpy as np
 import torch
-from torch import Tensor, nn
+from torch import Tensor
 
-from dmptorch.data.errors import InputError, choice, numeric, steps
-from dmptorch.data.graph import Graph
-from dmptorch.data.statistics import Statistics
-from dmptorch.kernels import scatter
-from dmptorch.kernels.fused import Plan
-from dmptorch.kernels.sampling import Law
-from dmptorch.kernels.scatter import Edges, Filter
-from dmptorch.models.couplings import Bounded, edge_couplings, in_range, node_values, per_item, repeated
+from dmptorch.data.cascades import Cascades
+from dmptorch.data.errors import InputError, steps
+from dmptorch.data.graph import Graph, topology_of
+from dmptorch.inference.dmp import classes, scatter
+from dmptorch.inference.dmp.filters import Filter, edge_filter
+from dmptorch.inference.dmp.fused import FusedDMP
+from dmptorch.inference.dmp.scatter import Edges
+from dmptorch.kernels.passes import Classes
+from dmptorch.models import likelihood
+from dmptorch.models.base import BaseProcess, check_values, dynamics_of, is_traced
 
-BACKENDS = ("auto", "fused", "scatter")
 
+class Process(BaseProcess):
+    """The base class of every process. A new one overrides `hazard`, and all else follows from that.
 
-class Process(nn.Module):
-    """A process says how an edge's chance of transmitting depends on the sender's age, in `_by_age`.
-
-    Simulation, DMP and every likelihood follow from that.
+    It then simulates, has DMP marginals and `log_prob`, and works with `fit` and the tools built on it. The arguments
+    are those of `SI`.
     """
 
-    continuous: ClassVar[bool] = False
-    _has_local_likelihood: ClassVar[bool] = True  # whether a node's senders transmit independently, given their times
-    _varies_in_time: ClassVar[bool] = True  # whether its couplings may
-    _step: str | None = None  # the length of a step in the table that it was fitted to
     _source: Tensor
     _target: Tensor
     _reverse: Tensor
-    contacts: Tensor | None
 
     def __init__(
         self,
-        graph: Graph,
+        graph: Graph | None = None,
         alpha: Any = 0.5,
         tied: Any = False,
         backend: str = "auto",
@@ -45,43 +42,12 @@ class Process(nn.Module):
         background: Any = None,
         contacts: Any = None,
     ) -> None:
-        super().__init__()
-        if not isinstance(graph, Graph):
-            raise InputError(
-                f"the graph is a {type(graph).__name__}; make a dt.Graph of it, as with dt.Graph.from_networkx"
-            )
-        choice("backend", backend, BACKENDS)
-        self.graph, self.backend = graph, backend
-        self.couplings: nn.Module = edge_couplings(graph, alpha, tied, rates=self.continuous)
-        self.outside: Bounded | None = None
-        if background is not None:
-            self._add_background(background)
-        reverse = np.where(graph._reverse < 0, graph.num_edges, graph._reverse)
-        for name, index in (("_source", graph._source), ("_target", graph._target), ("_reverse", reverse)):
+        super().__init__(graph, alpha, tied, backend, background, contacts)
+        topology = topology_of(self.graph)
+        reverse = np.where(topology.reverse < 0, topology.num_edges, topology.reverse)
+        for name, index in (("_source", topology.source), ("_target", topology.target), ("_reverse", reverse)):
             self.register_buffer(name, torch.tensor(index), persistent=False)
-        self._plan = Plan(graph._wiring)
-        if contacts is not None:
-            if np.ndim(numeric("contacts", contacts)) != 2:
-                raise InputError(f"contacts must be a matrix; give [{graph.num_edges}, steps], from step 1 on")
-            contacts = per_item("contacts", contacts, graph.num_edges, "edge", rates=True, by_step=True)
-        self.register_buffer("contacts", contacts)
-        with torch.no_grad():
-            self._chosen(self.couplings())
-
-    def _add_background(self, background: Any) -> None:
-        outside = node_values("background", background, self.graph.num_nodes, rates=self.continuous)
-        self.outside = outside.to(next(self.parameters(), outside.raw))
-
-    @property
-    def alpha(self) -> Tensor:
-        """The couplings `[E]`, or `[E, steps]` if they vary, in the graph's edge order. Gradients flow through them."""
-        couplings = self.couplings
-        return couplings() if isinstance(couplings, Bounded) else self._chosen(couplings())
-
-    @property
-    def background(self) -> Tensor | None:
-        """Each node's chance in a step of activation from outside the network, `[N]`, if the model has one."""
-        return None if self.outside is None else self.outside()
+        self._fused = FusedDMP(topology.wiring)
 
     def forward(self, initial: Tensor, horizon: int = 10, *, alpha: Tensor | None = None) -> Tensor:
         """The DMP marginals of the activation times. They are exact on trees.
@@ -95,9 +61,7 @@ class Process(nn.Module):
             `[..., N, T + 1]`.
         """
         horizon = steps(horizon)
-        if alpha is None and (angles := self._angles()) is not None and self._fuses(angles):
-            return self._plan.marginals(self._shaped(initial, angles), self._edges, angles, horizon)
-        return self._marginals(initial, self._filter(self._chosen(alpha), horizon), horizon)
+        return self._marginals(initial, self._filter(alpha, horizon), horizon)
 
     def pairs(self, initial: Tensor, horizon: int = 10, *, alpha: Tensor | None = None) -> Tensor:
         """The joint state of the two ends of each edge at the steps `0..T-1`, exact on trees.
@@ -107,108 +71,93 @@ class Process(nn.Module):
             `[..., 0, 1]` is SI and `[..., 1, 1]` is II.
         """
         horizon = steps(horizon)
-        law = self._filter(self._chosen(alpha), horizon)
-        initial = self._shaped(initial, law.gain)
-        _check_values("initial", initial)
-        joint = scatter.pairs(initial.reshape(-1, initial.shape[-1]), self._edges(), law, horizon)
+        taps = self._filter(alpha, horizon)
+        initial = self._shaped(initial, taps.gain)
+        check_values("initial", initial)
+        joint = scatter.pairs(initial.reshape(-1, initial.shape[-1]), self._edges(), taps, horizon)
         return joint.reshape(*initial.shape[:-1], *joint.shape[1:])
 
-    def _marginals(self, initial: Tensor, law: Filter, horizon: int) -> Tensor:
-        initial = self._shaped(initial, law.gain)
-        if self._fuses(law.gain):
-            return self._plan.marginals(initial, self._edges, law, horizon)
-        _check_values("initial", initial)
-        flat = scatter.marginals(initial.reshape(-1, initial.shape[-1]), self._edges(), law, horizon)
+    def log_prob(
+        self,
+        cascades: Cascades | Sequence[Cascades],
+        alpha: Tensor | None = None,
+        hidden_sources: bool | float | None = None,
+        *,
+        alpha_by_cascade: Tensor | None = None,
+        background: Tensor | None = None,
+        graph: Any = None,
+    ) -> Tensor:
+        """`[M]`, the log chance of what was seen in each cascade, given the states that were seen at time 0.
+
+        Unknown times are summed out. The value is exact on trees and wherever elimination is cheap, and elsewhere it
+        is the Bethe estimate; `log_prob_notes` says where. It is differentiable once, in every parameter.
+
+        Args:
+            cascades: or a list of them, whose values come one after another.
+            alpha: couplings to use in place of the model's own: `[E]`, or `[E, steps]` if they vary.
+            hidden_sources: as in `fit`.
+            alpha_by_cascade: `[M, E]` or `[M, E, steps]`, in place of `alpha`.
+            background: to use in place of the model's own: one number as a tensor, or `[N]`.
+            graph: to use in place of the model's own: a `Graph`, a PyG `Data` or `Batch`, or a list of graphs. For
+                several graphs, `cascades` is a list with one entry for each, `alpha` covers all their edges in order,
+                and `background` all their nodes.
+
+        Warns:
+            FitWarning: if a cascade is impossible. Its value is then minus infinity, and its gradient 0.
+            ConvergenceWarning: if belief propagation did not settle.
+        """
+        evaluate = likelihood.log_prob
+        if torch.compiler.is_compiling():  # planning reads the data, so a compiled graph must break here
+            evaluate = torch.compiler.disable(evaluate)
+        return evaluate(
+            self, cascades, hidden_sources, likelihood.Overrides(alpha, alpha_by_cascade, background, graph)
+        )
+
+    def log_prob_notes(
+        self, cascades: Cascades | Sequence[Cascades], hidden_sources: bool | float | None = None, *, graph: Any = None
+    ) -> tuple[str, ...]:
+        """What `log_prob` assumes and approximates for these cascades. With no notes it is exact."""
+        return likelihood.notes(self, cascades, hidden_sources, graph)
+
+    def _marginals(self, initial: Tensor, taps: Filter, horizon: int) -> Tensor:
+        initial = self._shaped(initial, taps.gain)
+        if self._fuses(taps.gain):
+            return self._fused.marginals(initial, self._edges, taps, horizon)
+        check_values("initial", initial)
+        flat = scatter.marginals(initial.reshape(-1, initial.shape[-1]), self._edges(), taps, horizon)
         return flat.reshape(*initial.shape, horizon + 1)
 
-    def _pooled(self, statistics: Statistics, horizon: int, alpha: Tensor | None = None) -> Tensor:
-        """The marginals to compare with pooled statistics."""
-        return self(statistics.initial, horizon, alpha=alpha)
-
-    def extra_repr(self) -> str:
-        return f"{self.graph}, backend={self.backend!r}"
-
-    def _by_age(self, chance: Tensor) -> Tensor:
-        """From the couplings `[E, R]` to the hazards `[E, R, K]`. By default, age does not matter."""
-        return chance.unsqueeze(-1)
-
-    def _hazard(self, alpha: Tensor) -> Tensor:
-        """`[E, R, K]`, as in `Law`."""
-        chance = alpha if alpha.ndim == 2 else alpha.unsqueeze(-1)
-        if self.contacts is not None:
-            rows = torch.arange(max(chance.shape[1], self.contacts.shape[1]), device=chance.device)
-            chance = repeated(
-                *(part[:, rows.clamp(max=part.shape[1] - 1)] for part in (chance, self.contacts.to(chance)))
-            )
-        return self._by_age(chance)
+    def _class_terms(self, groups: Classes) -> Iterator[Tensor]:
+        if self._fuses(self.alpha):
+            yield self._fused.log_likelihood(groups, self._filter(None, int(groups.end.max())))
+        else:
+            yield from classes.from_marginals(self, groups, self.graph.num_edges)
 
     def _edge_filter(self, hazard: Tensor) -> tuple[Tensor, Tensor | None]:
-        """The gain and the carry of `Filter`. The carry takes care of the geometric tail of the delay."""
-        if hazard.shape[2] == 1:
-            return hazard, None
-        survival = [torch.ones_like(hazard[..., 0])]
-        for chance in hazard.unbind(dim=2):
-            survival.append(survival[-1] * (1 - chance))
-        delay, carry = hazard * torch.stack(survival[:-1], dim=2), 1 - hazard[..., -1]
-        return delay - carry[..., None] * nn.functional.pad(delay[..., :-1], (1, 0)), carry
+        return edge_filter(hazard)
 
-    @property
-    def recovery(self) -> Tensor | None:
-        """Each node's chance of recovering in a step, `[N]`, if nodes recover."""
-        return None
-
-    def _angles(self) -> Tensor | None:
-        """The parameter that `Plan.marginals` can take in place of a filter, if there is one."""
-        return None
-
-    def _filter(self, alpha: Tensor, horizon: int) -> Filter:
-        background = self.background
-        if background is not None:
-            background = (1 - background) ** torch.arange(horizon, device=background.device)[:, None]
-        return Filter(*self._edge_filter(self._hazard(alpha)[:, : max(horizon - 1, 1)]), background)
-
-    def _cells(self, alpha: Tensor | None = None) -> Tensor:
-        """Every hazard in one vector: the edges', flattened, and then the background's."""
-        hazard, background = self._hazard(self.alpha if alpha is None else alpha).flatten(), self.background
-        return hazard if background is None else torch.cat([hazard, background])
-
-    @torch.no_grad()
-    def _possible(self) -> np.ndarray:
-        """`[E, R, K]`, the hazards that some couplings make positive."""
-        return (self._hazard(torch.full_like(self.alpha, 0.5)) > 0).numpy(force=True)
-
-    @torch.no_grad()
-    def _law(self) -> Law:
-        tensors = (
-            self._hazard(self.alpha),
-            *(torch.zeros(0) if x is None else x for x in (self.background, self.recovery)),
-        )
-        return Law(*(np.ascontiguousarray(tensor.numpy(force=True), dtype=np.float64) for tensor in tensors))
+    def _filter(self, alpha: Tensor | None, horizon: int) -> Filter:
+        dynamics = dynamics_of(self, alpha)
+        hazard = dynamics.hazard
+        if hazard.shape[1] > horizon:
+            hazard = hazard[:, :horizon]
+        escape = None
+        if dynamics.background is not None:
+            escape = (1 - dynamics.background) ** torch.arange(horizon, device=hazard.device)[:, None]
+        return Filter(*self._edge_filter(hazard), escape)
 
     def _edges(self) -> Edges:
-        return Edges(*(self._buffers[name] for name in ("_source", "_target", "_reverse")))  # type: ignore[arg-type]
+        return Edges(self._source, self._target, self._reverse)
 
     def _fuses(self, alpha: Tensor) -> bool:
         if self.backend == "scatter":
             return False
-        able = alpha.is_cpu and not _is_traced()
+        able = alpha.is_cpu and not is_traced()
         if not able and self.backend == "fused":
             raise InputError(
                 "the fused back end runs on a CPU, outside torch.compile and torch.func; use backend='auto'"
             )
         return able
-
-    def _chosen(self, alpha: Tensor | None) -> Tensor:
-        if alpha is None:
-            return self.alpha
-        is_float = isinstance(alpha, Tensor) and alpha.is_floating_point() and alpha.ndim <= 2
-        if not is_float or alpha.shape[:1] != (self.graph.num_edges,) or 0 in alpha.shape[1:]:
-            found = f"{alpha.dtype} of shape {list(alpha.shape)}" if isinstance(alpha, Tensor) else f"{alpha!r:.60}"
-            raise InputError(f"alpha is {found}; give a float tensor with {self.graph.num_edges} rows")
-        if not self._varies_in_time and (alpha.ndim == 2 or self.contacts is not None):
-            raise InputError(f"{type(self).__name__} cannot vary in time; give one coupling an edge, or use SI or IC")
-        _check_values("alpha", alpha, rates=self.continuous)
-        return alpha
 
     def _shaped(self, initial: Any, alpha: Tensor) -> Tensor:
         if not (isinstance(initial, Tensor) and initial.dtype is alpha.dtype and initial.is_cpu and alpha.is_cpu):
@@ -221,17 +170,6 @@ class Process(nn.Module):
         return initial
 
 
-def _is_traced() -> bool:
-    """Whether tensors stand in for values, so that neither kernels nor checks can read them."""
-    return (
-        torch.compiler.is_compiling()
-        or torch._C._are_functorch_transforms_active()
-        or torch.autograd.forward_ad._current_level >= 0
-    )
-
-
-def _check_values(name: str, values: Tensor, *, rates: bool = False) -> None:
-    if values.numel() and not values.is_meta and not _is_traced():
-        low, high = torch.aminmax(values.detach())
-        if not (low.item() >= 0 and high.item() <= 1):
-            in_range(name, values.numpy(force=True), rates=rates)
+def class_log_likelihood(model: Process, groups: Classes) -> Iterator[Tensor]:
+    """The DMP likelihood of cascades grouped by their sources, in terms that can each be differentiated in turn."""
+    return model._class_terms(groups) if len(groups.end) else iter(())  # noqa: SLF001

@@ -10,13 +10,13 @@ from torch import nn
 
 from dmptorch.data.errors import InputError
 from dmptorch.io.archive import pack_graph, unpack_graph
-from dmptorch.models.continuous import ContinuousSI
 from dmptorch.models.couplings import Bounded
-from dmptorch.models.delayed import DelayedSI
-from dmptorch.models.ic import IC
+from dmptorch.models.dynamics.continuous import ContinuousSI
+from dmptorch.models.dynamics.delayed import DelayedSI
+from dmptorch.models.dynamics.ic import IC
+from dmptorch.models.dynamics.si import SI
+from dmptorch.models.dynamics.sir import SIR
 from dmptorch.models.process import Process
-from dmptorch.models.si import SI
-from dmptorch.models.sir import SIR
 
 PROCESSES: dict[str, type[Process]] = {
     "si": SI,
@@ -57,14 +57,14 @@ def pack_model(model: Process) -> dict[str, Any]:
         "parts": parts,
         "contacts": None if model.contacts is None else model.contacts.cpu(),
         "network": network,
-        "step": model._step,
+        "step": model.step_length,
     }
 
 
 def unpack_model(packed: dict[str, Any], couplings: nn.Module | None = None) -> Process:
     graph = unpack_graph(packed["graph"])
     model = PROCESSES[packed["process"]](graph, backend=packed["backend"], contacts=packed["contacts"])
-    model._step = packed.get("step")
+    model.step_length = packed.get("step")
     for name, held in packed["parts"].items():
         part = Bounded(torch.zeros(0), rates=held["rates"])
         part.raw, part.group = nn.Parameter(held["raw"], held["learned"]), held["group"]

@@ -13,10 +13,14 @@ from torch import Tensor
 
 import dmptorch as dt
 from benchmarks.timing import best_times
-from dmptorch.data.statistics import Sources
-from dmptorch.inference import classes
+from dmptorch.data.cascades import dataset_of
+from dmptorch.data.graph import topology_of
+from dmptorch.data.sources import Sources
+from dmptorch.inference.dmp import classes
+from dmptorch.inference.evidence import Evidence
 from dmptorch.kernels.lanes import WIDTH
 from dmptorch.kernels.passes import FLOOR
+from dmptorch.models.process import class_log_likelihood
 
 
 def stock_marginals(graph: dt.Graph, alpha: Tensor, initial: Tensor, horizon: int) -> Tensor:
@@ -48,7 +52,8 @@ def losses(model: dt.SI, initial: Tensor, horizon: int) -> tuple[Callable[[], Te
         marked = cascades.to_times().clamp(min=1)
         marked[:, :16] = 1 - (torch.arange(len(initial))[:, None] >> torch.arange(16)) % 2
         cascades = dt.Cascades.from_times(marked, horizon)
-    groups = classes.group(model.graph, cascades, Sources(0.0, 0.0), [])
+    data = dataset_of(cascades)
+    groups, _ = classes.group(topology_of(model.graph), Evidence(data, Sources(0.0, 0.0), data.summary))
     times = cascades.to_times()
     if dense:
         packs, nodes = len(groups.end), model.graph.num_nodes
@@ -67,7 +72,7 @@ def losses(model: dt.SI, initial: Tensor, horizon: int) -> tuple[Callable[[], Te
         return (marginals.gather(2, times[..., None]) + FLOOR).log().sum()
 
     def fused() -> Tensor:
-        return sum(classes.log_likelihood(model, groups))
+        return sum(class_log_likelihood(model, groups))
 
     results = [(value := loss(), torch.autograd.grad(value, model.couplings.raw)[0]) for loss in (stock, fused)]
     torch.testing.assert_close(*results, rtol=1e-6, atol=1e-4)

@@ -1,0 +1,234 @@
+"""Cascades as the rest of the package sees them."""
+
+from __future__ import annotations
+
+from collections.abc import Callable, Iterator, Sequence
+from dataclasses import dataclass, field, replace
+from functools import cached_property
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from dmptorch.data.errors import InputError, real, some, steps
+from dmptorch.data.events import Events
+from dmptorch.data.labels import Labels
+from dmptorch.data.observations.base import Observation
+from dmptorch.data.observations.intervals import Intervals
+from dmptorch.data.observations.noise import NoisyTimes, PoissonNoise
+from dmptorch.data.summary import Summary
+
+
+class StepLength(NamedTuple):
+    """What one step is in a table's own times."""
+
+    length: str
+    guessed: bool
+
+
+class Origins(NamedTuple):
+    """The whole data sets that some cascades were taken from."""
+
+    summaries: tuple[Summary, ...]
+    number: np.ndarray  # [M], each cascade's place in `summaries`
+
+
+def checked_horizon(horizon: Any, continuous: bool) -> tuple[float, type]:
+    """The horizon, and the type of the times before it."""
+    return (real("horizon", horizon, strict=True), np.float64) if continuous else (steps(horizon), np.int32)
+
+
+@dataclass(frozen=True, eq=False)
+class Dataset:
+    """The events of some cascades, and how they were observed. `Cascades` is its public face.
+
+    Attributes:
+        naming: how `labels` meet a graph's. They are `"given"`; or `"positions"`, the graph's own in order; or
+            `"seen"`, only those that the events name.
+        hidden: the sorted positions of the nodes that are seen in no cascade.
+        names: each cascade's name; by default its number.
+        recoveries: the times of recovery, where those were seen too.
+        from_first: whether time 0 is each cascade's first seen event, which need not be its start.
+        origins: for cascades that were taken from a larger data set, whose defaults they keep.
+        is_share: whether they are one rank's share of cascades that have been divided already.
+    """
+
+    events: Events
+    horizon: Any  # an int, or a float in continuous time
+    labels: Labels
+    naming: str = "given"
+    hidden: np.ndarray = field(default_factory=lambda: np.zeros(0, dtype=np.int64))
+    names: np.ndarray | None = None
+    noise: PoissonNoise | None = None
+    recoveries: Events | None = None
+    from_first: bool = False
+    step: StepLength | None = None
+    origins: Origins | None = None
+    is_share: bool = False
+
+    def __len__(self) -> int:
+        return len(self.events.end)
+
+    @property
+    def num_nodes(self) -> int:
+        return len(self.labels)
+
+    @property
+    def continuous(self) -> bool:
+        return self.events.end.dtype.kind == "f"
+
+    @property
+    def visible(self) -> np.ndarray:
+        visible = np.ones(self.num_nodes, dtype=bool)
+        visible[self.hidden] = False
+        return visible
+
+    @property
+    def is_complete(self) -> bool:
+        return self.noise is None and not len(self.hidden) and self.events.is_exact
+
+    @property
+    def observation(self) -> Observation:
+        return Intervals() if self.noise is None else NoisyTimes(self.noise, self.horizon)
+
+    @cached_property
+    def summary(self) -> Summary:
+        """Of these cascades alone."""
+        return Summary.of(self.events, self.num_nodes, self.horizon)
+
+    @property
+    def whole(self) -> Summary:
+        """Of the data set that decides the defaults: the one that all these cascades were taken from, or else them."""
+        if self.origins is None or len(self.origins.summaries) > 1:
+            return self.summary
+        return self.origins.summaries[0]
+
+    def name(self, cascade: int | np.integer) -> Any:
+        return int(cascade) if self.names is None else self.names[[int(cascade)]].tolist()[0]
+
+    def take(self, cascades: np.ndarray) -> Dataset:
+        """Some of the cascades, by number. They keep the defaults that their whole data set decides."""
+        if self.origins is None:
+            origins = Origins((self.summary,), np.zeros(len(cascades), dtype=np.int64))
+        else:
+            origins = self.origins._replace(number=self.origins.number[cascades])
+        names = cascades if self.names is None else self.names[cascades]
+        return replace(self.mapped(lambda events: events.take(cascades)), names=names, origins=origins)
+
+    def mapped(self, change: Callable[[Events], Events]) -> Dataset:
+        """With the same change made to the activations and to any recoveries."""
+        recoveries = None if self.recoveries is None else change(self.recoveries)
+        return replace(self, events=change(self.events), recoveries=recoveries)
+
+    def with_events(self, events: Events) -> Dataset:
+        """A new data set of other activations, of any number of cascades, observed in the same way."""
+        names = self.names if len(events.end) == len(self) else None
+        return replace(self, events=events, names=names, recoveries=None, origins=None)
+
+    def by_origin(self) -> Iterator[tuple[np.ndarray, Dataset]]:
+        """The numbers of the cascades from each whole data set, and those cascades."""
+        if self.origins is None or len(self.origins.summaries) == 1:
+            yield np.arange(len(self)), self
+            return
+        for number in np.unique(self.origins.number):
+            rows = np.flatnonzero(self.origins.number == number)
+            origin = Origins((self.origins.summaries[number],), np.zeros_like(rows))
+            yield rows, replace(self.take(rows), origins=origin)
+
+    def bounds(self, nodes: np.ndarray | None = None) -> tuple[np.ndarray, np.ndarray]:
+        """The earliest and the latest recorded time of `nodes` in each cascade, as two `[M, n]` matrices."""
+        nodes = np.arange(self.num_nodes) if nodes is None else nodes
+        column = np.full(self.num_nodes, -1)
+        column[nodes] = np.arange(len(nodes))
+        events = self.events.where(column[self.events.node] >= 0)
+        cells = events.cascade, column[events.node]
+        first = np.repeat(events.end[:, None], len(nodes), axis=1)
+        last = first.copy()
+        first[cells] = events.first
+        last[cells] = events.last
+        first[:, ~self.visible[nodes]] = 0
+        return first, last
+
+    def aligned(self, labels: Labels, *, drop_unknown: bool = False) -> Dataset:
+        """The same cascades over a graph's `labels`, in their order."""
+        if self.labels is labels:
+            return self
+        if self.naming == "positions" and self.num_nodes != len(labels):
+            raise InputError(
+                f"the times have {self.num_nodes} columns and the graph has {len(labels)} nodes; "
+                "give one column for each node, or name the columns with labels="
+            )
+        if self.naming == "positions" or self.labels.names == labels.names:
+            return replace(self, labels=labels, naming="given")
+        position = labels.find(self.labels.names)
+        known = position >= 0
+        if not (known.all() or drop_unknown):
+            raise self._unknown_nodes(np.flatnonzero(~known), labels)
+        if len(np.unique(position[known])) < known.sum():
+            twice = labels.names[int(np.bincount(position[known]).argmax())]
+            raise InputError(f"the cascades name the node {twice!r} both as text and as a number; use one type")
+
+        def move(events: Events) -> Events:
+            events = events._replace(node=position.astype(np.int32)[events.node])
+            return events if known.all() else events.where(events.node >= 0)
+
+        origins = self.origins
+        if origins is not None:
+            origins = origins._replace(
+                summaries=tuple(whole.moved(position, len(labels)) for whole in origins.summaries)
+            )
+        hidden = np.sort(position[self.hidden[known[self.hidden]]])
+        return replace(self.mapped(move), labels=labels, naming="given", hidden=hidden, origins=origins)
+
+    def _unknown_nodes(self, unknown: np.ndarray, labels: Labels) -> InputError:
+        rows = np.flatnonzero(self.events.node == unknown[0])
+        place = f"cascade {self.name(self.events.cascade[rows[0]])!r}" if len(rows) else "the list of nodes"
+        others = f" (nor are {len(unknown) - 1} more)" if len(unknown) > 1 else ""
+        return InputError(
+            f"node {self.labels.names[unknown[0]]!r} in {place} is not in the graph{others}, whose nodes are "
+            f"{some(labels.names)}; correct the name, or add or drop such nodes "
+            "(graph.with_nodes, cascades.align, --unknown-nodes)"
+        )
+
+    @property
+    def conditions(self) -> dict[str, Any]:
+        """How the cascades were observed, by name. Only those that agree in all of it can be put together."""
+        return {
+            "nodes": self.labels.names,
+            "hidden nodes": self.hidden.tobytes(),
+            "kind of time": "continuous" if self.continuous else "whole steps",
+            "horizon": self.horizon,
+            "step": self.step and self.step.length,
+            "noise": self.noise,
+            "start": "the first event" if self.from_first else "a fixed time",
+            "recoveries": "none" if self.recoveries is None else "seen",
+        }
+
+
+def difference(ours: dict[str, Any], theirs: dict[str, Any]) -> str | None:
+    """The first way in which two sets of `Dataset.conditions` differ, for a message."""
+    for name, value in ours.items():
+        if theirs[name] is not value and theirs[name] != value:
+            return name if name in ("graph", "nodes", "hidden nodes") else f"{name} ({value} and {theirs[name]})"
+    return None
+
+
+def join(parts: Sequence[Dataset]) -> Dataset:
+    """Cascades with the same `conditions`, one part after another. Each keeps its name and its origin."""
+    parts = [part if part.origins is not None else part.take(np.arange(len(part))) for part in parts]
+    numbers: dict[Summary, int] = {}
+    origin, names = [], []
+    for part in parts:
+        assert part.origins is not None
+        assert part.names is not None
+        renumbered = np.array([numbers.setdefault(whole, len(numbers)) for whole in part.origins.summaries])
+        origin.append(renumbered[part.origins.number])
+        names.append(part.names)
+    recoveries = [part.recoveries for part in parts if part.recoveries is not None]
+    same_type = len({array.dtype.kind for array in names}) == 1
+    return replace(
+        parts[0],
+        events=Events.join([part.events for part in parts]),
+        recoveries=Events.join(recoveries) if recoveries else None,
+        names=np.concatenate(names, dtype=None if same_type else object),
+        origins=Origins(tuple(numbers), np.concatenate(origin)),
+    )

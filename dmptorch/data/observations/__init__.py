@@ -1,0 +1,1 @@
+"""How a record depends on what truly happened: one file a kind of observation."""

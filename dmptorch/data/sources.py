@@ -1,0 +1,64 @@
+"""The chance that a node is a source, where that was not seen."""
+
+from __future__ import annotations
+
+from typing import NamedTuple
+
+import numpy as np
+
+from dmptorch.data.dataset import Dataset
+from dmptorch.data.errors import real
+from dmptorch.data.observations.noise import NoisyTimes, PoissonNoise
+from dmptorch.data.summary import Summary
+
+_LONGEST_LEAD = 10  # steps; each costs as much as a step of the horizon
+_WEAKEST_MODE = 1e-3  # of the noise's matrix that is inverted; weaker ones would only magnify sampling error
+
+
+class Sources(NamedTuple):
+    """The prior chance of being a source, for a node whose state at time 0 was not seen."""
+
+    hidden: float  # a node that is hidden throughout
+    visible: float  # any other
+    lead: int = 0  # how many steps before time 0 a cascade may have begun among the hidden nodes
+
+    def by_node(self, visible: np.ndarray) -> np.ndarray:
+        return np.where(visible, self.visible, self.hidden)
+
+
+def choose_sources(data: Dataset, hidden_sources: bool | float | None, whole: Summary | None = None) -> Sources:
+    """The sources that `hidden_sources` of `fit` stands for. By default `data.whole` decides what it leaves open."""
+    whole = data.whole if whole is None else whole
+    nodes = data.num_nodes
+    rate = _seen_rate(data, whole) or 1 / nodes
+    unknown_start = data.from_first and len(data.hidden) > 0 and data.noise is None and not data.continuous
+    if unknown_start and (hidden_sources is None or hidden_sources is True):
+        rate = min(rate, 0.5)
+        return Sources(rate, rate, min(data.horizon, _LONGEST_LEAD))
+    rate = min(rate, 1 - 1 / (2 * nodes))  # a rate of 1 would rule out every later activation
+    if hidden_sources is None:
+        hidden_sources = whole.not_one_source > 0
+    if isinstance(hidden_sources, bool | np.bool_):
+        chance = rate if hidden_sources else 0.0
+    else:
+        chance = real("hidden_sources", hidden_sources, 0, 1)
+    # A cascade with no seen source began somewhere. If not at a hidden node, then at a visible one.
+    needs_visible_sources = whole.sourceless > 0 or data.noise is not None
+    return Sources(chance, rate if chance == 0 and needs_visible_sources else chance)
+
+
+def _seen_rate(data: Dataset, whole: Summary) -> float:
+    """The share of sources among the nodes that were seen at time 0, or 0 if none was."""
+    watched = whole.num_cascades * int(data.visible.sum()) - whole.unseen_starts
+    if watched <= 0 or whole.before_first_look:
+        return 0.0
+    if data.noise is None or not whole.is_exact:
+        return whole.seen_sources / watched
+    counts = whole.by_step.astype(float)
+    counts[-1] = watched - counts.sum()
+    return float(denoise(counts / watched, data.noise)[0].clip(1 / watched, 1))
+
+
+def denoise(recorded: np.ndarray, noise: PoissonNoise) -> np.ndarray:
+    """The distributions of true times, `[..., T + 1]`, that give those recorded."""
+    return recorded @ np.linalg.pinv(NoisyTimes(noise, recorded.shape[-1] - 1).matrix(), rcond=_WEAKEST_MODE)

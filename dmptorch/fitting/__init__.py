@@ -1,0 +1,1 @@
+"""Learning parameters from cascades: `fit`, its methods, priors, error bars and the result."""

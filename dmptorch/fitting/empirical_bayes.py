@@ -1,0 +1,96 @@
+"""Learning the priors while the couplings are being fitted."""
+
+from __future__ import annotations
+
+from typing import Literal
+
+import numpy as np
+
+from dmptorch.fitting.fisher_scoring import FisherScoring, Point
+from dmptorch.fitting.prior import Prior, learn, pseudo_counts, trial_variance
+from dmptorch.fitting.uncertainty import Uncertainty
+from dmptorch.runtime.loop import State
+
+_REFITS = 8  # of the priors, at most
+_UPDATES = 4  # of a mixture's pseudo-counts after each refit; they can cycle for ever if left free
+_NO_PRIOR = 1e-3  # successes, which only keep a maximum-likelihood estimate off its bound
+
+
+class EmpiricalBayes:
+    """Keeps one prior for the couplings and one for the background, and gives `scoring` their pseudo-counts.
+
+    Args:
+        given: the option of `EM`. The background's prior is learned unless that is `None`.
+        earlier: the counts of a fit that is being updated, which act as a further prior.
+    """
+
+    def __init__(
+        self,
+        scoring: FisherScoring,
+        point: Point,
+        given: Prior | Literal["learned"] | None,
+        earlier: Uncertainty | None,
+    ) -> None:
+        self.scoring = scoring
+        self.unknowns = unknowns = scoring.unknowns
+        self.priors: list[Prior] = []
+        self.learned: list[bool] = []
+        for module, numbers in zip(unknowns.modules, unknowns.members, strict=True):
+            mean = self._pooled_mean(point, numbers)
+            own = given if module is unknowns.model.couplings else given and "learned"
+            self.priors.append(own if isinstance(own, Prior) else Prior(mean, (1 if own else _NO_PRIOR) / mean))
+            self.learned.append(own == "learned" and len(numbers) > 1)
+        self.refits_left = _REFITS * any(self.learned)
+        self.updates_left = _REFITS * _UPDATES
+        self.earlier = np.zeros((2, len(unknowns))) if earlier is None else unknowns.counts_in(earlier)
+        if earlier is not None:
+            self._refit(self.earlier)
+        self._set_pseudo_counts(self.earlier, 1.0)
+
+    def _pooled_mean(self, point: Point, numbers: np.ndarray) -> float:
+        """All expected successes over all trials."""
+        rates = self.unknowns.rates
+        values = point.values[numbers]
+        trials = point.information.complete[numbers]
+        successes = point.information.score[numbers] @ np.sqrt(trial_variance(values, rates)) + trials @ values
+        mean = (successes + 0.5) / (trials.sum() + (1e-9 if rates else 1))
+        return float(np.clip(mean, 1e-9, np.inf if rates else 0.5))
+
+    def state(self) -> State:
+        return {"priors": [vars(prior) for prior in self.priors], "left": (self.refits_left, self.updates_left)}
+
+    def load(self, state: State) -> None:
+        self.priors = [Prior(**prior) for prior in state["priors"]]
+        self.refits_left, self.updates_left = state["left"]
+
+    @property
+    def is_learning(self) -> bool:
+        return self.refits_left > 0
+
+    def stop_learning(self) -> None:
+        self.refits_left = 0
+
+    def update(self, counts: np.ndarray, *, refit: bool) -> bool:
+        """Use what the data now say of each unknown, and tell whether the pseudo-counts can have changed."""
+        total = counts + self.earlier
+        if refit:
+            self._refit(total)
+        elif not (self.updates_left and any(np.size(prior.mean) > 1 for prior in self.priors)):
+            return False
+        self.updates_left = _UPDATES if refit else self.updates_left - 1
+        self._set_pseudo_counts(total, 1.0 if refit else 0.5)
+        return True
+
+    def _refit(self, counts: np.ndarray) -> None:
+        self.refits_left = max(self.refits_left - 1, 0)
+        for k, numbers in enumerate(self.unknowns.members):
+            if self.learned[k]:
+                self.priors[k] = learn(counts[0, numbers], counts[1, numbers], self.unknowns.rates)
+
+    def _set_pseudo_counts(self, counts: np.ndarray, step: float) -> None:
+        """Move them the share `step` of the way to those that the priors give with these counts."""
+        held = self.scoring.successes, self.scoring.strength
+        for prior, numbers in zip(self.priors, self.unknowns.members, strict=True):
+            new = pseudo_counts(prior, counts[0, numbers], counts[1, numbers], self.unknowns.rates)
+            for own, wanted, known in zip(held, new, self.earlier, strict=True):
+                own[numbers] += step * (wanted + known[numbers] - own[numbers])

@@ -1,0 +1,1 @@
+"""The methods of Lokhov and Misiakiewicz: pooled DMP, exact maximum likelihood and HTS."""

@@ -1,0 +1,71 @@
+"""Exact maximum likelihood."""
+
+from __future__ import annotations
+
+import copy
+from dataclasses import dataclass
+
+import numpy as np
+
+from dmptorch.data.errors import Unsuited, real
+from dmptorch.fitting.descent import descend
+from dmptorch.fitting.method import Method, iterate, stopping_of
+from dmptorch.fitting.parameters import free_variables, negative_log_likelihood
+from dmptorch.fitting.problem import Findings, Problem
+from dmptorch.fitting.uncertainty import noncommittal
+from dmptorch.fitting.unknowns import Unknowns
+from dmptorch.inference.plan import Plan
+from dmptorch.inference.posterior import Query
+from dmptorch.models.couplings import Bounded
+from dmptorch.runtime.loop import Steps
+
+
+@dataclass(frozen=True, kw_only=True)
+class MLE(Method):
+    """Maximises the exact likelihood, summing over unknown times by variable elimination.
+
+    Args:
+        max_cost: the most table cells that one evaluation may take. A fit needs about a hundred evaluations.
+            Data that cost more are refused before any is made.
+    """
+
+    max_cost: float = 3e8
+
+    _name = "mle"
+
+    def __post_init__(self) -> None:
+        super().__post_init__()
+        real("max_cost", self.max_cost)
+
+
+@iterate.register
+def _(method: MLE, problem: Problem, findings: Findings) -> Steps:
+    problem.require_likelihood(method.name)
+    try:
+        plan = problem.regrouped().draft_plan().exact(method.max_cost)
+    except Unsuited as refusal:
+        raise Unsuited(f"mle cannot run: {refusal}; use the method 'em', or raise max_cost") from refusal
+    objective = negative_log_likelihood(problem, plan)
+    steps = descend(objective, free_variables(problem), stopping_of(method), method.optimizer, problem.resumed)
+    return _with_errors(steps, problem, plan, findings)
+
+
+def _with_errors(steps: Steps, problem: Problem, plan: Plan, findings: Findings) -> Steps:
+    """After the steps, invert the information at the maximum."""
+    failure = yield from steps
+    if not isinstance(problem.model.couplings, Bounded):
+        return failure
+    found = copy.deepcopy(problem.model.state_dict())
+    unknowns = Unknowns(problem)
+    values = unknowns.read()
+    unknowns.write(values)  # off the bounds, where the information would vanish
+    score_map = unknowns.score_map()
+    posterior = problem.total(plan.approximate(unknowns.dynamics(), Query(scores=score_map)))
+    information = unknowns.information(score_map, posterior)
+    problem.model.load_state_dict(found)
+    prior = noncommittal(values, unknowns.rates)
+    strength = np.full(len(values), prior.strength)
+    inverse = unknowns.blocks.inverse(information.products, information.scale, information.added + strength)
+    trials = information.worth(inverse[unknowns.blocks.diagonal], strength)
+    unknowns.assess(findings, information, np.stack([values * trials, trials]), prior)
+    return failure

@@ -1,0 +1,139 @@
+"""From what the user gave to a checked `Problem`."""
+
+from __future__ import annotations
+
+import copy
+from dataclasses import replace
+from typing import Any
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from dmptorch.data.cascades import Cascades
+from dmptorch.data.errors import InputError, Unsuited, some, whole
+from dmptorch.data.graph import Graph, topology_of
+from dmptorch.data.sources import choose_sources
+from dmptorch.fitting.parameters import leave_bounds
+from dmptorch.fitting.problem import Findings, Problem
+from dmptorch.fitting.uncertainty import Uncertainty
+from dmptorch.inference import support
+from dmptorch.inference.evidence import settle_lead
+from dmptorch.io.archive import digest
+from dmptorch.models import state
+from dmptorch.models.base import add_background, aligned, structure_of
+from dmptorch.models.couplings import Bounded
+from dmptorch.models.process import Process
+from dmptorch.runtime.ranks import ALONE, Team
+from dmptorch.runtime.sharing import own_share, summarise, whole_of
+
+
+def prepare(
+    model: Process, cascades: Cascades, freeze: Any, hidden_sources: bool | float | None, seed: int, team: Team = ALONE
+) -> Problem:
+    data = aligned(model, cascades)
+    if not model.graph.num_edges:
+        raise InputError("the graph has no edges, so there is no coupling to learn; check how it was made")
+    data = own_share(topology_of(model.graph), data, team)
+    summary = summarise(data, team)
+    if not summary.num_cascades:
+        raise InputError("there are no cascades; give at least one")
+    if not summary.num_events:
+        raise InputError("no visible node activates in any cascade; check the horizon and the hidden nodes")
+    frozen = _edge_mask(model.graph, freeze)
+    if frozen.any() and not isinstance(model.couplings, Bounded):
+        raise InputError(
+            "a module computes these couplings together, so single edges cannot be frozen; leave out freeze"
+        )
+    for name, parameter in model.named_parameters():
+        if parameter.element_size() < 4:
+            raise InputError(
+                f"the parameter {name!r} is {parameter.dtype}, too coarse for the steps of a fit; "
+                "fit model.float() or model.double()"
+            )
+    sources = choose_sources(data, hidden_sources, whole_of(data, summary, team))
+    own = copy.deepcopy(model).eval()  # dropout would make the objective differ from one evaluation to the next
+    if team.size > 1:  # a coupling network may have drawn other weights on each rank
+        own.load_state_dict(team.gather(None if team.rank else model.state_dict())[0])
+    own.step_length = data.step and data.step.length
+    problem = Problem(own, data, summary, sources, frozen, whole("seed", seed), team)
+    leave_bounds(problem)
+    return problem
+
+
+def continuing(problem: Problem, earlier: Uncertainty | None) -> Problem:
+    """The problem of updating a fit, given what that knew."""
+    learned = {name for name, parameter in problem.model.named_parameters() if parameter.requires_grad}
+    if earlier is None or problem.model.recovery is not None or learned - {"couplings.raw", "outside.raw"}:
+        raise Unsuited(
+            "a fit can be updated if it has error bars and learned nothing but couplings and a background; "
+            "fit all the cascades together, starting from result.model"
+        )
+    was_frozen = np.isinf(earlier.trials).reshape(len(problem.frozen), -1).any(axis=1)
+    return replace(problem, earlier=earlier, frozen=problem.frozen | torch.from_numpy(was_frozen))
+
+
+def explain(problem: Problem, findings: Findings, automatic: bool) -> None:
+    """Point out unused recoveries and silent nodes, and refuse events that have no cause or give them a background."""
+    model, data = problem.model, problem.data
+    if data.recoveries is not None and model.recovery is None:
+        findings.notes.append(f"{type(model).__name__} has no recovery, so the seen recoveries were not used")
+    silent = np.flatnonzero((problem.summary.activations == 0) & data.visible)
+    if len(silent) and problem.earlier is None:
+        findings.notes.append(
+            f"{len(silent):,} nodes never activate ({some(data.labels.take(silent[:6]))}); they count as watched "
+            "and inactive, so hide them if they were not watched"
+        )
+    own = support.unexplained(problem.topology, structure_of(model), data, problem.sources)
+    errors = problem.team.gather(support.cannot_explain(data, own) if len(own) else None)
+    if not any(errors):
+        return
+    if not automatic:
+        raise next(filter(None, errors))
+    strays, later = problem.team.sum(np.array([len(own), (data.events.first > 0).sum()], dtype=float))
+    add_background(model, np.full(data.num_nodes, strays / (problem.summary.watched_time * data.num_nodes)))
+    findings.notes.append(
+        f"auto added a background rate for each node, since {strays:,.0f} of {later:,.0f} activations "
+        f"({strays / max(later, 1):.0%}) have no possible cause in the graph"
+    )
+
+
+def with_lead(problem: Problem, findings: Findings, method: str) -> Problem:
+    """Say how an unknown start is treated. Only `em` allows for one."""
+    sources, notes = settle_lead(problem.sources, structure_of(problem.model))
+    if sources.lead and method != "em":
+        sources = sources._replace(lead=0)
+        notes = [f"{notes[0]}, but {method} takes all sources to be at time 0"]
+    findings.notes += notes
+    return replace(problem, sources=sources)
+
+
+def identity(problem: Problem, *options: Any) -> str:
+    """A hash of all that decides a fit's course, before it begins.
+
+    A checkpoint holds it, so it must stay the same from release to release. That is why it spells a built-in class as
+    the first one did, and has the data's rate of sources in place of `Sources.visible`, which follows from the rest.
+    """
+    model, data = problem.model, problem.data
+    rate = choose_sources(data, True, whole_of(data, problem.summary, problem.team)).visible
+    later = () if data.recoveries is None else data.recoveries
+    content = digest(*data.events, *later, data.hidden, data.noise, problem.sources._replace(visible=rate))
+    kind = np.frombuffer(repr(type(model)).replace("dmptorch.models.dynamics", "dmptorch.models").encode(), np.uint8)
+    start = kind, model.graph.edge_index, *state.weights(model), problem.frozen
+    return digest(*start, problem.team.gather(content), problem.seed, *options)
+
+
+def _edge_mask(graph: Graph, edges: Any) -> Tensor:
+    mask = torch.zeros(graph.num_edges, dtype=torch.bool)
+    chosen = [] if edges is None else edges.tolist() if hasattr(edges, "tolist") else edges
+    if not isinstance(chosen, list | tuple | set | range):
+        raise InputError(f"freeze is {edges!r}; give a mask, or a list of edge numbers or (source, target) pairs")
+    chosen = list(chosen)
+    if all(isinstance(item, tuple | list) and len(item) == 2 for item in chosen):
+        return mask.index_fill(0, graph.edge_ids(chosen), True)
+    if not all(isinstance(item, bool | np.bool_) for item in chosen):
+        numbers = [whole("an edge number in freeze", item, 0, graph.num_edges - 1) for item in chosen]
+        return mask.index_fill(0, torch.tensor(numbers), True)
+    if len(chosen) != graph.num_edges:
+        raise InputError(f"freeze is a mask of {len(chosen)}; give one entry for each of the {graph.num_edges} edges")
+    return torch.tensor(chosen)

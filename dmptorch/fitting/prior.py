@@ -1,0 +1,174 @@
+"""Priors on couplings: mixtures of Beta distributions, or of Gamma distributions for rates.
+
+What the data say about one coupling is summed up as so many successes in so many trials, to which these are conjugate.
+"""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+
+import numpy as np
+from scipy import optimize, special
+
+from dmptorch.data.errors import InputError, numeric, require
+
+_MAX_COMPONENTS = 3  # enough for weak, middling and strong edges
+_COUPLINGS_PER_COMPONENT = 10  # of which each has three parameters; three couplings allow the first
+_MAX_SAMPLE = 4000  # couplings that a prior is learned from, which fix its parameters to a few percent
+_SHAPES = (0.05, 300.0)  # bounds on a component's `strength * variance of a trial`
+
+
+@dataclass(frozen=True)
+class Prior:
+    """What the couplings are like before the data, as if `strength` trials had shown the rate `mean`.
+
+    `Prior(0.5, 2)` is uniform. Sequences give a mixture of several kinds of edge, in the proportions `weight`.
+    For rates, `strength` is a time of exposure.
+    """
+
+    mean: float | Sequence[float]
+    strength: float | Sequence[float]
+    weight: float | Sequence[float] = 1.0
+
+    def __post_init__(self) -> None:
+        for name, given in vars(self).items():
+            values = numeric(f"the prior's {name}", given)
+            require(f"the prior's {name}", values, (values > 0) & np.isfinite(values), "give a positive number")
+            if values.ndim > 1 or not values.size or values.size not in (1, max(map(np.size, vars(self).values()))):
+                raise InputError(f"the prior's {name} is {given!r}; give one number, or one for each kind of edge")
+            object.__setattr__(self, name, tuple(values.astype(float).tolist()) if values.ndim else float(values))
+
+    def __str__(self) -> str:
+        kinds = zip(*components(self), strict=True)
+        if self == UNIFORM:
+            return "uniform"
+        return " + ".join(f"{w:.0%} around {a / m:.3g} (strength {m:.3g})" for a, m, w in kinds)
+
+
+def components(prior: Prior) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+    """Each component's successes, trials and share."""
+    mean, strength, weight = np.broadcast_arrays(*map(np.atleast_1d, (prior.mean, prior.strength, prior.weight)))
+    return mean * strength, strength, weight / weight.sum()
+
+
+UNIFORM = Prior(0.5, 2.0)
+
+
+def trial_variance(values: np.ndarray, rates: bool) -> np.ndarray:
+    return values if rates else values * (1 - values)
+
+
+def to_angles(values: np.ndarray, rates: bool) -> np.ndarray:
+    """The coordinate in which one trial carries information 1."""
+    return 2 * np.sqrt(values) if rates else np.arcsin(2 * values - 1)
+
+
+def _log_normaliser(successes: np.ndarray, trials: np.ndarray, rates: bool) -> np.ndarray:
+    if rates:
+        return special.gammaln(successes) - successes * np.log(trials)
+    return special.betaln(successes, trials - successes)
+
+
+class ConjugatePosterior:
+    """Of each of some couplings, given its `successes` and `trials`."""
+
+    def __init__(self, prior: Prior, successes: np.ndarray, trials: np.ndarray, rates: bool) -> None:
+        a, m, weight = components(prior)
+        self.a = successes[:, None] + a
+        self.m = trials[:, None] + m
+        self.rates = rates
+        self.share = np.ones_like(self.a)
+        if len(weight) > 1:
+            fit = _log_normaliser(self.a, self.m, rates) - _log_normaliser(a, m, rates)
+            self.share = special.softmax(fit + np.log(weight), axis=1)
+        means = self.a / self.m
+        self.mean = (self.share * means).sum(axis=1)
+        within = trial_variance(means, rates) / (self.m + (not rates))
+        self.variance = (self.share * (within + (means - self.mean[:, None]) ** 2)).sum(axis=1)
+
+    def quantile(self, level: float) -> np.ndarray:
+        a, m = self.a, self.m
+        each = special.gammaincinv(a, level) / m if self.rates else special.betaincinv(a, m - a, level)
+        matters = self.share > 1e-6
+        low, high = each.min(axis=1, where=matters, initial=np.inf), each.max(axis=1, where=matters, initial=0)
+        for _ in range(40):
+            rows = np.flatnonzero(high - low > 1e-3 * self.variance**0.5)
+            middle, a, m = (low[rows] + high[rows])[:, None] / 2, self.a[rows], self.m[rows]
+            below = special.gammainc(a, m * middle) if self.rates else special.betainc(a, m - a, middle)
+            short = (below * self.share[rows]).sum(axis=1) < level
+            low[rows[short]], high[rows[~short]] = middle[short, 0], middle[~short, 0]
+        return (low + high) / 2
+
+
+def pseudo_counts(
+    prior: Prior, successes: np.ndarray, trials: np.ndarray, rates: bool
+) -> tuple[np.ndarray, np.ndarray]:
+    """For each coupling, the single conjugate prior that gives the posterior mean and variance that `prior` gives."""
+    a, m, _ = components(prior)
+    if len(a) == 1:
+        return np.full(len(trials), a[0]), np.full(len(trials), m[0])
+    posterior = ConjugatePosterior(prior, successes, trials, rates)
+    matched = trial_variance(posterior.mean, rates) / posterior.variance - (not rates) - trials
+    # The mean matters more: the strength rises to where that mean needs no negative counts.
+    least = 0.2 * min(a.min(), np.inf if rates else (m - a).min(), 1.0)
+    matched = np.maximum(matched, (successes + least) / posterior.mean - trials)
+    if not rates:
+        matched = np.maximum(matched, (trials - successes + least) / (1 - posterior.mean) - trials)
+    matched = np.maximum(matched, 0.2 * m.min())
+    return posterior.mean * (trials + matched) - successes, matched
+
+
+def learn(successes: np.ndarray, trials: np.ndarray, rates: bool) -> Prior:
+    """The prior under which the counts are likeliest, with as many components as the BIC supports."""
+    mean = (successes.sum() + 0.5) / (trials.sum() + (1e-9 if rates else 1))
+    rows = np.flatnonzero(trials * trial_variance(mean, rates) > 1e-3)
+    rows = rows[:: 1 + len(rows) // _MAX_SAMPLE]
+    s, n = successes[rows], trials[rows]
+    best, lowest = (Prior(mean, 1 / mean), np.inf) if rates else (UNIFORM, -special.betaln(s + 1, n - s + 1).sum())
+    for count in range(1, min(_MAX_COMPONENTS, (len(rows) - 3) // _COUPLINGS_PER_COMPONENT + 1) + 1):
+        prior, loss = _fit(s, n, count, mean, rates)
+        loss += (3 * count - 1) / 2 * np.log(len(rows))
+        if loss < lowest:
+            best, lowest = prior, loss
+        elif count > 1:
+            break
+    return best
+
+
+def _fit(successes: np.ndarray, trials: np.ndarray, count: int, mean: float, rates: bool) -> tuple[Prior, float]:
+    """The variables are each component's logit of the mean, and the logarithms of its shape and weight."""
+    s, n = successes[:, None], trials[:, None]
+    to_mean, from_mean = (np.exp, np.log) if rates else (special.expit, special.logit)
+
+    def loss(point: np.ndarray) -> tuple[float, np.ndarray]:
+        centre, spread, odds = point.reshape(3, -1)
+        mu = to_mean(centre)
+        m = np.exp(spread) / trial_variance(mu, rates)
+        a, log_weight = mu * m, special.log_softmax(odds)
+        joint = _log_normaliser(s + a, n + m, rates) - _log_normaliser(a, m, rates) + log_weight
+        total = special.logsumexp(joint, axis=1, keepdims=True)
+        share = np.exp(joint - total)
+        if rates:
+            by_a = special.digamma(s + a) - special.digamma(a) - np.log1p(n / m)
+            by_m = mu - (s + a) / (n + m)
+        else:
+            by_b = special.digamma(n - s + m - a) - special.digamma(m - a)
+            by_a = special.digamma(s + a) - special.digamma(a) - by_b
+            by_m = by_b - special.digamma(n + m) + special.digamma(m)
+        by_a, by_m = (share * by_a).sum(axis=0) * a, (share * by_m).sum(axis=0) * m
+        by_centre = -by_m if rates else by_a * mu - by_m * (1 - 2 * mu)
+        # A weak pull on the shapes keeps a few similar couplings from proving that all are equal.
+        slopes = [by_centre, by_a + by_m - spread / 2, share.sum(axis=0) - len(s) * np.exp(log_weight)]
+        return (spread @ spread) / 4 - total.sum(), -np.concatenate(slopes)
+
+    guesses = np.quantile(
+        (successes + mean / max(mean, 0.5)) / (trials + 1 / max(mean, 0.5)), (np.arange(count) + 0.5) / count
+    )
+    centres = from_mean(guesses) + 0.5 * (np.arange(count) - (count - 1) / 2)
+    bounds = [(-25, 25 if rates else 12)] * count + [tuple(np.log(_SHAPES))] * count + [(-8, 8)] * count
+    start = np.concatenate([centres, np.full(count, np.log(count)), np.zeros(count)])
+    found = optimize.minimize(loss, start, jac=True, bounds=bounds, method="L-BFGS-B", options={"maxiter": 60})
+    centre, spread, odds = found.x.reshape(3, -1)[:, np.argsort(found.x[:count])]
+    mu = to_mean(centre)
+    return Prior(mu, np.exp(spread) / trial_variance(mu, rates), special.softmax(odds)), float(found.fun)

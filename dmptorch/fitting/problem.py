@@ -1,0 +1,121 @@
+"""What every method is given, and where it leaves what it finds."""
+
+from __future__ import annotations
+
+import copy
+from dataclasses import dataclass, field, replace
+
+import numpy as np
+from torch import Tensor
+
+from dmptorch.data.dataset import Dataset
+from dmptorch.data.errors import Unsuited
+from dmptorch.data.graph import topology_of
+from dmptorch.data.sources import Sources
+from dmptorch.data.statistics import Schedule, Statistics, tally
+from dmptorch.data.summary import Summary
+from dmptorch.data.topology import Topology
+from dmptorch.fitting.uncertainty import Uncertainty
+from dmptorch.inference.engines.base import Engine, Setting
+from dmptorch.inference.engines.counts import Counts
+from dmptorch.inference.evidence import Evidence
+from dmptorch.inference.plan import Plan
+from dmptorch.inference.posterior import Posterior
+from dmptorch.models.base import structure_of
+from dmptorch.models.process import Process
+from dmptorch.runtime.loop import State
+from dmptorch.runtime.ranks import ALONE, Team
+from dmptorch.runtime.sharing import regroup, summarise
+
+
+@dataclass(frozen=True, eq=False)
+class Problem:
+    """The input of one fit. Only the values of the model's parameters change.
+
+    Attributes:
+        model: the fit's own copy.
+        data: this rank's cascades, over the model's nodes.
+        summary: of the cascades of all ranks.
+        frozen: `[E]` bool, the edges that keep their value.
+        earlier: what a fit that is being updated knew.
+        resumed: the state that a checkpoint saved.
+    """
+
+    model: Process
+    data: Dataset
+    summary: Summary
+    sources: Sources
+    frozen: Tensor
+    seed: int = 0
+    team: Team = ALONE
+    earlier: Uncertainty | None = None
+    resumed: State | None = None
+
+    @property
+    def topology(self) -> Topology:
+        return topology_of(self.model.graph)
+
+    @property
+    def evidence(self) -> Evidence:
+        return Evidence(self.data, self.sources, self.summary)
+
+    @property
+    def setting(self) -> Setting:
+        return Setting(self.topology, structure_of(self.model), self.evidence)
+
+    def with_own_model(self) -> Problem:
+        """A copy that another fit can change."""
+        return replace(self, model=copy.deepcopy(self.model), resumed=None)
+
+    def with_cascades(self, numbers: np.ndarray) -> Problem:
+        """Only some of this rank's cascades."""
+        data = self.data.take(numbers)
+        return replace(self, data=data, summary=summarise(data, self.team))
+
+    def regrouped(self) -> Problem:
+        """With like cascades on one rank, for a method that shares work among them."""
+        return replace(self, data=regroup(self.topology, self.data, self.team))
+
+    def draft_plan(self) -> Plan:
+        return Plan.draft(self.setting, total=self.team.sum)
+
+    def total(self, posterior: Posterior) -> Posterior:
+        """From the sums over this rank's cascades to those over all."""
+        if self.team.size == 1:
+            return posterior
+        own = replace(posterior, per_cascade=None)
+        return replace(own, **{name: self.team.sum(sums) for name, sums in vars(own).items() if sums is not None})
+
+    def statistics(
+        self, data: Dataset | None = None, times: np.ndarray | None = None, strict: bool = True
+    ) -> Statistics:
+        """Pooled over all ranks: of the activations, or of other `data` about the same cascades."""
+        data = self.data if data is None else data
+        if times is None:
+            times = Schedule.join(self.team.gather(Schedule.of(data.events))).common_times(strict=strict)
+        first, *others = self.team.gather(tally(data, self.sources, times))
+        return sum(others, first)
+
+    def require_likelihood(self, method: str, *, unknown_times: bool = True) -> None:
+        """Refuse a process, or unknown times, that no engine can serve."""
+        structure = structure_of(self.model)
+        process = type(self.model).__name__
+        if Counts.refusal(structure):
+            raise Unsuited(f"{method} cannot fit {process}; use the method 'dmp-likelihood' or 'dmp'")
+        if unknown_times and Engine.refusal(structure) and not self.evidence.known.all():
+            raise Unsuited(f"{method} needs every time exactly to fit {process}; use the method 'dmp'")
+
+
+@dataclass
+class Findings:
+    """The output of one fit, besides the model's parameters.
+
+    Attributes:
+        cautions: the notes that are also warnings.
+        determined: `[E]`, the couplings that the data fix by themselves, if the method can tell.
+    """
+
+    notes: list[str] = field(default_factory=list)
+    cautions: list[str] = field(default_factory=list)
+    uncertainty: Uncertainty | None = None
+    determined: np.ndarray | None = None

@@ -1,0 +1,174 @@
+"""What a fit found."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass, fields
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+import torch
+from torch import Tensor, nn
+
+from dmptorch.data.errors import InputError, real
+from dmptorch.data.graph import Graph, topology_of
+from dmptorch.fitting.prior import Prior
+from dmptorch.fitting.uncertainty import Uncertainty
+from dmptorch.io import archive
+from dmptorch.io.atomic import PathLike
+from dmptorch.models.process import Process
+from dmptorch.models.storage import pack_model, unpack_model
+
+if TYPE_CHECKING:
+    import networkx as nx
+    import pandas as pd
+
+
+@dataclass(frozen=True, eq=False, repr=False, kw_only=True)
+class Result:
+    """The outcome of `fit`. Everything per edge is in the graph's edge order.
+
+    Attributes:
+        model: the fitted model, ready to predict or simulate.
+        identifiable: `[E]`, false where the data say nothing about the coupling.
+        method: the name of the method that ran.
+        converged: whether it met its convergence test.
+        history: `[iterations + 1, 2]`, the objective and the norm of its gradient.
+        seconds: how long the iterations took.
+        notes: what the fit chose, assumed and warned of.
+        confidence: `[E]`, if the edges were learned: the posterior probability that each exists.
+    """
+
+    model: Process
+    identifiable: Tensor
+    method: str
+    converged: bool
+    history: Tensor
+    seconds: float
+    notes: tuple[str, ...]
+    _uncertainty: Uncertainty | None
+    confidence: Tensor | None = None
+
+    @property
+    def graph(self) -> Graph:
+        return self.model.graph
+
+    @property
+    def alpha(self) -> Tensor:
+        """`[E]`, the learned couplings."""
+        return self.model.alpha.detach()
+
+    @property
+    def stderr(self) -> Tensor | None:
+        """`[E]`, the standard errors, which count what hiding lost. `None` if the method needs `bootstrap=`."""
+        return None if self._uncertainty is None else torch.from_numpy(self._uncertainty.stderr()).to(self.alpha)
+
+    @property
+    def prior(self) -> Prior | None:
+        """The prior under which the intervals hold: that of `em`, or else Jeffreys'."""
+        return None if self._uncertainty is None else self._uncertainty.prior
+
+    def interval(self, level: float = 0.95) -> tuple[Tensor, Tensor]:
+        """The lower and upper ends `[E]` of central credible intervals, widened if need be to hold `alpha`."""
+        tail = (1 - real("level", level, 0, 1, strict=True)) / 2
+        alpha = self.alpha
+        if self._uncertainty is None:
+            raise InputError(
+                f"this {self.method} fit has no error bars; fit with bootstrap=30, or with the method 'em'"
+            )
+        lower, upper = (torch.from_numpy(self._uncertainty.quantile(p)).to(alpha) for p in (tail, 1 - tail))
+        return lower.minimum(alpha), upper.maximum(alpha)
+
+    def to_frame(self) -> pd.DataFrame:
+        """One row an edge, with its 95% interval. The columns of error bars are blank if `stderr` is `None`."""
+        blank = torch.full_like(self.alpha, torch.nan)
+        stderr, lower, upper = (blank,) * 3 if self._uncertainty is None else (self.stderr, *self.interval())
+        columns = {
+            "alpha": self.alpha,
+            "stderr": stderr,
+            "lower": lower,
+            "upper": upper,
+            "identifiable": self.identifiable,
+        }
+        return edge_table(self.graph, **columns, **({} if self.confidence is None else {"confidence": self.confidence}))
+
+    def to_networkx(self) -> nx.DiGraph:
+        """The graph in the caller's labels, with the columns of `to_frame` on its edges."""
+        import networkx as nx
+
+        graph = nx.DiGraph()
+        graph.add_nodes_from(self.graph.labels)
+        table = self.to_frame().drop(columns=["source", "target"])
+        if "step" in table:
+            table = table.groupby((table["step"] == 1).cumsum()).agg(list)
+        values = table.to_dict("records")
+        graph.add_edges_from((*edge, row) for edge, row in zip(self.graph.edges, values, strict=True))
+        return graph
+
+    def save(self, path: PathLike) -> None:
+        """Write a file for `load`. An earlier file is replaced only by a whole one."""
+        archive.write(path, "result", pack_result(self))
+
+    def __repr__(self) -> str:
+        state = "converged" if self.converged else "NOT converged"
+        return f"Result({self.method}, {self.graph.num_edges} edges, {state} after {len(self.history) - 1} iterations)"
+
+
+class Interrupted(KeyboardInterrupt):
+    """Ctrl-C stopped a fit. `result` holds the best couplings so far."""
+
+    def __init__(self, result: Result) -> None:
+        super().__init__("the fit was interrupted; this exception's `result` holds the best couplings so far")
+        self.result = result
+
+
+def load(path: PathLike, *, couplings: nn.Module | None = None) -> Result:
+    """Read what `Result.save` wrote. No code in the file can run.
+
+    Args:
+        couplings: for a fit with a coupling network, a module of the same build, a copy of which gets the saved
+            weights. Without it the model holds the couplings that the network gave.
+    """
+    return unpack_result(archive.read(path, "result"), couplings)
+
+
+def uncertainty_of(result: Result) -> Uncertainty | None:
+    return result._uncertainty  # noqa: SLF001
+
+
+def pack_result(result: Result) -> dict[str, Any]:
+    content = {field.name: getattr(result, field.name) for field in fields(result)}
+    content["model"] = pack_model(result.model)
+    errors = content.pop("_uncertainty")
+    content["uncertainty"] = errors and {
+        "counts": torch.from_numpy(np.stack([errors.successes, errors.trials])),
+        "prior": vars(errors.prior),
+        "outside": None if errors.outside is None else torch.from_numpy(errors.outside),
+    }
+    return content
+
+
+def unpack_result(content: dict[str, Any], couplings: nn.Module | None = None) -> Result:
+    model = unpack_model(content["model"], couplings)
+    errors = content["uncertainty"]
+    if errors is not None:
+        successes, trials = errors["counts"].numpy()
+        outside = None if errors["outside"] is None else errors["outside"].numpy()
+        errors = Uncertainty(successes, trials, Prior(**errors["prior"]), model.continuous, outside)
+    content = content | {"model": model, "_uncertainty": errors}
+    return Result(**{field.name: content[field.name] for field in fields(Result)})
+
+
+def edge_table(graph: Graph, **columns: Any) -> pd.DataFrame:
+    """One row an edge, or an edge and a `step` if some column is `[E, steps]`."""
+    import pandas as pd
+
+    arrays = {name: c.numpy(force=True) if isinstance(c, Tensor) else c for name, c in columns.items()}
+    steps = max((array.shape[1] for array in arrays.values() if array.ndim == 2), default=0)
+    edge = np.repeat(np.arange(graph.num_edges), max(steps, 1))
+    topology = topology_of(graph)
+    table: dict[str, Any] = {
+        "source": topology.labels.take(topology.source[edge]),
+        "target": topology.labels.take(topology.target[edge]),
+    }
+    table |= {name: array.ravel() if array.ndim == 2 else array[edge] for name, array in arrays.items()}
+    return pd.DataFrame(table | ({"step": np.tile(np.arange(1, steps + 1), graph.num_edges)} if steps else {}))

@@ -1,0 +1,196 @@
+"""One fit on a known graph, from the choice of a method to the result."""
+
+from __future__ import annotations
+
+import warnings
+from collections.abc import Iterable
+from contextlib import ExitStack, closing
+from dataclasses import dataclass, replace
+from functools import partial
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from dmptorch.data.cascades import Cascades
+from dmptorch.data.errors import ConvergenceWarning, FitWarning, InputError, Unsuited, whole
+from dmptorch.fitting import auto
+from dmptorch.fitting.auto import Choice
+from dmptorch.fitting.bootstrap import resample
+from dmptorch.fitting.em import EM, iterate_em
+from dmptorch.fitting.method import Method, iterate, settings_of
+from dmptorch.fitting.parameters import informed
+from dmptorch.fitting.preparation import continuing, explain, identity, prepare, with_lead
+from dmptorch.fitting.problem import Findings, Problem
+from dmptorch.fitting.result import Interrupted, Result, uncertainty_of
+from dmptorch.fitting.streaming import fit_parts
+from dmptorch.inference import support
+from dmptorch.inference.engines.base import recording_gradients
+from dmptorch.io.archive import digest
+from dmptorch.io.atomic import PathLike
+from dmptorch.models import state
+from dmptorch.models.base import check_step
+from dmptorch.models.couplings import per_item
+from dmptorch.models.process import Process
+from dmptorch.runtime.checkpoints import Best, Checkpoint, checkpoint_at
+from dmptorch.runtime.figures import marginals_figure
+from dmptorch.runtime.loop import Callback, Outcome, train
+from dmptorch.runtime.ranks import ALONE, current_team
+from dmptorch.runtime.watch import Board, progress_bar
+
+_FEWEST_RESAMPLES = 5  # whose spread is itself uncertain by a third
+_CALLER = 5  # the stack level of the code that called `fit`
+
+
+@dataclass(frozen=True)
+class Options:
+    """The keywords of `fit`."""
+
+    truth: Any = None
+    freeze: Any = None
+    distributed: bool = True
+    seed: int = 0
+    log_dir: PathLike | None = None
+    hidden_sources: bool | float | None = None
+    bootstrap: int = 0
+    progress: bool | None = None
+    checkpoint: PathLike | None = None
+    checkpoint_every: float = 60.0
+    resume: bool = False
+
+
+def fit_couplings(
+    model: Process | Result, cascades: Cascades | Iterable[Cascades], method: str | Method, options: Options
+) -> Result:
+    named = auto.named(method)
+    team = current_team() if options.distributed else ALONE
+    if whole("bootstrap", options.bootstrap):
+        whole("bootstrap", options.bootstrap, _FEWEST_RESAMPLES)
+    earlier, first = (model, model.model) if isinstance(model, Result) else (None, model)
+    in_parts = (
+        isinstance(cascades, Iterable) and not isinstance(cascades, Cascades | str) and not hasattr(cascades, "shape")
+    )
+    if (in_parts or earlier is not None) and (options.bootstrap or not isinstance(named, EM | None)):
+        raise Unsuited(
+            "only em can update a fit or take cascades in parts, and it needs no bootstrap; use the method 'auto'"
+        )
+    file = checkpoint_at(options.checkpoint, options.checkpoint_every, options.resume, team)
+
+    def one(part: Any, before: Result | None, number: int = 0) -> Result:
+        with recording_gradients():
+            start = first if before is None else before.model
+            problem = prepare(start, part, options.freeze, options.hidden_sources, options.seed, team)
+            if before is not None:
+                check_step(before.model, problem.data)
+                problem = continuing(problem, uncertainty_of(before))
+            findings = Findings()
+            explain(problem, findings, automatic=named is None)
+            picked = named or (EM() if number or before is not None else None)
+            choice = auto.choose(problem, findings) if picked is None else Choice(picked, problem)
+            folder = options.log_dir
+            own = replace(options, log_dir=Path(folder, f"part-{number}") if folder is not None and number else folder)
+            return _run(choice, findings, own, None if number else file, before)
+
+    if not in_parts:
+        return one(cascades, earlier)
+    settings = {"method": named and settings_of(named), "seed": options.seed, "hidden_sources": options.hidden_sources}
+    mark = "" if file is None else digest(*state.weights(first), options.freeze, settings, team.size)
+    return fit_parts(cascades, one, earlier, mark, file, team)  # type: ignore[arg-type]
+
+
+def _run(
+    choice: Choice, findings: Findings, options: Options, checkpoint: Checkpoint | None, before: Result | None
+) -> Result:
+    method = choice.method
+    problem = with_lead(choice.problem, findings, method.name)
+    model = problem.model
+    speaks = problem.team.rank == 0
+    truth = _checked(options.truth, model)
+    start = problem.with_own_model() if options.bootstrap else None
+    outcome = Outcome()
+    best = Best(model)
+    callbacks: list[Callback] = [best]
+    if checkpoint is not None:
+        settings = settings_of(method)
+        del settings["max_iterations"]  # a fit that ran out of them may be given more
+        resumed, save = checkpoint.follow(identity(problem, settings), outcome)
+        problem = replace(problem, resumed=resumed)
+        callbacks.append(save)
+        if resumed is not None:
+            findings.notes.append(f"resumed after iteration {len(outcome.history) - 1}")
+    if isinstance(method, EM):
+        steps = iterate_em(method, problem, findings, choice.plan)
+    else:
+        steps = iterate(method, problem, findings)
+    with ExitStack() as stack:
+        callbacks.append(stack.enter_context(progress_bar(method.name, options.progress if speaks else False)))
+        board = None
+        if options.log_dir is not None and speaks:
+            scored = torch.from_numpy(~support.into_hidden_leaves(problem.topology, problem.data.hidden))
+            board = stack.enter_context(closing(Board(options.log_dir, model, truth, scored)))
+            callbacks.append(board)
+        try:
+            train(steps, callbacks, outcome)
+            best.keep()
+            if start is not None:
+                identifiable = _identifiable(problem, findings, before)
+                findings.uncertainty = resample(method, start, model, identifiable, int(options.bootstrap), findings)
+        except KeyboardInterrupt as stop:
+            best.restore()
+            outcome.failure = "it was interrupted"
+            raise Interrupted(_result(method, problem, findings, outcome, before)) from stop
+        if board is not None:
+            figure = partial(marginals_figure, model, problem.data, problem.sources, problem.seed)
+            board.finish(outcome, settings_of(method) | _settings(problem), figure if len(problem.data) else None)
+    result = _result(method, problem, findings, outcome, before)
+    if speaks:
+        for caution in findings.cautions:
+            warnings.warn(caution, FitWarning, stacklevel=_CALLER)
+        if not result.converged:
+            warnings.warn(result.notes[-1], ConvergenceWarning, stacklevel=_CALLER)
+    return result
+
+
+def _checked(truth: Any, model: Process) -> Tensor | None:
+    if truth is None:
+        return None
+    values = per_item("truth", truth, model.graph.num_edges, "edge", rates=True, by_step=True)
+    if values.shape != model.alpha.shape:
+        raise InputError(f"truth has shape {list(values.shape)}; give that of alpha, {list(model.alpha.shape)}")
+    return values
+
+
+def _identifiable(problem: Problem, findings: Findings, before: Result | None) -> np.ndarray:
+    identifiable = informed(problem)
+    if findings.determined is not None:
+        identifiable &= findings.determined
+    return identifiable if before is None else identifiable | before.identifiable.numpy()
+
+
+def _result(method: Method, problem: Problem, findings: Findings, outcome: Outcome, before: Result | None) -> Result:
+    failure = [] if outcome.failure is None else [f"{method.name} did not converge: {outcome.failure}"]
+    return Result(
+        model=problem.model,
+        identifiable=torch.from_numpy(_identifiable(problem, findings, before)),
+        method=method.name,
+        converged=outcome.failure is None,
+        history=torch.tensor(outcome.history, dtype=torch.float64).view(-1, 2),
+        seconds=outcome.seconds,
+        notes=(*findings.notes, *findings.cautions, *failure),
+        _uncertainty=findings.uncertainty,
+    )
+
+
+def _settings(problem: Problem) -> dict[str, Any]:
+    return {
+        "model": type(problem.model).__name__,
+        "nodes": problem.topology.num_nodes,
+        "edges": problem.topology.num_edges,
+        "cascades": problem.summary.num_cascades,
+        "ranks": problem.team.size,
+        "hidden": len(problem.data.hidden),
+        "data_horizon": problem.data.horizon,
+        "seed": problem.seed,
+    }

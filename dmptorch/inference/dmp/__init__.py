@@ -1,0 +1,1 @@
+"""Dynamic message passing: the marginals of a process, before anything is seen."""

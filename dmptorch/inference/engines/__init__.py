@@ -1,0 +1,1 @@
+"""Ways to compute a posterior: counts, elimination, belief propagation and Gibbs sampling."""

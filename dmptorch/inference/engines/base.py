@@ -1,0 +1,134 @@
+"""The interface of every engine."""
+
+from __future__ import annotations
+
+from abc import ABC, abstractmethod
+from collections.abc import Iterator
+from contextlib import contextmanager
+from dataclasses import dataclass, replace
+
+import numpy as np
+import torch
+from scipy import sparse
+from torch import Tensor
+
+from dmptorch.data.topology import Topology
+from dmptorch.inference.dynamics import Dynamics, Structure
+from dmptorch.inference.evidence import Evidence
+from dmptorch.inference.posterior import Posterior, Query
+from dmptorch.kernels.sums import ScoreMap
+
+
+@dataclass(frozen=True, eq=False)
+class Setting:
+    """All that inference needs but the values of the parameters.
+
+    Attributes:
+        accelerated: whether Numba kernels may run. If not, all the work is done in torch, on the dynamics' device.
+    """
+
+    topology: Topology
+    structure: Structure
+    evidence: Evidence
+    accelerated: bool = True
+
+    def take(self, cascades: np.ndarray) -> Setting:
+        return replace(self, evidence=self.evidence.take(cascades))
+
+    def edge_cells(self, edges: np.ndarray) -> np.ndarray:
+        """`[edges, R, K]`, the numbers of their cells, or -1 for the edge -1."""
+        _, rows, ages = self.structure.possible.shape
+        edges = edges.astype(np.int64)[:, None, None]
+        return np.where(edges < 0, -1, edges * rows * ages + np.arange(rows * ages).reshape(rows, ages))
+
+    def background_cells(self, nodes: np.ndarray) -> np.ndarray:
+        """The number of each node's background cell, or -1 if there is no background."""
+        return nodes + self.structure.possible.size if self.structure.has_background else np.full_like(nodes, -1)
+
+
+class Engine(ABC):
+    """Computes the part of the likelihood that is about some receivers: the factors of the edges into them.
+
+    Args:
+        receivers: `[N]`, a mask of whole `Groups`, or of settled nodes.
+    """
+
+    def __init__(self, setting: Setting, receivers: np.ndarray) -> None:
+        self.setting = setting
+        self.receivers = receivers
+
+    @staticmethod
+    def refusal(structure: Structure) -> str | None:
+        """Why this kind of engine cannot serve such dynamics, if it cannot."""
+        if structure.recovers:
+            return "a recovery stops all of a node's edges together"
+        return "unknown times must be whole steps" if structure.continuous else None
+
+    @property
+    @abstractmethod
+    def cost(self) -> float:
+        """The work of one pass over the cascades, in operations that the engine names, whatever the machine."""
+
+    @abstractmethod
+    def infer(self, dynamics: Dynamics, query: Query) -> Posterior:
+        """The posterior under `dynamics`, as `Structure.with_cells` gives them."""
+
+
+@contextmanager
+def recording_gradients() -> Iterator[None]:
+    """Autograd works inside, even under `no_grad` or `inference_mode`."""
+    with torch.inference_mode(False), torch.enable_grad():
+        yield
+
+
+def add_to_cells(total: Tensor, cells: np.ndarray, counts: Tensor, cascades: np.ndarray) -> None:
+    """Add the `counts [*cells.shape, B]` of some `cascades` to `total [C]` or `[M, C]`, leaving out the cell -1."""
+    real = np.flatnonzero(cells.ravel() >= 0)
+    index = torch.from_numpy(cells.ravel()[real]).to(total.device)
+    counts = counts.reshape(cells.size, counts.shape[-1])[real]
+    if total.ndim == 1:
+        total.index_add_(0, index, counts.sum(dim=1))
+    else:
+        total.index_put_((torch.from_numpy(cascades).to(total.device), index[:, None]), counts, accumulate=True)
+
+
+def never_struck(setting: Setting, receivers: np.ndarray, dynamics: Dynamics, query: Query) -> Posterior:
+    """The terms of receivers that nothing outside the graph ever strikes.
+
+    An engine that visits only the nodes near events counts relative to these, and so pays nothing for the others.
+    """
+    evidence = setting.evidence
+    if dynamics.background is None and not evidence.lead:
+        return Posterior()
+    like = dynamics.hazard
+    weights = like.new_tensor(query.weights_of(len(evidence)))
+    values = torch.full_like(weights, receivers.sum() * evidence.lead * np.log1p(-evidence.onset))
+    if dynamics.background is None:
+        return Posterior(float(values @ weights), values)
+    steps = like.new_tensor(evidence.ends - evidence.lead - (not dynamics.continuous))
+    mask = like.new_tensor(receivers)
+    values = values - steps * (mask @ pressure(dynamics.background, dynamics.continuous))
+    failures = torch.zeros_like(dynamics.cells)
+    failures[..., -len(mask) :] = (steps * weights)[:, None] * mask if dynamics.by_cascade else steps @ weights * mask
+    return Posterior(float(values @ weights), values, torch.zeros_like(failures), failures)
+
+
+def pressure(chance: Tensor, continuous: bool) -> Tensor:
+    """Minus the log chance that a trial fails, kept finite. A rate is its own pressure."""
+    return chance if continuous else -torch.log1p(-chance.clamp(max=1 - torch.finfo(chance.dtype).eps / 2))
+
+
+def block_products(score_map: ScoreMap, vectors: sparse.csr_array) -> Tensor:
+    """The sum of the outer products of the rows of `vectors [rows, parameters]`, as flat blocks."""
+    gram = (vectors.T @ vectors).tocoo()
+    within = (gram.row >= gram.col) & (score_map.block[gram.row] == score_map.block[gram.col])
+    products = np.zeros(score_map.flat_size)
+    products[score_map.row[gram.row[within]] + gram.col[within]] = gram.data[within]
+    return torch.from_numpy(products)
+
+
+def with_curvature(posterior: Posterior, dynamics: Dynamics) -> Posterior:
+    """Add the part of the curvature that products of scores miss, which is all of it on an edge that never fires."""
+    cells = dynamics.cells
+    successes, failures = posterior.counts
+    return replace(posterior, curvature=(cells * failures - (1 - cells) * successes) * (1 - 2 * cells))

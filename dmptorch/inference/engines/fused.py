@@ -1,0 +1,115 @@
+"""Belief propagation by a Numba kernel, eight cascades at a time and only where they could have reached."""
+
+from __future__ import annotations
+
+from functools import cached_property
+
+import numpy as np
+import torch
+
+from dmptorch.inference.dynamics import Dynamics
+from dmptorch.inference.engines.base import Engine, Setting, never_struck, with_curvature
+from dmptorch.inference.engines.layout import Layout, lay_out
+from dmptorch.inference.engines.propagation import Propagation
+from dmptorch.inference.engines.regions import HIGHEST_BACKGROUND, Regions
+from dmptorch.inference.posterior import Posterior, Query
+from dmptorch.kernels.lanes import WIDTH
+from dmptorch.kernels.propagation import FLOORED, UNCAUSED, UNSETTLED, VALUE, Convergence, propagate
+
+ROUGH = Convergence(0.05, 10, strict=False)
+"""For messages that only guide a better engine."""
+FITTING = Convergence(0.02, 30, strict=False)
+"""For sums over many cascades, in which what is left moves an estimate by a small part of its standard error."""
+PRECISE = Convergence(1e-8, 300, strict=True)
+"""For each cascade's own value and gradient."""
+
+_NEGLIGIBLE = 1e-9  # a share of a posterior
+_NO_CHAINS = np.zeros((0, WIDTH), dtype=np.int16)
+
+
+class FusedPropagation(Engine):
+    """The accelerator of `Propagation`. It holds probabilities and not their logarithms, with a floor under each.
+
+    If its `convergence` is strict, the cascades on which a floor or the range of a float tells go to `Propagation`.
+    """
+
+    def __init__(self, setting: Setting, receivers: np.ndarray, convergence: Convergence) -> None:
+        super().__init__(setting, receivers)
+        self.convergence = convergence
+
+    @cached_property
+    def layout(self) -> Layout:
+        return lay_out(self.setting, self.receivers)
+
+    @property
+    def cost(self) -> float:
+        """As in `Regions`."""
+        return self.layout.regions.cost
+
+    @property
+    def bytes_needed(self) -> int:
+        """The memory of one thread."""
+        regions, _, silent = self.layout
+        parts = [regions] if silent is None else [regions, silent.regions]
+        return max(part.bytes_needed(*self.setting.structure.possible.shape[1:]) for part in parts)
+
+    def infer(self, dynamics: Dynamics, query: Query) -> Posterior:
+        regions, packed, silent = self.layout
+        weights = np.bincount(packed, query.weights_of(len(packed)), len(regions.slot))
+        with np.errstate(invalid="ignore", over="ignore"):  # an overflow is dealt with below
+            found, outcomes = run_propagation(regions, dynamics, query, weights, self.convergence)
+            if silent is not None:
+                more, of_silent = run_propagation(
+                    silent.regions, dynamics, query, silent.weights(weights), self.convergence
+                )
+                found += more
+                outcomes += silent.by_cascade(of_silent)
+        if self.convergence.strict and (doubtful := _doubtful(found, outcomes, dynamics)[packed]).any():
+            return self._with_reference(doubtful, dynamics, query)
+        found += Posterior(
+            log_likelihood=float(outcomes[VALUE] @ weights),
+            per_cascade=torch.from_numpy(outcomes[VALUE, packed]),
+            unsettled=float((outcomes[UNSETTLED] > 0.5) @ weights),
+            uncaused=float(outcomes[UNCAUSED] @ weights),
+        )
+        found += never_struck(self.setting, self.receivers, dynamics, query)
+        return with_curvature(found, dynamics) if query.scores.flat_size else found
+
+    def _with_reference(self, doubtful: np.ndarray, dynamics: Dynamics, query: Query) -> Posterior:
+        def part(engine: Engine, rows: np.ndarray) -> Posterior:
+            return engine.infer(dynamics.take(rows), query.take(rows)).among(rows, len(doubtful))
+
+        rows = np.flatnonzero(doubtful)
+        found = part(Propagation(self.setting.take(rows), self.receivers), rows)
+        if len(rows := np.flatnonzero(~doubtful)):
+            found += part(FusedPropagation(self.setting.take(rows), self.receivers, self.convergence), rows)
+        return found
+
+
+def run_propagation(
+    regions: Regions, dynamics: Dynamics, query: Query, weights: np.ndarray, convergence: Convergence
+) -> tuple[Posterior, np.ndarray]:
+    """The sums over some regions, and the `[4, packed cascades]` outcomes."""
+    outcomes = np.empty((4, len(regions.packs.member)))
+    rest = convergence, outcomes, regions.ptr, _NO_CHAINS, np.uint64(0)
+    return regions.run(propagate, dynamics, query, weights, *rest), outcomes[:, regions.slot]
+
+
+def draw_from_messages(regions: Regions, dynamics: Dynamics, key: np.uint64) -> np.ndarray:
+    """`[nodes of all regions, WIDTH]`, times that are drawn exactly on trees, and roughly on loops."""
+    chains = np.empty((regions.ptr[-1], WIDTH), dtype=np.int16)
+    if len(chains):
+        weights = np.ones(len(regions.slot))
+        regions.run(propagate, dynamics, Query(), weights, ROUGH, np.zeros((0, 0)), regions.ptr, chains, key)
+    return chains
+
+
+def _doubtful(found: Posterior, outcomes: np.ndarray, dynamics: Dynamics) -> np.ndarray:
+    """The mask of the packed cascades that the kernel may have got wrong."""
+    doubtful = ~(np.isfinite(outcomes).all(axis=0) & (outcomes[[UNCAUSED, FLOORED]] < _NEGLIGIBLE).all(axis=0))
+    _, failures = found.counts
+    # The kernel gives a certain transmission the least chance of failing that a float can hold.
+    clipped = (failures[dynamics.cells == 1].abs() > _NEGLIGIBLE).any()
+    if dynamics.background is not None:
+        clipped |= (dynamics.background > HIGHEST_BACKGROUND).any()
+    return doubtful | bool(clipped)

@@ -1,0 +1,220 @@
+"""Which engine serves which nodes, and what that gives up."""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Callable
+from dataclasses import dataclass, replace
+
+import numpy as np
+
+from dmptorch.data.errors import Unsuited, some
+from dmptorch.inference.dynamics import Dynamics
+from dmptorch.inference.engines.base import Engine, Setting
+from dmptorch.inference.engines.counts import Counts
+from dmptorch.inference.engines.elimination import Elimination
+from dmptorch.inference.engines.fused import FITTING, PRECISE, ROUGH, FusedPropagation
+from dmptorch.inference.engines.gibbs import Gibbs
+from dmptorch.inference.engines.propagation import Propagation
+from dmptorch.inference.groups import Groups, find_groups, loop_density
+from dmptorch.inference.posterior import Posterior, Query
+from dmptorch.kernels.propagation import Convergence
+
+_MAX_BYTES = 3 * 2**30  # of messages on each thread, so that two threads fit into 8 GiB
+_MOST_ELIMINATED = 40  # groups that are tried, the densest first; each try reads all the events
+_DENSE = 0.7  # independent loops for each uncertain node, from which belief propagation was found badly biased
+
+Total = Callable[[float], float]
+"""Sums a number over all the processes that hold some of the cascades."""
+
+
+@dataclass(frozen=True)
+class Budget:
+    """The work that removing the bias of loops may take. It is counted in operations, so no machine's speed enters.
+
+    Attributes:
+        elimination: table cells in one evaluation, over all groups.
+        sampling: message entries in one sweep of Gibbs sampling, as `Regions.cost` counts them.
+        largest: the entries in one sweep of belief propagation above which neither is tried.
+        nominal_cascades: if given, costs are those of so many cascades and not of the real ones. The plan is then
+            the same for every batch of a data set.
+        chains: of Gibbs sampling, for each cascade.
+    """
+
+    elimination: float = 0.0
+    sampling: float = 0.0
+    largest: float = math.inf
+    nominal_cascades: int | None = None
+    chains: int = 1
+
+
+@dataclass(frozen=True, eq=False)
+class Plan:
+    """Every node's share of the likelihood, each with its engine.
+
+    Settled nodes need only counts, and on a group that is a tree belief propagation is exact. A loopy group gets
+    elimination or Gibbs sampling if the budget allows, and otherwise keeps the Bethe estimate.
+
+    Attributes:
+        propagation: belief propagation, on the groups that no other engine takes.
+        corrections: the engines of the loopy groups that have a better one.
+        guide: belief propagation on those. It is the cheap estimate, and supplies what a correction does not give.
+        notes: every approximation that the plan accepts.
+    """
+
+    setting: Setting
+    groups: Groups
+    counts: Counts
+    propagation: Engine | None
+    total: Total
+    convergence: Convergence
+    corrections: tuple[Engine, ...] = ()
+    guide: Engine | None = None
+    notes: tuple[str, ...] = ()
+
+    @classmethod
+    def draft(cls, setting: Setting, *, precise: bool = False, total: Total = float) -> Plan:
+        """Belief propagation on every group. Nothing is prepared until `within` or `exact` completes the plan.
+
+        Args:
+            precise: whether each cascade's own posterior must be accurate, and not only sums over many.
+        """
+        groups = find_groups(setting.topology, setting.evidence.known)
+        if refusal := (Engine if groups.size else Counts).refusal(setting.structure):
+            raise Unsuited(refusal)
+        convergence = PRECISE if precise else FITTING
+        propagation = _propagation(setting, ~groups.settled, convergence)
+        return cls(setting, groups, Counts(setting, groups.settled), propagation, total, convergence)
+
+    def estimated_cost(self) -> float:
+        """Of a sweep of a draft's belief propagation, from a sample of the cascades."""
+        engine = self.propagation
+        return self.total(engine.layout.regions.estimated_cost()) if isinstance(engine, FusedPropagation) else 0.0
+
+    def within(self, budget: Budget) -> Plan:
+        """A draft completed with the most accurate engines that the budget allows."""
+        density = loop_density(self.setting.topology, self.groups)
+        loopy = np.argsort(-density, kind="stable")[: (density > 0).sum()]
+        if not len(loopy):
+            plan = self
+        elif not (budget.elimination or budget.sampling):
+            plan = replace(self, notes=(self._bethe_note(self.groups.nodes_of(loopy), "no correction was asked for"),))
+        elif budget.largest < math.inf and (cost := self._cost(self.propagation)) > budget.largest:
+            reason = f"a sweep takes {cost:.2g} operations, and no correction is tried above {budget.largest:.2g}"
+            plan = replace(self, notes=(self._bethe_note(self.groups.nodes_of(loopy), reason),))
+        else:
+            plan = self._corrected(loopy, density[loopy] >= _DENSE, budget)
+        # A guide runs only in a fit, or beside a sampler.
+        for engine in (plan.propagation, plan.guide if budget.nominal_cascades is None else None):
+            self._require_memory(engine)
+        return plan
+
+    def exact(self, most_cells: float) -> Plan:
+        """A draft completed with elimination on every group, which must take at most `most_cells` an evaluation."""
+        sizes = np.bincount(self.groups.group[~self.groups.settled])
+        engines = []
+        left = most_cells
+        for number in np.argsort(-sizes, kind="stable"):
+            engine = Elimination(self.setting, self.groups.nodes_of([number]), left)
+            left -= self._cost(engine)
+            if left < 0:
+                uncertain = np.flatnonzero(engine.receivers & ~self.groups.known)
+                raise Unsuited(
+                    f"it would take over {most_cells:.3g} table cells an evaluation to sum over the unknown times, at "
+                    f"the group of {len(uncertain)} nodes {some(self.setting.topology.labels.take(uncertain))}"
+                )
+            engines.append(engine)
+        return replace(self, propagation=None, corrections=tuple(engines), guide=self.propagation)
+
+    @property
+    def sampler(self) -> Gibbs | None:
+        return next((engine for engine in self.corrections if isinstance(engine, Gibbs)), None)
+
+    def approximate(self, dynamics: Dynamics, query: Query) -> Posterior:
+        """The posterior with belief propagation in place of the corrections."""
+        return _sum([self.counts, self.propagation, self.guide], dynamics, query)
+
+    def infer(self, dynamics: Dynamics, query: Query, guided: Posterior | None = None) -> Posterior:
+        """The most accurate posterior of the plan.
+
+        Curvature need not be exact, so it comes from the guide, as does the likelihood of sampled groups.
+
+        Args:
+            guided: a posterior of the guide to take those from, which may be for somewhat different dynamics.
+        """
+        found = _sum([self.counts, self.propagation], dynamics, query)
+        if self.guide is None:
+            return found
+        corrected = _sum(list(self.corrections), dynamics, replace(query, scores=Query.scores))
+        if self.sampler is None and not query.scores.flat_size:
+            return found + corrected
+        guided = guided or self.guide.infer(dynamics, query)
+        corrected = replace(corrected, products=guided.products, curvature=guided.curvature, uncaused=guided.uncaused)
+        if self.sampler is not None:
+            corrected = replace(corrected, log_likelihood=guided.log_likelihood, per_cascade=guided.per_cascade)
+        return found + corrected
+
+    def _corrected(self, loopy: np.ndarray, is_dense: np.ndarray, budget: Budget) -> Plan:
+        """Eliminate every loopy group if possible. Else sample them all, or the dense ones, or eliminate some."""
+        eliminations = self._eliminations(loopy, budget)
+        unsampled = Gibbs.refusal(self.setting.structure) if budget.sampling else "sampling is not used here"
+        for chosen in () if unsampled else (loopy, loopy[is_dense]):
+            if eliminations.keys() >= set(chosen.tolist()):
+                continue
+            receivers = self.groups.nodes_of(chosen)
+            guide = FusedPropagation(self.setting, receivers, ROUGH)
+            if (cost := self._cost(guide)) <= budget.sampling:
+                sampler = Gibbs(self.setting, receivers, guide.layout if budget.chains == 1 else None, budget.chains)
+                return self._with([sampler], guide, loopy, f"only dense groups fit the budget, as {unsampled}")
+            unsampled = unsampled or f"sampling would take {cost:.2g} operations a sweep, above {budget.sampling:.2g}"
+        eliminated = self.groups.nodes_of(list(eliminations))
+        reason = f"elimination would take over {budget.elimination:.2g} table cells, and {unsampled}"
+        return self._with(list(eliminations.values()), _propagation(self.setting, eliminated, ROUGH), loopy, reason)
+
+    def _eliminations(self, loopy: np.ndarray, budget: Budget) -> dict[int, Engine]:
+        engines: dict[int, Engine] = {}
+        left = budget.elimination
+        cascades = budget.nominal_cascades
+        for number in loopy[:_MOST_ELIMINATED].tolist():
+            engine = Elimination(self.setting, self.groups.nodes_of([number]), left)
+            cost = self._cost(engine) if cascades is None else engine.overhead + cascades * engine.cells_per_cascade
+            if cost <= left:
+                engines[number] = engine
+                left -= cost
+        return engines
+
+    def _with(self, corrections: list[Engine], guide: Engine | None, loopy: np.ndarray, reason: str) -> Plan:
+        corrected = np.zeros_like(self.groups.known) if guide is None else guide.receivers
+        left = self.groups.nodes_of(loopy) & ~corrected
+        notes = (self._bethe_note(left, reason),) if left.any() else ()
+        if guide is None:
+            return replace(self, notes=notes)
+        propagation = _propagation(self.setting, ~self.groups.settled & ~corrected, self.convergence)
+        return replace(self, propagation=propagation, corrections=tuple(corrections), guide=guide, notes=notes)
+
+    def _bethe_note(self, receivers: np.ndarray, reason: str) -> str:
+        uncertain = np.flatnonzero(receivers & ~self.groups.known)
+        return (
+            f"the unknown times of {len(uncertain):,} nodes ({some(self.setting.topology.labels.take(uncertain[:6]))}) "
+            f"were inferred by belief propagation alone, which their loops bias: {reason}"
+        )
+
+    def _cost(self, engine: Engine | None) -> float:
+        return 0.0 if engine is None else self.total(engine.cost)
+
+    def _require_memory(self, engine: Engine | None) -> None:
+        if isinstance(engine, FusedPropagation) and self.total(float(engine.bytes_needed > _MAX_BYTES)):
+            raise Unsuited(
+                f"one pack of cascades would need over {_MAX_BYTES // 2**30} GiB of messages; "
+                "use longer steps or a shorter horizon, or pass hidden_sources=False"
+            )
+
+
+def _propagation(setting: Setting, receivers: np.ndarray, convergence: Convergence) -> Engine | None:
+    if not receivers.any():
+        return None
+    return FusedPropagation(setting, receivers, convergence) if setting.accelerated else Propagation(setting, receivers)
+
+
+def _sum(engines: list[Engine | None], dynamics: Dynamics, query: Query) -> Posterior:
+    return sum((engine.infer(dynamics, query) for engine in engines if engine is not None), Posterior())

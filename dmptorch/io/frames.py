@@ -1,0 +1,175 @@
+"""Cascades to and from tables."""
+
+from __future__ import annotations
+
+from collections.abc import Hashable, Iterable
+from dataclasses import dataclass
+from functools import reduce
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from dmptorch.data.dataset import Dataset, checked_horizon
+from dmptorch.data.errors import MAX_HORIZON, InputError, choice, some
+from dmptorch.data.events import Events
+from dmptorch.data.labels import Labels
+from dmptorch.io import clocks
+from dmptorch.io.columns import Columns, long_table
+from dmptorch.io.dates import ORDERS
+from dmptorch.io.records import Records, records
+
+
+@dataclass(frozen=True)
+class Options:
+    """How to read a table; `read_cascades` describes each."""
+
+    horizon: float | None = None
+    nodes: Iterable[Hashable] | None = None
+    continuous: bool = False
+    step: Any = None
+    start: Any = None
+    end: Any = None
+    columns: Columns = None
+    layout: str | None = None
+    date_order: str | None = None
+
+    def __post_init__(self) -> None:
+        if self.horizon is not None:
+            checked_horizon(self.horizon, self.continuous)
+        if self.date_order is not None:
+            choice("date_order", self.date_order, ORDERS)
+
+    def clock(self, survey: clocks.Survey) -> clocks.Clock:
+        return clocks.choose(survey, self.horizon, self.continuous, self.step, self.start, self.end, self.date_order)
+
+
+def from_frame(frame: pd.DataFrame, horizon: float | None = None, **options: Any) -> tuple[Dataset, tuple[str, ...]]:
+    if not isinstance(frame, pd.DataFrame):
+        raise InputError(f"the table is a {type(frame).__name__}; give a DataFrame with cascade, node and time")
+    asked = Options(horizon, **options)
+    if asked.layout is not None:
+        choice("layout", asked.layout, ("long", "wide"))
+    if asked.layout == "wide" and not asked.columns and not isinstance(frame.index, pd.RangeIndex):
+        frame = frame.reset_index()  # as `pivot` leaves it
+    table, notes = long_table(frame, asked.columns, asked.layout, "row")
+    return from_records(records(table, "row", asked.date_order), asked, notes)
+
+
+def from_records(
+    seen: Records,
+    options: Options,
+    notes: Iterable[str],
+    clock: clocks.Clock | None = None,
+    labels: Labels | None = None,
+) -> tuple[Dataset, tuple[str, ...]]:
+    """Put events into steps, on a `clock` and over `labels` that come from them unless given. Also gives the notes."""
+    clock = clock or options.clock(clocks.Survey.of(seen))
+    notes = [*notes, *seen.doubts, *clock.notes]
+    begin = seen.each(np.fmin, seen.first)
+    start = begin if clock.start is None else np.full(len(begin), clock.start)
+    first = clock.steps(seen.first, start[seen.cascade])
+    last = first if seen.first is seen.last else clock.steps(seen.last, start[seen.cascade])
+    stated = clock.elapsed(seen.ends, start)
+    stated = stated if clock.continuous else np.ceil(stated - 1e-9)
+    end = np.minimum(stated, clock.after(clock.steps(np.full(len(start), clock.end), start)))
+    watched = (end > 0) & (start <= clock.end)  # false of a cascade that has no first event to start at
+
+    recovery = [] if seen.recovery is None else [clock.steps(row, start[seen.cascade]) for row in seen.recovery]
+    horizon = options.horizon
+    if horizon is None:
+        latest = np.fmin(
+            seen.each(np.fmax, reduce(np.fmax, recovery, np.fmax(first, last))), end if clock.continuous else end - 1
+        )
+        horizon = clock.after(latest[watched & ~np.isnan(begin)].max(initial=0))
+        horizon = max(horizon, end[watched & np.isfinite(stated)].max(initial=0))
+        if horizon > MAX_HORIZON and not clock.continuous:
+            raise InputError(
+                f"the cascades last {horizon:,.0f} steps, and the limit is {MAX_HORIZON:,}; "
+                "give a longer --step, or a --horizon"
+            )
+    horizon, dtype = checked_horizon(horizon, clock.continuous)
+    end = np.where(watched, np.minimum(end, horizon), 0)
+    unwatched = first >= end[seen.cascade]
+    late = int(np.count_nonzero(unwatched & (first >= horizon) & (end == horizon)[seen.cascade]))
+    sources = np.bincount(seen.cascade[(first == 0) & ~unwatched], minlength=len(end))
+    empty = np.isnan(begin)
+    counts = {
+        "Repeated events left out, keeping each node's earliest": seen.repeats,
+        f"Events left out at or past the horizon {horizon:g}": late,
+        "Events left out after watching ends": np.count_nonzero(unwatched) - late,
+        "Cascades left out for starting after watching ends": np.count_nonzero(~watched & ~empty),
+        f"Cascades left out for having no events ({some(seen.names[~watched & empty], 3)})": np.sum(~watched & empty),
+        f"Cascades without events ({some(seen.names[watched & empty], 3)})": np.sum(watched & empty),
+        "Cascades censored before the horizon": np.count_nonzero(watched & (end < horizon)),
+        "Sources at time 0 beyond each cascade's first": int((sources - 1).clip(min=0).sum()),
+        "Cascades with several sources at time 0": np.count_nonzero(sources > 1),
+    }
+    notes += [f"{what}: {count:,}." for what, count in counts.items() if count]
+
+    if labels is None:
+        labels = Labels(seen.nodes if options.nodes is None else options.nodes)
+    node = labels.locate(seen.nodes, "the table").astype(np.int32)[seen.node]
+    is_exact = first is last
+    first = np.minimum(first, horizon, out=first).astype(dtype, copy=False)
+    last = first if is_exact else np.fmin(last, horizon).astype(dtype)
+    names, naming = seen.names[watched], "seen" if options.nodes is None else "given"
+
+    def collected(earliest: np.ndarray, latest: np.ndarray) -> Events:
+        events = Events.collect(seen.cascade, node, earliest, latest, end.astype(dtype))
+        return events if watched.all() else events.take(np.flatnonzero(watched))
+
+    # A node tries for at least one step, even if it recovers within the step that it activated in.
+    recovered = None
+    if recovery:
+        recovered = collected(*(np.fmin(np.where(recovery[1] <= first, first + 1, t), horizon) for t in recovery))
+    data = Dataset(
+        collected(first, last),
+        horizon,
+        labels,
+        naming,
+        names=names,
+        recoveries=recovered,
+        from_first=clock.start is None,
+        step=clock.spelled,
+    )
+    return data, tuple(notes)
+
+
+def to_frame(data: Dataset) -> pd.DataFrame:
+    events, kind = data.events, "Float64" if data.continuous else "Int64"
+    empty = np.flatnonzero(np.diff(events.ptr) == 0)
+    cascade = np.concatenate([events.cascade, empty])
+
+    def padded(values: np.ndarray, blank: Any = False) -> Any:
+        return pd.Series(values, dtype=kind).mask(np.broadcast_to(blank, len(values))).reindex(range(len(cascade)))
+
+    labels = np.fromiter([*data.labels.names, None], dtype=object)
+    columns = {
+        "cascade": cascade if data.names is None else data.names[cascade],
+        "node": pd.Series(labels[np.concatenate([events.node, np.full(len(empty), -1)])], dtype=object),
+        "time": padded(events.last, (events.last == events.event_end) & (events.first == 0)),
+    }
+    if not events.is_exact or not _reads_back(data):
+        columns["earliest"] = padded(events.first)
+    if (events.end < data.horizon).any():
+        columns["end"] = events.end[cascade]
+    if data.recoveries is not None:
+        later, (here, there) = data.recoveries, events.shared(data.recoveries)
+        exact = data.recoveries.is_exact
+        for name, times in [("recovery", later.last), ("earliest_recovery", later.first)][: 2 - exact]:
+            values = np.full(len(events.node), -1, dtype=times.dtype)
+            values[here] = times[there]
+            columns[name] = padded(values, values < 0)
+    order = np.lexsort((np.concatenate([events.last, np.zeros(len(empty))]), cascade))
+    return pd.DataFrame(columns).iloc[order].reset_index(drop=True)
+
+
+def _reads_back(data: Dataset) -> bool:
+    """Whether a reader would leave these times alone. If not, the column `earliest` tells it to."""
+    events = data.events
+    if not data.continuous and events.last.max(initial=0) > clocks.SMALL:
+        return False
+    if (np.diff(events.ptr) == 0).any() and events.first.min(initial=np.iinfo(np.int32).max) < clocks.SMALL:
+        return True
+    return 5 * len(np.unique(events.cascade[events.first == 0])) >= len(data)

@@ -1,0 +1,207 @@
+"""The parameters of a model, and the dynamics that they give."""
+
+from __future__ import annotations
+
+from typing import Any, ClassVar
+
+import numpy as np
+import torch
+from torch import Tensor, nn
+
+from dmptorch.data.cascades import Cascades, dataset_of
+from dmptorch.data.dataset import Dataset
+from dmptorch.data.errors import InputError, choice, numeric
+from dmptorch.data.graph import Graph, topology_of
+from dmptorch.data.topology import Topology
+from dmptorch.inference.dynamics import Dynamics, Structure
+from dmptorch.models import state
+from dmptorch.models.couplings import Bounded, edge_couplings, in_range, node_values, per_item, repeated
+
+BACKENDS = ("auto", "fused", "scatter")
+
+
+class BaseProcess(nn.Module):
+    """A graph, its couplings, a background, and the hazard that a coupling stands for. `Process` adds inference.
+
+    Attributes:
+        step_length: of a step in the table that the model was fitted to, if that had a clock.
+    """
+
+    continuous: ClassVar[bool] = False
+    _varies_in_time: ClassVar[bool] = True  # whether its couplings may
+    contacts: Tensor | None
+
+    def __init_subclass__(cls, **options: Any) -> None:
+        """The first release's name for `hazard` still works."""
+        super().__init_subclass__(**options)
+        if "_by_age" in vars(cls) and "hazard" not in vars(cls):
+            cls.hazard = vars(cls)["_by_age"]  # type: ignore[method-assign]
+
+    def __init__(
+        self, graph: Graph | None, alpha: Any, tied: Any, backend: str, background: Any, contacts: Any
+    ) -> None:
+        super().__init__()
+        if not isinstance(graph, Graph | None):
+            raise InputError(
+                f"the graph is a {type(graph).__name__}; make a dt.Graph of it, as with dt.Graph.from_networkx"
+            )
+        choice("backend", backend, BACKENDS)
+        self.graph = Graph([], 1) if graph is None else graph
+        self.backend = backend
+        self.step_length: str | None = None
+        self.couplings: nn.Module = edge_couplings(topology_of(self.graph), alpha, tied, rates=self.continuous)
+        self.outside: Bounded | None = None
+        if background is not None:
+            add_background(self, background)
+        if contacts is not None:
+            if np.ndim(numeric("contacts", contacts)) != 2:
+                raise InputError(f"contacts must be a matrix; give [{self.graph.num_edges}, steps], from step 1 on")
+            contacts = per_item("contacts", contacts, self.graph.num_edges, "edge", rates=True, by_step=True)
+        self.register_buffer("contacts", contacts)
+        with torch.no_grad():
+            check_couplings(self, self.couplings(), self.graph.num_edges)
+
+    @property
+    def alpha(self) -> Tensor:
+        """The couplings `[E]`, or `[E, steps]` if they vary, in the graph's edge order. Gradients flow through them."""
+        couplings = self._modules["couplings"]  # attribute access on a module takes a microsecond
+        assert couplings is not None
+        if isinstance(couplings, Bounded):
+            return couplings()
+        return check_couplings(self, couplings(), self.graph.num_edges)
+
+    @property
+    def background(self) -> Tensor | None:
+        """Each node's chance in a step of activation from outside the network, `[N]`, if the model has one."""
+        return None if self.outside is None else self.outside()
+
+    @property
+    def recovery(self) -> Tensor | None:
+        """Each node's chance of recovering in a step, `[N]`, if nodes recover."""
+        return None
+
+    def hazard(self, chance: Tensor) -> Tensor:
+        """An edge's chance of transmitting at each age of its sender. A new process overrides this.
+
+        Args:
+            chance: `[..., E, steps]`, the couplings in each step, after any `contacts`.
+
+        Returns:
+            `[..., E, steps, K]`, for the ages `1..K`. The last serves all later ones. By default age does not matter.
+        """
+        return chance.unsqueeze(-1)
+
+    def extra_repr(self) -> str:
+        return f"{self.graph}, backend={self.backend!r}"
+
+    def _save_to_state_dict(self, destination: dict[str, Any], prefix: str, keep_vars: bool) -> None:
+        super()._save_to_state_dict(destination, prefix, keep_vars)
+        destination.update({prefix + name: held for name, held in state.describe(topology_of(self.graph)).items()})
+
+    def _load_from_state_dict(self, state_dict: dict[str, Any], prefix: str, *rest: Any) -> None:  # type: ignore[override]
+        state.realign(self, topology_of(self.graph), state_dict, prefix)
+        super()._load_from_state_dict(state_dict, prefix, *rest)
+
+
+def add_background(model: BaseProcess, background: Any) -> None:
+    outside = node_values("background", background, model.graph.num_nodes, rates=model.continuous)
+    model.outside = outside.to(next(model.parameters(), outside.raw))
+
+
+def dynamics_of(model: BaseProcess, alpha: Tensor | None = None) -> Dynamics:
+    """With the model's own couplings, or with `alpha`, which is checked."""
+    alpha = model.alpha if alpha is None else check_couplings(model, alpha, model.graph.num_edges)
+    chance = alpha if alpha.ndim == 2 else alpha.unsqueeze(-1)
+    return Dynamics(hazard_of(model, chance), model.background, model.recovery, model.continuous)
+
+
+def hazard_of(model: BaseProcess, chance: Tensor) -> Tensor:
+    """`Dynamics.hazard`, from the couplings `[..., E, steps]`."""
+    if (contacts := model.contacts) is not None:
+        rows = torch.arange(max(chance.shape[-1], contacts.shape[-1]), device=chance.device)
+        chance, contacts = (part[..., rows.clamp(max=part.shape[-1] - 1)] for part in (chance, contacts.to(chance)))
+        chance = chance * contacts if model.continuous else repeated(chance, contacts)
+    hazard = model.hazard(chance)
+    if not type(model).hazard.__module__.startswith("dmptorch."):
+        _check_hazard(model, chance, hazard)
+    return hazard
+
+
+def _check_hazard(model: BaseProcess, chance: Tensor, hazard: Any) -> None:
+    name = f"{type(model).__name__}.hazard"
+    if not isinstance(hazard, Tensor) or hazard.shape[:-1] != chance.shape or not hazard.shape[-1]:
+        found = f"the shape {list(hazard.shape)}" if isinstance(hazard, Tensor) else f"a {type(hazard).__name__}"
+        raise InputError(f"{name} made {found} of couplings of shape {list(chance.shape)}; add one last axis, of ages")
+    if model.continuous and hazard.shape[-1] > 1:
+        raise InputError(f"{name} has {hazard.shape[-1]} ages, but a rate in continuous time cannot depend on age")
+    check_values(name, hazard, rates=model.continuous)
+
+
+@torch.no_grad()
+def possible_hazards(model: BaseProcess, hazard: Tensor) -> Tensor:
+    """`Structure.possible`: those positive in `hazard`, which the model gave, or under couplings of one half."""
+    is_positive = hazard > 0 if hazard.ndim == 3 else (hazard > 0).any(dim=0)
+    return is_positive | (hazard_of(model, hazard.new_full(hazard.shape[-3:-1], 0.5)) > 0)
+
+
+@torch.no_grad()
+def structure_of(model: BaseProcess) -> Structure:
+    dynamics = dynamics_of(model)
+    return Structure.of(dynamics, possible_hazards(model, dynamics.hazard).numpy(force=True))
+
+
+def aligned(model: BaseProcess, cascades: Cascades, topology: Topology | None = None) -> Dataset:
+    """The cascades over the nodes of the model's graph or of `topology`, once both are of the right kind."""
+    if not isinstance(model, BaseProcess):
+        raise InputError(f"the model is a {type(model).__name__}; give a process, such as dt.SI(graph)")
+    data = dataset_of(cascades)
+    if data.continuous != model.continuous:
+        kinds = ("whole steps", "continuous time")
+        raise InputError(
+            f"the cascades are in {kinds[data.continuous]} but {type(model).__name__} runs in "
+            f"{kinds[model.continuous]}; read them with continuous={model.continuous}"
+        )
+    if topology is None and model.graph.num_nodes == 1 and data.num_nodes > 1:
+        raise InputError("the model has no graph; build it with one, or give log_prob the cascades' graph=")
+    return data.aligned((topology or topology_of(model.graph)).labels)
+
+
+def check_step(model: BaseProcess, data: Dataset) -> None:
+    """A fitted coupling is a chance in one step, so a reader must not choose another length by itself."""
+    step = data.step
+    if step is not None and step.guessed and model.step_length not in (None, step.length):
+        raise InputError(
+            f"the model was fitted with a step of {model.step_length}, but {step.length} was chosen for these "
+            f"cascades; read them with --step {model.step_length}, or with --step {step.length} if their times are in "
+            "other units"
+        )
+
+
+def check_couplings(model: BaseProcess, alpha: Any, num_edges: int) -> Tensor:
+    is_float = isinstance(alpha, Tensor) and alpha.is_floating_point() and alpha.ndim <= 2
+    if not is_float or alpha.shape[:1] != (num_edges,) or 0 in alpha.shape[1:]:
+        raise InputError(f"alpha is {describe(alpha)}; give a float tensor with {num_edges} rows")
+    if not model._varies_in_time and (alpha.ndim == 2 or model.contacts is not None):  # noqa: SLF001
+        raise InputError(f"{type(model).__name__} cannot vary in time; give one coupling an edge, or use SI or IC")
+    check_values("alpha", alpha, rates=model.continuous)
+    return alpha
+
+
+def describe(value: Any) -> str:
+    return f"{value.dtype} of shape {list(value.shape)}" if isinstance(value, Tensor) else f"{value!r:.60}"
+
+
+def check_values(name: str, values: Tensor, *, rates: bool = False) -> None:
+    if values.numel() and not values.is_meta and not is_traced():
+        low, high = torch.aminmax(values.detach())
+        if not (low.item() >= 0 and high.item() <= 1):
+            in_range(name, numeric(name, values), rates=rates)
+
+
+def is_traced() -> bool:
+    """Whether tensors stand in for values, so that neither kernels nor checks can read them."""
+    return (
+        torch.compiler.is_compiling()
+        or torch._C._are_functorch_transforms_active()  # noqa: SLF001
+        or torch.autograd.forward_ad._current_level >= 0  # noqa: SLF001
+    )

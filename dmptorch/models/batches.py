@@ -1,0 +1,111 @@
+"""Splitting what `log_prob` is given into parts that one plan can serve."""
+
+from __future__ import annotations
+
+from collections.abc import Iterator, Sequence
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from dmptorch.data.cascades import Cascades
+from dmptorch.data.dataset import Dataset, difference, join
+from dmptorch.data.errors import InputError, numeric
+from dmptorch.data.graph import Graph, topology_of
+from dmptorch.data.topology import Topology
+from dmptorch.data.wiring import pointers
+from dmptorch.models.base import BaseProcess, aligned, check_step
+
+
+class Member(NamedTuple):
+    """One graph of a batch."""
+
+    topology: Topology
+    edges: np.ndarray | slice  # its edges and nodes, among those of the batch
+    nodes: slice
+
+
+class Part(NamedTuple):
+    """Cascades on one graph, from one data set."""
+
+    member: Member
+    data: Dataset
+    rows: np.ndarray  # their places in the answer
+
+
+class Batch(NamedTuple):
+    parts: list[Part]
+    num_cascades: int
+    num_edges: int
+    num_nodes: int
+
+
+def split(model: BaseProcess, cascades: Any, graph: Any) -> Batch:
+    items = list(cascades) if isinstance(cascades, Sequence) and not isinstance(cascades, str) else [cascades]
+    members = _members(model.graph if graph is None else graph, whole=isinstance(cascades, Cascades))
+    if len(members) not in (1, len(items)):
+        raise InputError(
+            f"there are {len(members)} graphs and {len(items)} sets of cascades; give a list with one for each graph"
+        )
+    placed = members * len(items) if len(members) == 1 else members
+    datasets = [
+        aligned(model, item, None if graph is None else member.topology)
+        for item, member in zip(items, placed, strict=True)
+    ]
+    ptr = pointers(np.array([len(data) for data in datasets], dtype=np.int64))
+    rows = [np.arange(ptr[k], ptr[k + 1]) for k in range(len(datasets))]
+    parts = []
+    for numbers in _alike(datasets) if len(members) == 1 else ([k] for k in range(len(datasets))):
+        for number in numbers:
+            check_step(model, datasets[number])
+        data = datasets[numbers[0]] if len(numbers) == 1 else join([datasets[k] for k in numbers])
+        places = np.concatenate([rows[k] for k in numbers])
+        parts += [Part(placed[numbers[0]], own, places[chosen]) for chosen, own in data.by_origin() if len(own)]
+    topologies = [member.topology for member in members]
+    return Batch(parts, int(ptr[-1]), sum(t.num_edges for t in topologies), sum(t.num_nodes for t in topologies))
+
+
+def _alike(datasets: list[Dataset]) -> Iterator[list[int]]:
+    """The numbers of the data sets, in groups that were observed in the same way."""
+    left = dict(enumerate(data.conditions for data in datasets))
+    while left:
+        first = next(iter(left.values()))
+        numbers = [number for number, conditions in left.items() if difference(first, conditions) is None]
+        left = {number: conditions for number, conditions in left.items() if number not in set(numbers)}
+        yield numbers
+
+
+def _members(graph: Any, whole: bool) -> list[Member]:
+    """With `whole`, a PyG `Batch` counts as one graph, on all of which each cascade runs."""
+    if not whole and getattr(graph, "ptr", None) is not None:
+        return _members_of_batch(graph)
+    graphs = [_as_graph(one) for one in (graph if isinstance(graph, list | tuple) else [graph])]
+    edge_ptr = pointers(np.array([one.num_edges for one in graphs], dtype=np.int64)).tolist()
+    node_ptr = pointers(np.array([one.num_nodes for one in graphs], dtype=np.int64)).tolist()
+    return [
+        Member(topology_of(one), slice(*edge_ptr[k : k + 2]), slice(*node_ptr[k : k + 2]))
+        for k, one in enumerate(graphs)
+    ]
+
+
+def _as_graph(graph: Any) -> Graph:
+    if isinstance(graph, Graph):
+        return graph
+    if not hasattr(graph, "edge_index"):
+        raise InputError(f"the graph is a {type(graph).__name__}; give a dt.Graph, or a PyG Data or Batch")
+    return Graph.from_pyg(graph)
+
+
+def _members_of_batch(batch: Any) -> list[Member]:
+    edge_index = numeric("edge_index", batch.edge_index)
+    ptr = numeric("ptr", batch.ptr).tolist()
+    owner = np.searchsorted(ptr, edge_index[0], side="right") - 1
+    order = np.argsort(owner, kind="stable")
+    members = []
+    for number, edges in enumerate(np.split(order, np.searchsorted(owner[order], np.arange(1, len(ptr) - 1)))):
+        low, high = ptr[number : number + 2]
+        try:
+            graph = Graph(edge_index[:, edges] - low, high - low)
+        except InputError as error:
+            raise InputError(f"in graph {number} of the batch, {error}") from error
+        members.append(Member(topology_of(graph), edges, slice(low, high)))
+    return members

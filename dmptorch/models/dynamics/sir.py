@@ -1,0 +1,66 @@
+"""The susceptible-infected-recovered process."""
+
+from __future__ import annotations
+
+from typing import Any
+
+import torch
+from torch import Tensor
+
+from dmptorch.data.errors import Unsuited
+from dmptorch.data.graph import Graph
+from dmptorch.models.couplings import node_values
+from dmptorch.models.process import Process
+
+
+class SIR(Process):
+    """`SI` in which a node `k` recovers with chance `gamma_k` after each step of trying, and then tries no more.
+
+        theta_ki(t) - 1 = (1 - alpha_ki) (1 - gamma_k) (theta_ki(t - 1) - 1) + alpha_ki (cavity_ki(t - 1) - 1)
+
+    Args:
+        recovery: `gamma`. A number is shared by all nodes and `[N]` gives each its own; a fit learns it.
+        options: as in `SI`.
+    """
+
+    _varies_in_time = False
+
+    def __init__(
+        self,
+        graph: Graph | None = None,
+        alpha: Any = 0.5,
+        tied: Any = False,
+        backend: str = "auto",
+        *,
+        recovery: Any = 0.3,
+        **options: Any,
+    ) -> None:
+        super().__init__(graph, alpha, tied, backend, **options)
+        self.recoveries = node_values("recovery", recovery, self.graph.num_nodes, rates=False)
+
+    @property
+    def recovery(self) -> Tensor:
+        """`[N]`, each node's chance of recovering in a step."""
+        return self.recoveries()
+
+    def states(self, initial: Tensor, horizon: int = 10) -> Tensor:
+        """`[..., N, T, 3]`, the chances of being susceptible, infected and recovered at the steps `0..T-1`."""
+        marginals = self(initial, horizon)
+        active = marginals[..., :-1].cumsum(dim=-1)
+        recovered = recovery_marginals(marginals, self.recovery)[..., :-1].cumsum(dim=-1)
+        return torch.stack([1 - active, active - recovered, recovered], dim=-1)
+
+    def _edge_filter(self, hazard: Tensor) -> tuple[Tensor, Tensor | None]:
+        if hazard.shape[2] > 1:
+            raise Unsuited(f"DMP for {type(self).__name__} cannot join recovery with a hazard that depends on age")
+        return hazard, (1 - hazard[..., 0]) * (1 - self.recovery)[self._source, None]
+
+
+def recovery_marginals(marginals: Tensor, recovery: Tensor) -> Tensor:
+    """The chances `[..., N, T + 1]` of each time of recovery, from those of activation."""
+    infected = torch.zeros_like(marginals[..., 0])
+    chances = []
+    for arriving in marginals[..., :-1].unbind(dim=-1):
+        chances.append(recovery * infected)
+        infected = infected - chances[-1] + arriving
+    return torch.stack([*chances, infected + marginals[..., -1]], dim=-1)

@@ -1,0 +1,145 @@
+"""`Process.log_prob`: from a model and a batch to a plan for each part, and its values."""
+
+from __future__ import annotations
+
+import warnings
+from dataclasses import replace
+from functools import partial
+from typing import Any, NamedTuple
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from dmptorch.data.errors import ConvergenceWarning, FitWarning, InputError, Unsuited
+from dmptorch.data.sources import choose_sources
+from dmptorch.inference.dynamics import Dynamics, Structure
+from dmptorch.inference.engines.base import Setting
+from dmptorch.inference.evidence import Evidence, settle_lead
+from dmptorch.inference.likelihood import CascadeLikelihood
+from dmptorch.inference.plan import Budget, Plan
+from dmptorch.models import batches
+from dmptorch.models.base import BaseProcess, check_couplings, check_values, describe, hazard_of, possible_hazards
+from dmptorch.models.batches import Batch, Part
+from dmptorch.models.couplings import Bounded
+
+_BUDGET = Budget(elimination=2.5e7, nominal_cascades=250)
+"""Up to 100,000 table cells a cascade, or about twenty times the work of belief propagation on 100 nodes."""
+
+_CALLER = 3  # the stack level of the code that called the model
+
+
+class Overrides(NamedTuple):
+    """The arguments of `Process.log_prob` that replace a part of the model."""
+
+    alpha: Tensor | None = None
+    alpha_by_cascade: Tensor | None = None
+    background: Tensor | None = None
+    graph: Any = None
+
+
+def log_prob(model: BaseProcess, cascades: Any, hidden_sources: bool | float | None, given: Overrides) -> Tensor:
+    batch = batches.split(model, cascades, given.graph)
+    chance = _couplings(model, batch, given)
+    background = _background(model, batch, given)
+    values = [chance.flatten()[:0]]  # an empty batch still has a gradient
+    for part in batch.parts:
+        dynamics = _dynamics(model, part, chance, background)
+        likelihood = CascadeLikelihood(partial(_plan, model, part, dynamics, hidden_sources))
+        values.append(likelihood(dynamics.cells, possible_hazards(model, dynamics.hazard)).to(chance.dtype))
+        if likelihood.unsettled:
+            message = "belief propagation did not settle on some cascades, so their log_prob and its gradient are rough"
+            warnings.warn(message, ConvergenceWarning, stacklevel=_CALLER)
+        if len(likelihood.impossible):
+            warnings.warn(_impossible(part, likelihood.impossible), FitWarning, stacklevel=_CALLER)
+    rows = np.concatenate([np.zeros(0, dtype=np.int64), *(part.rows for part in batch.parts)])
+    return torch.cat(values)[np.argsort(rows)]
+
+
+def notes(model: BaseProcess, cascades: Any, hidden_sources: bool | float | None, graph: Any) -> tuple[str, ...]:
+    found: list[str] = []
+    for part in batches.split(model, cascades, graph).parts:
+        steps = 1 if graph is not None or model.alpha.ndim == 1 else model.alpha.shape[1]
+        chance = next(model.parameters(), torch.zeros(0)).new_full((part.member.topology.num_edges, steps), 0.5)
+        dynamics = Dynamics(hazard_of(model, chance), model.background, model.recovery, model.continuous)
+        found += _plan(model, part, dynamics, hidden_sources, (dynamics.hazard > 0).numpy(force=True)).notes
+    return tuple(dict.fromkeys(found))
+
+
+def _plan(
+    model: BaseProcess, part: Part, dynamics: Dynamics, hidden_sources: bool | float | None, possible: np.ndarray
+) -> Plan:
+    """It depends on the cascades' whole data set and not on them, so a cascade has one value in any batch."""
+    on_cpu = dynamics.hazard.is_cpu
+    if model.backend == "fused" and not on_cpu:
+        raise InputError(f"the fused back end runs on a CPU, not on {dynamics.hazard.device}; use backend='auto'")
+    data = part.data
+    structure = Structure.of(dynamics, possible)
+    sources, assumed = settle_lead(choose_sources(data, hidden_sources), structure)
+    if data.recoveries is not None and not structure.recovers:
+        assumed.append(f"{type(model).__name__} has no recovery, so the seen recoveries were not used")
+    evidence = Evidence(data, sources, data.whole)
+    setting = Setting(part.member.topology, structure, evidence, accelerated=on_cpu and model.backend != "scatter")
+    try:
+        plan = Plan.draft(setting, precise=True).within(_BUDGET)
+    except Unsuited as refusal:
+        raise Unsuited(f"{type(model).__name__} has no log_prob here: {refusal}") from refusal
+    return replace(plan, notes=(*assumed, *plan.notes))
+
+
+def _couplings(model: BaseProcess, batch: Batch, given: Overrides) -> Tensor:
+    """`[E, steps]` or `[M, E, steps]`, in float32 at least."""
+    by_cascade = given.alpha_by_cascade
+    if given.graph is not None and model.contacts is not None:
+        raise InputError("the model's contacts belong to its own graph; leave out graph=, or build it without contacts")
+    if by_cascade is not None:
+        if given.alpha is not None:
+            raise InputError("both alpha and alpha_by_cascade are given; give one of them")
+        shape = batch.num_cascades, batch.num_edges
+        is_float = isinstance(by_cascade, Tensor) and by_cascade.is_floating_point() and by_cascade.ndim <= 3
+        if not is_float or by_cascade.shape[:2] != shape or 0 in by_cascade.shape[2:]:
+            raise InputError(f"alpha_by_cascade is {describe(by_cascade)}; give a float tensor of shape {list(shape)}")
+        check_values("alpha_by_cascade", by_cascade, rates=model.continuous)
+        chance = by_cascade if by_cascade.ndim == 3 else by_cascade.unsqueeze(-1)
+    else:
+        if given.alpha is None and given.graph is not None:
+            raise InputError(
+                f"the model's couplings belong to its own graph; give alpha for the {batch.num_edges} edges"
+            )
+        alpha = model.alpha if given.alpha is None else check_couplings(model, given.alpha, batch.num_edges)
+        chance = alpha if alpha.ndim == 2 else alpha.unsqueeze(-1)
+    return chance.to(torch.promote_types(chance.dtype, torch.float32))
+
+
+def _background(model: BaseProcess, batch: Batch, given: Overrides) -> Tensor | None:
+    """`[N]`, over all the nodes of the batch."""
+    background = given.background
+    if background is None:
+        if given.graph is None or model.outside is None:
+            return model.background
+        if not (isinstance(model.outside, Bounded) and model.outside.is_shared):
+            raise InputError(
+                f"the model's background belongs to its own nodes; give background for all {batch.num_nodes}"
+            )
+        return model.outside()[:1].expand(batch.num_nodes)
+    is_float = isinstance(background, Tensor) and background.is_floating_point()
+    if not is_float or background.shape not in ((), (1,), (batch.num_nodes,)):
+        raise InputError(
+            f"background is {describe(background)}; give a float tensor of one or {batch.num_nodes} values"
+        )
+    check_values("background", background, rates=model.continuous)
+    return background.expand(batch.num_nodes)
+
+
+def _dynamics(model: BaseProcess, part: Part, chance: Tensor, background: Tensor | None) -> Dynamics:
+    own = (chance[part.rows] if chance.ndim == 3 else chance)[..., part.member.edges, :]
+    background = None if background is None else background[part.member.nodes].to(own.device)
+    return Dynamics(hazard_of(model, own), background, model.recovery, model.continuous)
+
+
+def _impossible(part: Part, numbers: np.ndarray) -> str:
+    others = f" (as are {len(numbers) - 1} more)" if len(numbers) > 1 else ""
+    return (
+        f"cascade {part.data.name(numbers[0])!r} is impossible under the model{others}, so its log_prob is -inf and "
+        "its gradient 0; allow a background rate or hidden sources, and keep the couplings away from 0 and 1"
+    )

@@ -1,0 +1,1 @@
+"""What runs around any method: the loop, TensorBoard, checkpoints and ranks."""

@@ -1,0 +1,49 @@
+"""Every approximation that a plan accepts is in the notes."""
+
+from dataclasses import replace
+
+import networkx as nx
+import pytest
+
+import dmptorch as dt
+from dmptorch.fitting import em
+
+CLIQUE = dt.Graph.from_networkx(nx.complete_graph(10))
+ROUGH = {"tolerance": 0.5, "sweeps": 4}
+
+
+def loop_notes(notes):
+    return [note for note in notes if "belief propagation alone" in note]
+
+
+def seen(process=dt.SI, hidden=6):
+    return dt.simulate(process(CLIQUE, 0.15), 200, 6, sources=[9]).hide(range(hidden))
+
+
+@pytest.mark.parametrize(
+    ("process", "options", "budget", "reason"),
+    [
+        (dt.SI, {"refine": False}, {}, "no correction was asked for"),
+        (dt.SI, {}, {"largest": 10}, "no correction is tried above 10"),
+        (dt.SI, {}, {"sampling": 10}, "sampling would take"),
+        (dt.IC, {}, {}, "a sampler would stand still"),
+    ],
+)
+def test_a_fit_says_where_loops_stay_uncorrected(process, options, budget, reason, monkeypatch):
+    monkeypatch.setattr(em, "BUDGET", replace(em.BUDGET, **budget))
+    (note,) = loop_notes(dt.fit(process(CLIQUE), seen(process), dt.EM(**ROUGH, **options)).notes)
+    assert "6 nodes (0, 1, 2, 3, 4, ...)" in note
+    assert reason in note
+
+
+@pytest.mark.parametrize("hidden", [1, 2, 6], ids=["a tree", "elimination", "sampling"])
+def test_a_fit_with_no_such_loops_has_no_such_note(hidden):
+    assert not loop_notes(dt.fit(dt.SI(CLIQUE), seen(hidden=hidden), dt.EM(**ROUGH)).notes)
+
+
+def test_the_tools_say_so_too():
+    model = dt.IC(CLIQUE, 0.15)
+    assert loop_notes(dt.reconstruct(model, seen(dt.IC, 8), 0).notes)
+    assert loop_notes(dt.evaluate(dt.SI(CLIQUE, 0.15), seen()[:20]).notes)
+    assert "belief propagation" in dt.choose_snapshots(dt.SI(dt.Graph.from_networkx(nx.cycle_graph(4))), 2, 5).notes[0]
+    assert not dt.choose_snapshots(dt.SI(dt.Graph.from_networkx(nx.path_graph(3))), 2, 4).notes
