@@ -14,10 +14,11 @@ import subprocess
 import sys
 from pathlib import Path
 
-from benchmarks import decisions, kernels, methods, processes, scale
+from benchmarks import decisions, kernels, likelihood, methods, processes, scale
 
 BENCHMARKS = {
     **kernels.BENCHMARKS,
+    **likelihood.BENCHMARKS,
     **methods.BENCHMARKS,
     **scale.BENCHMARKS,
     **decisions.BENCHMARKS,

@@ -21,7 +21,7 @@ from dmptorch.inference.plan import Plan
 from dmptorch.models.base import structure_of
 
 _MOST_OPERATIONS = 1.2e9
-"""In one sweep of belief propagation on each rank. It is about ten times that of the million-edge benchmark."""
+"""In one sweep of belief propagation on each rank: about six times the work of the benchmark `million-auto`."""
 _SWEEPS_WITH_HUBS = 2.6  # times as many as without, over the fits of the benchmarks `hubs` and `million-auto`
 _LONGEST_STRIDE = 3  # on sparse graphs, dmp-likelihood errs about as em does with a third of the cascades
 

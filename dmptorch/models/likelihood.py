@@ -24,7 +24,7 @@ from dmptorch.models.batches import Batch, Part
 from dmptorch.models.couplings import Bounded
 
 _BUDGET = Budget(elimination=2.5e7, nominal_cascades=250)
-"""Up to 100,000 table cells a cascade, or about twenty times the work of belief propagation on 100 nodes."""
+"""Up to 100,000 table cells a cascade, or about ten times the work of belief propagation on 100 nodes."""
 
 _CALLER = 3  # the stack level of the code that called the model
 
