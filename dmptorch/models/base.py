@@ -122,7 +122,7 @@ def hazard_of(model: BaseProcess, chance: Tensor) -> Tensor:
         chance, contacts = (part[..., rows.clamp(max=part.shape[-1] - 1)] for part in (chance, contacts.to(chance)))
         chance = chance * contacts if model.continuous else repeated(chance, contacts)
     hazard = model.hazard(chance)
-    if not type(model).hazard.__module__.startswith("dmptorch."):
+    if not str(type(model).hazard.__module__).startswith("dmptorch."):
         _check_hazard(model, chance, hazard)
     return hazard
 
