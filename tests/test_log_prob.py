@@ -274,3 +274,72 @@ HALF = torch.full((LOOPS.num_edges,), 0.5)
 def test_bad_input_is_refused(ask, message):
     with pytest.raises(dt.InputError, match=message):
         ask()
+
+
+PAIR = dt.Graph([[0], [1]])
+
+
+def test_float32_couplings_with_many_contacts_keep_their_value():
+    seen = dt.Cascades.from_times([[0, 2]], 3)
+    value = dt.SI(PAIR, 0.05, contacts=[[400.0]]).float().log_prob(seen)
+    assert value.item() == pytest.approx(400 * np.log(0.95), rel=1e-5)
+
+
+def test_a_hazard_too_near_one_warns_and_keeps_its_gradient():
+    alpha = torch.tensor([0.5], dtype=torch.float64, requires_grad=True)
+    with pytest.warns(dt.FitWarning, match="too near 1"):
+        value = dt.SI(PAIR, contacts=[[60.0]]).log_prob(dt.Cascades.from_times([[0, 2]], 3), alpha)
+    assert torch.autograd.grad(value, alpha)[0].item() == pytest.approx(-60 / 0.5, rel=0.05)
+
+
+def test_a_certain_coupling_is_certain_with_any_contact():
+    with pytest.warns(dt.FitWarning, match="impossible"):
+        assert dt.SI(PAIR, 1.0, contacts=[[0.1]]).log_prob(dt.Cascades.from_times([[0, 2]], 3)).item() == -np.inf
+
+
+def test_labels_that_could_be_positions_are_refused_on_a_pyg_graph():
+    graph = dt.Graph.from_edges([("2", "0"), ("0", "1")])
+    model = dt.SI(graph, 0.3)
+    seen = dt.simulate(model, 3, 4, sources=["2"])
+    with pytest.raises(dt.InputError, match="a PyG graph has no labels"):
+        dt.SI().log_prob(seen, model.alpha, graph=Data(edge_index=graph.edge_index, num_nodes=3))
+    torch.testing.assert_close(dt.SI().log_prob(seen, model.alpha, graph=graph), model.log_prob(seen))
+
+
+@pytest.mark.parametrize(
+    ("later", "alpha", "expected"),
+    [(lambda c: 2.5 * c, 0.1, 0.9 * 0.25), (lambda c: (2 * c - 1).relu(), 0.8, 0.2 * 0.6)],
+)
+def test_a_hazard_need_not_be_valid_or_positive_at_one_half(later, alpha, expected):
+    class Own(dt.Process):
+        def hazard(self, chance):
+            return torch.stack([chance, later(chance)], dim=-1)
+
+    assert Own(PAIR, alpha).log_prob(dt.Cascades.from_times([[0, 2]], 3)).exp().item() == pytest.approx(expected)
+
+
+def test_cascades_that_a_mask_selects_decide_their_own_sources():
+    model = dt.SI(random_tree(0), 0.4)
+    full = dt.simulate(model, 200, 4)
+    is_source = full.to_times() == 0
+    mask = (is_source.sum(dim=1) == 1) & ~is_source[:, 1]
+    chosen = full.hide([1])[mask]
+    torch.testing.assert_close(model.log_prob(chosen), model.log_prob(chosen, hidden_sources=False))
+
+
+def test_the_notes_follow_the_couplings_that_are_given():
+    model = dt.SI(random_tree(0), 0.4)
+    seen = dt.simulate(model, 20, 4).hide([1]).from_first_event()
+    assert "vary in time" not in model.log_prob_notes(seen)[0]
+    assert "vary in time" in model.log_prob_notes(seen, alpha=model.alpha[:, None].expand(-1, 2))[0]
+
+
+def test_the_baseline_without_a_network_ignores_the_hazard():
+    class Leaky(dt.Process):
+        def hazard(self, chance):
+            return (0.1 + 0.8 * chance)[..., None]
+
+    graph = random_tree(0)
+    seen = dt.simulate(Leaky(graph, 0.3), 200, 4)
+    ours, plain = (dt.evaluate(kind(graph, 0.3), seen).scores["log_likelihood"][1] for kind in (Leaky, dt.SI))
+    assert ours == plain

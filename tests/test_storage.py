@@ -1,4 +1,5 @@
 import datetime
+import itertools
 import os
 
 import networkx as nx
@@ -111,7 +112,7 @@ def test_a_module_with_its_own_value_for_each_edge_is_not_reordered_by_guess():
 
     saved, other = (dt.SI(dt.Graph.from_edges(edges), Logits()) for edges in (EDGES, EDGES[::-1]))
     saved.load_state_dict(saved.state_dict())
-    with pytest.raises(dt.InputError, match=r"another order, and 'couplings\.logits' may hold"):
+    with pytest.raises(dt.InputError, match=r"or order, and 'couplings\.logits' may hold"):
         other.load_state_dict(saved.state_dict())
 
 
@@ -120,3 +121,35 @@ def test_a_state_dict_of_the_first_release_loads():
     model.load_state_dict(torch.load(ROOT / "tests" / "stored" / "state-v1.pt"))
     np.testing.assert_allclose(model.alpha.detach(), np.linspace(0.1, 0.8, 8))
     np.testing.assert_allclose(model.background.detach(), [0.01, 0.02, 0.03, 0.04])
+
+
+def _path(names):
+    return dt.Graph.from_edges(list(itertools.pairwise(names)))
+
+
+@pytest.mark.parametrize("change", [torch.Tensor.bfloat16, lambda held: held.clone().mul_(0.9).add_(held, alpha=0.1)])
+@pytest.mark.parametrize(("ours", "theirs"), [("abcd", "dcba"), ([1.0, 2.0, 3.0], [3, 2, 1])])
+def test_a_cast_or_averaged_state_dict_still_names_its_graph(change, ours, theirs):
+    saved, loaded = dt.SI(_path(ours), np.linspace(0.1, 0.9, 2 * len(ours) - 2)), dt.SI(_path(theirs))
+    loaded.load_state_dict({name: change(held) for name, held in saved.state_dict().items()})
+    found = loaded.alpha[loaded.graph.edge_ids(saved.graph.edges)]
+    torch.testing.assert_close(found, saved.alpha, rtol=0, atol=0.01)
+
+
+def test_a_state_dict_of_a_graph_with_some_of_the_same_labels_is_refused():
+    with pytest.raises(dt.InputError, match="another graph"):
+        dt.SI(_path("bcde")).load_state_dict(dt.SI(_path("abcd")).state_dict())
+
+
+@pytest.mark.parametrize("other", [_path("dcba"), dt.Graph.from_edges([("a", leaf) for leaf in "bcd"])])
+def test_own_values_for_each_edge_are_not_loaded_onto_other_edges(other):
+    class Own(torch.nn.Module):
+        def __init__(self):
+            super().__init__()
+            self.table = torch.nn.Parameter(torch.rand(2, 6))
+
+        def forward(self):
+            return self.table.mean(dim=0)
+
+    with pytest.raises(dt.InputError, match=r"couplings\.table"):
+        dt.SI(other, Own()).load_state_dict(dt.SI(_path("abcd"), Own()).state_dict())

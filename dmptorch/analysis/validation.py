@@ -19,6 +19,8 @@ from dmptorch.fitting.fit import fit
 from dmptorch.inference.engines.base import recording_gradients
 from dmptorch.models.base import add_background, aligned, check_step
 from dmptorch.models.couplings import Bounded
+from dmptorch.models.dynamics.continuous import ContinuousSI
+from dmptorch.models.dynamics.si import SI
 from dmptorch.models.process import Process
 
 if TYPE_CHECKING:
@@ -98,17 +100,14 @@ def check_scorable(model: Process, data: Dataset) -> None:
 
 
 def _baselines(model: Process) -> dict[str, Process]:
-    edges = model.graph.num_edges
-    baselines = {}
-    for name, value in (("no network", 0.0), ("one coupling", float(model.alpha.detach().mean()))):
-        baseline = baselines[name] = copy.deepcopy(model).double().cpu()
-        values = torch.full((edges,), value, dtype=torch.float64)
-        baseline.couplings = Bounded(values, torch.zeros(edges, dtype=torch.long), rates=model.continuous)
-    baselines["no network"].requires_grad_(False)
-    if model.outside is None:
-        add_background(baselines["no network"], np.full(model.graph.num_nodes, _FIRST_BACKGROUND))
-    baselines["no network"].outside.requires_grad_(True)  # type: ignore[union-attr]
-    return baselines
+    edges, nodes = model.graph.num_edges, model.graph.num_nodes
+    alone = (ContinuousSI if model.continuous else SI)(model.graph, 0.0, tied="all").requires_grad_(False)
+    is_shared = model.outside is not None and model.outside.is_shared
+    add_background(alone, _FIRST_BACKGROUND if is_shared else np.full(nodes, _FIRST_BACKGROUND))
+    shared = copy.deepcopy(model).double().cpu()
+    values = torch.full((edges,), float(model.alpha.detach().mean()), dtype=torch.float64)
+    shared.couplings = Bounded(values, torch.zeros(edges, dtype=torch.long), rates=model.continuous)
+    return {"no network": alone, "one coupling": shared}
 
 
 def _log_likelihoods(

@@ -32,8 +32,8 @@ class Cascades:
     seen, 0 is a source, and `T` means "not active before T".
 
     They are a map-style data set, for a `DataLoader` with `collate_fn=dt.collate`. A slice keeps the defaults that
-    its whole data set decides, such as whether hidden nodes can be sources. A method that hides or blurs times makes
-    a new data set, which decides for itself.
+    its whole data set decides, such as whether hidden nodes can be sources. A mask filters, and so makes a new data
+    set, which decides for itself. So does a method that hides or blurs times.
     """
 
     _data: Dataset
@@ -99,7 +99,9 @@ class Cascades:
 
     def __getitem__(self, index: Any) -> Cascades:
         """Some of the cascades, by number, slice, list or mask."""
-        return self._changed(self._data.take(self._numbers(index)))
+        data = self._data.take(self._numbers(index))
+        is_mask = not isinstance(index, slice) and numeric("the choice of cascades", index).dtype == bool
+        return self._observed_anew(data) if is_mask else self._changed(data)
 
     def __getitems__(self, numbers: list[int]) -> Cascades:
         """A whole batch for a `DataLoader`, in one step. Iterating over it gives its single cascades."""
@@ -226,7 +228,7 @@ class Cascades:
         if held.all() or not held.any():
             raise InputError(f"a share of {share} of {len(self)} cascades leaves one side empty; give more cascades")
         held = held if seed is None else np.random.default_rng(whole("seed", seed)).permutation(held)
-        return self[~held], self[held]
+        return self[np.flatnonzero(~held)], self[np.flatnonzero(held)]
 
     def align(self, graph: Graph, *, drop_unknown: bool = False) -> Cascades:
         """The same cascades over the nodes of `graph`, in its order. `fit` does this itself.
@@ -291,6 +293,8 @@ def collate(items: Iterable[Cascades]) -> Cascades:
     """
     if isinstance(items, Cascades):
         return items
+    if not isinstance(items, Iterable):
+        raise InputError(f"collate was given {items!r:.40}; give a list of dt.Cascades")
     parts = list(items)
     if not parts:
         raise InputError("there are no cascades to collate; give at least one")

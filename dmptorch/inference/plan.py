@@ -169,6 +169,8 @@ class Plan:
             unsampled = unsampled or f"sampling would take {cost:.2g} operations a sweep, above {budget.sampling:.2g}"
         eliminated = self.groups.nodes_of(list(eliminations))
         reason = f"elimination would take over {budget.elimination:.2g} table cells, and {unsampled}"
+        if len(eliminations) == _MOST_ELIMINATED:
+            reason = f"elimination is tried on {_MOST_ELIMINATED} groups at most, and {unsampled}"
         return self._with(list(eliminations.values()), _propagation(self.setting, eliminated, ROUGH), loopy, reason)
 
     def _eliminations(self, loopy: np.ndarray, budget: Budget) -> dict[int, Engine]:

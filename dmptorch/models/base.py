@@ -18,6 +18,7 @@ from dmptorch.models import state
 from dmptorch.models.couplings import Bounded, edge_couplings, in_range, node_values, per_item, repeated
 
 BACKENDS = ("auto", "fused", "scatter")
+_TRIAL_COUPLINGS = (0.001, 0.5, 0.999)  # a hazard from outside the package may be 0 on a part of their range
 
 
 class BaseProcess(nn.Module):
@@ -117,14 +118,23 @@ def dynamics_of(model: BaseProcess, alpha: Tensor | None = None) -> Dynamics:
 
 def hazard_of(model: BaseProcess, chance: Tensor) -> Tensor:
     """`Dynamics.hazard`, from the couplings `[..., E, steps]`."""
-    if (contacts := model.contacts) is not None:
-        rows = torch.arange(max(chance.shape[-1], contacts.shape[-1]), device=chance.device)
-        chance, contacts = (part[..., rows.clamp(max=part.shape[-1] - 1)] for part in (chance, contacts.to(chance)))
-        chance = chance * contacts if model.continuous else repeated(chance, contacts)
+    chance = _after_contacts(model, chance)
     hazard = model.hazard(chance)
-    if not str(type(model).hazard.__module__).startswith("dmptorch."):
+    if not has_built_in_hazard(model):
         _check_hazard(model, chance, hazard)
     return hazard
+
+
+def has_built_in_hazard(model: BaseProcess) -> bool:
+    return str(type(model).hazard.__module__).startswith("dmptorch.")
+
+
+def _after_contacts(model: BaseProcess, chance: Tensor) -> Tensor:
+    if (contacts := model.contacts) is None:
+        return chance
+    rows = torch.arange(max(chance.shape[-1], contacts.shape[-1]), device=chance.device)
+    chance, contacts = (part[..., rows.clamp(max=part.shape[-1] - 1)] for part in (chance, contacts.to(chance)))
+    return chance * contacts if model.continuous else repeated(chance, contacts)
 
 
 def _check_hazard(model: BaseProcess, chance: Tensor, hazard: Any) -> None:
@@ -139,9 +149,11 @@ def _check_hazard(model: BaseProcess, chance: Tensor, hazard: Any) -> None:
 
 @torch.no_grad()
 def possible_hazards(model: BaseProcess, hazard: Tensor) -> Tensor:
-    """`Structure.possible`: those positive in `hazard`, which the model gave, or under couplings of one half."""
-    is_positive = hazard > 0 if hazard.ndim == 3 else (hazard > 0).any(dim=0)
-    return is_positive | (hazard_of(model, hazard.new_full(hazard.shape[-3:-1], 0.5)) > 0)
+    """`Structure.possible`: those positive in `hazard`, which the model gave, or under some trial couplings."""
+    possible = hazard > 0 if hazard.ndim == 3 else (hazard > 0).any(dim=0)
+    for coupling in (0.5,) if has_built_in_hazard(model) else _TRIAL_COUPLINGS:
+        possible = possible | (model.hazard(_after_contacts(model, hazard.new_full(hazard.shape[-3:-1], coupling))) > 0)
+    return possible
 
 
 @torch.no_grad()

@@ -7,9 +7,9 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from dmptorch.data.cascades import Cascades
+from dmptorch.data.cascades import Cascades, dataset_of
 from dmptorch.data.dataset import Dataset, difference, join
-from dmptorch.data.errors import InputError, numeric
+from dmptorch.data.errors import InputError, numeric, some
 from dmptorch.data.graph import Graph, topology_of
 from dmptorch.data.topology import Topology
 from dmptorch.data.wiring import pointers
@@ -22,6 +22,7 @@ class Member(NamedTuple):
     topology: Topology
     edges: np.ndarray | slice  # its edges and nodes, among those of the batch
     nodes: slice
+    is_named: bool = True  # a PyG graph knows only the positions of its nodes
 
 
 class Part(NamedTuple):
@@ -51,6 +52,9 @@ def split(model: BaseProcess, cascades: Any, graph: Any) -> Batch:
         aligned(model, item, None if graph is None else member.topology)
         for item, member in zip(items, placed, strict=True)
     ]
+    for number, (item, member) in enumerate(zip(items, placed, strict=True)):
+        if not member.is_named:
+            _require_positions(dataset_of(item), member.topology, number)
     ptr = pointers(np.array([len(data) for data in datasets], dtype=np.int64))
     rows = [np.arange(ptr[k], ptr[k + 1]) for k in range(len(datasets))]
     parts = []
@@ -62,6 +66,18 @@ def split(model: BaseProcess, cascades: Any, graph: Any) -> Batch:
         parts += [Part(placed[numbers[0]], own, places[chosen]) for chosen, own in data.by_origin() if len(own)]
     topologies = [member.topology for member in members]
     return Batch(parts, int(ptr[-1]), sum(t.num_edges for t in topologies), sum(t.num_nodes for t in topologies))
+
+
+def _require_positions(data: Dataset, topology: Topology, number: int) -> None:
+    """Labels that are the positions in another order could be meant as either."""
+    if data.naming == "given" and data.num_nodes == topology.num_nodes and data.labels.names != topology.labels.names:
+        position = topology.labels.find(data.labels.names)
+        if (position != np.arange(len(position))).any():
+            raise InputError(
+                f"the cascades of graph {number} label their nodes {some(data.labels.names)}, and a PyG graph has no "
+                "labels; give graph= the labelled dt.Graph, or if those labels are the positions, first call "
+                "cascades.align(dt.Graph.from_pyg(data))"
+            )
 
 
 def _alike(datasets: list[Dataset]) -> Iterator[list[int]]:
@@ -78,11 +94,12 @@ def _members(graph: Any, whole: bool) -> list[Member]:
     """With `whole`, a PyG `Batch` counts as one graph, on all of which each cascade runs."""
     if not whole and getattr(graph, "ptr", None) is not None:
         return _members_of_batch(graph)
-    graphs = [_as_graph(one) for one in (graph if isinstance(graph, list | tuple) else [graph])]
+    given = graph if isinstance(graph, list | tuple) else [graph]
+    graphs = [_as_graph(one) for one in given]
     edge_ptr = pointers(np.array([one.num_edges for one in graphs], dtype=np.int64)).tolist()
     node_ptr = pointers(np.array([one.num_nodes for one in graphs], dtype=np.int64)).tolist()
     return [
-        Member(topology_of(one), slice(*edge_ptr[k : k + 2]), slice(*node_ptr[k : k + 2]))
+        Member(topology_of(one), slice(*edge_ptr[k : k + 2]), slice(*node_ptr[k : k + 2]), one is given[k])
         for k, one in enumerate(graphs)
     ]
 
@@ -91,7 +108,10 @@ def _as_graph(graph: Any) -> Graph:
     if isinstance(graph, Graph):
         return graph
     if not hasattr(graph, "edge_index"):
-        raise InputError(f"the graph is a {type(graph).__name__}; give a dt.Graph, or a PyG Data or Batch")
+        raise InputError(
+            f"the graph is a {type(graph).__module__}.{type(graph).__name__}; give a PyG Data or Batch, "
+            "or a dt.Graph, such as dt.Graph.from_networkx makes"
+        )
     return Graph.from_pyg(graph)
 
 
@@ -107,5 +127,5 @@ def _members_of_batch(batch: Any) -> list[Member]:
             graph = Graph(edge_index[:, edges] - low, high - low)
         except InputError as error:
             raise InputError(f"in graph {number} of the batch, {error}") from error
-        members.append(Member(topology_of(graph), edges, slice(low, high)))
+        members.append(Member(topology_of(graph), edges, slice(low, high), is_named=False))
     return members

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import math
 from typing import Any
 
 import numpy as np
@@ -11,6 +12,8 @@ from torch import Tensor, nn
 from dmptorch.data.errors import InputError, numeric, require
 from dmptorch.data.labels import as_list
 from dmptorch.data.topology import Topology
+
+NEARLY_CERTAIN = 16  # roundings from 1, where one minus a chance still has a digit
 
 
 class Bounded(nn.Module):
@@ -137,8 +140,14 @@ def node_values(name: str, values: Any, nodes: int, *, rates: bool) -> Bounded:
 
 
 def repeated(chance: Tensor, times: Tensor) -> Tensor:
-    """The chance of a success in `times` tries, which need not be a whole number."""
-    return -(times * torch.log1p(-chance.clamp(max=1 - torch.finfo(chance.dtype).eps))).expm1()
+    """The chance of a success in `times` tries, which need not be a whole number.
+
+    It is 1 only if `chance` is. Otherwise it stays `NEARLY_CERTAIN` roundings below 1, and keeps its gradient.
+    """
+    rounding = torch.finfo(chance.dtype).eps
+    log_escape = times * torch.log1p(-chance.clamp(max=1 - rounding))
+    log_escape = log_escape + (math.log(NEARLY_CERTAIN * rounding) - log_escape.detach()).clamp(min=0)
+    return (-log_escape.expm1()).masked_fill((chance == 1) & (times > 0), 1)
 
 
 class Computed(nn.Module):

@@ -19,13 +19,26 @@ from dmptorch.inference.evidence import Evidence, settle_lead
 from dmptorch.inference.likelihood import CascadeLikelihood
 from dmptorch.inference.plan import Budget, Plan
 from dmptorch.models import batches
-from dmptorch.models.base import BaseProcess, check_couplings, check_values, describe, hazard_of, possible_hazards
+from dmptorch.models.base import (
+    BaseProcess,
+    check_couplings,
+    check_values,
+    describe,
+    has_built_in_hazard,
+    hazard_of,
+    is_traced,
+    possible_hazards,
+)
 from dmptorch.models.batches import Batch, Part
-from dmptorch.models.couplings import Bounded
+from dmptorch.models.couplings import NEARLY_CERTAIN, Bounded
 
 _BUDGET = Budget(elimination=2.5e7, nominal_cascades=250)
 """Up to 100,000 table cells a cascade, or about ten times the work of belief propagation on 100 nodes."""
 
+_ROUNDED = (
+    "a chance is too near 1 for a float, so log_prob is too high for a cascade in which such a try failed; "
+    "lower the couplings or the background"
+)
 _CALLER = 3  # the stack level of the code that called the model
 
 
@@ -47,6 +60,8 @@ def log_prob(model: BaseProcess, cascades: Any, hidden_sources: bool | float | N
         dynamics = _dynamics(model, part, chance, background)
         likelihood = CascadeLikelihood(partial(_plan, model, part, dynamics, hidden_sources))
         values.append(likelihood(dynamics.cells, possible_hazards(model, dynamics.hazard)).to(chance.dtype))
+        if not is_traced() and _rests_on_rounding(dynamics, values[-1]):
+            warnings.warn(_ROUNDED, FitWarning, stacklevel=_CALLER)
         if likelihood.unsettled:
             message = "belief propagation did not settle on some cascades, so their log_prob and its gradient are rough"
             warnings.warn(message, ConvergenceWarning, stacklevel=_CALLER)
@@ -56,13 +71,16 @@ def log_prob(model: BaseProcess, cascades: Any, hidden_sources: bool | float | N
     return torch.cat(values)[np.argsort(rows)]
 
 
-def notes(model: BaseProcess, cascades: Any, hidden_sources: bool | float | None, graph: Any) -> tuple[str, ...]:
+def notes(model: BaseProcess, cascades: Any, hidden_sources: bool | float | None, given: Overrides) -> tuple[str, ...]:
+    batch = batches.split(model, cascades, given.graph)
+    if given.graph is not None and given.alpha is None and given.alpha_by_cascade is None:
+        given = given._replace(alpha=next(model.parameters(), torch.zeros(0)).new_zeros(batch.num_edges))
+    chance = _couplings(model, batch, given).detach()
     found: list[str] = []
-    for part in batches.split(model, cascades, graph).parts:
-        steps = 1 if graph is not None or model.alpha.ndim == 1 else model.alpha.shape[1]
-        chance = next(model.parameters(), torch.zeros(0)).new_full((part.member.topology.num_edges, steps), 0.5)
-        dynamics = Dynamics(hazard_of(model, chance), model.background, model.recovery, model.continuous)
-        found += _plan(model, part, dynamics, hidden_sources, (dynamics.hazard > 0).numpy(force=True)).notes
+    for part in batch.parts:
+        dynamics = replace(_dynamics(model, part, chance, None), background=model.background)
+        possible = possible_hazards(model, dynamics.hazard).numpy(force=True)
+        found += _plan(model, part, dynamics, hidden_sources, possible).notes
     return tuple(dict.fromkeys(found))
 
 
@@ -133,8 +151,20 @@ def _background(model: BaseProcess, batch: Batch, given: Overrides) -> Tensor | 
 
 def _dynamics(model: BaseProcess, part: Part, chance: Tensor, background: Tensor | None) -> Dynamics:
     own = (chance[part.rows] if chance.ndim == 3 else chance)[..., part.member.edges, :]
+    if has_built_in_hazard(model) and not own.is_mps:
+        own = own.double()
     background = None if background is None else background[part.member.nodes].to(own.device)
     return Dynamics(hazard_of(model, own), background, model.recovery, model.continuous)
+
+
+@torch.no_grad()
+def _rests_on_rounding(dynamics: Dynamics, values: Tensor) -> bool:
+    """Whether a chance was kept from rounding to 1, and some value is as low as its failure would make it."""
+    gap = 2 * NEARLY_CERTAIN * torch.finfo(dynamics.hazard.dtype).eps
+    is_kept = ((dynamics.hazard > 1 - gap) & (dynamics.hazard < 1)).any()
+    if dynamics.background is not None:
+        is_kept |= (dynamics.background == 1).any()
+    return not dynamics.continuous and bool(is_kept and (values < np.log(gap)).any())
 
 
 def _impossible(part: Part, numbers: np.ndarray) -> str:

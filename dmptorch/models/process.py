@@ -114,10 +114,17 @@ class Process(BaseProcess):
         )
 
     def log_prob_notes(
-        self, cascades: Cascades | Sequence[Cascades], hidden_sources: bool | float | None = None, *, graph: Any = None
+        self,
+        cascades: Cascades | Sequence[Cascades],
+        hidden_sources: bool | float | None = None,
+        *,
+        alpha: Tensor | None = None,
+        alpha_by_cascade: Tensor | None = None,
+        graph: Any = None,
     ) -> tuple[str, ...]:
-        """What `log_prob` assumes and approximates for these cascades. With no notes it is exact."""
-        return likelihood.notes(self, cascades, hidden_sources, graph)
+        """What `log_prob` assumes and approximates with these arguments. With no notes it is exact."""
+        given = likelihood.Overrides(alpha, alpha_by_cascade, None, graph)
+        return likelihood.notes(self, cascades, hidden_sources, given)
 
     def _marginals(self, initial: Tensor, taps: Filter, horizon: int) -> Tensor:
         initial = self._shaped(initial, taps.gain)

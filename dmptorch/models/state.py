@@ -10,7 +10,7 @@ import numpy as np
 import torch
 from torch import Tensor, nn
 
-from dmptorch.data.errors import InputError
+from dmptorch.data.errors import InputError, plain
 from dmptorch.data.labels import Labels
 from dmptorch.data.topology import Topology
 from dmptorch.models.couplings import Bounded
@@ -22,8 +22,18 @@ _keys: WeakKeyDictionary[Labels, np.ndarray] = WeakKeyDictionary()
 
 def describe(topology: Topology) -> dict[str, Tensor]:
     """The entries `GRAPH_KEYS` of a state dict."""
-    arrays = np.stack([topology.source, topology.target]), _node_keys(topology.labels).copy()
-    return dict(zip(GRAPH_KEYS, map(torch.from_numpy, arrays), strict=True))
+    arrays = np.stack([topology.source, topology.target]).astype("<i4"), _node_keys(topology.labels).astype("<i8")
+    return {name: _as_bytes(array) for name, array in zip(GRAPH_KEYS, arrays, strict=True)}
+
+
+def _as_bytes(integers: np.ndarray) -> Tensor:
+    """One float for each byte, so that casting or averaging state dicts keeps the integers."""
+    return torch.from_numpy(integers[..., None].view(np.uint8)).float()
+
+
+def _from_bytes(held: Tensor) -> np.ndarray:
+    digits = held.float().round().to(torch.uint8).contiguous().numpy(force=True)
+    return digits.view(f"<i{digits.shape[-1]}")[..., 0].astype(np.int64)
 
 
 def weights(model: nn.Module) -> list[Tensor]:
@@ -36,8 +46,16 @@ def _node_keys(labels: Labels) -> np.ndarray:
     if isinstance(labels.names, range):
         return np.asarray(labels.names, dtype=np.int64)
     if labels not in _keys:
-        _keys[labels] = np.array([_key(str(name)) for name in labels.names], dtype=np.int64)
+        _keys[labels] = np.array([_key(str(_canonical(name))) for name in labels.names], dtype=np.int64)
     return _keys[labels]
+
+
+def _canonical(name: Any) -> Any:
+    """Equal labels are spelled alike: `3.0` and NumPy's `3` as `3`, also inside a tuple."""
+    if isinstance(name, tuple):
+        return tuple(map(_canonical, name))
+    name = plain(name)
+    return int(name) if isinstance(name, float) and name.is_integer() else name
 
 
 def _key(text: str) -> int:
@@ -49,18 +67,17 @@ def _key(text: str) -> int:
 def realign(model: nn.Module, topology: Topology, state: dict[str, Any], prefix: str) -> None:
     """Take the graph out of `state`, and put its values into the order of `topology`, or refuse.
 
-    Nodes are matched by label. A graph with the same edges under other labels is matched by position. A state dict
-    that names no graph, as those of the first release, is taken in the order in which it comes.
+    Nodes are matched by label. A graph with the same edges and no label in common is matched by position. A state
+    dict that names no graph, as those of the first release, is taken in the order in which it comes.
     """
     held = [state.pop(prefix + name, None) for name in GRAPH_KEYS]
     if held[0] is None or held[1] is None:
         return
-    edge_index, keys = (np.asarray(tensor.numpy(force=True)) for tensor in held)
-    source, target = edge_index.round().astype(np.int64)  # an average of state dicts has floats
+    (source, target), keys = _from_bytes(held[0]), _from_bytes(held[1])
     node_order = _order(keys, _node_keys(topology.labels))
     if node_order is None:
         same_positions = np.array_equal(source, topology.source) and np.array_equal(target, topology.target)
-        if same_positions and len(keys) == topology.num_nodes:
+        if same_positions and len(keys) == topology.num_nodes and not np.isin(keys, _node_keys(topology.labels)).any():
             return
         edge_order = None
     else:
@@ -76,8 +93,10 @@ def realign(model: nn.Module, topology: Topology, state: dict[str, Any], prefix:
                 )
             if len(state[prefix + name]) == len(order):  # or else torch reports the mismatch
                 state[prefix + name] = state[prefix + name][order]
-    if edge_order is not None and node_order is not None:
-        _refuse_unknown_order(model, [edge_order, node_order])
+    if edge_order is None or node_order is None:
+        _refuse_unknown_order(model, {len(source)})
+    else:
+        _refuse_unknown_order(model, {len(order) for order in (edge_order, node_order) if (np.diff(order) < 0).any()})
 
 
 def _order(saved: np.ndarray, wanted: np.ndarray) -> np.ndarray | None:
@@ -103,17 +122,16 @@ def _entries(model: nn.Module) -> tuple[list[str], list[str]]:
     return [*of("couplings"), "contacts"], [name for module in _BY_NODE for name in of(module)]
 
 
-def _refuse_unknown_order(model: nn.Module, orders: list[np.ndarray]) -> None:
+def _refuse_unknown_order(model: nn.Module, sizes: set[int]) -> None:
     """A module from outside may hold a value for each edge or node, and nothing says which of its axes that is."""
-    sizes = {len(order) for order in orders if (order != np.arange(len(order))).any()}
     for path, module in model.named_modules():
         if isinstance(module, Bounded | nn.Linear):
             continue
         for name, tensor in module.state_dict().items():
             is_own = "." not in name and not (module is model and name in (*GRAPH_KEYS, "contacts"))
-            if is_own and isinstance(tensor, Tensor) and tensor.ndim and len(tensor) in sizes:
+            if is_own and isinstance(tensor, Tensor) and sizes & set(tensor.shape):
                 raise InputError(
-                    f"the state dict is from this graph in another order, and {f'{path}.{name}'.lstrip('.')!r} may "
-                    "hold a value for each edge or node; build the graph in the saved order, or if it does not, "
+                    f"the state dict is from another graph or order, and {f'{path}.{name}'.lstrip('.')!r} may "
+                    "hold a value for each edge or node; build the graph as it was saved, or if it does not, "
                     "load that module's own state dict"
                 )
