@@ -216,6 +216,24 @@ def exact_log_likelihood(model, seen, source_chance, hazard=None):
     return joint_weights(model.graph, hazard or model.alpha, seen, source_chance, outside)[1].sum(dim=1).log()
 
 
+def continuous_log_likelihood(model, visible, horizon, source_chance, points=60):
+    """Of one cascade of ContinuousSI whose last two nodes are hidden, by the midpoint rule between the seen times."""
+    cuts = np.unique([0, *visible, horizon])
+    axes = []
+    for offset in (0.4999, 0.5001):  # so that the two never tie
+        inside = (cuts[:-1, None] + np.diff(cuts)[:, None] * (np.arange(points) + offset) / points).ravel()
+        weight = np.append(np.repeat(np.diff(cuts) / points, points), 1) * (1 - source_chance)
+        axes.append((np.array([0, *inside, horizon]), np.append(source_chance, weight)))
+    (first, of_first), (second, of_second) = axes
+    times = torch.tensor([[*visible, one, two] for one in first for two in second])
+    (source, target), outside = model.graph.edge_index, 0.0 if model.background is None else model.background
+    waits = (times[:, target] - times[:, source]).clamp(min=0)
+    rates = torch.zeros_like(times).index_add(1, target, (waits > 0) * model.alpha) + outside
+    density = rates.where((times > 0) & (times < horizon), 1).prod(dim=1)
+    survival = (-waits @ model.alpha - (times * outside).sum(dim=1)).exp()
+    return (density * survival @ torch.from_numpy(np.outer(of_first, of_second).ravel())).log()
+
+
 def value_and_gradient(values, inputs, seed=0):
     """The values, and the gradient of their sum under unequal weights."""
     weights = torch.from_numpy(np.random.default_rng(seed).uniform(-1, 2, len(values)))

@@ -6,7 +6,17 @@ import networkx as nx
 import numpy as np
 import pytest
 import torch
-from oracles import KINDS, couplings, exact_log_likelihood, joint_weights, look, observe, random_graph, random_tree
+from oracles import (
+    KINDS,
+    continuous_log_likelihood,
+    couplings,
+    exact_log_likelihood,
+    joint_weights,
+    look,
+    observe,
+    random_graph,
+    random_tree,
+)
 from settings import dynamics, everyone, setting_of
 
 import dmptorch as dt
@@ -124,6 +134,49 @@ def test_gibbs_sampling_equals_elimination(case):
     torch.testing.assert_close(sampled.counts, exact.counts, rtol=0.03, atol=0.1)
 
 
+@pytest.mark.parametrize("kind", ["hidden", "blind start", "final state"])
+@pytest.mark.parametrize("process", ["ic", "varying", "contacts"])
+def test_gibbs_sampling_mixes_where_edges_stop_trying(process, kind):
+    graph = random_graph(1, nodes=5, edges=8)
+    contacts = np.random.default_rng(0).choice([0, 0, 1, 2], (graph.num_edges, 5))
+    model = (processes(graph) | {"contacts": dt.SI(graph, 0.4, contacts=contacts)})[process]
+    full = dt.simulate(model, 40, 6, initial=[0.25] * 5)
+    seen = {"hidden": full.hide([1, 2, 3]), "blind start": full.snapshots([1, 3, 5])}.get(kind, full.snapshots([0, 5]))
+    sampled = infer(Gibbs, model, seen, key=np.uint64(1), sweeps=20_000, marginals=True)
+    exact = infer(ENGINES["elimination"], model, seen, marginals=True)
+    torch.testing.assert_close(sampled.marginals, exact.marginals, rtol=0.02, atol=0.15)
+    torch.testing.assert_close(sampled.counts, exact.counts, rtol=0.02, atol=0.2)
+
+
+@pytest.mark.parametrize("kind", ["hidden", "blind start"])
+@pytest.mark.parametrize("engine", [ENGINES["fused"], ENGINES["elimination"], Gibbs])
+def test_the_gradient_in_learned_sources_equals_enumeration(engine, kind):
+    graph = random_tree(1)
+    model = dt.SI(graph, couplings(graph))
+    seen = observe(dt.simulate(model, 40, 4, initial=[0.25] * 5), kind)
+    chance = torch.linspace(0.1, 0.4, 5, dtype=torch.float64).requires_grad_()
+    times, joint = joint_weights(graph, model.alpha.detach(), seen._replace(start_seen=seen.start_seen | True), 0.5)
+    exact = (joint @ torch.where(torch.from_numpy(times == 0), chance, 1 - chance).prod(dim=1)).log().sum()
+    setting = setting_of(model, seen.cascades, SOURCES)
+    setting = replace(setting, evidence=replace(setting.evidence, learns_sources=True))
+    given = replace(dynamics(model), source=chance.detach())
+    found = engine(setting, everyone(model)).infer(given, Query(key=np.uint64(1), sweeps=20_000))
+    slack = 1.0 if engine is Gibbs else 1e-6
+    torch.testing.assert_close(found.score(given)[-5:], torch.autograd.grad(exact, chance)[0], rtol=0, atol=slack)
+    assert engine is Gibbs or found.log_likelihood == pytest.approx(exact.item())
+
+
+@pytest.mark.parametrize("background", [None, 0.1])
+def test_sampling_in_continuous_time_equals_quadrature(background):
+    graph = dt.Graph.from_networkx(nx.complete_graph(4))
+    model = dt.ContinuousSI(graph, couplings(graph, high=0.6), background=background)
+    full = dt.simulate(model, 24, 2.0, initial=[0.3] * 4)
+    found = infer(Gibbs, model, full.hide([2, 3]), key=np.uint64(1), sweeps=40_000)
+    exact = sum(continuous_log_likelihood(model, times[:2], 2.0, SOURCES.hidden) for times in full.to_times().numpy())
+    expected = torch.autograd.grad(exact, list(model.parameters()))
+    torch.testing.assert_close(gradient(model, found), expected, rtol=0.02, atol=0.15)
+
+
 @pytest.mark.parametrize("engine", ENGINES)
 def test_a_hidden_hub_does_not_underflow(engine):
     model = dt.SI(dt.Graph.from_networkx(nx.star_graph(1458)), 0.3)
@@ -152,9 +205,8 @@ def test_edges_into_nodes_that_stay_inactive_weigh_their_sender(process, leaves)
     found, exact = engine.infer(dynamics(model), Query()), infer(Propagation, model, seen)
     assert found.log_likelihood == pytest.approx(exact.log_likelihood, rel=1e-9)
     torch.testing.assert_close(found.counts, exact.counts, rtol=1e-6, atol=1e-6)
-    if process in ("SI", "delayed"):
-        sampled = infer(Gibbs, model, seen, key=np.uint64(1), sweeps=120_000 // leaves)
-        torch.testing.assert_close(gradient(model, sampled), gradient(model, exact), rtol=0.03, atol=0.05)
+    sampled = infer(Gibbs, model, seen, key=np.uint64(1), sweeps=120_000 // leaves)
+    torch.testing.assert_close(gradient(model, sampled), gradient(model, exact), rtol=0.03, atol=0.05)
 
 
 @pytest.mark.parametrize("kind", ["hidden", "snapshots", "mixed", "noise", "background", "unknown start"])

@@ -26,7 +26,6 @@ def seen(process=dt.SI, hidden=6):
         (dt.SI, {"refine": False}, {}, "no correction was asked for"),
         (dt.SI, {}, {"largest": 10}, "no correction is tried above 10"),
         (dt.SI, {}, {"sampling": 10}, "sampling would take"),
-        (dt.IC, {}, {}, "a sampler would stand still"),
     ],
 )
 def test_a_fit_says_where_loops_stay_uncorrected(process, options, budget, reason, monkeypatch):
@@ -42,8 +41,7 @@ def test_a_fit_with_no_such_loops_has_no_such_note(hidden):
 
 
 def test_the_tools_say_so_too():
-    model = dt.IC(CLIQUE, 0.15)
-    assert loop_notes(dt.reconstruct(model, seen(dt.IC, 8), 0).notes)
+    assert "Gibbs" in dt.reconstruct(dt.IC(CLIQUE, 0.15), seen(dt.IC, 8), 0).notes[0]
     assert loop_notes(dt.evaluate(dt.SI(CLIQUE, 0.15), seen()[:20]).notes)
     assert "belief propagation" in dt.choose_snapshots(dt.SI(dt.Graph.from_networkx(nx.cycle_graph(4))), 2, 5).notes[0]
     assert not dt.choose_snapshots(dt.SI(dt.Graph.from_networkx(nx.path_graph(3))), 2, 4).notes

@@ -33,7 +33,11 @@ def snapshots(events: Events, at: np.ndarray) -> Events:
     before = np.where(is_open, np.searchsorted(at, events.first, side="right"), np.searchsorted(at, events.first))
     first = np.concatenate([[0], at + tick])[before]
     last = np.append(at, np.inf)[np.searchsorted(at, events.last)]
-    return Events.collect(events.cascade, events.node, first, last, (at[taken - 1] + tick).astype(events.end.dtype))
+    end = (at[taken - 1] + tick).astype(events.end.dtype)
+    if not tick:  # the end itself stands for "not active yet", so what was seen active then stops just short of it
+        own_end = end[events.cascade]
+        last = np.where((last == own_end) & (events.last < events.event_end), np.nextafter(own_end, 0), last)
+    return Events.collect(events.cascade, events.node, np.minimum(first, last), last, end)
 
 
 def truncate(events: Events, end: np.ndarray) -> Events:

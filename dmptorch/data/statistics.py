@@ -91,7 +91,10 @@ class Schedule(NamedTuple):
         """Events that allow any time at all say nothing of the schedule."""
         wide = np.flatnonzero(events.first < events.last)
         wide = wide[~events.says_nothing[wide]] if len(wide) else wide
-        return cls(np.sort(events.first[wide]), np.sort(events.last[wide]), np.unique(events.end))
+        last = events.last[wide]
+        if events.end.dtype.kind == "f":  # an interval that stops just short of the end was seen at the end
+            last = np.where(np.nextafter(last, np.inf) == events.event_end[wide], np.nextafter(last, np.inf), last)
+        return cls(np.sort(events.first[wide]), np.sort(last), np.unique(events.end))
 
     @classmethod
     def join(cls, parts: list[Schedule]) -> Schedule:

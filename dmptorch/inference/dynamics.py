@@ -24,12 +24,18 @@ class Dynamics:
         hazard: `[E, R, K]`, or `[M, E, R, K]` if it differs by cascade.
         background: `[N]`, each node's chance in a step of activation from outside the graph.
         recovery: `[N]`, an active node's chance of recovering after each step of trying. It then tries no more.
+        source: `[N]`, each node's chance of being a source, if that is being learned. The likelihood then covers the
+            states at time 0 too, and is not conditional on those that were seen.
+        sourceless: how many times likelier a cascade without a source is than independence would make it. Only
+            sampling allows for a value other than 1.
     """
 
     hazard: Tensor
     background: Tensor | None = None
     recovery: Tensor | None = None
     continuous: bool = False
+    source: Tensor | None = None
+    sourceless: float = 1.0
 
     @property
     def by_cascade(self) -> bool:
@@ -37,11 +43,10 @@ class Dynamics:
 
     @property
     def cells(self) -> Tensor:
-        """`[C]` or `[M, C]`, every chance of a trial in one vector: the edges' hazards, and then the background."""
+        """`[C]` or `[M, C]`, every chance of a trial in one vector: the hazards, the background, the sources."""
         hazard = self.hazard.flatten(-3)
-        if self.background is None:
-            return hazard
-        return torch.cat([hazard, self.background.expand(*hazard.shape[:-1], -1)], dim=-1)
+        others = [part.expand(*hazard.shape[:-1], -1) for part in (self.background, self.source) if part is not None]
+        return torch.cat([hazard, *others], dim=-1) if others else hazard
 
     def take(self, cascades: np.ndarray | int) -> Dynamics:
         """For some of the cascades."""

@@ -14,6 +14,7 @@ from dmptorch.data.sources import Sources
 from dmptorch.data.summary import Summary
 from dmptorch.inference.dynamics import Structure
 
+_INSTANT = 1e-13  # of a continuous horizon: some hundred roundings
 _SPARE_STARTS = 0.03
 """Unseen starts that the prior expects in a cascade's lead. Fewer would be truer, but magnify the bias of loops."""
 
@@ -28,11 +29,13 @@ class Evidence:
 
     Attributes:
         whole: the data set that says which nodes have unknown times. It holds these cascades, and perhaps more.
+        learns_sources: whether `Dynamics.source` takes the place of the chances in `sources`.
     """
 
     data: Dataset
     sources: Sources
     whole: Summary
+    learns_sources: bool = False
 
     def __len__(self) -> int:
         return len(self.data)
@@ -47,6 +50,11 @@ class Evidence:
     @property
     def onset(self) -> float:
         return _SPARE_STARTS / (len(self.data.hidden) * self.sources.lead) if self.lead else 0.0
+
+    @property
+    def tick(self) -> float:
+        """The shortest delay of a transmission."""
+        return _INSTANT * self.data.horizon if self.data.continuous else 1.0
 
     @cached_property
     def observation(self) -> Observation:
@@ -86,6 +94,9 @@ class Evidence:
 
     def true_events(self, records: Events) -> Events:
         """The same events, with the true times that each allows."""
+        if self.data.continuous and self.whole.seen_sources:  # time 0 was seen, and an interval is open on the left
+            is_later = (records.first == 0) & (records.last > 0) & ~records.says_nothing
+            return records._replace(first=np.where(is_later, np.minimum(self.tick, records.last), records.first))
         if not self.observation.errs:
             return records
         first, last = self.observation.true_range(records.first, records.last, records.event_end)
@@ -99,6 +110,8 @@ class Evidence:
         That prior is its `source_chance` at time 0, and one minus that later. A start that was seen has the weight 1,
         so a likelihood is conditional on it. The arguments broadcast.
         """
+        if self.learns_sources:
+            return self.observation.likelihood(time, first, last, end)
         earliest, latest = self.observation.true_range(first, last, end)
         chance = np.where(latest == 0, 1.0, (earliest == 0) * self.source_chance[node])
         return self.observation.likelihood(time, first, last, end) * np.where(time == 0, chance, 1 - chance)

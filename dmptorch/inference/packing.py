@@ -26,4 +26,4 @@ def into_packs(end: np.ndarray, place: np.ndarray) -> tuple[np.ndarray, np.ndarr
     packs = -(-sizes // WIDTH)
     slot = np.empty(len(end), dtype=np.int64)
     slot[order] = spans(pointers(packs)[:-1] * WIDTH, sizes)
-    return slot, np.repeat(ends, packs).astype(np.int64)
+    return slot, np.repeat(ends, packs).astype(np.promote_types(ends.dtype, np.int64))

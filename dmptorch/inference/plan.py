@@ -164,7 +164,7 @@ class Plan:
             receivers = self.groups.nodes_of(chosen)
             guide = FusedPropagation(self.setting, receivers, ROUGH)
             if (cost := self._cost(guide)) <= budget.sampling:
-                sampler = Gibbs(self.setting, receivers, guide.layout if budget.chains == 1 else None, budget.chains)
+                sampler = Gibbs(self.setting, receivers, budget.chains)
                 return self._with([sampler], guide, loopy, f"only dense groups fit the budget, as {unsampled}")
             unsampled = unsampled or f"sampling would take {cost:.2g} operations a sweep, above {budget.sampling:.2g}"
         eliminated = self.groups.nodes_of(list(eliminations))

@@ -57,6 +57,7 @@ class Posterior:
         draws: one history of each cascade.
         unsettled: the cascades whose messages still moved.
         uncaused: the activations that nothing in the model can explain.
+        sourceless: the cascades without a source, if an engine sampled every unknown start.
     """
 
     log_likelihood: float = 0.0
@@ -69,6 +70,7 @@ class Posterior:
     draws: Events | None = None
     unsettled: float = 0.0
     uncaused: float = 0.0
+    sourceless: float = 0.0
 
     def __add__(self, other: Posterior) -> Posterior:
         def added(ours: Any, theirs: Any) -> Any:

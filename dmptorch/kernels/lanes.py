@@ -171,6 +171,18 @@ def log(value: Vec) -> Vec:
     return series * ratio + exponent * 0.6931471805599453
 
 
+@inlined
+def exp(value: Vec) -> Vec:
+    """The exponential of numbers up to 0, to nine digits: that of a 1,024th by its series, squared ten times."""
+    small = larger(value, -700.0) / 1024.0
+    series = splat(1.0, value)
+    for order in range(13, 0, -1):
+        series = series * small * (1.0 / order) + 1.0
+    for _ in range(10):
+        series *= series
+    return series
+
+
 @intrinsic
 def address(typing: Any, array: Any) -> Any:
     """A pointer to the first item of a contiguous array."""

@@ -52,6 +52,7 @@ class Hazards(NamedTuple):
     chance: np.ndarray  # [1 + E, R, K], after a row of zeros for the edge -1
     log_escape: np.ndarray  # [E, R, K], log(1 - chance)
     background: np.ndarray  # [N] or empty
+    source: np.ndarray  # likewise
 
 
 class Convergence(NamedTuple):
@@ -88,13 +89,15 @@ def _count_background(belief: Pointer, norm: Vec, chance: float, lead: int, hori
 
 @helper
 def _close_nodes(
-    field: Field, packs: Packs, background: np.ndarray, sums: Sums, pointers: SumPointers, weight: Vec
+    field: Field, packs: Packs, hazards: Hazards, sums: Sums, pointers: SumPointers, weight: Vec
 ) -> tuple[Vec, Vec, Vec]:
     """Replace each message by the cavity of its receiver, over that node's normaliser.
 
     Returns the sum of the logarithms of the normalisers, and the outcomes `UNCAUSED` and `FLOORED`.
     """
     region, size = field.region, field.size
+    background = hazards.background
+    first_source = len(sums.counts) - len(hazards.source)
     value = uncaused = floored = splat(0.0, weight)
     for i in range(region.nodes):
         node = region.node[i]
@@ -124,7 +127,10 @@ def _close_nodes(
             sums.marginals[node, t] += total(belief[2 * t + 1] * weight / norm)
         if len(background) and packs.receiver[node]:
             successes, failures = _count_background(belief, norm, background[node], packs.lead, region.horizon)
-            add_counts(pointers, len(sums.counts) - len(background) + node, successes, failures, weight)
+            add_counts(pointers, first_source - len(background) + node, successes, failures, weight)
+        if len(hazards.source) and packs.receiver[node]:
+            add_counts(pointers, first_source + node, belief[1] / norm, 1.0 - belief[1] / norm, weight)
+            sums.counts[first_source + node, 1] -= total(weight)  # only the counts are relative, and not the scores
     return value, uncaused, floored
 
 
@@ -244,7 +250,7 @@ def propagate(
     _, rows, ages = hazards.chance.shape
     for pack in range(share[0], share[1]):
         region = build(packs, pack, memory, False)
-        add_outside(region, packs, hazards.background)
+        add_outside(region, packs, hazards.background, hazards.source)
         constant = weigh_factors(region, hazards.log_escape)
         field = lay_out(region, address(hazards.chance), rows, ages, convergence.strict)
         unsettled = converge(field, convergence.tolerance, convergence.max_sweeps)
@@ -252,7 +258,7 @@ def propagate(
             _decimate(field, stream(key, pack), chains[ptr[pack] : ptr[pack + 1]])
             continue
         weight = gather(skip(address(weights), pack * WIDTH), 1, WIDE)
-        of_nodes, uncaused, floored = _close_nodes(field, packs, hazards.background, sums, pointers, weight)
+        of_nodes, uncaused, floored = _close_nodes(field, packs, hazards, sums, pointers, weight)
         value = constant + of_nodes + _close_edges(field, pointers, weight)
         add_products(pointers, weight)
         found = field.work

@@ -52,7 +52,7 @@ class Packs(NamedTuple):
     records: RecordTable
     rules: Rules
     seeds: Seeds
-    source_chance: np.ndarray  # [N]
+    source_chance: np.ndarray  # [N], or empty if sources are learned
     lead: int
     onset: float
     member: np.ndarray  # [packs * WIDTH], a cascade or -1
@@ -102,16 +102,15 @@ class Region(NamedTuple):
 
 
 @inlined
-def _allow(early: int, first: int, last: int, source_chance: float, end: int, out: Pointer) -> None:
+def _allow(early: int, last: int, at_zero: float, later: float, end: int, out: Pointer) -> None:
     """Write one lane's prior on a node's start into the second halves, at the times `early..last`."""
-    chance = 1.0 if last == 0 else source_chance if first == 0 else 0.0
     out[(2 * end + 1) * WIDTH] = 0.0
     for t in range(early, last + 1):
-        out[(2 * t + 1) * WIDTH] = 1.0 - chance if t else chance
+        out[(2 * t + 1) * WIDTH] = later if t else at_zero
 
 
 @helper
-def _list_seeds(seeds: Seeds, c: int, out: np.ndarray) -> np.ndarray:
+def list_seeds(seeds: Seeds, c: int, out: np.ndarray) -> np.ndarray:
     count = 0
     for k in range(seeds.ptr[c], seeds.ptr[c + 1]):
         for j in range(seeds.member_ptr[seeds.cluster[k]], seeds.member_ptr[seeds.cluster[k] + 1]):
@@ -144,7 +143,7 @@ def build(packs: Packs, pack: int, memory: Memory, measuring: bool) -> Region:
         c = packs.member[pack * WIDTH + lane]
         if c < 0:
             continue
-        found = explore(packs.wiring, packs.events, c, packs.rules, _list_seeds(packs.seeds, c, reach.seeds), reach)
+        found = explore(packs.wiring, packs.events, c, packs.rules, list_seeds(packs.seeds, c, reach.seeds), reach)
         for j in range(found):
             new = reach.found[j]
             if position[new] < 0:
@@ -165,9 +164,12 @@ def build(packs: Packs, pack: int, memory: Memory, measuring: bool) -> Region:
                 row = -1
                 if len(records.likelihood) and packs.visible[new]:
                     row = records.of_event[event] if event >= 0 else records.of_no_event[c]
-                chance = packs.source_chance[new] if row < 0 or records.may_be_source[row] else 0.0
+                at_zero = later = 1.0
+                if len(packs.source_chance) and last > 0:
+                    at_zero = packs.source_chance[new] * (first == 0 and (row < 0 or records.may_be_source[row]))
+                    later = 1.0 - at_zero
                 out = skip(scalars(skip(factor, i * size)), lane)
-                _allow(int(reach.early[new]), first, last, chance, end, out)
+                _allow(int(reach.early[new]), last, at_zero, later, end, out)
                 for t in range(0 if row < 0 else end + 1):
                     out[(2 * t + 1) * WIDTH] *= records.likelihood[row, t]
                 uncertain[i] |= reach.early[new] < last
@@ -253,7 +255,7 @@ def _connect(region: Region, wiring: Wiring, position: np.ndarray, measuring: bo
 
 
 @helper
-def add_outside(region: Region, packs: Packs, background: np.ndarray) -> None:
+def add_outside(region: Region, packs: Packs, background: np.ndarray, source: np.ndarray) -> None:
     """Turn the receivers' observations into factors, relative to a node that nothing outside the graph strikes."""
     for i in range(region.nodes):
         if packs.receiver[region.node[i]]:
@@ -266,6 +268,8 @@ def add_outside(region: Region, packs: Packs, background: np.ndarray) -> None:
                 seen = factor[2 * t + 1] * scale
                 factor[2 * t] = seen * (1.0 - chance)
                 factor[2 * t + 1] = seen * (chance + LEAK)
+            if len(source):
+                scale *= source[region.node[i]] / (1.0 - source[region.node[i]])
             factor[1] = factor[1] * scale
 
 
@@ -280,12 +284,3 @@ def measure(packs: Packs, memory: Memory, chosen: np.ndarray, sizes: np.ndarray)
         sizes[row, 3] = 1
         for i in range(region.nodes):
             sizes[row, 3] = max(sizes[row, 3], region.ptr[i + 1] - region.ptr[i])
-
-
-@kernel
-def list_nodes(packs: Packs, memory: Memory, ptr: np.ndarray, out: np.ndarray) -> None:
-    """Write the nodes of each region, in their local order, from `out[ptr[pack]]` on."""
-    for pack in range(len(packs.end)):
-        region = build(packs, pack, memory, True)
-        for i in range(region.nodes):
-            out[ptr[pack] + i] = region.node[i]

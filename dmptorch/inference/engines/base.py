@@ -45,6 +45,11 @@ class Setting:
         """The number of each node's background cell, or -1 if there is no background."""
         return nodes + self.structure.possible.size if self.structure.has_background else np.full_like(nodes, -1)
 
+    def source_cells(self, nodes: np.ndarray) -> np.ndarray:
+        """The number of each node's cell as a source, or -1 if sources are not learned."""
+        first = self.structure.possible.size + self.structure.has_background * self.topology.num_nodes
+        return nodes + first if self.evidence.learns_sources else np.full_like(nodes, -1)
+
 
 class Engine(ABC):
     """Computes the part of the likelihood that is about some receivers: the factors of the edges into them.
@@ -93,23 +98,27 @@ def add_to_cells(total: Tensor, cells: np.ndarray, counts: Tensor, cascades: np.
 
 
 def never_struck(setting: Setting, receivers: np.ndarray, dynamics: Dynamics, query: Query) -> Posterior:
-    """The terms of receivers that nothing outside the graph ever strikes.
+    """The terms of receivers that are no sources, and that nothing outside the graph ever strikes.
 
     An engine that visits only the nodes near events counts relative to these, and so pays nothing for the others.
     """
     evidence = setting.evidence
-    if dynamics.background is None and not evidence.lead:
+    if dynamics.background is None and dynamics.source is None and not evidence.lead:
         return Posterior()
     like = dynamics.hazard
     weights = like.new_tensor(query.weights_of(len(evidence)))
     values = torch.full_like(weights, receivers.sum() * evidence.lead * np.log1p(-evidence.onset))
-    if dynamics.background is None:
-        return Posterior(float(values @ weights), values)
-    steps = like.new_tensor(evidence.ends - evidence.lead - (not dynamics.continuous))
-    mask = like.new_tensor(receivers)
-    values = values - steps * (mask @ pressure(dynamics.background, dynamics.continuous))
     failures = torch.zeros_like(dynamics.cells)
-    failures[..., -len(mask) :] = (steps * weights)[:, None] * mask if dynamics.by_cascade else steps @ weights * mask
+    nodes = np.flatnonzero(receivers)
+    if dynamics.background is not None:
+        steps = like.new_tensor(evidence.ends - evidence.lead - (not dynamics.continuous))
+        values = values - steps * pressure(dynamics.background[nodes], dynamics.continuous).sum()
+        failures[..., setting.background_cells(nodes)] = (
+            (steps * weights)[:, None] if dynamics.by_cascade else steps @ weights
+        )
+    if dynamics.source is not None:
+        values = values - pressure(dynamics.source[nodes], False).sum()
+        failures[..., setting.source_cells(nodes)] = weights.sum()
     return Posterior(float(values @ weights), values, torch.zeros_like(failures), failures)
 
 

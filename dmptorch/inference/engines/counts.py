@@ -62,12 +62,16 @@ class Counts(Engine):
         successes, failures = found.counts
         if dynamics.continuous:
             return replace(found, curvature=cells * failures - successes)
-        return replace(found, curvature=(cells * failures - (1 - cells) * successes) * (1 - cells))
+        curvature = (cells * failures - (1 - cells) * successes) * (1 - cells)
+        if dynamics.source is not None:  # a source has no rival causes, and so no products
+            own = self.setting.source_cells(np.arange(len(self.receivers)))
+            curvature[own] = (cells * (1 - cells) * (successes + failures))[own]
+        return replace(found, curvature=curvature)
 
     def _seen_events(self, dynamics: Dynamics, query: Query) -> Posterior:
-        """The receivers' marginals, and the onsets that those at time 0 need if cascades may have begun earlier."""
+        """The receivers' marginals, and what those at time 0 need: to be sources, or an onset after a lead."""
         evidence = self.setting.evidence
-        if not (query.marginals or evidence.lead):
+        if not (query.marginals or evidence.lead or evidence.learns_sources):
             return Posterior()
         events = evidence.records.events.where(self.receivers[evidence.records.events.node])
         weights = query.weights_of(len(evidence))
@@ -77,6 +81,13 @@ class Counts(Engine):
                 evidence.onset / (1 - evidence.onset)
             )
             found = Posterior(float(values @ weights), dynamics.hazard.new_tensor(values))
+        if dynamics.source is not None:
+            sources = events.where(events.last == 0)
+            odds = dynamics.source.logit().numpy()[sources.node]
+            values = np.bincount(sources.cascade, odds, len(weights))
+            cells = self.setting.source_cells(sources.node)
+            successes = torch.from_numpy(np.bincount(cells, weights[sources.cascade], len(dynamics.cells))).double()
+            found = Posterior(float(values @ weights), dynamics.hazard.new_tensor(values), successes, -successes)
         if not query.marginals:
             return found
         marginals = np.zeros((len(self.receivers), evidence.records.horizon))

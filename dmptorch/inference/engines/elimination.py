@@ -137,30 +137,32 @@ class Elimination(Engine):
         evidence = self.setting.evidence
         examples, pattern = self._patterns
         weights = np.bincount(pattern, query.weights_of(len(evidence)), len(examples))
-        cells = self.setting.edge_cells(self.edges), self.setting.background_cells(self.nodes)
+        cells: tuple[np.ndarray, ...] = self.setting.edge_cells(self.edges), self.setting.background_cells(self.nodes)
+        if dynamics.source is not None:
+            cells += (self.setting.source_cells(self.nodes),)
         like = dynamics.hazard
         values = like.new_zeros(len(examples))
         successes, failures = torch.zeros_like(dynamics.cells), torch.zeros_like(dynamics.cells)
         marginals = like.new_zeros(len(self.receivers), evidence.records.horizon + 1) if query.marginals else None
         for batch in self._batches:
-            edges, background = (Chances.of(dynamics.take(batch.patterns), numbers) for numbers in cells)
+            chances = [Chances.of(dynamics.take(batch.patterns), numbers) for numbers in cells]
             seen = {node: factors.logarithm(weight, like) for node, weight in batch.weights.items()}
-            leaves = [*edges, *background] if query.counts or query.marginals else []
+            leaves = [leaf for pair in chances for leaf in pair] if query.counts or query.marginals else []
             if query.marginals:
                 leaves += seen.values()
             for leaf in leaves:
                 leaf.requires_grad_()
-            found = self._log_sum(batch, edges, background, seen).expand(len(batch.patterns))
+            found = self._log_sum(batch, seen, *chances).expand(len(batch.patterns))
             possible = ~factors.is_zero(found)
             values[batch.patterns] = found.detach().where(possible, -torch.inf)
             if not leaves:
                 continue
             pull = like.new_tensor(weights[batch.patterns]) * possible
             gradients = torch.autograd.grad(found, leaves, pull, materialize_grads=True)
-            for numbers, (succeeded, failed) in zip(cells, (gradients[:2], gradients[2:4]), strict=True):
+            for numbers, succeeded, failed in zip(cells, gradients[::2], gradients[1::2], strict=False):
                 add_to_cells(successes, numbers, succeeded, batch.patterns)
                 add_to_cells(failures, numbers, failed, batch.patterns)
-            for node, belief in zip(seen, gradients[4:], strict=False):
+            for node, belief in zip(seen, gradients[2 * len(cells) :], strict=False):
                 assert marginals is not None
                 times = torch.from_numpy(batch.times[node]).to(like.device).expand_as(belief)
                 marginals[node].index_add_(0, times.flatten(), (belief * (times < batch.end)).flatten())
@@ -168,7 +170,9 @@ class Elimination(Engine):
         posterior = Posterior(total, values[pattern], successes, failures)
         return posterior if marginals is None else replace(posterior, marginals=marginals[:, :-1])
 
-    def _log_sum(self, batch: Batch, edges: Chances, background: Chances, seen: dict[int, Tensor]) -> Tensor:
+    def _log_sum(
+        self, batch: Batch, seen: dict[int, Tensor], edges: Chances, background: Chances, source: Chances | None = None
+    ) -> Tensor:
         assert self.order is not None
         evidence = self.setting.evidence
         table = torch.stack(factors.edge_table(edges, batch.end), dim=-1)
@@ -184,7 +188,10 @@ class Elimination(Engine):
         tables: list[tuple[buckets.Scope, Tensor]] = []
         for place, (node, senders) in enumerate(self.senders.items()):
             outside = Chances(background.success[place], background.failure[place])
-            own = factors.node_factor(seen[node], times[node], batch.end, outside, evidence.lead, evidence.onset)
+            weight = seen[node]
+            if source is not None:
+                weight = weight + source.success[place].where(times[node] == 0, source.failure[place])
+            own = factors.node_factor(weight, times[node], batch.end, outside, evidence.lead, evidence.onset)
             sent = {sender: edge * (batch.end + 1) + times[sender] for sender, edge in senders}
             if fixed := [time for sender, time in sent.items() if self.known[sender]]:
                 together = factors.product(Pair(*look_up(torch.stack(fixed), times[node]).unbind(-2)))

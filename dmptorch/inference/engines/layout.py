@@ -82,7 +82,7 @@ def lay_out(setting: Setting, receivers: np.ndarray, *, merge: bool = True) -> L
         records=table,
         rules=rules,
         seeds=_seeds_beside(events, nodes, wiring, rules.hidden) if apart else _seeds_everywhere(events, nodes),
-        source_chance=evidence.source_chance,
+        source_chance=np.zeros(0) if evidence.learns_sources else evidence.source_chance,
         lead=evidence.lead,
         onset=evidence.onset,
         member=_members(slot, len(end)),
@@ -119,10 +119,10 @@ def _rules(setting: Setting, table: RecordTable) -> Rules:
     """A visible node's event always enters its region, so that one without a cause shows as such."""
     evidence = setting.evidence
     visible = evidence.data.visible
-    struck_from = 1.0 if setting.structure.has_background or evidence.lead else np.inf
+    struck_from = evidence.tick if setting.structure.has_background or evidence.lead else np.inf
     unprompted = np.where(visible | (evidence.source_chance > 0), 0.0, struck_from)
     active_without_event = bool(table.likelihood[np.unique(table.of_no_event), :-1].any())
-    return Rules(~visible | active_without_event, unprompted, 1.0)
+    return Rules(~visible | active_without_event, unprompted, evidence.tick)
 
 
 def _seeds_everywhere(events: Events, nodes: np.ndarray) -> Seeds:

@@ -78,7 +78,7 @@ class Regions:
         def work(share: tuple[int, int]) -> Sums:
             hazards = shared or _hazards(dynamics.take(share[0]))
             memory = Memory.of(packs, nodes, ports, boundary, self._vectors(rows, ages))
-            sums = Sums.zeros(query.scores, shape[-1], (ports + boundary) * rows * ages + nodes, marginals)
+            sums = Sums.zeros(query.scores, shape[-1], (ports + boundary) * rows * ages + 2 * nodes, marginals)
             kernel(packs, share, hazards, slot_weights, memory, sums, *rest)
             return sums
 
@@ -136,4 +136,5 @@ def _hazards(dynamics: Dynamics) -> Hazards:
         chance=np.concatenate([np.zeros((1, *hazard.shape[1:])), hazard]),
         log_escape=np.log1p(-hazard.clip(max=np.nextafter(1, 0))),
         background=background.clip(max=HIGHEST_BACKGROUND),
+        source=np.zeros(0) if dynamics.source is None else dynamics.source.numpy().clip(max=HIGHEST_BACKGROUND),
     )

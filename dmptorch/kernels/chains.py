@@ -1,0 +1,198 @@
+"""The regions of a sampler, kept from one sweep to the next, and the parameters that a sweep runs under.
+
+Every edge out of a region is handled without being listed: a node's pressure on all its receivers is known, so that on
+the receivers outside is what the region's own ports leave of it. Failures are counted likewise.
+"""
+
+from __future__ import annotations
+
+import math
+from typing import NamedTuple
+
+import numpy as np
+
+from dmptorch.kernels.jit import helper, kernel
+from dmptorch.kernels.lanes import WIDE, WIDTH, Pointer, address, skip, vectors
+from dmptorch.kernels.reach import Reach, clear, explore
+from dmptorch.kernels.region import Packs, list_seeds
+
+SUREST = 1 - 1e-9
+"""The highest chance of a trial. A sweep divides by one minus it."""
+
+
+class Stored(NamedTuple):
+    """The nodes and ports of all regions, one region after another. The arrays of lanes are aligned."""
+
+    node_ptr: np.ndarray  # [packs + 1]
+    node: np.ndarray
+    earliest: np.ndarray  # [nodes, WIDTH], of the times that a lane allows; both are the end if it cannot be reached
+    latest: np.ndarray
+    record: np.ndarray  # [nodes, WIDTH] rows of `likelihood` or -1; empty if no record can err
+    likelihood: np.ndarray
+    port_ptr: np.ndarray  # [nodes + 1]
+    port: np.ndarray  # [ports, 3]: the local node behind it, the edge from that, and the edge to that
+    end: np.ndarray  # [packs], float64
+    occupied: np.ndarray  # [packs], how many of the first lanes hold a cascade
+    seen_sources: np.ndarray  # [slots], how many sources a cascade was seen to have
+    receiver: np.ndarray  # [N], 0 or 1
+    sender: np.ndarray  # [E], or -1 for an edge whose target is no receiver
+    lead: int
+    onset: float
+    continuous: bool
+
+
+class Parameters(NamedTuple):
+    """One state of a chain's parameters. A pressure is `-log(1 - chance)`, and a rate is its own."""
+
+    chance: np.ndarray  # [1 + E, R, K], after a row of zeros for the edge -1
+    pressure: np.ndarray  # likewise
+    sent: np.ndarray  # [N, R, K], the pressure of all edges from a node to the receivers
+    background: np.ndarray  # [N]
+    source_odds: np.ndarray  # [N]
+    sourceless: np.ndarray  # [1], as in `Dynamics`
+
+    @classmethod
+    def zeros(cls, nodes: int, edges: int, rows: int, ages: int) -> Parameters:
+        chance, pressure = np.zeros((2, 1 + edges, rows, ages))
+        return cls(chance, pressure, np.zeros((nodes, rows, ages)), np.zeros(nodes), np.zeros(nodes), np.ones(1))
+
+
+class Chain(NamedTuple):
+    """One pack and its `Parameters`, as pointers. Nodes are numbered locally."""
+
+    nodes: int
+    end: float
+    node: Pointer
+    earliest: Pointer
+    latest: Pointer
+    time: Pointer
+    noisy: bool
+    record: Pointer
+    likelihood: Pointer
+    ptr: Pointer
+    port: Pointer
+    rows: int
+    ages: int
+    chance: Pointer
+    pressure: Pointer
+    sent: Pointer
+    background: Pointer
+    source_odds: Pointer
+    sourceless: float
+    lead: int
+    onset: float
+    continuous: bool
+
+
+@kernel
+def set_hazards(stored: Stored, parameters: Parameters, hazard: np.ndarray) -> None:
+    """Fill the first three fields of `parameters` from the flat `hazard`."""
+    cells = parameters.sent[0].size
+    chance, pressure, sent = address(parameters.chance), address(parameters.pressure), address(parameters.sent)
+    for cell in range(parameters.sent.size):
+        sent[cell] = 0.0
+    for edge, sender in enumerate(stored.sender):
+        for cell in range(cells):
+            value = hazard[edge * cells + cell]
+            at = (edge + 1) * cells + cell
+            chance[at] = value if stored.continuous else min(value, SUREST)
+            pressure[at] = value if stored.continuous else -math.log1p(-chance[at])
+            if sender >= 0:
+                sent[sender * cells + cell] += pressure[at]
+
+
+@helper
+def open_chain(stored: Stored, parameters: Parameters, times: np.ndarray, pack: int) -> Chain:
+    low = stored.node_ptr[pack]
+    _, rows, ages = parameters.chance.shape
+    return Chain(
+        nodes=stored.node_ptr[pack + 1] - low,
+        end=stored.end[pack],
+        node=skip(address(stored.node), low),
+        earliest=skip(vectors(address(stored.earliest), WIDE), low),
+        latest=skip(vectors(address(stored.latest), WIDE), low),
+        time=skip(vectors(address(times), WIDE), low),
+        noisy=len(stored.record) > 0,
+        record=skip(address(stored.record), low * WIDTH),
+        likelihood=address(stored.likelihood),
+        ptr=skip(address(stored.port_ptr), low),
+        port=address(stored.port),
+        rows=rows,
+        ages=ages,
+        chance=skip(address(parameters.chance), rows * ages),
+        pressure=skip(address(parameters.pressure), rows * ages),
+        sent=address(parameters.sent),
+        background=address(parameters.background),
+        source_odds=address(parameters.source_odds),
+        sourceless=parameters.sourceless[0],
+        lead=stored.lead,
+        onset=stored.onset,
+        continuous=stored.continuous,
+    )
+
+
+@helper
+def boundary_pressure(chain: Chain, i: int, out: Pointer) -> None:
+    """Write the `[R, K]` pressure of a node on its receivers outside the region."""
+    cells = chain.rows * chain.ages
+    for cell in range(cells):
+        whole = left = chain.sent[chain.node[i] * cells + cell]
+        for port in range(chain.ptr[i], chain.ptr[i + 1]):
+            left -= chain.pressure[chain.port[3 * port + 2] * cells + cell]
+        out[cell] = left if left > 1e-12 * whole else 0.0  # less is rounding
+
+
+@kernel
+def store(packs: Packs, reach: Reach, scratch: np.ndarray, stored: Stored, sizes: np.ndarray) -> None:
+    """Write each pack's `sizes [packs, 3]`: its nodes, its ports, and the nodes and ports at which a time is free.
+
+    Also fill `stored`, unless it has no room. The nodes come in the order that `region.build` gives them.
+    `scratch [3, N]` holds -1.
+    """
+    wiring, records = packs.wiring, packs.records
+    position, nodes, is_free = scratch[0], scratch[1], scratch[2]
+    filling = len(stored.node) > 0
+    ports = 0
+    for pack in range(len(packs.end)):
+        low = stored.node_ptr[pack]
+        count = 0
+        end = stored.end[pack]
+        for lane in range(WIDTH):
+            c = packs.member[pack * WIDTH + lane]
+            if c < 0:
+                continue
+            found = explore(wiring, packs.events, c, packs.rules, list_seeds(packs.seeds, c, reach.seeds), reach)
+            for new in reach.found[:found]:
+                if position[new] < 0:
+                    position[new] = count
+                    nodes[count] = new
+                    is_free[count] = 0
+                    count += 1
+                event = reach.event[new]
+                latest = packs.events.last[event] if event >= 0 else end
+                is_free[position[new]] |= reach.early[new] < latest
+                if filling:
+                    i = low + position[new]
+                    stored.node[i] = new
+                    stored.earliest[i, lane] = reach.early[new]
+                    stored.latest[i, lane] = latest
+                    if len(stored.record) and packs.visible[new]:
+                        stored.record[i, lane] = records.of_event[event] if event >= 0 else records.of_no_event[c]
+            clear(packs.events, c, reach, found)
+        sizes[pack, 0] = count
+        sizes[pack, 1] = sizes[pack, 2] = 0
+        for i in range(count):
+            first = ports
+            for port in range(wiring.ptr[nodes[i]], wiring.ptr[nodes[i] + 1]):
+                if position[wiring.neighbor[port]] >= 0:
+                    if filling:
+                        stored.port[ports, 0] = position[wiring.neighbor[port]]
+                        stored.port[ports, 1] = wiring.incoming[port]
+                        stored.port[ports, 2] = wiring.outgoing[port]
+                    ports += 1
+            sizes[pack, 1] += ports - first
+            sizes[pack, 2] += is_free[i] * (1 + ports - first)
+            if filling:
+                stored.port_ptr[low + i + 1] = ports
+        for i in range(count):
+            position[nodes[i]] = -1
