@@ -40,7 +40,8 @@ def test_an_edge_that_never_fires_is_known_to_be_weak():
 @pytest.mark.parametrize("kind", ["hidden", "snapshots", "mixed", "noise"])
 def test_without_a_prior_it_finds_the_exact_maximum(kind):
     seen = observe(dt.simulate(dt.SI(RING, TRUTH), 3000, 4, initial=[0.25] * 6), kind).cascades
-    exact, em = (dt.fit(dt.SI(RING), seen, method) for method in ("mle", dt.EM(prior=None, tolerance=0.003)))
+    methods = "mle", dt.EM(prior=None, tolerance=0.003, starts=1)
+    exact, em = (dt.fit(dt.SI(RING), seen, method, hidden_sources=0.25) for method in methods)
     assert em.history[-1, 0].item() == pytest.approx(exact.history[-1, 0].item(), abs=0.02)
 
 
@@ -73,7 +74,9 @@ def test_sampling_removes_the_bias_on_a_dense_graph():
     graph = dt.Graph.from_networkx(nx.complete_graph(9))
     truth = couplings(graph, low=0.02, high=0.4)
     seen = dt.simulate(dt.SI(graph, truth), 8000, 6).hide(range(3)).snapshots([0, 1, 2, 3, 5])
-    rough, refined = (dt.fit(dt.SI(graph), seen, m) for m in (dt.EM(refine=False), dt.EM(sweeps=20)))
+    rough, refined = (
+        dt.fit(dt.SI(graph), seen, m) for m in (dt.EM(refine=False, starts=1), dt.EM(sweeps=20, starts=1))
+    )
     assert "Gibbs" in refined.notes[0]
     assert dt.mean_error(graph, refined.alpha, truth) < 0.8 * dt.mean_error(graph, rough.alpha, truth)
 
@@ -96,7 +99,7 @@ def test_the_learned_prior_helps(kind):
     fits = [dt.fit(dt.SI(graph), seen, dt.EM(prior=prior)) for prior in ("learned", dt.Prior(0.5, 2), None)]
     learned, *others = (dt.mean_error(graph, fit.alpha, truth) for fit in fits)
     assert learned < 0.8 * min(others)
-    assert np.size(fits[0].prior.mean) == (1 if kind == "small" else 2)
+    assert (np.array(fits[0].prior.weight) > 0.01).sum() == (1 if kind == "small" else 2)
 
 
 @pytest.mark.parametrize("rates", [False, True])
@@ -136,12 +139,14 @@ def test_a_bootstrap_gives_the_spread_of_a_method_without_error_bars():
     assert 0.8 < (fit(0, bootstrap=30).stderr / spread).mean() < 1.25
 
 
-def test_a_seed_gives_the_same_fit_on_any_number_of_threads(threads):
+@pytest.mark.parametrize(("cascades", "prior", "sampler"), [(1500, None, "Gibbs sweeps"), (30, "learned", "chains")])
+def test_a_seed_gives_the_same_fit_on_any_number_of_threads(threads, cascades, prior, sampler):
     graph = dt.Graph.from_networkx(nx.complete_graph(10))
-    seen, fits = dt.simulate(dt.SI(graph, 0.15), 1500, 6).hide(range(6)), []
+    seen, fits = dt.simulate(dt.SI(graph, 0.15), cascades, 6).hide(range(6)), []
     for count in (1, 3):
         threads(count)
-        fits.append(dt.fit(dt.SI(graph), seen, dt.EM(sweeps=8)))
+        fits.append(dt.fit(dt.SI(graph), seen, dt.EM(sweeps=8, prior=prior, starts=1), hidden_sources=0.1))
+    assert sampler in " ".join(fits[0].notes)
     torch.testing.assert_close(fits[0].alpha, fits[1].alpha, rtol=0, atol=0)
 
 

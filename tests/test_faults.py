@@ -249,9 +249,9 @@ def test_a_checkpoint_of_the_first_release_resumes(method, tmp_path):
     shutil.copy(ROOT / "tests" / "stored" / f"{method}-v1.checkpoint", tmp_path / "c")
     resumed = dt.fit(dt.SI(graph), seen, method, checkpoint=tmp_path / "c", resume=True)
     assert "resumed after iteration 2" in resumed.notes
-    assert resumed.history[-1, 0].item() == pytest.approx(
-        dt.fit(dt.SI(graph), seen, method).history[-1, 0].item(), abs=0.1
-    )
+    unbroken = dt.fit(dt.SI(graph), seen, method)
+    assert resumed.history[-1, 0].item() == pytest.approx(unbroken.history[-1, 0].item(), abs=0.3)
+    torch.testing.assert_close(resumed.alpha, unbroken.alpha, rtol=0, atol=0.03)
 
 
 def test_kernels_run_where_no_cache_can_be_written():

@@ -9,7 +9,7 @@ import dmptorch as dt
 from dmptorch.fitting import em
 
 CLIQUE = dt.Graph.from_networkx(nx.complete_graph(10))
-ROUGH = {"tolerance": 0.5, "sweeps": 4}
+ROUGH = {"tolerance": 0.5, "sweeps": 4, "prior": None, "starts": 1}
 
 
 def loop_notes(notes):

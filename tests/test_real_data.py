@@ -37,7 +37,7 @@ def test_an_unknown_start_is_allowed_for():
     seen = dt.simulate(dt.SI(graph, truth), 4000, 20, sources="one").hide(range(9)).from_first_event().truncate(6)
     allowing, naive = (dt.fit(dt.SI(graph), seen, dt.EM(refine=False), hidden_sources=h) for h in (None, 1 / 30))
     errors = [dt.mean_error(graph, result.alpha, truth, seen.hidden) for result in (allowing, naive)]
-    assert "before its first event" in allowing.notes[0]
+    assert "before its first event" in " ".join(allowing.notes)
     assert errors[0] < 0.5 * errors[1]
 
 
@@ -68,7 +68,7 @@ def test_the_true_model_wins_and_is_calibrated():
     model = dt.SI(GRAPH, TRUTH)
     train, test = dt.simulate(model, 3000, 5, sources="one").split(0.5)
     found = dt.evaluate(model, test, train)
-    assert found.scores["model"].tolist() == ["fit", "no network", "one coupling"]
+    assert found.scores["model"].tolist() == ["fit", "no network", "one coupling", "rewired"]
     assert (found.scores["behind_fit"] > 3 * found.scores["stderr"])[1:].all()
     bins = found.calibration.query("model == 'fit' and count > 300")
     np.testing.assert_allclose(bins["observed"], bins["predicted"], atol=0.06)

@@ -15,7 +15,7 @@ from dmptorch.data.cascades import Cascades
 from dmptorch.data.dataset import Dataset
 from dmptorch.data.errors import ConvergenceWarning, InputError, Unsuited
 from dmptorch.data.graph import Graph, topology_of
-from dmptorch.data.sources import choose_sources
+from dmptorch.data.sources import HiddenSources, choose_sources
 from dmptorch.fitting.result import edge_table
 from dmptorch.inference import support
 from dmptorch.inference.engines.base import Engine, Setting
@@ -66,7 +66,7 @@ class Reconstruction:
 
 
 def reconstruct(
-    model: Process, cascades: Cascades, cascade: Any, *, hidden_sources: bool | float | None = None, seed: int = 0
+    model: Process, cascades: Cascades, cascade: Any, *, hidden_sources: HiddenSources = None, seed: int = 0
 ) -> Reconstruction:
     """Infer the hidden times of one cascade, and who infected whom.
 

@@ -56,14 +56,14 @@ def write_report(path: PathLike, result: Result, cascades: Cascades, evaluation:
         stream.write(page.encode("utf-8", "replace"))
 
 
-def _verdict(evaluation: Evaluation | None) -> list[tuple[str, str]]:
+def _verdict(evaluation: Evaluation | None) -> dict[str, str]:
     """For each baseline, its name and whether the fit does `better`, `worse` or `no differently`."""
     rows = [] if evaluation is None else evaluation.scores.iloc[1:].to_dict("records")
     clear = [np.isinf(row["behind_fit"]) or abs(row["behind_fit"]) > 2 * row["stderr"] for row in rows]
-    return [
-        (row["model"], "no differently" if not sure else "better" if row["behind_fit"] > 0 else "worse")
+    return {
+        row["model"]: "no differently" if not sure else "better" if row["behind_fit"] > 0 else "worse"
         for row, sure in zip(rows, clear, strict=True)
-    ]
+    }
 
 
 def _drawing(edges: Any, hidden: list[Any]) -> dict[str, Any]:

@@ -1,4 +1,4 @@
-"""How well a model predicts cascades that it was not fitted to, beside two simpler models."""
+"""How well a model predicts cascades that it was not fitted to, beside simpler models and a placebo."""
 
 from __future__ import annotations
 
@@ -11,22 +11,24 @@ import numpy as np
 import torch
 
 from dmptorch.analysis.calibration import calibration
+from dmptorch.analysis.placebo import rewire
 from dmptorch.data.cascades import Cascades
 from dmptorch.data.dataset import Dataset
 from dmptorch.data.errors import ConvergenceWarning, FitWarning, InputError, Unsuited
-from dmptorch.data.sources import choose_sources
+from dmptorch.data.sources import HiddenSources, choose_sources
 from dmptorch.fitting.fit import fit
 from dmptorch.inference.engines.base import recording_gradients
+from dmptorch.inference.support import faint_background
 from dmptorch.models.base import add_background, aligned, check_step
 from dmptorch.models.couplings import Bounded
 from dmptorch.models.dynamics.continuous import ContinuousSI
 from dmptorch.models.dynamics.si import SI
-from dmptorch.models.process import Process
+from dmptorch.models.process import Process, on_graph
 
 if TYPE_CHECKING:
     import pandas as pd
 
-_FIRST_BACKGROUND = 0.01  # from which `no network` learns its rates
+_LEAST_REWIRED = 0.25  # of the edges: a placebo that keeps more than the rest can hardly do worse
 
 
 @dataclass(frozen=True, eq=False)
@@ -52,15 +54,17 @@ def evaluate(
     cascades: Cascades,
     train: Cascades | None = None,
     *,
-    hidden_sources: bool | float | None = None,
+    hidden_sources: HiddenSources = None,
     seed: int = 0,
 ) -> Evaluation:
-    """Score a fitted model on held-out `cascades`, beside `no network` and `one coupling` for all edges.
+    """Score a fitted model on held-out `cascades`, beside `no network`, `one coupling` for all edges, and `rewired`.
 
+    The last is a placebo: the same process on a shuffled graph with the same degrees. Any graph beats `no network` if
+    some cascades are simply more popular than others, so only a lead over `rewired` shows that this graph helps.
     The log-likelihood is the mean of `log_prob`, and the notes say where that is not exact.
 
     Args:
-        train: the cascades to fit the two baselines to. By default they get the held-out ones, which favours them.
+        train: the cascades to fit the baselines to. By default they get the held-out ones, which favours them.
     """
     import pandas as pd
 
@@ -74,7 +78,7 @@ def evaluate(
     if train is None:
         notes.append("the baselines were fitted to the held-out cascades themselves, which favours them")
     models = {"fit": model}
-    for name, baseline in _baselines(model).items():
+    for name, baseline in _baselines(model, test.horizon, seed, notes).items():
         with warnings.catch_warnings(action="ignore", category=FitWarning):
             result = fit(
                 baseline, train or cascades, hidden_sources=hidden_sources, seed=seed, progress=False, distributed=False
@@ -99,19 +103,31 @@ def check_scorable(model: Process, data: Dataset) -> None:
         )
 
 
-def _baselines(model: Process) -> dict[str, Process]:
+def _baselines(model: Process, horizon: float, seed: int, notes: list[str]) -> dict[str, Process]:
     edges, nodes = model.graph.num_edges, model.graph.num_nodes
-    alone = (ContinuousSI if model.continuous else SI)(model.graph, 0.0, tied="all").requires_grad_(False)
     is_shared = model.outside is not None and model.outside.is_shared
-    add_background(alone, _FIRST_BACKGROUND if is_shared else np.full(nodes, _FIRST_BACKGROUND))
+    background = faint_background(horizon) * (1.0 if is_shared else np.ones(nodes))
+    alone = (ContinuousSI if model.continuous else SI)(model.graph, 0.0, tied="all").requires_grad_(False)
+    add_background(alone, background)
     shared = copy.deepcopy(model).double().cpu()
-    values = torch.full((edges,), float(model.alpha.detach().mean()), dtype=torch.float64)
+    mean = float(model.alpha.detach().mean())
+    values = torch.full((edges,), mean, dtype=torch.float64)
     shared.couplings = Bounded(values, torch.zeros(edges, dtype=torch.long), rates=model.continuous)
-    return {"no network": alone, "one coupling": shared}
+    placebo = on_graph(shared, rewire(model.graph, seed))
+    group = model.couplings.group if isinstance(model.couplings, Bounded) else None
+    default = torch.full(model.alpha.shape, 0.5, dtype=torch.float64)
+    placebo.couplings = Bounded(default, None if group is None else group.cpu(), rates=model.continuous)
+    add_background(placebo, background)  # its edges cannot explain every event
+    moved = 1 - len(set(placebo.graph.edges) & set(model.graph.edges)) / edges
+    if moved < _LEAST_REWIRED:
+        notes.append(
+            f"the degrees fix most of this graph, so 'rewired' differs from it in only {moved:.0%} of the edges"
+        )
+    return {"no network": alone, "one coupling": shared, "rewired": placebo}
 
 
 def _log_likelihoods(
-    name: str, model: Process, cascades: Cascades, hidden_sources: bool | float | None, notes: list[str]
+    name: str, model: Process, cascades: Cascades, hidden_sources: HiddenSources, notes: list[str]
 ) -> np.ndarray:
     """What `log_prob` warns of goes into the `notes`."""
     with torch.no_grad(), warnings.catch_warnings(record=True, action="always", category=FitWarning) as caught:

@@ -27,7 +27,19 @@ from dmptorch.models.base import add_background
 from dmptorch.runtime.ranks import current_team
 from dmptorch.runtime.sharing import own_share
 
-_SETTINGS = ("max_iterations", "tolerance", "correlations", "solver", "rate", "samples", "prior", "sweeps", "max_cost")
+_SETTINGS = (
+    "max_iterations",
+    "tolerance",
+    "correlations",
+    "solver",
+    "rate",
+    "samples",
+    "prior",
+    "sweeps",
+    "starts",
+    "draws",
+    "max_cost",
+)
 _FLAGS = {name: name for name in _SETTINGS} | {"horizon": "dmp_horizon"}
 
 

@@ -14,6 +14,7 @@ import numpy as np
 import dmptorch as dt
 from dmptorch.cli import cascade_flags, graph_flags
 from dmptorch.cli.main import say
+from dmptorch.data.sources import HiddenSources
 from dmptorch.inference.support import faint_background
 from dmptorch.io.atomic import check_writable
 from dmptorch.io.graphs import read_couplings, read_nodes
@@ -159,9 +160,10 @@ def without_graph(options: Namespace) -> tuple[dt.Cascades, dict[str, Any]]:
     }
 
 
-def hidden_sources(options: Namespace) -> bool | float | None:
+def hidden_sources(options: Namespace) -> HiddenSources:
     text = options.hidden_sources
+    named: dict[str | None, HiddenSources] = {None: None, "yes": True, "no": False, "one": "one", "learned": "learned"}
     try:
-        return None if text is None else text == "yes" if text in ("yes", "no") else float(text)
+        return named[text] if text in named else float(text)
     except ValueError:
-        raise dt.InputError(f"--hidden-sources is {text!r}; give yes, no or a probability") from None
+        raise dt.InputError(f"--hidden-sources is {text!r}; give yes, no, one, learned or a probability") from None

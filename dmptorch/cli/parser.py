@@ -79,6 +79,8 @@ def _fit(parser: argparse.ArgumentParser) -> None:
     group.add_argument("--rate", type=float, metavar="X", help="dmp: the online step size (default: 5)")
     group.add_argument("--prior", metavar="none|MEAN,STRENGTH", help="em (default: learned)")
     group.add_argument("--sweeps", type=int, metavar="N", help="em: Gibbs sweeps in a round")
+    group.add_argument("--starts", type=int, metavar="N", help="em: starts of the search for the best optimum")
+    group.add_argument("--draws", type=int, metavar="N", help="em: sample the posterior, and keep so many draws")
     group.add_argument("--samples", type=int, metavar="L", help="hts: simulations for each cascade")
     group.add_argument("--max-cost", type=float, metavar="X", help="mle: table cells an evaluation (default: 3e8)")
     _out(parser, "the table of couplings")
@@ -205,7 +207,9 @@ def _seen(parser: argparse.ArgumentParser) -> None:
     )
     parser.add_argument("--hidden", metavar="FILE", help="the nodes that were not watched, one a line")
     parser.add_argument(
-        "--hidden-sources", metavar="yes|no|P", help="whether hidden nodes can be sources, or their chance"
+        "--hidden-sources",
+        metavar="yes|no|one|learned|P",
+        help="whether nodes not seen at time 0 can be sources, by which law, or with which chance",
     )
     _observation(parser)
 

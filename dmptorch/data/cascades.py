@@ -16,7 +16,7 @@ from dmptorch.data.events import Events
 from dmptorch.data.graph import Graph, topology_of
 from dmptorch.data.labels import Labels, as_list
 from dmptorch.data.observations.noise import NoisyTimes, PoissonNoise
-from dmptorch.data.sources import choose_sources
+from dmptorch.data.sources import HiddenSources, choose_sources
 from dmptorch.data.statistics import Schedule, Statistics, tally
 from dmptorch.data.wiring import pointers
 
@@ -249,7 +249,7 @@ class Cascades:
         note = f"left out {lost:,} events of {len(unknown):,} nodes that are not in the graph: {names}"
         return as_cascades(replace(data, origins=None), (*self.notes, note))
 
-    def statistics(self, *, hidden_sources: bool | float | None = None) -> Statistics:
+    def statistics(self, *, hidden_sources: HiddenSources = None) -> Statistics:
         """Empirical marginals, pooled over the cascades. `hidden_sources` is as in `fit`."""
         data = self._data
         return tally(data, choose_sources(data, hidden_sources), Schedule.of(data.events).common_times())

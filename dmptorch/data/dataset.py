@@ -87,6 +87,13 @@ class Dataset:
         return self.noise is None and not len(self.hidden) and self.events.is_exact
 
     @property
+    def never_began(self) -> np.ndarray:
+        """`[M]`, the cascades whose clock starts at a first event that they lack. They have no time 0."""
+        if not self.from_first:
+            return np.zeros(len(self), dtype=bool)
+        return self.events.count_by_cascade(self.events.last < self.events.event_end) == 0
+
+    @property
     def observation(self) -> Observation:
         return Intervals() if self.noise is None else NoisyTimes(self.noise, self.horizon)
 

@@ -2,14 +2,16 @@
 
 from __future__ import annotations
 
-from typing import NamedTuple
+from typing import Literal, NamedTuple
 
 import numpy as np
 
 from dmptorch.data.dataset import Dataset
-from dmptorch.data.errors import real
+from dmptorch.data.errors import InputError, Unsuited, real
 from dmptorch.data.observations.noise import NoisyTimes, PoissonNoise
 from dmptorch.data.summary import Summary
+
+HiddenSources = bool | float | Literal["one", "learned"] | None
 
 _LONGEST_LEAD = 10  # steps; each costs as much as a step of the horizon
 _WEAKEST_MODE = 1e-3  # of the noise's matrix that is inverted; weaker ones would only magnify sampling error
@@ -26,9 +28,11 @@ class Sources(NamedTuple):
         return np.where(visible, self.visible, self.hidden)
 
 
-def choose_sources(data: Dataset, hidden_sources: bool | float | None, whole: Summary | None = None) -> Sources:
+def choose_sources(data: Dataset, hidden_sources: HiddenSources, whole: Summary | None = None) -> Sources:
     """The sources that `hidden_sources` of `fit` stands for. By default `data.whole` decides what it leaves open."""
     whole = data.whole if whole is None else whole
+    if isinstance(hidden_sources, str):
+        hidden_sources = _named(hidden_sources, whole)
     nodes = data.num_nodes
     rate = _seen_rate(data, whole) or 1 / nodes
     unknown_start = data.from_first and len(data.hidden) > 0 and data.noise is None and not data.continuous
@@ -45,6 +49,18 @@ def choose_sources(data: Dataset, hidden_sources: bool | float | None, whole: Su
     # A cascade with no seen source began somewhere. If not at a hidden node, then at a visible one.
     needs_visible_sources = whole.sourceless > 0 or data.noise is not None
     return Sources(chance, rate if chance == 0 and needs_visible_sources else chance)
+
+
+def _named(law: str, whole: Summary) -> bool:
+    """Independent sources that stand for a named law, where nothing can be learned."""
+    if law not in ("one", "learned"):
+        raise InputError(f"hidden_sources is {law!r}; give True, False, a probability, 'one' or 'learned'")
+    if law == "one" and whole.not_one_source:
+        raise Unsuited(
+            f"{whole.not_one_source:,} cascades do not have exactly one seen source, and only the method 'em' can "
+            "then hold them to one; give hidden_sources=True or a probability"
+        )
+    return law == "learned"
 
 
 def _seen_rate(data: Dataset, whole: Summary) -> float:

@@ -16,6 +16,11 @@ from dmptorch.fitting.paper.dmp import DMP
 from dmptorch.fitting.paper.hts import HTS
 from dmptorch.fitting.paper.mle import MLE
 from dmptorch.fitting.problem import Findings, Problem
+from dmptorch.fitting.sources import with_source_chances
+from dmptorch.fitting.stages import linking
+from dmptorch.fitting.stages.chains import iteration_cost
+from dmptorch.fitting.stages.sampling import LARGEST_NEEDED
+from dmptorch.fitting.unknowns import Unknowns
 from dmptorch.inference.evidence import settle_lead
 from dmptorch.inference.plan import Plan
 from dmptorch.models.base import structure_of
@@ -64,7 +69,7 @@ def _choose(problem: Problem) -> tuple[Choice, str]:
     if problem.evidence.known.all():
         return Choice(EM(), problem), "every time is known, so it is the exact likelihood with a learned prior"
     if model.continuous:
-        return Choice(DMP(), problem), "no other method takes missing times in continuous time"
+        return _in_continuous_time(problem)
     hubs = biased_by_loops(problem.topology)
     draft = _draft(problem)
     cost = draft.estimated_cost()
@@ -84,6 +89,17 @@ def _choose(problem: Problem) -> tuple[Choice, str]:
         return Choice(DMPLikelihood(), problem), f"em cannot run ({refusal})"
 
 
+def _in_continuous_time(problem: Problem) -> tuple[Choice, str]:
+    if refusal := linking.refusal(problem):
+        return Choice(DMP(), problem), f"em needs chains for unknown times in continuous time, and {refusal}"
+    cost = iteration_cost(Unknowns(with_source_chances(problem)))
+    stride = min(math.ceil(cost / LARGEST_NEEDED), max(problem.summary.num_cascades // problem.team.size, 1))
+    if stride == 1:
+        return Choice(EM(), problem), "it reads each cascade by itself, and samples the unknown times"
+    reason = f"on all the cascades a chain would take {cost:.2g} operations a sweep, above {LARGEST_NEEDED:.2g}"
+    return Choice(EM(), problem.with_cascades(np.arange(0, len(problem.data), stride)), None, stride), reason
+
+
 def _draft(problem: Problem) -> Plan:
     sources, _ = settle_lead(problem.sources, structure_of(problem.model))
-    return replace(problem, sources=sources).regrouped().draft_plan()
+    return with_source_chances(replace(problem, sources=sources)).regrouped().draft_plan()

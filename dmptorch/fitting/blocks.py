@@ -11,6 +11,7 @@ from dmptorch.kernels.blocks import invert
 from dmptorch.kernels.jit import in_threads, shares
 
 MAX_BLOCK = 400  # parameters; a pack's products cost its square, and soon more than the messages
+_JITTER = 1e-6  # relative, which makes up for the rounding of an inverse
 _WORK_PER_TASK = 1e6  # multiplications, which repay handing them to a thread
 
 
@@ -73,6 +74,16 @@ class Blocks:
             arrays = triangles, scale[rows].reshape(count, size), added[rows].reshape(count, size), inverses
             tasks += [[array[low:high] for array in arrays] for low, high in shares(count, size**3, _WORK_PER_TASK)]
         list(in_threads(lambda arrays: invert(*arrays), tasks))
+        return out
+
+    def correlated(self, flat: np.ndarray, normals: np.ndarray) -> np.ndarray:
+        """From independent standard normals `[draws, parameters]` to those whose covariance is `flat`."""
+        out = np.empty_like(normals)
+        for rows, matrix in self._batches(flat):
+            jitter = np.eye(matrix.shape[-1]) * _JITTER * matrix
+            root = np.linalg.cholesky((matrix + matrix.swapaxes(1, 2)) / 2 + jitter)
+            own = normals[:, rows].reshape(len(normals), len(matrix), -1).transpose(1, 2, 0)
+            out[:, rows] = (root @ own).transpose(2, 0, 1).reshape(len(normals), -1)
         return out
 
     def times(self, flat: np.ndarray, vector: np.ndarray) -> np.ndarray:

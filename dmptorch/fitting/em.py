@@ -2,56 +2,36 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable
-from dataclasses import dataclass
-from functools import partial
-from typing import Literal
+from dataclasses import dataclass, replace
 
 import numpy as np
-import torch
 
-from dmptorch.data.errors import InputError, whole
+from dmptorch.data.errors import InputError, Unsuited, whole
+from dmptorch.fitting import sources
 from dmptorch.fitting.descent import Stopping
-from dmptorch.fitting.empirical_bayes import EmpiricalBayes
-from dmptorch.fitting.fisher_scoring import FisherScoring, Point, maximise_expected
+from dmptorch.fitting.empirical_bayes import PriorOption
+from dmptorch.fitting.laplace import Laplace, Modes
 from dmptorch.fitting.method import Method, iterate, stopping_of
-from dmptorch.fitting.parameters import free_variables
 from dmptorch.fitting.prior import Prior
 from dmptorch.fitting.problem import Findings, Problem
+from dmptorch.fitting.stages import linking, rivals, sampling
+from dmptorch.fitting.stages.chains import CHAINS, Chains, iteration_cost
+from dmptorch.fitting.stages.newton import Newton
+from dmptorch.fitting.stages.sampling import Decision
+from dmptorch.fitting.stages.stochastic import StochasticApproximation
+from dmptorch.fitting.surface import Surface
 from dmptorch.fitting.uncertainty import noncommittal
 from dmptorch.fitting.unknowns import Unknowns
-from dmptorch.inference.dynamics import Dynamics
 from dmptorch.inference.plan import Budget, Plan
-from dmptorch.inference.posterior import Posterior, Query
-from dmptorch.kernels.random import Stream, key
-from dmptorch.models.base import dynamics_of
-from dmptorch.runtime.loop import State, Step, Steps
+from dmptorch.runtime.loop import Step, Steps
 
 BUDGET = Budget(elimination=2e7, sampling=1.5e7, largest=6e7)
 """With these, a correction takes at most about as many operations as the iterations before it."""
 
-Infer = Callable[[Dynamics, Query], Posterior]
-
-# The schedule. Distances are in standard errors. The values were tuned on `scripts/benchmark.py default`.
-_PLAIN_STEPS = 2  # of EM: far from the optimum, products of scores overstate the curvature
-_UNDAMPED = 1e-5  # the damping below which a step is a plain Newton step
-_LEAST_DAMPING_AFTER_FAILURE = 1e-3
-_DAMPING_GROWTH = 6  # after a failed step; a good one halves it
-_NEGLIGIBLE_LOSS = 1e-3  # nats
-_STRAGGLER_SLACK = 10  # times the tolerance
-_REFIT_WITHIN = 0.5  # the distance from the optimum at which the prior is refitted
-_REFIT_EVERY = 3  # iterations, if that distance is not reached
-_SETTLED_PRIOR = 0.1  # the distance by which refitting it still moves the couplings
+# Distances are in standard errors. The values were tuned on `scripts/benchmark.py default`.
 _ELIMINATE_WITHIN = 0.3  # the distance left when elimination takes over
 _SAMPLE_WITHIN = 1.5  # and when sampling does
-_PATIENCE = 12  # iterations without a refit, after which a correction takes over anyway
-_ROUNDS = 24  # of Gibbs sampling, repeated once unless good and twice if poor; the first quarter is burn-in
-_SAMPLED_STEPS = 6e8  # message entries, over those rounds
-_SWEEPS = (4, 200)  # the fewest and the most in a round
-_GOOD_SAMPLE = 0.5  # the distance that sampling leaves
-_POOR_SAMPLE = 1.0
-_GAIN = 0.7  # the share of a noisy Newton step that is taken
-_LATE_REFITS = (2, 5)  # the rounds of burn-in in which the prior is refitted
+_OVERDISPERSED = 1.5  # the chains' starts, beside the posterior near the optimum
 _MANY_UNSETTLED = 0.05  # of the cascades
 
 
@@ -59,18 +39,23 @@ _MANY_UNSETTLED = 0.05  # of the cascades
 class EM(Method):
     """Infers the unknown times of each cascade, and gives each coupling's posterior mean.
 
-    It has converged when the step that is left is below `tolerance` standard errors in the root mean square, and
-    below ten times that for all but one coupling in a thousand.
+    Newton steps find an optimum. They have converged when the step that is left is below `tolerance` standard errors
+    in the root mean square, and below ten times that for all but one coupling in a thousand. Where a normal posterior
+    around that optimum would be wrong, as with few data on each coupling, Markov chains then sample the posterior.
 
     Args:
         prior: `"learned"` from the data, a `Prior`, or `None` for maximum likelihood.
-        refine: whether to remove the bias of belief propagation on loops, by exact elimination or Gibbs sampling.
+        refine: whether to go beyond belief propagation, by exact elimination, Gibbs sampling or chains.
         sweeps: Gibbs sweeps in a round; by default from 4 to 200, the more the smaller the problem is.
+        starts: of the search for the best optimum; by default up to 5 if nodes are hidden and the problem is small.
+        draws: sample the posterior, whatever the data and the budget, and keep at least so many draws.
     """
 
-    prior: Prior | Literal["learned"] | None = "learned"
+    prior: PriorOption = "learned"
     refine: bool = True
     sweeps: int | None = None
+    starts: int | None = None
+    draws: int | None = None
 
     _name = "em"
     _default_stopping = Stopping(0.03, 300)
@@ -79,8 +64,9 @@ class EM(Method):
         super().__post_init__()
         if not isinstance(self.prior, Prior | None) and self.prior != "learned":
             raise InputError(f"prior is {self.prior!r}; give 'learned', None, or dt.Prior(mean, strength)")
-        if self.sweeps is not None:
-            whole("sweeps", self.sweeps, 1)
+        for name in ("sweeps", "starts", "draws"):
+            if getattr(self, name) is not None:
+                whole(name, getattr(self, name), 1)
 
 
 @iterate.register
@@ -89,238 +75,153 @@ def _(method: EM, problem: Problem, findings: Findings) -> Steps:
 
 
 def iterate_em(method: EM, problem: Problem, findings: Findings, plan: Plan | None = None) -> Steps:
-    """`plan` is that of `make_plan`, if it has been made already."""
-    problem.require_likelihood(method.name)
+    """`plan` is the one that `auto` completed, if it did."""
+    problem.require_likelihood(method.name, unknown_times=False)
     if isinstance(method.prior, Prior) and not problem.model.continuous and np.max(method.prior.mean) >= 1:
         raise InputError(f"the prior's mean is {method.prior.mean}; give a probability below 1")
+    if problem.resumed is not None and "learns_sources" not in problem.resumed:  # a checkpoint of format 1
+        problem, plan = replace(problem, law="given"), None
+    problem = sources.with_source_chances(problem, method.prior is not None)
+    if problem.model.continuous and not problem.evidence.known.all():
+        if refusal := linking.refusal(problem):
+            raise Unsuited(f"em cannot infer unknown times in continuous time, as {refusal}; use the method 'dmp'")
+        return _sample_without_optimum(method, problem, findings)
     plan = plan or problem.regrouped().draft_plan().within(BUDGET if method.refine else Budget())
     return _Fit(method, problem, findings, plan).steps()
 
 
+def _sample_without_optimum(method: EM, problem: Problem, findings: Findings) -> Steps:
+    """No engine gives the likelihood of unknown times in continuous time, so the objective is that of sampled ones."""
+    unknowns = Unknowns(problem)
+    decision = Decision("since times are unknown in continuous time", iteration_cost(unknowns))
+    chains = Chains(unknowns, method.prior, sampling.scattered_blindly(problem, unknowns), decision.cost, method.draws)
+    for _ in chains.rounds():
+        yield Step(-chains.complete_log_likelihood(), 0.0)
+    if problem.source_chances is None:
+        findings.notes += sources.describe_given(problem)
+    _point_out_uncaused(chains.uncaused, findings)
+    return sampling.report(chains, decision, unknowns, method.prior, {}, findings)
+
+
+def _point_out_uncaused(count: float, findings: Findings) -> None:
+    if count > 0.5:
+        findings.cautions.append(
+            f"nothing in the model can have caused about {count:,.0f} activations; give it a background rate"
+        )
+
+
 class _Fit:
-    """Newton steps under belief propagation, and then under the plan's corrections."""
+    """Newton steps under belief propagation from one or more starts, and then whatever removes their errors."""
 
     def __init__(self, method: EM, problem: Problem, findings: Findings, plan: Plan) -> None:
         self.method = method
-        self.stopping = stopping_of(method)
         self.problem = problem
         self.findings = findings
         self.plan = plan
-        self.unknowns = Unknowns(problem)
-        self.scoring = FisherScoring(self.unknowns)
-        self.others = free_variables(problem, without=self.unknowns.modules, summed=False)
-        self.iterations = 0
-        self.since_refit = 0
-        self.is_exact = False  # whether elimination has taken over
-        self.sampling_variance = np.zeros(len(self.unknowns))
+        self.tolerance = stopping_of(method).tolerance
+        self.newton = Newton(Surface(problem, plan), stopping_of(method), method.prior, method.optimizer)
+        self.modes: Modes | None = None
 
     def steps(self) -> Steps:
-        plan, resumed = self.plan, self.problem.resumed
-        tolerance = self.stopping.tolerance
-        values = self.unknowns.read()
-        if resumed is not None:
-            self.is_exact, self.since_refit, self.iterations = resumed["progress"]
-            self.is_exact &= plan.sampler is None
-            values = resumed["values"].numpy()
-            self.others.write(resumed["others"])
-        self.point = self._evaluate(values, plan.infer if self.is_exact else plan.approximate)
-        self.priors = EmpiricalBayes(self.scoring, self.point, self.method.prior, self.problem.earlier)
-        if resumed is None:
-            yield self._step()
-        else:
-            self.scoring.load(resumed["scoring"])
-            self.priors.load(resumed["priors"])
-        if not plan.corrections:
-            failure = yield from self._maximise(plan.approximate, tolerance, final=True)
-        elif plan.sampler is not None:
-            yield from self._maximise(plan.approximate, max(tolerance, _SAMPLE_WITHIN), final=False)
-            failure = yield from self._sample(plan.sampler.cost)
-        else:
-            if not self.is_exact:
-                yield from self._maximise(plan.approximate, max(tolerance, _ELIMINATE_WITHIN), final=False)
-                self.scoring.forget()
-                self.is_exact = True
-                self.since_refit = 0
-                self.point = self._evaluate(self.point.values, plan.infer)
-                yield self._step()
-            failure = yield from self._maximise(plan.infer, tolerance, final=True)
-        self._report()
+        method, plan = self.method, self.plan
+        start = self.newton.unknowns.read()
+        yield from self.newton.begin(self.problem.resumed)
+        failure = yield from self._maximise(start)
+        newton = self.newton
+        decision = None
+        if newton.has_iterations_left and (method.refine or method.draws is not None):
+            decision = sampling.decide(newton, method.prior, method.draws, self.findings)
+        if decision is not None:
+            return (yield from self._sample(decision))
+        noise: np.ndarray | float = 0.0
+        if plan.sampler is not None:
+            noise, note, failure = yield from StochasticApproximation(newton, method.sweeps).steps()
+            self.findings.notes += [note] if note else []
+        elif failure is None and newton.has_iterations_left and not len(newton.surface.others):
+            yield newton.take_last_step()
+        self._assess(noise)
+        self._describe()
         return failure
 
-    @property
-    def _has_iterations_left(self) -> bool:
-        return self.iterations < self.stopping.max_iterations
-
-    def _state(self) -> State:
-        return {
-            "progress": (self.is_exact, self.since_refit, self.iterations),
-            "values": torch.from_numpy(self.point.values),
-            "others": self.others.read(),
-            "scoring": self.scoring.state(),
-            "priors": self.priors.state(),
-        }
-
-    def _evaluate(self, values: np.ndarray, infer: Infer) -> Point:
-        self.unknowns.write(values)
-        score_map = self.unknowns.score_map()
-        posterior = self.problem.total(infer(self.unknowns.dynamics(), Query(scores=score_map)))
-        return Point(values, posterior, self.unknowns.information(score_map, posterior))
-
-    def _variance(self) -> np.ndarray:
-        return self.scoring.inverse(self.point)[self.unknowns.blocks.diagonal]
-
-    def _maximise(self, infer: Infer, tolerance: float, final: bool) -> Steps:
-        """Step until the tolerance is met. Unless `final`, a better inference follows, so a stall is no failure."""
-        scoring, priors = self.scoring, self.priors
-        while True:
-            point = self.point
-            inverse = scoring.inverse(point)
-            variance = inverse[self.unknowns.blocks.diagonal]
-            target = scoring.moved(point.values, scoring.direction(point, inverse))
-            distance = self._distance(point.values, target, variance)
-            if self._has_iterations_left and (moved := self._move_others()):
-                distance = max(distance, moved)
-                point = self.point = self._evaluate(self.unknowns.read(), infer)
-            near_optimum = distance <= max(tolerance, _REFIT_WITHIN)
-            overdue = self.since_refit >= _REFIT_EVERY
-            refit_prior = priors.is_learning and (near_optimum or overdue)
-            changed = priors.update(self._counts(inverse), refit=refit_prior)
-            if changed:
-                after = scoring.moved(point.values, scoring.direction(point, inverse))
-                change = self._distance(target, after, variance)
-                if refit_prior and change <= max(tolerance, _SETTLED_PRIOR):
-                    priors.stop_learning()
-                distance = max(distance, change)
-            if distance <= tolerance and not priors.is_learning:
-                return None
-            if not self._has_iterations_left or (not final and self.since_refit >= _PATIENCE):
-                return self.stopping.exhausted(distance, "the step that is left, in standard errors,")
-            self.iterations += 1
-            self.since_refit = 0 if refit_prior else self.since_refit + 1
-            if len(self.unknowns):
-                self._step_once(infer, inverse if scoring.damping < _UNDAMPED and not changed else None)
-            yield self._step()
-
-    def _counts(self, inverse: np.ndarray) -> np.ndarray:
-        """What the data say of each unknown. A plain Newton step takes out what the present prior put in."""
-        scoring, point, blocks = self.scoring, self.point, self.unknowns.blocks
-        plain = scoring.moved(point.values, blocks.times(inverse, scoring.gradient(point)))
-        return scoring.counts(point, inverse[blocks.diagonal], plain)
-
-    def _step_once(self, infer: Infer, inverse: np.ndarray | None) -> None:
-        scoring, point = self.scoring, self.point
-        inverse = scoring.inverse(point, scoring.damping) if inverse is None else inverse
-        trial = self._evaluate(scoring.moved(point.values, scoring.direction(point, inverse)), infer)
-        if self._is_better(trial):
-            scoring.remember(point, trial)
-            self.point = trial
-            if self.iterations > _PLAIN_STEPS:
-                scoring.damping /= 2
-        else:
-            scoring.forget()
-            scoring.damping = min(max(_DAMPING_GROWTH * scoring.damping, _LEAST_DAMPING_AFTER_FAILURE), 1.0)
-            self.unknowns.write(point.values)
-
-    def _is_better(self, trial: Point) -> bool:
-        """Messages that did not settle make the value noisy, so the slopes at both ends can vouch for a step too."""
-        scoring, angles = self.scoring, self.unknowns.angles
-        gain = scoring.objective(trial) - scoring.objective(self.point)
-        moved = angles(trial.values) - angles(self.point.values)
-        by_slopes = (scoring.gradient(trial) + scoring.gradient(self.point)) @ moved
-        return gain > -_NEGLIGIBLE_LOSS or (by_slopes > 0 and gain > -1 - trial.posterior.unsettled)
-
-    def _distance(self, values: np.ndarray, target: np.ndarray, variance: np.ndarray) -> float:
-        if not len(values):
-            return 0.0
-        gap = np.abs(self.unknowns.angles(target) - self.unknowns.angles(values)) / np.sqrt(variance)
-        return max(float(np.sqrt(np.mean(gap**2))), Stopping.size(torch.from_numpy(gap)) / _STRAGGLER_SLACK)
-
-    def _step(self, resumable: bool = True) -> Step:
-        gradient = self.scoring.gradient(self.point)
-        if len(self.others):
-            score = self.point.posterior.score(self.unknowns.dynamics())
-            _, of_others = self.others.differentiate(
-                lambda: [dynamics_of(self.problem.model).cells.cpu().double() @ score]
-            )
-            gradient = np.append(gradient, of_others.numpy())
-        norm = float(np.linalg.norm(gradient))
-        return Step(-self.point.posterior.log_likelihood, norm, self._state if resumable else None)
-
-    def _move_others(self) -> float:
-        """A plain M-step for the parameters that are not unknowns. Returns its length, as `_distance` does."""
-        if not len(self.others):
-            return 0.0
-        gain = maximise_expected(self.scoring, self.point.posterior, self.others, self.method.optimizer)
-        return (2 * gain) ** 0.5 / _STRAGGLER_SLACK
-
-    def _sample(self, cost: float) -> Steps:
-        """Stochastic approximation: noisy Newton steps on chains that persist, and the mean of the points visited."""
-        scoring, unknowns = self.scoring, self.unknowns
-        if not len(unknowns) + len(self.others):
+    def _maximise(self, start: np.ndarray) -> Steps:
+        """To the best optimum that needs no sampling."""
+        plan, newton = self.plan, self.newton
+        starts = self.method.starts or rivals.affordable_starts(newton)
+        within = 0.0 if not plan.corrections else _ELIMINATE_WITHIN if plan.sampler is None else _SAMPLE_WITHIN
+        failure = None
+        if not newton.is_exact:
+            tolerance = max(self.tolerance, within if starts == 1 else min(within, rivals.TOLERANCE))
+            failure = yield from newton.maximise(tolerance, final=not plan.corrections)
+        if starts > 1 and newton.has_iterations_left:
+            newton.is_resumable = False
+            search = rivals.Rivals(newton, start)
+            search.search(starts)
+            self.newton = newton = search.rank()
+            self.modes = search.modes()
+            self.findings.notes += search.describe()
+            if len(search.optima) > 1:
+                newton.priors.learn_again()
+                yield newton.step()
+                failure = yield from newton.maximise(max(self.tolerance, within), final=not plan.corrections)
+        if plan.sampler is not None:
             return None
-        sweeps = int(self.method.sweeps or np.clip(_SAMPLED_STEPS / _ROUNDS / self.plan.total(cost), *_SWEEPS))
-        scoring.forget()
-        visited: list[np.ndarray] = []
-        error = np.inf
-        values = self.point.values
-        while (
-            self._has_iterations_left and error > _GOOD_SAMPLE and len(visited) < (2 + (error > _POOR_SAMPLE)) * _ROUNDS
-        ):
-            self.point = self._evaluate(values, partial(self._sampled, len(visited), sweeps))
-            self.iterations += 1
-            yield self._step(resumable=False)
-            self._move_others()
-            values = unknowns.read()
-            if len(visited) in _LATE_REFITS and any(self.priors.learned):  # belief propagation biased the prior too
-                self.priors.update(scoring.counts(self.point, self._variance(), values), refit=True)
-            # The noise of a score is that of the missing information, over the number of sweeps.
-            damped = scoring.inverse(self.point, 1 / sweeps)
-            values = scoring.moved(values, _GAIN * scoring.direction(self.point, damped))
-            visited.append(values)
-            if len(visited) % _ROUNDS == 0:
-                early, late = (half.mean(axis=0) for half in np.array_split(visited[len(visited) // 4 :], 2))
-                self.sampling_variance = (unknowns.angles(late) - unknowns.angles(early)) ** 2 / 4
-                error = float(np.mean(self.sampling_variance / self._variance())) ** 0.5 if len(unknowns) else 0.0
-        if len(visited) < _ROUNDS:
-            return f"sampling had only {len(visited)} of its {_ROUNDS} rounds; raise max_iterations"
-        self.point = self._evaluate(np.mean(visited[len(visited) // 4 :], axis=0), self.plan.approximate)
-        yield self._step(resumable=False)
-        summary = f"{len(visited) * sweeps:,} Gibbs sweeps left an error of {error:.2f} standard errors"
-        self.findings.notes.append(f"{summary}, which the error bars include")
-        return f"{summary}; raise sweeps above {sweeps}" if error > _POOR_SAMPLE else None
+        if plan.corrections:
+            yield from newton.eliminate()
+            failure = yield from newton.maximise(self.tolerance, final=True)
+        return failure or (yield from newton.polish(self.tolerance))
 
-    def _sampled(self, number: int, sweeps: int, dynamics: Dynamics, query: Query) -> Posterior:
-        """The posterior of one round. The curvature changes slowly, so the guide runs only twice in `_ROUNDS`."""
-        assert self.plan.guide is not None
-        if number % (_ROUNDS // 2) == 0:
-            self.guided = self.plan.guide.infer(dynamics, query)
-        chain_key = key(
-            self.problem.seed, Stream.GIBBS, number, *[self.problem.team.rank] * (self.problem.team.size > 1)
-        )
-        return self.plan.infer(dynamics, Query(scores=query.scores, key=chain_key, sweeps=sweeps), self.guided)
+    def _sample(self, decision: Decision) -> Steps:
+        newton = self.newton
+        newton.is_resumable = False
+        newton.point = newton.surface.refresh(newton.point)
+        laplace = self._assess(0.0)
+        start = laplace.scattered(CHAINS // 2, _OVERDISPERSED)
+        by_module = newton.unknowns.by_module(np.sqrt(laplace.variance)[None])
+        fallback = {name: deviations.ravel() for name, deviations in by_module.items()}
+        chains = Chains(newton.unknowns, self.method.prior, start, decision.cost, self.method.draws)
+        for _ in chains.rounds():
+            newton.point = newton.surface.at(newton.unknowns.read(), newton.infer)
+            yield newton.step()
+        if self.problem.source_chances is None:
+            self.findings.notes += sources.describe_given(self.problem)
+        _point_out_uncaused(chains.uncaused, self.findings)
+        failure = sampling.report(chains, decision, newton.unknowns, self.method.prior, fallback, self.findings)
+        self._describe_prior()
+        return failure
 
-    def _report(self) -> None:
-        point, findings = self.point, self.findings
-        posterior = point.posterior
-        self.unknowns.write(point.values)
+    def _assess(self, noise: np.ndarray | float) -> Laplace:
+        """Error bars from the information at the optimum."""
+        newton = self.newton
+        unknowns, point, scoring = newton.unknowns, newton.point, newton.scoring
+        unknowns.write(point.values)
+        laplace = Laplace(newton.surface, point, scoring.inverse(point), self.modes, noise)
+        if self.problem.model.couplings in unknowns.modules:
+            counts = scoring.counts(point, laplace.variance, point.values) + newton.priors.earlier
+            prior = (
+                newton.priors.priors[0]
+                if self.method.prior is not None
+                else noncommittal(point.values[unknowns.members[0]], unknowns.rates)
+            )
+            determined = unknowns.determined(point.information, counts[1]) & ~laplace.contested
+            unknowns.assess(self.findings, counts, determined, prior, laplace.draws())
+        return laplace
+
+    def _describe(self) -> None:
+        problem, findings = self.problem, self.findings
+        posterior = self.newton.point.posterior
         findings.notes += self.plan.notes
-        if posterior.unsettled > _MANY_UNSETTLED * self.problem.summary.num_cascades and self.plan.sampler is None:
+        learned = problem.source_chances is not None
+        findings.notes += [sources.describe_learned(problem)] if learned else sources.describe_given(problem)
+        if posterior.unsettled > _MANY_UNSETTLED * problem.summary.num_cascades and self.plan.sampler is None:
             findings.cautions.append(
                 f"belief propagation did not settle in {int(posterior.unsettled):,} cascades, "
                 "so the estimates may be biased"
             )
-        if posterior.uncaused > 0.5:
-            findings.cautions.append(
-                f"nothing in the model can have caused about {posterior.uncaused:,.0f} activations; "
-                "give it a background rate"
-            )
-        if self.problem.model.couplings not in self.unknowns.modules:
-            return
-        variance = self._variance() + self.sampling_variance
-        counts = self.scoring.counts(point, variance, point.values) + self.priors.earlier
-        prior = self.priors.priors[0]
-        if self.method.prior is None:
-            prior = noncommittal(point.values, self.unknowns.rates)
-        elif self.method.prior == "learned":
-            findings.notes.append(f"the learned prior is {prior}")
-        self.unknowns.assess(findings, point.information, counts, prior)
+        _point_out_uncaused(posterior.uncaused, findings)
+        if findings.uncertainty is not None:
+            findings.cautions += self.newton.unknowns.cautions
+        self._describe_prior()
+
+    def _describe_prior(self) -> None:
+        if self.findings.uncertainty is not None and self.method.prior == "learned" and self.newton.priors.learned[0]:
+            self.findings.notes.append(f"the learned prior is {self.findings.uncertainty.prior}")

@@ -6,10 +6,13 @@ from typing import Literal
 
 import numpy as np
 
-from dmptorch.fitting.fisher_scoring import FisherScoring, Point
+from dmptorch.fitting.fisher_scoring import FisherScoring
 from dmptorch.fitting.prior import Prior, learn, pseudo_counts, trial_variance
-from dmptorch.fitting.uncertainty import Uncertainty
+from dmptorch.fitting.surface import Point
+from dmptorch.fitting.uncertainty import Uncertainty, noncommittal
 from dmptorch.runtime.loop import State
+
+PriorOption = Prior | Literal["learned"] | None
 
 _REFITS = 8  # of the priors, at most
 _UPDATES = 4  # of a mixture's pseudo-counts after each refit; they can cycle for ever if left free
@@ -17,10 +20,10 @@ _NO_PRIOR = 1e-3  # successes, which only keep a maximum-likelihood estimate off
 
 
 class EmpiricalBayes:
-    """Keeps one prior for the couplings and one for the background, and gives `scoring` their pseudo-counts.
+    """Keeps one prior each for the couplings, the background and the sources, and gives `scoring` their pseudo-counts.
 
     Args:
-        given: the option of `EM`. The background's prior is learned unless that is `None`.
+        given: the option of `EM`. The other priors are learned unless that is `None`.
         earlier: the counts of a fit that is being updated, which act as a further prior.
     """
 
@@ -28,7 +31,7 @@ class EmpiricalBayes:
         self,
         scoring: FisherScoring,
         point: Point,
-        given: Prior | Literal["learned"] | None,
+        given: PriorOption,
         earlier: Uncertainty | None,
     ) -> None:
         self.scoring = scoring
@@ -38,6 +41,8 @@ class EmpiricalBayes:
         for module, numbers in zip(unknowns.modules, unknowns.members, strict=True):
             mean = self._pooled_mean(point, numbers)
             own = given if module is unknowns.model.couplings else given and "learned"
+            if own == "learned" and len(numbers) == 1:  # one value cannot tell what such values are like
+                own = noncommittal(np.array([mean]), unknowns.rates)
             self.priors.append(own if isinstance(own, Prior) else Prior(mean, (1 if own else _NO_PRIOR) / mean))
             self.learned.append(own == "learned" and len(numbers) > 1)
         self.refits_left = _REFITS * any(self.learned)
@@ -53,8 +58,10 @@ class EmpiricalBayes:
         values = point.values[numbers]
         trials = point.information.complete[numbers]
         successes = point.information.score[numbers] @ np.sqrt(trial_variance(values, rates)) + trials @ values
-        mean = (successes + 0.5) / (trials.sum() + (1e-9 if rates else 1))
-        return float(np.clip(mean, 1e-9, np.inf if rates else 0.5))
+        if rates and not trials.sum() > 0:
+            return float(np.median(values)) if len(values) else self.unknowns.unit_rate
+        mean = (max(successes, 0) + 0.5) / (trials.sum() + (not rates))
+        return float(mean if rates else min(mean, 0.5))
 
     def state(self) -> State:
         return {"priors": [vars(prior) for prior in self.priors], "left": (self.refits_left, self.updates_left)}
@@ -63,9 +70,18 @@ class EmpiricalBayes:
         self.priors = [Prior(**prior) for prior in state["priors"]]
         self.refits_left, self.updates_left = state["left"]
 
+    def follow(self, other: EmpiricalBayes) -> None:
+        """Take its priors, and keep them."""
+        self.priors = list(other.priors)
+        self.stop_learning()
+        self._set_pseudo_counts(self.earlier, 1.0)
+
     @property
     def is_learning(self) -> bool:
         return self.refits_left > 0
+
+    def learn_again(self) -> None:
+        self.refits_left = _REFITS * any(self.learned)
 
     def stop_learning(self) -> None:
         self.refits_left = 0
@@ -84,7 +100,7 @@ class EmpiricalBayes:
     def _refit(self, counts: np.ndarray) -> None:
         self.refits_left = max(self.refits_left - 1, 0)
         for k, numbers in enumerate(self.unknowns.members):
-            if self.learned[k]:
+            if self.learned[k] and counts[1, numbers].any():
                 self.priors[k] = learn(counts[0, numbers], counts[1, numbers], self.unknowns.rates)
 
     def _set_pseudo_counts(self, counts: np.ndarray, step: float) -> None:

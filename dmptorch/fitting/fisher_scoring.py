@@ -4,7 +4,6 @@ from __future__ import annotations
 
 from collections import deque
 from functools import partial
-from typing import NamedTuple
 
 import numpy as np
 import torch
@@ -12,7 +11,8 @@ from torch import Tensor
 
 from dmptorch.fitting.descent import MakeOptimizer, Stopping, descend
 from dmptorch.fitting.prior import trial_variance
-from dmptorch.fitting.unknowns import Information, Unknowns
+from dmptorch.fitting.surface import Point
+from dmptorch.fitting.unknowns import Unknowns
 from dmptorch.fitting.variables import Variables
 from dmptorch.inference.engines.base import pressure
 from dmptorch.inference.posterior import Posterior
@@ -25,12 +25,6 @@ _MEMORY = 8  # steps
 _RIDGE = 1e-3  # relative, which keeps nearly parallel steps from cancelling each other
 _LONGEST = 0.85  # the share of the way to a bound that one step may go
 _MOST_EVENTS = 100  # times the expected number, that the counts of a rate may claim
-
-
-class Point(NamedTuple):
-    values: np.ndarray
-    posterior: Posterior
-    information: Information
 
 
 class FisherScoring:
@@ -123,6 +117,7 @@ def maximise_expected(
     own = torch.from_numpy(np.zeros(0, dtype=np.int64) if couplings is None else unknowns.members[0])
     prior_successes = torch.from_numpy(scoring.successes)[own]
     prior_failures = torch.from_numpy(scoring.strength)[own] - prior_successes
+    successes, failures = (count[: unknowns.model_cells] for count in posterior.counts)
 
     def objective() -> list[Tensor]:
         shifted = repeated(values[own], shift.exp())
@@ -131,10 +126,10 @@ def maximise_expected(
             entries = couplings.values().detach()
             index = unknowns.variables.index[own].to(entries.device)
             alpha = couplings.spread(entries.flatten().index_copy(0, index, shifted.to(entries)).view_as(entries))
-        expected = _expected(dynamics_of(model, alpha).cells.cpu().double(), *posterior.counts, unknowns.rates)
+        expected = _expected(dynamics_of(model, alpha).cells.cpu().double(), successes, failures, unknowns.rates)
         return [-expected - _expected(shifted, prior_successes, prior_failures, unknowns.rates)]
 
-    variables = others.extended(shift, 1 + float(posterior.counts[0].sum()))
+    variables = others.extended(shift, 1 + float(successes.sum()))
     history = train(descend(objective, variables, _INNER, make), []).history
     values[own] = repeated(values[own], shift.detach().exp())
     unknowns.write(unknowns.inside(values.numpy()))

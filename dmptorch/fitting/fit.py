@@ -7,6 +7,7 @@ from typing import Any
 
 from dmptorch.data.cascades import Cascades
 from dmptorch.data.errors import InputError
+from dmptorch.data.sources import HiddenSources
 from dmptorch.fitting.method import Method
 from dmptorch.fitting.result import Result
 from dmptorch.fitting.run import Options, fit_couplings
@@ -24,7 +25,7 @@ def fit(
     log_dir: PathLike | None = None,
     truth: Any = None,
     freeze: Any = None,
-    hidden_sources: bool | float | None = None,
+    hidden_sources: HiddenSources = None,
     bootstrap: int = 0,
     progress: bool | None = None,
     checkpoint: PathLike | None = None,

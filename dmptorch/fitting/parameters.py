@@ -22,6 +22,12 @@ from dmptorch.models.dynamics.sir import SIR
 from dmptorch.runtime.loop import Steps
 
 _MARGIN = 1e-3  # from a bound, where an angle's gradient is still a sixteenth of its largest
+_STEPS = 10  # that a continuous horizon is likened to: those of the default horizon
+
+
+def unit_rate(problem: Problem) -> float:
+    """What stands for the rate 1 in a start or a bound, so that the unit of time does not matter. For chances, 1."""
+    return _STEPS / problem.data.horizon if problem.model.continuous else 1.0
 
 
 def free_entries(problem: Problem, module: Bounded) -> Tensor:
@@ -37,7 +43,8 @@ def leave_bounds(problem: Problem) -> None:
     for module in problem.model.modules():
         if isinstance(module, Bounded):
             values = module.values().detach().cpu()
-            inside = values.where(values > 0, _MARGIN).where((values < 1) | module.rates, 1 - _MARGIN)
+            lowest = _MARGIN * unit_rate(problem)
+            inside = values.where(values > 0, lowest).where((values < 1) | module.rates, 1 - _MARGIN)
             module.assign(inside, free_entries(problem, module) & (inside != values))
 
 
@@ -83,6 +90,8 @@ def free_variables(
         module = bounded.get(parameter)
         free.append(torch.ones(parameter.shape) if module is None else free_entries(problem, module))
         each = precision or prior + _trials(problem, module)
+        if module is not None and (precision or module is not problem.model.outside):
+            each = each / unit_rate(problem)
         curvature.append(torch.ones(parameter.shape, dtype=torch.float64) * each)
     return Variables(parameters, free, curvature, problem.team.sum if summed and problem.team.size > 1 else None)
 

@@ -11,11 +11,14 @@ import torch
 from torch import Tensor
 
 from dmptorch.data.cascades import Cascades
+from dmptorch.data.dataset import Dataset
 from dmptorch.data.errors import InputError, Unsuited, some, whole
 from dmptorch.data.graph import Graph, topology_of
-from dmptorch.data.sources import choose_sources
+from dmptorch.data.sources import HiddenSources, Sources, choose_sources
+from dmptorch.data.summary import Summary
 from dmptorch.fitting.parameters import leave_bounds
-from dmptorch.fitting.problem import Findings, Problem
+from dmptorch.fitting.problem import Findings, Law, Problem
+from dmptorch.fitting.sources import describe_given, has_unseen_starts
 from dmptorch.fitting.uncertainty import Uncertainty
 from dmptorch.inference import support
 from dmptorch.inference.evidence import settle_lead
@@ -29,15 +32,24 @@ from dmptorch.runtime.sharing import own_share, summarise, whole_of
 
 
 def prepare(
-    model: Process, cascades: Cascades, freeze: Any, hidden_sources: bool | float | None, seed: int, team: Team = ALONE
+    model: Process,
+    cascades: Cascades,
+    freeze: Any,
+    hidden_sources: HiddenSources,
+    seed: int,
+    team: Team = ALONE,
+    findings: Findings | None = None,
 ) -> Problem:
     data = aligned(model, cascades)
     if not model.graph.num_edges:
         raise InputError("the graph has no edges, so there is no coupling to learn; check how it was made")
     data = own_share(topology_of(model.graph), data, team)
-    summary = summarise(data, team)
-    if not summary.num_cascades:
+    if not (given := int(team.sum(float(len(data))))):
         raise InputError("there are no cascades; give at least one")
+    if data.never_began.any():
+        begun = data.take(np.flatnonzero(~data.never_began))
+        data = begun if data.origins is not None else replace(begun, origins=None)
+    summary = summarise(data, team)
     if not summary.num_events:
         raise InputError("no visible node activates in any cascade; check the horizon and the hidden nodes")
     frozen = _edge_mask(model.graph, freeze)
@@ -51,14 +63,28 @@ def prepare(
                 f"the parameter {name!r} is {parameter.dtype}, too coarse for the steps of a fit; "
                 "fit model.float() or model.double()"
             )
-    sources = choose_sources(data, hidden_sources, whole_of(data, summary, team))
+    sources, law = _sources(data, hidden_sources, whole_of(data, summary, team), team)
     own = copy.deepcopy(model).eval()  # dropout would make the objective differ from one evaluation to the next
     if team.size > 1:  # a coupling network may have drawn other weights on each rank
         own.load_state_dict(team.gather(None if team.rank else model.state_dict())[0])
     own.step_length = data.step and data.step.length
-    problem = Problem(own, data, summary, sources, frozen, whole("seed", seed), team)
+    problem = Problem(own, data, summary, sources, frozen, whole("seed", seed), team, law=law)
+    if (empty := given - summary.num_cascades) and findings is not None:
+        findings.notes.append(f"{empty:,} cascades have no event, and so no time 0 to count from; they were left out")
     leave_bounds(problem)
     return problem
+
+
+def _sources(data: Dataset, hidden_sources: HiddenSources, summary: Summary, team: Team) -> tuple[Sources, Law]:
+    """The independent sources from which a fit starts, and what it does about their law."""
+    if not (isinstance(hidden_sources, str) and hidden_sources == "one"):
+        is_learned = hidden_sources is None or isinstance(hidden_sources, str)
+        return choose_sources(data, hidden_sources, summary), "learned" if is_learned else "given"
+    seen = data.events.count_by_cascade(data.events.last == 0) * (data.noise is None and not data.from_first)
+    several = [(data.name(number), int(seen[number])) for number in np.flatnonzero(seen > 1)[:1]]
+    for name, count in (found for own in team.gather(several) for found in own):
+        raise InputError(f"hidden_sources is 'one', but cascade {name!r} has {count} seen sources; give 'learned'")
+    return choose_sources(data, summary.not_one_source > 0 or data.noise is not None, summary), "one"
 
 
 def continuing(problem: Problem, earlier: Uncertainty | None) -> Problem:
@@ -98,14 +124,19 @@ def explain(problem: Problem, findings: Findings, automatic: bool) -> None:
     )
 
 
-def with_lead(problem: Problem, findings: Findings, method: str) -> Problem:
-    """Say how an unknown start is treated. Only `em` allows for one."""
+def with_sources(problem: Problem, findings: Findings, method: str) -> Problem:
+    """Say how sources are treated. Only `em` allows for an unknown start, or learns their law."""
     sources, notes = settle_lead(problem.sources, structure_of(problem.model))
     if sources.lead and method != "em":
         sources = sources._replace(lead=0)
         notes = [f"{notes[0]}, but {method} takes all sources to be at time 0"]
+    problem = replace(problem, sources=sources)
+    if method != "em":
+        if problem.law == "one" and has_unseen_starts(problem):
+            raise Unsuited(f"{method} cannot hold each cascade to one unseen source; use the method 'em'")
+        notes += describe_given(problem)
     findings.notes += notes
-    return replace(problem, sources=sources)
+    return problem
 
 
 def identity(problem: Problem, *options: Any) -> str:

@@ -12,11 +12,15 @@ import numpy as np
 from scipy import optimize, special
 
 from dmptorch.data.errors import InputError, numeric, require
+from dmptorch.kernels.mixtures import SHAPES, TAIL_MEMBERS
 
 _MAX_COMPONENTS = 3  # enough for weak, middling and strong edges
 _COUPLINGS_PER_COMPONENT = 10  # of which each has three parameters; three couplings allow the first
 _MAX_SAMPLE = 4000  # couplings that a prior is learned from, which fix its parameters to a few percent
-_SHAPES = (0.05, 300.0)  # bounds on a component's `strength * variance of a trial`
+_TAIL_SHAPE = 0.2  # of the broad component, which then has a tenth of its mass below 1e-5 of its scale
+_TAIL_REACH = 50  # its scale, over the typical value
+_LARGEST_TAIL = 0.1  # its share, where there are very few values
+_FIRED = 0.9  # successes, from which a value's own estimate can extend that scale
 
 
 @dataclass(frozen=True)
@@ -43,7 +47,7 @@ class Prior:
         kinds = zip(*components(self), strict=True)
         if self == UNIFORM:
             return "uniform"
-        return " + ".join(f"{w:.0%} around {a / m:.3g} (strength {m:.3g})" for a, m, w in kinds)
+        return " + ".join(f"{100 * w:.3g}% around {a / m:.3g} (strength {m:.3g})" for a, m, w in kinds)
 
 
 def components(prior: Prior) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
@@ -62,6 +66,20 @@ def trial_variance(values: np.ndarray, rates: bool) -> np.ndarray:
 def to_angles(values: np.ndarray, rates: bool) -> np.ndarray:
     """The coordinate in which one trial carries information 1."""
     return 2 * np.sqrt(values) if rates else np.arcsin(2 * values - 1)
+
+
+def from_angles(angles: np.ndarray, rates: bool, *, reflect: bool = False) -> np.ndarray:
+    """An angle beyond a bound gives that bound, or with `reflect` the value as far within it."""
+    if rates:
+        return np.square(angles if reflect else angles.clip(min=0)) / 4
+    return (1 + np.sin(angles if reflect else angles.clip(-np.pi / 2, np.pi / 2))) / 2
+
+
+def log_density(prior: Prior, values: np.ndarray, rates: bool) -> np.ndarray:
+    """Over the logits of the values, or the logarithms of rates. There a conjugate posterior peaks at its mean."""
+    a, m, weight = components(prior)
+    rest = -m * values[:, None] if rates else (m - a) * np.log1p(-values[:, None])
+    return special.logsumexp(a * np.log(values[:, None]) + rest - _log_normaliser(a, m, rates), axis=1, b=weight)
 
 
 def _log_normaliser(successes: np.ndarray, trials: np.ndarray, rates: bool) -> np.ndarray:
@@ -86,6 +104,12 @@ class ConjugatePosterior:
         self.mean = (self.share * means).sum(axis=1)
         within = trial_variance(means, rates) / (self.m + (not rates))
         self.variance = (self.share * (within + (means - self.mean[:, None]) ** 2)).sum(axis=1)
+
+    def draw(self, rng: np.random.Generator) -> np.ndarray:
+        """One value of each coupling, independently of the others."""
+        component = (self.share.cumsum(axis=1)[:, :-1] < rng.random((len(self.a), 1))).sum(axis=1, keepdims=True)
+        a, m = (np.take_along_axis(counts, component, axis=1)[:, 0] for counts in (self.a, self.m))
+        return rng.gamma(a) / m if self.rates else rng.beta(a, m - a)
 
     def quantile(self, level: float) -> np.ndarray:
         a, m = self.a, self.m
@@ -120,20 +144,54 @@ def pseudo_counts(
 
 
 def learn(successes: np.ndarray, trials: np.ndarray, rates: bool) -> Prior:
-    """The prior under which the counts are likeliest, with as many components as the BIC supports."""
-    mean = (successes.sum() + 0.5) / (trials.sum() + (1e-9 if rates else 1))
+    """The prior under which the counts are likeliest, with as many components as the BIC supports, and a broad one."""
+    mean = (successes.sum() + 0.5) / (trials.sum() + (not rates))
+    unit = mean if rates else 1.0  # rates are fitted in units of their mean
     rows = np.flatnonzero(trials * trial_variance(mean, rates) > 1e-3)
     rows = rows[:: 1 + len(rows) // _MAX_SAMPLE]
-    s, n = successes[rows], trials[rows]
-    best, lowest = (Prior(mean, 1 / mean), np.inf) if rates else (UNIFORM, -special.betaln(s + 1, n - s + 1).sum())
+    s, n = successes[rows], trials[rows] * unit
+    best, lowest = (Prior(1.0, 1.0), np.inf) if rates else (UNIFORM, -special.betaln(s + 1, n - s + 1).sum())
     for count in range(1, min(_MAX_COMPONENTS, (len(rows) - 3) // _COUPLINGS_PER_COMPONENT + 1) + 1):
-        prior, loss = _fit(s, n, count, mean, rates)
+        prior, loss = _fit(s, n, count, mean / unit, rates)
         loss += (3 * count - 1) / 2 * np.log(len(rows))
         if loss < lowest:
             best, lowest = prior, loss
         elif count > 1:
             break
-    return best
+    a, m, weight = components(best)
+    if best == UNIFORM:
+        return best
+    has_fired = (successes > _FIRED) & (trials > 0)
+    tail = broad_component(mean, (successes[has_fired] / trials[has_fired]).max(initial=0), rates)
+    share = tail_share(len(trials))
+    m = m / unit
+    if _reaches(a, m, weight, tail, rates) < share:
+        a, m, weight = np.append(a, tail[0]), np.append(m, tail[1]), np.append(weight * (1 - share), share)
+    return (
+        Prior((a / m).tolist(), m.tolist(), weight.tolist()) if len(a) > 1 else Prior(float(a[0] / m[0]), float(m[0]))
+    )
+
+
+def broad_component(typical: float, largest: float, rates: bool) -> tuple[float, float]:
+    """The successes and trials of a prior that spans orders of magnitude. A value unlike all others belongs to it."""
+    failures = _TAIL_SHAPE / float(max(_TAIL_REACH * typical, largest))
+    return _TAIL_SHAPE, failures if rates else _TAIL_SHAPE + max(failures, 1.0)
+
+
+def tail_share(values: int) -> float:
+    """The weight of the broad component, in the prior of so many values."""
+    return min(TAIL_MEMBERS / values, _LARGEST_TAIL)
+
+
+def _reaches(a: np.ndarray, m: np.ndarray, weight: np.ndarray, tail: tuple[float, float], rates: bool) -> float:
+    """A mixture's least mass below a low and above a high quantile of `tail`, over the mass that `tail` has there."""
+    levels = np.array([[0.3], [0.97]])
+    if rates:
+        below = special.gammainc(a, m * special.gammaincinv(tail[0], levels) / tail[1])
+    else:
+        below = special.betainc(a, m - a, special.betaincinv(tail[0], tail[1] - tail[0], levels))
+    low, high = below @ weight
+    return float(min(low / levels[0, 0], (1 - high) / (1 - levels[1, 0])))
 
 
 def _fit(successes: np.ndarray, trials: np.ndarray, count: int, mean: float, rates: bool) -> tuple[Prior, float]:
@@ -162,11 +220,10 @@ def _fit(successes: np.ndarray, trials: np.ndarray, count: int, mean: float, rat
         slopes = [by_centre, by_a + by_m - spread / 2, share.sum(axis=0) - len(s) * np.exp(log_weight)]
         return (spread @ spread) / 4 - total.sum(), -np.concatenate(slopes)
 
-    guesses = np.quantile(
-        (successes + mean / max(mean, 0.5)) / (trials + 1 / max(mean, 0.5)), (np.arange(count) + 0.5) / count
-    )
+    shrunk = (successes + min(mean, 0.5)) / (trials + min(mean, 0.5) / mean)
+    guesses = np.quantile(shrunk, (np.arange(count) + 0.5) / count)
     centres = from_mean(guesses) + 0.5 * (np.arange(count) - (count - 1) / 2)
-    bounds = [(-25, 25 if rates else 12)] * count + [tuple(np.log(_SHAPES))] * count + [(-8, 8)] * count
+    bounds = [(-25, 25 if rates else 12)] * count + [tuple(np.log(SHAPES))] * count + [(-8, 8)] * count
     start = np.concatenate([centres, np.full(count, np.log(count)), np.zeros(count)])
     found = optimize.minimize(loss, start, jac=True, bounds=bounds, method="L-BFGS-B", options={"maxiter": 60})
     centre, spread, odds = found.x.reshape(3, -1)[:, np.argsort(found.x[:count])]

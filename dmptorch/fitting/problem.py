@@ -4,8 +4,10 @@ from __future__ import annotations
 
 import copy
 from dataclasses import dataclass, field, replace
+from typing import Literal
 
 import numpy as np
+import torch
 from torch import Tensor
 
 from dmptorch.data.dataset import Dataset
@@ -16,21 +18,25 @@ from dmptorch.data.statistics import Schedule, Statistics, tally
 from dmptorch.data.summary import Summary
 from dmptorch.data.topology import Topology
 from dmptorch.fitting.uncertainty import Uncertainty
+from dmptorch.inference.dynamics import Dynamics, Structure
 from dmptorch.inference.engines.base import Engine, Setting
 from dmptorch.inference.engines.counts import Counts
 from dmptorch.inference.evidence import Evidence
 from dmptorch.inference.plan import Plan
 from dmptorch.inference.posterior import Posterior
-from dmptorch.models.base import structure_of
+from dmptorch.models.base import dynamics_of, structure_of
+from dmptorch.models.couplings import Bounded
 from dmptorch.models.process import Process
 from dmptorch.runtime.loop import State
 from dmptorch.runtime.ranks import ALONE, Team
 from dmptorch.runtime.sharing import regroup, summarise
 
+Law = Literal["given", "learned", "one"]
+
 
 @dataclass(frozen=True, eq=False)
 class Problem:
-    """The input of one fit. Only the values of the model's parameters change.
+    """The input of one fit. Only the values of the parameters change.
 
     Attributes:
         model: the fit's own copy.
@@ -39,6 +45,8 @@ class Problem:
         frozen: `[E]` bool, the edges that keep their value.
         earlier: what a fit that is being updated knew.
         resumed: the state that a checkpoint saved.
+        law: of the sources: `"given"` as in `sources`, to be `"learned"`, or learned with `"one"` in each cascade.
+        source_chances: each node's chance of being a source, once a method has set out to learn it.
     """
 
     model: Process
@@ -50,6 +58,8 @@ class Problem:
     team: Team = ALONE
     earlier: Uncertainty | None = None
     resumed: State | None = None
+    law: Law = "given"
+    source_chances: Bounded | None = None
 
     @property
     def topology(self) -> Topology:
@@ -57,11 +67,23 @@ class Problem:
 
     @property
     def evidence(self) -> Evidence:
-        return Evidence(self.data, self.sources, self.summary)
+        return Evidence(self.data, self.sources, self.summary, self.source_chances is not None)
 
     @property
     def setting(self) -> Setting:
         return Setting(self.topology, structure_of(self.model), self.evidence)
+
+    @property
+    def learned_modules(self) -> dict[str, Bounded]:
+        """By name, those that hold plain values: the model's, and the `"sources"`."""
+        modules = dict(self.model.named_children()) | {"sources": self.source_chances}
+        return {name: each for name, each in modules.items() if isinstance(each, Bounded) and each.raw.requires_grad}
+
+    @torch.no_grad()
+    def dynamics(self, structure: Structure) -> Dynamics:
+        """At the present parameters, as engines take them."""
+        dynamics = structure.inside(dynamics_of(self.model).cells.cpu())
+        return dynamics if self.source_chances is None else replace(dynamics, source=self.source_chances())
 
     def with_own_model(self) -> Problem:
         """A copy that another fit can change."""
@@ -103,7 +125,7 @@ class Problem:
         if Counts.refusal(structure):
             raise Unsuited(f"{method} cannot fit {process}; use the method 'dmp-likelihood' or 'dmp'")
         if unknown_times and Engine.refusal(structure) and not self.evidence.known.all():
-            raise Unsuited(f"{method} needs every time exactly to fit {process}; use the method 'dmp'")
+            raise Unsuited(f"{method} needs every time exactly to fit {process}; use the method 'em'")
 
 
 @dataclass

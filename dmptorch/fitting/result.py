@@ -9,8 +9,9 @@ import numpy as np
 import torch
 from torch import Tensor, nn
 
-from dmptorch.data.errors import InputError, real
+from dmptorch.data.errors import InputError, real, whole
 from dmptorch.data.graph import Graph, topology_of
+from dmptorch.fitting import summaries
 from dmptorch.fitting.prior import Prior
 from dmptorch.fitting.uncertainty import Uncertainty
 from dmptorch.io import archive
@@ -71,12 +72,36 @@ class Result:
         """The lower and upper ends `[E]` of central credible intervals, widened if need be to hold `alpha`."""
         tail = (1 - real("level", level, 0, 1, strict=True)) / 2
         alpha = self.alpha
+        lower, upper = (torch.from_numpy(self._error_bars.quantile(p)).to(alpha) for p in (tail, 1 - tail))
+        return lower.minimum(alpha), upper.maximum(alpha)
+
+    def coefficients(self, level: float = 0.95) -> pd.DataFrame:
+        """The learned parameters other than each edge's own, by name, with `estimate`, `stderr`, `lower` and `upper`.
+
+        The rows are `alpha` if all edges are tied, `alpha[type]` for each type of edge, `background` and `recovery` or
+        `background[node]` and `recovery[node]`, and `profile[age]`.
+
+        Warns:
+            FitWarning: if a row has no error bars. They are then blank.
+        """
+        tail = (1 - real("level", level, 0, 1, strict=True)) / 2
+        return summaries.coefficients(self.model, self._uncertainty, tail)
+
+    def sample(self, n: int, seed: int = 0) -> list[Process]:
+        """`n` models drawn from the posterior, or from the bootstrap, for intervals on anything derived from one.
+
+        Warns:
+            FitWarning: if the fit kept fewer than `n` draws, or none that show how the couplings trade off.
+        """
+        return summaries.sample(self.model, self._error_bars, whole("n", n, 1), seed)
+
+    @property
+    def _error_bars(self) -> Uncertainty:
         if self._uncertainty is None:
             raise InputError(
                 f"this {self.method} fit has no error bars; fit with bootstrap=30, or with the method 'em'"
             )
-        lower, upper = (torch.from_numpy(self._uncertainty.quantile(p)).to(alpha) for p in (tail, 1 - tail))
-        return lower.minimum(alpha), upper.maximum(alpha)
+        return self._uncertainty
 
     def to_frame(self) -> pd.DataFrame:
         """One row an edge, with its 95% interval. The columns of error bars are blank if `stderr` is `None`."""
@@ -143,6 +168,9 @@ def pack_result(result: Result) -> dict[str, Any]:
         "counts": torch.from_numpy(np.stack([errors.successes, errors.trials])),
         "prior": vars(errors.prior),
         "outside": None if errors.outside is None else torch.from_numpy(errors.outside),
+        "draws": {name: torch.from_numpy(values) for name, values in errors.draws.items()},
+        "from_draws": errors.from_draws,
+        "group": None if errors.group is None else torch.from_numpy(errors.group),
     }
     return content
 
@@ -153,7 +181,16 @@ def unpack_result(content: dict[str, Any], couplings: nn.Module | None = None) -
     if errors is not None:
         successes, trials = errors["counts"].numpy()
         outside = None if errors["outside"] is None else errors["outside"].numpy()
-        errors = Uncertainty(successes, trials, Prior(**errors["prior"]), model.continuous, outside)
+        errors = Uncertainty(
+            successes,
+            trials,
+            Prior(**errors["prior"]),
+            model.continuous,
+            outside,
+            draws={name: values.numpy() for name, values in errors.get("draws", {}).items()},  # format 1 has none
+            from_draws=errors.get("from_draws", False),
+            group=None if errors.get("group") is None else errors["group"].numpy(),
+        )
     content = content | {"model": model, "_uncertainty": errors}
     return Result(**{field.name: content[field.name] for field in fields(Result)})
 

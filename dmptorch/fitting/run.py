@@ -16,15 +16,17 @@ from torch import Tensor
 
 from dmptorch.data.cascades import Cascades
 from dmptorch.data.errors import ConvergenceWarning, FitWarning, InputError, Unsuited, whole
+from dmptorch.data.sources import HiddenSources
 from dmptorch.fitting import auto
 from dmptorch.fitting.auto import Choice
 from dmptorch.fitting.bootstrap import resample
 from dmptorch.fitting.em import EM, iterate_em
 from dmptorch.fitting.method import Method, iterate, settings_of
 from dmptorch.fitting.parameters import informed
-from dmptorch.fitting.preparation import continuing, explain, identity, prepare, with_lead
+from dmptorch.fitting.preparation import continuing, explain, identity, prepare, with_sources
 from dmptorch.fitting.problem import Findings, Problem
 from dmptorch.fitting.result import Interrupted, Result, uncertainty_of
+from dmptorch.fitting.start import start_from_data
 from dmptorch.fitting.streaming import fit_parts
 from dmptorch.inference import support
 from dmptorch.inference.engines.base import recording_gradients
@@ -53,7 +55,7 @@ class Options:
     distributed: bool = True
     seed: int = 0
     log_dir: PathLike | None = None
-    hidden_sources: bool | float | None = None
+    hidden_sources: HiddenSources = None
     bootstrap: int = 0
     progress: bool | None = None
     checkpoint: PathLike | None = None
@@ -81,11 +83,11 @@ def fit_couplings(
     def one(part: Any, before: Result | None, number: int = 0) -> Result:
         with recording_gradients():
             start = first if before is None else before.model
-            problem = prepare(start, part, options.freeze, options.hidden_sources, options.seed, team)
+            findings = Findings()
+            problem = prepare(start, part, options.freeze, options.hidden_sources, options.seed, team, findings)
             if before is not None:
                 check_step(before.model, problem.data)
                 problem = continuing(problem, uncertainty_of(before))
-            findings = Findings()
             explain(problem, findings, automatic=named is None)
             picked = named or (EM() if number or before is not None else None)
             choice = auto.choose(problem, findings) if picked is None else Choice(picked, problem)
@@ -104,22 +106,30 @@ def _run(
     choice: Choice, findings: Findings, options: Options, checkpoint: Checkpoint | None, before: Result | None
 ) -> Result:
     method = choice.method
-    problem = with_lead(choice.problem, findings, method.name)
+    problem = with_sources(choice.problem, findings, method.name)
     model = problem.model
     speaks = problem.team.rank == 0
     truth = _checked(options.truth, model)
-    start = problem.with_own_model() if options.bootstrap else None
     outcome = Outcome()
-    best = Best(model)
-    callbacks: list[Callback] = [best]
+    callbacks: list[Callback] = []
     if checkpoint is not None:
         settings = settings_of(method)
         del settings["max_iterations"]  # a fit that ran out of them may be given more
+        for newer in ("starts", "draws"):  # than the first format, whose checkpoints must keep their identity
+            if settings.get(newer) is None:
+                settings.pop(newer, None)
+        if isinstance(options.hidden_sources, str):
+            settings["hidden_sources"] = options.hidden_sources
         resumed, save = checkpoint.follow(identity(problem, settings), outcome)
         problem = replace(problem, resumed=resumed)
         callbacks.append(save)
         if resumed is not None:
             findings.notes.append(f"resumed after iteration {len(outcome.history) - 1}")
+    if before is None:
+        start_from_data(problem)
+    start = problem.with_own_model() if options.bootstrap else None
+    best = Best(model)
+    callbacks.insert(0, best)
     if isinstance(method, EM):
         steps = iterate_em(method, problem, findings, choice.plan)
     else:

@@ -1,42 +1,90 @@
-"""Error bars, as the fully seen trials that each coupling's data are worth."""
+"""Error bars, as the fully seen trials that each coupling's data are worth, and as draws from the posterior."""
 
 from __future__ import annotations
 
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from functools import cached_property
 
 import numpy as np
+from scipy import special
 
-from dmptorch.fitting.prior import ConjugatePosterior, Prior
+from dmptorch.fitting.prior import ConjugatePosterior, Prior, from_angles, to_angles
+
+Draws = dict[str, np.ndarray]
+"""For each of a model's modules that is learned, by its name, `[draws, *shape]` of its values."""
+
+_DRAWS = (100, 1000)  # the fewest that are worth keeping, and the most
+_NUMBERS = 1_000_000  # in all the draws that a result keeps
+_LAST_QUANTILE = 2.0  # as a normal deviate, that draws can tell
+_TAIL_GROWTH = 0.15  # beyond it, with which `scripts/calibration.py` finds the far intervals to hold
 
 
 @dataclass(frozen=True, eq=False)
 class Uncertainty:
-    """The arrays have the shape of `alpha`. A frozen coupling has infinite trials, and its value as `successes`."""
+    """The counts have the shape of `alpha`. A frozen coupling has infinite trials, and its value as `successes`.
+
+    Attributes:
+        outside: `[2, values]`, the successes and trials of the background.
+        draws: of all learned parameters together. There may be none.
+        from_draws: whether they give the couplings' error bars. If not, the counts do.
+        group: the entry of the draws that each edge has, if edges are tied.
+    """
 
     successes: np.ndarray
     trials: np.ndarray
     prior: Prior
     rates: bool
-    outside: np.ndarray | None = None  # [2, values], the successes and trials of the background
+    outside: np.ndarray | None = None
+    draws: Draws = field(default_factory=dict)
+    from_draws: bool = False
+    group: np.ndarray | None = None
 
     @cached_property
-    def _free(self) -> np.ndarray:
+    def free(self) -> np.ndarray:
         return np.isfinite(self.trials)
 
     @cached_property
-    def _posterior(self) -> ConjugatePosterior:
-        return ConjugatePosterior(self.prior, self.successes[self._free], self.trials[self._free], self.rates)
+    def posterior(self) -> ConjugatePosterior:
+        """Of the `free` couplings, from their counts."""
+        return ConjugatePosterior(self.prior, self.successes[self.free], self.trials[self.free], self.rates)
 
     def stderr(self) -> np.ndarray:
         out = np.zeros(self.trials.shape)
-        out[self._free] = self._posterior.variance**0.5
+        if self.from_draws:
+            out[self.free] = self._on_free_edges(self.draws["couplings"].std(axis=0, dtype=np.float64))
+        else:
+            out[self.free] = self.posterior.variance**0.5
         return out
 
     def quantile(self, level: float) -> np.ndarray:
         out = self.successes.copy()
-        out[self._free] = self._posterior.quantile(level)
+        if self.from_draws:
+            out[self.free] = self._on_free_edges(quantile_of(self.draws["couplings"], level, self.rates))
+        else:
+            out[self.free] = self.posterior.quantile(level)
         return out
+
+    def _on_free_edges(self, entries: np.ndarray) -> np.ndarray:
+        return (entries if self.group is None else entries[self.group])[self.free]
+
+
+def quantile_of(draws: np.ndarray, level: float, rates: bool) -> np.ndarray:
+    """Over the first axis. Further out than draws can tell, the angles go on from the slope of their last quantiles."""
+    deviate = float(special.ndtri(level))
+    draws = draws.astype(np.float64)
+    if abs(deviate) <= _LAST_QUANTILE:
+        return np.quantile(draws, level, axis=0)
+    side = np.sign(deviate)
+    levels = special.ndtr(side * _LAST_QUANTILE * np.array([0, 0.5, 1]))
+    middle, near, last = to_angles(np.quantile(draws, levels, axis=0), rates)
+    slope = np.maximum(np.abs(last - middle), 2 * np.abs(last - near)) / _LAST_QUANTILE
+    beyond = abs(deviate) - _LAST_QUANTILE
+    return from_angles(last + side * slope * beyond * (1 + _TAIL_GROWTH * beyond), rates)
+
+
+def draws_to_keep(parameters: int) -> int:
+    count = min(_NUMBERS // max(parameters, 1), _DRAWS[1])
+    return count if count >= _DRAWS[0] else 0
 
 
 def noncommittal(values: np.ndarray, rates: bool) -> Prior:

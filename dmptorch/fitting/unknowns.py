@@ -1,4 +1,4 @@
-"""The free couplings and background rates of a model, and the information about them.
+"""The free couplings, background rates and chances of sources, and the information about them.
 
 Scores and information are in units of trials: in the coordinate `x` with `dx = d alpha / sqrt(variance of a trial)`,
 one fully seen trial carries information 1.
@@ -13,10 +13,10 @@ import torch
 from torch import Tensor
 
 from dmptorch.fitting.blocks import MAX_BLOCK, Blocks, cluster
-from dmptorch.fitting.parameters import exposure, free_entries
+from dmptorch.fitting.parameters import exposure, free_entries, unit_rate
 from dmptorch.fitting.prior import Prior, to_angles, trial_variance
 from dmptorch.fitting.problem import Findings, Problem
-from dmptorch.fitting.uncertainty import Uncertainty
+from dmptorch.fitting.uncertainty import Draws, Uncertainty
 from dmptorch.fitting.variables import Variables
 from dmptorch.inference.dynamics import Dynamics
 from dmptorch.inference.posterior import Posterior
@@ -27,7 +27,11 @@ from dmptorch.models.couplings import Bounded
 _NEAREST = 1e-10  # to a bound, where an angle still has six digits
 _SMALLEST_BLOCK = 16  # parameters: the edges into a few neighbours
 _CASCADES_PER_PARAMETER = 12  # a block estimated from fewer cascades would understate its information
-_WORTH_KNOWING = 0.3  # trials, which take a tenth off a uniform prior's variance; for a rate, expected transmissions
+_WORTH_KNOWING = 0.3  # trials of a chance of 1/2, which take a tenth off a uniform prior's variance
+_FAINTEST = 0.01  # the chance below which it is worth knowing only that a coupling is that weak
+_MOST_DIFFERENCED = 12  # unknowns, each of which costs two evaluations
+_FEW_CASCADES = 300  # from more, products of scores tell a standard error to 4%
+_TOO_FEW_CASCADES = 100  # from fewer, the inverse of the smallest block errs by over a fifth
 _FAINT_PRIOR = 1e-4  # trials, which only keep a singular block invertible
 
 
@@ -46,22 +50,34 @@ class Information(NamedTuple):
 
 
 class Unknowns:
-    """The `Variables` of the couplings and the background as values and not angles, numbered block by block.
+    """The `Variables` of the couplings, background and sources as values and not angles, numbered block by block.
 
     Attributes:
-        modules: those of the two that hold plain values.
+        modules: those of the three that hold plain values.
         members: for each of them, the numbers of its unknowns in the order of its entries.
         parameter: `[C]`, the unknown that each cell of the dynamics depends on, or -1.
+        model_cells: how many of those cells are the model's own. The sources' follow.
+        is_differenced: whether the cascades are too few to tell the information, and differences of scores must.
     """
 
     def __init__(self, problem: Problem) -> None:
+        self.problem = problem
         self.model = model = problem.model
         self.rates = model.continuous
+        self.unit_rate = unit_rate(problem)
         self.structure = structure_of(model)
-        self.modules = [module for module in (model.couplings, model.outside) if isinstance(module, Bounded)]
+        named = {"couplings": model.couplings, "outside": model.outside, "sources": problem.source_chances}
+        self.names = [name for name, module in named.items() if isinstance(module, Bounded)]
+        self.modules = [module for module in named.values() if isinstance(module, Bounded)]
+        self.model_cells = self.structure.possible.size + self.structure.has_background * model.graph.num_nodes
         variables = Variables([m.raw for m in self.modules], [free_entries(problem, m) for m in self.modules])
         owner = self._owners(self._numbers(variables))
-        self.blocks = Blocks(self._block_labels(problem, owner, len(variables)))
+        has_few_cascades = problem.summary.num_cascades < _FEW_CASCADES and not problem.evidence.known.all()
+        self.is_differenced = has_few_cascades and 0 < len(variables) <= _MOST_DIFFERENCED
+        if self.is_differenced:
+            self.blocks = Blocks(np.zeros(len(variables)))
+        else:
+            self.blocks = Blocks(self._block_labels(problem, owner, len(variables)))
         self.variables = variables.reordered(torch.from_numpy(self.blocks.order))
         numbers = self._numbers(self.variables)
         self.parameter = self._owners(numbers)
@@ -75,22 +91,23 @@ class Unknowns:
     def _owners(self, numbers: list[Tensor]) -> np.ndarray:
         shape = self.structure.possible.shape
         of_edges = np.full(shape, -1)
-        of_nodes = np.full(self.model.graph.num_nodes * self.structure.has_background, -1)
+        of_nodes = []
         for module, each in zip(self.modules, numbers, strict=True):
             spread = module.spread(each).numpy()
-            if module is self.model.outside:
-                of_nodes = spread
+            if module is not self.model.couplings:
+                of_nodes.append(spread)
             else:
                 by_step = spread.reshape(shape[0], -1, 1)
                 of_edges[:] = by_step[:, np.arange(shape[1]).clip(max=by_step.shape[1] - 1)]
-        return np.concatenate([of_edges.ravel(), of_nodes])
+        return np.concatenate([of_edges.ravel(), *of_nodes])
 
     def _block_labels(self, problem: Problem, owner: np.ndarray, count: int) -> np.ndarray:
         """An unknown belongs to a receiver. Receivers merge where a hidden sender or a shared value links them."""
         topology, known = problem.topology, problem.evidence.known
         source, target = topology.source, topology.target
         edge_cells = self.structure.possible.size
-        receiver = np.concatenate([np.repeat(target, edge_cells // len(target)), np.arange(len(owner) - edge_cells)])
+        of_nodes = np.arange(len(owner) - edge_cells) % topology.num_nodes
+        receiver = np.concatenate([np.repeat(target, edge_cells // len(target)), of_nodes])
         home = np.zeros(count + 1, dtype=np.int64)
         home[owner] = receiver
         links = [np.stack([source, target])[:, mask & ~known[source]] for mask in (~known[target], known[target])]
@@ -102,6 +119,22 @@ class Unknowns:
     def __len__(self) -> int:
         return len(self.variables)
 
+    @property
+    def lacks_information(self) -> bool:
+        """Whether the cascades are too few to tell the information, and the unknowns too many for differences."""
+        problem = self.problem
+        has_few_cascades = problem.summary.num_cascades < _TOO_FEW_CASCADES and not problem.evidence.known.all()
+        return has_few_cascades and len(self) > _MOST_DIFFERENCED
+
+    @property
+    def cautions(self) -> list[str]:
+        """About error bars that come from the information."""
+        rough = (
+            f"{self.problem.summary.num_cascades} cascades with unknown times are too few for the error bars of "
+            f"{len(self):,} parameters, which are rough; tie edges together, or sample them with dt.EM(draws=1000)"
+        )
+        return [rough] if self.lacks_information else []
+
     def read(self) -> np.ndarray:
         return self.inside(self.variables.select(module.values() for module in self.modules).numpy())
 
@@ -110,16 +143,25 @@ class Unknowns:
             self.variables.write(self.modules[0].encode(torch.from_numpy(values)))
 
     def inside(self, values: np.ndarray) -> np.ndarray:
+        if self.rates:
+            return values.clip(min=_NEAREST**2 * self.unit_rate)
         nearest = max(_NEAREST, *(torch.finfo(module.raw.dtype).eps for module in self.modules), 0.0)
-        return values.clip(nearest, np.inf if self.rates else 1 - nearest)
+        return values.clip(nearest, 1 - nearest)
 
     def angles(self, values: np.ndarray) -> np.ndarray:
         return to_angles(values, self.rates)
 
-    @torch.no_grad()
     def dynamics(self) -> Dynamics:
-        """The model's, as engines take them."""
-        return self.structure.inside(dynamics_of(self.model).cells.cpu())
+        return self.problem.dynamics(self.structure)
+
+    def by_module(self, draws: np.ndarray) -> Draws:
+        """From `[draws, unknowns]` to the values of each module that has any."""
+        found = {}
+        for name, module, numbers in zip(self.names, self.modules, self.members, strict=True):
+            if len(numbers):
+                found[name] = np.repeat(module.values().double().numpy(force=True)[None], len(draws), axis=0)
+                found[name][:, free_entries(self.problem, module).numpy()] = draws[:, numbers]
+        return found
 
     def score_map(self) -> ScoreMap:
         """Each hazard depends on one unknown at most, so one directional derivative gives every slope."""
@@ -130,14 +172,19 @@ class Unknowns:
             (back,) = torch.autograd.grad(hazards, alpha, pull, create_graph=True)
             (change,) = torch.autograd.grad(back.sum(), pull)
         cells, slope = (tensor.double().numpy(force=True) for tensor in (hazards, change))
-        slope[self.structure.possible.size :] = 1
+        if (sources := self.problem.source_chances) is not None:
+            cells = np.append(cells, sources().numpy(force=True))
+        slope = np.append(slope[: self.structure.possible.size], np.ones(len(cells) - self.structure.possible.size))
         variance = trial_variance(cells, self.rates)
         slope = np.divide(slope, variance, out=np.zeros_like(cells), where=variance > 0)
         slope *= np.sqrt(trial_variance(np.append(self.read(), 0)[self.parameter], self.rates))
         slopes = np.stack([slope if self.rates else slope * (1 - cells), -slope * cells], axis=1)
         return ScoreMap(np.where(slope != 0, self.parameter, -1), slopes, self.blocks.block, self.blocks.row)
 
-    def information(self, score_map: ScoreMap, posterior: Posterior) -> Information:
+    def information(
+        self, score_map: ScoreMap, posterior: Posterior, true_score: np.ndarray | None = None
+    ) -> Information:
+        """With a `true_score`, as if the posterior's counts had given that."""
         if not len(self):
             return Information(*np.zeros((5, 0)))
         assert posterior.products is not None
@@ -149,50 +196,73 @@ class Unknowns:
         successes, failures = (count.numpy() for count in posterior.counts)
         of_success, of_failure = score_map.slope.T
         of_logit = of_success if self.rates else of_success - of_failure
-        complete = gathered((failures if self.rates else successes + failures) * -of_failure * of_success)
+        complete = gathered((failures if self.rates else successes + failures) * -of_failure * of_success).clip(min=0)
         products = posterior.products.numpy()
         own = products[self.blocks.diagonal]
-        # The diagonal is kept between half of what the products give and the complete information.
-        wanted = np.minimum(np.maximum(own + gathered(posterior.curvature.numpy() * of_logit**2), own / 2), complete)
-        wanted = wanted.clip(min=0)
-        scale = np.sqrt(np.minimum(wanted, own) / own.clip(min=np.finfo(float).tiny))
         score = gathered(successes * of_success + failures * of_failure)
+        curvature = gathered(posterior.curvature.numpy() * of_logit**2)
+        if true_score is not None:
+            values = self.read()
+            bend = 1.0 if self.rates else 1 - 2 * values
+            curvature -= (true_score - score) * bend / np.sqrt(trial_variance(values, self.rates))
+            score = true_score
+        # The diagonal is kept between half of what the products give and the complete information.
+        wanted = np.minimum(np.maximum(own + curvature, own / 2), complete).clip(min=0)
+        scale = np.sqrt(np.minimum(wanted, own) / own.clip(min=np.finfo(float).tiny))
         return Information(score, complete, products, scale, (wanted - own).clip(min=0))
 
     def counts_in(self, uncertainty: Uncertainty) -> np.ndarray:
         """`[2, unknowns]`, the successes and trials of each."""
-        counts = []
-        for row, of_edges in enumerate((uncertainty.successes, uncertainty.trials)):
-            parts = [self.modules[0].first_of_groups(torch.from_numpy(of_edges))]
-            for module in self.modules[1:]:
-                outside = uncertainty.outside
-                parts.append(torch.zeros(module.raw.shape) if outside is None else torch.from_numpy(outside[row]))
-            counts.append(self.variables.select(parts).numpy())
-        return np.stack(counts)
+        counts = [earlier_counts(uncertainty, *named) for named in zip(self.names, self.modules, strict=True)]
+        return np.stack([self.variables.select(each[row] for each in counts).numpy() for row in range(2)])
 
-    def assess(self, findings: Findings, information: Information, counts: np.ndarray, prior: Prior) -> None:
+    def assess(
+        self, findings: Findings, counts: np.ndarray, determined: np.ndarray, prior: Prior, draws: Draws
+    ) -> None:
         """Record what the data on each unknown are worth, as `counts [2, unknowns]` of successes and trials."""
         couplings, *others = self.modules
 
         def placed(values: np.ndarray, frozen: Tensor | float) -> list[np.ndarray]:
-            """On the edges, and on the entries of any background. `frozen` fills in."""
+            """On the edges, and on the entries of the other modules. `frozen` fills in."""
             blank = [torch.as_tensor(frozen).expand(couplings.raw.shape), *(torch.zeros(m.raw.shape) for m in others)]
             filled = self.variables.fill(blank, torch.from_numpy(values).double())
             return [part.numpy() for part in (couplings.spread(filled[0]), *filled[1:])]
 
         successes = placed(counts[0], couplings.values())
         trials = placed(counts[1], np.inf)
-        outside = np.stack([successes[1], trials[1]]) if others else None
-        findings.uncertainty = Uncertainty(successes[0], trials[0], prior, self.rates, outside)
-        determined = placed(self._determined(information, counts[1]), 1.0)[0]
-        findings.determined = determined.reshape(len(determined), -1).max(axis=1) > 0
+        outside = np.stack([successes[1], trials[1]]) if "outside" in self.names else None
+        kept = {name: values.astype(np.float32) for name, values in draws.items() if name != "sources"}
+        group = None if couplings.group is None else couplings.group.numpy(force=True)
+        findings.uncertainty = Uncertainty(successes[0], trials[0], prior, self.rates, outside, kept, group=group)
+        on_edges = placed(determined, 1.0)[0]
+        findings.determined = on_edges.reshape(len(on_edges), -1).max(axis=1) > 0
 
-    def _determined(self, information: Information, trials: np.ndarray) -> np.ndarray:
+    def determined(self, information: Information, trials: np.ndarray) -> np.ndarray:
         """Which unknowns the data say something about by themselves, and not only in a combination with others."""
         blocks = self.blocks
-        unit = float(np.median(self.read())) if self.rates and len(self) else 1.0
-        faint = np.full(len(self), _FAINT_PRIOR / unit)
-        alone = 1 / blocks.inverse(information.products, information.scale, faint)[blocks.diagonal]
+        unit = self.worth_of_a_trial()
+        alone = 1 / blocks.inverse(information.products, information.scale, _FAINT_PRIOR / unit)[blocks.diagonal]
         own = information.products[blocks.diagonal] * information.scale**2 + information.added
         barely_confounded = trials > own / 4
-        return (trials * unit > _WORTH_KNOWING) & ((alone * unit > _WORTH_KNOWING) | barely_confounded)
+        return self.is_tried(trials) & ((alone * unit > _WORTH_KNOWING) | barely_confounded)
+
+    def is_tried(self, trials: np.ndarray) -> np.ndarray:
+        """Which unknowns have so many `trials` that the outcome could show something."""
+        return trials * self.worth_of_a_trial() > _WORTH_KNOWING
+
+    def worth_of_a_trial(self) -> np.ndarray:
+        """For each unknown, beside a trial of the chance 1/2. A few trials of a rare event show nothing."""
+        values = self.read()
+        couplings = values[self.members[0]]
+        typical = float(np.median(couplings)) if len(couplings) else 0.0
+        return (2 * np.maximum(values, typical)).clip(_FAINTEST * self.unit_rate, None if self.rates else 1.0)
+
+
+def earlier_counts(uncertainty: Uncertainty, name: str, module: Bounded) -> Tensor:
+    """`[2, *shape]`, the successes and trials that an earlier fit had of each entry of a module."""
+    if name == "couplings":
+        counts = (uncertainty.successes, uncertainty.trials)
+        return torch.stack([module.first_of_groups(torch.from_numpy(each)) for each in counts])
+    if name == "outside" and uncertainty.outside is not None:
+        return torch.from_numpy(uncertainty.outside)
+    return torch.zeros(2, *module.raw.shape, dtype=torch.float64)

@@ -10,10 +10,10 @@ import numpy as np
 
 from dmptorch.data.errors import Unsuited, some
 from dmptorch.inference.dynamics import Dynamics
-from dmptorch.inference.engines.base import Engine, Setting
+from dmptorch.inference.engines.base import Engine, Setting, with_curvature
 from dmptorch.inference.engines.counts import Counts
 from dmptorch.inference.engines.elimination import Elimination
-from dmptorch.inference.engines.fused import FITTING, PRECISE, ROUGH, FusedPropagation
+from dmptorch.inference.engines.fused import FITTING, PRECISE, ROUGH, SHARP, FusedPropagation
 from dmptorch.inference.engines.gibbs import Gibbs
 from dmptorch.inference.engines.propagation import Propagation
 from dmptorch.inference.groups import Groups, find_groups, loop_density
@@ -130,6 +130,21 @@ class Plan:
     def sampler(self) -> Gibbs | None:
         return next((engine for engine in self.corrections if isinstance(engine, Gibbs)), None)
 
+    @property
+    def propagation_cost(self) -> float:
+        """Of one sweep of `approximate`, over all processes."""
+        return self._cost(self.propagation) + self._cost(self.guide)
+
+    def sharpened(self) -> Plan:
+        """With messages that settle well enough for finite differences of the score."""
+
+        def sharp(engine: Engine | None) -> Engine | None:
+            return engine.settling(SHARP) if isinstance(engine, FusedPropagation) else engine
+
+        return replace(
+            self, propagation=sharp(self.propagation), guide=sharp(self.guide) if self.sampler else self.guide
+        )
+
     def approximate(self, dynamics: Dynamics, query: Query) -> Posterior:
         """The posterior with belief propagation in place of the corrections."""
         return _sum([self.counts, self.propagation, self.guide], dynamics, query)
@@ -137,7 +152,7 @@ class Plan:
     def infer(self, dynamics: Dynamics, query: Query, guided: Posterior | None = None) -> Posterior:
         """The most accurate posterior of the plan.
 
-        Curvature need not be exact, so it comes from the guide, as does the likelihood of sampled groups.
+        Products of scores need not be exact, so they come from the guide, as does the likelihood of sampled groups.
 
         Args:
             guided: a posterior of the guide to take those from, which may be for somewhat different dynamics.
@@ -149,10 +164,11 @@ class Plan:
         if self.sampler is None and not query.scores.flat_size:
             return found + corrected
         guided = guided or self.guide.infer(dynamics, query)
-        corrected = replace(corrected, products=guided.products, curvature=guided.curvature, uncaused=guided.uncaused)
-        if self.sampler is not None:
-            corrected = replace(corrected, log_likelihood=guided.log_likelihood, per_cascade=guided.per_cascade)
-        return found + corrected
+        corrected = replace(corrected, products=guided.products, uncaused=guided.uncaused)
+        if self.sampler is None:
+            return found + with_curvature(corrected, dynamics)
+        corrected = replace(corrected, log_likelihood=guided.log_likelihood, per_cascade=guided.per_cascade)
+        return found + replace(corrected, curvature=guided.curvature)
 
     def _corrected(self, loopy: np.ndarray, is_dense: np.ndarray, budget: Budget) -> Plan:
         """Eliminate every loopy group if possible. Else sample them all, or the dense ones, or eliminate some."""

@@ -44,7 +44,7 @@ def unexplained(topology: Topology, structure: Structure, data: Dataset, sources
 
 def faint_background(horizon: float) -> float:
     """A rate from which to learn one: it strikes a node in one cascade of a hundred."""
-    return 0.01 / max(horizon, 1)
+    return 0.01 / horizon
 
 
 def cannot_explain(data: Dataset, events: np.ndarray) -> InputError:

@@ -24,6 +24,10 @@ class Stream(IntEnum):
     BURN_IN = 6
     RECONSTRUCTION = 7
     PILOTS = 8
+    PLACEBO = 9
+    RIVALS = 10
+    CHAINS = 11
+    DRAWS = 12
 
 
 def key(seed: int, *purpose: int) -> np.uint64:

@@ -9,7 +9,7 @@ import numpy as np
 import torch
 from torch import Tensor, nn
 
-from dmptorch.data.errors import InputError, numeric, require
+from dmptorch.data.errors import InputError, numeric, plain, require
 from dmptorch.data.labels import as_list
 from dmptorch.data.topology import Topology
 
@@ -25,9 +25,13 @@ class Bounded(nn.Module):
     Args:
         values: `[items]` or `[items, steps]`, equal within each group.
         group: `[items]` numbers from 0 with none skipped; by default each item is alone.
+
+    Attributes:
+        types: the name of each group, if the user named them.
     """
 
     group: Tensor | None
+    types: tuple[str, ...] | None = None
 
     def __init__(self, values: Tensor, group: Tensor | None = None, *, rates: bool = False) -> None:
         super().__init__()
@@ -105,6 +109,8 @@ def edge_couplings(topology: Topology, alpha: Any, tied: Any, *, rates: bool) ->
     if group is None:
         return Bounded(values, rates=rates)
     couplings = Bounded(values, group, rates=rates)
+    if not isinstance(tied, bool | np.bool_ | str):
+        couplings.types = tuple(str(plain(kind)) for kind in dict.fromkeys(as_list(tied, "tied")))
     shared = couplings.spread(couplings.first_of_groups(values))
     if len(differing := (~torch.isclose(shared, values, rtol=1e-9, atol=1e-12)).nonzero()):
         edge = int(differing[0, 0])

@@ -12,7 +12,7 @@ import torch
 from torch import Tensor
 
 from dmptorch.data.errors import ConvergenceWarning, FitWarning, InputError, Unsuited
-from dmptorch.data.sources import choose_sources
+from dmptorch.data.sources import HiddenSources, choose_sources
 from dmptorch.inference.dynamics import Dynamics, Structure
 from dmptorch.inference.engines.base import Setting
 from dmptorch.inference.evidence import Evidence, settle_lead
@@ -51,7 +51,7 @@ class Overrides(NamedTuple):
     graph: Any = None
 
 
-def log_prob(model: BaseProcess, cascades: Any, hidden_sources: bool | float | None, given: Overrides) -> Tensor:
+def log_prob(model: BaseProcess, cascades: Any, hidden_sources: HiddenSources, given: Overrides) -> Tensor:
     batch = batches.split(model, cascades, given.graph)
     chance = _couplings(model, batch, given)
     background = _background(model, batch, given)
@@ -60,7 +60,9 @@ def log_prob(model: BaseProcess, cascades: Any, hidden_sources: bool | float | N
         dynamics = _dynamics(model, part, chance, background)
         likelihood = CascadeLikelihood(partial(_plan, model, part, dynamics, hidden_sources))
         values.append(likelihood(dynamics.cells, possible_hazards(model, dynamics.hazard)).to(chance.dtype))
-        if not is_traced() and _rests_on_rounding(dynamics, values[-1]):
+        if (never_began := part.data.never_began).any():
+            values[-1] = values[-1].masked_fill(torch.from_numpy(never_began).to(chance.device), 0)
+        if not is_traced() and _rests_on_rounding(model, dynamics, values[-1]):
             warnings.warn(_ROUNDED, FitWarning, stacklevel=_CALLER)
         if likelihood.unsettled:
             message = "belief propagation did not settle on some cascades, so their log_prob and its gradient are rough"
@@ -71,7 +73,7 @@ def log_prob(model: BaseProcess, cascades: Any, hidden_sources: bool | float | N
     return torch.cat(values)[np.argsort(rows)]
 
 
-def notes(model: BaseProcess, cascades: Any, hidden_sources: bool | float | None, given: Overrides) -> tuple[str, ...]:
+def notes(model: BaseProcess, cascades: Any, hidden_sources: HiddenSources, given: Overrides) -> tuple[str, ...]:
     batch = batches.split(model, cascades, given.graph)
     if given.graph is not None and given.alpha is None and given.alpha_by_cascade is None:
         given = given._replace(alpha=next(model.parameters(), torch.zeros(0)).new_zeros(batch.num_edges))
@@ -85,7 +87,7 @@ def notes(model: BaseProcess, cascades: Any, hidden_sources: bool | float | None
 
 
 def _plan(
-    model: BaseProcess, part: Part, dynamics: Dynamics, hidden_sources: bool | float | None, possible: np.ndarray
+    model: BaseProcess, part: Part, dynamics: Dynamics, hidden_sources: HiddenSources, possible: np.ndarray
 ) -> Plan:
     """It depends on the cascades' whole data set and not on them, so a cascade has one value in any batch."""
     on_cpu = dynamics.hazard.is_cpu
@@ -96,6 +98,8 @@ def _plan(
     sources, assumed = settle_lead(choose_sources(data, hidden_sources), structure)
     if data.recoveries is not None and not structure.recovers:
         assumed.append(f"{type(model).__name__} has no recovery, so the seen recoveries were not used")
+    if data.never_began.any():
+        assumed.append("a cascade without an event has no time 0 to count from, so its log_prob is 0")
     evidence = Evidence(data, sources, data.whole)
     setting = Setting(part.member.topology, structure, evidence, accelerated=on_cpu and model.backend != "scatter")
     try:
@@ -158,10 +162,11 @@ def _dynamics(model: BaseProcess, part: Part, chance: Tensor, background: Tensor
 
 
 @torch.no_grad()
-def _rests_on_rounding(dynamics: Dynamics, values: Tensor) -> bool:
+def _rests_on_rounding(model: BaseProcess, dynamics: Dynamics, values: Tensor) -> bool:
     """Whether a chance was kept from rounding to 1, and some value is as low as its failure would make it."""
     gap = 2 * NEARLY_CERTAIN * torch.finfo(dynamics.hazard.dtype).eps
     is_kept = ((dynamics.hazard > 1 - gap) & (dynamics.hazard < 1)).any()
+    is_kept &= model.contacts is not None or hasattr(model, "profile")  # else a hazard is the coupling itself
     if dynamics.background is not None:
         is_kept |= (dynamics.background == 1).any()
     return not dynamics.continuous and bool(is_kept and (values < np.log(gap)).any())

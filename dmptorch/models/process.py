@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import copy
 from collections.abc import Iterator, Sequence
 from typing import Any
 
@@ -12,6 +13,7 @@ from torch import Tensor
 from dmptorch.data.cascades import Cascades
 from dmptorch.data.errors import InputError, steps
 from dmptorch.data.graph import Graph, topology_of
+from dmptorch.data.sources import HiddenSources
 from dmptorch.inference.dmp import classes, scatter
 from dmptorch.inference.dmp.filters import Filter, edge_filter
 from dmptorch.inference.dmp.fused import FusedDMP
@@ -43,6 +45,9 @@ class Process(BaseProcess):
         contacts: Any = None,
     ) -> None:
         super().__init__(graph, alpha, tied, backend, background, contacts)
+        self._index_graph()
+
+    def _index_graph(self) -> None:
         topology = topology_of(self.graph)
         reverse = np.where(topology.reverse < 0, topology.num_edges, topology.reverse)
         for name, index in (("_source", topology.source), ("_target", topology.target), ("_reverse", reverse)):
@@ -81,7 +86,7 @@ class Process(BaseProcess):
         self,
         cascades: Cascades | Sequence[Cascades],
         alpha: Tensor | None = None,
-        hidden_sources: bool | float | None = None,
+        hidden_sources: HiddenSources = None,
         *,
         alpha_by_cascade: Tensor | None = None,
         background: Tensor | None = None,
@@ -116,7 +121,7 @@ class Process(BaseProcess):
     def log_prob_notes(
         self,
         cascades: Cascades | Sequence[Cascades],
-        hidden_sources: bool | float | None = None,
+        hidden_sources: HiddenSources = None,
         *,
         alpha: Tensor | None = None,
         alpha_by_cascade: Tensor | None = None,
@@ -175,6 +180,14 @@ class Process(BaseProcess):
                 "of being a source, along the last dimension"
             )
         return initial
+
+
+def on_graph(model: Process, graph: Graph) -> Process:
+    """A copy on the CPU, on another graph with the same nodes and as many edges."""
+    other = copy.deepcopy(model).cpu()
+    other.graph = graph
+    other._index_graph()  # noqa: SLF001
+    return other
 
 
 def class_log_likelihood(model: Process, groups: Classes) -> Iterator[Tensor]:

@@ -44,6 +44,7 @@ def pack_model(model: Process) -> dict[str, Any]:
         name: {
             "raw": part.raw.detach().cpu(),
             "group": None if part.group is None else part.group.cpu(),
+            "types": part.types,
             "rates": part.rates,
             "learned": part.raw.requires_grad,
         }
@@ -68,6 +69,7 @@ def unpack_model(packed: dict[str, Any], couplings: nn.Module | None = None) -> 
     for name, held in packed["parts"].items():
         part = Bounded(torch.zeros(0), rates=held["rates"])
         part.raw, part.group = nn.Parameter(held["raw"], held["learned"]), held["group"]
+        part.types = held.get("types")
         setattr(model, name, part)
     if couplings is not None:
         if packed["network"] is None:

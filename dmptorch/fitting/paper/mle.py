@@ -9,13 +9,13 @@ import numpy as np
 
 from dmptorch.data.errors import Unsuited, real
 from dmptorch.fitting.descent import descend
+from dmptorch.fitting.laplace import Laplace
 from dmptorch.fitting.method import Method, iterate, stopping_of
 from dmptorch.fitting.parameters import free_variables, negative_log_likelihood
 from dmptorch.fitting.problem import Findings, Problem
+from dmptorch.fitting.surface import Surface
 from dmptorch.fitting.uncertainty import noncommittal
-from dmptorch.fitting.unknowns import Unknowns
 from dmptorch.inference.plan import Plan
-from dmptorch.inference.posterior import Query
 from dmptorch.models.couplings import Bounded
 from dmptorch.runtime.loop import Steps
 
@@ -56,16 +56,17 @@ def _with_errors(steps: Steps, problem: Problem, plan: Plan, findings: Findings)
     if not isinstance(problem.model.couplings, Bounded):
         return failure
     found = copy.deepcopy(problem.model.state_dict())
-    unknowns = Unknowns(problem)
-    values = unknowns.read()
-    unknowns.write(values)  # off the bounds, where the information would vanish
-    score_map = unknowns.score_map()
-    posterior = problem.total(plan.approximate(unknowns.dynamics(), Query(scores=score_map)))
-    information = unknowns.information(score_map, posterior)
-    problem.model.load_state_dict(found)
-    prior = noncommittal(values, unknowns.rates)
-    strength = np.full(len(values), prior.strength)
+    surface = Surface(problem, plan)
+    unknowns = surface.unknowns
+    point = surface.refresh(surface.at(unknowns.read(), plan.approximate))  # off the bounds, where information vanishes
+    information = point.information
+    prior = noncommittal(point.values, unknowns.rates)
+    strength = np.full(len(unknowns), prior.strength)
     inverse = unknowns.blocks.inverse(information.products, information.scale, information.added + strength)
-    trials = information.worth(inverse[unknowns.blocks.diagonal], strength)
-    unknowns.assess(findings, information, np.stack([values * trials, trials]), prior)
+    laplace = Laplace(surface, point, inverse)
+    trials = information.worth(laplace.variance, strength)
+    counts = np.stack([point.values * trials, trials])
+    unknowns.assess(findings, counts, unknowns.determined(information, trials), prior, laplace.draws())
+    findings.cautions += unknowns.cautions
+    problem.model.load_state_dict(found)
     return failure

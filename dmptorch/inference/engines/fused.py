@@ -20,6 +20,8 @@ ROUGH = Convergence(0.05, 10, strict=False)
 """For messages that only guide a better engine."""
 FITTING = Convergence(0.02, 30, strict=False)
 """For sums over many cascades, in which what is left moves an estimate by a small part of its standard error."""
+SHARP = Convergence(1e-6, 100, strict=False)
+"""For finite differences of such sums."""
 PRECISE = Convergence(1e-8, 300, strict=True)
 """For each cascade's own value and gradient."""
 
@@ -40,6 +42,12 @@ class FusedPropagation(Engine):
     @cached_property
     def layout(self) -> Layout:
         return lay_out(self.setting, self.receivers)
+
+    def settling(self, convergence: Convergence) -> FusedPropagation:
+        """The same engine with another `convergence`."""
+        other = FusedPropagation(self.setting, self.receivers, convergence)
+        other.layout = self.layout
+        return other
 
     @property
     def cost(self) -> float:

@@ -1,0 +1,100 @@
+"""The posterior near an optimum, as a normal distribution of the angles."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+from functools import cached_property
+from typing import NamedTuple
+
+import numpy as np
+
+from dmptorch.fitting.prior import from_angles
+from dmptorch.fitting.surface import Border, Point, Surface
+from dmptorch.fitting.uncertainty import Draws, draws_to_keep
+from dmptorch.kernels.random import Stream, key
+
+_CONTESTED = 0.02  # the weight of a rival from which it can make an unknown unidentifiable
+_APART = 3.0  # standard errors by which it must then differ there
+
+
+class Modes(NamedTuple):
+    """Optima that are about equally good. The first is the best."""
+
+    weights: np.ndarray
+    values: np.ndarray  # [modes, unknowns]
+    others: np.ndarray  # [modes, other parameters]
+
+
+@dataclass(frozen=True, eq=False)
+class Laplace:
+    """The model must hold the parameters of `point`.
+
+    Attributes:
+        inverse: the flat blocks of the unknowns' covariance, given all else.
+        noise: the variance that sampling left in each unknown.
+    """
+
+    surface: Surface
+    point: Point
+    inverse: np.ndarray
+    modes: Modes | None = None
+    noise: np.ndarray | float = 0.0
+
+    @cached_property
+    def border(self) -> Border | None:
+        return self.surface.border(self.point, self.inverse)
+
+    @cached_property
+    def local_variance(self) -> np.ndarray:
+        """Of each unknown's angle, around this optimum."""
+        variance = self.inverse[self.surface.unknowns.blocks.diagonal] + self.noise
+        return variance if self.border is None else variance + self.border.added_variance
+
+    @property
+    def variance(self) -> np.ndarray:
+        """With the distances to the other modes."""
+        return self.local_variance + (0.0 if self.modes is None else self.modes.weights @ self._gaps**2)
+
+    @property
+    def contested(self) -> np.ndarray:
+        """The mask of the unknowns that another mode puts far away."""
+        if self.modes is None:
+            return np.zeros(len(self.point.values), dtype=bool)
+        return (self._gaps[self.modes.weights > _CONTESTED] ** 2 > _APART**2 * self.local_variance).any(axis=0)
+
+    def draws(self) -> Draws:
+        """Those that a result keeps. If there are too many unknowns for a useful number, none."""
+        count = draws_to_keep(len(self.point.values))
+        return self.scattered(count // 2, 1.0) if count else {}
+
+    def scattered(self, pairs: int, spread: float) -> Draws:
+        """Draws in pairs on opposite sides of a mode, at `spread` times the posterior's distances."""
+        surface, unknowns = self.surface, self.surface.unknowns
+        rng = np.random.default_rng(key(surface.problem.seed, Stream.DRAWS))
+        deviations = unknowns.blocks.correlated(self.inverse, rng.standard_normal((pairs, len(unknowns))))
+        deviations += np.sqrt(self.noise) * rng.standard_normal(deviations.shape)
+        of_others = np.zeros((pairs, len(surface.others)))
+        if self.border is not None:
+            of_others = rng.standard_normal(of_others.shape) @ self.border.root.T
+            deviations += np.einsum("dk,pk->dp", of_others, self.border.response)
+        angles = np.tile(unknowns.angles(self.point.values), (2 * pairs, 1))
+        others = np.tile(surface.others.read().numpy(), (2 * pairs, 1))
+        if self.modes is not None:
+            mode = np.searchsorted(self.modes.weights.cumsum(), (np.arange(2 * pairs) + 0.5) / (2 * pairs))
+            angles += self._gaps[mode]
+            others[mode > 0] = self.modes.others[mode[mode > 0]]
+        signs = spread * np.tile([1.0, -1.0], pairs)[:, None]
+        angles += signs * deviations.repeat(2, axis=0)
+        draws = unknowns.by_module(unknowns.inside(from_angles(angles, unknowns.rates, reflect=True)))
+        if self.border is not None:
+            weights = np.square(others + signs * of_others.repeat(2, axis=0))
+            draws["delays"] = weights / weights.mean(axis=1, keepdims=True)
+        return draws
+
+    @cached_property
+    def _gaps(self) -> np.ndarray:
+        assert self.modes is not None
+        angles = self.surface.unknowns.angles
+        gaps = angles(self.modes.values) - angles(self.point.values)
+        gaps[0] = 0
+        return gaps

@@ -1,0 +1,100 @@
+"""The law of the sources that were not seen: whether a fit learns it, whether it holds, and what it was."""
+
+from __future__ import annotations
+
+from dataclasses import replace
+
+import numpy as np
+import torch
+
+from dmptorch.data.errors import some
+from dmptorch.fitting.problem import Problem
+from dmptorch.models.couplings import Bounded
+
+_MOST_NODES = 20_000  # that each get a chance of their own; beyond, a node is a source too rarely to tell it
+_FEWEST_CASCADES = {True: 5, False: 100}  # for a chance of each node's own, with a prior on them and without
+_CONTRADICTION = 3.0  # standard deviations
+_STANDS_OUT = 3.0  # times the mean chance, from which a note names a node
+_ONE = 0.02  # the departure from exactly one source in a cascade below which a note says so
+
+
+def has_unseen_starts(problem: Problem) -> bool:
+    """Whether some node may have been a source, without that being seen."""
+    data, sources = problem.data, problem.sources
+    may_hide_start = problem.summary.unseen_starts > 0 or data.noise is not None
+    if data.continuous:
+        may_hide_start = not problem.summary.is_exact and not problem.summary.seen_sources
+    return not sources.lead and (
+        (sources.hidden > 0 and len(data.hidden) > 0) or (sources.visible > 0 and may_hide_start)
+    )
+
+
+def with_source_chances(problem: Problem, has_prior: bool = True) -> Problem:
+    """With `source_chances` to learn, if the law is left to the data and matters."""
+    if problem.law == "given" or not has_unseen_starts(problem):
+        return problem
+    nodes = problem.topology.num_nodes
+    if nodes > _MOST_NODES and problem.summary.seen_sources and problem.law == "learned":
+        return problem  # the nodes that were seen already tell the one chance that could be learned
+    by_node = nodes <= _MOST_NODES and problem.summary.num_cascades >= _FEWEST_CASCADES[has_prior]
+    values = torch.full((nodes,), min(problem.sources.visible, 0.5), dtype=torch.float64)
+    return replace(problem, source_chances=Bounded(values, None if by_node else torch.zeros(nodes, dtype=torch.long)))
+
+
+def contradicts_independence(problem: Problem) -> bool:
+    """Whether too few or too many cascades lack a visible source, if nodes are sources each by its own chance.
+
+    That is so where every cascade has one source, or where the cascades without any were never recorded.
+    """
+    if problem.source_chances is None:
+        return False
+    evidence = problem.evidence
+    events = evidence.true_events(evidence.records.events)
+    found = problem.team.sum(float((events.count_by_cascade(events.first == 0) == 0).sum()))
+    escapes = 1 - problem.source_chances().detach().numpy()
+    most = float(escapes[problem.data.visible].prod())
+    # Where time 0 was not seen, an early activation may pass for a source. Only a cascade without any is sure to count.
+    is_blurred = problem.summary.unseen_starts > 0 or problem.data.noise is not None
+    least = float(escapes.prod()) if is_blurred else most
+    cascades = problem.summary.num_cascades
+    nearest = float(np.clip(found / cascades, least, most))
+    return abs(found - cascades * nearest) > _CONTRADICTION * (cascades * nearest * (1 - nearest) + 1) ** 0.5
+
+
+def describe_given(problem: Problem) -> list[str]:
+    """The note on a law that was not learned, if it matters."""
+    sources = problem.sources
+    if has_unseen_starts(problem):
+        nodes = "a node" if sources.hidden > 0 else "a visible node"
+        chance = max(sources.hidden, sources.visible)
+        return [f"sources: {nodes} not seen at time 0 is one with the chance {chance:.3g}, independently of the others"]
+    if len(problem.data.hidden) and not sources.lead and problem.law != "given":
+        return ["sources: every cascade has exactly one seen source, so no hidden node was taken to be one"]
+    return []
+
+
+def describe_learned(problem: Problem, extra: float | None = None, sourceless: float = 0.0) -> str:
+    """The note on a learned law.
+
+    Args:
+        extra: the mean number of sources after a cascade's first, if sources were not taken to be independent.
+        sourceless: the share of cascades without any.
+    """
+    assert problem.source_chances is not None
+    chances = problem.source_chances().detach().numpy()
+    if extra is None:
+        number = f"independent, {chances.sum():.3g} in a cascade on average"
+    elif max(extra, sourceless) < _ONE:
+        number = "one in each cascade"
+    else:
+        number = f"none in {sourceless:.0%} of the cascades, and {1 + extra:.3g} on average in the others"
+    leading = np.argsort(-chances, kind="stable")[:6]
+    leading = leading[chances[leading] > min(_STANDS_OUT * chances.mean(), 0.6 * chances.sum())]
+    if problem.source_chances.is_shared:
+        place = "all nodes have one chance"
+    elif len(leading):
+        share = chances[leading].sum() / chances.sum()
+        place = f"{share:.0%} of them are at {some(problem.topology.labels.take(leading))}"
+    else:
+        place = f"the nodes' chances run from {chances.min():.2g} to {chances.max():.2g}"
+    return f"sources, as learned: {number}; {place}"

@@ -1,0 +1,114 @@
+"""Stochastic approximation: noisy Newton steps on chains of the unknown times, and the mean of the points visited."""
+
+from __future__ import annotations
+
+from collections.abc import Generator
+from typing import NamedTuple
+
+import numpy as np
+import torch
+
+from dmptorch.fitting.stages.newton import Newton
+from dmptorch.inference.dynamics import Dynamics
+from dmptorch.inference.posterior import Posterior, Query
+from dmptorch.kernels.random import Stream, key
+from dmptorch.runtime.loop import Step
+
+# Distances are in standard errors. The values were tuned on `scripts/benchmark.py default`.
+_ROUNDS = 24  # of Gibbs sampling, repeated once unless good and twice if poor; the first quarter is burn-in
+_SAMPLED_STEPS = 6e8  # operations, over those rounds
+_SWEEPS = (4, 200)  # the fewest and the most in a round
+_GOOD_SAMPLE = 0.5  # the distance that sampling leaves
+_POOR_SAMPLE = 1.0
+_GAIN = 0.7  # the share of a noisy Newton step that is taken
+_LATE_REFITS = (2, 5)  # the rounds of burn-in in which the prior is refitted
+
+
+class Sampled(NamedTuple):
+    variance: np.ndarray | float  # of each unknown's angle, that sampling left
+    note: str | None
+    failure: str | None
+
+
+class StochasticApproximation:
+    """Removes the bias of belief propagation from an optimum of `newton`, with the plan's sampler."""
+
+    def __init__(self, newton: Newton, sweeps: int | None) -> None:
+        self.newton = newton
+        self.plan = plan = newton.surface.plan
+        assert plan.sampler is not None
+        self.sweeps = int(sweeps or np.clip(_SAMPLED_STEPS / _ROUNDS / max(plan.total(plan.sampler.cost), 1), *_SWEEPS))
+        self.visited: list[np.ndarray] = []  # the unknowns, and then the other parameters
+
+    def steps(self) -> Generator[Step, None, Sampled]:
+        newton, visited = self.newton, self.visited
+        unknowns, surface = newton.unknowns, newton.surface
+        if not len(unknowns) + len(surface.others):
+            return Sampled(0.0, None, None)
+        newton.scoring.forget()
+        newton.is_resumable = False
+        error = np.inf
+        variance = np.zeros(len(unknowns))
+        values = newton.point.values
+        while (
+            newton.has_iterations_left
+            and error > _GOOD_SAMPLE
+            and len(visited) < (2 + (error > _POOR_SAMPLE)) * _ROUNDS
+        ):
+            newton.point = surface.at(values, self._infer)
+            if len(visited) % (_ROUNDS // 2) == 0:
+                newton.point = surface.refresh(newton.point)
+            newton.iterations += 1
+            yield newton.step()
+            values = self._moved()
+            visited.append(np.append(values, surface.others.read().numpy()))
+            if len(visited) % _ROUNDS == 0:
+                early, late = (half.mean(axis=0)[: len(values)] for half in np.array_split(self._settled, 2))
+                variance = (unknowns.angles(late) - unknowns.angles(early)) ** 2 / 4
+                error = float(np.mean(variance / newton.variance())) ** 0.5 if len(unknowns) else 0.0
+        if len(visited) < _ROUNDS:
+            return Sampled(
+                variance, None, f"sampling had only {len(visited)} of its {_ROUNDS} rounds; raise max_iterations"
+            )
+        values, others = np.split(self._settled.mean(axis=0), [len(unknowns)])
+        surface.others.write(torch.from_numpy(others))
+        self._rest_at(values)
+        yield newton.step()
+        summary = f"{len(visited) * self.sweeps:,} Gibbs sweeps left an error of {error:.2f} standard errors"
+        failure = f"{summary}; raise sweeps above {self.sweeps}" if error > _POOR_SAMPLE else None
+        return Sampled(variance, f"{summary}, which the error bars include", failure)
+
+    @property
+    def _settled(self) -> np.ndarray:
+        return np.stack(self.visited[len(self.visited) // 4 :])
+
+    def _moved(self) -> np.ndarray:
+        newton = self.newton
+        scoring = newton.scoring
+        newton.move_others()
+        values = newton.unknowns.read()
+        if len(self.visited) in _LATE_REFITS and any(newton.priors.learned):  # belief propagation biased the prior too
+            newton.priors.update(scoring.counts(newton.point, newton.variance(), values), refit=True)
+        # The noise of a score is that of the missing information, over the number of sweeps.
+        damped = scoring.inverse(newton.point, 1 / self.sweeps)
+        return scoring.moved(values, _GAIN * scoring.direction(newton.point, damped))
+
+    def _infer(self, dynamics: Dynamics, query: Query) -> Posterior:
+        """The posterior of one round. The curvature changes slowly, so the guide runs only twice in `_ROUNDS`."""
+        assert self.plan.guide is not None
+        number = len(self.visited)
+        if number % (_ROUNDS // 2) == 0:
+            self.guided = self.plan.guide.infer(dynamics, query)
+        problem = self.newton.surface.problem
+        chain_key = key(problem.seed, Stream.GIBBS, number, *[problem.team.rank] * (problem.team.size > 1))
+        return self.plan.infer(dynamics, Query(scores=query.scores, key=chain_key, sweeps=self.sweeps), self.guided)
+
+    def _rest_at(self, values: np.ndarray) -> None:
+        """Belief propagation supplies the curvature there. Its own slope is a bias, as the true one is zero."""
+        newton = self.newton
+        unknowns = newton.unknowns
+        point = newton.surface.at(values, self.plan.approximate)
+        if not unknowns.is_differenced:
+            true_score = point.information.score - newton.scoring.gradient(point)
+            point = point._replace(information=unknowns.information(unknowns.score_map(), point.posterior, true_score))
+        newton.point = newton.surface.refresh(point)

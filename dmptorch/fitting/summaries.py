@@ -1,0 +1,150 @@
+"""What a result says of its parameters by name, and the models that it draws."""
+
+from __future__ import annotations
+
+import copy
+import warnings
+from collections.abc import Iterator
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+import torch
+
+from dmptorch.data.errors import FitWarning
+from dmptorch.data.graph import topology_of
+from dmptorch.fitting.prior import ConjugatePosterior
+from dmptorch.fitting.uncertainty import Uncertainty, noncommittal, quantile_of
+from dmptorch.kernels.random import Stream, key
+from dmptorch.models.couplings import Bounded
+from dmptorch.models.process import Process
+
+if TYPE_CHECKING:
+    import pandas as pd
+
+_TITLES = {"outside": "background", "recoveries": "recovery", "delays": "profile"}
+_CALLER = 3  # the stack level of the code that called a method of the result
+
+
+def named_values(model: Process) -> dict[str, np.ndarray]:
+    """The couplings and every other learned module, in the form of one of `Draws`."""
+    couplings = model.couplings
+    found = {"couplings": couplings.values() if isinstance(couplings, Bounded) else model.alpha}
+    for name, module in model.named_children():
+        if name != "couplings" and isinstance(module, Bounded) and module.raw.requires_grad:
+            found[name] = module.values() / (module.values().mean() if name == "delays" else 1)
+    return {name: values.double().numpy(force=True) for name, values in found.items()}
+
+
+def coefficients(model: Process, uncertainty: Uncertainty | None, tail: float) -> pd.DataFrame:
+    """The intervals leave out the share `tail` of the posterior on each side."""
+    import pandas as pd
+
+    names: list[Any] = []
+    rows = [np.zeros((4, 0))]
+    for module, values in named_values(model).items():
+        if own := _row_names(model, module, values):
+            bars = _bars(model, module, values, uncertainty, tail)
+            if bars is None:
+                message = f"this fit has no error bars for {own[0]!r}, so they are blank; fit with bootstrap=30"
+                warnings.warn(message, FitWarning, stacklevel=_CALLER)
+            stderr, lower, upper = np.full((3, *values.shape), np.nan) if bars is None else bars
+            names += own
+            rows.append(np.stack([values, stderr, np.minimum(lower, values), np.maximum(upper, values)]).reshape(4, -1))
+    return pd.DataFrame(
+        np.hstack(rows).T, pd.Index(names, object, name="name"), ["estimate", "stderr", "lower", "upper"]
+    )
+
+
+def _row_names(model: Process, name: str, values: np.ndarray) -> list[str]:
+    """None for couplings that are each edge's own, or those of its two directions."""
+    module = getattr(model, name)
+    if name == "delays":
+        return [f"profile[{age}]" for age in range(1, len(values) + 1)]
+    if name != "couplings":
+        title = _TITLES.get(name, name)
+        is_by_node = module.group is None and len(values) == model.graph.num_nodes
+        labels = model.graph.labels if is_by_node else range(len(values))
+        return [title] if module.is_shared else [f"{title}[{label}]" for label in labels]
+    if not isinstance(module, Bounded) or module.group is None:
+        return []
+    if module.types is not None:
+        kinds = [f"alpha[{kind}]" for kind in module.types]
+    elif module.is_shared:
+        kinds = ["alpha"]
+    elif _ties_directions(model, module):
+        return []
+    else:  # the first format did not keep the types' names
+        kinds = [f"alpha[{number}]" for number in range(len(values))]
+    return kinds if values.ndim == 1 else [f"{kind}[step {s + 1}]" for kind in kinds for s in range(values.shape[1])]
+
+
+def _ties_directions(model: Process, couplings: Bounded) -> bool:
+    reverse = topology_of(model.graph).reverse
+    return len(couplings.raw) == len(reverse) - (reverse >= 0).sum() // 2
+
+
+def _bars(
+    model: Process, name: str, values: np.ndarray, uncertainty: Uncertainty | None, tail: float
+) -> tuple[np.ndarray, ...] | None:
+    if uncertainty is None:
+        return None
+    module = getattr(model, name)
+    if name == "couplings":
+        on_edges = uncertainty.stderr(), uncertainty.quantile(tail), uncertainty.quantile(1 - tail)
+        return tuple(module.first_of_groups(torch.from_numpy(each)).numpy() for each in on_edges)
+    if name in uncertainty.draws:
+        draws = uncertainty.draws[name]
+        ends = (quantile_of(draws, level, module.rates) for level in (tail, 1 - tail))
+        return draws.std(axis=0, dtype=np.float64), *ends
+    if name == "outside" and uncertainty.outside is not None:
+        posterior = _of_background(uncertainty, values)
+        return posterior.variance**0.5, posterior.quantile(tail), posterior.quantile(1 - tail)
+    return None
+
+
+def _of_background(uncertainty: Uncertainty, values: np.ndarray) -> ConjugatePosterior:
+    assert uncertainty.outside is not None
+    successes, trials = uncertainty.outside
+    return ConjugatePosterior(noncommittal(values, uncertainty.rates), successes, trials, uncertainty.rates)
+
+
+def sample(model: Process, uncertainty: Uncertainty, count: int, seed: int) -> list[Process]:
+    rng = np.random.default_rng(key(seed, Stream.DRAWS))
+    if uncertainty.draws:
+        kept = len(next(iter(uncertainty.draws.values())))
+        numbers = np.resize(rng.permutation(kept), count)
+        drawn: Iterator[dict[str, np.ndarray]] = (
+            {name: d[n] for name, d in uncertainty.draws.items()} for n in numbers
+        )
+        if count > kept:
+            message = f"this fit kept {kept:,} draws, so some of the {count:,} models are the same; ask for fewer"
+            warnings.warn(message, FitWarning, stacklevel=_CALLER)
+    else:
+        drawn = (_independent_draw(model, uncertainty, rng) for _ in range(count))
+        message = (
+            "this fit kept no joint draws, as it is too large or from an earlier release, so each coupling is drawn "
+            "by itself; where couplings trade off, what is derived from them will vary too much"
+        )
+        warnings.warn(message, FitWarning, stacklevel=_CALLER)
+    return [_with_values(model, values) for values in drawn]
+
+
+def _independent_draw(model: Process, uncertainty: Uncertainty, rng: np.random.Generator) -> dict[str, np.ndarray]:
+    on_edges = uncertainty.successes.copy()
+    on_edges[uncertainty.free] = uncertainty.posterior.draw(rng)
+    couplings = model.couplings
+    drawn = {"couplings": on_edges}
+    if isinstance(couplings, Bounded):
+        drawn["couplings"] = couplings.first_of_groups(torch.from_numpy(on_edges)).numpy()
+    if uncertainty.outside is not None and (values := named_values(model).get("outside")) is not None:
+        drawn["outside"] = _of_background(uncertainty, values).draw(rng)
+    return drawn
+
+
+def _with_values(model: Process, values: dict[str, np.ndarray]) -> Process:
+    other = copy.deepcopy(model)
+    if not isinstance(other.couplings, Bounded):
+        other.couplings = Bounded(model.alpha.detach(), rates=model.continuous)
+    for name, drawn in values.items():
+        getattr(other, name).assign(torch.from_numpy(drawn))
+    return other

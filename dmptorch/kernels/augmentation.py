@@ -1,0 +1,270 @@
+"""One chain over the whole posterior, by data augmentation.
+
+An iteration draws the unknown times, then the cause of each activation, then the priors, then the parameters. Given
+the causes, a parameter's data are so many successes and failures, to which its prior is conjugate or nearly so.
+"""
+
+from __future__ import annotations
+
+import math
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from dmptorch.kernels.chains import SUREST, Parameters, Stored, set_hazards
+from dmptorch.kernels.gibbs import SOURCELESS, Counts, Schedule, sample
+from dmptorch.kernels.jit import helper, kernel
+from dmptorch.kernels.mixtures import Mixture, draw_mixture, from_counts, log_density, log_hyperprior, to_counts
+from dmptorch.kernels.moves import Room
+
+_SMALLEST = 1e-12  # a value, over the typical one of its kind
+_AGES_MOVED = 3  # of a profile, in one iteration
+_LEAST_SCALE = 1e-6  # of the sources' chances: a second source is then one in a million
+_MANY_SOURCES = 12.0  # in a cascade on average, from which one without any is too rare to matter
+EXTRA_SOURCES, SOURCELESS_SHARE = range(2)
+"""In `State.law`: the mean number of sources after a cascade's first, and the share of cascades that have none."""
+
+
+class Links(NamedTuple):
+    """How the cells of `gibbs.Counts` depend on the values.
+
+    A cell's pressure is its value's pressure, times its `exponent`, and for a hazard times the profile at its age.
+    """
+
+    owner: np.ndarray  # [cells]
+    exponent: np.ndarray  # [cells]
+    ptr: np.ndarray  # [values + 1], where each value's cells begin in `cell`
+    cell: np.ndarray
+    is_plain: bool  # whether the couplings' posterior is conjugate
+    learns_profile: bool
+    learns_sources: bool
+    one_source: bool
+    first_source: int  # the place of node 0's chance among the values
+    failures: np.ndarray  # [cells], those that `gibbs.Counts` are relative to
+    earlier: np.ndarray  # [values, 2], successes and failures from a fit that is being updated
+
+
+class State(NamedTuple):
+    """All that one chain changes."""
+
+    values: np.ndarray  # the couplings, the background, and each node's chance of being a source
+    profile: np.ndarray  # [K]
+    law: np.ndarray
+    mixtures: tuple[Mixture, Mixture, Mixture]  # the priors of the three kinds of value
+    times: np.ndarray
+    parameters: Parameters
+    counts: Counts
+    room: Room
+
+
+@kernel
+def source_law(chance: np.ndarray, extra: float, sourceless_share: float) -> tuple[float, float]:
+    """The law of sources in which nodes are sources in proportion to `chance`, as `Dynamics` holds it.
+
+    The sources of a cascade that has any are independent, given that there is one. Returns the factor on `chance` at
+    which they number `1 + extra` on average, and the `sourceless` weight that gives the other cascades their share.
+    """
+    if chance.sum() > _MANY_SOURCES and sourceless_share * (1 + extra) < 1:
+        return 1.0, 1.0
+    low, high = math.log(_LEAST_SCALE / chance.sum()), math.log(SUREST / chance.max())
+    scale = none = 1.0
+    for _ in range(24):
+        scale = math.exp((low + high) / 2)
+        none = 1.0
+        for each in chance:
+            none *= 1 - scale * each
+        if scale * chance.sum() < (1 + extra) * (1 - none):
+            low = (low + high) / 2
+        else:
+            high = (low + high) / 2
+    return scale, min(sourceless_share / (1 - sourceless_share) * (1 - none) / max(none, 1e-300), 1e100)
+
+
+@helper
+def _log_likelihood(links: Links, state: State, member: int, value: float) -> float:
+    """Of the counted trials of one coupling in whole steps."""
+    pressure = -math.log1p(-value)
+    whole = links.earlier[member, 0] * math.log(max(value, 1e-300)) - links.earlier[member, 1] * pressure
+    for cell in links.cell[links.ptr[member] : links.ptr[member + 1]]:
+        own = pressure * links.exponent[cell] * state.profile[cell % len(state.profile)]
+        whole -= state.counts.cells[cell, 1] * own
+        if state.counts.cells[cell, 0] > 0:
+            whole += state.counts.cells[cell, 0] * math.log(-math.expm1(-own))
+    return whole
+
+
+@helper
+def _gather(links: Links, state: State, totals: np.ndarray) -> None:
+    """Each value's successes and failures. Where exponents matter, they put the peak where the true one is."""
+    counts = state.counts.cells
+    for member in range(len(totals)):
+        totals[member, 0], totals[member, 1] = links.earlier[member, 0], links.earlier[member, 1]
+    hazards = len(links.owner) - 2 * len(state.parameters.background)
+    for cell, member in enumerate(links.owner):
+        age_weight = state.profile[cell % len(state.profile)] if cell < hazards else 1.0
+        totals[member, 0] += counts[cell, 0]
+        totals[member, 1] += max(counts[cell, 1], 0.0) * links.exponent[cell] * age_weight
+    for member in state.mixtures[0].members[: 0 if links.is_plain else len(totals)]:
+        successes, failures = totals[member, 0], totals[member, 1]
+        matched = failures
+        for _ in range(3 if successes else 0):
+            pressure = math.log1p(successes / (matched + 0.5))
+            matched = failures
+            for cell in links.cell[links.ptr[member] : links.ptr[member + 1]]:
+                if counts[cell, 0] > 0:
+                    times = links.exponent[cell] * state.profile[cell % len(state.profile)]
+                    matched += counts[cell, 0] * (1 / math.expm1(pressure) - times / math.expm1(times * pressure))
+            matched = max(matched, 0.0)
+        totals[member, 1] = matched
+
+
+@helper
+def _draw_values(links: Links, state: State, kind: int, totals: np.ndarray, rng: Any) -> None:
+    mixture = state.mixtures[kind]
+    least = _SMALLEST * min(math.exp(mixture.centre), math.inf if mixture.rates else 1.0)
+    for number, member in enumerate(mixture.members):
+        a, b = mixture.a[mixture.component[number]], mixture.b[mixture.component[number]]
+        successes, failures = totals[member, 0], totals[member, 1]
+        if mixture.rates:
+            state.values[member] = max(rng.standard_gamma(a + successes) / (b + failures), least)
+            continue
+        new = min(max(rng.beta(a + successes, b + failures), least), SUREST)
+        if kind or links.is_plain:
+            state.values[member] = new
+            continue
+        # That draw is a proposal. A step of a random walk in the logit follows, in case it is a poor one.
+        old = state.values[member]
+        present = _log_likelihood(links, state, member, old)
+        for is_walk in (False, True):
+            if is_walk:
+                step = 2 * rng.standard_normal() * math.sqrt(1 / (a + successes) + 1 / (b + failures))
+                new = 1 / (1 + (1 - old) / old * math.exp(min(step, 700.0)))
+            if not least <= new <= SUREST:
+                continue
+            proposed = _log_likelihood(links, state, member, new)
+            of_value, of_rest = (a, b) if is_walk else (-successes, -failures)
+            gain = proposed - present + of_value * math.log(new / old) + of_rest * math.log((1 - new) / (1 - old))
+            if math.log(1 - rng.random()) < gain:
+                old, present = new, proposed
+        state.values[member] = old
+
+
+@helper
+def _log_posterior_of_couplings(links: Links, state: State) -> float:
+    """As a density in the logarithms of the profile and of the couplings' pressures. The profile's prior is flat."""
+    mixture = state.mixtures[0]
+    whole = np.log(state.profile).sum()
+    for member in range(links.owner[len(links.owner) - 2 * len(state.parameters.background)]):
+        whole += _log_likelihood(links, state, member, state.values[member])
+    for number, member in enumerate(mixture.members):
+        value, k = state.values[member], mixture.component[number]
+        whole += log_density(value, mixture.a[k], mixture.b[k], False) + math.log(-(1 - value) * math.log1p(-value))
+    for k in range(mixture.learned):
+        place, spread = from_counts(mixture.a[k], mixture.b[k], False)
+        whole += log_hyperprior(mixture, place, spread)
+    return whole
+
+
+@helper
+def _move_profile(links: Links, state: State, rng: Any) -> None:
+    """Scale one age's weight. The others then fall to keep the mean at 1, so all couplings rise to make up for it."""
+    profile, mixture = state.profile, state.mixtures[0]
+    ages = len(profile)
+    hazards = len(links.owner) - 2 * len(state.parameters.background)
+    present = _log_posterior_of_couplings(links, state)
+    for turn in range(2 * min(ages, _AGES_MOVED)):
+        age = int(rng.random() * ages)
+        successes = state.counts.cells[age:hazards:ages, 0].sum()
+        old_profile, old_values, old_a, old_b = profile.copy(), state.values.copy(), mixture.a.copy(), mixture.b.copy()
+        profile[age] *= math.exp(2 * rng.standard_normal() / math.sqrt(1 + successes))
+        mean = profile.mean()
+        for other in range(ages):
+            profile[other] /= mean
+        is_valid = True
+        if turn % 2:  # half of the moves leave the couplings, since large ones cannot follow far
+            for member in mixture.members:
+                state.values[member] = -math.expm1(mean * math.log1p(-state.values[member]))
+                is_valid &= state.values[member] <= SUREST
+            for k in range(mixture.learned):
+                place, spread = from_counts(mixture.a[k], mixture.b[k], False)
+                mixture.a[k], mixture.b[k] = to_counts(place + math.log(mean), spread, False)
+        proposed = _log_posterior_of_couplings(links, state) if is_valid else -math.inf
+        if math.log(1 - rng.random()) < proposed - present:
+            present = proposed
+        else:
+            _copy(old_profile, profile)
+            _copy(old_values, state.values)
+            _copy(old_a, mixture.a)
+            _copy(old_b, mixture.b)
+
+
+@helper
+def _copy(values: np.ndarray, out: np.ndarray) -> None:
+    """Assigning to a slice would take seconds to compile."""
+    for place, value in enumerate(values):
+        out[place] = value
+
+
+@helper
+def _draw_law(links: Links, state: State, totals: np.ndarray, cascades: float, rng: Any) -> None:
+    """How many sources a cascade has. Their number after the first is taken to be Poisson for this draw."""
+    sourceless = state.counts.totals[SOURCELESS]
+    sources = totals[links.first_source :, 0].sum()
+    state.law[EXTRA_SOURCES] = rng.standard_gamma(sources - (cascades - sourceless) + 0.5) / (cascades - sourceless + 1)
+    state.law[SOURCELESS_SHARE] = min(max(rng.beta(sourceless + 0.5, cascades - sourceless + 0.5), 1e-12), SUREST)
+
+
+@helper
+def _set_parameters(stored: Stored, links: Links, state: State, hazard: np.ndarray) -> None:
+    values, parameters = state.values, state.parameters
+    for cell in range(len(hazard)):
+        value = values[links.owner[cell]]
+        times = links.exponent[cell] * state.profile[cell % len(state.profile)]
+        is_linear = stored.continuous or times == 0 or times == 1
+        hazard[cell] = value * times if is_linear else -math.expm1(times * math.log1p(-value))
+    set_hazards(stored, parameters, hazard)
+    chances = parameters.source_odds  # until they are turned into odds
+    for node in range(len(chances)):
+        chances[node] = values[links.owner[len(hazard) + len(chances) + node]]
+    scale = 1.0
+    if links.learns_sources:
+        scale, parameters.sourceless[0] = source_law(chances, state.law[EXTRA_SOURCES], state.law[SOURCELESS_SHARE])
+    for node, chance in enumerate(chances):
+        parameters.background[node] = values[links.owner[len(hazard) + node]]
+        parameters.source_odds[node] = scale * chance / (1 - min(scale * chance, SUREST))
+
+
+@kernel
+def advance(
+    stored: Stored,
+    weights: np.ndarray,
+    links: Links,
+    state: State,
+    schedule: Schedule,
+    rng: Any,
+    thinning: int,
+    draws: np.ndarray,
+) -> None:
+    """Fill each row of `draws` with the values, the profile and the law after `thinning` more iterations."""
+    counts = state.counts
+    hazard = np.empty(len(links.owner) - 2 * len(stored.receiver))
+    totals = np.empty((len(state.values), 2))
+    for iteration in range(len(draws) * thinning):
+        _set_parameters(stored, links, state, hazard)
+        counts.totals.fill(0.0)
+        for cell, failures in enumerate(links.failures):
+            counts.cells[cell, 0], counts.cells[cell, 1] = 0.0, failures
+        key = np.uint64(rng.random() * 2.0**53)
+        sample(stored, (0, len(stored.end)), state.parameters, weights, state.times, schedule, key, state.room, counts)
+        _gather(links, state, totals)
+        for kind, mixture in enumerate(state.mixtures):
+            draw_mixture(mixture, totals, rng)
+            _draw_values(links, state, kind, totals, rng)
+        if links.learns_profile:
+            _move_profile(links, state, rng)
+        if links.learns_sources and not links.one_source:
+            _draw_law(links, state, totals, weights.sum(), rng)
+        row = draws[iteration // thinning]
+        _copy(state.values, row)
+        _copy(state.profile, row[len(state.values) :])
+        _copy(state.law, row[-len(state.law) :])
