@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from collections.abc import Generator
 from dataclasses import dataclass, replace
 
 import numpy as np
@@ -18,7 +19,7 @@ from dmptorch.fitting.stages import linking, rivals, sampling
 from dmptorch.fitting.stages.chains import CHAINS, Chains, iteration_cost
 from dmptorch.fitting.stages.newton import Newton
 from dmptorch.fitting.stages.sampling import Decision
-from dmptorch.fitting.stages.stochastic import StochasticApproximation
+from dmptorch.fitting.stages.stochastic import Sampled, StochasticApproximation
 from dmptorch.fitting.surface import Surface
 from dmptorch.fitting.uncertainty import noncommittal
 from dmptorch.fitting.unknowns import Unknowns
@@ -30,7 +31,7 @@ BUDGET = Budget(elimination=2e7, sampling=1.5e7, largest=6e7)
 
 # Distances are in standard errors. The values were tuned on `scripts/benchmark.py default`.
 _ELIMINATE_WITHIN = 0.3  # the distance left when elimination takes over
-_SAMPLE_WITHIN = 1.5  # and when sampling does
+_SAMPLE_WITHIN = 0.7  # and when sampling does
 _OVERDISPERSED = 1.5  # the chains' starts, beside the posterior near the optimum
 _MANY_UNSETTLED = 0.05  # of the cascades
 
@@ -133,15 +134,24 @@ class _Fit:
             decision = sampling.decide(newton, method.prior, method.draws, self.findings)
         if decision is not None:
             return (yield from self._sample(decision))
-        noise: np.ndarray | float = 0.0
-        if plan.sampler is not None:
-            noise, note, failure = yield from StochasticApproximation(newton, method.sweeps).steps()
-            self.findings.notes += [note] if note else []
-        elif failure is None and newton.has_iterations_left and not len(newton.surface.others):
-            yield newton.take_last_step()
-        self._assess(noise)
+        sampled = yield from self._correct(failure)
+        if newton.has_iterations_left and newton.release_sources():
+            tolerance = max(self.tolerance, _SAMPLE_WITHIN if plan.sampler else 0.0)
+            failure = yield from newton.maximise(tolerance, final=plan.sampler is None)
+            sampled = yield from self._correct(failure)
+        self.findings.notes += [sampled.note] if sampled.note else []
+        self._assess(sampled.variance)
         self._describe()
-        return failure
+        return sampled.failure
+
+    def _correct(self, failure: str | None) -> Generator[Step, None, Sampled]:
+        """From the optimum of the Newton steps, which ended with that `failure`, to the estimate."""
+        newton = self.newton
+        if self.plan.sampler is not None:
+            return (yield from StochasticApproximation(newton, self.method.sweeps).steps())
+        if failure is None and newton.has_iterations_left and not len(newton.surface.others):
+            yield newton.take_last_step()
+        return Sampled(0.0, None, failure)
 
     def _maximise(self, start: np.ndarray) -> Steps:
         """To the best optimum that needs no sampling."""
@@ -156,10 +166,9 @@ class _Fit:
             newton.is_resumable = False
             search = rivals.Rivals(newton, start)
             search.search(starts)
-            self.newton = newton = search.rank()
             self.modes = search.modes()
-            self.findings.notes += search.describe()
-            if len(search.optima) > 1:
+            self.findings.notes.append(search.describe())
+            if search.improved:
                 newton.priors.learn_again()
                 yield newton.step()
                 failure = yield from newton.maximise(max(self.tolerance, within), final=not plan.corrections)
@@ -210,7 +219,7 @@ class _Fit:
         problem, findings = self.problem, self.findings
         posterior = self.newton.point.posterior
         findings.notes += self.plan.notes
-        learned = problem.source_chances is not None
+        learned = problem.source_chances is not None and self.newton.of_sources is None
         findings.notes += [sources.describe_learned(problem)] if learned else sources.describe_given(problem)
         if posterior.unsettled > _MANY_UNSETTLED * problem.summary.num_cascades and self.plan.sampler is None:
             findings.cautions.append(

@@ -25,6 +25,7 @@ class EmpiricalBayes:
     Args:
         given: the option of `EM`. The other priors are learned unless that is `None`.
         earlier: the counts of a fit that is being updated, which act as a further prior.
+        of_sources: a prior for them, which is not learned until `release_sources`.
     """
 
     def __init__(
@@ -33,6 +34,7 @@ class EmpiricalBayes:
         point: Point,
         given: PriorOption,
         earlier: Uncertainty | None,
+        of_sources: Prior | None = None,
     ) -> None:
         self.scoring = scoring
         self.unknowns = unknowns = scoring.unknowns
@@ -41,6 +43,8 @@ class EmpiricalBayes:
         for module, numbers in zip(unknowns.modules, unknowns.members, strict=True):
             mean = self._pooled_mean(point, numbers)
             own = given if module is unknowns.model.couplings else given and "learned"
+            if module is unknowns.problem.source_chances and own is not None:
+                own = of_sources or own
             if own == "learned" and len(numbers) == 1:  # one value cannot tell what such values are like
                 own = noncommittal(np.array([mean]), unknowns.rates)
             self.priors.append(own if isinstance(own, Prior) else Prior(mean, (1 if own else _NO_PRIOR) / mean))
@@ -79,6 +83,13 @@ class EmpiricalBayes:
     @property
     def is_learning(self) -> bool:
         return self.refits_left > 0
+
+    def release_sources(self, counts: np.ndarray) -> None:
+        self.learned[-1] = len(self.unknowns.members[-1]) > 1
+        if not self.learned[-1]:
+            self.priors[-1] = noncommittal(np.zeros(0), False)
+        self.learn_again()
+        self.update(counts, refit=True)
 
     def learn_again(self) -> None:
         self.refits_left = _REFITS * any(self.learned)

@@ -13,14 +13,16 @@ from dmptorch.fitting.surface import Border, Point, Surface
 from dmptorch.fitting.uncertainty import Draws, draws_to_keep
 from dmptorch.kernels.random import Stream, key
 
+APART = 3.0
+"""The standard errors by which an unknown must differ for two optima to count as two."""
+
 _CONTESTED = 0.02  # the weight of a rival from which it can make an unknown unidentifiable
-_APART = 3.0  # standard errors by which it must then differ there
 
 
 class Modes(NamedTuple):
-    """Optima that are about equally good. The first is the best."""
+    """Optima that are about as good as the best, each in some part of the graph."""
 
-    weights: np.ndarray
+    weights: np.ndarray  # [modes, unknowns], the chance that it is right and the best is not
     values: np.ndarray  # [modes, unknowns]
     others: np.ndarray  # [modes, other parameters]
 
@@ -53,14 +55,14 @@ class Laplace:
     @property
     def variance(self) -> np.ndarray:
         """With the distances to the other modes."""
-        return self.local_variance + (0.0 if self.modes is None else self.modes.weights @ self._gaps**2)
+        return self.local_variance + (0.0 if self.modes is None else (self.modes.weights * self._gaps**2).max(axis=0))
 
     @property
     def contested(self) -> np.ndarray:
         """The mask of the unknowns that another mode puts far away."""
         if self.modes is None:
             return np.zeros(len(self.point.values), dtype=bool)
-        return (self._gaps[self.modes.weights > _CONTESTED] ** 2 > _APART**2 * self.local_variance).any(axis=0)
+        return ((self.modes.weights > _CONTESTED) & (self._gaps**2 > APART**2 * self.local_variance)).any(axis=0)
 
     def draws(self) -> Draws:
         """Those that a result keeps. If there are too many unknowns for a useful number, none."""
@@ -80,9 +82,11 @@ class Laplace:
         angles = np.tile(unknowns.angles(self.point.values), (2 * pairs, 1))
         others = np.tile(surface.others.read().numpy(), (2 * pairs, 1))
         if self.modes is not None:
-            mode = np.searchsorted(self.modes.weights.cumsum(), (np.arange(2 * pairs) + 0.5) / (2 * pairs))
-            angles += self._gaps[mode]
-            others[mode > 0] = self.modes.others[mode[mode > 0]]
+            levels = (np.arange(2 * pairs)[:, None] + 0.5) / (2 * pairs)
+            for number in np.argsort(-self.modes.weights.max(axis=1)):  # so that a rare mode is not written over
+                is_taken = levels < self.modes.weights[number]
+                angles = np.where(is_taken, unknowns.angles(self.modes.values[number]), angles)
+                others[is_taken.any(axis=1)] = self.modes.others[number]
         signs = spread * np.tile([1.0, -1.0], pairs)[:, None]
         angles += signs * deviations.repeat(2, axis=0)
         draws = unknowns.by_module(unknowns.inside(from_angles(angles, unknowns.rates, reflect=True)))
@@ -95,6 +99,4 @@ class Laplace:
     def _gaps(self) -> np.ndarray:
         assert self.modes is not None
         angles = self.surface.unknowns.angles
-        gaps = angles(self.modes.values) - angles(self.point.values)
-        gaps[0] = 0
-        return gaps
+        return angles(self.modes.values) - angles(self.point.values)

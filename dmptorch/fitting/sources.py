@@ -6,14 +6,20 @@ from dataclasses import replace
 
 import numpy as np
 import torch
+from scipy import special
 
 from dmptorch.data.errors import some
+from dmptorch.fitting.prior import Prior
 from dmptorch.fitting.problem import Problem
+from dmptorch.kernels.mixtures import SHAPES
 from dmptorch.models.couplings import Bounded
 
 _MOST_NODES = 20_000  # that each get a chance of their own; beyond, a node is a source too rarely to tell it
 _FEWEST_CASCADES = {True: 5, False: 100}  # for a chance of each node's own, with a prior on them and without
 _CONTRADICTION = 3.0  # standard deviations
+_WELL_KNOWN = 50  # seen sources
+_ALIKE = 1e-3  # the p-value above which the visible nodes are taken to have one chance
+_DEPARTURES = (6.0, 3.0), (4.0, 1.25)  # standard deviations and a factor, for one node and for all together
 _STANDS_OUT = 3.0  # times the mean chance, from which a note names a node
 _ONE = 0.02  # the departure from exactly one source in a cascade below which a note says so
 
@@ -39,6 +45,32 @@ def with_source_chances(problem: Problem, has_prior: bool = True) -> Problem:
     by_node = nodes <= _MOST_NODES and problem.summary.num_cascades >= _FEWEST_CASCADES[has_prior]
     values = torch.full((nodes,), min(problem.sources.visible, 0.5), dtype=torch.float64)
     return replace(problem, source_chances=Bounded(values, None if by_node else torch.zeros(nodes, dtype=torch.long)))
+
+
+def common_chance(problem: Problem) -> Prior | None:
+    """A narrow prior at the chance that all visible nodes were seen to have, if they have one and it is well known."""
+    if problem.source_chances is None or problem.law != "learned" or not problem.evidence.sees_sources:
+        return None
+    events = problem.data.events
+    counts = np.bincount(events.node[events.last == 0], minlength=problem.topology.num_nodes).astype(float)
+    counts = problem.team.sum(counts)[problem.data.visible]
+    mean = counts.mean()
+    statistic = np.square(counts - mean).sum() / mean
+    if counts.sum() < _WELL_KNOWN or len(counts) < 2 or special.chdtrc(len(counts) - 1, statistic) < _ALIKE:
+        return None
+    chance = min(mean / problem.summary.num_cascades, 0.5)
+    return Prior(chance, SHAPES[1] / chance)
+
+
+def departs(chance: float, successes: np.ndarray, trials: np.ndarray) -> bool:
+    """Whether some nodes' counts as sources are clearly and largely not those of `chance`, one by one or together."""
+    each = np.stack([successes, trials * chance])
+    for counts, (deviations, factor) in zip((each, each.sum(axis=1)), _DEPARTURES, strict=True):
+        seen, expected = counts + 0.5
+        is_clear = 2 * np.abs(np.sqrt(seen) - np.sqrt(expected)) > deviations
+        if np.any(is_clear & (np.abs(np.log(seen / expected)) > np.log(factor))):
+            return True
+    return False
 
 
 def contradicts_independence(problem: Problem) -> bool:

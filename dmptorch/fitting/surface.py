@@ -69,6 +69,12 @@ class Surface:
         posterior = self.problem.total(infer(self.unknowns.dynamics(), Query(scores=score_map)))
         return self._with_share(Point(values, posterior, self.unknowns.information(score_map, posterior)))
 
+    def slope(self, values: np.ndarray, infer: Infer) -> np.ndarray:
+        """The score alone."""
+        self.unknowns.write(values)
+        posterior = self.problem.total(infer(self.unknowns.dynamics(), Query()))
+        return self.unknowns.score(self.unknowns.score_map(), posterior)
+
     def slope_of_others(self, posterior: Posterior) -> np.ndarray:
         """The log-likelihood's gradient in them, at the parameters that the model holds."""
         if not len(self.others):

@@ -181,6 +181,11 @@ class Unknowns:
         slopes = np.stack([slope if self.rates else slope * (1 - cells), -slope * cells], axis=1)
         return ScoreMap(np.where(slope != 0, self.parameter, -1), slopes, self.blocks.block, self.blocks.row)
 
+    def score(self, score_map: ScoreMap, posterior: Posterior) -> np.ndarray:
+        successes, failures = (count.numpy() for count in posterior.counts)
+        of_success, of_failure = score_map.slope.T
+        return np.bincount(score_map.parameter + 1, successes * of_success + failures * of_failure, len(self) + 1)[1:]
+
     def information(
         self, score_map: ScoreMap, posterior: Posterior, true_score: np.ndarray | None = None
     ) -> Information:
@@ -199,7 +204,7 @@ class Unknowns:
         complete = gathered((failures if self.rates else successes + failures) * -of_failure * of_success).clip(min=0)
         products = posterior.products.numpy()
         own = products[self.blocks.diagonal]
-        score = gathered(successes * of_success + failures * of_failure)
+        score = self.score(score_map, posterior)
         curvature = gathered(posterior.curvature.numpy() * of_logit**2)
         if true_score is not None:
             values = self.read()

@@ -56,6 +56,11 @@ class Evidence:
         """The shortest delay of a transmission."""
         return _INSTANT * self.data.horizon if self.data.continuous else 1.0
 
+    @property
+    def sees_sources(self) -> bool:
+        """Whether the state of every visible node at time 0 was seen, and some were sources."""
+        return self.whole.seen_sources > 0 and not self.whole.unseen_starts and self.data.noise is None
+
     @cached_property
     def observation(self) -> Observation:
         return self.data.observation

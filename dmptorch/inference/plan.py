@@ -131,6 +131,11 @@ class Plan:
         return next((engine for engine in self.corrections if isinstance(engine, Gibbs)), None)
 
     @property
+    def is_exact(self) -> bool:
+        """Whether `infer` has neither the bias of loops nor the noise of sampling."""
+        return self.sampler is None and not self.notes
+
+    @property
     def propagation_cost(self) -> float:
         """Of one sweep of `approximate`, over all processes."""
         return self._cost(self.propagation) + self._cost(self.guide)
@@ -148,6 +153,10 @@ class Plan:
     def approximate(self, dynamics: Dynamics, query: Query) -> Posterior:
         """The posterior with belief propagation in place of the corrections."""
         return _sum([self.counts, self.propagation, self.guide], dynamics, query)
+
+    def counted(self, dynamics: Dynamics, query: Query) -> Posterior:
+        """The counts of `infer`, without running the guide."""
+        return _sum([self.counts, self.propagation, *self.corrections], dynamics, query)
 
     def infer(self, dynamics: Dynamics, query: Query, guided: Posterior | None = None) -> Posterior:
         """The most accurate posterior of the plan.

@@ -183,7 +183,7 @@ class Chains:
         return wants_more and 2 * self.length <= min(allowed, _LONGEST)
 
     def _advance(self, count: int) -> None:
-        schedule = gibbs.Schedule(1, False, self.sampler.moved_lanes)
+        schedule = gibbs.Schedule(1, False, max(self.sampler.moved_lanes, int(self.linked.links.learns_sources)))
         new = np.empty((CHAINS, count, self.rows.shape[2]))
         size = max(int(_BETWEEN_SIGNALS / self.cost / self.thinning), 1)
         stored, links = self.sampler.stored, self.linked.links

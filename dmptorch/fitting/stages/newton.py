@@ -8,6 +8,7 @@ import torch
 from dmptorch.fitting.descent import MakeOptimizer, Stopping
 from dmptorch.fitting.empirical_bayes import EmpiricalBayes, PriorOption
 from dmptorch.fitting.fisher_scoring import FisherScoring, maximise_expected
+from dmptorch.fitting.sources import common_chance, departs
 from dmptorch.fitting.surface import Infer, Point, Surface
 from dmptorch.runtime.loop import State, Step, Steps
 
@@ -30,6 +31,8 @@ class Newton:
     """One search. It begins at the parameters that the model holds, under belief propagation.
 
     Attributes:
+        of_sources: a prior that holds hidden nodes to the visible ones' chance of being a source. Left free, their
+            chances would take up the bias of belief propagation.
         is_exact: whether elimination has taken over.
         is_resumable: whether its steps offer their state to a checkpoint.
     """
@@ -41,6 +44,7 @@ class Newton:
         self.make = make
         self.unknowns = surface.unknowns
         self.scoring = FisherScoring(self.unknowns)
+        self.of_sources = None if prior is None or surface.plan.is_exact else common_chance(surface.problem)
         self.iterations = 0
         self.since_refit = 0
         self.is_exact = False
@@ -55,7 +59,7 @@ class Newton:
             values = resumed["values"].numpy()
             surface.others.write(resumed["others"])
         self.point = surface.at(values, self.infer)
-        self.priors = EmpiricalBayes(self.scoring, self.point, self.prior, surface.problem.earlier)
+        self.priors = EmpiricalBayes(self.scoring, self.point, self.prior, surface.problem.earlier, self.of_sources)
         if resumed is None:
             yield self.step()
         else:
@@ -141,6 +145,21 @@ class Newton:
             if self.iterations == before:
                 break
         return None
+
+    def release_sources(self) -> bool:
+        """Learn the hidden nodes' chances of being a source after all, if the data demand it."""
+        if self.of_sources is None:
+            return False
+        counts = self.scoring.counts(self.point, self.variance(), self.point.values)
+        numbers = self.unknowns.members[-1]
+        hidden = numbers[self.surface.problem.data.hidden] if len(numbers) > 1 else numbers
+        if not departs(float(np.mean(self.of_sources.mean)), counts[0, hidden], counts[1, hidden]):
+            return False
+        self.of_sources = None
+        self.is_resumable = False
+        self.scoring.forget()
+        self.priors.release_sources(counts)
+        return True
 
     def take_last_step(self) -> Step:
         """The step that is left is too short to change the information, so it needs no evaluation."""

@@ -18,9 +18,11 @@ from dmptorch.runtime.loop import Step
 _ROUNDS = 24  # of Gibbs sampling, repeated once unless good and twice if poor; the first quarter is burn-in
 _SAMPLED_STEPS = 6e8  # operations, over those rounds
 _SWEEPS = (4, 200)  # the fewest and the most in a round
-_GOOD_SAMPLE = 0.5  # the distance that sampling leaves
-_POOR_SAMPLE = 1.0
-_GAIN = 0.7  # the share of a noisy Newton step that is taken
+_GOOD_SAMPLE = 0.3  # the distance that sampling leaves
+_POOR_SAMPLE = 1.2
+_GAIN = 0.45  # the share of a noisy Newton step that is taken
+_MOMENTUM = 0.75  # the share of the last step that is repeated, which speeds up the directions that damping slows
+_LEAST_DAMPING = 0.08  # below which the guide's curvature is too rough, and the steps oscillate
 _LATE_REFITS = (2, 5)  # the rounds of burn-in in which the prior is refitted
 
 
@@ -38,6 +40,7 @@ class StochasticApproximation:
         self.plan = plan = newton.surface.plan
         assert plan.sampler is not None
         self.sweeps = int(sweeps or np.clip(_SAMPLED_STEPS / _ROUNDS / max(plan.total(plan.sampler.cost), 1), *_SWEEPS))
+        self.velocity = np.zeros(len(newton.unknowns))
         self.visited: list[np.ndarray] = []  # the unknowns, and then the other parameters
 
     def steps(self) -> Generator[Step, None, Sampled]:
@@ -64,7 +67,8 @@ class StochasticApproximation:
             visited.append(np.append(values, surface.others.read().numpy()))
             if len(visited) % _ROUNDS == 0:
                 early, late = (half.mean(axis=0)[: len(values)] for half in np.array_split(self._settled, 2))
-                variance = (unknowns.angles(late) - unknowns.angles(early)) ** 2 / 4
+                # Noise alone would leave a quarter of this square. A drift that has not ended leaves more.
+                variance = (unknowns.angles(late) - unknowns.angles(early)) ** 2 / 2
                 error = float(np.mean(variance / newton.variance())) ** 0.5 if len(unknowns) else 0.0
         if len(visited) < _ROUNDS:
             return Sampled(
@@ -90,8 +94,11 @@ class StochasticApproximation:
         if len(self.visited) in _LATE_REFITS and any(newton.priors.learned):  # belief propagation biased the prior too
             newton.priors.update(scoring.counts(newton.point, newton.variance(), values), refit=True)
         # The noise of a score is that of the missing information, over the number of sweeps.
-        damped = scoring.inverse(newton.point, 1 / self.sweeps)
-        return scoring.moved(values, _GAIN * scoring.direction(newton.point, damped))
+        damped = scoring.inverse(newton.point, max(1 / self.sweeps, _LEAST_DAMPING))
+        angles = newton.unknowns.angles
+        moved = scoring.moved(values, _GAIN * scoring.direction(newton.point, damped) + _MOMENTUM * self.velocity)
+        self.velocity = angles(moved) - angles(values)
+        return moved
 
     def _infer(self, dynamics: Dynamics, query: Query) -> Posterior:
         """The posterior of one round. The curvature changes slowly, so the guide runs only twice in `_ROUNDS`."""

@@ -61,11 +61,12 @@ class Gibbs(Engine):
     def moved_lanes(self) -> int:
         """The lanes of a pack that get joint moves in a sweep. One costs about as much as the sweep itself.
 
-        Where an edge tries alike in every step and the sources' chances are fixed, single times mix without them.
+        Where an edge tries alike in every step, single times mix without them, unless a source must change places.
         """
         structure = self.setting.structure
         is_steady = structure.possible.shape[1:] == (1, 1) and structure.possible.all() and not structure.continuous
-        return int(not is_steady or self.setting.evidence.learns_sources)
+        evidence = self.setting.evidence
+        return int(not is_steady or (evidence.learns_sources and not evidence.sees_sources))
 
     @cached_property
     def stored(self) -> Stored:
