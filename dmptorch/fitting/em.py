@@ -139,6 +139,9 @@ class _Fit:
             tolerance = max(self.tolerance, _SAMPLE_WITHIN if plan.sampler else 0.0)
             failure = yield from newton.maximise(tolerance, final=plan.sampler is None)
             sampled = yield from self._correct(failure)
+        if self.modes is not None and plan.sampler is None and (around := rivals.move_to_mean(newton, self.modes)):
+            self.modes = around
+            yield newton.step()
         self.findings.notes += [sampled.note] if sampled.note else []
         self._assess(sampled.variance)
         self._describe()

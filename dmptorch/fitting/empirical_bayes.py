@@ -16,6 +16,7 @@ PriorOption = Prior | Literal["learned"] | None
 
 _REFITS = 8  # of the priors, at most
 _UPDATES = 4  # of a mixture's pseudo-counts after each refit; they can cycle for ever if left free
+_LEVEL_STEPS = (-0.99, 0.99)  # the range that keeps every value within its bounds
 _NO_PRIOR = 1e-3  # successes, which only keep a maximum-likelihood estimate off its bound
 
 
@@ -84,12 +85,12 @@ class EmpiricalBayes:
     def is_learning(self) -> bool:
         return self.refits_left > 0
 
-    def release_sources(self, counts: np.ndarray) -> None:
+    def release_sources(self, counts: np.ndarray, point: Point) -> None:
         self.learned[-1] = len(self.unknowns.members[-1]) > 1
         if not self.learned[-1]:
             self.priors[-1] = noncommittal(np.zeros(0), False)
         self.learn_again()
-        self.update(counts, refit=True)
+        self.update(counts, point, refit=True)
 
     def learn_again(self) -> None:
         self.refits_left = _REFITS * any(self.learned)
@@ -97,22 +98,35 @@ class EmpiricalBayes:
     def stop_learning(self) -> None:
         self.refits_left = 0
 
-    def update(self, counts: np.ndarray, *, refit: bool) -> bool:
-        """Use what the data now say of each unknown, and tell whether the pseudo-counts can have changed."""
+    def update(self, counts: np.ndarray, point: Point, *, refit: bool) -> bool:
+        """Use what the data at `point` say of each unknown, and tell whether the pseudo-counts can have changed."""
         total = counts + self.earlier
         if refit:
-            self._refit(total)
+            self._refit(total, point)
         elif not (self.updates_left and any(np.size(prior.mean) > 1 for prior in self.priors)):
             return False
         self.updates_left = _UPDATES if refit else self.updates_left - 1
         self._set_pseudo_counts(total, 1.0 if refit else 0.5)
         return True
 
-    def _refit(self, counts: np.ndarray) -> None:
+    def _level(self, point: Point, numbers: np.ndarray) -> float:
+        """The mean of some unknowns after one step of EM for a factor that they share."""
+        rates = self.unknowns.rates
+        values = point.values[numbers]
+        variance = trial_variance(values, rates)
+        earlier_successes, earlier_trials = self.earlier[:, numbers]
+        surplus = (
+            point.information.score[numbers] @ np.sqrt(variance) + (earlier_successes - earlier_trials * values).sum()
+        )
+        step = surplus / (1 + (point.information.complete[numbers] + earlier_trials) @ variance)
+        return float((values + np.clip(step, *_LEVEL_STEPS) * variance).mean())
+
+    def _refit(self, counts: np.ndarray, point: Point | None = None) -> None:
         self.refits_left = max(self.refits_left - 1, 0)
         for k, numbers in enumerate(self.unknowns.members):
             if self.learned[k] and counts[1, numbers].any():
-                self.priors[k] = learn(counts[0, numbers], counts[1, numbers], self.unknowns.rates)
+                level = None if point is None else self._level(point, numbers)
+                self.priors[k] = learn(counts[0, numbers], counts[1, numbers], self.unknowns.rates, level)
 
     def _set_pseudo_counts(self, counts: np.ndarray, step: float) -> None:
         """Move them the share `step` of the way to those that the priors give with these counts."""

@@ -13,10 +13,8 @@ from dmptorch.fitting.surface import Border, Point, Surface
 from dmptorch.fitting.uncertainty import Draws, draws_to_keep
 from dmptorch.kernels.random import Stream, key
 
-APART = 3.0
-"""The standard errors by which an unknown must differ for two optima to count as two."""
-
 _CONTESTED = 0.02  # the weight of a rival from which it can make an unknown unidentifiable
+_FAR = 3.0  # standard errors by which it must then differ there
 
 
 class Modes(NamedTuple):
@@ -62,7 +60,7 @@ class Laplace:
         """The mask of the unknowns that another mode puts far away."""
         if self.modes is None:
             return np.zeros(len(self.point.values), dtype=bool)
-        return ((self.modes.weights > _CONTESTED) & (self._gaps**2 > APART**2 * self.local_variance)).any(axis=0)
+        return ((self.modes.weights > _CONTESTED) & (self._gaps**2 > _FAR**2 * self.local_variance)).any(axis=0)
 
     def draws(self) -> Draws:
         """Those that a result keeps. If there are too many unknowns for a useful number, none."""

@@ -20,6 +20,9 @@ _MAX_SAMPLE = 4000  # couplings that a prior is learned from, which fix its para
 _TAIL_SHAPE = 0.2  # of the broad component, which then has a tenth of its mass below 1e-5 of its scale
 _TAIL_REACH = 50  # its scale, over the typical value
 _LARGEST_TAIL = 0.1  # its share, where there are very few values
+_LEVEL_SLACK = 0.03  # of a mean's logarithm, within which the counts decide it
+_SHAPE_WITHOUT_EVENTS = 2.0  # the largest that a component may then have; a standard deviation of 0.7 of its mean
+_SHAPE_PER_EVENT = 2.0  # more, for each event of a typical value. With fewer, counts are too rough to show a likeness
 _FIRED = 0.9  # successes, from which a value's own estimate can extend that scale
 
 
@@ -143,8 +146,13 @@ def pseudo_counts(
     return posterior.mean * (trials + matched) - successes, matched
 
 
-def learn(successes: np.ndarray, trials: np.ndarray, rates: bool) -> Prior:
-    """The prior under which the counts are likeliest, with as many components as the BIC supports, and a broad one."""
+def learn(successes: np.ndarray, trials: np.ndarray, rates: bool, level: float | None = None) -> Prior:
+    """The prior under which the counts are likeliest, with as many components as the BIC supports, and a broad one.
+
+    Args:
+        level: the mean that the values are known to have. Counts hold what each value's data say given all the others.
+            Where many compete as causes, each alone makes up for an error that they share, and their mean overshoots.
+    """
     mean = (successes.sum() + 0.5) / (trials.sum() + (not rates))
     unit = mean if rates else 1.0  # rates are fitted in units of their mean
     rows = np.flatnonzero(trials * trial_variance(mean, rates) > 1e-3)
@@ -165,6 +173,10 @@ def learn(successes: np.ndarray, trials: np.ndarray, rates: bool) -> Prior:
     tail = broad_component(mean, (successes[has_fired] / trials[has_fired]).max(initial=0), rates)
     share = tail_share(len(trials))
     m = m / unit
+    if level is not None and abs(np.log(ratio := level / (weight @ (a / m)))) > _LEVEL_SLACK:
+        means = a / m * ratio if rates else special.expit(special.logit(a / m) + np.log(ratio))
+        m = m * trial_variance(a / m, rates) / trial_variance(means, rates)
+        a = means * m
     if _reaches(a, m, weight, tail, rates) < share:
         a, m, weight = np.append(a, tail[0]), np.append(m, tail[1]), np.append(weight * (1 - share), share)
     return (
@@ -223,8 +235,10 @@ def _fit(successes: np.ndarray, trials: np.ndarray, count: int, mean: float, rat
     shrunk = (successes + min(mean, 0.5)) / (trials + min(mean, 0.5) / mean)
     guesses = np.quantile(shrunk, (np.arange(count) + 0.5) / count)
     centres = from_mean(guesses) + 0.5 * (np.arange(count) - (count - 1) / 2)
-    bounds = [(-25, 25 if rates else 12)] * count + [tuple(np.log(SHAPES))] * count + [(-8, 8)] * count
-    start = np.concatenate([centres, np.full(count, np.log(count)), np.zeros(count)])
+    events = trial_variance(np.array(mean), rates) * (trials @ trials) / trials.sum()
+    shapes = SHAPES[0], min(SHAPES[1], _SHAPE_WITHOUT_EVENTS + _SHAPE_PER_EVENT * events)
+    bounds = [(-25, 25 if rates else 12)] * count + [tuple(np.log(shapes))] * count + [(-8, 8)] * count
+    start = np.concatenate([centres, np.full(count, np.log(min(count, shapes[1]))), np.zeros(count)])
     found = optimize.minimize(loss, start, jac=True, bounds=bounds, method="L-BFGS-B", options={"maxiter": 60})
     centre, spread, odds = found.x.reshape(3, -1)[:, np.argsort(found.x[:count])]
     mu = to_mean(centre)

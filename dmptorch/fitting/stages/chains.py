@@ -97,7 +97,8 @@ class Chains:
         self.linked = Linked(whole, prior)
         self.weights = self.sampler.slot_weights(Query())
         self.rngs = [np.random.default_rng(key(problem.seed, Stream.CHAINS, number)) for number in range(CHAINS)]
-        self.states = [self._first_state(start, number) for number in range(CHAINS)]
+        times = self.sampler.first_times(problem.dynamics(self.structure), key(problem.seed, Stream.BURN_IN))
+        self.states = [self._first_state(start, number, times) for number in range(CHAINS)]
         width = len(self.states[0].values) + self.linked.ages + len(self.states[0].law)
         self.most_rows = max(_ROWS, self.least)
         while draws is None and self.most_rows > SHORTEST / 2 and self.most_rows * CHAINS * width > _NUMBERS:
@@ -199,12 +200,12 @@ class Chains:
             list(in_threads(work, [(chain, low) for chain in range(CHAINS)]))
         self.rows = np.concatenate([self.rows, new], axis=1)
 
-    def _first_state(self, start: Draws, number: int) -> augmentation.State:
+    def _first_state(self, start: Draws, number: int, times: np.ndarray) -> augmentation.State:
         problem, sampler = self.problem, self.sampler
         for name, draws in start.items():
             problem.learned_modules[name].assign(torch.from_numpy(draws[number]))
         dynamics = problem.dynamics(self.structure)
-        sampler.times = None
+        sampler.start_from(times)
         found = sampler.infer(dynamics, Query(key=key(problem.seed, Stream.BURN_IN, number), sweeps=_WARM_SWEEPS))
         assert sampler.times is not None
         law = np.zeros(2)

@@ -21,6 +21,8 @@ _NEGLIGIBLE_LOSS = 1e-3  # nats
 _STRAGGLER_SLACK = 10  # times the tolerance
 _REFIT_WITHIN = 0.5  # the distance from the optimum at which the prior is refitted
 _REFIT_EVERY = 3  # iterations, if that distance is not reached
+_WITHIN_REACH = 5.0  # the distance beyond which steps are cut short, so that the counts say little
+_PATIENCE_WHEN_FAR = 3  # times as many iterations pass between refits there
 _SETTLED_PRIOR = 0.1  # the distance by which refitting it still moves the couplings
 _PATIENCE = 12  # iterations without a refit, after which a correction takes over anyway
 _POLISHES = 6  # joint steps with the profile, or new differences, at most
@@ -110,13 +112,14 @@ class Newton:
                 distance = max(distance, moved)
                 point = self.point = self.surface.at(self.unknowns.read(), self.infer)
             near_optimum = distance <= max(tolerance, _REFIT_WITHIN)
-            overdue = self.since_refit >= _REFIT_EVERY
+            is_within_reach = distance <= _WITHIN_REACH
+            overdue = self.since_refit >= _REFIT_EVERY * (1 if is_within_reach else _PATIENCE_WHEN_FAR)
             refit_prior = priors.is_learning and (near_optimum or overdue)
-            changed = priors.update(self._counts(inverse), refit=refit_prior)
+            changed = priors.update(self._counts(inverse), point, refit=refit_prior)
             if changed:
                 after = scoring.moved(point.values, scoring.direction(point, inverse))
                 change = self._distance(target, after, variance)
-                if refit_prior and change <= max(tolerance, _SETTLED_PRIOR):
+                if refit_prior and is_within_reach and change <= max(tolerance, _SETTLED_PRIOR):
                     priors.stop_learning()
                 distance = max(distance, change)
             if distance <= tolerance and not priors.is_learning:
@@ -158,7 +161,7 @@ class Newton:
         self.of_sources = None
         self.is_resumable = False
         self.scoring.forget()
-        self.priors.release_sources(counts)
+        self.priors.release_sources(counts, self.point)
         return True
 
     def take_last_step(self) -> Step:

@@ -9,7 +9,7 @@ import numpy as np
 import torch
 from scipy import special
 
-from dmptorch.fitting.laplace import APART, Modes
+from dmptorch.fitting.laplace import Modes
 from dmptorch.fitting.prior import log_density
 from dmptorch.fitting.stages.crossover import Gains, gains_along, parts_around
 from dmptorch.fitting.stages.newton import Newton
@@ -22,9 +22,11 @@ TOLERANCE = 0.15
 _MOST_STARTS = 5  # unless more are asked for
 _OPERATIONS = 1e6  # in one sweep of belief propagation, times the further starts
 _PER_UNKNOWN = 10  # operations, for the Newton step
-_PER_CASCADE = 4  # also where equal cascades are inferred once
+_PER_CASCADE = 2  # also where equal cascades are inferred once
 _SCATTER = 1.0  # the standard deviation of a start's logarithm
 _ITERATIONS = 60  # of each further start
+_APART = 2.0  # standard errors of some unknown, from which two optima count as two
+_ONE_RIDGE = 3.0  # nats that the mean of two optima may lose
 _TEMPER = 2.0  # nats that count as one between optima, since their widths are left out
 _LEAST_WEIGHT = 1e-3
 
@@ -55,6 +57,29 @@ def affordable_starts(newton: Newton) -> int:
         + _PER_CASCADE * surface.problem.summary.num_cascades
     )
     return int(min(_MOST_STARTS, 1 + _OPERATIONS // max(cost, 1)))
+
+
+def move_to_mean(newton: Newton, modes: Modes) -> Modes | None:
+    """Go to the posterior mean of the optimum and its likeliest rival, if one ridge joins the two.
+
+    Elsewhere that mean would be a poor model. Returns the modes as seen from there, or `None` if nothing moved.
+    """
+    surface, point = newton.surface, newton.point
+    number = int(modes.weights.max(axis=1).argmax())
+    share = modes.weights[number].max()
+    others = surface.others.read().numpy()
+    theirs = modes.others[number]
+    if surface.learns_profile:  # whose parameters have no sign and no scale
+        theirs = np.copysign(theirs, others) * np.linalg.norm(others) / np.linalg.norm(theirs)
+    surface.others.write(torch.from_numpy(others + share * (theirs - others)))
+    mean = surface.at(point.values + share * (modes.values[number] - point.values), newton.infer)
+    if mean.posterior.log_likelihood < point.posterior.log_likelihood - _ONE_RIDGE:
+        surface.others.write(torch.from_numpy(others))
+        surface.unknowns.write(point.values)
+        return None
+    newton.point = mean
+    of_optimum = (1 - share) * (modes.weights[number] > 0), point.values, others
+    return Modes(*(np.vstack([old, new]) for old, new in zip(modes, of_optimum, strict=True)))
 
 
 class Rivals:
@@ -169,7 +194,7 @@ class Rivals:
     @staticmethod
     def _differs(rival: Newton, values: np.ndarray, variance: np.ndarray) -> np.ndarray:
         gaps = rival.unknowns.angles(rival.point.values) - rival.unknowns.angles(values)
-        return gaps**2 > APART**2 * np.minimum(rival.variance(), variance)
+        return gaps**2 > _APART**2 * np.minimum(rival.variance(), variance)
 
     def _log_prior(self, values: np.ndarray) -> np.ndarray:
         """Of each unknown. Pseudo-counts suit only their own optimum, so this takes the priors themselves."""

@@ -92,7 +92,7 @@ class StochasticApproximation:
         newton.move_others()
         values = newton.unknowns.read()
         if len(self.visited) in _LATE_REFITS and any(newton.priors.learned):  # belief propagation biased the prior too
-            newton.priors.update(scoring.counts(newton.point, newton.variance(), values), refit=True)
+            newton.priors.update(scoring.counts(newton.point, newton.variance(), values), newton.point, refit=True)
         # The noise of a score is that of the missing information, over the number of sweeps.
         damped = scoring.inverse(newton.point, max(1 / self.sweeps, _LEAST_DAMPING))
         angles = newton.unknowns.angles

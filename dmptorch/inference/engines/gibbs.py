@@ -93,6 +93,11 @@ class Gibbs(Engine):
         times[:] = self.stored.earliest if dynamics.continuous else draw_from_messages(self.regions, dynamics, key)
         return times
 
+    def start_from(self, times: np.ndarray) -> None:
+        """Go on from a copy of those `times`."""
+        self.times = _aligned(len(times))
+        self.times[:] = times
+
     def room(self) -> Room:
         """The scratch of one thread."""
         nodes, ports, _ = self._sizes.max(axis=0, initial=0).tolist()

@@ -1,0 +1,208 @@
+"""A default fit is right, or says what it cannot know, on problems unlike the paper's."""
+
+import importlib
+from pathlib import Path
+
+import networkx as nx
+import numpy as np
+import pandas as pd
+import pytest
+import torch
+from oracles import couplings
+
+import dmptorch as dt
+from dmptorch.analysis.placebo import rewire
+
+PATH = dt.Graph.from_networkx(nx.path_graph(5))
+
+
+def misses(result, truth):
+    """In standard errors."""
+    return np.abs(result.alpha.numpy() - truth) / result.stderr.numpy()
+
+
+def said(result):
+    return "\n".join(result.notes)
+
+
+def test_intervals_cover_on_random_problems(monkeypatch):
+    monkeypatch.syspath_prepend(Path(__file__).resolve().parents[1] / "scripts")
+    calibration = importlib.import_module("calibration")
+    small = calibration.TRAITS | {"network": ["tree", "clique", "directed"], "cascades": [3, 30]}
+    rows = pd.DataFrame([{"seed": s} | calibration.judge(calibration.draw_problem(s, small)) for s in range(40)])
+    judged = rows.dropna(subset="coverage")
+    assert len(judged) >= 35
+    assert 0.9 < judged["coverage"].mean() < 0.995
+    assert not judged["wrong"].any()
+    assert judged["warned"].sum() <= 2
+    assert f"| all | {len(judged)} |" in calibration.table(rows)
+
+
+@pytest.mark.parametrize("start", [0.5, 0.4], ids=["by default", "from a poor start"])
+def test_tiny_couplings(start):
+    graph = dt.Graph.from_networkx(nx.random_regular_graph(4, 20, 1))
+    truth = couplings(graph, low=2e-5, high=1e-4)
+    result = dt.fit(dt.SI(graph, start), dt.simulate(dt.SI(graph, truth), 10_000, 2000, sources="one"))
+    assert 0.7 < np.mean(misses(result, truth) ** 2) < 1.5
+
+
+@pytest.mark.parametrize(("method", "tries"), [("em", 2), ("em", 60), ("mle", 60), ("dmp-likelihood", 60)])
+def test_many_contacts_do_not_strand_the_default_start(method, tries):
+    contacts = np.full((PATH.num_edges, 1), float(tries))
+    seen = dt.simulate(dt.SI(PATH, 0.005, contacts=contacts), 3000, 6, sources="one")
+    assert dt.fit(dt.SI(PATH, tied="all", contacts=contacts), seen, method).alpha[0] == pytest.approx(0.005, rel=0.2)
+
+
+@pytest.mark.parametrize(("method", "hidden"), [("auto", []), ("auto", [2]), ("mle", []), ("dmp", [2])])
+def test_the_unit_of_time_changes_nothing(method, hidden):
+    days = dt.simulate(dt.ContinuousSI(PATH, couplings(PATH)), 500, 5.0, sources="one").to_times().numpy()
+    fits = []
+    for unit in (1, 86_400):
+        seen = dt.Cascades.from_times(days * unit, 5.0 * unit, continuous=True).hide(hidden)
+        fits.append(dt.fit(dt.ContinuousSI(PATH), seen, method).alpha * unit)
+    torch.testing.assert_close(*fits, rtol=0.01, atol=0)
+
+
+@pytest.mark.parametrize("method", ["auto", dt.EM(refine=False)])
+def test_a_dense_graph_with_weak_couplings_beats_a_constant(method):
+    graph = dt.Graph.from_networkx(nx.complete_graph(30))
+    truth = couplings(graph, low=0, high=0.05)
+    result = dt.fit(dt.SI(graph), dt.simulate(dt.SI(graph, truth), 200, 8, sources="one"), method)
+    assert result.alpha.mean() == pytest.approx(truth.mean(), rel=0.06)
+    assert dt.mean_error(graph, result.alpha, truth) < np.abs(truth - np.median(truth)).mean()
+
+
+@pytest.mark.parametrize("method", ["auto", dt.EM(refine=False)])
+def test_a_lone_strong_edge_survives_the_prior(method):
+    graph = dt.Graph.from_networkx(nx.random_regular_graph(4, 50, 0))
+    truth = couplings(graph, low=0.03, high=0.05)
+    truth[7] = 0.7
+    result = dt.fit(dt.SI(graph), dt.simulate(dt.SI(graph, truth), 800, 6, sources="one"), method)
+    assert result.alpha[7] > 0.45
+    assert misses(result, truth)[7] < 3
+
+
+@pytest.mark.parametrize("method", ["auto", dt.EM(prior=None)])
+def test_one_outbreak_has_the_exact_error_bar(method):
+    """Pairs in one cascade, seen at the end: a binomial count of `1 - (1 - alpha) ** 3`."""
+    graph = dt.Graph(np.arange(400).reshape(2, 200))
+    seen = dt.simulate(dt.SI(graph, 0.2), 1, 4, sources=range(200)).snapshots([0, 3])
+    share = seen.num_events / 200 - 1
+    result = dt.fit(dt.SI(graph, tied="all"), seen, method)
+    assert result.alpha[0] == pytest.approx(1 - (1 - share) ** (1 / 3), rel=0.01)
+    assert result.stderr[0] == pytest.approx((share * (1 - share) / 200) ** 0.5 / 3 / (1 - share) ** (2 / 3), rel=0.03)
+
+
+def test_too_few_cascades_for_the_information_are_warned_of():
+    graph = dt.Graph.from_networkx(nx.path_graph(12))
+    seen = dt.simulate(dt.SI(graph, 0.5), 20, 8, sources=[0]).hide([3])
+    with pytest.warns(dt.FitWarning, match="20 cascades with unknown times are too few"):
+        dt.fit(dt.SI(graph), seen, "mle")
+
+
+@pytest.mark.parametrize(
+    ("sources", "look", "law"),
+    [
+        ({"sources": [0]}, lambda seen: seen.snapshots([1, 3, 5]), "of them are at 0"),
+        ({"sources": [0]}, lambda seen: seen.hide([0]), "of them are at 0"),
+        ({"sources": "one"}, lambda seen: seen.hide([2]), "one in each cascade"),
+        ({"initial": [0.1, 0.1, 0.5, 0.1, 0.1]}, lambda seen: seen.hide([2]), "independent"),
+    ],
+    ids=["fixed", "fixed and hidden", "one", "independent"],
+)
+def test_the_law_of_sources_is_learned(sources, look, law):
+    result = dt.fit(dt.SI(PATH), look(dt.simulate(dt.SI(PATH, 0.4), 5000, 6, **sources)))
+    assert misses(result, 0.4)[result.identifiable].max() < 3.5
+    assert result.stderr[3] < 0.02
+    assert law in said(result)
+
+
+def test_one_source_can_be_asked_for():
+    seen = dt.simulate(dt.SI(PATH, 0.4), 20, 6, sources="one").hide([1, 2])
+    assert "one in each cascade" in said(dt.fit(dt.SI(PATH, tied="all"), seen, hidden_sources="one"))
+    for refuse in (
+        lambda: dt.fit(dt.SI(PATH), seen, "mle", hidden_sources="one"),
+        lambda: dt.SI(PATH).log_prob(seen, None, "one"),
+    ):
+        with pytest.raises(dt.InputError, match="'em'"):
+            refuse()
+    with pytest.raises(dt.InputError, match="cascade 0 has 2 seen sources"):
+        dt.fit(dt.SI(PATH), dt.simulate(dt.SI(PATH), 5, sources=[0, 4]), hidden_sources="one")
+    with pytest.raises(dt.InputError, match="'one' or 'learned'"):
+        dt.fit(dt.SI(PATH), seen, hidden_sources="two")
+
+
+def test_hidden_nodes_that_are_never_sources_are_noticed_on_loops():
+    graph = dt.Graph.from_networkx(nx.complete_graph(10))
+    seen = dt.simulate(dt.SI(graph, 0.05), 2000, 6, initial=[0] * 6 + [0.3] * 4).hide(range(6))
+    result = dt.fit(dt.SI(graph, tied="all"), seen, dt.EM(refine=False, starts=1))
+    assert "as learned" in said(result)
+    assert result.alpha[0] == pytest.approx(0.05, rel=0.1)
+
+
+def test_cascades_without_a_first_event_do_not_count():
+    model = dt.SI(PATH, 0.4, background=0.02)
+    seen = dt.simulate(model, 10_000, 8, initial=np.zeros(5)).from_first_event()
+    result = dt.fit(dt.SI(PATH, background=0.1), seen)
+    row = result.coefficients().loc["background"]
+    assert abs(row["estimate"] - 0.02) < 3 * row["stderr"] < 0.005
+    assert "no time 0 to count from" in said(result)
+    is_empty = (seen.to_times() > 0).all(dim=1)
+    assert is_empty.any()
+    assert not model.log_prob(seen)[is_empty].any()
+
+
+def test_few_numbers_identify_few_couplings():
+    graph = dt.Graph.from_networkx(nx.complete_graph(4))
+    seen = dt.simulate(dt.SI(graph, couplings(graph)), 10_000, 4).hide([0, 1]).snapshots([3])
+    assert dt.fit(dt.SI(graph), seen, dt.EM(starts=1), hidden_sources=0.25).identifiable.sum() <= 3
+
+
+def test_optima_that_fit_alike_share_the_intervals():
+    """The delays into and out of a hidden node can change places."""
+    graph = dt.Graph.from_edges([("a", "h"), ("h", "c")], directed=True)
+    seen = dt.simulate(dt.SI(graph, [0.2, 0.8]), 20_000, 12, sources=["a"]).hide(["h"])
+    alone, result = (dt.fit(dt.SI(graph, [0.7, 0.3]), seen, method) for method in (dt.EM(starts=1), "auto"))
+    assert misses(alone, [0.2, 0.8]).min() > 10
+    lower, upper = result.interval()
+    assert (lower < 0.21).all()
+    assert (upper > 0.79).all()
+    assert not result.identifiable.any()
+    assert 0.3 < np.mean([model.alpha[0].item() < 0.5 for model in result.sample(100)]) < 0.7
+
+
+def test_each_part_of_a_graph_takes_its_best_optimum():
+    """Each of three chains starts with its delays swapped. A second receiver of the hidden node tells them apart."""
+    edges = [(f"{a}{k}", f"{b}{k}") for k in range(3) for a, b in ("ah", "hc", "hd")]
+    graph = dt.Graph.from_edges(edges, directed=True)
+    truth = np.tile([0.9, 0.1, 0.05], 3)
+    seen = dt.simulate(dt.SI(graph, truth), 4000, 10, sources=["a0", "a1", "a2"]).hide(["h0", "h1", "h2"])
+    result = dt.fit(dt.SI(graph, np.tile([0.1, 0.9, 0.1], 3)), seen, dt.EM(starts=9), hidden_sources=False)
+    assert misses(result, truth).max() < 3.5
+
+
+@pytest.mark.parametrize("directed", [False, True])
+def test_rewiring_keeps_degrees_and_little_else(directed):
+    graph = dt.Graph.from_networkx(nx.gnm_random_graph(60, 400, seed=0, directed=directed))
+    other = rewire(graph, 0)
+    for ours, theirs in zip(graph.edge_index, other.edge_index, strict=True):
+        assert torch.equal(ours.bincount(), theirs.bincount())
+    mutual = [[(b, a) in set(each.edges) for a, b in each.edges] for each in (graph, other)]
+    assert mutual[0] == mutual[1]
+    assert len(set(graph.edges) & set(other.edges)) < 0.35 * graph.num_edges
+
+
+@pytest.mark.parametrize("contagious", [False, True])
+def test_only_contagion_beats_the_placebo(contagious, tmp_path):
+    graph, rng = dt.Graph.from_networkx(nx.random_regular_graph(4, 20, seed=0)), np.random.default_rng(0)
+    seen = dt.simulate(dt.SI(graph, 0.08), 300, 12, sources="one")
+    if not contagious:  # some cascades are simply more popular than others
+        times = rng.geometric(rng.choice([0.01, 0.15], (300, 1)), (300, 20)).clip(max=12)
+        seen = dt.Cascades.from_times(np.where(seen.to_times() == 0, 0, times), 12)
+    train, test = seen.split(0.3)
+    result = dt.fit(dt.SI(graph, tied="all"), train)
+    evaluation = dt.evaluate(result.model, test, train)
+    row = evaluation.scores.set_index("model").loc
+    assert row["no network", "behind_fit"] > 2 * row["no network", "stderr"]
+    dt.write_report(tmp_path / "r.html", result, seen, evaluation)
+    assert ("The graph helps" in (tmp_path / "r.html").read_text()) == contagious
