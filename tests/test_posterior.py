@@ -164,3 +164,32 @@ def test_the_bootstrap_of_a_tied_coupling_counts_all_its_edges():
 def test_bad_options_are_refused(option):
     with pytest.raises(dt.InputError, match=option):
         dt.EM(**{option: 0})
+
+
+class Fading(dt.Process):
+    def __init__(self, *arguments, **options):
+        super().__init__(*arguments, **options)
+        self.fade = torch.nn.Parameter(torch.zeros((), dtype=torch.float64))
+
+    def hazard(self, chance):
+        return chance[..., None] * self.fade.sigmoid() ** torch.arange(4)
+
+
+def test_a_parameter_of_ones_own_process_enters_the_error_bars():
+    seen = dt.simulate(Fading(RING, 0.4), 3000, 6, sources="one")
+    result = dt.fit(Fading(RING, tied="all"), seen)
+    table = result.coefficients()
+    model = result.model
+
+    def slope(point):
+        model.fade.data.fill_(point[1])
+        alpha = point[:1].clone().requires_grad_()
+        of_alpha, of_fade = torch.autograd.grad(-model.log_prob(seen, alpha.expand(12)).sum(), [alpha, model.fade])
+        return torch.stack([of_alpha[0], of_fade])
+
+    assert len({each.fade.item() for each in result.sample(5)}) == 5
+    centre = torch.tensor(table.loc[["alpha", "fade"], "estimate"].to_numpy())
+    hessian = torch.stack(
+        [(slope(centre + step) - slope(centre - step)) / 2e-5 for step in 1e-5 * torch.eye(2).double()]
+    )
+    np.testing.assert_allclose(table["stderr"], hessian.inverse().diagonal().sqrt(), rtol=0.08)

@@ -7,8 +7,10 @@ from functools import cached_property
 from typing import NamedTuple
 
 import numpy as np
+import torch
 
 from dmptorch.fitting.prior import from_angles
+from dmptorch.fitting.summaries import named_values
 from dmptorch.fitting.surface import Border, Point, Surface
 from dmptorch.fitting.uncertainty import Draws, draws_to_keep
 from dmptorch.kernels.random import Stream, key
@@ -88,10 +90,21 @@ class Laplace:
         signs = spread * np.tile([1.0, -1.0], pairs)[:, None]
         angles += signs * deviations.repeat(2, axis=0)
         draws = unknowns.by_module(unknowns.inside(from_angles(angles, unknowns.rates, reflect=True)))
-        if self.border is not None:
-            weights = np.square(others + signs * of_others.repeat(2, axis=0))
-            draws["delays"] = weights / weights.mean(axis=1, keepdims=True)
-        return draws
+        return draws if self.border is None else draws | self._by_name(others + signs * of_others.repeat(2, axis=0))
+
+    def _by_name(self, others: np.ndarray) -> Draws:
+        """From draws of the other parameters. The model is left as it was."""
+        variables, model = self.surface.others, self.surface.problem.model
+        if self.surface.learns_profile:
+            return {"delays": np.square(others) / np.square(others).mean(axis=1, keepdims=True)}
+        centre = variables.read()
+        drawn = []
+        for row in torch.from_numpy(others):
+            variables.write(row)
+            drawn.append({name: values.copy() for name, values in named_values(model).items()})
+        variables.write(centre)
+        names = [name for name in drawn[0] if name not in self.surface.unknowns.names]
+        return {name: np.stack([each[name] for each in drawn]) for name in names}
 
     @cached_property
     def _gaps(self) -> np.ndarray:

@@ -26,12 +26,15 @@ _CALLER = 3  # the stack level of the code that called a method of the result
 
 
 def named_values(model: Process) -> dict[str, np.ndarray]:
-    """The couplings and every other learned module, in the form of one of `Draws`."""
+    """The couplings and all else that is learned, in the form of one of `Draws`."""
     couplings = model.couplings
     found = {"couplings": couplings.values() if isinstance(couplings, Bounded) else model.alpha}
     for name, module in model.named_children():
         if name != "couplings" and isinstance(module, Bounded) and module.raw.requires_grad:
             found[name] = module.values() / (module.values().mean() if name == "delays" else 1)
+    for name, parameter in model.named_parameters():
+        if parameter.requires_grad and name.split(".")[0] not in found:
+            found[name] = parameter
     return {name: values.double().numpy(force=True) for name, values in found.items()}
 
 
@@ -57,7 +60,10 @@ def coefficients(model: Process, uncertainty: Uncertainty | None, tail: float) -
 
 def _row_names(model: Process, name: str, values: np.ndarray) -> list[str]:
     """None for couplings that are each edge's own, or those of its two directions."""
-    module = getattr(model, name)
+    module = getattr(model, name, None)
+    if name != "couplings" and not isinstance(module, Bounded):
+        return [f"{name}[{number}]" for number in range(values.size)] if values.ndim else [name]
+    assert module is not None
     if name == "delays":
         return [f"profile[{age}]" for age in range(1, len(values) + 1)]
     if name != "couplings":
@@ -88,13 +94,16 @@ def _bars(
 ) -> tuple[np.ndarray, ...] | None:
     if uncertainty is None:
         return None
-    module = getattr(model, name)
+    module: Any = getattr(model, name, None)
     if name == "couplings":
         on_edges = uncertainty.stderr(), uncertainty.quantile(tail), uncertainty.quantile(1 - tail)
         return tuple(module.first_of_groups(torch.from_numpy(each)).numpy() for each in on_edges)
     if name in uncertainty.draws:
         draws = uncertainty.draws[name]
-        ends = (quantile_of(draws, level, module.rates) for level in (tail, 1 - tail))
+        ends = (
+            quantile_of(draws, level, module.rates if isinstance(module, Bounded) else None)
+            for level in (tail, 1 - tail)
+        )
         return draws.std(axis=0, dtype=np.float64), *ends
     if name == "outside" and uncertainty.outside is not None:
         posterior = _of_background(uncertainty, values)
@@ -146,5 +155,8 @@ def _with_values(model: Process, values: dict[str, np.ndarray]) -> Process:
     if not isinstance(other.couplings, Bounded):
         other.couplings = Bounded(model.alpha.detach(), rates=model.continuous)
     for name, drawn in values.items():
-        getattr(other, name).assign(torch.from_numpy(drawn))
+        if isinstance(module := getattr(other, name, None), Bounded):
+            module.assign(torch.as_tensor(drawn))
+        else:
+            other.get_parameter(name).data.copy_(torch.as_tensor(drawn))
     return other

@@ -23,6 +23,8 @@ Infer = Callable[[Dynamics, Query], Posterior]
 
 _DIFFERENCE = 0.1  # the step of a finite difference, in the standard errors that complete data would leave
 _PROFILE_PRIOR = 2.0  # the information that a flat prior on a profile has about the root of an entry
+_FAINT_PRIOR = 0.01  # about any other parameter: a standard deviation of 10
+_MOST_BORDERED = 64  # parameters, as in the longest profile
 
 
 class Point(NamedTuple):
@@ -32,10 +34,12 @@ class Point(NamedTuple):
 
 
 class Border(NamedTuple):
-    """What a profile adds to the information `H` about the unknowns. The whole matrix is `[[H, B], [B', C]]`.
+    """What a few other parameters, such as a profile, add to the information `H` about the unknowns.
+
+    The whole matrix is `[[H, B], [B', C]]`.
 
     Attributes:
-        response: `[P, K]`, `-inverse(H) B`: how the unknowns' optimum follows the profile's parameters.
+        response: `[P, K]`, `-inverse(H) B`: how the unknowns' optimum follows the other parameters.
         root: `[K, K]`, a square root of their covariance, which is `inverse(C - B' inverse(H) B)`.
     """
 
@@ -44,7 +48,7 @@ class Border(NamedTuple):
 
     @property
     def added_variance(self) -> np.ndarray:
-        """Of each unknown, since the profile is not known."""
+        """Of each unknown, since the other parameters are not known."""
         return np.square(np.einsum("pk,kj->pj", self.response, self.root)).sum(axis=1)
 
 
@@ -109,12 +113,17 @@ class Surface:
         delays = getattr(self.problem.model, "delays", None)
         return isinstance(delays, Bounded) and len(self.others) == len(delays.raw) > 1 and delays.raw.requires_grad
 
+    @property
+    def has_border(self) -> bool:
+        """Whether the `others` shape the hazard of plain couplings, and are few enough for an evaluation each."""
+        return isinstance(self.problem.model.couplings, Bounded) and 0 < len(self.others) <= _MOST_BORDERED
+
     def border(self, point: Point, inverse: np.ndarray) -> Border | None:
         """By finite differences. `inverse` is that of the unknowns' information, with their prior."""
-        if not self.learns_profile:
+        if not self.has_border:
             return None
         centre = self.others.read()
-        size = float(centre.square().mean().sqrt())
+        size = float(centre.square().mean().sqrt()) if self.learns_profile else 1.0
         steps = _DIFFERENCE * size / self.others.scale
 
         def slopes(shift: torch.Tensor) -> np.ndarray:
@@ -127,10 +136,12 @@ class Surface:
         cross, own = np.split(information, [len(point.values)])
         response = -np.stack([self.unknowns.blocks.times(inverse, column) for column in cross.T], axis=1)
         left = own + np.einsum("pk,pj->kj", cross, response)
-        along = centre.numpy() / np.linalg.norm(centre.numpy())  # scaling the whole profile changes nothing
-        across = np.eye(len(along)) - np.outer(along, along)
+        across, prior = np.eye(len(centre)), _FAINT_PRIOR
+        if self.learns_profile:
+            along = centre.numpy() / np.linalg.norm(centre.numpy())  # scaling the whole profile changes nothing
+            across, prior = across - np.outer(along, along), _PROFILE_PRIOR / size**2
         eigenvalues, vectors = np.linalg.eigh(across @ (left + left.T) @ across / 2)
-        return Border(response, across @ vectors / np.sqrt(eigenvalues.clip(min=0) + _PROFILE_PRIOR / size**2))
+        return Border(response, across @ vectors / np.sqrt(eigenvalues.clip(min=0) + prior))
 
     @cached_property
     def _precise(self) -> Infer:

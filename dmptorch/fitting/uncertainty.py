@@ -11,7 +11,7 @@ from scipy import special
 from dmptorch.fitting.prior import ConjugatePosterior, Prior, from_angles, to_angles
 
 Draws = dict[str, np.ndarray]
-"""For each of a model's modules that is learned, by its name, `[draws, *shape]` of its values."""
+"""By name, `[draws, *shape]` of each learned module of plain values, and of each further parameter."""
 
 _DRAWS = (100, 1000)  # the fewest that are worth keeping, and the most
 _NUMBERS = 1_000_000  # in all the draws that a result keeps
@@ -68,18 +68,23 @@ class Uncertainty:
         return (entries if self.group is None else entries[self.group])[self.free]
 
 
-def quantile_of(draws: np.ndarray, level: float, rates: bool) -> np.ndarray:
-    """Over the first axis. Further out than draws can tell, the angles go on from the slope of their last quantiles."""
+def quantile_of(draws: np.ndarray, level: float, rates: bool | None) -> np.ndarray:
+    """Over the first axis. Further out than draws can tell, the angles go on from the slope of their last quantiles.
+
+    `rates` is `None` for a parameter without bounds, which is its own angle.
+    """
     deviate = float(special.ndtri(level))
     draws = draws.astype(np.float64)
     if abs(deviate) <= _LAST_QUANTILE:
         return np.quantile(draws, level, axis=0)
     side = np.sign(deviate)
     levels = special.ndtr(side * _LAST_QUANTILE * np.array([0, 0.5, 1]))
-    middle, near, last = to_angles(np.quantile(draws, levels, axis=0), rates)
+    quantiles = np.quantile(draws, levels, axis=0)
+    middle, near, last = quantiles if rates is None else to_angles(quantiles, rates)
     slope = np.maximum(np.abs(last - middle), 2 * np.abs(last - near)) / _LAST_QUANTILE
     beyond = abs(deviate) - _LAST_QUANTILE
-    return from_angles(last + side * slope * beyond * (1 + _TAIL_GROWTH * beyond), rates)
+    found = last + side * slope * beyond * (1 + _TAIL_GROWTH * beyond)
+    return found if rates is None else from_angles(found, rates)
 
 
 def draws_to_keep(parameters: int) -> int:

@@ -25,7 +25,7 @@ _WITHIN_REACH = 5.0  # the distance beyond which steps are cut short, so that th
 _PATIENCE_WHEN_FAR = 3  # times as many iterations pass between refits there
 _SETTLED_PRIOR = 0.1  # the distance by which refitting it still moves the couplings
 _PATIENCE = 12  # iterations without a refit, after which a correction takes over anyway
-_POLISHES = 6  # joint steps with the profile, or new differences, at most
+_POLISHES = 6  # joint steps with the other parameters, or new differences, at most
 _JOINT_SHARES = (1.0, 0.4, 0.1)  # of a joint step, which are tried in turn
 
 
@@ -134,7 +134,7 @@ class Newton:
 
     def polish(self, tolerance: float) -> Steps:
         """At an optimum, go on with the curvature that only differences give, until that moves nothing either."""
-        if not (self.unknowns.is_differenced or self.surface.learns_profile):
+        if not (self.unknowns.is_differenced or self.surface.has_border):
             return None
         self.is_resumable = False
         for _ in range(_POLISHES):
@@ -212,7 +212,7 @@ class Newton:
             self.unknowns.write(point.values)
 
     def _step_jointly(self, shortest: float) -> bool:
-        """A Newton step for the profile, which the unknowns follow. M-steps alone crawl where the two trade off."""
+        """A Newton step for the other parameters, which the unknowns follow. M-steps crawl where the two trade off."""
         surface, scoring, point = self.surface, self.scoring, self.point
         border = surface.border(point, scoring.inverse(point))
         if border is None:
