@@ -35,6 +35,8 @@ def fit(
 ) -> Result:
     """Learn a model's couplings from cascades. The model passed in gives the start, and is left untouched.
 
+    Couplings at their default of 0.5 start at the scale that the data show.
+
     Args:
         model: or a process's class, such as `dt.SI`, to learn the edges too, as `learn_edges` does. Or an earlier
             `Result`, which the new cascades then update.
@@ -45,8 +47,10 @@ def fit(
         truth: the true `[E]` couplings, against which TensorBoard then shows the error.
         freeze: edges that keep their starting value: an `[E]` mask, edge numbers, or `(source, target)` pairs.
         hidden_sources: whether nodes whose state at time 0 was not seen can be sources, or each one's chance of it.
-            By default they cannot if every cascade has exactly one seen source, and otherwise are sources as often as
-            the nodes that were seen. If they cannot and some cascade has no seen source, visible nodes still can.
+            Or `"one"` for exactly one source in each cascade, or `"learned"`. By default they cannot if every cascade
+            has exactly one seen source, and otherwise the law is learned. Only `em` can learn it; other methods take
+            such nodes to be sources as often as those that were seen. If they cannot be sources and some cascade has
+            no seen source, visible nodes still can.
         bootstrap: take error bars from this many refits on resampled cascades. `em` and `mle` have their own.
         progress: whether to show a progress bar; by default, on a terminal.
         checkpoint: a file for the fit's progress, replaced every `checkpoint_every` seconds.
