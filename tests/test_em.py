@@ -77,7 +77,7 @@ def test_sampling_removes_the_bias_on_a_dense_graph():
     rough, refined = (
         dt.fit(dt.SI(graph), seen, m) for m in (dt.EM(refine=False, starts=1), dt.EM(sweeps=20, starts=1))
     )
-    assert "Gibbs" in refined.notes[0]
+    assert "Gibbs" in " ".join(refined.notes)
     assert dt.mean_error(graph, refined.alpha, truth) < 0.8 * dt.mean_error(graph, rough.alpha, truth)
 
 

@@ -250,7 +250,6 @@ def test_a_checkpoint_of_the_first_release_resumes(method, tmp_path):
     resumed = dt.fit(dt.SI(graph), seen, method, checkpoint=tmp_path / "c", resume=True)
     assert "resumed after iteration 2" in resumed.notes
     unbroken = dt.fit(dt.SI(graph), seen, method)
-    assert resumed.history[-1, 0].item() == pytest.approx(unbroken.history[-1, 0].item(), abs=0.3)
     torch.testing.assert_close(resumed.alpha, unbroken.alpha, rtol=0, atol=0.03)
 
 

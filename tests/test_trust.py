@@ -206,3 +206,43 @@ def test_only_contagion_beats_the_placebo(contagious, tmp_path):
     assert row["no network", "behind_fit"] > 2 * row["no network", "stderr"]
     dt.write_report(tmp_path / "r.html", result, seen, evaluation)
     assert ("The graph helps" in (tmp_path / "r.html").read_text()) == contagious
+
+
+def test_parts_do_not_narrow_a_ridge():
+    graph = dt.Graph.from_edges([("a", "h"), ("h", "c")], directed=True)
+    seen = dt.simulate(dt.IC(graph, [0.8, 0.2]), 3000, 3, sources=["a"]).hide(["h"])
+    method = dt.EM(refine=False, starts=1)
+    whole, parts = (dt.fit(dt.IC(graph), given, method) for given in (seen, [seen[k::10] for k in range(10)]))
+    assert not parts.identifiable.any()
+    assert (parts.stderr > 0.7 * whole.stderr).all()
+
+
+def test_a_narrow_prior_identifies_nothing():
+    graph = dt.Graph.from_edges([("a", "h"), ("h", "c"), ("a", "d")], directed=True)
+    seen = dt.simulate(dt.IC(graph, [0.9, 0.18, 0.4]), 3000, 3, sources=["a"]).hide(["h"])
+    assert dt.fit(dt.IC(graph), seen, dt.EM(prior=dt.Prior(0.4, 2000))).identifiable.tolist() == [False, False, True]
+
+
+@pytest.mark.parametrize("hidden", [[], [2]])
+@pytest.mark.parametrize("start", [{"alpha": 1e-9, "background": 0.05}, {"alpha": 0.3, "background": 1e-10}])
+def test_a_start_in_the_wrong_unit_changes_nothing(start, hidden):
+    seen = dt.simulate(dt.ContinuousSI(PATH, 0.3, background=0.05), 500, 5.0, sources="one", initial=[1, 1, 0, 1, 1])
+    result = dt.fit(dt.ContinuousSI(PATH, tied="all", **start), seen.hide(hidden))
+    table = result.coefficients()
+    assert ((table["estimate"] - [0.3, 0.05]).abs() < 3.5 * table["stderr"]).all()
+    assert "far from the scale of the data" in said(result)
+
+
+@pytest.mark.parametrize(
+    ("model", "look", "warning"),
+    [
+        (dt.DelayedSI(PATH, profile=5), lambda seen: seen, "give profile=4"),
+        (dt.SI(PATH, tied="all"), lambda seen: seen.hide([2]).from_first_event(), "need not be its start"),
+        (dt.SI(PATH, contacts=np.ones((8, 2))), lambda seen: seen.from_first_event(), "must count from it too"),
+        (dt.SI(PATH, background=0.1), lambda seen: seen[(seen.to_times() < 5).any(dim=1)], "no cascade is empty"),
+    ],
+)
+def test_what_the_likelihood_does_not_allow_for_is_warned_of(model, look, warning):
+    seen = dt.simulate(dt.SI(PATH, 0.3, background=0.02), 500, 5)
+    with pytest.warns(dt.FitWarning, match=warning):
+        dt.fit(model, look(seen))

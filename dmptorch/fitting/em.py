@@ -208,13 +208,16 @@ class _Fit:
         unknowns.write(point.values)
         laplace = Laplace(newton.surface, point, scoring.inverse(point), self.modes, noise)
         if self.problem.model.couplings in unknowns.modules:
-            counts = scoring.counts(point, laplace.variance, point.values) + newton.priors.earlier
+            counts = scoring.counts(point, laplace.variance, point.values)
+            confounded = unknowns.confounded(point.information, counts[1], scoring.strength)
+            # Counts hold no correlations, so each update would otherwise narrow a ridge further.
+            counts = counts * ~(confounded & (newton.priors.earlier[1] > 0)) + newton.priors.earlier
             prior = (
                 newton.priors.priors[0]
                 if self.method.prior is not None
                 else noncommittal(point.values[unknowns.members[0]], unknowns.rates)
             )
-            determined = unknowns.determined(point.information, counts[1]) & ~laplace.contested
+            determined = unknowns.is_tried(counts[1]) & ~confounded & ~laplace.contested
             unknowns.assess(self.findings, counts, determined, prior, laplace.draws())
         return laplace
 

@@ -16,7 +16,7 @@ PriorOption = Prior | Literal["learned"] | None
 
 _REFITS = 8  # of the priors, at most
 _UPDATES = 4  # of a mixture's pseudo-counts after each refit; they can cycle for ever if left free
-_LEVEL_STEPS = (-0.99, 0.99)  # the range that keeps every value within its bounds
+_LONGEST_LEVEL_STEP = 0.99  # which keeps every value within its bounds
 _NO_PRIOR = 1e-3  # successes, which only keep a maximum-likelihood estimate off its bound
 
 
@@ -47,7 +47,7 @@ class EmpiricalBayes:
             if module is unknowns.problem.source_chances and own is not None:
                 own = of_sources or own
             if own == "learned" and len(numbers) == 1:  # one value cannot tell what such values are like
-                own = noncommittal(np.array([mean]), unknowns.rates)
+                own = noncommittal(np.array([mean]), unknowns.rates, unknowns.unit_rate)
             self.priors.append(own if isinstance(own, Prior) else Prior(mean, (1 if own else _NO_PRIOR) / mean))
             self.learned.append(own == "learned" and len(numbers) > 1)
         self.refits_left = _REFITS * any(self.learned)
@@ -119,7 +119,9 @@ class EmpiricalBayes:
             point.information.score[numbers] @ np.sqrt(variance) + (earlier_successes - earlier_trials * values).sum()
         )
         step = surplus / (1 + (point.information.complete[numbers] + earlier_trials) @ variance)
-        return float((values + np.clip(step, *_LEVEL_STEPS) * variance).mean())
+        return float(
+            (values + np.clip(step, -_LONGEST_LEVEL_STEP, np.inf if rates else _LONGEST_LEVEL_STEP) * variance).mean()
+        )
 
     def _refit(self, counts: np.ndarray, point: Point | None = None) -> None:
         self.refits_left = max(self.refits_left - 1, 0)

@@ -26,6 +26,7 @@ from dmptorch.fitting.parameters import informed
 from dmptorch.fitting.preparation import continuing, explain, identity, prepare, with_sources
 from dmptorch.fitting.problem import Findings, Problem
 from dmptorch.fitting.result import Interrupted, Result, uncertainty_of
+from dmptorch.fitting.selection import cautions_about_empty_cascades, cautions_about_time
 from dmptorch.fitting.start import start_from_data
 from dmptorch.fitting.streaming import fit_parts
 from dmptorch.inference import support
@@ -126,7 +127,8 @@ def _run(
         if resumed is not None:
             findings.notes.append(f"resumed after iteration {len(outcome.history) - 1}")
     if before is None:
-        start_from_data(problem)
+        findings.notes += start_from_data(problem)
+    findings.cautions += cautions_about_time(problem)
     start = problem.with_own_model() if options.bootstrap else None
     best = Best(model)
     callbacks.insert(0, best)
@@ -144,6 +146,7 @@ def _run(
         try:
             train(steps, callbacks, outcome)
             best.keep()
+            findings.cautions += cautions_about_empty_cascades(problem)
             if start is not None:
                 identifiable = _identifiable(problem, findings, before)
                 findings.uncertainty = resample(method, start, model, identifiable, int(options.bootstrap), findings)

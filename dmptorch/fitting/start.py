@@ -1,4 +1,4 @@
-"""Where a fit begins, if the user has not said: at the scale that the data show."""
+"""Where a fit begins: at the scale that the data show."""
 
 from __future__ import annotations
 
@@ -21,32 +21,52 @@ _DEFAULT = 0.5  # of every process's `alpha`
 _EVENTS = 100_000  # from which the scale is estimated
 _ROUNDS = 8  # of EM for one number; each takes it most of the way
 _FAR = 3.0  # the factor by which a start may be off. Visible times alone tell the scale no better
+_ASTRAY = 100.0  # and the factor from which the user's own start is overruled
+_SUREST = 0.99  # that a scaled coupling may be
 
 
-def start_from_data(problem: Problem) -> None:
-    """Move couplings that were left at their default to one value that suits the data, unless the default does.
+def start_from_data(problem: Problem) -> list[str]:
+    """Bring the start to the scale of the data, and return a note on each value of the user's that this changed.
 
-    A rate has a unit, so it always moves. A background that would alone give too many events is lowered too.
+    Couplings at their default move to one value that suits the data, unless the default does. A rate has a unit, so it
+    always moves. Any other start moves only if it is off by orders of magnitude, as the priors take its scale.
     """
-    model = problem.model
-    couplings = model.couplings
-    if not isinstance(couplings, Bounded):
-        return
-    free = free_entries(problem, couplings)
-    values = couplings.values().detach().cpu()
-    if not free.any() or not torch.allclose(values[free], values.new_tensor(_DEFAULT), rtol=1e-6, atol=0):
-        return
-    default = _DEFAULT * unit_rate(problem) if model.continuous else np.log(1 / (1 - _DEFAULT))
+    return [*_start_couplings(problem), *_start_background(problem)]
+
+
+def _start_couplings(problem: Problem) -> list[str]:
+    couplings, rates = problem.model.couplings, problem.model.continuous
+    if not isinstance(couplings, Bounded) or not (free := free_entries(problem, couplings)).any():
+        return []
+    values = couplings.values().detach().cpu().double()
+    default = _DEFAULT * unit_rate(problem) if rates else float(np.log(1 / (1 - _DEFAULT)))
     # A whole power of 2 is the same however ranks share the cascades.
-    factor = 2 ** np.round(np.log2(_common_pressure(problem, default) / default))
-    if model.continuous or factor < 1 / _FAR:
-        couplings.assign(torch.full_like(values, _to_coupling(float(default * factor), model.continuous)), free)
-    if model.outside is not None:
-        summary = problem.summary
-        highest = summary.num_events / (summary.watched_time * model.graph.num_nodes)
-        background = model.outside.values().detach().cpu()
-        too_high = free_entries(problem, model.outside) & (background > _FAR * highest)
-        model.outside.assign(torch.full_like(background, min(highest, np.inf if model.continuous else 0.5)), too_high)
+    wanted = default * float(2 ** np.round(np.log2(_common_pressure(problem, default) / default)))
+    if torch.allclose(values[free], values.new_tensor(_DEFAULT), rtol=1e-6, atol=0):
+        if rates or wanted < default / _FAR:
+            couplings.assign(torch.full_like(values, _to_coupling(wanted, rates)), free)
+        return []
+    pressures = pressure(values, rates)
+    factor = wanted / float(pressures[free].mean())
+    if 1 / _ASTRAY <= factor <= _ASTRAY:
+        return []
+    couplings.assign(pressures * factor if rates else -torch.expm1(-pressures * factor).clamp(min=-_SUREST), free)
+    return [f"the starting couplings are far from the scale of the data, so they were scaled by {factor:.2g}"]
+
+
+def _start_background(problem: Problem) -> list[str]:
+    outside, summary = problem.model.outside, problem.summary
+    if outside is None or not (free := free_entries(problem, outside)).any():
+        return []
+    highest = summary.num_events / (summary.watched_time * problem.topology.num_nodes)  # if it caused every event
+    highest = highest if outside.rates else min(highest, 0.5)
+    values = outside.values().detach().cpu().double()
+    mean = float(values[free].mean())
+    if highest / _ASTRAY**2 <= mean <= _FAR * highest:
+        return []
+    outside.assign(torch.full_like(values, highest if mean > highest else highest / _ASTRAY), free)
+    is_astray = not highest / _ASTRAY**2 <= mean <= _ASTRAY * highest
+    return [f"the starting background {mean:.2g} is far from the scale of the data, and was replaced"] * is_astray
 
 
 def _to_coupling(value: float, rates: bool) -> float:

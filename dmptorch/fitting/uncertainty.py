@@ -92,7 +92,12 @@ def draws_to_keep(parameters: int) -> int:
     return count if count >= _DRAWS[0] else 0
 
 
-def noncommittal(values: np.ndarray, rates: bool) -> Prior:
-    """Jeffreys' prior, for the intervals of an estimate that had none. For rates: half an event in a brief exposure."""
+def noncommittal(values: np.ndarray, rates: bool, least: float = 0.0) -> Prior:
+    """Jeffreys' prior, for the intervals of an estimate that had none. For rates: half an event in a brief exposure.
+
+    Args:
+        least: a rate beside which the exposure must be brief too, in case `values` are only a low start.
+    """
     typical = float(np.median(values)) if values.size and np.median(values) > 0 else 1.0
+    typical = max(typical, least)
     return Prior(500 * typical, 1e-3 / typical) if rates else Prior(0.5, 1.0)

@@ -32,6 +32,7 @@ _FAINTEST = 0.01  # the chance below which it is worth knowing only that a coupl
 _MOST_DIFFERENCED = 12  # unknowns, each of which costs two evaluations
 _FEW_CASCADES = 300  # from more, products of scores tell a standard error to 4%
 _TOO_FEW_CASCADES = 100  # from fewer, the inverse of the smallest block errs by over a fifth
+_STRONG_PRIOR = 4.0  # trials of a chance of 1/2
 _FAINT_PRIOR = 1e-4  # trials, which only keep a singular block invertible
 
 
@@ -242,14 +243,22 @@ class Unknowns:
         on_edges = placed(determined, 1.0)[0]
         findings.determined = on_edges.reshape(len(on_edges), -1).max(axis=1) > 0
 
-    def determined(self, information: Information, trials: np.ndarray) -> np.ndarray:
-        """Which unknowns the data say something about by themselves, and not only in a combination with others."""
+    def confounded(self, information: Information, trials: np.ndarray, strength: np.ndarray) -> np.ndarray:
+        """Which unknowns the data tell only in a combination with others.
+
+        Args:
+            trials: that the data are worth, after a prior of that `strength`.
+        """
         blocks = self.blocks
         unit = self.worth_of_a_trial()
-        alone = 1 / blocks.inverse(information.products, information.scale, _FAINT_PRIOR / unit)[blocks.diagonal]
-        own = information.products[blocks.diagonal] * information.scale**2 + information.added
-        barely_confounded = trials > own / 4
-        return self.is_tried(trials) & ((alone * unit > _WORTH_KNOWING) | barely_confounded)
+        products, scale = information.products, information.scale
+        alone = 1 / blocks.inverse(products, scale, _FAINT_PRIOR / unit)[blocks.diagonal]
+        if len(self) and np.quantile(strength * unit, 0.9) > _STRONG_PRIOR:  # which fixes the others, whatever the data
+            trials = information.worth(
+                blocks.inverse(products, scale, information.added + 1 / unit)[blocks.diagonal], 1 / unit
+            )
+        own = products[blocks.diagonal] * scale**2 + information.added
+        return (alone * unit <= _WORTH_KNOWING) & (trials < own / 4)
 
     def is_tried(self, trials: np.ndarray) -> np.ndarray:
         """Which unknowns have so many `trials` that the outcome could show something."""

@@ -66,7 +66,8 @@ def _with_errors(steps: Steps, problem: Problem, plan: Plan, findings: Findings)
     laplace = Laplace(surface, point, inverse)
     trials = information.worth(laplace.variance, strength)
     counts = np.stack([point.values * trials, trials])
-    unknowns.assess(findings, counts, unknowns.determined(information, trials), prior, laplace.draws())
+    determined = unknowns.is_tried(trials) & ~unknowns.confounded(information, trials, strength)
+    unknowns.assess(findings, counts, determined, prior, laplace.draws())
     findings.cautions += unknowns.cautions
     problem.model.load_state_dict(found)
     return failure

@@ -9,7 +9,7 @@ import torch
 
 from dmptorch.data.wiring import pointers
 from dmptorch.fitting.empirical_bayes import PriorOption
-from dmptorch.fitting.parameters import free_entries
+from dmptorch.fitting.parameters import free_entries, unit_rate
 from dmptorch.fitting.prior import Prior, broad_component, components, tail_share
 from dmptorch.fitting.problem import Problem
 from dmptorch.fitting.uncertainty import Draws, noncommittal
@@ -152,7 +152,7 @@ class Linked:
             share = tail_share(len(free))
             prior = Prior([*means, tail[0] / tail[1]], [*trials, tail[1]], [*[(1 - share) / learned] * learned, share])
         elif not isinstance(prior, Prior):
-            prior = noncommittal(values, rates)
+            prior = noncommittal(values, rates, unit_rate(self.problem))
         a, m, weight = (np.array(part, dtype=np.float64) for part in components(prior))
         return Mixture(
             members=free + self.first[name],

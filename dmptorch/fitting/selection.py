@@ -1,0 +1,64 @@
+"""Ways in which the cascades were chosen or timed that the likelihood does not allow for."""
+
+from __future__ import annotations
+
+import numpy as np
+
+from dmptorch.data.cascades import dataset_of
+from dmptorch.fitting.problem import Problem
+from dmptorch.models.base import structure_of
+from dmptorch.models.simulation import simulate
+
+_SIMULATED = 400  # cascades, which tell a share that matters
+_MISSED = 8.0  # empty cascades that are expected; to see none then has a chance of 3e-4
+
+
+def cautions_about_time(problem: Problem) -> list[str]:
+    """Before a fit, from the clock of the cascades."""
+    model, data = problem.model, problem.data
+    found = []
+    profile = getattr(model, "delays", None)
+    if profile is not None and profile.raw.requires_grad and len(profile.raw) >= data.horizon + problem.evidence.lead:
+        found.append(
+            f"the profile has {len(profile.raw)} ages, but the horizon {data.horizon} shows only {data.horizon - 1}; "
+            "the unseen ones set the scale of the others and of all couplings, so the error bars do not hold: "
+            f"give profile={data.horizon - 1}"
+        )
+    if not data.from_first:
+        return found
+    if data.noise is not None or (len(data.hidden) and (problem.law != "given" or problem.sources.hidden > 0)):
+        found.append(
+            "time counts from each cascade's first seen event, which need not be its start; if cascades often begin "
+            "unseen, the estimates are biased beyond their error bars, most of all near the nodes where they begin: "
+            "give the true starts if they are known"
+        )
+    if structure_of(model).possible.shape[1] > 1:
+        found.append(
+            "time counts from each cascade's first seen event, so the contacts and the steps of alpha must count from "
+            "it too; if they follow a calendar, give all cascades one start"
+        )
+    return found
+
+
+def cautions_about_empty_cascades(problem: Problem) -> list[str]:
+    """After a fit: whether the model expects cascades in which nothing is seen, and the data have none."""
+    model, data = problem.model, problem.data
+    events = data.events
+    lacking = [events.count_by_cascade(mask) == 0 for mask in (events.last < events.event_end, events.first == 0)]
+    empty, unprompted = problem.team.sum(np.sum(lacking, axis=1, dtype=float))
+    if empty or not unprompted or data.from_first or data.noise is not None:
+        return []
+    if model.outside is None and not (len(data.hidden) and problem.sources.hidden > 0):
+        return []
+    is_from_hidden = model.outside is None
+    sources, initial = "one" if is_from_hidden else None, float(is_from_hidden) * ~data.visible
+    drawn = dataset_of(
+        simulate(model, _SIMULATED, data.horizon, sources=sources, initial=initial, seed=problem.seed)
+    ).events
+    expected = unprompted * np.mean(drawn.count_by_cascade(data.visible[drawn.node]) == 0)
+    if expected < _MISSED:
+        return []
+    return [
+        f"no cascade is empty, but the fit expects about {expected:,.0f} in which no visible node activates; if those "
+        "were left out, the background and the couplings out of hidden nodes are too high: include them"
+    ]
