@@ -8,7 +8,7 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from dmptorch.data.errors import InputError, Unsuited, whole
-from dmptorch.fitting import sources
+from dmptorch.fitting import assessment, sources
 from dmptorch.fitting.descent import Stopping
 from dmptorch.fitting.empirical_bayes import PriorOption
 from dmptorch.fitting.laplace import Laplace, Modes
@@ -209,16 +209,14 @@ class _Fit:
         laplace = Laplace(newton.surface, point, scoring.inverse(point), self.modes, noise)
         if self.problem.model.couplings in unknowns.modules:
             counts = scoring.counts(point, laplace.variance, point.values)
-            confounded = unknowns.confounded(point.information, counts[1], scoring.strength)
+            confounded = assessment.confounded(unknowns, point.information, counts[1], scoring.strength)
             # Counts hold no correlations, so each update would otherwise narrow a ridge further.
             counts = counts * ~(confounded & (newton.priors.earlier[1] > 0)) + newton.priors.earlier
-            prior = (
-                newton.priors.priors[0]
-                if self.method.prior is not None
-                else noncommittal(point.values[unknowns.members[0]], unknowns.rates)
-            )
-            determined = unknowns.is_tried(counts[1]) & ~confounded & ~laplace.contested
-            unknowns.assess(self.findings, counts, determined, prior, laplace.draws())
+            prior = newton.priors.priors[0]
+            if self.method.prior is None:
+                prior = noncommittal(point.values[unknowns.members[0]], unknowns.rates)
+            determined = assessment.is_tried(unknowns, counts[1]) & ~confounded & ~laplace.contested
+            assessment.record(unknowns, self.findings, counts, determined, prior, laplace.draws())
         return laplace
 
     def _describe(self) -> None:

@@ -14,8 +14,8 @@ from torch import Tensor
 
 from dmptorch.fitting.blocks import MAX_BLOCK, Blocks, cluster
 from dmptorch.fitting.parameters import exposure, free_entries, unit_rate
-from dmptorch.fitting.prior import Prior, to_angles, trial_variance
-from dmptorch.fitting.problem import Findings, Problem
+from dmptorch.fitting.prior import to_angles, trial_variance
+from dmptorch.fitting.problem import Problem
 from dmptorch.fitting.uncertainty import Draws, Uncertainty
 from dmptorch.fitting.variables import Variables
 from dmptorch.inference.dynamics import Dynamics
@@ -27,13 +27,9 @@ from dmptorch.models.couplings import Bounded
 _NEAREST = 1e-10  # to a bound, where an angle still has six digits
 _SMALLEST_BLOCK = 16  # parameters: the edges into a few neighbours
 _CASCADES_PER_PARAMETER = 12  # a block estimated from fewer cascades would understate its information
-_WORTH_KNOWING = 0.3  # trials of a chance of 1/2, which take a tenth off a uniform prior's variance
-_FAINTEST = 0.01  # the chance below which it is worth knowing only that a coupling is that weak
 _MOST_DIFFERENCED = 12  # unknowns, each of which costs two evaluations
 _FEW_CASCADES = 300  # from more, products of scores tell a standard error to 4%
 _TOO_FEW_CASCADES = 100  # from fewer, the inverse of the smallest block errs by over a fifth
-_STRONG_PRIOR = 4.0  # trials of a chance of 1/2
-_FAINT_PRIOR = 1e-4  # trials, which only keep a singular block invertible
 
 
 class Information(NamedTuple):
@@ -221,55 +217,6 @@ class Unknowns:
         """`[2, unknowns]`, the successes and trials of each."""
         counts = [earlier_counts(uncertainty, *named) for named in zip(self.names, self.modules, strict=True)]
         return np.stack([self.variables.select(each[row] for each in counts).numpy() for row in range(2)])
-
-    def assess(
-        self, findings: Findings, counts: np.ndarray, determined: np.ndarray, prior: Prior, draws: Draws
-    ) -> None:
-        """Record what the data on each unknown are worth, as `counts [2, unknowns]` of successes and trials."""
-        couplings, *others = self.modules
-
-        def placed(values: np.ndarray, frozen: Tensor | float) -> list[np.ndarray]:
-            """On the edges, and on the entries of the other modules. `frozen` fills in."""
-            blank = [torch.as_tensor(frozen).expand(couplings.raw.shape), *(torch.zeros(m.raw.shape) for m in others)]
-            filled = self.variables.fill(blank, torch.from_numpy(values).double())
-            return [part.numpy() for part in (couplings.spread(filled[0]), *filled[1:])]
-
-        successes = placed(counts[0], couplings.values())
-        trials = placed(counts[1], np.inf)
-        outside = np.stack([successes[1], trials[1]]) if "outside" in self.names else None
-        kept = {name: values.astype(np.float32) for name, values in draws.items() if name != "sources"}
-        group = None if couplings.group is None else couplings.group.numpy(force=True)
-        findings.uncertainty = Uncertainty(successes[0], trials[0], prior, self.rates, outside, kept, group=group)
-        on_edges = placed(determined, 1.0)[0]
-        findings.determined = on_edges.reshape(len(on_edges), -1).max(axis=1) > 0
-
-    def confounded(self, information: Information, trials: np.ndarray, strength: np.ndarray) -> np.ndarray:
-        """Which unknowns the data tell only in a combination with others.
-
-        Args:
-            trials: that the data are worth, after a prior of that `strength`.
-        """
-        blocks = self.blocks
-        unit = self.worth_of_a_trial()
-        products, scale = information.products, information.scale
-        alone = 1 / blocks.inverse(products, scale, _FAINT_PRIOR / unit)[blocks.diagonal]
-        if len(self) and np.quantile(strength * unit, 0.9) > _STRONG_PRIOR:  # which fixes the others, whatever the data
-            trials = information.worth(
-                blocks.inverse(products, scale, information.added + 1 / unit)[blocks.diagonal], 1 / unit
-            )
-        own = products[blocks.diagonal] * scale**2 + information.added
-        return (alone * unit <= _WORTH_KNOWING) & (trials < own / 4)
-
-    def is_tried(self, trials: np.ndarray) -> np.ndarray:
-        """Which unknowns have so many `trials` that the outcome could show something."""
-        return trials * self.worth_of_a_trial() > _WORTH_KNOWING
-
-    def worth_of_a_trial(self) -> np.ndarray:
-        """For each unknown, beside a trial of the chance 1/2. A few trials of a rare event show nothing."""
-        values = self.read()
-        couplings = values[self.members[0]]
-        typical = float(np.median(couplings)) if len(couplings) else 0.0
-        return (2 * np.maximum(values, typical)).clip(_FAINTEST * self.unit_rate, None if self.rates else 1.0)
 
 
 def earlier_counts(uncertainty: Uncertainty, name: str, module: Bounded) -> Tensor:

@@ -8,6 +8,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from dmptorch.data.errors import Unsuited, real
+from dmptorch.fitting import assessment
 from dmptorch.fitting.descent import descend
 from dmptorch.fitting.laplace import Laplace
 from dmptorch.fitting.method import Method, iterate, stopping_of
@@ -66,8 +67,8 @@ def _with_errors(steps: Steps, problem: Problem, plan: Plan, findings: Findings)
     laplace = Laplace(surface, point, inverse)
     trials = information.worth(laplace.variance, strength)
     counts = np.stack([point.values * trials, trials])
-    determined = unknowns.is_tried(trials) & ~unknowns.confounded(information, trials, strength)
-    unknowns.assess(findings, counts, determined, prior, laplace.draws())
+    determined = assessment.is_tried(unknowns, trials) & ~assessment.confounded(unknowns, information, trials, strength)
+    assessment.record(unknowns, findings, counts, determined, prior, laplace.draws())
     findings.cautions += unknowns.cautions
     problem.model.load_state_dict(found)
     return failure

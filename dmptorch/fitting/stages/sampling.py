@@ -9,7 +9,7 @@ import numpy as np
 import torch
 
 from dmptorch.data.errors import Unsuited
-from dmptorch.fitting import sources
+from dmptorch.fitting import assessment, sources
 from dmptorch.fitting.empirical_bayes import PriorOption
 from dmptorch.fitting.parameters import free_entries, informed
 from dmptorch.fitting.prior import Prior, components, trial_variance
@@ -155,21 +155,21 @@ def _assess(chains: Chains, unknowns: Unknowns, prior: PriorOption, wide: Draws,
     draws = chains.draws()
     mean, variance = (of_unknowns({name: how(own, axis=0) for name, own in draws.items()}) for how in (np.mean, np.var))
     own = unknowns.members[0]
-    if not isinstance(prior, Prior):
-        learned = prior == "learned" and len(own) > 1
-        prior = (
-            _matched(mean[own], variance[own], unknowns.rates) if learned else noncommittal(mean[own], unknowns.rates)
-        )
+    rates = unknowns.rates
+    if prior == "learned" and len(own) > 1:
+        prior = _matched(mean[own], variance[own], rates)
+    elif not isinstance(prior, Prior):
+        prior = noncommittal(mean[own], rates)
+    # The counts are those that give the draws' mean and variance, after the prior's `a` successes in `m` trials.
     a, m = np.zeros((2, len(unknowns)))
-    (a[own],), (m[own],), _ = components(_single(prior, unknowns.rates))
-    trials = (
-        trial_variance(mean, unknowns.rates) / variance.clip(min=np.finfo(float).tiny) - (not unknowns.rates) - m
-    ).clip(min=0)
-    successes = (mean * (trials + m) - a).clip(0, None if unknowns.rates else trials)
-    determined = unknowns.is_tried(of_unknowns(chains.trials()))
+    (a[own],), (m[own],), _ = components(_single(prior, rates))
+    strength = trial_variance(mean, rates) / variance.clip(min=np.finfo(float).tiny) - (not rates)
+    trials = (strength - m).clip(min=0)
+    successes = (mean * (trials + m) - a).clip(0, None if rates else trials)
+    determined = assessment.is_tried(unknowns, of_unknowns(chains.trials()))
     exact, known = findings.uncertainty, findings.determined
     is_mixed = of_unknowns({"couplings": chains.agreement("couplings").r_hat}) < UNMIXED
-    unknowns.assess(findings, np.stack([successes, trials]), determined & is_mixed, prior, wide)
+    assessment.record(unknowns, findings, np.stack([successes, trials]), determined & is_mixed, prior, wide)
     assert findings.uncertainty is not None
     if known is not None and not unknowns.lacks_information:
         assert findings.determined is not None
