@@ -15,14 +15,17 @@ if TYPE_CHECKING:
     from dmptorch.analysis.design import choose_edges as choose_edges
     from dmptorch.analysis.design import choose_seeds as choose_seeds
     from dmptorch.analysis.design import design_couplings as design_couplings
+    from dmptorch.analysis.forecasting import forecast as forecast
     from dmptorch.analysis.measurement import choose_nodes as choose_nodes
     from dmptorch.analysis.measurement import choose_snapshots as choose_snapshots
     from dmptorch.analysis.metrics import mean_error as mean_error
     from dmptorch.analysis.reconstruction import reconstruct as reconstruct
     from dmptorch.analysis.report import write_report as write_report
+    from dmptorch.analysis.reproduction import reproduction as reproduction
     from dmptorch.analysis.validation import evaluate as evaluate
     from dmptorch.data.cascades import Cascades as Cascades
     from dmptorch.data.cascades import collate as collate
+    from dmptorch.data.contacts import Contacts as Contacts
     from dmptorch.data.errors import ConvergenceWarning as ConvergenceWarning
     from dmptorch.data.errors import FitWarning as FitWarning
     from dmptorch.data.errors import InputError as InputError
@@ -42,11 +45,14 @@ if TYPE_CHECKING:
     from dmptorch.fitting.structure.search import learn_edges as learn_edges
     from dmptorch.io.cascades import read_cascades as read_cascades
     from dmptorch.io.cascades import read_chunks as read_chunks
+    from dmptorch.io.contacts import read_contacts as read_contacts
     from dmptorch.io.graphs import read_graph as read_graph
     from dmptorch.models.couplings import Computed as Computed
     from dmptorch.models.dynamics.continuous import ContinuousSI as ContinuousSI
+    from dmptorch.models.dynamics.continuous_sir import ContinuousSIR as ContinuousSIR
     from dmptorch.models.dynamics.delayed import DelayedSI as DelayedSI
     from dmptorch.models.dynamics.ic import IC as IC
+    from dmptorch.models.dynamics.seir import SEIR as SEIR
     from dmptorch.models.dynamics.si import SI as SI
     from dmptorch.models.dynamics.sir import SIR as SIR
     from dmptorch.models.process import Process as Process
@@ -55,7 +61,9 @@ if TYPE_CHECKING:
 _HOMES = {
     "Cascades": "data.cascades",
     "Computed": "models.couplings",
+    "Contacts": "data.contacts",
     "ContinuousSI": "models.dynamics.continuous",
+    "ContinuousSIR": "models.dynamics.continuous_sir",
     "ConvergenceWarning": "data.errors",
     "DMP": "fitting.paper.dmp",
     "DMPLikelihood": "fitting.dmp_likelihood",
@@ -72,6 +80,7 @@ _HOMES = {
     "Prior": "fitting.prior",
     "Process": "models.process",
     "Result": "fitting.result",
+    "SEIR": "models.dynamics.seir",
     "SI": "models.dynamics.si",
     "SIR": "models.dynamics.sir",
     "choose_edges": "analysis.design",
@@ -83,13 +92,16 @@ _HOMES = {
     "design_couplings": "analysis.design",
     "evaluate": "analysis.validation",
     "fit": "fitting.fit",
+    "forecast": "analysis.forecasting",
     "learn_edges": "fitting.structure.search",
     "load": "fitting.result",
     "mean_error": "analysis.metrics",
     "read_cascades": "io.cascades",
     "read_chunks": "io.cascades",
+    "read_contacts": "io.contacts",
     "read_graph": "io.graphs",
     "reconstruct": "analysis.reconstruction",
+    "reproduction": "analysis.reproduction",
     "simulate": "models.simulation",
     "squared_error": "fitting.paper.objectives",
     "write_report": "analysis.report",

@@ -33,7 +33,7 @@ def calibration(model: Process, data: Dataset, sources: Sources, seed: int) -> t
     binning, predicted = (_chances(model, chosen, sources, 2 * seed + k)[asked] for k in range(2))
     observed = (last < end)[asked]
     cells = pd.DataFrame({"predicted": predicted, "observed": observed}).groupby(np.searchsorted(_EDGES, binning))
-    brier = ((predicted - observed) * (binning - observed)).sum() / max(len(observed), 1)
+    brier = ((predicted - observed) * (binning - observed)).mean() if len(observed) else np.nan
     return cells.mean().assign(count=cells.size()).reset_index(drop=True), float(brier)
 
 

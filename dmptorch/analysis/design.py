@@ -12,10 +12,12 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from dmptorch.analysis.fitted import drawn_models
 from dmptorch.data.cascades import dataset_of
 from dmptorch.data.errors import FitWarning, InputError, real, steps, whole
 from dmptorch.data.graph import topology_of
 from dmptorch.fitting.descent import Stopping, descend
+from dmptorch.fitting.result import Result
 from dmptorch.fitting.variables import Variables
 from dmptorch.inference.engines.base import recording_gradients
 from dmptorch.models.couplings import Bounded
@@ -29,6 +31,8 @@ if TYPE_CHECKING:
 _SIMULATED_CELLS = 20_000_000  # cascades times nodes
 _SHORTLIST = 4  # of the steepest items, whose gain is then computed
 _SWAP_ROUNDS = 3  # at most; the search stops once a round swaps nothing
+_RIVALS = 200  # draws of a fit's parameters, which tell a standard error to 5%
+_SHARING = 20  # each of those gets this fraction of the cascades
 _DRAWS = (200, 50_000)  # the fewest and the most cascades that check a design
 
 
@@ -39,7 +43,8 @@ class Design:
     Attributes:
         model: with the changed couplings, if any changed.
         chosen: the seeds, or the `(source, target)` edges.
-        table: each target, or the number of nodes reached, as DMP `predicted` it and as `simulated`.
+        table: each target, or the number of nodes reached, as DMP `predicted` it and as `simulated`. Given a fit,
+            `stderr` includes the parameters' uncertainty, and `lower` and `upper` are a 95% interval.
     """
 
     model: Process
@@ -49,7 +54,7 @@ class Design:
 
 @recording_gradients()
 def design_couplings(
-    model: Process,
+    model: Process | Result,
     sources: Iterable[Hashable],
     targets: Mapping[tuple[Hashable, int], float],
     *,
@@ -105,9 +110,9 @@ def design_couplings(
 
 
 @recording_gradients()
-def choose_seeds(model: Process, budget: int, horizon: int = 10, *, seed: int = 0) -> Design:
-    """The `budget` sources that reach the most nodes before `horizon`."""
-    model = _own(model)
+def choose_seeds(model: Process | Result, budget: int, horizon: int = 10, *, seed: int = 0) -> Design:
+    """The `budget` sources that reach the most nodes before `horizon`. A fit's uncertainty enters the table."""
+    fitted, model = model, _own(model)
     horizon = steps(horizon)
     budget = whole("budget", budget, 1, model.graph.num_nodes)
     alpha = model.alpha.detach()
@@ -115,13 +120,15 @@ def choose_seeds(model: Process, budget: int, horizon: int = 10, *, seed: int = 
         lambda chosen: _reached(model, chosen, alpha, horizon), alpha.new_zeros(model.graph.num_nodes), budget
     )
     return Design(
-        model, topology_of(model.graph).labels.take(np.flatnonzero(mask)), _judged(model, mask, horizon, seed)
+        model,
+        topology_of(model.graph).labels.take(np.flatnonzero(mask)),
+        _judged(model, _rivals(fitted, seed), mask, horizon, seed),
     )
 
 
 @recording_gradients()
 def choose_edges(
-    model: Process,
+    model: Process | Result,
     sources: Iterable[Hashable] | None,
     budget: int,
     horizon: int = 10,
@@ -135,7 +142,7 @@ def choose_edges(
         sources: the nodes that start the spread; with `None`, each does so with chance `1/N`.
         factor: what is left of a weakened coupling.
     """
-    model = _own(model)
+    fitted, model = model, _own(model)
     horizon = steps(horizon)
     initial = _initial(model, sources)
     budget = whole("budget", budget, 1, model.graph.num_edges)
@@ -143,15 +150,18 @@ def choose_edges(
     if real("factor", factor, 0, 1) == 1:
         raise InputError("factor is 1, which weakens nothing; give less")
 
-    def weakened(chosen: Tensor) -> Tensor:
+    def weakened(chosen: Tensor, alpha: Tensor = alpha) -> Tensor:
         return alpha * (1 - (1 - factor) * chosen).view(-1, *[1] * (alpha.ndim - 1))
 
     mask = _select(
         lambda chosen: -_reached(model, initial, weakened(chosen), horizon), alpha.new_zeros(len(alpha)), budget
     )
     model.couplings = Bounded(weakened(mask))
+    rivals = _rivals(fitted, seed)
+    for rival in rivals:
+        rival.couplings = Bounded(weakened(mask, rival.alpha.detach()))
     edges = model.graph.edges
-    return Design(model, [edges[edge] for edge in np.flatnonzero(mask)], _judged(model, initial, horizon, seed))
+    return Design(model, [edges[edge] for edge in np.flatnonzero(mask)], _judged(model, rivals, initial, horizon, seed))
 
 
 def _select(value: Callable[[Tensor], Tensor], mask: Tensor, budget: int) -> Tensor:
@@ -192,8 +202,17 @@ def _select(value: Callable[[Tensor], Tensor], mask: Tensor, budget: int) -> Ten
     return mask
 
 
-def _own(model: Process) -> Process:
+def _rivals(fitted: Process | Result, seed: int) -> list[Process]:
+    """Draws from a fit's posterior, or none for a plain model."""
+    models, notes = drawn_models(fitted, _RIVALS, seed)
+    if len(models) == 1 and notes:
+        warnings.warn(notes[0], FitWarning, stacklevel=4)
+    return [_own(each) for each in models] if len(models) > 1 else []
+
+
+def _own(model: Process | Result) -> Process:
     """A copy on the CPU, with plain couplings."""
+    model = model.model if isinstance(model, Result) else model
     if not isinstance(model, Process) or model.continuous:
         raise InputError(
             f"the model is a {type(model).__name__}; give one in whole steps, such as result.model of dt.SI"
@@ -222,9 +241,24 @@ def _draws(model: Process) -> int:
     return int(np.clip(_SIMULATED_CELLS // model.graph.num_nodes, *_DRAWS))
 
 
-def _judged(model: Process, initial: Tensor, horizon: int, seed: int) -> pd.DataFrame:
+def _judged(model: Process, rivals: list[Process], initial: Tensor, horizon: int, seed: int) -> pd.DataFrame:
+    """The number of nodes reached, under the model or on average under draws of its parameters."""
     import pandas as pd
 
-    sizes = np.diff(dataset_of(simulate(model, _draws(model), horizon, initial=initial, seed=seed)).events.ptr)
-    row = _reached(model, initial, model.alpha, horizon).item(), sizes.mean(), sizes.std() / len(sizes) ** 0.5
-    return pd.DataFrame([row], columns=["predicted", "simulated", "stderr"])
+    def sizes(model: Process, count: int, seed: int) -> np.ndarray:
+        return np.diff(dataset_of(simulate(model, count, horizon, initial=initial, seed=seed)).events.ptr)
+
+    row = {"predicted": _reached(model, initial, model.alpha, horizon).item()}
+    if not rivals:
+        drawn = sizes(model, _draws(model), seed)
+        return pd.DataFrame([row | {"simulated": drawn.mean(), "stderr": drawn.std() / len(drawn) ** 0.5}])
+    each = max(_draws(model) // _SHARING, _DRAWS[0] // 2)
+    drawn = np.stack(
+        [sizes(rival, each, seed) for rival in rivals]
+    )  # one seed, so that they differ by their parameters
+    means, noise = drawn.mean(axis=1), drawn.mean(axis=0).std() / each**0.5
+    stderr = np.hypot(means.std(), noise)
+    lower, upper = means.mean() + (np.quantile(means, [0.025, 0.975]) - means.mean()) * stderr / max(
+        means.std(), 1e-300
+    )
+    return pd.DataFrame([row | {"simulated": means.mean(), "stderr": stderr, "lower": lower, "upper": upper}])

@@ -11,17 +11,20 @@ from typing import Any
 import numpy as np
 import torch
 
+from dmptorch.analysis.fitted import model_of
 from dmptorch.data.cascades import Cascades, dataset_of
 from dmptorch.data.errors import InputError, Unsuited, steps, whole
 from dmptorch.data.graph import topology_of
 from dmptorch.data.sources import Sources
 from dmptorch.fitting.prior import trial_variance
 from dmptorch.fitting.problem import Problem
+from dmptorch.fitting.result import Result
 from dmptorch.fitting.unknowns import Unknowns
 from dmptorch.inference.engines.base import recording_gradients
 from dmptorch.inference.plan import Budget
 from dmptorch.inference.posterior import Query
 from dmptorch.kernels.random import Stream, key
+from dmptorch.models.base import recovers
 from dmptorch.models.couplings import Bounded
 from dmptorch.models.process import Process
 from dmptorch.models.simulation import simulate
@@ -46,7 +49,7 @@ class Measurement:
 
 @recording_gradients()
 def choose_nodes(
-    model: Process,
+    model: Process | Result,
     budget: int,
     horizon: int = 10,
     *,
@@ -60,6 +63,7 @@ def choose_nodes(
         num_cascades: how many will be seen. In each, a node is a source with chance `1/N`.
         candidates: the nodes that can be watched; by default all.
     """
+    model = model_of(model)
     forecast = _Forecast(model, steps(horizon), num_cascades, seed)
     graph = topology_of(model.graph)
     nodes = np.arange(graph.num_nodes)
@@ -77,7 +81,7 @@ def choose_nodes(
 
 @recording_gradients()
 def choose_snapshots(
-    model: Process,
+    model: Process | Result,
     budget: int,
     horizon: int = 10,
     *,
@@ -86,6 +90,7 @@ def choose_snapshots(
     seed: int = 0,
 ) -> Measurement:
     """The `budget` times at which to look at all but the `hidden` nodes. Time 0 is one of them only if it pays."""
+    model = model_of(model)
     forecast = _Forecast(model, steps(horizon), num_cascades, seed)
     hidden = list(hidden)
     times = list(range(int(horizon)))
@@ -97,7 +102,7 @@ class _Forecast:
     """The mean standard error under a way of observing, from the information in simulated pilot cascades."""
 
     def __init__(self, model: Process, horizon: int, num_cascades: int, seed: int) -> None:
-        if not isinstance(model, Process) or model.continuous or model.recovery is not None:
+        if not isinstance(model, Process) or model.continuous or recovers(model):
             raise Unsuited(
                 f"measurements cannot be planned for a {type(model).__name__}; give a model such as dt.SI(graph)"
             )

@@ -1,29 +1,35 @@
-"""What happened in one cascade."""
+"""What happened in a cascade."""
 
 from __future__ import annotations
 
 import math
 import warnings
-from dataclasses import dataclass
-from typing import TYPE_CHECKING, Any
+from collections.abc import Callable
+from dataclasses import dataclass, field
+from typing import TYPE_CHECKING, Any, NamedTuple, overload
 
 import numpy as np
 import torch
 from torch import Tensor
+from torch.nn.functional import pad
 
+from dmptorch.analysis.fitted import drawn_models, model_of
+from dmptorch.analysis.histories import History, histories_of
+from dmptorch.analysis.outbreak import Marginals, Outbreaks
 from dmptorch.data.cascades import Cascades
 from dmptorch.data.dataset import Dataset
-from dmptorch.data.errors import ConvergenceWarning, InputError, Unsuited
+from dmptorch.data.errors import ConvergenceWarning, FitWarning, InputError, Unsuited, plain, whole
 from dmptorch.data.graph import Graph, topology_of
 from dmptorch.data.sources import HiddenSources, choose_sources
-from dmptorch.fitting.result import edge_table
+from dmptorch.fitting.result import Result, edge_table
 from dmptorch.inference import support
-from dmptorch.inference.engines.base import Engine, Setting
+from dmptorch.inference.courses.one_source import has_unseen_source
+from dmptorch.inference.engines.base import Setting
 from dmptorch.inference.evidence import Evidence, settle_lead
 from dmptorch.inference.plan import Budget, Plan
 from dmptorch.inference.posterior import Query
 from dmptorch.kernels.random import Stream, key
-from dmptorch.models.base import aligned, check_step, dynamics_of, structure_of
+from dmptorch.models import base
 from dmptorch.models.process import Process
 
 if TYPE_CHECKING:
@@ -32,6 +38,9 @@ if TYPE_CHECKING:
 _BUDGET = Budget(elimination=2e7, sampling=math.inf, chains=128)
 _SAMPLED_STEPS = 1e8  # message entries, over all sweeps
 _SWEEPS = (20, 2000)  # the fewest and the most, after a burn-in of a quarter as many
+_MODELS = (8, 64)  # the fewest and the most draws of a fit's parameters
+_MODEL_WORK = 1e8  # edges times steps squared, over those
+_CALLER = 3  # the stack level of the code that called `reconstruct`
 
 
 @dataclass(frozen=True, eq=False)
@@ -43,15 +52,34 @@ class Reconstruction:
             time 0 includes what came before.
         transmitted: `[E]`, that the edge carried the activation of its target. Several edges can do so in one step.
         notes: what inference assumed and approximated. With none, the probabilities are exact.
+        states: `[N, T, states]`, of each node's state in each step.
+        state_names: a letter for each state: `"SI"`, `"SIR"` or `"SEIR"`.
     """
 
     graph: Graph
     times: Tensor
     transmitted: Tensor
     notes: tuple[str, ...] = ()
+    states: Tensor = field(default_factory=lambda: torch.zeros(0, 0, 2))
+    state_names: str = "SI"
+    _draw: Callable[[int, int], list[History]] | None = field(default=None, repr=False)
+
+    @property
+    def sources(self) -> Tensor:
+        """`[N]`, each node's chance of having been a source."""
+        return self.times[:, 0]
+
+    def sample(self, n: int, seed: int = 0) -> list[History]:
+        """`n` whole histories, each with its tree of who infected whom. They are exact draws on a tree."""
+        if self._draw is None:
+            raise InputError("this reconstruction has no model to draw from; take it from dt.reconstruct")
+        return self._draw(whole("n", n, 1), whole("seed", seed))
 
     def to_frame(self) -> pd.DataFrame:
-        """One row a node: its chance of having activated, its likeliest time if it did, and its likeliest infector."""
+        """One row a node: its chance of having activated, its likeliest time if it did, and its likeliest infector.
+
+        Then come its chances of having been a `source`, and if nodes recover, of being `infectious` in the last step.
+        """
         import pandas as pd
 
         chance, time = (part.numpy() for part in self.times[:, :-1].max(dim=1))
@@ -62,39 +90,140 @@ class Reconstruction:
         edges = edge_table(self.graph, chance=self.transmitted).astype({"source": object}).set_axis(topology.target)
         best = edges[edges["chance"] > 1e-12].sort_values("chance", ascending=False, kind="stable")
         best = best[~best.index.duplicated()]
-        return nodes.assign(infector=best["source"], infector_chance=best["chance"])
+        nodes = nodes.assign(infector=best["source"], infector_chance=best["chance"], source=self.sources.numpy())
+        if "R" in self.state_names:
+            nodes["infectious"] = self.states[:, -1, self.state_names.index("I")].numpy()
+        return nodes
+
+
+@overload
+def reconstruct(  # type: ignore[overload-overlap]
+    model: Process | Result,
+    cascades: Cascades,
+    cascade: list[Any] | range | None = None,
+    *,
+    hidden_sources: HiddenSources = None,
+    seed: int = 0,
+) -> list[Reconstruction]: ...
+
+
+@overload
+def reconstruct(
+    model: Process | Result, cascades: Cascades, cascade: Any, *, hidden_sources: HiddenSources = None, seed: int = 0
+) -> Reconstruction: ...
 
 
 def reconstruct(
-    model: Process, cascades: Cascades, cascade: Any, *, hidden_sources: HiddenSources = None, seed: int = 0
-) -> Reconstruction:
-    """Infer the hidden times of one cascade, and who infected whom.
+    model: Process | Result,
+    cascades: Cascades,
+    cascade: Any = None,
+    *,
+    hidden_sources: HiddenSources = None,
+    seed: int = 0,
+) -> Reconstruction | list[Reconstruction]:
+    """Infer the hidden times and states of a cascade, where it began, and who infected whom.
 
     It is exact on trees and where elimination is cheap. Other loops are sampled where that is possible.
 
     Args:
-        cascade: its name in the table that it came from, or else its number.
-        hidden_sources: as in `fit`, where all the cascades decide the default.
+        model: or a fit, whose uncertainty the answer then carries.
+        cascade: its name in the table that it came from, or else its number. For a list of them, or for all by
+            default, the answer is a list.
+        hidden_sources: as in `fit`, where all the cascades decide the default. `"one"` finds patient zero.
     """
-    data = aligned(model, cascades)
-    check_step(model, data)
-    topology = topology_of(model.graph)
-    structure = structure_of(model)
-    if refusal := Engine.refusal(structure):
+    mean = model_of(model)
+    data = base.aligned(mean, cascades)
+    base.check_step(mean, data)
+    if mean.continuous:
         raise Unsuited(
-            f"cascades of {type(model).__name__} cannot be reconstructed, as {refusal}; use a model such as dt.SI"
+            f"cascades of {type(mean).__name__} cannot be reconstructed, as unknown times must be whole steps; "
+            "use a model such as dt.SI or dt.SIR"
         )
-    one = data.take(np.array([_number(data, cascade)]))
-    ((_, one),) = one.by_origin()
-    sources, notes = settle_lead(choose_sources(one, hidden_sources), structure)
+    if not len(data):
+        raise InputError("there are no cascades; give at least one")
+    is_many = cascade is None or isinstance(cascade, list | range) or getattr(cascade, "ndim", 0) == 1
+    numbers = range(len(data)) if cascade is None else _numbers(data, cascade if is_many else [cascade])
+    work = max(mean.graph.num_edges, 1) * data.horizon**2 * max(len(numbers), 1)
+    models, notes = drawn_models(model, int(np.clip(_MODEL_WORK / work, *_MODELS)), seed)
+    found = []
+    for number in numbers:
+        ((_, one),) = data.take(np.array([number])).by_origin()
+        found.append(_reconstruct(_Task(models, one, hidden_sources, seed), notes))
+    return found if is_many else found[0]
+
+
+class _Task(NamedTuple):
+    """One cascade, under some equally likely models."""
+
+    models: list[Process]
+    data: Dataset
+    hidden_sources: HiddenSources
+    seed: int
+
+    def outbreaks(self, number: int) -> Outbreaks:
+        return Outbreaks(self.models[number], self.data, self.hidden_sources, self.seed + number, 1 / len(self.models))
+
+    @property
+    def end(self) -> int:
+        return int(self.data.observation.true_end(self.data.events.end)[0])
+
+    def draw(self, count: int, seed: int) -> list[History]:
+        found = []
+        for number, share in enumerate(np.array_split(np.arange(count), min(len(self.models), count))):
+            found += histories_of(
+                self.models[0].graph, self.outbreaks(number).draw(len(share), seed), len(share), self.end
+            )
+        return [found[place] for place in np.random.default_rng(seed).permutation(count)]
+
+
+def _reconstruct(task: _Task, notes: list[str]) -> Reconstruction:
+    model, data = task.models[0], task.data
+    is_one = has_unseen_source(data, task.hidden_sources)
+    by_courses = is_one or base.recovers(model) or base.needs_courses(model, data, data.summary)
+    cautions = base.calendar_cautions(model, data.starts, data.events.end)
+    notes = [*notes, *cautions]
+    sums: list[Any] = [0.0, 0.0]
+    is_settled = True
+    for number in range(len(task.models)):
+        if by_courses:
+            outbreaks = task.outbreaks(number)
+            marginals = outbreaks.marginals()
+            notes += outbreaks.notes
+        else:
+            marginals = _by_times(task, number)
+        sums = [sums[0] + marginals.changes[0, :, :, : task.end], sums[1] + marginals.transmitted]
+        notes += marginals.notes
+        is_settled &= marginals.is_settled
+    for caution in cautions:
+        warnings.warn(caution, FitWarning, stacklevel=_CALLER)
+    if not is_settled:
+        notes.append("belief propagation did not settle, so the probabilities are rough")
+        warnings.warn(notes[-1], ConvergenceWarning, stacklevel=_CALLER)
+    del marginals
+    changes, transmitted = (each.div_(len(task.models)) for each in sums)
+    times = torch.cat([changes[:, 0], 1 - changes[:, 0].sum(dim=1, keepdim=True)], dim=1).clamp_(0, 1)
+    names = "SEIR" if base.duration_laws(model) else "SIR" if base.recovers(model) else "SI"
+    passed = changes[:, {"SI": [0], "SIR": [0, 2], "SEIR": [0, 1, 2]}[names]].cumsum_(dim=2).transpose(1, 2)
+    states = pad(passed, (1, 0), value=1.0)
+    states[..., :-1] -= passed
+    return Reconstruction(
+        model.graph, times, transmitted.clamp(0, 1), tuple(dict.fromkeys(notes)), states.clamp_(0, 1), names, task.draw
+    )
+
+
+def _by_times(task: _Task, number: int) -> Marginals:
+    """Where only the times of activation are unknown."""
+    model, one, seed, effort = task.models[number], task.data, task.seed + number, 1 / len(task.models)
+    topology, structure = topology_of(model.graph), base.structure_of(model)
+    sources, notes = settle_lead(choose_sources(one, task.hidden_sources), structure)
     if len(strays := support.unexplained(topology, structure, one, sources)):
         raise support.cannot_explain(one, strays)
     evidence = Evidence(one, sources, one.summary)
     plan = Plan.draft(Setting(topology, structure, evidence), precise=True).within(_BUDGET)
-    dynamics = structure.with_cells(dynamics_of(model).cells.cpu())
+    dynamics = structure.with_cells(base.dynamics_of(model).cells.cpu())
     query = Query(marginals=True)
     if plan.sampler is not None:
-        sweeps = int(np.clip(_SAMPLED_STEPS / max(plan.sampler.cost, 1), *_SWEEPS))
+        sweeps = int(np.clip(effort * _SAMPLED_STEPS / max(plan.sampler.cost, 1), *_SWEEPS))
         plan.sampler.infer(dynamics, Query(key=key(seed, Stream.BURN_IN), sweeps=sweeps // 4))
         query = Query(marginals=True, key=key(seed, Stream.RECONSTRUCTION), sweeps=sweeps)
         notes.append(f"times on loops were sampled, by {sweeps:,} sweeps of {_BUDGET.chains} Gibbs chains")
@@ -104,22 +233,17 @@ def reconstruct(
             f"cascade {one.name(0)!r} is impossible under the model; allow a background rate or hidden sources, "
             "and keep the couplings away from 0 and 1"
         )
-    notes += plan.notes
-    if posterior.unsettled:
-        notes.append("belief propagation did not settle, so the probabilities are rough")
-        warnings.warn(notes[-1], ConvergenceWarning, stacklevel=2)
     assert posterior.marginals is not None
     active = posterior.marginals[:, : evidence.ends[0]]
-    start = active[:, : evidence.lead + 1].sum(dim=1, keepdim=True)
-    times = torch.cat([start, active[:, evidence.lead + 1 :], 1 - active.sum(dim=1, keepdim=True)], dim=1)
+    active = torch.cat([active[:, : evidence.lead + 1].sum(dim=1, keepdim=True), active[:, evidence.lead + 1 :]], dim=1)
     transmitted = posterior.counts[0][: structure.possible.size].reshape(structure.possible.shape).sum(dim=(1, 2))
-    return Reconstruction(model.graph, times.clamp(0, 1), transmitted.clamp(0, 1), tuple(notes))
+    return Marginals(active[None, :, None], transmitted, [*notes, *plan.notes], not posterior.unsettled)
 
 
-def _number(data: Dataset, cascade: Any) -> int:
-    if not len(data):
-        raise InputError("there are no cascades; give at least one")
+def _numbers(data: Dataset, cascades: Any) -> list[int]:
     names = [str(name) for name in (range(len(data)) if data.names is None else data.names)]
-    if str(cascade) not in names:
-        raise InputError(f"there is no cascade {cascade!r}; give one such as {names[0]!r}")
-    return names.index(str(cascade))
+    number = {name: place for place, name in reversed(list(enumerate(names)))}
+    for cascade in (wanted := [plain(each) for each in cascades]):
+        if str(cascade) not in number:
+            raise InputError(f"there is no cascade {cascade!r}; give one such as {names[0]!r}")
+    return [number[str(cascade)] for cascade in wanted]

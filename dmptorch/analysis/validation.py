@@ -11,15 +11,19 @@ import numpy as np
 import torch
 
 from dmptorch.analysis.calibration import calibration
+from dmptorch.analysis.fitted import model_of
 from dmptorch.analysis.placebo import rewire
+from dmptorch.analysis.ranking import score_forecasts
 from dmptorch.data.cascades import Cascades
 from dmptorch.data.dataset import Dataset
 from dmptorch.data.errors import ConvergenceWarning, FitWarning, InputError, Unsuited
 from dmptorch.data.sources import HiddenSources, choose_sources
 from dmptorch.fitting.fit import fit
+from dmptorch.fitting.result import Result
+from dmptorch.inference.courses.one_source import has_unseen_source
 from dmptorch.inference.engines.base import recording_gradients
 from dmptorch.inference.support import faint_background
-from dmptorch.models.base import add_background, aligned, check_step
+from dmptorch.models.base import add_background, aligned, check_step, needs_courses, recovers
 from dmptorch.models.couplings import Bounded
 from dmptorch.models.dynamics.continuous import ContinuousSI
 from dmptorch.models.dynamics.si import SI
@@ -40,21 +44,26 @@ class Evaluation:
             the fit's, with its `stderr`, and `brier` is the mean squared error of the calibration's predictions.
         calibration: visible nodes, binned by their `predicted` chance of being active at a cascade's end given only
             its sources, with the share `observed` to be so.
+        forecasts: with a `prefix`, a row each for the fit and for `popularity`, which ranks nodes by how often they
+            activate. `hits@k` is the share of the next nodes that are among the first `k`, `map` the mean average
+            precision of all later ones, and `size_error` the mean absolute error of the final number.
     """
 
     scores: pd.DataFrame
     calibration: pd.DataFrame
     num_cascades: int
     notes: tuple[str, ...]
+    forecasts: pd.DataFrame | None = None
 
 
 @recording_gradients()
 def evaluate(
-    model: Process,
+    model: Process | Result,
     cascades: Cascades,
     train: Cascades | None = None,
     *,
     hidden_sources: HiddenSources = None,
+    prefix: int | None = None,
     seed: int = 0,
 ) -> Evaluation:
     """Score a fitted model on held-out `cascades`, beside `no network`, `one coupling` for all edges, and `rewired`.
@@ -65,18 +74,24 @@ def evaluate(
 
     Args:
         train: the cascades to fit the baselines to. By default they get the held-out ones, which favours them.
+        prefix: also forecast each cascade from its first so many steps, and score that.
     """
     import pandas as pd
 
+    model = model_of(model)
     test = aligned(model, cascades)
     if not len(test):
         raise InputError("there are no cascades; give at least one")
     check_step(model, test)
-    sources = choose_sources(test, hidden_sources)
+    sources = choose_sources(test, True if has_unseen_source(test, hidden_sources) else hidden_sources)
     check_scorable(model, test)
     notes = list(model.log_prob_notes(cascades, hidden_sources))
     if train is None:
         notes.append("the baselines were fitted to the held-out cascades themselves, which favours them")
+    forecasts = None
+    if prefix is not None:
+        forecasts, more = score_forecasts(model, test, aligned(model, train or cascades), prefix, hidden_sources, seed)
+        notes += more
     models = {"fit": model}
     for name, baseline in _baselines(model, test.horizon, seed, notes).items():
         with warnings.catch_warnings(action="ignore", category=FitWarning):
@@ -92,11 +107,13 @@ def evaluate(
         tables.append(table.assign(model=name)[["model", *table]])
         rows.append((name, values[name].mean(), *_gap(values["fit"], values[name]), brier))
     scores = pd.DataFrame(rows, columns=["model", "log_likelihood", "behind_fit", "stderr", "brier"])
-    return Evaluation(scores, pd.concat(tables, ignore_index=True), len(test), tuple(notes))
+    if scores["brier"].isna().any():
+        notes.append("no node was seen to be active or inactive at a cascade's end, so the Brier scores are blank")
+    return Evaluation(scores, pd.concat(tables, ignore_index=True), len(test), tuple(notes), forecasts)
 
 
 def check_scorable(model: Process, data: Dataset) -> None:
-    if model.recovery is not None or (model.continuous and not data.is_complete):
+    if model.continuous and (not data.is_complete or needs_courses(model, data, data.summary)):
         raise Unsuited(
             f"there is no held-out likelihood for {type(model).__name__} on these cascades; "
             "leave out the validation, or compare simulations of the fit with the data"
@@ -107,7 +124,11 @@ def _baselines(model: Process, horizon: float, seed: int, notes: list[str]) -> d
     edges, nodes = model.graph.num_edges, model.graph.num_nodes
     is_shared = model.outside is not None and model.outside.is_shared
     background = faint_background(horizon) * (1.0 if is_shared else np.ones(nodes))
-    alone = (ContinuousSI if model.continuous else SI)(model.graph, 0.0, tied="all").requires_grad_(False)
+    alone: Process = (ContinuousSI if model.continuous else SI)(model.graph, 0.0, tied="all").requires_grad_(False)
+    if recovers(model):  # it must explain the recoveries and the tests too
+        alone = copy.deepcopy(model).double().cpu()
+        zeros = torch.zeros(edges, dtype=torch.float64)
+        alone.couplings = Bounded(zeros, zeros.long(), rates=model.continuous).requires_grad_(False)
     add_background(alone, background)
     shared = copy.deepcopy(model).double().cpu()
     mean = float(model.alpha.detach().mean())

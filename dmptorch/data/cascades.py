@@ -10,12 +10,15 @@ import numpy as np
 import torch
 
 from dmptorch.data import censoring
+from dmptorch.data.contacts import checked_starts
 from dmptorch.data.dataset import Dataset, checked_horizon, difference, join
 from dmptorch.data.errors import MAX_HORIZON, InputError, numeric, real, require, some, whole
 from dmptorch.data.events import Events
 from dmptorch.data.graph import Graph, topology_of
 from dmptorch.data.labels import Labels, as_list
+from dmptorch.data.observations.lab_tests import LabTests, checked_accuracy
 from dmptorch.data.observations.noise import NoisyTimes, PoissonNoise
+from dmptorch.data.observations.reports import Reports
 from dmptorch.data.sources import HiddenSources, choose_sources
 from dmptorch.data.statistics import Schedule, Statistics, tally
 from dmptorch.data.wiring import pointers
@@ -28,8 +31,8 @@ if TYPE_CHECKING:
 class Cascades:
     """Activation times of many cascades, stored as events. Every method returns a new object.
 
-    Make them with `from_times`, `from_frame`, `read_cascades` or `simulate`. With horizon `T`, steps `0..T-1` are
-    seen, 0 is a source, and `T` means "not active before T".
+    Make them with `from_times`, `from_frame`, `from_tests`, `read_cascades` or `simulate`. With horizon `T`, steps
+    `0..T-1` are seen, 0 is a source, and `T` means "not active before T".
 
     They are a map-style data set, for a `DataLoader` with `collate_fn=dt.collate`. A slice keeps the defaults that
     its whole data set decides, such as whether hidden nodes can be sources. A mask filters, and so makes a new data
@@ -83,8 +86,69 @@ class Cascades:
         data, notes = frames.from_frame(frame, horizon, **options)
         return as_cascades(data, notes)
 
+    @classmethod
+    def from_tests(
+        cls,
+        frame: pd.DataFrame,
+        horizon: int,
+        labels: Iterable[Hashable] | None = None,
+        sensitivity: float = 1.0,
+        specificity: float = 1.0,
+    ) -> Cascades:
+        """Cascades of which nothing is known but some tests, as `with_tests` takes them. Every node is hidden.
+
+        Args:
+            labels: all the nodes. By default they are those of the graph that the cascades are used with.
+        """
+        from dmptorch.io import lab_tests
+
+        return as_cascades(lab_tests.tested_only(frame, horizon, labels, sensitivity, specificity))
+
+    def with_tests(self, frame: pd.DataFrame, sensitivity: float = 1.0, specificity: float = 1.0) -> Cascades:
+        """Add tests, from a table with `node`, `time`, `result`, and `cascade` if there are several.
+
+        A result is `positive` or `negative` for being infectious, or one of the states `S`, `E`, `I` and `R`, which
+        is exact. Hidden nodes can be tested too. Call it once for each kind of test.
+
+        Args:
+            sensitivity: the chance that an infectious node is positive.
+            specificity: the chance that any other is negative.
+        """
+        from dmptorch.io import lab_tests
+
+        return self._changed(lab_tests.with_tests(self._data, frame, sensitivity, specificity))
+
+    def draw_tests(
+        self, share: float, sensitivity: float = 1.0, specificity: float = 1.0, *, seed: int = 0
+    ) -> pd.DataFrame:
+        """A table for `from_tests` or `with_tests`: each visible node is tested in each step with the chance `share`.
+
+        The cascades must be the truth, as `simulate` gives it. Without recoveries, a node stays infectious.
+        """
+        from dmptorch.io import lab_tests
+
+        data = self._data
+        if self.continuous or data.observation.errs or not data.events.is_exact or data.summary.vague_recoveries:
+            raise InputError("tests are drawn from exact times in whole steps; draw them before hiding or blurring any")
+        drawn = LabTests.draw(
+            data.onsets or data.events,
+            data.recoveries,
+            np.flatnonzero(data.visible),
+            real("share", share, 0, 1),
+            checked_accuracy(sensitivity, specificity),
+            np.random.default_rng([whole("seed", seed), len(self)]),
+        )
+        return lab_tests.to_frame(data, drawn)
+
+    @property
+    def tests(self) -> pd.DataFrame | None:
+        """The table that `with_tests` reads, if there are tests."""
+        from dmptorch.io import lab_tests
+
+        return None if self._data.tests is None else lab_tests.to_frame(self._data, self._data.tests)
+
     def to_frame(self) -> pd.DataFrame:
-        """The table that `from_frame` reads. It does not say which nodes are hidden throughout."""
+        """The table that `from_frame` reads. It holds neither the `tests`, nor which nodes are hidden throughout."""
         from dmptorch.io import frames
 
         return frames.to_frame(self._data)
@@ -108,8 +172,9 @@ class Cascades:
         return self[numbers]
 
     def __repr__(self) -> str:
+        tests = "" if self._data.tests is None else f"{len(self._data.tests.node)} tests, "
         return (
-            f"Cascades({len(self)} cascades, {self.num_events} events, {self.num_nodes} nodes, "
+            f"Cascades({len(self)} cascades, {self.num_events} events, {tests}{self.num_nodes} nodes, "
             f"{len(self._data.hidden)} hidden, horizon={self.horizon})"
         )
 
@@ -127,7 +192,7 @@ class Cascades:
 
     @property
     def hidden(self) -> list[Any]:
-        """The nodes that are seen in no cascade."""
+        """The nodes whose times are seen in no cascade."""
         return self._data.labels.take(self._data.hidden)
 
     @property
@@ -138,27 +203,33 @@ class Cascades:
         """Forget everything about `nodes`: everywhere, or only in `cascades` (numbers or a mask)."""
         data = self._data
         names = as_list(nodes, "the list of hidden nodes")
-        if data.naming == "seen":  # a hidden node has no reason to be in the file
+        if data.naming in ("seen", "tested"):  # a hidden node has no reason to be in the file
             new = [name for name, position in zip(names, data.labels.find(names), strict=True) if position < 0]
-            data = replace(data, labels=Labels([*data.labels.names, *dict.fromkeys(new)])) if new else data
-        positions = np.setdiff1d(data.labels.locate(names, "the list of hidden nodes"), data.hidden)
+            data = data.with_nodes(list(dict.fromkeys(new)))
+        named = data.labels.locate(names, "the list of hidden nodes")
+        positions = np.setdiff1d(named, data.hidden)
         chosen = None if cascades is None else np.unique(self._numbers(cascades))
-        if not len(positions):
+        if not len(named if data.tests else positions):
             return self
+        data = data.with_tests_where(
+            lambda tests: ~(np.isin(tests.node, named) & (chosen is None or np.isin(tests.cascade, chosen)))
+        )
         if chosen is not None:
             return self._observed_anew(data.mapped(lambda events: censoring.forget(events, positions, chosen)))
         data = data.mapped(lambda events: events.where(~np.isin(events.node, positions)))
         return self._observed_anew(replace(data, hidden=np.union1d(data.hidden, positions)))
 
     def snapshots(self, times: Iterable[float]) -> Cascades:
-        """Keep only who was active at each of `times`."""
+        """Keep only who was active at each of `times`, and the tests up to the last."""
         at = numeric("snapshots", as_list(times, "snapshots"))
         if at.ndim != 1 or not len(at):
             raise InputError(f"snapshots is {at.tolist()}; give a list of at least one time")
         seen = (at >= 0) & ((at <= self.horizon) if self.continuous else (at < self.horizon) & (at == np.floor(at)))
         latest = self.horizon if self.continuous else self.horizon - 1
         require("snapshots", at, seen, f"give times that were watched, from 0 to {latest}")
-        return self._observed_anew(self._data.mapped(lambda events: censoring.snapshots(events, np.unique(at))))
+        return self._observed_anew(
+            _until_end(self._data.mapped(lambda events: censoring.snapshots(events, np.unique(at))))
+        )
 
     def truncate(self, end: Any) -> Cascades:
         """Forget what happened from the time `end` on: one time for all cascades, or one for each."""
@@ -167,7 +238,7 @@ class Cascades:
             raise InputError(f"end has shape {list(ends.shape)}; give one number, or one for each of {len(self)}")
         good = (ends > 0) & (self.continuous | (ends == np.floor(ends)) & (ends <= MAX_HORIZON))
         require("end", ends, good, "give a positive time, in whole steps unless time is continuous")
-        return self._changed(self._data.mapped(lambda events: censoring.truncate(events, ends)))
+        return self._changed(_until_end(self._data.mapped(lambda events: censoring.truncate(events, ends))))
 
     def corrupt(self, noise: PoissonNoise, *, seed: int = 0) -> Cascades:
         """Draw recording errors for the times. The result remembers `noise`, and fits allow for it."""
@@ -176,7 +247,8 @@ class Cascades:
             raise InputError("only exact, clean times can be corrupted; corrupt first, then take snapshots or truncate")
         data = dataset_of(self.assume_noise(noise))
         rng = np.random.default_rng(whole("seed", seed))
-        return self._changed(data.with_events(NoisyTimes(noise, self.horizon).corrupt(events, data.visible, rng)))
+        recorded = NoisyTimes(noise, self.horizon).corrupt(events, data.visible, rng)
+        return self._observed_anew(replace(data, events=recorded))
 
     def assume_noise(self, noise: PoissonNoise | None) -> Cascades:
         """Declare that the times already carry `noise`, or with `None` take them at face value."""
@@ -184,19 +256,63 @@ class Cascades:
             raise InputError(f"noise is {noise!r}; give dt.PoissonNoise(mean)")
         if noise is not None and self.recoveries is not None:
             raise InputError("noise is modelled for activations alone; call without_recoveries() first")
+        if noise is not None and self._data.reports is not None:
+            raise InputError("these times are reports already; leave out the noise, and widen their delay")
         if noise is not None and self.continuous:
             raise InputError("Poisson noise counts steps, and these times are continuous; bin them into steps first")
         return self._changed(replace(self._data, noise=noise))
 
+    def assume_reporting(self, delay: Any = (1.0,), chance: float = 1.0) -> Cascades:
+        """Declare that the times are those of reports, which come late or never. Events at time 0 stay exact sources.
+
+        Args:
+            delay: the chances that a report comes 0, 1, ... steps after the activation.
+            chance: that an activation is ever reported.
+        """
+        reports = Reports.checked(delay, chance)
+        if self.continuous:
+            raise InputError("a delay counts steps, and these times are continuous; bin them into steps first")
+        if self.noise is not None:
+            raise InputError("these times carry noise already; call assume_noise(None), and widen the delay")
+        if self.recoveries is not None:
+            raise InputError("reporting is modelled for activations alone; call without_recoveries() first")
+        events = self._data.events
+        shortest = int(np.flatnonzero(reports.delay)[0])
+        for row in np.flatnonzero((events.last > 0) & (events.last < np.minimum(shortest, events.event_end)))[:1]:
+            raise InputError(
+                f"node {self.labels[events.node[row]]!r} is reported at {events.last[row]} in cascade "
+                f"{self._data.name(events.cascade[row])!r}, before the least delay of {shortest}; allow less"
+            )
+        return self._changed(replace(self._data, reports=reports))
+
+    def reported(self, delay: Any = (1.0,), chance: float = 1.0, *, seed: int = 0) -> Cascades:
+        """Draw the reports that `assume_reporting` describes. The result remembers that, and has no recoveries."""
+        data = self._data
+        if data.observation.errs or not data.events.is_exact:
+            raise InputError("only exact, clean times can be reported; draw the reports first, then take snapshots")
+        events = Reports.checked(delay, chance).draw(data.events, np.random.default_rng(whole("seed", seed)))
+        return self._observed_anew(replace(data, events=events, recoveries=None)).assume_reporting(delay, chance)
+
+    def starting_at(self, start: Any) -> Cascades:
+        """Place time 0 at the step `start` of a model's `Contacts`: one for all cascades, or one for each."""
+        return self._changed(replace(self._data, starts=checked_starts(start, len(self))))
+
     def with_recoveries(self, recoveries: Cascades) -> Cascades:
-        """Add the times at which nodes recovered, given as cascades of the same shape."""
-        ours, theirs = ((len(c), c.horizon, list(c.labels), c.hidden) for c in (self, recoveries))
+        """Add the times at which nodes recovered, given as cascades of the same shape.
+
+        A visible node without one had not recovered by the end. Where that is not known, hide it in `recoveries`.
+        """
+        ours, theirs = ((len(c), c.horizon, list(c.labels)) for c in (self, recoveries))
         events = self._data.events
         later = dataset_of(recoveries).events
-        if ours != theirs or (events.end != later.end).any() or self.noise is not None:
+        is_alike = ours == theirs and set(self.hidden) <= set(recoveries.hidden)
+        if not is_alike or (events.end != later.end).any() or self._data.observation.errs:
             raise InputError(
-                "recoveries need the same cascades, nodes, hidden nodes and ends as the activations, and no noise"
+                "recoveries need the same cascades, nodes, hidden nodes and ends as the activations, and neither "
+                "noise nor reporting"
             )
+        if len(unseen := np.setdiff1d(dataset_of(recoveries).hidden, self._data.hidden)):
+            later = censoring.forget(later, unseen, np.arange(len(self)))
         here, there = events.shared(later)
         good = later.last == later.event_end
         good[there] |= events.first[here] < later.last[there]
@@ -218,8 +334,12 @@ class Cascades:
         If nodes are hidden, `em` then allows that one of them began it earlier.
         """
         start = censoring.first_event_times(self._data.events)
+        if self._data.is_indirect:
+            raise InputError("tests and reports need a fixed time 0; leave out from_first_event()")
         shifted = self._data.mapped(lambda events: censoring.shift(events, start))
-        return self._observed_anew(replace(shifted, from_first=True))
+        starts = shifted.starts or checked_starts(0, len(self))
+        starts = starts._replace(times=starts.times + start * (starts.step or 1))
+        return self._observed_anew(replace(shifted, from_first=True, starts=None if self.continuous else starts))
 
     def split(self, share: float = 0.2, *, seed: int | None = None) -> tuple[Cascades, Cascades]:
         """Cascades to fit, and a `share` to hold out: evenly spaced ones, or with a `seed`, random ones."""
@@ -252,6 +372,8 @@ class Cascades:
     def statistics(self, *, hidden_sources: HiddenSources = None) -> Statistics:
         """Empirical marginals, pooled over the cascades. `hidden_sources` is as in `fit`."""
         data = self._data
+        if data.is_indirect:
+            raise InputError("tests and reports cannot be pooled into marginals; use fit or reconstruct")
         return tally(data, choose_sources(data, hidden_sources), Schedule.of(data.events).common_times())
 
     def _changed(self, data: Dataset) -> Cascades:
@@ -272,6 +394,10 @@ class Cascades:
         if (outside := chosen[(chosen >= len(self)) | (chosen < -len(self))]).size:
             raise IndexError(f"there is no cascade {outside[0]}; there are {len(self)}")
         return chosen.astype(np.int64) % max(len(self), 1)
+
+
+def _until_end(data: Dataset) -> Dataset:
+    return data.with_tests_where(lambda tests: tests.time < data.events.end[tests.cascade])
 
 
 def dataset_of(cascades: Cascades) -> Dataset:

@@ -9,12 +9,15 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
+from dmptorch.data.contacts import Starts
 from dmptorch.data.errors import InputError, real, some, steps
 from dmptorch.data.events import Events
 from dmptorch.data.labels import Labels
 from dmptorch.data.observations.base import Observation
 from dmptorch.data.observations.intervals import Intervals
+from dmptorch.data.observations.lab_tests import LabTests
 from dmptorch.data.observations.noise import NoisyTimes, PoissonNoise
+from dmptorch.data.observations.reports import Reports
 from dmptorch.data.summary import Summary
 
 
@@ -43,13 +46,16 @@ class Dataset:
 
     Attributes:
         naming: how `labels` meet a graph's. They are `"given"`; or `"positions"`, the graph's own in order; or
-            `"seen"`, only those that the events name.
-        hidden: the sorted positions of the nodes that are seen in no cascade.
+            `"seen"`, only those that the events name; or `"tested"`, likewise, and the others are hidden.
+        hidden: the sorted positions of the nodes whose times are seen in no cascade. They may still be tested.
         names: each cascade's name; by default its number.
         recoveries: the times of recovery, where those were seen too.
         from_first: whether time 0 is each cascade's first seen event, which need not be its start.
         origins: for cascades that were taken from a larger data set, whose defaults they keep.
         is_share: whether they are one rank's share of cascades that have been divided already.
+        reports: how activations become records, if those come late or never.
+        starts: where each cascade lies on a calendar, if that is known.
+        onsets: when simulated nodes became infectious. Only drawing tests reads them; they were not seen.
     """
 
     events: Events
@@ -64,6 +70,10 @@ class Dataset:
     step: StepLength | None = None
     origins: Origins | None = None
     is_share: bool = False
+    tests: LabTests | None = None
+    reports: Reports | None = None
+    starts: Starts | None = None
+    onsets: Events | None = None
 
     def __len__(self) -> int:
         return len(self.events.end)
@@ -84,7 +94,26 @@ class Dataset:
 
     @property
     def is_complete(self) -> bool:
-        return self.noise is None and not len(self.hidden) and self.events.is_exact
+        return not self.observation.errs and not len(self.hidden) and self.events.is_exact
+
+    @property
+    def is_indirect(self) -> bool:
+        """Whether there are tests or reports, which only inference inside each cascade can read."""
+        return self.tests is not None or self.reports is not None
+
+    @property
+    def content(self) -> tuple[Any, ...]:
+        """All that was seen, for a hash."""
+        return (*self.events, *(self.recoveries or ()), *(self.tests or ()), *([self.reports] if self.reports else ()))
+
+    @property
+    def columns(self) -> dict[str, Any]:
+        """The fields that hold something for each cascade, as ranks exchange them."""
+        return {name: getattr(self, name) for name in ("events", "recoveries", "tests", "starts", "names")}
+
+    def with_columns(self, parts: Sequence[dict[str, Any]]) -> Dataset:
+        """A new data set of the cascades in some `columns`, observed in the same way."""
+        return replace(join([replace(self, **part, origins=None, onsets=None) for part in parts]), origins=None)
 
     @property
     def never_began(self) -> np.ndarray:
@@ -95,12 +124,13 @@ class Dataset:
 
     @property
     def observation(self) -> Observation:
-        return Intervals() if self.noise is None else NoisyTimes(self.noise, self.horizon)
+        return (self.reports or Intervals()) if self.noise is None else NoisyTimes(self.noise, self.horizon)
 
     @cached_property
     def summary(self) -> Summary:
         """Of these cascades alone."""
-        return Summary.of(self.events, self.num_nodes, self.horizon)
+        vague = 0 if self.recoveries is None else int((self.recoveries.first < self.recoveries.last).sum())
+        return replace(Summary.of(self.events, self.num_nodes, self.horizon, self.tests), vague_recoveries=vague)
 
     @property
     def whole(self) -> Summary:
@@ -119,17 +149,33 @@ class Dataset:
         else:
             origins = self.origins._replace(number=self.origins.number[cascades])
         names = cascades if self.names is None else self.names[cascades]
-        return replace(self.mapped(lambda events: events.take(cascades)), names=names, origins=origins)
+        tests = self.tests and self.tests.take(cascades)
+        starts = self.starts and self.starts._replace(times=self.starts.times[cascades])
+        taken = self.mapped(lambda events: events.take(cascades))
+        return replace(taken, names=names, origins=origins, tests=tests, starts=starts)
 
     def mapped(self, change: Callable[[Events], Events]) -> Dataset:
         """With the same change made to the activations and to any recoveries."""
-        recoveries = None if self.recoveries is None else change(self.recoveries)
-        return replace(self, events=change(self.events), recoveries=recoveries)
+        recoveries, onsets = (None if later is None else change(later) for later in (self.recoveries, self.onsets))
+        return replace(self, events=change(self.events), recoveries=recoveries, onsets=onsets)
 
     def with_events(self, events: Events) -> Dataset:
         """A new data set of other activations, of any number of cascades, observed in the same way."""
-        names = self.names if len(events.end) == len(self) else None
-        return replace(self, events=events, names=names, recoveries=None, origins=None)
+        names, starts = (self.names, self.starts) if len(events.end) == len(self) else (None, None)
+        return replace(
+            self, events=events, names=names, starts=starts, recoveries=None, onsets=None, tests=None, origins=None
+        )
+
+    def with_nodes(self, names: list[Any]) -> Dataset:
+        """With further nodes that have no event. They are hidden if only tests name the nodes."""
+        if not names:
+            return self
+        labels = Labels([*self.labels.names, *names])
+        hidden = np.arange(len(labels)) if self.naming == "tested" else self.hidden
+        return replace(self, labels=labels, hidden=hidden, origins=None)
+
+    def with_tests_where(self, keep: Callable[[LabTests], np.ndarray]) -> Dataset:
+        return self if self.tests is None else replace(self, tests=self.tests.where(keep(self.tests)))
 
     def by_origin(self) -> Iterator[tuple[np.ndarray, Dataset]]:
         """The numbers of the cascades from each whole data set, and those cascades."""
@@ -184,7 +230,10 @@ class Dataset:
                 summaries=tuple(whole.moved(position, len(labels)) for whole in origins.summaries)
             )
         hidden = np.sort(position[self.hidden[known[self.hidden]]])
-        return replace(self.mapped(move), labels=labels, naming="given", hidden=hidden, origins=origins)
+        hidden = np.arange(len(labels)) if self.naming == "tested" else hidden
+        tests = self.tests and self.tests._replace(node=position.astype(np.int32)[self.tests.node])
+        moved = replace(self.mapped(move), labels=labels, naming="given", hidden=hidden, origins=origins, tests=tests)
+        return moved.with_tests_where(lambda tests: tests.node >= 0)
 
     def _unknown_nodes(self, unknown: np.ndarray, labels: Labels) -> InputError:
         rows = np.flatnonzero(self.events.node == unknown[0])
@@ -208,6 +257,8 @@ class Dataset:
             "noise": self.noise,
             "start": "the first event" if self.from_first else "a fixed time",
             "recoveries": "none" if self.recoveries is None else "seen",
+            "tests": "none" if self.tests is None else "some",
+            "reporting": self.reports,
         }
 
 
@@ -231,11 +282,25 @@ def join(parts: Sequence[Dataset]) -> Dataset:
         origin.append(renumbered[part.origins.number])
         names.append(part.names)
     recoveries = [part.recoveries for part in parts if part.recoveries is not None]
+    tests = [part.tests for part in parts if part.tests is not None]
+    onsets = [part.onsets for part in parts if part.onsets is not None]
     same_type = len({array.dtype.kind for array in names}) == 1
     return replace(
         parts[0],
         events=Events.join([part.events for part in parts]),
         recoveries=Events.join(recoveries) if recoveries else None,
+        tests=LabTests.join(tests) if tests else None,
+        onsets=Events.join(onsets) if len(onsets) == len(parts) else None,
+        starts=_joined_starts(parts),
         names=np.concatenate(names, dtype=None if same_type else object),
         origins=Origins(tuple(numbers), np.concatenate(origin)),
     )
+
+
+def _joined_starts(parts: Sequence[Dataset]) -> Starts | None:
+    """Starts on different clocks get a step of NaN, which no calendar accepts."""
+    if all(part.starts is None for part in parts):
+        return None
+    starts = [part.starts or Starts(np.zeros(len(part), dtype=np.int64)) for part in parts]
+    steps = {each.step for each in starts}
+    return Starts(np.concatenate([each.times for each in starts]), steps.pop() if len(steps) == 1 else np.nan)

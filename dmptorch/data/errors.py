@@ -11,6 +11,7 @@ from typing import Any
 import numpy as np
 
 MAX_HORIZON = 10_000
+_ROUNDED_SUM = 1e-5  # by which chances in single precision, or printed to six digits, may miss 1
 
 
 class InputError(ValueError):
@@ -82,6 +83,18 @@ def numeric(name: str, values: Any) -> np.ndarray:
     if array.dtype.kind not in "biuf":
         raise InputError(f"{name} holds values of type {array.dtype}; give numbers")
     return array
+
+
+def distribution(name: str, chances: Any, first: int) -> np.ndarray:
+    """The chances of `first`, `first + 1`, ... steps, without the zeros at their end."""
+    array = numeric(name, chances).astype(np.float64)
+    wanted = f"give the chances of {first}, {first + 1}, ... steps"
+    if array.ndim != 1 or not len(array):
+        raise InputError(f"{name} is {array.tolist()!r:.60}; {wanted}, as a list")
+    require(name, array, (array >= 0) & (array <= 1), f"{wanted}, each from 0 to 1")
+    if abs(array.sum() - 1) > _ROUNDED_SUM:
+        raise InputError(f"{name} is {array.tolist()!r:.60}, which sums to {array.sum():.6g}; {wanted} that sum to 1")
+    return np.trim_zeros(array / array.sum(), "b")
 
 
 def require(name: str, values: np.ndarray, good: np.ndarray, remedy: str) -> None:

@@ -7,6 +7,7 @@ from dataclasses import dataclass, fields, replace
 import numpy as np
 
 from dmptorch.data.events import Events
+from dmptorch.data.observations.lab_tests import LabTests
 
 
 @dataclass(frozen=True, eq=False)
@@ -15,8 +16,9 @@ class Summary:
 
     num_cascades: int
     watched_time: float  # the sum of the cascades' ends
-    activations: np.ndarray  # [N], events of each node
+    activations: np.ndarray  # [N], the cascades in which each node has an event, or a test that shows one
     early_activations: np.ndarray  # [N], those that may have left it time to transmit
+    tested: np.ndarray  # [N], tests of each node
     widest: np.ndarray  # [N], the largest `last - first` of its events
     by_step: np.ndarray  # [T + 1], events by their first step; empty in continuous time
     seen_sources: int  # events at time 0 exactly
@@ -24,9 +26,10 @@ class Summary:
     before_first_look: int  # those of them that surely happened: time 0 fell before the first snapshot
     not_one_source: int  # cascades without exactly one seen source
     sourceless: int  # cascades with a sure activation and no seen source
+    vague_recoveries: int = 0  # recoveries whose time is only known to lie in an interval
 
     @classmethod
-    def of(cls, events: Events, num_nodes: int, horizon: float) -> Summary:
+    def of(cls, events: Events, num_nodes: int, horizon: float, tests: LabTests | None = None) -> Summary:
         discrete = events.end.dtype.kind != "f"
         end = events.event_end
         happened = events.last < end
@@ -36,11 +39,17 @@ class Summary:
         wide = np.flatnonzero(events.first < events.last)
         widest = np.zeros(num_nodes, dtype=events.end.dtype)
         np.maximum.at(widest, events.node[wide], events.last[wide] - events.first[wide])
+        shown = np.zeros(0, dtype=np.int32)
+        if tests is not None:
+            keys = (tests.cascade << 32) + tests.node
+            shown = np.setdiff1d(keys[tests.shows_activation], events.keys).astype(np.int32)
+        by_tests = np.bincount(shown, minlength=num_nodes)
         return cls(
             num_cascades=len(events.end),
             watched_time=float(events.end.sum(dtype=np.float64)),
-            activations=np.bincount(events.node, minlength=num_nodes),
-            early_activations=np.bincount(events.node[events.first + discrete < end], minlength=num_nodes),
+            activations=np.bincount(events.node, minlength=num_nodes) + by_tests,
+            early_activations=np.bincount(events.node[events.first + discrete < end], minlength=num_nodes) + by_tests,
+            tested=np.bincount(shown if tests is None else tests.node, minlength=num_nodes),
             widest=widest,
             by_step=np.bincount(events.first, minlength=int(horizon) + 1) if discrete else np.zeros(0),
             seen_sources=int(is_source.sum()),
@@ -76,5 +85,6 @@ class Summary:
             self,
             activations=move(self.activations),
             early_activations=move(self.early_activations),
+            tested=move(self.tested),
             widest=move(self.widest),
         )

@@ -64,21 +64,20 @@ def choose(problem: Problem, findings: Findings) -> Choice:
 
 def _choose(problem: Problem) -> tuple[Choice, str]:
     model = problem.model
-    if model.recovery is not None:
-        return Choice(DMPLikelihood(), problem), f"it is the most accurate method that serves {type(model).__name__}"
     if problem.evidence.known.all():
         return Choice(EM(), problem), "every time is known, so it is the exact likelihood with a learned prior"
     if model.continuous:
         return _in_continuous_time(problem)
+    can_pool = problem.why_not_pooled is None
     hubs = biased_by_loops(problem.topology)
     draft = _draft(problem)
     cost = draft.estimated_cost()
     allowed = _MOST_OPERATIONS * problem.team.size / (_SWEEPS_WITH_HUBS if hubs else 1)
     reason = "inference in each cascade is the most accurate, and affordable here"
     chosen = problem
-    if (stride := math.ceil(cost / allowed)) > 1:
+    if (stride := min(math.ceil(cost / allowed), max(problem.summary.num_cascades // problem.team.size, 1))) > 1:
         reason = f"on all the cascades em would take {cost:.2g} operations a sweep, above the budget of {allowed:.2g}"
-        if stride > _LONGEST_STRIDE and not hubs and model.outside is None:
+        if stride > _LONGEST_STRIDE and not hubs and model.outside is None and can_pool:
             return Choice(DMPLikelihood(), problem), reason
         reason += ", and on a share of them it is still the best"
         chosen = problem.with_cascades(np.arange(0, len(problem.data), stride))
@@ -86,6 +85,8 @@ def _choose(problem: Problem) -> tuple[Choice, str]:
     try:
         return Choice(EM(), chosen, draft.within(BUDGET), stride), reason
     except Unsuited as refusal:
+        if not can_pool:
+            raise
         return Choice(DMPLikelihood(), problem), f"em cannot run ({refusal})"
 
 
@@ -101,5 +102,5 @@ def _in_continuous_time(problem: Problem) -> tuple[Choice, str]:
 
 
 def _draft(problem: Problem) -> Plan:
-    sources, _ = settle_lead(problem.sources, structure_of(problem.model))
+    sources, _ = settle_lead(problem.sources, structure_of(problem.model), problem.evidence.by_courses)
     return with_source_chances(replace(problem, sources=sources)).regrouped().draft_plan()

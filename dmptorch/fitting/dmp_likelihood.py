@@ -19,6 +19,7 @@ from dmptorch.fitting.problem import Findings, Problem
 from dmptorch.fitting.variables import Objective
 from dmptorch.inference.dmp import classes
 from dmptorch.inference.dmp.recoveries import Durations
+from dmptorch.models.base import recovers
 from dmptorch.models.couplings import Bounded
 from dmptorch.models.process import class_log_likelihood
 from dmptorch.runtime.loop import Steps
@@ -67,8 +68,8 @@ def _(method: DMPLikelihood, problem: Problem, findings: Findings) -> Steps:
     free = free_entries(problem, couplings) if isinstance(couplings, Bounded) and method.shrinkage else None
     if biased_by_loops(problem.topology):
         findings.cautions.append(
-            "the graph is dense or has hubs, and its loops can make dmp-likelihood err more than a constant guess"
-            + ("; prefer the method 'em'" if problem.model.recovery is None else "")
+            "the graph is dense or has hubs, and its loops can make dmp-likelihood err more than a constant guess; "
+            "prefer the method 'em'"
         )
 
     def objective() -> Iterator[Tensor]:
@@ -97,6 +98,8 @@ def _log_likelihood(problem: Problem, findings: Findings) -> Objective:
     groups, notes = classes.group(problem.topology, problem.evidence, problem.team.sum)
     findings.notes += notes
     if model.recovery is None or data.recoveries is None:
+        if recovers(model) and data.recoveries is not None:
+            findings.notes.append(f"dmp-likelihood does not use the seen recoveries of {type(model).__name__}")
         return lambda: class_log_likelihood(model, groups)
     durations = Durations(data.events, data.recoveries)
     initial = problem.statistics(strict=False).initial

@@ -77,7 +77,6 @@ def _(method: EM, problem: Problem, findings: Findings) -> Steps:
 
 def iterate_em(method: EM, problem: Problem, findings: Findings, plan: Plan | None = None) -> Steps:
     """`plan` is the one that `auto` completed, if it did."""
-    problem.require_likelihood(method.name, unknown_times=False)
     if isinstance(method.prior, Prior) and not problem.model.continuous and np.max(method.prior.mean) >= 1:
         raise InputError(f"the prior's mean is {method.prior.mean}; give a probability below 1")
     if problem.resumed is not None and "learns_sources" not in problem.resumed:  # a checkpoint of format 1

@@ -18,7 +18,6 @@ from dmptorch.inference.likelihood import total_log_likelihood
 from dmptorch.inference.plan import Plan
 from dmptorch.models.base import dynamics_of
 from dmptorch.models.couplings import Bounded
-from dmptorch.models.dynamics.sir import SIR
 from dmptorch.runtime.loop import Steps
 
 _MARGIN = 1e-3  # from a bound, where an angle's gradient is still a sixteenth of its largest
@@ -50,7 +49,7 @@ def leave_bounds(problem: Problem) -> None:
 
 def activity(problem: Problem) -> np.ndarray:
     """`[N]`, roughly in how many cascades each node is active."""
-    return support.activity(problem.topology, problem.data.visible, problem.summary)
+    return support.activity(problem.topology, problem.observed, problem.summary)
 
 
 def exposure(problem: Problem) -> Tensor:
@@ -62,8 +61,8 @@ def informed(problem: Problem) -> np.ndarray:
     """`[E]`, the edges that the data can say anything about."""
     topology, visible = problem.topology, problem.data.visible
     hidden_can_start = problem.sources.hidden > 0 or problem.model.outside is not None
-    mute = support.dead_ends(topology, visible) | support.unexposed(
-        topology, visible, problem.summary, hidden_can_start
+    mute = support.dead_ends(topology, problem.observed) | support.unexposed(
+        topology, visible & (problem.data.reports is None), problem.summary, hidden_can_start
     )
     couplings = problem.model.couplings
     return couplings.with_tied(torch.from_numpy(~mute)).numpy() if isinstance(couplings, Bounded) else ~mute
@@ -102,7 +101,7 @@ def _trials(problem: Problem, module: Bounded | None) -> Tensor | float:
         return 1.0 + problem.summary.num_events
     if module is model.couplings:
         return 1 + module.sum_over_groups(exposure(problem)).view(-1, *[1] * (module.raw.ndim - 1))
-    if isinstance(model, SIR) and module is model.recoveries:
+    if any(module is each for name, each in model.named_children() if name == "recoveries"):
         return 1 + module.sum_over_groups(torch.from_numpy(activity(problem)))
     if module is model.outside:
         at_risk = problem.summary.num_cascades * float(problem.data.horizon)

@@ -11,6 +11,7 @@ import torch
 from torch import Tensor
 
 from dmptorch.data.cascades import Cascades
+from dmptorch.data.contacts import calendar_of
 from dmptorch.data.dataset import Dataset
 from dmptorch.data.errors import InputError, Unsuited, some, whole
 from dmptorch.data.graph import Graph, topology_of
@@ -21,10 +22,11 @@ from dmptorch.fitting.problem import Findings, Law, Problem
 from dmptorch.fitting.sources import describe_given, has_unseen_starts
 from dmptorch.fitting.uncertainty import Uncertainty
 from dmptorch.inference import support
+from dmptorch.inference.engines import recoveries
 from dmptorch.inference.evidence import settle_lead
 from dmptorch.io.archive import digest
 from dmptorch.models import state
-from dmptorch.models.base import add_background, aligned, structure_of
+from dmptorch.models.base import add_background, aligned, recovers, structure_of
 from dmptorch.models.couplings import Bounded
 from dmptorch.models.process import Process
 from dmptorch.runtime.ranks import ALONE, Team
@@ -51,7 +53,9 @@ def prepare(
         data = begun if data.origins is not None else replace(begun, origins=None)
     summary = summarise(data, team)
     if not summary.num_events:
-        raise InputError("no visible node activates in any cascade; check the horizon and the hidden nodes")
+        raise InputError(
+            "no visible node activates in any cascade, by its time or by a test; check the horizon and the hidden nodes"
+        )
     frozen = _edge_mask(model.graph, freeze)
     if frozen.any() and not isinstance(model.couplings, Bounded):
         raise InputError(
@@ -102,7 +106,7 @@ def continuing(problem: Problem, earlier: Uncertainty | None) -> Problem:
 def explain(problem: Problem, findings: Findings, automatic: bool) -> None:
     """Point out unused recoveries and silent nodes, and refuse events that have no cause or give them a background."""
     model, data = problem.model, problem.data
-    if data.recoveries is not None and model.recovery is None:
+    if data.recoveries is not None and not recovers(model):
         findings.notes.append(f"{type(model).__name__} has no recovery, so the seen recoveries were not used")
     silent = np.flatnonzero((problem.summary.activations == 0) & data.visible)
     if len(silent) and problem.earlier is None:
@@ -110,7 +114,12 @@ def explain(problem: Problem, findings: Findings, automatic: bool) -> None:
             f"{len(silent):,} nodes never activate ({some(data.labels.take(silent[:6]))}); they count as watched "
             "and inactive, so hide them if they were not watched"
         )
-    own = support.unexplained(problem.topology, structure_of(model), data, problem.sources)
+    structure = structure_of(model)
+    own = support.unexplained(problem.topology, structure, data, problem.sources)
+    if structure.recovers and not structure.has_background and not problem.evidence.by_courses:
+        own = np.concatenate(
+            [own[:0], *(rows for _, rows in recoveries.list_trials(problem.topology, structure, data))]
+        )
     errors = problem.team.gather(support.cannot_explain(data, own) if len(own) else None)
     if not any(errors):
         return
@@ -126,7 +135,7 @@ def explain(problem: Problem, findings: Findings, automatic: bool) -> None:
 
 def with_sources(problem: Problem, findings: Findings, method: str) -> Problem:
     """Say how sources are treated. Only `em` allows for an unknown start, or learns their law."""
-    sources, notes = settle_lead(problem.sources, structure_of(problem.model))
+    sources, notes = settle_lead(problem.sources, structure_of(problem.model), problem.evidence.by_courses)
     if sources.lead and method != "em":
         sources = sources._replace(lead=0)
         notes = [f"{notes[0]}, but {method} takes all sources to be at time 0"]
@@ -147,8 +156,8 @@ def identity(problem: Problem, *options: Any) -> str:
     """
     model, data = problem.model, problem.data
     rate = choose_sources(data, True, whole_of(data, problem.summary, problem.team)).visible
-    later = () if data.recoveries is None else data.recoveries
-    content = digest(*data.events, *later, data.hidden, data.noise, problem.sources._replace(visible=rate))
+    timing = () if model.calendar is None else (*calendar_of(model.calendar), *(data.starts or ()))
+    content = digest(*data.content, *timing, data.hidden, data.noise, problem.sources._replace(visible=rate))
     kind = np.frombuffer(repr(type(model)).replace("dmptorch.models.dynamics", "dmptorch.models").encode(), np.uint8)
     start = kind, model.graph.edge_index, *state.weights(model), problem.frozen
     return digest(*start, problem.team.gather(content), problem.seed, *options)

@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import copy
 from dataclasses import dataclass, field, replace
+from itertools import chain
 from typing import Literal
 
 import numpy as np
@@ -18,13 +19,14 @@ from dmptorch.data.statistics import Schedule, Statistics, tally
 from dmptorch.data.summary import Summary
 from dmptorch.data.topology import Topology
 from dmptorch.fitting.uncertainty import Uncertainty
+from dmptorch.inference import support
+from dmptorch.inference.courses.plan import draft_plan
 from dmptorch.inference.dynamics import Dynamics, Structure
-from dmptorch.inference.engines.base import Engine, Setting
-from dmptorch.inference.engines.counts import Counts
+from dmptorch.inference.engines.base import Setting
 from dmptorch.inference.evidence import Evidence
 from dmptorch.inference.plan import Plan
 from dmptorch.inference.posterior import Posterior
-from dmptorch.models.base import dynamics_of, structure_of
+from dmptorch.models.base import dynamics_of, needs_courses, recovers, structure_of
 from dmptorch.models.couplings import Bounded
 from dmptorch.models.process import Process
 from dmptorch.runtime.loop import State
@@ -67,7 +69,13 @@ class Problem:
 
     @property
     def evidence(self) -> Evidence:
-        return Evidence(self.data, self.sources, self.summary, self.source_chances is not None)
+        by_courses = needs_courses(self.model, self.data, self.summary)
+        return Evidence(self.data, self.sources, self.summary, self.source_chances is not None, by_courses)
+
+    @property
+    def observed(self) -> np.ndarray:
+        """`[N]`, the nodes that are visible or tested."""
+        return self.data.visible | (self.summary.tested > 0)
 
     @property
     def setting(self) -> Setting:
@@ -99,14 +107,19 @@ class Problem:
         return replace(self, data=regroup(self.topology, self.data, self.team))
 
     def draft_plan(self) -> Plan:
-        return Plan.draft(self.setting, total=self.team.sum)
+        return draft_plan(self.setting, total=self.team.sum)
 
     def total(self, posterior: Posterior) -> Posterior:
-        """From the sums over this rank's cascades to those over all."""
+        """From the sums over this rank's cascades to those over all. It refuses evidence that the model rules out."""
+        if self.evidence.by_courses:
+            errors = self.team.gather([support.contradiction(self.data, *pair) for pair in posterior.contradictions])
+            for error in chain.from_iterable(errors):
+                raise error
         if self.team.size == 1:
             return posterior
-        own = replace(posterior, per_cascade=None)
-        return replace(own, **{name: self.team.sum(sums) for name, sums in vars(own).items() if sums is not None})
+        sums = vars(posterior) | {"per_cascade": None, "contradictions": None}
+        summed = {name: self.team.sum(each) for name, each in sums.items() if each is not None}
+        return replace(posterior, per_cascade=None, **summed)
 
     def statistics(
         self, data: Dataset | None = None, times: np.ndarray | None = None, strict: bool = True
@@ -118,14 +131,25 @@ class Problem:
         first, *others = self.team.gather(tally(data, self.sources, times))
         return sum(others, first)
 
-    def require_likelihood(self, method: str, *, unknown_times: bool = True) -> None:
-        """Refuse a process, or unknown times, that no engine can serve."""
-        structure = structure_of(self.model)
+    def require_times_alone(self, method: str, *, unknown_times: bool = True) -> None:
+        """Refuse what the engines over times of activation cannot serve."""
         process = type(self.model).__name__
-        if Counts.refusal(structure):
-            raise Unsuited(f"{method} cannot fit {process}; use the method 'dmp-likelihood' or 'dmp'")
-        if unknown_times and Engine.refusal(structure) and not self.evidence.known.all():
+        if recovers(self.model):
+            raise Unsuited(f"{method} cannot fit {process}; use the method 'em' on a known graph")
+        if self.evidence.by_courses:
+            raise Unsuited(f"{method} cannot read tests, reports or Contacts; use the method 'em' on a known graph")
+        if unknown_times and self.model.continuous and not self.evidence.known.all():
             raise Unsuited(f"{method} needs every time exactly to fit {process}; use the method 'em'")
+
+    @property
+    def why_not_pooled(self) -> str | None:
+        """Why the marginals of DMP cannot be compared with these cascades, if they cannot."""
+        if self.data.is_indirect:
+            return "tests and reports cannot be pooled"
+        starts = self.data.starts if self.model.calendar is not None else None
+        if starts is not None and self.team.any(bool(starts.times.any())):
+            return "cascades that begin after step 0 of the contacts cannot be pooled"
+        return None
 
 
 @dataclass

@@ -79,7 +79,8 @@ class Result:
         """The learned parameters other than each edge's own, by name, with `estimate`, `stderr`, `lower` and `upper`.
 
         The rows are `alpha` if all edges are tied, `alpha[type]` for each type of edge, `background` and `recovery` or
-        `background[node]` and `recovery[node]`, `profile[age]`, and the parameters of a process of your own.
+        `background[node]` and `recovery[node]`, `profile[age]`, `latent[mean]`, `latent[sd]` and likewise `infectious`,
+        and the parameters of a process of your own.
 
         Warns:
             FitWarning: if a row has no error bars. They are then blank.

@@ -22,11 +22,12 @@ from dmptorch.fitting.auto import Choice
 from dmptorch.fitting.bootstrap import resample
 from dmptorch.fitting.em import EM, iterate_em
 from dmptorch.fitting.method import Method, iterate, settings_of
+from dmptorch.fitting.paper.mle import MLE
 from dmptorch.fitting.parameters import informed
 from dmptorch.fitting.preparation import continuing, explain, identity, prepare, with_sources
 from dmptorch.fitting.problem import Findings, Problem
 from dmptorch.fitting.result import Interrupted, Result, uncertainty_of
-from dmptorch.fitting.selection import cautions_about_empty_cascades, cautions_about_time
+from dmptorch.fitting.selection import cautions_about_durations, cautions_about_empty_cascades, cautions_about_time
 from dmptorch.fitting.start import start_from_data
 from dmptorch.fitting.streaming import fit_parts
 from dmptorch.inference import support
@@ -108,6 +109,8 @@ def _run(
 ) -> Result:
     method = choice.method
     problem = with_sources(choice.problem, findings, method.name)
+    if not isinstance(method, EM | MLE) and (reason := problem.why_not_pooled):
+        raise Unsuited(f"{method.name} cannot run, as {reason}; use the method 'em'")
     model = problem.model
     speaks = problem.team.rank == 0
     truth = _checked(options.truth, model)
@@ -146,7 +149,7 @@ def _run(
         try:
             train(steps, callbacks, outcome)
             best.keep()
-            findings.cautions += cautions_about_empty_cascades(problem)
+            findings.cautions += cautions_about_empty_cascades(problem) + cautions_about_durations(problem)
             if start is not None:
                 identifiable = _identifiable(problem, findings, before)
                 findings.uncertainty = resample(method, start, model, identifiable, int(options.bootstrap), findings)

@@ -6,17 +6,19 @@ import numpy as np
 
 from dmptorch.data.cascades import dataset_of
 from dmptorch.fitting.problem import Problem
-from dmptorch.models.base import structure_of
+from dmptorch.models.base import calendar_cautions, duration_laws, structure_of
+from dmptorch.models.durations import chances_of
 from dmptorch.models.simulation import simulate
 
 _SIMULATED = 400  # cascades, which tell a share that matters
+_CUT_OFF = 0.02  # the chance of a learned duration's last step, from which the end of its range tells
 _MISSED = 8.0  # empty cascades that are expected; to see none then has a chance of 3e-4
 
 
 def cautions_about_time(problem: Problem) -> list[str]:
     """Before a fit, from the clock of the cascades."""
     model, data = problem.model, problem.data
-    found = []
+    found = calendar_cautions(model, data.starts, data.events.end)
     profile = getattr(model, "delays", None)
     if profile is not None and profile.raw.requires_grad and len(profile.raw) >= data.horizon + problem.evidence.lead:
         found.append(
@@ -46,7 +48,7 @@ def cautions_about_empty_cascades(problem: Problem) -> list[str]:
     events = data.events
     lacking = [events.count_by_cascade(mask) == 0 for mask in (events.last < events.event_end, events.first == 0)]
     empty, unprompted = problem.team.sum(np.sum(lacking, axis=1, dtype=float))
-    if empty or not unprompted or data.from_first or data.noise is not None:
+    if empty or not unprompted or data.from_first or data.observation.errs or model.calendar is not None:
         return []
     if model.outside is None and not (len(data.hidden) and problem.sources.hidden > 0):
         return []
@@ -62,3 +64,16 @@ def cautions_about_empty_cascades(problem: Problem) -> list[str]:
         f"no cascade is empty, but the fit expects about {expected:,.0f} in which no visible node activates; if those "
         "were left out, the background and the couplings out of hidden nodes are too high: include them"
     ]
+
+
+def cautions_about_durations(problem: Problem) -> list[str]:
+    """After a fit: whether a learned duration would be longer than its range allows."""
+    found = []
+    for name, law in duration_laws(problem.model).items():
+        if law.raw is not None and law.raw.requires_grad and (last := float(chances_of(law().detach())[-1])) > _CUT_OFF:
+            period = name.removesuffix("_law")
+            found.append(
+                f"{last:.0%} of the learned {period} periods reach the longest allowed, {len(law())} steps; start from "
+                f"a larger mean with {period}=, or fix the law if the data cannot tell it"
+            )
+    return found

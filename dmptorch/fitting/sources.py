@@ -28,6 +28,7 @@ def has_unseen_starts(problem: Problem) -> bool:
     """Whether some node may have been a source, without that being seen."""
     data, sources = problem.data, problem.sources
     may_hide_start = problem.summary.unseen_starts > 0 or data.noise is not None
+    may_hide_start |= data.reports is not None and problem.summary.sourceless > 0
     if data.continuous:
         may_hide_start = not problem.summary.is_exact and not problem.summary.seen_sources
     return not sources.lead and (
@@ -81,7 +82,9 @@ def contradicts_independence(problem: Problem) -> bool:
     if problem.source_chances is None:
         return False
     evidence = problem.evidence
-    events = evidence.true_events(evidence.records.events)
+    if problem.data.is_indirect and not problem.summary.seen_sources:  # nothing shows which cascades lack a source
+        return False
+    events = problem.data.events if problem.data.reports else evidence.true_events(evidence.records.events)
     found = problem.team.sum(float((events.count_by_cascade(events.first == 0) == 0).sum()))
     escapes = 1 - problem.source_chances().detach().numpy()
     most = float(escapes[problem.data.visible].prod())

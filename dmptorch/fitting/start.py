@@ -7,6 +7,7 @@ from dataclasses import replace
 import numpy as np
 import torch
 
+from dmptorch.data.contacts import calendar_of
 from dmptorch.data.dataset import Dataset
 from dmptorch.fitting.parameters import free_entries, unit_rate
 from dmptorch.fitting.problem import Problem
@@ -18,6 +19,9 @@ from dmptorch.models.base import dynamics_of, structure_of
 from dmptorch.models.couplings import Bounded
 
 _DEFAULT = 0.5  # of every process's `alpha`
+_DEFAULT_RECOVERY = 0.3
+_BLIND_OFFSPRING = 2.0  # of a case, where no times tell the scale
+_BLIND_DURATION = 5.0  # steps, for which it is then taken to try
 _EVENTS = 100_000  # from which the scale is estimated
 _ROUNDS = 8  # of EM for one number; each takes it most of the way
 _FAR = 3.0  # the factor by which a start may be off. Visible times alone tell the scale no better
@@ -31,6 +35,7 @@ def start_from_data(problem: Problem) -> list[str]:
     Couplings at their default move to one value that suits the data, unless the default does. A rate has a unit, so it
     always moves. Any other start moves only if it is off by orders of magnitude, as the priors take its scale.
     """
+    _start_recovery(problem)
     return [*_start_couplings(problem), *_start_background(problem)]
 
 
@@ -69,6 +74,22 @@ def _start_background(problem: Problem) -> list[str]:
     return [f"the starting background {mean:.2g} is far from the scale of the data, and was replaced"] * is_astray
 
 
+def _start_recovery(problem: Problem) -> None:
+    """A rate of recovery has a unit too. One at its default starts at about the inverse of the seen durations."""
+    recoveries, data = getattr(problem.model, "recoveries", None), problem.data
+    if not isinstance(recoveries, Bounded) or not recoveries.rates or not recoveries.raw.requires_grad:
+        return
+    values = recoveries.values().detach().cpu().double()
+    if not torch.allclose(values, values.new_tensor(_DEFAULT_RECOVERY), rtol=1e-6, atol=0):
+        return
+    sums = np.zeros(2)
+    if data.recoveries is not None:
+        here, there = data.events.shared(data.recoveries)
+        sums[:] = len(here), (data.recoveries.last[there] - data.events.first[here]).sum()
+    count, duration = problem.team.sum(sums)
+    recoveries.assign(torch.full_like(values, count / duration if count else _DEFAULT_RECOVERY * unit_rate(problem)))
+
+
 def _to_coupling(value: float, rates: bool) -> float:
     return value if rates else float(-np.expm1(-value))
 
@@ -78,15 +99,23 @@ def _common_pressure(problem: Problem, value: float) -> float:
     """The one `-log(1 - coupling)`, or rate, that best explains what the visible nodes did to each other."""
     model = problem.model
     data = _sharpened(problem)
-    structure = replace(structure_of(model), has_background=False, recovers=False)
+    structure = replace(structure_of(model), sizes={}, calendar=None)
+    tries = (
+        1.0
+        if model.calendar is None
+        else calendar_of(model.calendar).tries.sum() / model.calendar.num_steps / len(structure.possible)
+    )
+    tries = max(tries, 1 / problem.data.horizon)
+    if problem.data.tests is not None and not problem.team.sum(float(np.count_nonzero(data.events.first))):
+        return _BLIND_OFFSPRING * problem.topology.num_nodes / (len(structure.possible) * _BLIND_DURATION * tries)
     setting = Setting(problem.topology, structure, Evidence(data, problem.sources._replace(lead=0), data.summary))
     counts = Counts(setting, data.visible, skip_uncaused=True)
     for _ in range(_ROUNDS):
         alpha = torch.full_like(model.alpha, _to_coupling(value, model.continuous), dtype=torch.float64)
         dynamics = structure.inside(dynamics_of(model, alpha).hazard.flatten().cpu())
         successes, failures = counts.infer(dynamics, Query()).counts
-        tries = failures if model.continuous else failures + successes / 2  # a success ends its step halfway
-        sums = [float(successes.sum()), float(tries @ pressure(dynamics.cells, model.continuous))]
+        steps = failures if model.continuous else failures + successes / 2  # a success ends its step halfway
+        sums = [float(successes.sum()), float(steps @ pressure(dynamics.cells, model.continuous))]
         seen, expected = problem.team.sum(np.array(sums))
         if expected <= 0:
             break
@@ -94,7 +123,7 @@ def _common_pressure(problem: Problem, value: float) -> float:
         value *= change
         if abs(change - 1) < 0.1 or (change > 1 and not model.continuous):
             break
-    return value
+    return value / tries
 
 
 def _sharpened(problem: Problem) -> Dataset:
@@ -103,4 +132,4 @@ def _sharpened(problem: Problem) -> Dataset:
     events = events.take(np.arange(0, len(events.end), 1 + problem.summary.num_events // _EVENTS))
     events = events.where(events.last < events.event_end)
     middle = (events.first + events.last) / 2 if problem.data.continuous else (events.first + events.last) // 2
-    return replace(problem.data.with_events(events._replace(first=middle, last=middle)), noise=None)
+    return replace(problem.data.with_events(events._replace(first=middle, last=middle)), noise=None, reports=None)

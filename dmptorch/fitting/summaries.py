@@ -15,7 +15,9 @@ from dmptorch.data.graph import topology_of
 from dmptorch.fitting.prior import ConjugatePosterior
 from dmptorch.fitting.uncertainty import Uncertainty, noncommittal, quantile_of
 from dmptorch.kernels.random import Stream, key
+from dmptorch.models.base import duration_laws
 from dmptorch.models.couplings import Bounded
+from dmptorch.models.durations import Duration
 from dmptorch.models.process import Process
 
 if TYPE_CHECKING:
@@ -46,7 +48,10 @@ def coefficients(model: Process, uncertainty: Uncertainty | None, tail: float) -
     rows = [np.zeros((4, 0))]
     for module, values in named_values(model).items():
         if own := _row_names(model, module, values):
-            bars = _bars(model, module, values, uncertainty, tail)
+            if (law := duration_laws(model).get(module.removesuffix(".raw"))) is not None:
+                values, bars = _of_duration(law, None if uncertainty is None else uncertainty.draws.get(module), tail)
+            else:
+                bars = _bars(model, module, values, uncertainty, tail)
             if bars is None:
                 message = f"this fit has no error bars for {own[0]!r}, so they are blank; fit with bootstrap=30"
                 warnings.warn(message, FitWarning, stacklevel=_CALLER)
@@ -61,6 +66,8 @@ def coefficients(model: Process, uncertainty: Uncertainty | None, tail: float) -
 def _row_names(model: Process, name: str, values: np.ndarray) -> list[str]:
     """None for couplings that are each edge's own, or those of its two directions."""
     module = getattr(model, name, None)
+    if name.removesuffix(".raw") in duration_laws(model):
+        return [f"{name.removesuffix('_law.raw')}[{moment}]" for moment in ("mean", "sd")]
     if name != "couplings" and not isinstance(module, Bounded):
         return [f"{name}[{number}]" for number in range(values.size)] if values.ndim else [name]
     assert module is not None
@@ -109,6 +116,19 @@ def _bars(
         posterior = _of_background(uncertainty, values)
         return posterior.variance**0.5, posterior.quantile(tail), posterior.quantile(1 - tail)
     return None
+
+
+@torch.no_grad()
+def _of_duration(
+    law: Duration, draws: np.ndarray | None, tail: float
+) -> tuple[np.ndarray, tuple[np.ndarray, ...] | None]:
+    """The mean and the standard deviation of a learned law, and their error bars."""
+    values = law.moments().double().numpy(force=True)
+    if draws is None:
+        return values, None
+    moments = law.moments(torch.from_numpy(draws).double()).numpy()
+    lower, upper = (quantile_of(moments, level, True) for level in (tail, 1 - tail))
+    return values, (moments.std(axis=0), lower, upper)
 
 
 def _of_background(uncertainty: Uncertainty, values: np.ndarray) -> ConjugatePosterior:

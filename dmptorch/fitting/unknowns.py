@@ -1,4 +1,4 @@
-"""The free couplings, background rates and chances of sources, and the information about them.
+"""The free couplings, background rates, recoveries and chances of sources, and the information about them.
 
 Scores and information are in units of trials: in the coordinate `x` with `dx = d alpha / sqrt(variance of a trial)`,
 one fully seen trial carries information 1.
@@ -24,6 +24,7 @@ from dmptorch.kernels.sums import ScoreMap
 from dmptorch.models.base import dynamics_of, structure_of
 from dmptorch.models.couplings import Bounded
 
+_PARTS = {"outside": "background", "recoveries": "recovery", "sources": "source"}  # of the dynamics, by module
 _NEAREST = 1e-10  # to a bound, where an angle still has six digits
 _SMALLEST_BLOCK = 16  # parameters: the edges into a few neighbours
 _CASCADES_PER_PARAMETER = 12  # a block estimated from fewer cascades would understate its information
@@ -47,10 +48,10 @@ class Information(NamedTuple):
 
 
 class Unknowns:
-    """The `Variables` of the couplings, background and sources as values and not angles, numbered block by block.
+    """The `Variables` of the couplings, background, recoveries and sources as values, numbered block by block.
 
     Attributes:
-        modules: those of the three that hold plain values.
+        modules: those of the four that hold plain values.
         members: for each of them, the numbers of its unknowns in the order of its entries.
         parameter: `[C]`, the unknown that each cell of the dynamics depends on, or -1.
         model_cells: how many of those cells are the model's own. The sources' follow.
@@ -63,10 +64,17 @@ class Unknowns:
         self.rates = model.continuous
         self.unit_rate = unit_rate(problem)
         self.structure = structure_of(model)
-        named = {"couplings": model.couplings, "outside": model.outside, "sources": problem.source_chances}
+        recoveries = getattr(model, "recoveries", None)
+        named = {
+            "couplings": model.couplings,
+            "outside": model.outside,
+            "recoveries": recoveries,
+            "sources": problem.source_chances,
+        }
         self.names = [name for name, module in named.items() if isinstance(module, Bounded)]
         self.modules = [module for module in named.values() if isinstance(module, Bounded)]
-        self.model_cells = self.structure.possible.size + self.structure.has_background * model.graph.num_nodes
+        self.model_cells = self.structure.first_cells["source"]
+        self.node_of_cells = self.structure.node_of_cells(model.graph.num_nodes, problem.source_chances is not None)
         variables = Variables([m.raw for m in self.modules], [free_entries(problem, m) for m in self.modules])
         owner = self._owners(self._numbers(variables))
         has_few_cascades = problem.summary.num_cascades < _FEW_CASCADES and not problem.evidence.known.all()
@@ -87,24 +95,23 @@ class Unknowns:
 
     def _owners(self, numbers: list[Tensor]) -> np.ndarray:
         shape = self.structure.possible.shape
-        of_edges = np.full(shape, -1)
-        of_nodes = []
-        for module, each in zip(self.modules, numbers, strict=True):
+        owner = np.full(self.structure.possible.size + len(self.node_of_cells), -1)
+        of_edges = owner[: self.structure.possible.size].reshape(shape)
+        for name, module, each in zip(self.names, self.modules, numbers, strict=True):
             spread = module.spread(each).numpy()
             if module is not self.model.couplings:
-                of_nodes.append(spread)
+                owner[self.structure.first_cells[_PARTS[name]] :][: len(spread)] = spread
             else:
                 by_step = spread.reshape(shape[0], -1, 1)
                 of_edges[:] = by_step[:, np.arange(shape[1]).clip(max=by_step.shape[1] - 1)]
-        return np.concatenate([of_edges.ravel(), *of_nodes])
+        return owner
 
     def _block_labels(self, problem: Problem, owner: np.ndarray, count: int) -> np.ndarray:
         """An unknown belongs to a receiver. Receivers merge where a hidden sender or a shared value links them."""
         topology, known = problem.topology, problem.evidence.known
         source, target = topology.source, topology.target
         edge_cells = self.structure.possible.size
-        of_nodes = np.arange(len(owner) - edge_cells) % topology.num_nodes
-        receiver = np.concatenate([np.repeat(target, edge_cells // len(target)), of_nodes])
+        receiver = np.concatenate([np.repeat(target, edge_cells // len(target)), self.node_of_cells])
         home = np.zeros(count + 1, dtype=np.int64)
         home[owner] = receiver
         links = [np.stack([source, target])[:, mask & ~known[source]] for mask in (~known[target], known[target])]

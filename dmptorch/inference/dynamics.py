@@ -3,31 +3,40 @@
 from __future__ import annotations
 
 from dataclasses import dataclass, replace
+from functools import cached_property
+from typing import Any
 
 import numpy as np
 import torch
 from torch import Tensor
 
+from dmptorch.data.contacts import NO_CALENDAR, Calendar
 from dmptorch.kernels.dynamics import DynamicsArrays
+
+PARTS = ("background", "recovery", "infectious", "latent", "source")
+"""The fields of `Dynamics` whose cells follow those of the hazards, in order."""
 
 
 @dataclass(frozen=True, eq=False)
 class Dynamics:
     """How active nodes press on their neighbours, and how nodes then move. A node activates once.
 
-    In step `t`, an edge whose sender activated `a` steps earlier transmits with the chance `hazard[e, t - 1, a - 1]`.
-    The last row serves all later steps, and the last column all later ages. An inactive node activates if any edge
-    into it transmits, or if the background strikes it. In continuous time these are rates, and row `r` holds from
-    time `r` to `r + 1`.
+    In step `t`, an edge whose sender became infectious `a` steps earlier transmits with the chance
+    `hazard[e, t - 1, a - 1]`. The last row serves all later steps, and the last column all later ages. An inactive
+    node activates if any edge into it transmits, or if the background strikes it. In continuous time these are rates,
+    and row `r` holds from time `r` to `r + 1`.
 
     Attributes:
         hazard: `[E, R, K]`, or `[M, E, R, K]` if it differs by cascade.
         background: `[N]`, each node's chance in a step of activation from outside the graph.
-        recovery: `[N]`, an active node's chance of recovering after each step of trying. It then tries no more.
+        recovery: `[N]`, an infectious node's chance of recovering after each step of trying. It then tries no more.
         source: `[N]`, each node's chance of being a source, if that is being learned. The likelihood then covers the
             states at time 0 too, and is not conditional on those that were seen.
         sourceless: how many times likelier a cascade without a source is than independence would make it. Only
             sampling allows for a value other than 1.
+        infectious: `[D]`, in place of `recovery`: the chance of recovering at each age, of which the last is 1.
+        latent: `[L]`, likewise for becoming infectious after activation. Without it a node is so at once.
+        calendar: how many tries each edge has in each step, if not one. The hazard is that of a single try.
     """
 
     hazard: Tensor
@@ -36,6 +45,9 @@ class Dynamics:
     continuous: bool = False
     source: Tensor | None = None
     sourceless: float = 1.0
+    infectious: Tensor | None = None
+    latent: Tensor | None = None
+    calendar: Calendar | None = None
 
     @property
     def by_cascade(self) -> bool:
@@ -43,9 +55,10 @@ class Dynamics:
 
     @property
     def cells(self) -> Tensor:
-        """`[C]` or `[M, C]`, every chance of a trial in one vector: the hazards, the background, the sources."""
+        """`[C]` or `[M, C]`, every chance of a trial in one vector: the hazards, and then the `PARTS`."""
         hazard = self.hazard.flatten(-3)
-        others = [part.expand(*hazard.shape[:-1], -1) for part in (self.background, self.source) if part is not None]
+        parts = (getattr(self, name) for name in PARTS)
+        others = [part.to(hazard.device).expand(*hazard.shape[:-1], -1) for part in parts if part is not None]
         return torch.cat([hazard, *others], dim=-1) if others else hazard
 
     def take(self, cascades: np.ndarray | int) -> Dynamics:
@@ -56,7 +69,9 @@ class Dynamics:
         def array(tensor: Tensor | None) -> np.ndarray:
             return np.zeros(0) if tensor is None else np.ascontiguousarray(tensor.detach().cpu().double().numpy())
 
-        return DynamicsArrays(array(self.hazard), array(self.background), array(self.recovery))
+        tensors = self.hazard, self.background, self.recovery, self.infectious, self.latent
+        hazard, background, recovery, infectious, latent = map(array, tensors)
+        return DynamicsArrays(hazard, background, recovery, infectious, latent, self.calendar or NO_CALENDAR)
 
 
 @dataclass(frozen=True, eq=False)
@@ -65,26 +80,55 @@ class Structure:
 
     Attributes:
         possible: `[E, R, K]`, the hazards that some couplings make positive.
+        sizes: of each of the model's own `PARTS` that it has.
     """
 
     possible: np.ndarray
-    has_background: bool = False
-    recovers: bool = False
+    sizes: dict[str, int]
     continuous: bool = False
     by_cascade: bool = False
+    calendar: Calendar | None = None
 
     @classmethod
     def of(cls, dynamics: Dynamics, possible: np.ndarray) -> Structure:
-        has_background = dynamics.background is not None
-        return cls(possible, has_background, dynamics.recovery is not None, dynamics.continuous, dynamics.by_cascade)
+        sizes = {name: len(part) for name in PARTS[:-1] if (part := getattr(dynamics, name)) is not None}
+        return cls(possible, sizes, dynamics.continuous, dynamics.by_cascade, dynamics.calendar)
+
+    @property
+    def has_background(self) -> bool:
+        return "background" in self.sizes
+
+    @property
+    def recovers(self) -> bool:
+        return "recovery" in self.sizes or "infectious" in self.sizes
+
+    @property
+    def infectious_ages(self) -> int:
+        return self.sizes.get("infectious", 0)
+
+    @property
+    def latent_ages(self) -> int:
+        return self.sizes.get("latent", 0)
+
+    @cached_property
+    def first_cells(self) -> dict[str, int]:
+        """Where each of the `PARTS` begins among the cells. The sources' is the number of the model's own."""
+        ends = np.cumsum([self.possible.size, *(self.sizes.get(name, 0) for name in PARTS[:-1])])
+        return dict(zip(PARTS, ends.tolist(), strict=True))
+
+    def node_of_cells(self, num_nodes: int, with_sources: bool) -> np.ndarray:
+        """The node of each cell after the hazards'. Those of a law that all nodes share count as node 0's."""
+        sizes = self.sizes | {"source": num_nodes * with_sources}
+        nodes = [np.arange(sizes.get(name, 0)) * (name not in ("infectious", "latent")) for name in PARTS]
+        return np.concatenate(nodes)
 
     def with_cells(self, cells: Tensor) -> Dynamics:
         """The dynamics whose `cells` these are, without their gradient and in the precision of inference."""
         cells = cells.detach().to(torch.float32 if cells.is_mps else torch.float64)
-        edges = self.possible.size
-        hazard = cells[..., :edges].reshape(*cells.shape[:-1], *self.possible.shape)
-        background = cells.reshape(-1, cells.shape[-1])[0, edges:] if self.has_background else None
-        return Dynamics(hazard, background, continuous=self.continuous)
+        hazard = cells[..., : self.possible.size].reshape(*cells.shape[:-1], *self.possible.shape)
+        shared = cells.reshape(-1, cells.shape[-1])[0] if self.sizes else cells
+        parts: dict[str, Any] = {name: shared[self.first_cells[name] :][:size] for name, size in self.sizes.items()}
+        return Dynamics(hazard, continuous=self.continuous, calendar=self.calendar, **parts)
 
     def inside(self, cells: Tensor) -> Dynamics:
         """`with_cells`, but a hair away from 0 and 1, where a score would be 0 / 0."""
@@ -93,5 +137,5 @@ class Structure:
         least = limits.tiny ** (1 / 3)  # a product of two is still a normal number
         most = None if self.continuous else 1 - limits.eps
         possible = torch.from_numpy(self.possible).to(cells.device)
-        background = None if dynamics.background is None else dynamics.background.clamp(least, most)
-        return replace(dynamics, hazard=dynamics.hazard.clamp(least, most) * possible, background=background)
+        parts: dict[str, Any] = {name: getattr(dynamics, name).clamp(least, most) for name in self.sizes}
+        return replace(dynamics, hazard=dynamics.hazard.clamp(least, most) * possible, **parts)

@@ -30,18 +30,25 @@ class Evidence:
     Attributes:
         whole: the data set that says which nodes have unknown times. It holds these cascades, and perhaps more.
         learns_sources: whether `Dynamics.source` takes the place of the chances in `sources`.
+        by_courses: whether inference must follow each node's whole course, and not only its time of activation.
+        beyond: the steps after each cascade's end that it covers too. Nothing was seen in them.
+        only_source: `[M]`, a node that is given to be the source. No other whose start was unseen is one.
     """
 
     data: Dataset
     sources: Sources
     whole: Summary
     learns_sources: bool = False
+    by_courses: bool = False
+    beyond: int = 0
+    only_source: np.ndarray | None = None
 
     def __len__(self) -> int:
         return len(self.data)
 
     def take(self, cascades: np.ndarray) -> Evidence:
-        return replace(self, data=self.data.with_events(self.data.events.take(cascades)))
+        only_source = None if self.only_source is None else self.only_source[cascades]
+        return replace(self, data=self.data.take(cascades), only_source=only_source)
 
     @property
     def lead(self) -> int:
@@ -83,12 +90,12 @@ class Evidence:
     @cached_property
     def ends(self) -> np.ndarray:
         """`[M]`, the true time that stands for "not active yet" in each cascade."""
-        return self.observation.true_end(self.records.events.end)
+        return self.observation.true_end(self.records.events.end) + self.beyond
 
     @cached_property
     def known(self) -> np.ndarray:
         """`[N]`, the nodes whose time is known in every cascade."""
-        return self.data.visible & (self.whole.widest == 0) & (not self.observation.errs)
+        return self.data.visible & (self.whole.widest == 0) & (not self.observation.errs and not self.by_courses)
 
     @cached_property
     def num_times(self) -> np.ndarray:
@@ -122,11 +129,12 @@ class Evidence:
         return self.observation.likelihood(time, first, last, end) * np.where(time == 0, chance, 1 - chance)
 
 
-def settle_lead(sources: Sources, structure: Structure) -> tuple[Sources, list[str]]:
+def settle_lead(sources: Sources, structure: Structure, by_courses: bool = False) -> tuple[Sources, list[str]]:
     """The sources that such dynamics allow, and a note on how an unknown start is then treated."""
     if not sources.lead:
         return sources, []
     note = f"a hidden node may have begun a cascade up to {sources.lead} steps before its first event"
-    if structure.possible.shape[1] == 1:
+    if structure.possible.shape[1] == 1 and not by_courses:
         return sources, [note]
-    return sources._replace(lead=0), [f"{note}, but couplings that vary in time need all sources to be at time 0"]
+    reason = "recoveries and contacts" if by_courses else "couplings that vary in time"
+    return sources._replace(lead=0), [f"{note}, but {reason} need all sources to be at time 0"]

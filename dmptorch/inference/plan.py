@@ -10,7 +10,7 @@ import numpy as np
 
 from dmptorch.data.errors import Unsuited, some
 from dmptorch.inference.dynamics import Dynamics
-from dmptorch.inference.engines.base import Engine, Setting, with_curvature
+from dmptorch.inference.engines.base import Engine, Sampler, Setting, with_curvature
 from dmptorch.inference.engines.counts import Counts
 from dmptorch.inference.engines.elimination import Elimination
 from dmptorch.inference.engines.fused import FITTING, PRECISE, ROUGH, SHARP, FusedPropagation
@@ -39,6 +39,7 @@ class Budget:
         nominal_cascades: if given, costs are those of so many cascades and not of the real ones. The plan is then
             the same for every batch of a data set.
         chains: of Gibbs sampling, for each cascade.
+        largest_unit: of the engines over courses, the operations in a sweep of one unit up to which it is sampled.
     """
 
     elimination: float = 0.0
@@ -46,6 +47,7 @@ class Budget:
     largest: float = math.inf
     nominal_cascades: int | None = None
     chains: int = 1
+    largest_unit: float = math.inf
 
 
 @dataclass(frozen=True, eq=False)
@@ -56,6 +58,7 @@ class Plan:
     elimination or Gibbs sampling if the budget allows, and otherwise keeps the Bethe estimate.
 
     Attributes:
+        direct: the exact engines that always run, such as `Counts`.
         propagation: belief propagation, on the groups that no other engine takes.
         corrections: the engines of the loopy groups that have a better one.
         guide: belief propagation on those. It is the cheap estimate, and supplies what a correction does not give.
@@ -64,7 +67,7 @@ class Plan:
 
     setting: Setting
     groups: Groups
-    counts: Counts
+    direct: tuple[Engine, ...]
     propagation: Engine | None
     total: Total
     convergence: Convergence
@@ -84,7 +87,7 @@ class Plan:
             raise Unsuited(refusal)
         convergence = PRECISE if precise else FITTING
         propagation = _propagation(setting, ~groups.settled, convergence)
-        return cls(setting, groups, Counts(setting, groups.settled), propagation, total, convergence)
+        return cls(setting, groups, (Counts(setting, groups.settled),), propagation, total, convergence)
 
     def estimated_cost(self) -> float:
         """Of a sweep of a draft's belief propagation, from a sample of the cascades."""
@@ -127,8 +130,8 @@ class Plan:
         return replace(self, propagation=None, corrections=tuple(engines), guide=self.propagation)
 
     @property
-    def sampler(self) -> Gibbs | None:
-        return next((engine for engine in self.corrections if isinstance(engine, Gibbs)), None)
+    def sampler(self) -> Sampler | None:
+        return next((engine for engine in self.corrections if isinstance(engine, Sampler)), None)
 
     @property
     def is_exact(self) -> bool:
@@ -138,13 +141,13 @@ class Plan:
     @property
     def propagation_cost(self) -> float:
         """Of one sweep of `approximate`, over all processes."""
-        return self._cost(self.propagation) + self._cost(self.guide)
+        return sum(map(self._cost, (*self.direct[1:], self.propagation, self.guide)))
 
     def sharpened(self) -> Plan:
         """With messages that settle well enough for finite differences of the score."""
 
         def sharp(engine: Engine | None) -> Engine | None:
-            return engine.settling(SHARP) if isinstance(engine, FusedPropagation) else engine
+            return engine and engine.settling(SHARP)
 
         return replace(
             self, propagation=sharp(self.propagation), guide=sharp(self.guide) if self.sampler else self.guide
@@ -152,11 +155,11 @@ class Plan:
 
     def approximate(self, dynamics: Dynamics, query: Query) -> Posterior:
         """The posterior with belief propagation in place of the corrections."""
-        return _sum([self.counts, self.propagation, self.guide], dynamics, query)
+        return _sum([*self.direct, self.propagation, self.guide], dynamics, query)
 
     def counted(self, dynamics: Dynamics, query: Query) -> Posterior:
         """The counts of `infer`, without running the guide."""
-        return _sum([self.counts, self.propagation, *self.corrections], dynamics, query)
+        return _sum([*self.direct, self.propagation, *self.corrections], dynamics, query)
 
     def infer(self, dynamics: Dynamics, query: Query, guided: Posterior | None = None) -> Posterior:
         """The most accurate posterior of the plan.
@@ -166,7 +169,7 @@ class Plan:
         Args:
             guided: a posterior of the guide to take those from, which may be for somewhat different dynamics.
         """
-        found = _sum([self.counts, self.propagation], dynamics, query)
+        found = _sum([*self.direct, self.propagation], dynamics, query)
         if self.guide is None:
             return found
         corrected = _sum(list(self.corrections), dynamics, replace(query, scores=Query.scores))
@@ -230,9 +233,9 @@ class Plan:
         return 0.0 if engine is None else self.total(engine.cost)
 
     def _require_memory(self, engine: Engine | None) -> None:
-        if isinstance(engine, FusedPropagation) and self.total(float(engine.bytes_needed > _MAX_BYTES)):
+        if engine is not None and self.total(float(engine.bytes_needed > _MAX_BYTES)):
             raise Unsuited(
-                f"one pack of cascades would need over {_MAX_BYTES // 2**30} GiB of messages; "
+                f"one thread would need over {_MAX_BYTES // 2**30} GiB of messages; "
                 "use longer steps or a shorter horizon, or pass hidden_sources=False"
             )
 

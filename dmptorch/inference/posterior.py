@@ -21,6 +21,7 @@ class Query:
     Attributes:
         weights: `[M]`, of each cascade in every sum; by default 1.
         scores: the parameters whose curvature is wanted.
+        changes: of the engines over courses. The counts are then of steps, however many contacts each has.
         key, sweeps: for an engine that samples.
     """
 
@@ -28,6 +29,7 @@ class Query:
     per_cascade: bool = False
     counts: bool = True
     marginals: bool = False
+    changes: bool = False
     draws: bool = False
     scores: ScoreMap = NO_SCORES
     key: np.uint64 | None = None
@@ -58,6 +60,8 @@ class Posterior:
         unsettled: the cascades whose messages still moved.
         uncaused: the activations that nothing in the model can explain.
         sourceless: the cascades without a source, if an engine sampled every unknown start.
+        changes: `[M, N, 3, T]`, the chances of activating, of becoming infectious and of recovering at each time.
+        contradictions: some pairs of a cascade and a node that the model allows no course.
     """
 
     log_likelihood: float = 0.0
@@ -71,6 +75,8 @@ class Posterior:
     unsettled: float = 0.0
     uncaused: float = 0.0
     sourceless: float = 0.0
+    changes: Tensor | None = None
+    contradictions: tuple[tuple[int, int], ...] = ()
 
     def __add__(self, other: Posterior) -> Posterior:
         def added(ours: Any, theirs: Any) -> Any:

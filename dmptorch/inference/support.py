@@ -18,17 +18,18 @@ _HIDDEN_HOPS = 3  # through which `activity` passes; it only sets the scale of a
 
 def unexplained(topology: Topology, structure: Structure, data: Dataset, sources: Sources) -> np.ndarray:
     """The events that nothing can have caused: no neighbour, visible or hidden, and no background."""
-    if data.noise is not None or structure.has_background:
+    if data.observation.errs or structure.has_background:
         return np.zeros(0, dtype=np.int64)
     events = data.events
     hidden = ~data.visible
     tick = float(not data.continuous)
     unprompted = np.full(topology.num_nodes, np.inf)
-    if sources.hidden > 0:  # saves exploring from every hidden node in every cascade
+    if sources.hidden > 0 or data.tests is not None:  # saves exploring from every hidden node in every cascade
         unprompted[topology.target[hidden[topology.source]]] = tick
     rules = reach.Rules(hidden, unprompted, tick)
     ages = np.asarray(structure.possible.any(axis=(0, 1)))
     window = np.inf if ages[-1] else float(np.flatnonzero(ages).max(initial=-1) + 1)
+    window = min(window, structure.infectious_ages or np.inf) + structure.latent_ages
     # An event whose interval includes time 0 may be a source.
     may_be_sources = sources.visible > 0 and not events.is_exact
     earliest = events._replace(last=np.where(events.first == 0, 0, events.last)) if may_be_sources else events
@@ -58,6 +59,14 @@ def cannot_explain(data: Dataset, events: np.ndarray) -> InputError:
         f"the graph cannot explain node {data.labels.names[table.node[event]]!r} at time {table.last[event]} in "
         f"cascade {data.name(cascade)!r}{others}: no neighbour can have activated it; add the missing edge, "
         "declare the hidden nodes, or allow a background rate (background=, --background)"
+    )
+
+
+def contradiction(data: Dataset, cascade: int, node: int) -> InputError:
+    """The error for one of `Posterior.contradictions`."""
+    return InputError(
+        f"the model allows node {data.labels.names[node]!r} in cascade {data.name(cascade)!r} no course that agrees "
+        "with its times, its tests and its neighbours'; correct them, or allow tests that err or other durations"
     )
 
 

@@ -166,7 +166,7 @@ def _spell_step(clock: Clock, dated: bool) -> str:
 def _automatic(survey: Survey, span: float, horizon: float | None, continuous: bool) -> Any:
     count = STEPS if horizon is None else horizon
     if survey.dated:
-        lengths = ((name, _duration(name)[0]) for name in _ROUND.split())
+        lengths = ((name, duration(name)[0]) for name in _ROUND.split())
         return next((name for name, size in lengths if size >= survey.grain and span < count * size), "10000y")
     if continuous or not span or (survey.grain and (span <= SMALL or span < (horizon or 0) or survey.intervals)):
         return 1
@@ -175,7 +175,7 @@ def _automatic(survey: Survey, span: float, horizon: float | None, continuous: b
 
 
 def _with_step(clock: Clock, step: Any, survey: Survey, span: float) -> Clock:
-    size, unit = _duration(step)
+    size, unit = duration(step)
     if survey.dated:
         if unit is None:
             raise InputError(f"step is {step!r}, and the times are dates; add a unit, as in 6h, 1d, 1w, 1mo or 1y")
@@ -192,7 +192,7 @@ def _with_step(clock: Clock, step: Any, survey: Survey, span: float) -> Clock:
     return replace(clock, step=size / tick, notes=(*clock.notes, f"The times are taken as {name}."))
 
 
-def _duration(step: Any) -> tuple[float, float | None]:
+def duration(step: Any) -> tuple[float, float | None]:
     """A step's length, and that of its unit. With a unit, both are in seconds."""
     if isinstance(step, timedelta | np.timedelta64):
         return real("step", pd.Timedelta(step).total_seconds(), strict=True), 1

@@ -10,6 +10,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from dmptorch.data.contacts import Starts
 from dmptorch.data.dataset import Dataset, checked_horizon
 from dmptorch.data.errors import MAX_HORIZON, InputError, choice, some
 from dmptorch.data.events import Events
@@ -123,6 +124,7 @@ def from_records(
     recovered = None
     if recovery:
         recovered = collected(*(np.fmin(np.where(recovery[1] <= first, first + 1, t), horizon) for t in recovery))
+    is_in_steps = clock.start == 0 and clock.step == 1
     data = Dataset(
         collected(first, last),
         horizon,
@@ -132,6 +134,9 @@ def from_records(
         recoveries=recovered,
         from_first=clock.start is None,
         step=clock.spelled,
+        starts=None
+        if is_in_steps or clock.continuous
+        else Starts(start[watched], np.inf if clock.monthly else clock.step),
     )
     return data, tuple(notes)
 

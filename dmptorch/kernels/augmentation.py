@@ -26,11 +26,13 @@ EXTRA_SOURCES, SOURCELESS_SHARE = range(2)
 
 
 class Links(NamedTuple):
-    """How the cells of `gibbs.Counts` depend on the values.
+    """How the cells depend on the values. They are the hazards, the background, any recoveries, and the sources.
 
     A cell's pressure is its value's pressure, times its `exponent`, and for a hazard times the profile at its age.
     """
 
+    hazards: int
+    nodes: int
     owner: np.ndarray  # [cells]
     exponent: np.ndarray  # [cells]
     ptr: np.ndarray  # [values + 1], where each value's cells begin in `cell`
@@ -40,20 +42,27 @@ class Links(NamedTuple):
     learns_sources: bool
     one_source: bool
     first_source: int  # the place of node 0's chance among the values
-    failures: np.ndarray  # [cells], those that `gibbs.Counts` are relative to
+    failures: np.ndarray  # [cells], those that a sampler's counts are relative to
     earlier: np.ndarray  # [values, 2], successes and failures from a fit that is being updated
 
 
 class State(NamedTuple):
-    """All that one chain changes."""
+    """All that one chain changes, but its history."""
 
-    values: np.ndarray  # the couplings, the background, and each node's chance of being a source
+    values: np.ndarray  # the couplings, the background, the recoveries, and each node's chance of being a source
     profile: np.ndarray  # [K]
     law: np.ndarray
-    mixtures: tuple[Mixture, Mixture, Mixture]  # the priors of the three kinds of value
+    mixtures: tuple[Mixture, Mixture, Mixture, Mixture]  # the priors of the four kinds of value
+    counts: np.ndarray  # [cells, 2], the trials of its history
+    totals: np.ndarray  # as in `gibbs.Counts`
+
+
+class Times(NamedTuple):
+    """A chain's history if that is times of activation, and the scratch of their sampler."""
+
     times: np.ndarray
     parameters: Parameters
-    counts: Counts
+    sent: np.ndarray
     room: Room
 
 
@@ -87,19 +96,19 @@ def _log_likelihood(links: Links, state: State, member: int, value: float) -> fl
     whole = links.earlier[member, 0] * math.log(max(value, 1e-300)) - links.earlier[member, 1] * pressure
     for cell in links.cell[links.ptr[member] : links.ptr[member + 1]]:
         own = pressure * links.exponent[cell] * state.profile[cell % len(state.profile)]
-        whole -= state.counts.cells[cell, 1] * own
-        if state.counts.cells[cell, 0] > 0:
-            whole += state.counts.cells[cell, 0] * math.log(-math.expm1(-own))
+        whole -= state.counts[cell, 1] * own
+        if state.counts[cell, 0] > 0:
+            whole += state.counts[cell, 0] * math.log(-math.expm1(-own))
     return whole
 
 
 @helper
 def _gather(links: Links, state: State, totals: np.ndarray) -> None:
     """Each value's successes and failures. Where exponents matter, they put the peak where the true one is."""
-    counts = state.counts.cells
+    counts = state.counts
     for member in range(len(totals)):
         totals[member, 0], totals[member, 1] = links.earlier[member, 0], links.earlier[member, 1]
-    hazards = len(links.owner) - 2 * len(state.parameters.background)
+    hazards = links.hazards
     for cell, member in enumerate(links.owner):
         age_weight = state.profile[cell % len(state.profile)] if cell < hazards else 1.0
         totals[member, 0] += counts[cell, 0]
@@ -154,7 +163,7 @@ def _log_posterior_of_couplings(links: Links, state: State) -> float:
     """As a density in the logarithms of the profile and of the couplings' pressures. The profile's prior is flat."""
     mixture = state.mixtures[0]
     whole = np.log(state.profile).sum()
-    for member in range(links.owner[len(links.owner) - 2 * len(state.parameters.background)]):
+    for member in range(links.owner[links.hazards]):
         whole += _log_likelihood(links, state, member, state.values[member])
     for number, member in enumerate(mixture.members):
         value, k = state.values[member], mixture.component[number]
@@ -170,11 +179,11 @@ def _move_profile(links: Links, state: State, rng: Any) -> None:
     """Scale one age's weight. The others then fall to keep the mean at 1, so all couplings rise to make up for it."""
     profile, mixture = state.profile, state.mixtures[0]
     ages = len(profile)
-    hazards = len(links.owner) - 2 * len(state.parameters.background)
+    hazards = links.hazards
     present = _log_posterior_of_couplings(links, state)
     for turn in range(2 * min(ages, _AGES_MOVED)):
         age = int(rng.random() * ages)
-        successes = state.counts.cells[age:hazards:ages, 0].sum()
+        successes = state.counts[age:hazards:ages, 0].sum()
         old_profile, old_values, old_a, old_b = profile.copy(), state.values.copy(), mixture.a.copy(), mixture.b.copy()
         profile[age] *= math.exp(2 * rng.standard_normal() / math.sqrt(1 + successes))
         mean = profile.mean()
@@ -208,30 +217,47 @@ def _copy(values: np.ndarray, out: np.ndarray) -> None:
 @helper
 def _draw_law(links: Links, state: State, totals: np.ndarray, cascades: float, rng: Any) -> None:
     """How many sources a cascade has. Their number after the first is taken to be Poisson for this draw."""
-    sourceless = state.counts.totals[SOURCELESS]
+    sourceless = state.totals[SOURCELESS]
     sources = totals[links.first_source :, 0].sum()
     state.law[EXTRA_SOURCES] = rng.standard_gamma(sources - (cascades - sourceless) + 0.5) / (cascades - sourceless + 1)
     state.law[SOURCELESS_SHARE] = min(max(rng.beta(sourceless + 0.5, cascades - sourceless + 0.5), 1e-12), SUREST)
 
 
-@helper
-def _set_parameters(stored: Stored, links: Links, state: State, hazard: np.ndarray) -> None:
-    values, parameters = state.values, state.parameters
-    for cell in range(len(hazard)):
-        value = values[links.owner[cell]]
-        times = links.exponent[cell] * state.profile[cell % len(state.profile)]
-        is_linear = stored.continuous or times == 0 or times == 1
-        hazard[cell] = value * times if is_linear else -math.expm1(times * math.log1p(-value))
-    set_hazards(stored, parameters, hazard)
-    chances = parameters.source_odds  # until they are turned into odds
-    for node in range(len(chances)):
-        chances[node] = values[links.owner[len(hazard) + len(chances) + node]]
-    scale = 1.0
-    if links.learns_sources:
-        scale, parameters.sourceless[0] = source_law(chances, state.law[EXTRA_SOURCES], state.law[SOURCELESS_SHARE])
-    for node, chance in enumerate(chances):
-        parameters.background[node] = values[links.owner[len(hazard) + node]]
-        parameters.source_odds[node] = scale * chance / (1 - min(scale * chance, SUREST))
+@kernel
+def set_cells(links: Links, state: State, continuous: bool, cells: np.ndarray) -> float:
+    """Fill in the chances that the values give. Returns `Dynamics.sourceless`."""
+    for cell, member in enumerate(links.owner):
+        value = state.values[member]
+        times = links.exponent[cell] * state.profile[cell % len(state.profile)] if cell < links.hazards else 1.0
+        is_linear = continuous or times == 0 or times == 1
+        cells[cell] = value * times if is_linear else -math.expm1(times * math.log1p(-value))
+    if not links.learns_sources:
+        return 1.0
+    chances = cells[len(cells) - links.nodes :]
+    scale, sourceless = source_law(chances, state.law[EXTRA_SOURCES], state.law[SOURCELESS_SHARE])
+    for node in range(links.nodes):
+        chances[node] *= scale
+    return sourceless
+
+
+@kernel
+def update(
+    links: Links, state: State, cascades: float, continuous: bool, rng: Any, row: np.ndarray, cells: np.ndarray
+) -> float:
+    """Draw the parameters given the counts, write the values, the profile and the law to `row`, and `set_cells`."""
+    totals = np.empty((len(state.values), 2))
+    _gather(links, state, totals)
+    for kind, mixture in enumerate(state.mixtures):
+        draw_mixture(mixture, totals, rng)
+        _draw_values(links, state, kind, totals, rng)
+    if links.learns_profile:
+        _move_profile(links, state, rng)
+    if links.learns_sources and not links.one_source:
+        _draw_law(links, state, totals, cascades, rng)
+    _copy(state.values, row)
+    _copy(state.profile, row[len(state.values) :])
+    _copy(state.law, row[-len(state.law) :])
+    return set_cells(links, state, continuous, cells)
 
 
 @kernel
@@ -240,31 +266,26 @@ def advance(
     weights: np.ndarray,
     links: Links,
     state: State,
+    history: Times,
     schedule: Schedule,
     rng: Any,
     thinning: int,
     draws: np.ndarray,
 ) -> None:
-    """Fill each row of `draws` with the values, the profile and the law after `thinning` more iterations."""
-    counts = state.counts
-    hazard = np.empty(len(links.owner) - 2 * len(stored.receiver))
-    totals = np.empty((len(state.values), 2))
+    """Fill each row of `draws` as `update` does, after `thinning` more iterations."""
+    parameters, cells = history.parameters, np.empty(len(links.owner))
+    counts = Counts(state.counts, history.sent, np.zeros((links.nodes, 0)), state.totals)
+    sourceless = set_cells(links, state, stored.continuous, cells)
     for iteration in range(len(draws) * thinning):
-        _set_parameters(stored, links, state, hazard)
+        set_hazards(stored, parameters, cells[: links.hazards])
+        parameters.sourceless[0] = sourceless
+        for node in range(links.nodes):
+            chance = cells[links.hazards + links.nodes + node]
+            parameters.background[node] = cells[links.hazards + node]
+            parameters.source_odds[node] = chance / (1 - min(chance, SUREST))
         counts.totals.fill(0.0)
         for cell, failures in enumerate(links.failures):
             counts.cells[cell, 0], counts.cells[cell, 1] = 0.0, failures
         key = np.uint64(rng.random() * 2.0**53)
-        sample(stored, (0, len(stored.end)), state.parameters, weights, state.times, schedule, key, state.room, counts)
-        _gather(links, state, totals)
-        for kind, mixture in enumerate(state.mixtures):
-            draw_mixture(mixture, totals, rng)
-            _draw_values(links, state, kind, totals, rng)
-        if links.learns_profile:
-            _move_profile(links, state, rng)
-        if links.learns_sources and not links.one_source:
-            _draw_law(links, state, totals, weights.sum(), rng)
-        row = draws[iteration // thinning]
-        _copy(state.values, row)
-        _copy(state.profile, row[len(state.values) :])
-        _copy(state.law, row[-len(state.law) :])
+        sample(stored, (0, len(stored.end)), parameters, weights, history.times, schedule, key, history.room, counts)
+        sourceless = update(links, state, weights.sum(), stored.continuous, rng, draws[iteration // thinning], cells)

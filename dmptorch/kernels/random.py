@@ -28,6 +28,8 @@ class Stream(IntEnum):
     RIVALS = 10
     CHAINS = 11
     DRAWS = 12
+    HISTORIES = 13
+    FORECAST = 14
 
 
 def key(seed: int, *purpose: int) -> np.uint64:

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from dataclasses import replace
 from typing import Any, ClassVar
 
 import numpy as np
@@ -9,13 +10,16 @@ import torch
 from torch import Tensor, nn
 
 from dmptorch.data.cascades import Cascades, dataset_of
+from dmptorch.data.contacts import Contacts, Starts, calendar_of, on_calendar
 from dmptorch.data.dataset import Dataset
 from dmptorch.data.errors import InputError, choice, numeric
 from dmptorch.data.graph import Graph, topology_of
+from dmptorch.data.summary import Summary
 from dmptorch.data.topology import Topology
 from dmptorch.inference.dynamics import Dynamics, Structure
 from dmptorch.models import state
 from dmptorch.models.couplings import Bounded, edge_couplings, in_range, node_values, per_item, repeated
+from dmptorch.models.durations import Duration
 
 BACKENDS = ("auto", "fused", "scatter")
 _TRIAL_COUPLINGS = (0.001, 0.5, 0.999)  # a hazard from outside the package may be 0 on a part of their range
@@ -26,11 +30,13 @@ class BaseProcess(nn.Module):
 
     Attributes:
         step_length: of a step in the table that the model was fitted to, if that had a clock.
+        contacts, calendar: what was given as `contacts`, if it is a matrix and if it is `Contacts`.
     """
 
     continuous: ClassVar[bool] = False
     _varies_in_time: ClassVar[bool] = True  # whether its couplings may
     contacts: Tensor | None
+    calendar: Contacts | None = None
 
     def __init_subclass__(cls, **options: Any) -> None:
         """The first release's name for `hazard` still works."""
@@ -54,6 +60,12 @@ class BaseProcess(nn.Module):
         self.outside: Bounded | None = None
         if background is not None:
             add_background(self, background)
+        if isinstance(contacts, Contacts):
+            if self.continuous:
+                raise InputError(
+                    f"Contacts are in whole steps, and {type(self).__name__} has none; use dt.SI or dt.SIR"
+                )
+            self.calendar, contacts = contacts.align(self.graph), None
         if contacts is not None:
             if np.ndim(numeric("contacts", contacts)) != 2:
                 raise InputError(f"contacts must be a matrix; give [{self.graph.num_edges}, steps], from step 1 on")
@@ -113,7 +125,36 @@ def dynamics_of(model: BaseProcess, alpha: Tensor | None = None) -> Dynamics:
     """With the model's own couplings, or with `alpha`, which is checked."""
     alpha = model.alpha if alpha is None else check_couplings(model, alpha, model.graph.num_edges)
     chance = alpha if alpha.ndim == 2 else alpha.unsqueeze(-1)
-    return Dynamics(hazard_of(model, chance), model.background, model.recovery, model.continuous)
+    return with_hazard(model, hazard_of(model, chance), model.background)
+
+
+def with_hazard(model: BaseProcess, hazard: Tensor, background: Tensor | None) -> Dynamics:
+    """The model's dynamics with these two parts."""
+    latent, infectious = (law() for law in duration_laws(model).values()) if duration_laws(model) else (None, None)
+    calendar = None if model.calendar is None else calendar_of(model.calendar)
+    return Dynamics(
+        hazard, background, model.recovery, model.continuous, infectious=infectious, latent=latent, calendar=calendar
+    )
+
+
+def duration_laws(model: BaseProcess) -> dict[str, Duration]:
+    """By their names as modules: of the latent and of the infectious period, if the model has those."""
+    return {name: law for name, law in model.named_children() if isinstance(law, Duration)}
+
+
+def recovers(model: BaseProcess) -> bool:
+    return bool(duration_laws(model)) or model.recovery is not None
+
+
+def needs_courses(model: BaseProcess, data: Dataset, whole: Summary) -> bool:
+    """`Evidence.by_courses`. A recovery stops all of a node's edges together, so it matters unless all is seen."""
+    if data.is_indirect or model.calendar is not None or duration_laws(model):
+        return True
+    if model.recovery is None:
+        return False
+    is_seen = data.recoveries is not None and not len(data.hidden) and whole.is_exact and not whole.vague_recoveries
+    is_steady = model.contacts is None and has_built_in_hazard(model) and model.alpha.ndim == 1
+    return not (is_seen and is_steady)
 
 
 def hazard_of(model: BaseProcess, chance: Tensor) -> Tensor:
@@ -175,7 +216,24 @@ def aligned(model: BaseProcess, cascades: Cascades, topology: Topology | None = 
         )
     if topology is None and model.graph.num_nodes == 1 and data.num_nodes > 1:
         raise InputError("the model has no graph; build it with one, or give log_prob the cascades' graph=")
-    return data.aligned((topology or topology_of(model.graph)).labels)
+    data = data.aligned((topology or topology_of(model.graph)).labels)
+    if model.calendar is None:
+        return data
+    return replace(data, starts=on_calendar(data.starts or Starts(np.zeros(len(data), dtype=np.int64)), model.calendar))
+
+
+def calendar_cautions(model: BaseProcess, starts: Starts | None, ends: np.ndarray) -> list[str]:
+    """If cascades run outside the steps in which contacts were watched."""
+    if model.calendar is None or starts is None:
+        return []
+    known = model.calendar.num_steps
+    if not (outside := np.count_nonzero((starts.times < -1) | (starts.times + ends > known))):
+        return []
+    return [
+        f"{outside:,} cascades run over the steps {starts.times.min()} to {(starts.times + ends).max() - 1} of the "
+        f"calendar, and the contacts cover only 0 to {known - 1}; nobody meets outside those, so shorten the cascades, "
+        "or use contacts.repeated(times)"
+    ]
 
 
 def check_step(model: BaseProcess, data: Dataset) -> None:
@@ -194,7 +252,7 @@ def check_couplings(model: BaseProcess, alpha: Any, num_edges: int) -> Tensor:
     if not is_float or alpha.shape[:1] != (num_edges,) or 0 in alpha.shape[1:]:
         raise InputError(f"alpha is {describe(alpha)}; give a float tensor with {num_edges} rows")
     if not model._varies_in_time and (alpha.ndim == 2 or model.contacts is not None):  # noqa: SLF001
-        raise InputError(f"{type(model).__name__} cannot vary in time; give one coupling an edge, or use SI or IC")
+        raise InputError(f"{type(model).__name__} cannot vary in time; give one coupling an edge, or use whole steps")
     check_values("alpha", alpha, rates=model.continuous)
     return alpha
 

@@ -12,22 +12,29 @@ import torch
 from torch import Tensor
 
 from dmptorch.data.errors import ConvergenceWarning, FitWarning, InputError, Unsuited
-from dmptorch.data.sources import HiddenSources, choose_sources
+from dmptorch.data.graph import topology_of
+from dmptorch.data.sources import HiddenSources, Sources, choose_sources
+from dmptorch.inference.courses.one_source import Candidates, candidates_in, has_unseen_source
+from dmptorch.inference.courses.plan import draft_plan
 from dmptorch.inference.dynamics import Dynamics, Structure
 from dmptorch.inference.engines.base import Setting
 from dmptorch.inference.evidence import Evidence, settle_lead
+from dmptorch.inference.factors import LOG_ZERO
 from dmptorch.inference.likelihood import CascadeLikelihood
 from dmptorch.inference.plan import Budget, Plan
 from dmptorch.models import batches
 from dmptorch.models.base import (
     BaseProcess,
+    calendar_cautions,
     check_couplings,
     check_values,
     describe,
     has_built_in_hazard,
     hazard_of,
     is_traced,
+    needs_courses,
     possible_hazards,
+    with_hazard,
 )
 from dmptorch.models.batches import Batch, Part
 from dmptorch.models.couplings import NEARLY_CERTAIN, Bounded
@@ -58,8 +65,17 @@ def log_prob(model: BaseProcess, cascades: Any, hidden_sources: HiddenSources, g
     values = [chance.flatten()[:0]]  # an empty batch still has a gradient
     for part in batch.parts:
         dynamics = _dynamics(model, part, chance, background)
-        likelihood = CascadeLikelihood(partial(_plan, model, part, dynamics, hidden_sources))
-        values.append(likelihood(dynamics.cells, possible_hazards(model, dynamics.hazard)).to(chance.dtype))
+        possible = possible_hazards(model, dynamics.hazard)
+        candidates = _candidates(model, part, dynamics, hidden_sources)
+        likelihood = CascadeLikelihood(partial(_plan, model, part, dynamics, hidden_sources, candidates))
+        if candidates is None:
+            values.append(likelihood(dynamics.cells, possible).to(chance.dtype))
+        else:
+            each = likelihood(dynamics.take(candidates.cascade).cells, possible)
+            values.append(_mixed(each, candidates, len(part.data)).to(chance.dtype))
+            likelihood.impossible = np.setdiff1d(
+                np.arange(len(part.data)), np.delete(candidates.cascade, likelihood.impossible)
+            )
         if (never_began := part.data.never_began).any():
             values[-1] = values[-1].masked_fill(torch.from_numpy(never_began).to(chance.device), 0)
         if not is_traced() and _rests_on_rounding(model, dynamics, values[-1]):
@@ -82,12 +98,35 @@ def notes(model: BaseProcess, cascades: Any, hidden_sources: HiddenSources, give
     for part in batch.parts:
         dynamics = replace(_dynamics(model, part, chance, None), background=model.background)
         possible = possible_hazards(model, dynamics.hazard).numpy(force=True)
-        found += _plan(model, part, dynamics, hidden_sources, possible).notes
+        candidates = _candidates(model, part, dynamics, hidden_sources)
+        found += _plan(model, part, dynamics, hidden_sources, candidates, possible).notes
     return tuple(dict.fromkeys(found))
 
 
+def _candidates(model: BaseProcess, part: Part, dynamics: Dynamics, hidden_sources: HiddenSources) -> Candidates | None:
+    """If each cascade is a mixture over its one source."""
+    if model.continuous or not has_unseen_source(part.data, hidden_sources):
+        return None
+    structure = Structure.of(dynamics, np.ones(dynamics.hazard.shape[-3:], dtype=bool))
+    return candidates_in(Setting(part.member.topology, structure, Evidence(part.data, Sources(0, 0), part.data.whole)))
+
+
+def _mixed(values: Tensor, candidates: Candidates, count: int) -> Tensor:
+    """From the log-likelihood given each candidate, to that of each cascade."""
+    cascade = torch.from_numpy(candidates.cascade).to(values.device)
+    values = values + values.new_tensor(candidates.log_prior)
+    top = values.new_full((count,), LOG_ZERO).scatter_reduce(0, cascade, values.detach(), "amax")
+    sums = torch.zeros_like(top).index_add(0, cascade, (values - top[cascade]).exp())
+    return (top + sums.clamp_min(0.5).log()).masked_fill(sums == 0, -torch.inf)
+
+
 def _plan(
-    model: BaseProcess, part: Part, dynamics: Dynamics, hidden_sources: HiddenSources, possible: np.ndarray
+    model: BaseProcess,
+    part: Part,
+    dynamics: Dynamics,
+    hidden_sources: HiddenSources,
+    candidates: Candidates | None,
+    possible: np.ndarray,
 ) -> Plan:
     """It depends on the cascades' whole data set and not on them, so a cascade has one value in any batch."""
     on_cpu = dynamics.hazard.is_cpu
@@ -95,15 +134,23 @@ def _plan(
         raise InputError(f"the fused back end runs on a CPU, not on {dynamics.hazard.device}; use backend='auto'")
     data = part.data
     structure = Structure.of(dynamics, possible)
-    sources, assumed = settle_lead(choose_sources(data, hidden_sources), structure)
+    is_steady = possible.shape[1:] == (1, 1)
+    by_courses = needs_courses(model, data, data.whole) or needs_courses(model, data, data.summary)
+    by_courses |= structure.recovers and not is_steady
+    sources, assumed = settle_lead(
+        choose_sources(data, hidden_sources if candidates is None else False), structure, by_courses
+    )
+    assumed += calendar_cautions(model, data.starts, data.events.end)
     if data.recoveries is not None and not structure.recovers:
         assumed.append(f"{type(model).__name__} has no recovery, so the seen recoveries were not used")
     if data.never_began.any():
         assumed.append("a cascade without an event has no time 0 to count from, so its log_prob is 0")
-    evidence = Evidence(data, sources, data.whole)
+    evidence = Evidence(data, sources, data.whole, by_courses=by_courses)
     setting = Setting(part.member.topology, structure, evidence, accelerated=on_cpu and model.backend != "scatter")
+    if candidates is not None:
+        setting = candidates.placed_in(setting)
     try:
-        plan = Plan.draft(setting, precise=True).within(_BUDGET)
+        plan = draft_plan(setting, precise=True).within(_BUDGET)
     except Unsuited as refusal:
         raise Unsuited(f"{type(model).__name__} has no log_prob here: {refusal}") from refusal
     return replace(plan, notes=(*assumed, *plan.notes))
@@ -112,7 +159,7 @@ def _plan(
 def _couplings(model: BaseProcess, batch: Batch, given: Overrides) -> Tensor:
     """`[E, steps]` or `[M, E, steps]`, in float32 at least."""
     by_cascade = given.alpha_by_cascade
-    if given.graph is not None and model.contacts is not None:
+    if given.graph is not None and (model.contacts is not None or model.calendar is not None):
         raise InputError("the model's contacts belong to its own graph; leave out graph=, or build it without contacts")
     if by_cascade is not None:
         if given.alpha is not None:
@@ -158,7 +205,12 @@ def _dynamics(model: BaseProcess, part: Part, chance: Tensor, background: Tensor
     if has_built_in_hazard(model) and not own.is_mps:
         own = own.double()
     background = None if background is None else background[part.member.nodes].to(own.device)
-    return Dynamics(hazard_of(model, own), background, model.recovery, model.continuous)
+    dynamics = with_hazard(model, hazard_of(model, own), background)
+    if dynamics.recovery is None or part.member.topology is topology_of(model.graph):
+        return dynamics
+    if not getattr(getattr(model, "recoveries", None), "is_shared", False):
+        raise InputError("the model's recoveries belong to its own nodes; give it one recovery for all, or no graph=")
+    return replace(dynamics, recovery=dynamics.recovery[:1].expand(part.member.topology.num_nodes))
 
 
 @torch.no_grad()

@@ -15,12 +15,14 @@ from dmptorch.data.errors import InputError, steps
 from dmptorch.data.graph import Graph, topology_of
 from dmptorch.data.sources import HiddenSources
 from dmptorch.inference.dmp import classes, scatter
-from dmptorch.inference.dmp.filters import Filter, edge_filter
+from dmptorch.inference.dmp.filters import Filter, course_filter, edge_filter
 from dmptorch.inference.dmp.fused import FusedDMP
 from dmptorch.inference.dmp.scatter import Edges
 from dmptorch.kernels.passes import Classes
 from dmptorch.models import likelihood
 from dmptorch.models.base import BaseProcess, check_values, dynamics_of, is_traced
+from dmptorch.models.couplings import repeated
+from dmptorch.models.durations import chances_of
 
 
 class Process(BaseProcess):
@@ -54,19 +56,20 @@ class Process(BaseProcess):
             self.register_buffer(name, torch.tensor(index), persistent=False)
         self._fused = FusedDMP(topology.wiring)
 
-    def forward(self, initial: Tensor, horizon: int = 10, *, alpha: Tensor | None = None) -> Tensor:
+    def forward(self, initial: Tensor, horizon: int = 10, *, alpha: Tensor | None = None, start: int = 0) -> Tensor:
         """The DMP marginals of the activation times. They are exact on trees.
 
         Args:
             initial: `[N]` or `[..., N]`, each node's chance of being a source.
             horizon: `T`; the last column is the chance of not activating before it.
             alpha: couplings to use in place of the model's own: `[E]`, or `[E, steps]` if they vary.
+            start: the step of the model's `Contacts` at which time 0 lies.
 
         Returns:
             `[..., N, T + 1]`.
         """
         horizon = steps(horizon)
-        return self._marginals(initial, self._filter(alpha, horizon), horizon)
+        return self._marginals(initial, self._filter(alpha, horizon, start), horizon)
 
     def pairs(self, initial: Tensor, horizon: int = 10, *, alpha: Tensor | None = None) -> Tensor:
         """The joint state of the two ends of each edge at the steps `0..T-1`, exact on trees.
@@ -133,29 +136,37 @@ class Process(BaseProcess):
 
     def _marginals(self, initial: Tensor, taps: Filter, horizon: int) -> Tensor:
         initial = self._shaped(initial, taps.gain)
-        if self._fuses(taps.gain):
+        if taps.stay is None and self._fuses(taps.gain):
             return self._fused.marginals(initial, self._edges, taps, horizon)
         check_values("initial", initial)
         flat = scatter.marginals(initial.reshape(-1, initial.shape[-1]), self._edges(), taps, horizon)
         return flat.reshape(*initial.shape, horizon + 1)
 
     def _class_terms(self, groups: Classes) -> Iterator[Tensor]:
-        if self._fuses(self.alpha):
-            yield self._fused.log_likelihood(groups, self._filter(None, int(groups.end.max())))
+        if self._fuses(self.alpha) and (taps := self._filter(None, int(groups.end.max()))).stay is None:
+            yield self._fused.log_likelihood(groups, taps)
         else:
             yield from classes.from_marginals(self, groups, self.graph.num_edges)
 
     def _edge_filter(self, hazard: Tensor) -> tuple[Tensor, Tensor | None]:
         return edge_filter(hazard)
 
-    def _filter(self, alpha: Tensor | None, horizon: int) -> Filter:
+    def _filter(self, alpha: Tensor | None, horizon: int, start: int = 0) -> Filter:
         dynamics = dynamics_of(self, alpha)
         hazard = dynamics.hazard
         if hazard.shape[1] > horizon:
             hazard = hazard[:, :horizon]
+        if self.calendar is not None:
+            tries = self.calendar.to_dense(horizon, start).to(hazard)
+            rows = torch.arange(tries.shape[1], device=hazard.device).clamp(max=hazard.shape[1] - 1)
+            hazard = repeated(hazard[:, rows], tries[..., None])
         escape = None
         if dynamics.background is not None:
             escape = (1 - dynamics.background) ** torch.arange(horizon, device=hazard.device)[:, None]
+        if dynamics.latent is not None and dynamics.infectious is not None:
+            return Filter(*course_filter(hazard, chances_of(dynamics.latent), dynamics.infectious), escape)
+        if dynamics.recovery is not None and hazard.shape[1] > 1 and hazard.shape[2] == 1:
+            return Filter(hazard, None, escape, (1 - dynamics.recovery)[self._source])
         return Filter(*self._edge_filter(hazard), escape)
 
     def _edges(self) -> Edges:

@@ -14,6 +14,7 @@ from dmptorch.data.errors import InputError, plain
 from dmptorch.data.labels import Labels
 from dmptorch.data.topology import Topology
 from dmptorch.models.couplings import Bounded
+from dmptorch.models.durations import Duration
 
 GRAPH_KEYS = ("edge_index", "node_keys")
 _BY_NODE = ("outside", "recoveries")  # the modules that hold one value a node
@@ -125,7 +126,7 @@ def _entries(model: nn.Module) -> tuple[list[str], list[str]]:
 def _refuse_unknown_order(model: nn.Module, sizes: set[int]) -> None:
     """A module from outside may hold a value for each edge or node, and nothing says which of its axes that is."""
     for path, module in model.named_modules():
-        if isinstance(module, Bounded | nn.Linear):
+        if isinstance(module, Bounded | Duration | nn.Linear):
             continue
         for name, tensor in module.state_dict().items():
             is_own = "." not in name and not (module is model and name in (*GRAPH_KEYS, "contacts"))

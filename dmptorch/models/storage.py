@@ -5,15 +5,21 @@ from __future__ import annotations
 import copy
 from typing import Any
 
+import numpy as np
 import torch
 from torch import nn
 
+from dmptorch.data.contacts import Contacts, calendar_of
 from dmptorch.data.errors import InputError
 from dmptorch.io.archive import pack_graph, unpack_graph
+from dmptorch.models.base import duration_laws
 from dmptorch.models.couplings import Bounded
+from dmptorch.models.durations import Duration
 from dmptorch.models.dynamics.continuous import ContinuousSI
+from dmptorch.models.dynamics.continuous_sir import ContinuousSIR
 from dmptorch.models.dynamics.delayed import DelayedSI
 from dmptorch.models.dynamics.ic import IC
+from dmptorch.models.dynamics.seir import SEIR
 from dmptorch.models.dynamics.si import SI
 from dmptorch.models.dynamics.sir import SIR
 from dmptorch.models.process import Process
@@ -24,6 +30,8 @@ PROCESSES: dict[str, type[Process]] = {
     "sir": SIR,
     "delayed-si": DelayedSI,
     "continuous-si": ContinuousSI,
+    "seir": SEIR,
+    "continuous-sir": ContinuousSIR,
 }
 
 
@@ -59,13 +67,26 @@ def pack_model(model: Process) -> dict[str, Any]:
         "contacts": None if model.contacts is None else model.contacts.cpu(),
         "network": network,
         "step": model.step_length,
+        "durations": {name: law.packed() for name, law in duration_laws(model).items()},
+        "calendar": None if model.calendar is None else _pack_contacts(model.calendar),
     }
+
+
+def _pack_contacts(contacts: Contacts) -> dict[str, Any]:
+    calendar = calendar_of(contacts)
+    table = torch.from_numpy(np.stack([calendar.edge, calendar.step, calendar.tries]))
+    return {"table": table, "num_steps": contacts.num_steps, "clock": contacts.clock}
 
 
 def unpack_model(packed: dict[str, Any], couplings: nn.Module | None = None) -> Process:
     graph = unpack_graph(packed["graph"])
     model = PROCESSES[packed["process"]](graph, backend=packed["backend"], contacts=packed["contacts"])
     model.step_length = packed.get("step")
+    for name, held in packed.get("durations", {}).items():  # format 1 has neither these nor a calendar
+        setattr(model, name, Duration.unpacked(held))
+    if (held := packed.get("calendar")) is not None:
+        model.calendar = Contacts(graph, *held["table"], num_steps=held["num_steps"])
+        model.calendar.clock = held["clock"]
     for name, held in packed["parts"].items():
         part = Bounded(torch.zeros(0), rates=held["rates"])
         part.raw, part.group = nn.Parameter(held["raw"], held["learned"]), held["group"]

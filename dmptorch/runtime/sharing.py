@@ -8,7 +8,6 @@ import numpy as np
 
 from dmptorch.data.dataset import Dataset, difference
 from dmptorch.data.errors import InputError
-from dmptorch.data.events import Events
 from dmptorch.data.summary import Summary
 from dmptorch.data.topology import Topology
 from dmptorch.inference.packing import starting_places
@@ -24,7 +23,7 @@ def own_share(topology: Topology, data: Dataset, team: Team) -> Dataset:
         return data
     conditions = {"graph": digest(topology.source, topology.target, topology.labels.names)} | data.conditions
     del conditions["nodes"]  # they are the graph's
-    theirs, contents = zip(*team.gather((conditions, digest(*data.events))), strict=True)
+    theirs, contents = zip(*team.gather((conditions, digest(*data.content))), strict=True)
     for rank, other in enumerate(theirs):
         if found := difference(theirs[0], other):
             raise InputError(f"ranks 0 and {rank} differ in their {found}; give all ranks the same")
@@ -63,11 +62,4 @@ def regroup(topology: Topology, data: Dataset, team: Team) -> Dataset:
     run = position * (_RUNS_PER_RANK * team.size) // len(hashes)
     owner = run[np.searchsorted(hashes, own)][kind] % team.size
     parcels = (data.take(np.flatnonzero(owner == rank)) for rank in range(team.size))
-    events, recoveries, names = zip(*team.exchange([(p.events, p.recoveries, p.names) for p in parcels]), strict=True)
-    return replace(
-        data,
-        events=Events.join(list(events)),
-        recoveries=None if data.recoveries is None else Events.join(list(recoveries)),
-        names=np.concatenate(names, dtype=object),
-        origins=None,
-    )
+    return data.with_columns(team.exchange([parcel.columns for parcel in parcels]))

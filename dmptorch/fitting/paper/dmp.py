@@ -81,7 +81,7 @@ def _(method: DMP, problem: Problem, findings: Findings) -> Steps:
         findings.notes.append(f"{method.name} matched the first {horizon} steps")
     pairs = pair_statistics(problem, statistics.times.numpy()) if method.correlations else None
     recovered = None
-    if data.recoveries is not None and model.recovery is not None:
+    if data.recoveries is not None and model.recovery is not None and not model.continuous:
         recovered = problem.statistics(data.with_events(data.recoveries), statistics.times.numpy())
     _warn_of_loops(method, problem, findings)
     if method.local_ml:
@@ -154,7 +154,7 @@ def _warn_of_loops(method: DMP, problem: Problem, findings: Findings) -> None:
 
 
 def _freeze_visible(method: DMP, problem: Problem, findings: Findings) -> Problem:
-    problem.require_likelihood(method.name, unknown_times=False)
+    problem.require_times_alone(method.name, unknown_times=False)
     if not isinstance(problem.model.couplings, Bounded):
         raise Unsuited("local_ml freezes single edges, which a coupling network cannot; use the method 'dmp'")
     topology, data = problem.topology, problem.data

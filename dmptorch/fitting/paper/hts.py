@@ -45,7 +45,7 @@ class HTS(Method):
 
 @iterate.register
 def _(method: HTS, problem: Problem, findings: Findings) -> Steps:
-    problem.require_likelihood(method.name)
+    problem.require_times_alone(method.name)
     data = problem.data
     samples = int(method.samples or _papers_samples(problem))
     if data.noise is not None:

@@ -41,7 +41,8 @@ class MLE(Method):
 
 @iterate.register
 def _(method: MLE, problem: Problem, findings: Findings) -> Steps:
-    problem.require_likelihood(method.name)
+    if problem.model.continuous and not problem.evidence.known.all():
+        raise Unsuited(f"mle needs every time exactly to fit {type(problem.model).__name__}; use the method 'em'")
     try:
         plan = problem.regrouped().draft_plan().exact(method.max_cost)
     except Unsuited as refusal:

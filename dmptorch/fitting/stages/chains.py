@@ -13,11 +13,11 @@ from dmptorch.data.events import Events
 from dmptorch.fitting.empirical_bayes import PriorOption
 from dmptorch.fitting.problem import Problem
 from dmptorch.fitting.stages.agreement import MANY_UNMIXED, Agreement
+from dmptorch.fitting.stages.histories import histories_of
 from dmptorch.fitting.stages.linking import KINDS, Linked
 from dmptorch.fitting.uncertainty import Draws
 from dmptorch.fitting.unknowns import Unknowns
-from dmptorch.inference.engines.gibbs import Gibbs
-from dmptorch.inference.posterior import Query
+from dmptorch.inference.dynamics import Dynamics
 from dmptorch.kernels import augmentation, gibbs
 from dmptorch.kernels.jit import in_threads
 from dmptorch.kernels.random import Stream, key
@@ -40,7 +40,6 @@ _NUMBERS = 6e6  # in the draws of all chains, unless that leaves fewer than `SHO
 _LONGEST = 96 * 2**9
 _GOOD_ERROR = 0.07  # in posterior standard deviations
 _GOOD_R_HAT = 1.1
-_WARM_SWEEPS = 8  # which fit a chain's first times to its start
 _TIME_DIGITS = 6  # of a continuous horizon, by which cascades are put in order
 
 
@@ -55,8 +54,9 @@ def iteration_cost(unknowns: Unknowns) -> float:
     sample = _together(replace(problem, data=problem.data.take(chosen[:_SAMPLE])))
     if not len(sample.data):  # a few kinds of cascade, each many times
         sample = _together(replace(problem, data=problem.data.take(np.arange(min(len(problem.data), _SAMPLE)))))
-    each = Gibbs(sample.setting, np.ones(problem.topology.num_nodes, dtype=bool)).cost / len(sample.data)
-    return cost + (each + _PER_CASCADE) * problem.summary.num_cascades
+    histories = histories_of(sample)
+    each = histories.sampler.cost / len(sample.data)
+    return cost + histories.overhead + (each + _PER_CASCADE) * problem.summary.num_cascades
 
 
 def affordable_length(cost: float) -> float:
@@ -74,9 +74,9 @@ def _order_keys(events: Events, horizon: float) -> np.ndarray:
 
 def _together(problem: Problem) -> Problem:
     """With the cascades of all ranks, in an order that does not depend on who held them."""
-    events = Events.join(problem.team.gather(problem.data.events))
-    events = events.take(np.argsort(_order_keys(events, problem.data.horizon), kind="stable")).by_node()
-    return replace(problem, data=problem.data.with_events(events), team=ALONE)
+    data = problem.data.with_columns(problem.team.gather(problem.data.columns))
+    data = data.take(np.argsort(_order_keys(data.events, data.horizon), kind="stable")).mapped(Events.by_node)
+    return replace(problem, data=replace(data, origins=None), team=ALONE)
 
 
 class Chains:
@@ -92,13 +92,12 @@ class Chains:
         self.cost = cost
         self.least = SHORTEST if draws is None else max(SHORTEST, 1.5 * draws / CHAINS)
         self.structure = unknowns.structure
-        self.sampler = Gibbs(problem.setting, np.ones(problem.topology.num_nodes, dtype=bool))
+        self.histories = histories_of(problem)
         whole = Unknowns(problem)
         self.linked = Linked(whole, prior)
-        self.weights = self.sampler.slot_weights(Query())
         self.rngs = [np.random.default_rng(key(problem.seed, Stream.CHAINS, number)) for number in range(CHAINS)]
-        times = self.sampler.first_times(problem.dynamics(self.structure), key(problem.seed, Stream.BURN_IN))
-        self.states = [self._first_state(start, number, times) for number in range(CHAINS)]
+        first = problem.dynamics(self.structure)
+        self.states = [self._first_state(start, number, first) for number in range(CHAINS)]
         width = len(self.states[0].values) + self.linked.ages + len(self.states[0].law)
         self.most_rows = max(_ROWS, self.least)
         while draws is None and self.most_rows > SHORTEST / 2 and self.most_rows * CHAINS * width > _NUMBERS:
@@ -157,24 +156,24 @@ class Chains:
     def trials(self) -> dict[str, np.ndarray]:
         """Of the entries of each kind of value, in the chains' present histories."""
         links = self.linked.links
-        successes, failures = np.mean([state.counts.cells for state in self.states], axis=0).T
+        successes, failures = np.mean([state.counts for state in self.states], axis=0).T
         tries = failures.clip(min=0) + successes * (not self.structure.continuous)
         totals = np.bincount(links.owner, tries * links.exponent, len(links.earlier)) + links.earlier.sum(axis=1)
         return dict(zip(KINDS, np.split(totals, [self.linked.first[name] for name in KINDS[1:]]), strict=True))
 
     @property
     def uncaused(self) -> float:
-        return float(np.mean([state.counts.totals[gibbs.UNCAUSED] for state in self.states]))
+        return float(np.mean([state.totals[gibbs.UNCAUSED] for state in self.states]))
 
     def complete_log_likelihood(self) -> float:
         """Of the chains' present histories, on average, under the parameters that the model holds. For rates only."""
         cells = self.problem.dynamics(self.structure).cells.numpy()[: self._model_cells]
-        counts = np.mean([state.counts.cells for state in self.states], axis=0)[: self._model_cells]
+        counts = np.mean([state.counts for state in self.states], axis=0)[: self._model_cells]
         return float(counts[:, 0] @ np.log(cells.clip(min=np.finfo(float).tiny)) - counts[:, 1] @ cells)
 
     @cached_property
     def _model_cells(self) -> int:
-        return self.structure.possible.size + self.structure.has_background * self.problem.topology.num_nodes
+        return self.structure.first_cells["source"]
 
     def _should_go_on(self) -> bool:
         agreement = self.overall_agreement()
@@ -184,44 +183,35 @@ class Chains:
         return wants_more and 2 * self.length <= min(allowed, _LONGEST)
 
     def _advance(self, count: int) -> None:
-        schedule = gibbs.Schedule(1, False, max(self.sampler.moved_lanes, int(self.linked.links.learns_sources)))
         new = np.empty((CHAINS, count, self.rows.shape[2]))
         size = max(int(_BETWEEN_SIGNALS / self.cost / self.thinning), 1)
-        stored, links = self.sampler.stored, self.linked.links
 
         def work(task: tuple[int, int]) -> None:
             chain, low = task
             state, rng = self.states[chain], self.rngs[chain]
-            augmentation.advance(
-                stored, self.weights, links, state, schedule, rng, self.thinning, new[chain, low : low + size]
-            )
+            self.histories.advance(chain, self.linked.links, state, rng, self.thinning, new[chain, low : low + size])
 
         for low in range(0, count, size):
             list(in_threads(work, [(chain, low) for chain in range(CHAINS)]))
         self.rows = np.concatenate([self.rows, new], axis=1)
 
-    def _first_state(self, start: Draws, number: int, times: np.ndarray) -> augmentation.State:
-        problem, sampler = self.problem, self.sampler
+    def _first_state(self, start: Draws, number: int, first: Dynamics) -> augmentation.State:
+        problem = self.problem
         for name, draws in start.items():
             problem.learned_modules[name].assign(torch.from_numpy(draws[number]))
         dynamics = problem.dynamics(self.structure)
-        sampler.start_from(times)
-        found = sampler.infer(dynamics, Query(key=key(problem.seed, Stream.BURN_IN, number), sweeps=_WARM_SWEEPS))
-        assert sampler.times is not None
+        found = self.histories.begin(dynamics, first)
         law = np.zeros(2)
         if dynamics.source is not None and problem.law != "one":
             cascades = len(problem.data)
             law[augmentation.SOURCELESS_SHARE] = share = (found.sourceless + 0.5) / (cascades + 1)
             sources = float(found.counts[0][-len(dynamics.source) :].sum())
             law[augmentation.EXTRA_SOURCES] = max(sources / cascades / (1 - share) - 1, 1 / cascades)
-        parameters = sampler.parameters(dynamics)
         return augmentation.State(
             values=self.linked.values(start, number),
             profile=self.linked.profile(start, number),
             law=law,
             mixtures=self.linked.mixtures(),
-            times=sampler.times,
-            parameters=parameters,
-            counts=gibbs.Counts.zeros(parameters),
-            room=sampler.room(),
+            counts=np.zeros((len(self.linked.links.owner), 2)),
+            totals=np.zeros(2),
         )

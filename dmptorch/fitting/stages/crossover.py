@@ -32,8 +32,7 @@ def parts_around(unknowns: Unknowns, differs: np.ndarray) -> np.ndarray:
     topology, count = unknowns.problem.topology, len(unknowns)
     edge_cells = unknowns.structure.possible.size
     edge = np.arange(edge_cells) // (edge_cells // topology.num_edges)
-    of_nodes = np.arange(len(unknowns.parameter) - edge_cells) % topology.num_nodes
-    node = np.concatenate([topology.source[edge], topology.target[edge], of_nodes]) + count
+    node = np.concatenate([topology.source[edge], topology.target[edge], unknowns.node_of_cells]) + count
     owner = np.concatenate([unknowns.parameter[:edge_cells], unknowns.parameter])
 
     def links(chosen: np.ndarray) -> sparse.csr_array:

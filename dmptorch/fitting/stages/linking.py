@@ -21,7 +21,7 @@ from dmptorch.models.base import dynamics_of
 from dmptorch.models.couplings import Bounded
 from dmptorch.models.process import Process
 
-KINDS = ("couplings", "outside", "sources")
+KINDS = ("couplings", "outside", "recoveries", "sources")
 
 _PROBES = (1e-3, 0.05)  # couplings at which the form of a hazard is read and then checked
 _MORE_COMPONENTS_FROM = (20, 200)  # values, from which a prior has a second and a third learned component
@@ -32,8 +32,15 @@ def refusal(problem: Problem) -> str | None:
     """Why the parameters of this model cannot be sampled, if they cannot."""
     model = problem.model
     learned = {name for name, parameter in model.named_parameters() if parameter.requires_grad}
-    if not isinstance(model.couplings, Bounded) or learned - {"couplings.raw", "outside.raw", "delays.raw"}:
-        return "chains sample only plain couplings, a background and a profile"
+    if not isinstance(model.couplings, Bounded) or learned - {
+        "couplings.raw",
+        "outside.raw",
+        "recoveries.raw",
+        "delays.raw",
+    }:
+        return "chains sample only plain couplings, a background, a recovery and a profile"
+    if model.continuous and model.recovery is not None:
+        return "chains sample recoveries only in whole steps"
     first, second = (_exponents(model, probe) for probe in _PROBES)
     if not np.allclose(first, second, rtol=1e-4, atol=0):
         return "chains need a hazard that is a number of independent tries of the coupling"
@@ -68,7 +75,7 @@ class Linked:
         self.prior = prior
         self.modules = dict(zip(unknowns.names, unknowns.modules, strict=True))
         nodes = problem.topology.num_nodes
-        fixed = {"outside": np.zeros(nodes), "sources": problem.evidence.source_chance}
+        fixed = {"outside": np.zeros(nodes), "recoveries": np.zeros(0), "sources": problem.evidence.source_chance}
         self.centre = {name: _values(self.modules[name]) if name in self.modules else fixed[name] for name in KINDS}
         self.first = dict(
             zip((*KINDS, "delays"), pointers(np.array([v.size for v in self.centre.values()])), strict=True)
@@ -86,9 +93,9 @@ class Linked:
         weights = start["delays"][number].clip(min=1e-3)  # a step in the logarithm cannot leave 0
         return weights / weights.mean()
 
-    def mixtures(self) -> tuple[Mixture, Mixture, Mixture]:
-        couplings, outside, sources = map(self._mixture, KINDS)
-        return couplings, outside, sources
+    def mixtures(self) -> tuple[Mixture, Mixture, Mixture, Mixture]:
+        couplings, outside, recoveries, sources = map(self._mixture, KINDS)
+        return couplings, outside, recoveries, sources
 
     def by_module(self, rows: np.ndarray) -> Draws:
         """From rows that the kernel wrote to the draws of what is learned."""
@@ -113,8 +120,10 @@ class Linked:
         learns_profile = _learns_profile(model)
         watched = float((evidence.ends - evidence.lead - (not model.continuous)).sum())
         return Links(
+            hazards=len(exponent),
+            nodes=nodes,
             owner=owner,
-            exponent=np.append(exponent, np.ones(2 * nodes)),
+            exponent=np.append(exponent, np.ones(len(owner) - len(exponent))),
             ptr=pointers(np.bincount(owner, minlength=self.first["delays"])),
             cell=np.argsort(owner, kind="stable"),
             is_plain=bool(model.continuous or (not learns_profile and np.isin(exponent, (0, 1)).all())),
@@ -122,7 +131,7 @@ class Linked:
             learns_sources="sources" in self.modules,
             one_source=problem.law == "one",
             first_source=int(self.first["sources"]),
-            failures=np.repeat([0.0, watched, len(evidence)], [len(exponent), nodes, nodes]),
+            failures=np.repeat([0.0, watched, 0.0, len(evidence)], [len(each) for each in entries]),
             earlier=self._earlier(),
         )
 

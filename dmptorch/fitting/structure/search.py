@@ -77,7 +77,7 @@ def learn_edges(
     graph, certain, cascades, num_pairs = _candidates(cascades, process, known, candidates, bool(tied))
     model: Process = process(graph, tied=bool(tied), background=np.full(graph.num_nodes, 0.01))
     problem = prepare(model, cascades, None, final.hidden_sources, seed)
-    problem.require_likelihood("learning the edges")
+    problem.require_times_alone("learning the edges")
     file = checkpoint_at(checkpoint, checkpoint_every, resume, ALONE)
     outcome = Outcome()
     resumed = None

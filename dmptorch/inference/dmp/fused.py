@@ -45,11 +45,11 @@ class FusedDMP:
 
     def marginals(self, initial: Tensor, edges: Callable[[], Edges], taps: Filter, horizon: int) -> Tensor:
         """`[..., N, T + 1]`. Derivatives of the gradient go through the scatter back end, which needs the `edges`."""
-        return _apply_marginals((self, edges, horizon), initial, *taps)
+        return _apply_marginals((self, edges, horizon), initial, *taps[:3])
 
     def log_likelihood(self, classes: passes.Classes, taps: Filter) -> Tensor:
         """The sum of count times log marginal, with no tensor of marginals in between."""
-        return _Likelihood.apply(*taps, self, classes)
+        return _Likelihood.apply(*taps[:3], self, classes)
 
 
 class _Run:

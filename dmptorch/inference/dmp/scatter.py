@@ -63,8 +63,14 @@ def recursion(initial: Tensor, edges: Edges, taps: Filter, horizon: int) -> Iter
     cavities = [start[edges.source]]
     theta = torch.ones_like(cavities[0])
     yield State(start, theta, start, cavities[0])
+    trying = 1 - cavities[0]
     for t in range(1, horizon):
-        theta = advance(theta, cavities, taps)
+        if taps.stay is None:
+            theta = advance(theta, cavities, taps)
+        else:
+            hazard = taps.gain[:, min(t, taps.gain.shape[1]) - 1]
+            trying = trying + (cavities[-2] - cavities[-1] if t > 1 else 0)
+            theta, trying = theta - hazard * trying, trying * (1 - hazard) * taps.stay[:, None]
         whole, others = products(theta, edges, len(start))
         base = start if taps.escape is None else start * taps.escape[t, :, None]
         cavities.append(base[edges.source] * others)

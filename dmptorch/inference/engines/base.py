@@ -16,6 +16,7 @@ from dmptorch.data.topology import Topology
 from dmptorch.inference.dynamics import Dynamics, Structure
 from dmptorch.inference.evidence import Evidence
 from dmptorch.inference.posterior import Posterior, Query
+from dmptorch.kernels.propagation import Convergence
 from dmptorch.kernels.sums import ScoreMap
 
 
@@ -47,7 +48,7 @@ class Setting:
 
     def source_cells(self, nodes: np.ndarray) -> np.ndarray:
         """The number of each node's cell as a source, or -1 if sources are not learned."""
-        first = self.structure.possible.size + self.structure.has_background * self.topology.num_nodes
+        first = self.structure.first_cells["source"]
         return nodes + first if self.evidence.learns_sources else np.full_like(nodes, -1)
 
 
@@ -77,6 +78,21 @@ class Engine(ABC):
     @abstractmethod
     def infer(self, dynamics: Dynamics, query: Query) -> Posterior:
         """The posterior under `dynamics`, as `Structure.with_cells` gives them."""
+
+    @property
+    def bytes_needed(self) -> int:
+        """The memory of one thread, if it can be large."""
+        return 0
+
+    def settling(self, convergence: Convergence) -> Engine:
+        """The same engine with another `convergence`, if it passes messages."""
+        return self
+
+
+class Sampler(Engine):
+    """An engine whose chains persist in `times` from one call to the next. Each moves them on by `query.sweeps`."""
+
+    times: np.ndarray | None = None
 
 
 @contextmanager

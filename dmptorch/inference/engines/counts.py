@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from collections.abc import Iterator
 from dataclasses import replace
 from functools import cached_property
 
@@ -11,6 +12,7 @@ from scipy import sparse
 from torch import Tensor
 
 from dmptorch.inference.dynamics import Dynamics, Structure
+from dmptorch.inference.engines import recoveries
 from dmptorch.inference.engines.base import Engine, Setting, block_products, never_struck, pressure
 from dmptorch.inference.engines.trials import Trials, list_trials, pool_trials
 from dmptorch.inference.factors import chance_of_any
@@ -24,7 +26,7 @@ class Counts(Engine):
         log-likelihood = sum_failures log(1 - h) + sum_activations log(1 - prod (1 - h))
 
     For rates it is `-sum exposure * h + sum_activations log(sum h)`. Sums over all cascades come from trials that a
-    kernel pools once.
+    kernel pools once. If nodes recover, all must be settled and every recovery seen.
 
     Args:
         skip_uncaused: whether pooling leaves out the activations that have no possible cause, or refuses them.
@@ -36,7 +38,7 @@ class Counts(Engine):
 
     @staticmethod
     def refusal(structure: Structure) -> str | None:
-        return Engine.refusal(replace(structure, continuous=False))
+        return None
 
     @property
     def cost(self) -> float:
@@ -45,6 +47,8 @@ class Counts(Engine):
 
     @cached_property
     def pooled(self) -> Trials:
+        if self.setting.structure.recovers:
+            return recoveries.pool_trials(self.setting.topology, self.setting.structure, self.setting.evidence.data)
         return pool_trials(self.setting, self.receivers, skip_uncaused=self.skip_uncaused)
 
     def infer(self, dynamics: Dynamics, query: Query) -> Posterior:
@@ -54,7 +58,7 @@ class Counts(Engine):
             found = replace(found + _evaluate(self.pooled, dynamics, np.ones(1), query.scores), per_cascade=None)
         else:
             weights = query.weights_of(len(self.setting.evidence))
-            for trials in list_trials(self.setting, self.receivers):
+            for trials in self._listed():
                 found += _evaluate(trials, dynamics, weights, query.scores)
         if not query.scores.flat_size:
             return found
@@ -67,6 +71,14 @@ class Counts(Engine):
             own = self.setting.source_cells(np.arange(len(self.receivers)))
             curvature[own] = (cells * (1 - cells) * (successes + failures))[own]
         return replace(found, curvature=curvature)
+
+    def _listed(self) -> Iterator[Trials]:
+        setting = self.setting
+        if not setting.structure.recovers:
+            return list_trials(setting, self.receivers)
+        return (
+            trials for trials, _ in recoveries.list_trials(setting.topology, setting.structure, setting.evidence.data)
+        )
 
     def _seen_events(self, dynamics: Dynamics, query: Query) -> Posterior:
         """The receivers' marginals, and what those at time 0 need: to be sources, or an onset after a lead."""

@@ -12,7 +12,7 @@ import torch
 from dmptorch.data.events import Events
 from dmptorch.data.wiring import pointers
 from dmptorch.inference.dynamics import Dynamics, Structure
-from dmptorch.inference.engines.base import Engine, Setting, never_struck
+from dmptorch.inference.engines.base import Engine, Sampler, Setting, never_struck
 from dmptorch.inference.engines.fused import draw_from_messages
 from dmptorch.inference.engines.layout import lay_out
 from dmptorch.inference.posterior import Posterior, Query
@@ -28,7 +28,7 @@ _JOINT_MOVES = 30  # of one lane
 _CONTINUOUS_SWEEP = 25
 
 
-class Gibbs(Engine):
+class Gibbs(Sampler):
     """Redraws each unknown time in turn, given all the others. It gives counts, marginals and draws, but no likelihood.
 
     Where one time cannot move alone, a node also moves together with its descendants. In continuous time, Metropolis
@@ -44,7 +44,6 @@ class Gibbs(Engine):
         self.cascade = np.repeat(np.arange(len(setting.evidence)), chains)
         self.chains = chains
         self.regions = lay_out(setting.take(self.cascade), receivers, merge=False).regions
-        self.times: np.ndarray | None = None
 
     @staticmethod
     def refusal(structure: Structure) -> str | None:
@@ -77,7 +76,7 @@ class Gibbs(Engine):
 
     def parameters(self, dynamics: Dynamics) -> Parameters:
         """`dynamics` as the kernels take them."""
-        hazard, background, _ = dynamics.arrays()
+        hazard, background, *_ = dynamics.arrays()
         parameters = Parameters.zeros(len(self.receivers), *hazard.shape)
         chains.set_hazards(self.stored, parameters, hazard.ravel())
         if len(background):

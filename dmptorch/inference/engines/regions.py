@@ -131,7 +131,7 @@ def _costs(sizes: np.ndarray, end: np.ndarray) -> np.ndarray:
 
 
 def _hazards(dynamics: Dynamics) -> Hazards:
-    hazard, background, _ = dynamics.arrays()
+    hazard, background, *_ = dynamics.arrays()
     return Hazards(
         chance=np.concatenate([np.zeros((1, *hazard.shape[1:])), hazard]),
         log_escape=np.log1p(-hazard.clip(max=np.nextafter(1, 0))),

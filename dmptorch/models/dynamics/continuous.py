@@ -59,6 +59,7 @@ class ContinuousSI(Process):
         tolerance = max(real("tolerance", tolerance), 100 * torch.finfo(rates.dtype).eps)
         grid = np.union1d(at, np.arange(1, min(rates.shape[1], at[-1])))  # no step straddles a change of the rates
         fastest = float(rates.detach().max()) if rates.numel() else 0.0
+        fastest += 0.0 if self.recovery is None else float(self.recovery.detach().max())
         steps_per_time = min(2 * fastest + 1e-9, _MAX_BASE_STEPS / at[-1])
         base = np.ceil(np.diff(grid, prepend=0) * steps_per_time).astype(int)
         row: list[Tensor] = []
@@ -82,14 +83,19 @@ class ContinuousSI(Process):
         rows = np.repeat(np.minimum(np.append(0, grid[:-1]), rates.shape[1] - 1).astype(int), counts)
         is_steady = np.ptp(sizes) < 1e-12 * sizes[0] and not rows.any()
         distinct = slice(1 if is_steady else None)
-        chance = -(-rates[:, rows[distinct]] * rates.new_tensor(sizes[distinct, None])).expm1()
+        own, step = rates[:, rows[distinct]], rates.new_tensor(sizes[distinct, None])
+        if self.recovery is None:
+            chance, carry = -(-own * step).expm1(), None
+        else:
+            both = (own + self.recovery[self._source, None, None]).clamp_min(torch.finfo(own.dtype).tiny ** 0.25)
+            chance, carry = -own / both * (-both * step).expm1(), (-both * step).exp()[..., 0]
         background = self.background
         elapsed = rates.new_tensor(np.append(0, sizes.cumsum()))
         escape = None if background is None else (-elapsed[:, None] * background).exp()
-        marginals = self._marginals(initial, Filter(chance, None, escape), len(sizes) + 1)
+        marginals = self._marginals(initial, Filter(chance, carry, escape), len(sizes) + 1)
         last_steps = counts.cumsum()[np.searchsorted(grid, at)]
         bins = torch.from_numpy(np.searchsorted(last_steps, np.arange(len(sizes) + 2))).to(rates.device)
         return marginals.new_zeros(*marginals.shape[:-1], len(at) + 1).index_add(-1, bins, marginals)
 
     def _edge_filter(self, hazard: Tensor) -> tuple[Tensor, Tensor | None]:
-        raise InputError("this needs whole steps, and ContinuousSI has none; use dt.SI")
+        raise InputError(f"this needs whole steps, and {type(self).__name__} has none; use dt.SI or dt.SIR")

@@ -20,5 +20,5 @@ class SI(Process):
         backend: `"fused"` (compiled CPU kernels), `"scatter"` (PyG ops), or `"auto"`: fused wherever it can run.
         background: the chance in each step of activation from outside the network. A number is shared by all
             nodes and `[N]` gives each its own; a fit learns it.
-        contacts: `[E, steps]` for a network that changes: how many tries each edge has in each step from 1 on.
+        contacts: for a network that changes, `Contacts`, or `[E, steps]` with each edge's tries in the steps from 1 on.
     """

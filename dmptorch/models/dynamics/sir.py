@@ -23,8 +23,6 @@ class SIR(Process):
         options: as in `SI`.
     """
 
-    _varies_in_time = False
-
     def __init__(
         self,
         graph: Graph | None = None,
@@ -43,9 +41,9 @@ class SIR(Process):
         """`[N]`, each node's chance of recovering in a step."""
         return self.recoveries()
 
-    def states(self, initial: Tensor, horizon: int = 10) -> Tensor:
+    def states(self, initial: Tensor, horizon: int = 10, *, start: int = 0) -> Tensor:
         """`[..., N, T, 3]`, the chances of being susceptible, infected and recovered at the steps `0..T-1`."""
-        marginals = self(initial, horizon)
+        marginals = self(initial, horizon, start=start)
         active = marginals[..., :-1].cumsum(dim=-1)
         recovered = recovery_marginals(marginals, self.recovery)[..., :-1].cumsum(dim=-1)
         return torch.stack([1 - active, active - recovered, recovered], dim=-1)

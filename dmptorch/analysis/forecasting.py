@@ -1,0 +1,236 @@
+"""What happens next, from a present that is only partly known."""
+
+from __future__ import annotations
+
+import warnings
+from collections.abc import Iterator
+from dataclasses import dataclass
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from dmptorch.analysis.fitted import drawn_models, model_of
+from dmptorch.analysis.outbreak import Draws, Outbreaks
+from dmptorch.data.cascades import Cascades
+from dmptorch.data.contacts import Starts
+from dmptorch.data.dataset import Dataset
+from dmptorch.data.errors import MAX_HORIZON, FitWarning, InputError, Unsuited, real, whole
+from dmptorch.data.graph import Graph, topology_of
+from dmptorch.data.sources import HiddenSources
+from dmptorch.data.wiring import pointers, spans
+from dmptorch.fitting.result import Result
+from dmptorch.inference.courses.one_source import has_unseen_source
+from dmptorch.kernels.random import Stream, key
+from dmptorch.models.base import aligned, calendar_cautions, check_step, duration_laws, dynamics_of, recovers
+from dmptorch.models.process import Process
+from dmptorch.models.simulation import resume
+
+if TYPE_CHECKING:
+    import pandas as pd
+
+_SIMULATED = 2e9  # futures times edges, over all cascades
+_FUTURES = (400, 20_000)  # the fewest and the most of each cascade
+_KEPT_SIZES = 2e7  # futures times steps, over all cascades
+_CELLS_AT_ONCE = 2e7  # futures times nodes
+_DRAWN = 1e8  # operations of belief propagation, over all draws of the present
+_MOST_PRESENTS = 2000
+_FEWEST_PRESENTS = 40  # over all models
+_MODELS = (40, 200)  # draws of a fit's parameters, for large problems and for small
+_EXACT = 2e8  # edges times steps squared, over all cascades and models, up to which exact chances are tried
+
+
+@dataclass(frozen=True, eq=False)
+class Forecast:
+    """The outcome of `forecast`. Hidden nodes are included, and so are activations that would never be reported.
+
+    Attributes:
+        names: of the cascades.
+        present: `[M, N]`, each node's chance of having activated by the last step that was watched.
+        active: `[M, N]`, that of having activated by the last step of the forecast.
+        sizes: `[M, steps + 1, futures]`, the number that have activated in each simulated future, from the present on.
+        notes: what was assumed and approximated.
+    """
+
+    graph: Graph
+    names: tuple[Any, ...]
+    present: Tensor
+    active: Tensor
+    sizes: Tensor
+    notes: tuple[str, ...] = ()
+
+    def total(self, level: float = 0.95) -> pd.DataFrame:
+        """The number of nodes that have activated, for each cascade and `step` ahead: its `mean` and an interval."""
+        import pandas as pd
+
+        tail = (1 - real("level", level, 0, 1, strict=True)) / 2
+        sizes = self.sizes.numpy()
+        count, steps, _ = sizes.shape
+        lower, upper = np.quantile(sizes, [tail, 1 - tail], axis=2, method="inverted_cdf")
+        columns = {"step": np.tile(np.arange(steps), count), "mean": sizes.mean(axis=2).ravel()}
+        return pd.DataFrame(
+            {"cascade": self._cascades(steps), **columns, "lower": lower.ravel(), "upper": upper.ravel()}
+        )
+
+    def likeliest(self, count: int = 10) -> pd.DataFrame:
+        """For each cascade, the `count` nodes with the highest `chance` of newly activating during the forecast."""
+        import pandas as pd
+
+        count = min(whole("count", count, 1), self.graph.num_nodes)
+        chance, nodes = (self.active - self.present).clamp(min=0).sort(dim=1, descending=True, stable=True)
+        labels = topology_of(self.graph).labels.take(nodes[:, :count].numpy().ravel())
+        table = pd.DataFrame({"cascade": self._cascades(count), "node": labels, "chance": chance[:, :count].flatten()})
+        return table[table["chance"] > 1e-12].reset_index(drop=True)
+
+    def to_frame(self) -> pd.DataFrame:
+        """One row a cascade and node, with `present` and `active`."""
+        import pandas as pd
+
+        chances = {name: getattr(self, name).flatten().numpy() for name in ("present", "active")}
+        nodes = list(self.graph.labels) * len(self.names)
+        return pd.DataFrame({"cascade": self._cascades(self.graph.num_nodes), "node": nodes, **chances})
+
+    def _cascades(self, rows: int) -> list[Any]:
+        return [name for name in self.names for _ in range(rows)]
+
+
+def forecast(
+    model: Process | Result, cascades: Cascades, steps: int, *, hidden_sources: HiddenSources = None, seed: int = 0
+) -> Forecast:
+    """Predict the `steps` after each cascade's end, given what was seen before it.
+
+    The present is drawn from its posterior and simulated onwards. The nodes' chances are exact on small trees and
+    tiny graphs, and elsewhere they are frequencies in those simulations.
+
+    Args:
+        model: or a fit, whose uncertainty the forecast then carries.
+        steps: in continuous time, units of time. There all must have been seen.
+        hidden_sources: as in `fit`.
+    """
+    data = aligned(model_of(model), cascades)
+    if not len(data):
+        raise InputError("there are no cascades; give at least one")
+    steps = whole("steps", steps, 1, MAX_HORIZON)
+    for caution in calendar_cautions(model_of(model), data.starts, data.events.end + steps):
+        warnings.warn(caution, FitWarning, stacklevel=2)
+    return forecast_each(model, data, np.full(len(data), steps), hidden_sources, seed)
+
+
+def forecast_each(
+    fitted: Process | Result, data: Dataset, steps: np.ndarray, hidden_sources: HiddenSources, seed: int
+) -> Forecast:
+    """With `[M]` numbers of steps. A cascade's `sizes` stay the same after its last."""
+    mean = model_of(fitted)
+    check_step(mean, data)
+    _check_present(mean, data)
+    graph, longest = mean.graph, int(steps.max())
+    work = len(data) * (graph.num_nodes + graph.num_edges)
+    is_small = work * (data.horizon + longest) ** 2 * _MODELS[1] <= _EXACT
+    models, notes = drawn_models(fitted, _MODELS[is_small], seed)
+    futures = int(np.clip(min(_SIMULATED / work, _KEPT_SIZES / len(data) / (longest + 1)), *_FUTURES)) // len(models)
+    chances = np.zeros((2, len(data), graph.num_nodes))
+    sizes = np.zeros((len(data), longest + 1, len(models), futures), dtype=np.int32)
+    notes += calendar_cautions(mean, data.starts, data.events.end + steps)
+    tries_exact = (
+        work * (data.horizon + longest) ** 2 * len(models) <= _EXACT and not data.continuous and np.ptp(steps) == 0
+    )
+    for number, model in enumerate(models):
+        for rows, block in _blocks(data, futures, has_unseen_source(data, hidden_sources)):
+            own_seed = int(key(seed, Stream.FORECAST, number, int(rows[0])) >> np.uint64(1))
+            effort = len(rows) / len(data) / len(models)
+            outbreaks = None if _is_known(model, block) else Outbreaks(model, block, hidden_sources, own_seed, effort)
+            presents, count = _presents(block, outbreaks, futures, len(models), own_seed)
+            found, sizes[rows, :, number] = _simulate(
+                model, block, presents, count, futures, steps[rows], longest, own_seed
+            )
+            exact = None
+            if tries_exact:
+                exact = (outbreaks or Outbreaks(model, block, hidden_sources, own_seed, effort)).exact_marginals(
+                    longest
+                )
+            if exact is None:
+                notes.append(_simulated_note(futures * len(models), count * len(models) if outbreaks else 0))
+            else:
+                by_then = exact.changes[:, :, 0].cumsum(dim=2).numpy()
+                found = np.stack(
+                    [by_then[np.arange(len(rows)), :, block.events.end - 1 + ahead] for ahead in (0, longest)]
+                )
+            notes += outbreaks.notes if outbreaks else []
+            chances[:, rows] += found / len(models)
+    present, active = torch.from_numpy(chances.clip(0, 1))
+    names = tuple(data.name(number) for number in range(len(data)))
+    return Forecast(graph, names, present, active, torch.from_numpy(sizes).flatten(2), tuple(dict.fromkeys(notes)))
+
+
+def _check_present(model: Process, data: Dataset) -> None:
+    if model.continuous and not (_is_known(model, data) and dynamics_of(model).hazard.shape[1] == 1):
+        raise Unsuited(
+            f"{type(model).__name__} forecasts only with steady rates, and if every time and recovery was seen; "
+            "bin the times into steps, and use dt.SI or dt.SIR"
+        )
+
+
+def _is_known(model: Process, data: Dataset) -> bool:
+    """Whether the records are the whole present."""
+    if not data.is_complete or data.tests is not None or duration_laws(model):
+        return False
+    return not recovers(model) or (data.recoveries is not None and data.recoveries.is_exact)
+
+
+def _blocks(data: Dataset, futures: int, one_by_one: bool) -> Iterator[tuple[np.ndarray, Dataset]]:
+    size = 1 if one_by_one else max(int(_CELLS_AT_ONCE / futures / data.num_nodes), 1)
+    for rows, part in data.by_origin():
+        for low in range(0, len(rows), size):
+            yield rows[low : low + size], part.take(np.arange(low, min(low + size, len(rows))))
+
+
+def _presents(data: Dataset, outbreaks: Outbreaks | None, futures: int, models: int, seed: int) -> tuple[Draws, int]:
+    """Draws of each cascade's present, and their number."""
+    if outbreaks is not None:
+        fewest = -(-_FEWEST_PRESENTS // models)
+        count = int(np.clip(outbreaks.effort * _DRAWN / max(outbreaks.cost, 1), fewest, min(futures, _MOST_PRESENTS)))
+        return outbreaks.draw(count, seed), count
+    events = data.events
+    recovered = events.event_end
+    if data.recoveries is not None:
+        here, there = events.shared(data.recoveries)
+        recovered[here] = data.recoveries.first[there]
+    course = np.stack([events.first, events.first, recovered], axis=1)
+    return Draws(events.cascade, 0 * events.node, events.node, course, 0 * events.node), 1
+
+
+def _simulate(
+    model: Process, data: Dataset, presents: Draws, count: int, futures: int, steps: np.ndarray, longest: int, seed: int
+) -> tuple[np.ndarray, np.ndarray]:
+    """The `[2, M, N]` frequencies at the present and at the last step, and the `[M, longest + 1, futures]` sizes."""
+    cascades, nodes, now = len(data), data.num_nodes, data.events.end
+    presents = Draws(*(column[presents.course[:, 0] < now[presents.cascade]] for column in presents))
+    present = presents.cascade.astype(np.int64) * count + presents.history
+    order, ptr = np.argsort(present, kind="stable"), pointers(np.bincount(present, minlength=cascades * count))
+    origin = np.repeat(np.arange(cascades), futures)
+    own = origin * count + np.tile(np.arange(futures) % count, cascades)
+    rows, future = order[spans(ptr[own], np.diff(ptr)[own])], np.repeat(np.arange(len(own)), np.diff(ptr)[own])
+    node, course = presents.node[rows], np.minimum(presents.course[rows], now[origin[future], None])
+    if not recovers(model):
+        course[:, 2] = now[origin[future]]
+    if model.continuous:  # delays have no memory, so the present is a new time 0
+        course = np.stack([0 * node, 0 * node, course[:, 2] == now[origin[future]]], axis=1)
+        events = resume(model, future, node, course, np.ones(len(own)), float(longest), seed, None).events
+        ahead = np.ceil(events.first).astype(np.int64)
+    else:
+        starts = data.starts and Starts(data.starts.times[origin]) if model.calendar else None
+        events = resume(model, future, node, course, now[origin], int((now + steps).max()), seed, starts).events
+        ahead = (events.first - now[origin[events.cascade]] + 1).clip(min=0)
+    future = events.cascade.astype(np.int64)
+    cells, is_in_time = origin[future] * nodes + events.node, ahead <= steps[origin[future]]
+    frequencies = np.stack([np.bincount(cells[mask], minlength=cascades * nodes) for mask in (ahead == 0, is_in_time)])
+    sizes = np.bincount((future * (longest + 1) + ahead)[is_in_time], minlength=len(own) * (longest + 1))
+    return frequencies.reshape(2, cascades, nodes) / futures, sizes.reshape(cascades, futures, -1).cumsum(
+        axis=2
+    ).swapaxes(1, 2)
+
+
+def _simulated_note(futures: int, presents: int) -> str:
+    note = f"the chances are frequencies in {futures:,} simulated futures of each cascade"
+    return f"{note}, from {presents:,} draws of its present" if presents else note

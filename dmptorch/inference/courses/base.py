@@ -1,0 +1,153 @@
+"""What the engines over courses share."""
+
+from __future__ import annotations
+
+from abc import abstractmethod
+from collections.abc import Callable
+from dataclasses import replace
+from functools import cached_property
+
+import numpy as np
+import torch
+
+from dmptorch.data.wiring import pointers
+from dmptorch.inference.courses.layout import Layout
+from dmptorch.inference.dynamics import Dynamics, Structure
+from dmptorch.inference.engines.base import Engine, never_struck, with_curvature
+from dmptorch.inference.engines.regions import HIGHEST_BACKGROUND
+from dmptorch.inference.posterior import Posterior, Query
+from dmptorch.kernels.chains import SUREST
+from dmptorch.kernels.courses.histories import Chances
+from dmptorch.kernels.courses.tallies import CULPRIT, OUTCOMES, UNCAUSED, UNSETTLED, VALUE
+from dmptorch.kernels.courses.units import Cells
+from dmptorch.kernels.jit import in_threads, shares
+from dmptorch.kernels.sums import Sums
+
+
+class Quiet(Engine):
+    """The terms of a cascade in which nothing activates. The engines over courses count relative to these."""
+
+    cost = 0.0
+
+    def infer(self, dynamics: Dynamics, query: Query) -> Posterior:
+        nothing = torch.zeros_like(dynamics.cells)
+        found = Posterior(0.0, nothing.new_zeros(len(self.setting.evidence)), nothing, nothing)
+        found += never_struck(self.setting, self.receivers, _below_certainty(dynamics), query)
+        if not query.scores.flat_size:
+            return found
+        return with_curvature(found + Posterior(products=nothing.new_zeros(query.scores.flat_size)), dynamics)
+
+
+class CourseEngine(Engine):
+    """Serves the units of a layout, and not some receivers in all cascades."""
+
+    def __init__(self, layout: Layout) -> None:
+        super().__init__(layout.setting, np.ones(layout.setting.topology.num_nodes, dtype=bool))
+        self.layout = layout
+
+    @staticmethod
+    def refusal(structure: Structure) -> str | None:
+        return "unknown times must be whole steps" if structure.continuous else None
+
+    @property
+    @abstractmethod
+    def costs(self) -> np.ndarray:
+        """Of each unit. One operation is one course of one port, or about as much work."""
+
+    @property
+    def cost(self) -> float:
+        return float(self.costs.sum())
+
+    @cached_property
+    def tasks(self) -> list[np.ndarray]:
+        """Runs of units of about equal cost."""
+        count, effort = len(self.layout), pointers(self.costs.astype(np.int64))
+        pieces = 1 if self.setting.structure.by_cascade else len(shares(count, effort[-1] / max(count, 1)))
+        cuts = np.searchsorted(effort, np.linspace(0, effort[-1], pieces + 1)[1:-1])
+        return [run for run in np.split(np.arange(count), cuts) if len(run)]
+
+    def cells_for(self, query: Query) -> Cells:
+        return self.layout.cells._replace(by_step=query.changes)
+
+    def weights_for(self, query: Query) -> np.ndarray:
+        """Of each kind of cascade."""
+        return np.bincount(self.layout.kind, query.weights_of(len(self.layout.kind)), self.layout.num_kinds)
+
+    def blank_changes(self, query: Query) -> np.ndarray:
+        evidence = self.setting.evidence
+        shape = self.layout.num_kinds, len(self.receivers), 3, evidence.data.horizon + evidence.beyond
+        return np.zeros(shape if query.changes else (0,) * 4)
+
+    def by_cascade(self, changes: np.ndarray) -> torch.Tensor | None:
+        if not changes.size:
+            return None
+        return torch.from_numpy(changes if len(self.layout.kind) == 1 else changes[self.layout.kind])
+
+    def summed(
+        self, dynamics: Dynamics, query: Query, solve: Callable[[np.ndarray, Sums, np.ndarray, np.ndarray], None]
+    ) -> Posterior:
+        """Run `solve(units, sums, changes, outcomes)` on all tasks."""
+        cells = dynamics.cells
+        changes, outcomes = self.blank_changes(query), np.zeros((len(self.layout), OUTCOMES))
+        outcomes[:, CULPRIT] = -1
+
+        def work(chosen: np.ndarray) -> Sums:
+            sums = Sums.zeros(query.scores, cells.numel(), len(query.scores.block), (0, 0))
+            solve(chosen, sums, changes, outcomes)
+            return sums
+
+        counts, products = np.zeros((cells.numel(), 2)), np.zeros(query.scores.flat_size)
+        for sums in in_threads(work, self.tasks):
+            counts += sums.counts
+            products += sums.products
+        successes, failures = torch.from_numpy(counts).to(cells).view(*cells.shape, 2).unbind(dim=-1)
+        found = self.concluded(outcomes, query, cells) + Posterior(
+            successes=successes,
+            failures=failures,
+            products=torch.from_numpy(products) if len(products) else None,
+            changes=self.by_cascade(changes),
+        )
+        return with_curvature(found, dynamics) if len(products) else found
+
+    def concluded(self, outcomes: np.ndarray, query: Query, like: torch.Tensor) -> Posterior:
+        """From the `outcomes` of the units. Where each cascade's own value is asked for, the leak does not count."""
+        layout, cascade = self.layout, self.layout.units.cascade
+        values = outcomes[:, VALUE]
+        if query.per_cascade:
+            values = np.where(outcomes[:, UNCAUSED] > 0.5, -np.inf, values)
+        weights = self.weights_for(query)
+        of_kinds, unsettled = (
+            np.bincount(cascade, each, len(weights)).astype(float) for each in (values, outcomes[:, UNSETTLED])
+        )
+        culprits = np.flatnonzero(outcomes[:, CULPRIT] >= 0)[:1]
+        return Posterior(
+            log_likelihood=float(of_kinds[weights != 0] @ weights[weights != 0]),
+            per_cascade=like.new_tensor(of_kinds[layout.kind]),
+            unsettled=float((unsettled > 0) @ weights),
+            uncaused=float(outcomes[:, UNCAUSED] @ weights[cascade]),
+            contradictions=tuple(
+                (int(np.argmax(layout.kind == cascade[unit])), int(outcomes[unit, CULPRIT])) for unit in culprits
+            ),
+        )
+
+
+def flat_chances(dynamics: Dynamics) -> np.ndarray:
+    """The cells as the kernels take them."""
+    return np.ascontiguousarray(_below_certainty(dynamics).cells.detach().cpu().double().numpy().ravel())
+
+
+def chances_of(cells: np.ndarray, sourceless: float) -> Chances:
+    values = np.empty((3, len(cells)))
+    np.minimum(cells, SUREST, out=values[0])
+    values[1] = -np.log1p(-values[0])
+    with np.errstate(divide="ignore"):
+        np.log(values[0], out=values[2])
+    return Chances(values, float(sourceless))
+
+
+def _below_certainty(dynamics: Dynamics) -> Dynamics:
+    """Counting relative to a quiet cascade needs that to be possible."""
+    given = {name: getattr(dynamics, name) for name in ("background", "source")}
+    return replace(
+        dynamics, **{name: part.clamp(max=HIGHEST_BACKGROUND) for name, part in given.items() if part is not None}
+    )

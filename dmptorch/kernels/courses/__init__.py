@@ -1,0 +1,1 @@
+"""Kernels that infer whole courses: when a node activates, becomes infectious and recovers."""

@@ -1,0 +1,42 @@
+"""The susceptible-infected-recovered process in continuous time."""
+
+from __future__ import annotations
+
+from typing import Any
+
+from torch import Tensor
+
+from dmptorch.data.graph import Graph
+from dmptorch.models.couplings import node_values
+from dmptorch.models.dynamics.continuous import ContinuousSI
+
+
+class ContinuousSIR(ContinuousSI):
+    """`ContinuousSI` in which a node `k` recovers after an exponential delay of rate `gamma_k`, and then tries no more.
+
+        d theta_ki / dt = alpha_ki * (cavity_ki - theta_ki) + gamma_k * (1 - theta_ki)
+
+    Args:
+        recovery: `gamma`. A number is shared by all nodes and `[N]` gives each its own; a fit learns it.
+        options: as in `ContinuousSI`, but the rates cannot vary in time.
+    """
+
+    _varies_in_time = False
+
+    def __init__(
+        self,
+        graph: Graph | None = None,
+        alpha: Any = 0.5,
+        tied: Any = False,
+        backend: str = "auto",
+        *,
+        recovery: Any = 0.3,
+        **options: Any,
+    ) -> None:
+        super().__init__(graph, alpha, tied, backend, **options)
+        self.recoveries = node_values("recovery", recovery, self.graph.num_nodes, rates=True)
+
+    @property
+    def recovery(self) -> Tensor:
+        """`[N]`, each node's rate of recovery."""
+        return self.recoveries()

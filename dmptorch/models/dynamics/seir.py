@@ -1,0 +1,67 @@
+"""The susceptible-exposed-infectious-recovered process."""
+
+from __future__ import annotations
+
+from typing import Any
+
+import torch
+from torch import Tensor
+from torch.nn.functional import pad
+
+from dmptorch.data.graph import Graph
+from dmptorch.models.durations import Duration, chances_of
+from dmptorch.models.process import Process
+
+
+class SEIR(Process):
+    """`SI` in which a node that activates at `t` is latent for `l` steps, and then infectious for `d`.
+
+    It is infectious at `t + l..t + l + d - 1`, and tries its neighbours in the steps `t + l + 1..t + l + d`. Both
+    durations are drawn afresh for each node in each cascade. A source is latent from time 0.
+
+    Args:
+        latent, infectious: a list gives the chances of 1, 2, ... steps, and stays fixed. A number is the mean from
+            which a fit learns a discrete Weibull law, of up to four times that mean plus four steps.
+        options: as in `SI`.
+    """
+
+    def __init__(
+        self,
+        graph: Graph | None = None,
+        alpha: Any = 0.5,
+        tied: Any = False,
+        backend: str = "auto",
+        *,
+        latent: Any = 2.0,
+        infectious: Any = 4.0,
+        **options: Any,
+    ) -> None:
+        super().__init__(graph, alpha, tied, backend, **options)
+        self.latent_law = Duration("latent", latent)
+        self.infectious_law = Duration("infectious", infectious)
+
+    @property
+    def latent(self) -> Tensor:
+        """The chances of a latent period of 1, 2, ... steps."""
+        return chances_of(self.latent_law())
+
+    @property
+    def infectious(self) -> Tensor:
+        """The chances of being infectious for 1, 2, ... steps."""
+        return chances_of(self.infectious_law())
+
+    def states(self, initial: Tensor, horizon: int = 10, *, start: int = 0) -> Tensor:
+        """`[..., N, T, 4]`, the chances of being susceptible, exposed, infectious and recovered at `0..T-1`."""
+        activations = self(initial, horizon, start=start)[..., :-1]
+        onsets = _delayed(activations, self.latent)
+        changes = activations, onsets, _delayed(onsets, self.infectious)
+        passed = torch.stack([torch.ones_like(onsets), *(each.cumsum(dim=-1) for each in changes)], dim=-1)
+        return passed - pad(passed[..., 1:], (0, 1))
+
+
+def _delayed(times: Tensor, chances: Tensor) -> Tensor:
+    """The chances `[..., T]` of a time, plus a duration with those `chances` of 1, 2, ... steps."""
+    horizon = times.shape[-1]
+    return torch.stack([chance * pad(times, (steps, 0))[..., :horizon] for steps, chance in enumerate(chances, 1)]).sum(
+        dim=0
+    )

@@ -1,0 +1,268 @@
+"""The engines over courses, against the enumeration of all histories."""
+
+from functools import cache
+from typing import NamedTuple
+
+import course_oracle as oracle
+import numpy as np
+import pandas as pd
+import pytest
+import torch
+from oracles import assert_frequencies, couplings
+
+import dmptorch as dt
+from dmptorch.analysis import outbreak
+
+END = 5
+GRAPHS = {
+    "tree": dt.Graph([[0, 1, 1, 2, 1], [1, 0, 2, 1, 3]]),
+    "loops": dt.Graph([[0, 1, 1, 2, 2, 0, 2, 3, 3], [1, 0, 2, 1, 0, 2, 3, 2, 0]]),
+}
+PROCESSES = ("sir", "seir", "si", "delayed", "sir-contacts", "seir-steps")
+OBSERVATIONS = ("tests", "times", "recoveries", "reports")
+TESTS = [(0, 1, "negative"), (2, 2, "positive"), (3, 4, "positive"), (3, 4, "negative"), (1, 0, "negative")]
+DELAY, REPORTED, SOURCE, START = [0.2, 0.5, 0.3], 0.7, 0.15, 3
+
+
+def process(name, graph, backend="auto", alpha=None, background=0.03):
+    """A model, and its law for the oracle."""
+    alpha = couplings(graph, 1, 0.2, 0.7) if alpha is None else alpha
+    law = oracle.Law(graph.edge_index.T.tolist(), lambda edge, step, age: alpha[edge], background=background or 0)
+    options = {"backend": backend, "background": background}
+    if name == "si":
+        return dt.SI(graph, alpha, **options), law
+    if name == "delayed":
+        profile = [0.5, 2.0, 0.5]
+        law = law._replace(hazard=lambda edge, step, age: 1 - (1 - alpha[edge]) ** profile[min(age, 3) - 1])
+        return dt.DelayedSI(graph, alpha, profile=profile, **options), law
+    rng = np.random.default_rng(0)
+    if name == "sir-contacts":
+        tries = rng.integers(0, 3, (graph.num_edges, 12))
+        options["contacts"] = dt.Contacts(graph, *np.nonzero(tries), tries[tries > 0], num_steps=12)
+        law = law._replace(hazard=lambda edge, step, age: 1 - (1 - alpha[edge]) ** tries[edge, START + step])
+    if name == "seir-steps":
+        by_step = alpha[:, None] * rng.uniform(0.3, 1, (graph.num_edges, 3))
+        alpha, law = by_step, law._replace(hazard=lambda edge, step, age: by_step[edge, min(step, 3) - 1])
+    if name.startswith("sir"):
+        return dt.SIR(graph, alpha, recovery=0.3, **options), law._replace(infectious=oracle.geometric(0.3, 9))
+    durations = {"latent": [0.7, 0.3], "infectious": [0.2, 0.0, 0.8]}
+    return dt.SEIR(graph, alpha, **durations, **options), law._replace(**durations)
+
+
+@cache
+def all_histories(name, graph, end=END, background=0.03):
+    return oracle.enumerate_histories(process(name, GRAPHS[graph], background=background)[1], 4, end, SOURCE)
+
+
+class Case(NamedTuple):
+    seen: dt.Cascades
+    histories: np.ndarray
+    weight: np.ndarray
+    carried: np.ndarray
+
+
+def case(name, graph, observation, end=END, background=0.03):
+    """Something seen in the first `END` steps, and the weight of each history with it."""
+    histories, weight, carried = all_histories(name, graph, end, background)
+    time, _, recovery = histories.clip(max=END).transpose(2, 0, 1)
+    frame = pd.DataFrame(TESTS, columns=["node", "time", "result"])
+    weight = weight * oracle.likelihood_of_tests(histories, END, TESTS, 0.85, 0.95)
+    if observation == "tests":
+        seen = dt.Cascades.from_tests(frame, END, range(4), 0.85, 0.95)
+    elif observation == "reports":
+        seen = dt.Cascades.from_times([[0, END, 4, 3]], END).assume_reporting(DELAY, REPORTED)
+        weight = weight * oracle.likelihood_of_reports(time, [0, END, 4, 3], END, DELAY, REPORTED)
+        weight = weight / SOURCE / (1 - SOURCE) ** 3
+    else:
+        seen = dt.Cascades.from_times([[0, END, 3, END]], END).hide([1])
+        weight = weight * (time[:, [0, 2, 3]] == [0, 3, END]).all(axis=1) / SOURCE / (1 - SOURCE) ** 2
+    if observation == "recoveries" and "ir" in name:
+        seen = seen.with_recoveries(dt.Cascades.from_times([[4, END, END, END]], END).hide([1, 2]))
+        weight = weight * (recovery[:, 0] == 4)
+    seen = seen if observation == "tests" else seen.with_tests(frame, 0.85, 0.95)
+    return Case(seen.starting_at(START), histories, weight, carried)
+
+
+def state_chances(histories, weight, names):
+    states = oracle.states_of(histories, END)
+    return np.stack([np.tensordot(weight, states == "SEIR".index(name), 1) for name in names], axis=-1) / weight.sum()
+
+
+@pytest.mark.parametrize("observation", OBSERVATIONS)
+@pytest.mark.parametrize("graph", GRAPHS)
+@pytest.mark.parametrize("name", PROCESSES)
+def test_the_likelihood_and_the_posterior_equal_enumeration(name, graph, observation):
+    model, _ = process(name, GRAPHS[graph])
+    seen, histories, weight, carried = case(name, graph, observation)
+    assert model.log_prob(seen, hidden_sources=SOURCE).item() == pytest.approx(np.log(weight.sum()), abs=1e-10)
+    found = dt.reconstruct(model, seen, 0, hidden_sources=SOURCE)
+    assert found.notes == ()
+    np.testing.assert_allclose(found.states, state_chances(histories, weight, found.state_names), atol=1e-10)
+    np.testing.assert_allclose(found.sources, weight @ (histories[..., 0] == 0) / weight.sum(), atol=1e-10)
+    np.testing.assert_allclose(found.transmitted, weight @ carried / weight.sum(), atol=1e-10)
+
+
+@pytest.mark.parametrize(("graph", "backend"), [("tree", "fused"), ("tree", "scatter"), ("loops", "fused")])
+@pytest.mark.parametrize("name", [*PROCESSES, "learned"])
+def test_the_gradient_is_the_slope_of_the_value(name, graph, backend):
+    if name == "learned":
+        model = dt.SEIR(GRAPHS[graph], 0.4, backend=backend, latent=1.3, infectious=1.5, background=0.03)
+    else:
+        model, _ = process(name, GRAPHS[graph], backend)
+    seen = [case("seir" if name == "learned" else name, graph, observation).seen for observation in OBSERVATIONS]
+    weights = torch.tensor([1.0, 0.5, 2.0, -1.0], dtype=torch.float64)
+
+    def value():
+        return model.log_prob(seen, hidden_sources=SOURCE) @ weights
+
+    if name != "learned":
+        exact = [np.log(case(name, graph, observation).weight.sum()) for observation in OBSERVATIONS]
+        assert value().item() == pytest.approx(exact @ weights.numpy(), abs=1e-8)
+    value().backward()
+    for parameter in model.parameters():
+        step = 1e-5 * torch.randn(parameter.shape, dtype=torch.float64, generator=torch.Generator().manual_seed(0))
+        with torch.no_grad():
+            parameter += step
+            above = value()
+            parameter -= 2 * step
+            below = value()
+            parameter += step
+        assert (above - below).item() / 2 == pytest.approx((parameter.grad * step).sum().item(), rel=1e-5, abs=1e-12)
+
+
+@pytest.mark.parametrize("name", ["sir", "seir"])
+def test_both_back_ends_give_one_bethe_estimate(name):
+    graph = dt.Graph.from_edges([(i, (i + step) % 14) for i in range(14) for step in (1, 3)])
+    truth = dt.simulate(process(name, graph)[0], 3, 7, seed=1)
+    seen = dt.Cascades.from_tests(truth.draw_tests(0.2, 0.9, 0.9), 7, range(14), 0.9, 0.9)
+    found = []
+    for backend in ("fused", "scatter"):
+        model, _ = process(name, graph, backend)
+        assert "belief propagation alone" in model.log_prob_notes(seen)[0]
+        values = model.log_prob(seen)
+        found.append(torch.cat([values, *torch.autograd.grad(values.sum(), list(model.parameters()))]))
+    torch.testing.assert_close(*found, atol=1e-6, rtol=1e-6)
+
+
+@pytest.mark.parametrize("observation", ["tests", "recoveries", "reports"])
+@pytest.mark.parametrize("name", ["sir-contacts", "seir", "delayed"])
+def test_gibbs_sampling_is_unbiased_on_loops(name, observation, monkeypatch):
+    monkeypatch.setattr(outbreak, "_ELIMINATION", 1e-9)
+    model, _ = process(name, GRAPHS["loops"])
+    seen, histories, weight, carried = case(name, "loops", observation)
+    found = dt.reconstruct(model, seen, 0, hidden_sources=SOURCE)
+    assert "Gibbs" in found.notes[0]
+    np.testing.assert_allclose(found.states, state_chances(histories, weight, found.state_names), atol=0.012)
+    np.testing.assert_allclose(found.transmitted, weight @ carried / weight.sum(), atol=0.012)
+
+
+@pytest.mark.parametrize("graph", GRAPHS)
+@pytest.mark.parametrize("name", ["sir-contacts", "seir", "si"])
+def test_histories_have_the_joint_posterior_and_valid_trees(name, graph):
+    model, _ = process(name, GRAPHS[graph], background=None)
+    seen, histories, weight, _ = case(name, graph, "tests", background=None)
+    drawn = dt.reconstruct(model, seen, 0, hidden_sources=SOURCE).sample(4000)
+    courses = np.array([[each.times, each.onsets, each.recoveries] for each in drawn]).transpose(0, 2, 1)
+    for one, two in ((0, 2), (1, 3), (2, 3)):
+        pairs = [each[:, one, 0] * (END + 1) + each[:, two, 0] for each in (courses, histories)]
+        expected = np.bincount(pairs[1], weight, (END + 1) ** 2) / weight.sum()
+        assert_frequencies(np.bincount(pairs[0], minlength=len(expected)) / len(drawn), expected, len(drawn))
+    assert_frequencies(
+        state_chances(courses, np.ones(len(drawn)), "SEIR"), state_chances(histories, weight, "SEIR"), 4000
+    )
+    for history in drawn[:200]:
+        for node, infector in enumerate(history.infectors.tolist()):
+            assert (infector >= 0) == (0 < history.times[node] < END)
+            assert infector < 0 or history.onsets[infector] < history.times[node] <= history.recoveries[infector]
+        assert set(history.to_networkx().edges) <= set(model.graph.edges)
+        assert len(history.to_frame()) == len(history.to_networkx())
+
+
+@pytest.mark.parametrize("graph", GRAPHS)
+@pytest.mark.parametrize("name", ["sir", "seir", "si"])
+def test_one_source_is_the_mixture_over_its_candidates(name, graph):
+    model, _ = process(name, GRAPHS[graph], background=None)
+    seen, histories, weight, _ = case(name, graph, "tests", background=None)
+    weight = weight * ((histories[..., 0] == 0).sum(axis=1) == 1) / (4 * SOURCE * (1 - SOURCE) ** 3)
+    assert model.log_prob(seen, hidden_sources="one").item() == pytest.approx(np.log(weight.sum()))
+    found = dt.reconstruct(model, seen, 0, hidden_sources="one")
+    np.testing.assert_allclose(found.states, state_chances(histories, weight, found.state_names), atol=1e-9)
+    sources = np.array([each.times == 0 for each in found.sample(1000)])
+    assert (sources.sum(axis=1) == 1).all()
+    assert_frequencies(sources.mean(axis=0), found.sources, 1000)
+    alpha = model.alpha.detach().requires_grad_()
+    assert torch.autograd.gradcheck(lambda alpha: model.log_prob(seen, alpha, "one"), alpha, fast_mode=True)
+
+
+@pytest.mark.parametrize("observation", OBSERVATIONS)
+@pytest.mark.parametrize("name", ["seir-steps", "sir-contacts", "delayed"])
+def test_a_forecast_equals_enumeration_over_a_longer_horizon(name, observation):
+    model, _ = process(name, GRAPHS["loops"])
+    seen, histories, weight, _ = case(name, "loops", observation, END + 1 + (name == "delayed"))
+    steps = 1 + (name == "delayed")
+    found = dt.forecast(model, seen, steps, hidden_sources=SOURCE)
+    for chances, end in ((found.present, END), (found.active, END + steps)):
+        np.testing.assert_allclose(chances[0], weight @ (histories[..., 0] < end) / weight.sum(), atol=1e-10)
+    sizes = np.bincount((histories[..., 0] < END + steps).sum(axis=1), weight, 5) / weight.sum()
+    simulated = found.sizes[0, -1].numpy()
+    assert_frequencies(np.bincount(simulated, minlength=5) / len(simulated), sizes, len(simulated))
+
+
+@pytest.mark.parametrize("name", PROCESSES)
+def test_simulation_and_dmp_equal_enumeration(name):
+    model, _ = process(name, GRAPHS["tree"])
+    histories, weight, _ = all_histories(name, "tree")
+    initial, start = torch.full((4,), SOURCE, dtype=torch.float64), {"start": START} if "contacts" in name else {}
+    expected = np.stack([np.bincount(column, weight, END + 1) for column in histories[..., 0].T])
+    for backend in ("auto", "scatter"):
+        model.backend = backend
+        np.testing.assert_allclose(model(initial, END, **start).detach(), expected, atol=1e-12)
+    drawn = dt.simulate(model, 20_000, END, initial=initial, **start)
+    assert_frequencies(
+        np.stack([np.bincount(column, minlength=END + 1) for column in drawn.to_times().T]) / 20_000, expected, 20_000
+    )
+    states = state_chances(histories, weight, "SEIR")
+    tests = drawn.draw_tests(0.5, 0.9, 0.8).assign(positive=lambda tests: tests["result"] == "positive")
+    positive = tests.groupby(["node", "time"])["positive"].mean().to_numpy().reshape(4, END)
+    assert_frequencies(positive, 0.2 + 0.7 * states[..., 2], 9000)
+    if "ir" in name:
+        own = states if "seir" in name else states[..., [0, 2, 3]]
+        np.testing.assert_allclose(model.states(initial, END, **start).detach(), own, atol=1e-12)
+
+
+@pytest.mark.parametrize("background", [None, 0.05])
+def test_counting_seen_recoveries_equals_inferring_them(background):
+    model, _ = process("sir", GRAPHS["loops"], background=background)
+    seen = dt.simulate(model, 60, 6, seed=2).truncate(np.random.default_rng(0).integers(2, 7, 60))
+    useless = pd.DataFrame({"cascade": [], "node": [], "time": [], "result": []})
+    found = []
+    for cascades in (seen, seen.with_tests(useless)):
+        values = model.log_prob(cascades)
+        found.append(torch.cat([values, *torch.autograd.grad(values.sum(), list(model.parameters()))]))
+    torch.testing.assert_close(*found)
+
+
+@pytest.mark.parametrize("graph", GRAPHS)
+def test_a_value_does_not_depend_on_its_batch_or_on_whose_couplings_it_has(graph):
+    model, _ = process("sir", GRAPHS[graph])
+    seen = dt.simulate(model, 12, 6, seed=3).without_recoveries().hide([2]).snapshots([0, 2, 5])
+    values = model.log_prob(seen)
+    torch.testing.assert_close(torch.cat([model.log_prob(seen[[k]]) for k in range(12)]), values)
+    alpha = torch.rand(12, model.graph.num_edges, dtype=torch.float64, generator=torch.Generator().manual_seed(0))
+    alpha.requires_grad_()
+    together = model.log_prob(seen, alpha_by_cascade=alpha)
+    apart = torch.cat([model.log_prob(seen[[k]], alpha[k]) for k in range(12)])
+    torch.testing.assert_close(together, apart)
+    torch.testing.assert_close(*(torch.autograd.grad(each.sum(), alpha)[0] for each in (together, apart)))
+
+
+@pytest.mark.parametrize("backend", ["fused", "scatter"])
+def test_a_hub_and_a_long_wait_keep_their_digits(backend):
+    """The hub stays infectious to the end without a transmission, or recovers at some step before."""
+    leaves, end, alpha, recovery = 400, 30, 0.6, 0.1
+    star = dt.Graph.from_edges([(0, leaf) for leaf in range(1, leaves + 1)])
+    seen = dt.Cascades.from_times([[0] + [end] * leaves], end)
+    steps = np.arange(1, end)
+    terms = np.log(recovery) * (steps < end - 1) + (steps - 1) * np.log1p(-recovery) + steps * leaves * np.log1p(-alpha)
+    value = dt.SIR(star, alpha, backend=backend, recovery=recovery).log_prob(seen)
+    assert value.item() == pytest.approx(np.logaddexp.reduce(terms))
