@@ -265,7 +265,6 @@ HALF = torch.full((LOOPS.num_edges,), 0.5)
         (lambda: dt.SI().log_prob(SEEN, graph=LOOPS), "give alpha"),
         (lambda: dt.SI().log_prob([SEEN] * 3, HALF, graph=[LOOPS] * 2), "2 graphs and 3 sets"),
         (lambda: dt.SI(LOOPS, background=[0.1] * 5).log_prob(SEEN, HALF, graph=LOOPS), "its own nodes"),
-        (lambda: dt.SIR(LOOPS).log_prob(SEEN), "SIR has no log_prob here: a recovery"),
         (lambda: dt.ContinuousSI(LOOPS).log_prob(SEEN), "continuous=True"),
         (lambda: dt.collate([]), "no cascades to collate"),
         (lambda: dt.collate([SEEN, 3]), "item 1 to collate is a int"),

@@ -32,9 +32,9 @@ def imports():
 
 
 def test_a_part_imports_only_from_those_above_it():
-    """But for the two methods of `Cascades` that hand a table over to `io`."""
+    """But for the methods of `Cascades` that hand a table over to `io`."""
     upwards = [edge for edge in imports().edges if np.less(*(LAYERS.index(name.split(".")[1]) for name in edge))]
-    assert upwards == [("dmptorch.data.cascades", "dmptorch.io.frames")]
+    assert sorted(upwards) == [("dmptorch.data.cascades", f"dmptorch.io.{name}") for name in ("frames", "lab_tests")]
 
 
 def test_no_imports_go_in_a_circle():

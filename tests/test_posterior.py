@@ -145,11 +145,11 @@ def test_without_joint_draws_a_sample_says_so(monkeypatch):
     torch.testing.assert_close(drawn.std(dim=0), result.stderr, rtol=0.15, atol=0)
 
 
-def test_a_recovery_gets_its_error_bar_from_the_bootstrap():
+def test_a_pooled_method_gets_its_error_bars_from_the_bootstrap():
     seen = dt.simulate(dt.SIR(RING, 0.3, recovery=0.25), 500, 6, sources="one")
     with pytest.warns(dt.FitWarning, match="no error bars for"):
-        assert dt.fit(dt.SIR(RING, tied="all"), seen).coefficients()["stderr"].isna().all()
-    row = dt.fit(dt.SIR(RING, tied="all"), seen, bootstrap=12).coefficients().loc["recovery"]
+        assert dt.fit(dt.SIR(RING, tied="all"), seen, "dmp-likelihood").coefficients()["stderr"].isna().all()
+    row = dt.fit(dt.SIR(RING, tied="all"), seen, "dmp-likelihood", bootstrap=12).coefficients().loc["recovery"]
     assert abs(row["estimate"] - 0.25) < 4 * row["stderr"] < 0.1
 
 

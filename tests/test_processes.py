@@ -215,9 +215,9 @@ def test_sir_learns_couplings_and_recovery(look, method):
     assert result.model.recovery[0].item() == pytest.approx(0.45, abs=0.01 if seen.recoveries else 0.05)
 
 
-@pytest.mark.parametrize("method", ["em", "mle", "hts", "dmp-ml"])
+@pytest.mark.parametrize("method", ["hts", "dmp-ml"])
 def test_a_method_that_cannot_serve_sir_says_so(method):
-    with pytest.raises(dt.InputError, match=f"{method} cannot fit SIR; use the method 'dmp-likelihood'"):
+    with pytest.raises(dt.InputError, match=f"{method} cannot fit SIR; use the method 'em'"):
         dt.fit(dt.SIR(TREE), dt.simulate(dt.SIR(TREE), 50), method)
 
 

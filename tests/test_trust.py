@@ -120,12 +120,8 @@ def test_the_law_of_sources_is_learned(sources, look, law):
 def test_one_source_can_be_asked_for():
     seen = dt.simulate(dt.SI(PATH, 0.4), 20, 6, sources="one").hide([1, 2])
     assert "one in each cascade" in said(dt.fit(dt.SI(PATH, tied="all"), seen, hidden_sources="one"))
-    for refuse in (
-        lambda: dt.fit(dt.SI(PATH), seen, "mle", hidden_sources="one"),
-        lambda: dt.SI(PATH).log_prob(seen, None, "one"),
-    ):
-        with pytest.raises(dt.InputError, match="'em'"):
-            refuse()
+    with pytest.raises(dt.InputError, match="'em'"):
+        dt.fit(dt.SI(PATH), seen, "mle", hidden_sources="one")
     with pytest.raises(dt.InputError, match="cascade 0 has 2 seen sources"):
         dt.fit(dt.SI(PATH), dt.simulate(dt.SI(PATH), 5, sources=[0, 4]), hidden_sources="one")
     with pytest.raises(dt.InputError, match="'one' or 'learned'"):

@@ -35,7 +35,7 @@ from dmptorch.models.process import Process
 # Work is in the operations of `CourseEngine.costs`, of which a core does some 200 million a second.
 _ELIMINATION = 2e7
 _SAMPLED = 2e9  # over all sweeps of all chains
-_MOST_SAMPLED = 2e7  # in one sweep of one chain
+_MOST_SAMPLED = 1e6  # as `Budget.sampling`
 _LARGEST_UNIT = 4e5  # in a sweep, above which chains mix too slowly to beat belief propagation
 _CHAINS = (8, 256)
 _SWEEPS = (40, 400)  # the fewest and the most, after a burn-in of half as many
@@ -124,7 +124,7 @@ class Outbreaks:
         )
 
     def draw(self, count: int, seed: int) -> Draws:
-        """Each history starts as a draw of belief propagation, and on loops is then moved by Gibbs sampling."""
+        """They are exact on trees and small loops. Elsewhere Gibbs sampling moves draws of belief propagation."""
         if self.weights is None:
             return self._draw(self.setting, count, seed)
         counts = np.random.default_rng(key(seed, Stream.SOURCES)).multinomial(count, self.weights)
@@ -154,7 +154,8 @@ class Outbreaks:
 
     def _sampler(self, layout: Layout, chains: int) -> CourseGibbs:
         affordable = self.effort * _SAMPLED / 4 / max(chains * CoursePropagation(layout, PRECISE).cost, 1)
-        return CourseGibbs(layout, chains, PRECISE, int(np.clip(affordable, 1, _MOST_TRIES)))
+        exact_up_to = self.effort * 10 * _ELIMINATION / max(layout.is_loopy.sum(), 1)
+        return CourseGibbs(layout, chains, PRECISE, int(np.clip(affordable, 1, _MOST_TRIES)), exact_up_to)
 
     def _burn_in(self, sampler: CourseGibbs, sweeps: int, *purpose: int) -> np.ndarray:
         """Start the chains, and leave each with a possible history. Returns `CourseGibbs.infectors`."""

@@ -12,6 +12,7 @@ import dmptorch as dt
 from dmptorch.cli.main import say
 from dmptorch.io.atomic import PathLike
 from dmptorch.io.tables import write_table
+from dmptorch.models.base import duration_laws
 from dmptorch.runtime.ranks import current_team
 
 
@@ -58,5 +59,9 @@ def _summarise(result: dt.Result) -> None:
         if (values := getattr(result.model, name, None)) is not None:
             shown = values.tolist() if name == "profile" else [values.mean().item()]
             say(f"learned {'' if name == 'profile' else 'mean '}{name}: {', '.join(f'{x:.3g}' for x in shown)}")
+    for name, law in duration_laws(result.model).items():
+        if law.raw is not None:
+            mean, deviation = law.moments().tolist()
+            say(f"learned {name.removesuffix('_law')} period: {mean:.3g} steps on average, sd {deviation:.3g}")
     if result.stderr is None and result.converged:
         say(f"{result.method} has no error bars of its own, so those columns are blank; --bootstrap 30 fills them")

@@ -17,7 +17,7 @@ from dmptorch.io.text import read_bytes
 
 def run(options: Namespace) -> None:
     inputs.check_outputs(options)
-    model = inputs.fitted(options)
+    model = inputs.fit_or_model(options)
     if options.seeds is not None:
         if options.sources:
             raise dt.InputError("--seeds chooses the sources; leave out --sources")

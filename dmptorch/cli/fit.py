@@ -49,7 +49,9 @@ def run(options: Namespace) -> None:
         share = 0.2 if options.validation is None and options.report else options.validation
         if share and (options.chunk_rows is not None or options.fit or current_team().size > 1):
             raise dt.InputError("--validation and --report need all cascades in one process; use dmptorch evaluate")
-        learns_edges = not options.fit and (options.graph is None or options.partial or options.candidates)
+        learns_edges = not options.fit and (
+            not (options.graph or options.contacts) or options.partial or options.candidates
+        )
         try:
             (_learn_edges if learns_edges else _fit_couplings)(options, _method(options), share)
         except dt.Interrupted as stop:
@@ -91,6 +93,8 @@ def _first_fit(options: Namespace) -> Iterator[dict[str, Any]]:
 def _learn_edges(options: Namespace, method: str | Method, share: float | None) -> None:
     if options.chunk_rows is not None or current_team().size > 1:
         raise dt.InputError("edges are learned in one piece; give --graph, or leave out --chunk-rows and torchrun")
+    if options.contacts:
+        raise dt.InputError("--contacts gives the whole network; leave out --partial and --candidates")
     cascades, keywords = inputs.without_graph(options)
     fit: Callable[..., dt.Result] = partial(
         dt.learn_edges, process=inputs.process(options), method=method, seed=options.seed, **keywords

@@ -12,7 +12,8 @@ from typing import Any
 import numpy as np
 
 import dmptorch as dt
-from dmptorch.cli import cascade_flags, graph_flags
+from dmptorch.analysis.fitted import model_of
+from dmptorch.cli import cascade_flags, graph_flags, outbreak_flags
 from dmptorch.cli.main import say
 from dmptorch.data.sources import HiddenSources
 from dmptorch.inference.support import faint_background
@@ -22,8 +23,15 @@ from dmptorch.models.process import Process
 from dmptorch.models.storage import PROCESSES, process_name
 from dmptorch.runtime.ranks import current_team
 
-_INPUTS = ("cascades", "graph", "hidden", "truth", "fit", "train", "candidates", "targets")
-_OUTPUTS = ("out", "save", "hidden_out", "truth_out", "report", "calibration_out", "checkpoint")
+_INPUTS = ("cascades", "graph", "hidden", "truth", "fit", "train", "candidates", "targets", "tests", "contacts")
+_OUTPUTS: tuple[str, ...] = ("out", "save", "hidden_out", "truth_out", "report", "calibration_out", "checkpoint")
+_OUTPUTS += ("tests_out", "total_out", "states_out", "histories_out")
+_OWN_OPTIONS = {
+    "recovery": ("sir", "continuous-sir"),
+    "profile": ("delayed-si",),
+    "latent": ("seir",),
+    "infectious": ("seir",),
+}
 
 
 def check_outputs(options: Namespace) -> None:
@@ -46,30 +54,46 @@ def process(options: Namespace) -> type[Process]:
 
 def build(options: Namespace, network: dt.Graph, alpha: Any = 0.5, **more: Any) -> Process:
     """The chosen process, with those of its own options that were given."""
-    for name, model in (("recovery", "sir"), ("profile", "delayed-si")):
+    for name, models in _OWN_OPTIONS.items():
         if (value := getattr(options, name)) is not None:
-            if options.model != model:
-                raise dt.InputError(f"--{name} is an option of --model {model}; add that, or leave it out")
-            more[name] = value[0] if isinstance(value, list) and len(value) == 1 else value
-    return process(options)(network, alpha, **more)
+            if options.model not in models:
+                raise dt.InputError(f"--{name} is an option of --model {models[0]}; add that, or leave it out")
+            is_number = isinstance(value, list) and len(value) == 1 and (name == "profile" or value != [1])
+            more[name] = value[0] if is_number else value
+    return process(options)(network, alpha, contacts=outbreak_flags.contacts(options), **more)
 
 
 def graph(options: Namespace) -> dt.Graph:
-    return graph_flags.read(options.graph, options)
+    if options.graph is not None:
+        return graph_flags.read(options.graph, options)
+    if (contacts := outbreak_flags.contacts(options)) is None:
+        raise dt.InputError("there is no network; give --graph, or --contacts")
+    return contacts.graph
 
 
 def fitted(options: Namespace) -> Process:
     """The model in a saved fit or in a table of couplings."""
+    return model_of(fit_or_model(options))
+
+
+def fit_or_model(options: Namespace) -> Process | dt.Result:
+    """A saved fit, with any `--contacts` in place of its own, or the model in a table of couplings."""
+    given = [name for name in _OWN_OPTIONS if getattr(options, name) is not None]
     if options.fit.endswith((".pt", ".pth")) or (zipfile.is_zipfile(options.fit) and not options.fit.endswith(".xlsx")):
-        model = dt.load(options.fit).model
-        if options.model not in (None, process_name(model)) or options.recovery is not None or options.profile:
+        result = dt.load(options.fit)
+        model = result.model
+        if options.model not in (None, process_name(model)) or given:
             raise dt.InputError(
                 f"{options.fit} holds a whole {process_name(model)} model; leave out --model and its options"
             )
-        return model
-    needs = {"sir": "recovery", "delayed-si": "profile"}.get(options.model)
-    if needs and getattr(options, needs) is None:
-        raise dt.InputError(f"a table of couplings does not hold the {needs}; give --{needs}, or a saved fit")
+        if (contacts := outbreak_flags.contacts(options)) is not None:
+            if model.calendar is None:
+                raise dt.InputError(f"{options.fit} was not fitted to contacts; leave out --contacts")
+            model.calendar = contacts.align(model.graph)
+        return result
+    for name, models in _OWN_OPTIONS.items():
+        if options.model in models and name not in given:
+            raise dt.InputError(f"a table of couplings does not hold the {name}; give --{name}, or a saved fit")
     return build(options, *read_couplings(options.fit, rates=process(options).continuous))
 
 
@@ -92,11 +116,19 @@ def cascades(options: Namespace, model: Process, path: str | None = None) -> dt.
     """Cascades for a model that is already fitted."""
     if options.unknown_nodes == "add":
         raise dt.InputError("a fitted model cannot take new nodes; use --unknown-nodes drop")
-    return observed(options, cascade_flags.read(path or options.cascades, options, model.continuous), model.graph)
+    if path is not None and options.tests is not None:
+        raise dt.InputError("--tests belongs to the held-out cascades alone; leave out --train")
+    return observed(options, _read(path or options.cascades, options, model.continuous), model.graph)
+
+
+def _read(path: str | None, options: Namespace, continuous: bool) -> dt.Cascades:
+    return outbreak_flags.tested_only(options) if path is None else cascade_flags.read(path, options, continuous)
 
 
 def observed(options: Namespace, seen: dt.Cascades, network: dt.Graph) -> dt.Cascades:
-    seen = seen.align(network, drop_unknown=options.unknown_nodes == "drop").hide(hidden(options))
+    seen = seen.align(network, drop_unknown=options.unknown_nodes == "drop")
+    seen = seen if options.cascades is None else seen.hide(hidden(options))
+    seen = outbreak_flags.with_observations(options, seen)
     for note in (*network.notes, *seen.notes):
         say(note)
     say(f"{network.num_edges:,} edges; {seen}" if network.num_edges else seen)
@@ -109,15 +141,22 @@ def training(options: Namespace) -> tuple[Process | dt.Result, Iterator[dt.Casca
     """The model or the fit to update, the cascades in one or several parts, and the keywords for `fit`."""
     earlier = dt.load(options.fit) if getattr(options, "fit", None) else None
     if earlier is not None and (
-        options.graph or options.model or options.tied or options.background or options.unknown_nodes == "add"
+        options.graph
+        or options.contacts
+        or options.model
+        or options.tied
+        or options.background
+        or options.unknown_nodes == "add"
     ):
         raise dt.InputError("--update takes the graph and the model from the saved fit; leave out the flags for those")
     network, continuous = (
         (graph(options), process(options).continuous) if earlier is None else (earlier.graph, earlier.model.continuous)
     )
-    path = options.cascades.replace("{rank}", str(current_team().rank))
+    path = options.cascades and options.cascades.replace("{rank}", str(current_team().rank))
     if getattr(options, "chunk_rows", None) is None:
-        parts = iter([cascade_flags.read(path, options, continuous)])
+        parts = iter([_read(path, options, continuous)])
+    elif path is None or options.tests is not None:
+        raise dt.InputError("--chunk-rows reads CASCADES alone; leave it out to use --tests")
     else:
         parts = cascade_flags.read_parts(path, options, continuous)
     first = next(parts)
@@ -142,7 +181,7 @@ def without_graph(options: Namespace) -> tuple[dt.Cascades, dict[str, Any]]:
     """The cascades, and the keywords for `learn_edges`."""
     if options.truth or options.background:
         raise dt.InputError("--truth and --background need the whole network; leave them out, or give only --graph")
-    seen = cascade_flags.read(options.cascades, options, process(options).continuous)
+    seen = _read(options.cascades, options, process(options).continuous)
     known, candidates = (
         None if path is None else graph_flags.read(path, options) for path in (options.graph, options.candidates)
     )

@@ -6,15 +6,23 @@ import argparse
 from typing import Any, NoReturn
 
 from dmptorch import __version__
-from dmptorch.cli import cascade_flags, graph_flags
+from dmptorch.cli import cascade_flags, graph_flags, outbreak_flags
 
 METHODS = ("auto", "dmp-likelihood", "dmp", "dmp-star", "dmp-ml", "dmp-star-ml", "mle", "hts", "em")
-MODELS = ("si", "ic", "sir", "delayed-si", "continuous-si")
+MODELS = ("si", "ic", "sir", "seir", "delayed-si", "continuous-si", "continuous-sir")
 
 
 class _Parser(argparse.ArgumentParser):
     def __init__(self, **options: Any) -> None:
         super().__init__(**options, allow_abbrev=False)  # a new flag would break the abbreviations of old ones
+
+    def parse_known_args(self, args: Any = None, namespace: Any = None) -> Any:
+        """An optional CASCADES may follow the flags, where argparse has already taken it to be absent."""
+        options, rest = super().parse_known_args(args, namespace)
+        is_open = any(action.dest == "cascades" and action.nargs == "?" for action in self._actions)
+        if is_open and options.cascades is None and rest and (rest[0] == "-" or not rest[0].startswith("-")):
+            options.cascades = rest.pop(0)
+        return options, rest
 
     def error(self, message: str) -> NoReturn:
         self.exit(2, f"{self.prog}: error: {message}; see {self.prog} --help\n")
@@ -52,7 +60,7 @@ def _demo(parser: argparse.ArgumentParser) -> None:
 
 def _fit(parser: argparse.ArgumentParser) -> None:
     """Learn the couplings from cascades. With no --graph, learn the edges too."""
-    _training(parser, learns_edges=True)
+    _training(parser)
     group = parser.add_argument_group("learning the edges")
     group.add_argument("--partial", action="store_true", help="--graph is only part of the network; find the rest")
     group.add_argument("--candidates", metavar="FILE", help="the edges that may exist")
@@ -117,6 +125,7 @@ def _simulate(parser: argparse.ArgumentParser) -> None:
     parser.add_argument("--hidden-out", metavar="FILE", help="where to list them; --hide needs it")
     parser.add_argument("--truth-out", metavar="FILE", help="where to write the couplings used")
     _observation(parser)
+    outbreak_flags.add_observations(parser, simulates=True)
     _out(parser, "the cascades")
 
 
@@ -135,16 +144,37 @@ def _evaluate(parser: argparse.ArgumentParser) -> None:
     parser.add_argument("--train", metavar="FILE", help="the cascades to fit the baselines to")
     parser.add_argument("--truth", metavar="FILE", help="a source,target,alpha table")
     _seen(parser)
+    parser.add_argument("--prefix", type=int, metavar="T", help="also score forecasts from the first T steps")
     parser.add_argument("--calibration-out", metavar="FILE", help="where to write the calibration table")
     _out(parser, "the scores")
 
 
 def _reconstruct(parser: argparse.ArgumentParser) -> None:
-    """Infer when the hidden nodes of one cascade activated, and who infected whom."""
+    """Infer when hidden nodes activated, where a cascade began, and who infected whom."""
     _fitted(parser)
-    parser.add_argument("cascades", metavar="CASCADES", help="a cascade file")
-    parser.add_argument("--cascade", metavar="NAME", required=True, help="which one")
+    _cascades(parser)
+    parser.add_argument("--cascade", metavar="NAME", help="which one (default: all)")
     _seen(parser)
+    parser.add_argument("--states-out", metavar="FILE", help="where to write the chance of each state in each step")
+    parser.add_argument("--histories", type=int, metavar="N", help="draw so many, each with its transmission tree")
+    parser.add_argument("--histories-out", metavar="FILE", help="where to write them")
+    _out(parser, "the table")
+
+
+def _forecast(parser: argparse.ArgumentParser) -> None:
+    """Predict who activates next, and how many, from what has been seen so far."""
+    _fitted(parser)
+    _cascades(parser)
+    parser.add_argument("--steps", type=int, metavar="K", required=True, help="how far ahead")
+    _seen(parser)
+    parser.add_argument("--total-out", metavar="FILE", help="where to write the total in each step, with its interval")
+    _out(parser, "each node's chance")
+
+
+def _reproduction(parser: argparse.ArgumentParser) -> None:
+    """Give the reproduction number, the secondary attack rate and the generation interval."""
+    _fitted(parser)
+    parser.add_argument("--horizon", type=number, metavar="T", help="count only a case's first T steps of trying")
     _out(parser, "the table")
 
 
@@ -181,16 +211,22 @@ def _measure(parser: argparse.ArgumentParser) -> None:
 
 
 def _origin(parser: argparse.ArgumentParser) -> None:
-    origin = parser.add_mutually_exclusive_group(required=True)
+    origin = parser.add_mutually_exclusive_group()
     origin.add_argument("--couplings", dest="fit", metavar="FILE", help="a saved fit, or a source,target,alpha table")
     origin.add_argument("--graph", metavar="FILE", help="a network, which gets couplings from --alpha")
     _graph(parser)
     _model(parser)
 
 
-def _training(parser: argparse.ArgumentParser, learns_edges: bool = False) -> None:
-    parser.add_argument("cascades", metavar="CASCADES", help="a cascade file")
-    parser.add_argument("--graph", metavar="FILE", required=not learns_edges, help="the network")
+def _cascades(parser: argparse.ArgumentParser) -> None:
+    parser.add_argument(
+        "cascades", metavar="CASCADES", nargs="?", help="a cascade file, unless --tests is all there is"
+    )
+
+
+def _training(parser: argparse.ArgumentParser) -> None:
+    _cascades(parser)
+    parser.add_argument("--graph", metavar="FILE", help="the network")
     _graph(parser)
     _model(parser)
     parser.add_argument("--background", choices=("shared", "per-node"), help="learn a rate of activation from outside")
@@ -212,6 +248,7 @@ def _seen(parser: argparse.ArgumentParser) -> None:
         help="whether nodes not seen at time 0 can be sources, by which law, or with which chance",
     )
     _observation(parser)
+    outbreak_flags.add_observations(parser)
 
 
 def _graph(parser: argparse.ArgumentParser) -> None:
@@ -221,10 +258,16 @@ def _graph(parser: argparse.ArgumentParser) -> None:
 
 def _model(parser: argparse.ArgumentParser) -> None:
     parser.add_argument("--model", choices=MODELS, help="the process (default: si, or that of a saved fit)")
-    parser.add_argument("--recovery", type=float, metavar="X", help="sir: the chance of recovering in a step")
+    parser.add_argument(
+        "--recovery", type=float, metavar="X", help="sir: the chance of recovering in a step, or its rate"
+    )
+    for period in ("latent", "infectious"):
+        text = f"seir: the mean {period} period to learn from, or the fixed chances of 1, 2, ... steps"
+        parser.add_argument(f"--{period}", type=numbers, metavar="MEAN|P1,P2", help=text)
     parser.add_argument(
         "--profile", type=numbers, metavar="K|W1,W2", help="delayed-si: how many ages, or their weights"
     )
+    outbreak_flags.add_contacts(parser)
 
 
 def _fitted(parser: argparse.ArgumentParser) -> None:
@@ -254,6 +297,8 @@ _COMMANDS = {
     "evaluate": _evaluate,
     "compare": _compare,
     "reconstruct": _reconstruct,
+    "forecast": _forecast,
+    "reproduction": _reproduction,
     "design": _design,
     "measure": _measure,
 }

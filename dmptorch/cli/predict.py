@@ -11,6 +11,7 @@ import torch
 from dmptorch.cli import inputs
 from dmptorch.data.graph import topology_of
 from dmptorch.io.tables import write_table
+from dmptorch.models.dynamics.seir import SEIR
 from dmptorch.models.dynamics.sir import SIR
 
 
@@ -26,8 +27,9 @@ def run(options: Namespace) -> None:
         [pd.Index(model.graph.labels, tupleize_cols=False), pd.Index(times)], names=["node", "time"]
     )
     columns = {"activates": marginals.flatten(), "active": marginals.cumsum(dim=1).flatten().clamp(max=1)}
-    if isinstance(model, SIR):
-        _, columns["infected"], columns["recovered"] = model.states(initial, options.horizon).detach().view(-1, 3).T
+    if isinstance(model, SIR | SEIR):
+        names = ("infected", "recovered") if isinstance(model, SIR) else ("exposed", "infected", "recovered")
+        columns |= dict(zip(names, model.states(initial, options.horizon).detach().flatten(0, 1).T[1:], strict=True))
     write_table(
         pd.DataFrame({name: column.numpy() for name, column in columns.items()}, index).round(12).reset_index(),
         options.out,

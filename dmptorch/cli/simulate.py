@@ -8,7 +8,7 @@ import numpy as np
 import pandas as pd
 
 import dmptorch as dt
-from dmptorch.cli import inputs
+from dmptorch.cli import inputs, outbreak_flags
 from dmptorch.cli.main import say
 from dmptorch.data.errors import real
 from dmptorch.fitting.result import edge_table
@@ -22,6 +22,9 @@ def run(options: Namespace) -> None:
     inputs.check_outputs(options)
     if (options.hide is None) != (options.hidden_out is None):
         raise dt.InputError("--hide and --hidden-out go together, since a fit must be told the hidden nodes; give both")
+    if (options.tested is None) != (options.tests_out is None):
+        raise dt.InputError("--tested and --tests-out go together; give both")
+    accuracy = outbreak_flags.accuracy(options, options.tests_out)
     rng = np.random.default_rng(key(options.seed))
     model = _model(options, rng)
     graph = model.graph
@@ -30,7 +33,12 @@ def run(options: Namespace) -> None:
     is_hidden = rng.permutation(graph.num_nodes) < round(real("--hide", options.hide or 0, 0, 1) * graph.num_nodes)
     hidden = [label for label, hide in zip(graph.labels, is_hidden, strict=True) if hide]
     start = {"sources": "one", "initial": ~is_hidden} if options.sources == ["one"] else {"sources": options.sources}
-    cascades = dt.simulate(model, options.cascades, options.horizon, seed=options.seed, **start).hide(hidden)
+    cascades = dt.simulate(model, options.cascades, options.horizon, seed=options.seed, **start)
+    if options.tests_out:
+        write_table(cascades.draw_tests(options.tested, **accuracy, seed=options.seed), options.tests_out)
+    cascades = cascades.hide(hidden)
+    if reporting := outbreak_flags.reporting(options):
+        cascades = cascades.reported(**reporting, seed=options.seed)
     if options.noise:
         cascades = cascades.corrupt(dt.PoissonNoise(options.noise), seed=options.seed)
     if options.snapshots:

@@ -15,6 +15,7 @@ from dmptorch.fitting.laplace import Laplace, Modes
 from dmptorch.fitting.method import Method, iterate, stopping_of
 from dmptorch.fitting.prior import Prior
 from dmptorch.fitting.problem import Findings, Problem
+from dmptorch.fitting.ridges import ridges
 from dmptorch.fitting.stages import linking, rivals, sampling
 from dmptorch.fitting.stages.chains import CHAINS, Chains, iteration_cost
 from dmptorch.fitting.stages.newton import Newton
@@ -184,12 +185,17 @@ class _Fit:
     def _sample(self, decision: Decision) -> Steps:
         newton = self.newton
         newton.is_resumable = False
-        newton.point = newton.surface.refresh(newton.point)
+        # Differences of messages that circle are noise, so then only the information of complete data is known.
+        is_blind = (
+            self.problem.evidence.by_courses and newton.unknowns.is_differenced and newton.point.posterior.unsettled > 0
+        )
+        if not is_blind:
+            newton.point = newton.surface.refresh(newton.point)
         laplace = self._assess(0.0)
-        start = laplace.scattered(CHAINS // 2, _OVERDISPERSED)
+        start = laplace.scattered(CHAINS // 2, _OVERDISPERSED ** (1 + 2 * is_blind))
         by_module = newton.unknowns.by_module(np.sqrt(laplace.variance)[None])
         fallback = {name: deviations.ravel() for name, deviations in by_module.items()}
-        chains = Chains(newton.unknowns, self.method.prior, start, decision.cost, self.method.draws)
+        chains = Chains(newton.unknowns, self.method.prior, start, decision.cost, decision.draws)
         for _ in chains.rounds():
             newton.point = newton.surface.at(newton.unknowns.read(), newton.infer)
             yield newton.step()
@@ -205,7 +211,10 @@ class _Fit:
         newton = self.newton
         unknowns, point, scoring = newton.unknowns, newton.point, newton.scoring
         unknowns.write(point.values)
-        laplace = Laplace(newton.surface, point, scoring.inverse(point), self.modes, noise)
+        inverse = scoring.inverse(point)
+        laplace = Laplace(
+            newton.surface, point, inverse, self.modes, noise, ridges(newton.surface, point, inverse, scoring.strength)
+        )
         if self.problem.model.couplings in unknowns.modules:
             counts = scoring.counts(point, laplace.variance, point.values)
             confounded = assessment.confounded(unknowns, point.information, counts[1], scoring.strength)

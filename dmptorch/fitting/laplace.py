@@ -34,6 +34,7 @@ class Laplace:
     Attributes:
         inverse: the flat blocks of the unknowns' covariance, given all else.
         noise: the variance that sampling left in each unknown.
+        ridges: further deviations, as the function of that name gives them.
     """
 
     surface: Surface
@@ -41,6 +42,7 @@ class Laplace:
     inverse: np.ndarray
     modes: Modes | None = None
     noise: np.ndarray | float = 0.0
+    ridges: np.ndarray | None = None
 
     @cached_property
     def border(self) -> Border | None:
@@ -50,6 +52,8 @@ class Laplace:
     def local_variance(self) -> np.ndarray:
         """Of each unknown's angle, around this optimum."""
         variance = self.inverse[self.surface.unknowns.blocks.diagonal] + self.noise
+        if self.ridges is not None:
+            variance = variance + np.square(self.ridges).sum(axis=0)
         return variance if self.border is None else variance + self.border.added_variance
 
     @property
@@ -75,6 +79,8 @@ class Laplace:
         rng = np.random.default_rng(key(surface.problem.seed, Stream.DRAWS))
         deviations = unknowns.blocks.correlated(self.inverse, rng.standard_normal((pairs, len(unknowns))))
         deviations += np.sqrt(self.noise) * rng.standard_normal(deviations.shape)
+        if self.ridges is not None:
+            deviations += np.einsum("dk,kp->dp", rng.standard_normal((pairs, len(self.ridges))), self.ridges)
         of_others = np.zeros((pairs, len(surface.others)))
         if self.border is not None:
             of_others = rng.standard_normal(of_others.shape) @ self.border.root.T

@@ -28,7 +28,7 @@ def cautions_about_time(problem: Problem) -> list[str]:
         )
     if not data.from_first:
         return found
-    if data.noise is not None or (len(data.hidden) and (problem.law != "given" or problem.sources.hidden > 0)):
+    if data.observation.errs or (len(data.hidden) and (problem.law != "given" or problem.sources.hidden > 0)):
         found.append(
             "time counts from each cascade's first seen event, which need not be its start; if cascades often begin "
             "unseen, the estimates are biased beyond their error bars, most of all near the nodes where they begin: "

@@ -20,6 +20,7 @@ from dmptorch.kernels.random import Stream, key
 from dmptorch.models.base import recovers
 
 _WARM_SWEEPS = 8  # which fit a chain's first history to its start
+_WARM_SWEEPS_OF_COURSES = 32
 _CALLS_FROM_PYTHON = 4e4  # operations, in the time that an iteration outside a kernel adds
 
 
@@ -42,10 +43,8 @@ class Histories(ABC):
     ) -> None:
         """As `augmentation.advance`."""
 
-    def _warm(self, dynamics: Dynamics, chain: int) -> Posterior:
-        return self.sampler.infer(
-            dynamics, Query(key=key(self.problem.seed, Stream.BURN_IN, chain), sweeps=_WARM_SWEEPS)
-        )
+    def _warm(self, dynamics: Dynamics, chain: int, sweeps: int) -> Posterior:
+        return self.sampler.infer(dynamics, Query(key=key(self.problem.seed, Stream.BURN_IN, chain), sweeps=sweeps))
 
 
 def histories_of(problem: Problem) -> Histories:
@@ -68,7 +67,7 @@ class _Times(Histories):
             self.first_times = sampler.first_times(first, key(self.problem.seed, Stream.BURN_IN))
             self.weights = sampler.slot_weights(Query())
         sampler.start_from(self.first_times)
-        found = self._warm(dynamics, len(self.chains))
+        found = self._warm(dynamics, len(self.chains), _WARM_SWEEPS)
         assert sampler.times is not None
         parameters = sampler.parameters(dynamics)
         self.chains.append(
@@ -98,7 +97,7 @@ class _Courses(Histories):
 
     def begin(self, dynamics: Dynamics, first: Dynamics) -> Posterior:
         self.sampler.times = None  # each chain draws its own, so that they can disagree on where a cascade began
-        found = self._warm(dynamics, len(self.chains))
+        found = self._warm(dynamics, len(self.chains), _WARM_SWEEPS_OF_COURSES)
         assert self.sampler.times is not None
         self.chains.append(self.sampler.times[0])
         self.fixed = flat_chances(dynamics)

@@ -30,12 +30,14 @@ _FEW_EVENTS = 8.0  # successes or failures, below which a coupling's posterior i
 _MANY_COUPLINGS = 0.25  # the share that may have so few
 _MIXING_TIMES = 12  # that a chain must be able to afford
 _MOST = 0.9  # the share of the couplings that must mix so fast
+_DRAWS_ON_LOOPS = 1000  # which leaves chains the burn-in that one large outbreak needs
 _SCATTER = 0.7  # the standard deviation of the logarithm of a start, where no optimum is known
 
 
 class Decision(NamedTuple):
     reason: str
     cost: float
+    draws: int | None = None  # the least number to keep, if the budget is not to decide
 
 
 def decide(newton: Newton, prior: PriorOption, draws: int | None, findings: Findings) -> Decision | None:
@@ -45,7 +47,7 @@ def decide(newton: Newton, prior: PriorOption, draws: int | None, findings: Find
     if draws is not None:
         if refusal:
             raise Unsuited(f"draws is {draws}, but {refusal}; leave it out")
-        return Decision("as asked", iteration_cost(unknowns))
+        return Decision("as asked", iteration_cost(unknowns), draws)
     if problem.source_chances is not None and (problem.law == "one" or sources.contradicts_independence(problem)):
         if not refusal and (cost := iteration_cost(unknowns)) <= LARGEST_NEEDED:
             return Decision("since the sources of a cascade are not independent", cost)
@@ -55,6 +57,15 @@ def decide(newton: Newton, prior: PriorOption, draws: int | None, findings: Find
         )
         return None
     if prior is None or problem.earlier is not None or refusal or not len(unknowns.members[0]):
+        return None
+    plan = newton.surface.plan
+    if problem.evidence.by_courses and unknowns.is_differenced and not plan.is_exact:
+        if (cost := iteration_cost(unknowns)) <= LARGEST_NEEDED:
+            return Decision("since loops would bias the error bars of so few cascades", cost, _DRAWS_ON_LOOPS)
+        findings.cautions.append(
+            "the error bars of so few cascades come from belief propagation, which loops bias; sampling the posterior "
+            "would exceed the budget, unless it is asked for with dt.EM(draws=1000)"
+        )
         return None
     is_conjugate = problem.evidence.known.all() and not newton.priors.learned[0] and not newton.surface.learns_profile
     if is_conjugate or not (unknowns.lacks_information or _has_few_events(newton)):

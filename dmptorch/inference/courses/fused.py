@@ -19,11 +19,13 @@ from dmptorch.kernels.sums import Sums
 
 _LARGE = 5e5  # operations in a unit's sweep, from which its messages settle slowly, and are kept for the next call
 _MOST_KEPT = 2**29  # bytes of messages
+_DAMPED_FROM = 8  # sweeps of a small unit; messages that still move by then mostly oscillate
 _STRICTER = 5  # than `Convergence.tolerance`, which is for sums over eight cascades
 _TOLERANCE_IF_LARGE = (1e-5, 1e-3)  # the least and the most; loops err by more, and many small changes add up
-_BURN_IN = 24  # sweeps of a large unit. On short loops the messages may circle for ever, and then their mean is best
-_LOOKS = 10
-_BETWEEN_LOOKS = 3  # sweeps
+# On short loops a large unit's messages may circle for ever. The mean of what they say is then better than its last.
+_LOOKS = range(24, 60, 3)  # the sweeps after which they count towards it
+_ROUGH_LOOKS = range(4, 10, 2)  # likewise in a fit, which goes on from its last messages
+_COLD_START = 10  # further sweeps, if it has none
 
 
 class CoursePropagation(CourseEngine):
@@ -57,43 +59,44 @@ class CoursePropagation(CourseEngine):
         counting = query.counts or query.changes
 
         def solve(chosen: np.ndarray, sums: Sums, changes: np.ndarray, outcomes: np.ndarray) -> None:
-            for run, share, *state in self._prepared(chosen, chance, _LOOKS):
+            for run, share, *state in self._prepared(chosen, chance, averages=True):
                 propagation.conclude(
                     units, cells, chance, run, weights, share, *state, sums, counting, changes, outcomes
                 )
 
         return self.summed(dynamics, query, solve)
 
-    def draw(self, dynamics: Dynamics, count: int, tries: int, key: np.uint64) -> np.ndarray:
+    def draw(self, dynamics: Dynamics, count: int, tries: np.ndarray, key: np.uint64) -> np.ndarray:
         """`[count, items, 3]` courses. On a tree they are exact draws.
 
-        On loops each is chosen among so many `tries` by their importance weights, and may still be impossible.
+        On loops each is chosen among its unit's `tries` by their importance weights, and may still be impossible.
         """
         layout, units, chance = self.layout, self.layout.units, flat_chances(dynamics)
         histories = np.empty((count, len(units.item), 3), dtype=np.int64)
-        chances, each = chances_of(chance, 1.0), np.where(layout.is_loopy, tries, 1)
+        chances = chances_of(chance, 1.0)
 
         def work(chosen: np.ndarray) -> None:
-            for run, _, *state in self._prepared(chosen, chance, 1):
+            for run, _, *state in self._prepared(chosen, chance, averages=False):
                 items, ports = (np.diff(ptr)[run].max() for ptr in (units.ptr, units.port_ptr[units.ptr]))
                 scratch = np.zeros((items, 3), dtype=np.int64), np.zeros(ports)
-                drawing.draw(units, layout.cells, chance, chances, run, each, *state, *scratch, key, histories)
+                drawing.draw(units, layout.cells, chance, chances, run, tries, *state, *scratch, key, histories)
 
         list(in_threads(work, self.tasks))
         return histories
 
     def _prepared(
-        self, chosen: np.ndarray, chance: np.ndarray, looks: int
+        self, chosen: np.ndarray, chance: np.ndarray, averages: bool
     ) -> Iterator[tuple[np.ndarray, float, Sweeps, Messages, tables.Room]]:
         """Runs of units, each with its share in their sums and with what a kernel needs.
 
-        A large unit comes alone. If its messages do not settle, it comes at so many `looks`, which share its weight.
+        A large unit comes alone. With `averages` it comes several times if its messages do not settle.
         """
         tolerance, most, is_strict = self.convergence
         room, is_large = self._room(), self.costs[chosen] >= _LARGE
         if len(small := chosen[~is_large]):
-            yield small, 1.0, Sweeps(0, most, tolerance / _STRICTER), self._messages(small), room
+            yield small, 1.0, Sweeps(0, most, tolerance / _STRICTER, _DAMPED_FROM), self._messages(small), room
         tolerance = _TOLERANCE_IF_LARGE[1] if is_strict else float(np.clip(tolerance / 100, *_TOLERANCE_IF_LARGE))
+        is_precise = is_strict or tolerance == _TOLERANCE_IF_LARGE[0]
         keeps = not is_strict and 8 * self._message_sizes[self.costs >= _LARGE].sum() <= _MOST_KEPT
         for number in chosen[is_large].tolist():
             run, sweep = np.array([number]), int(number in self.kept)
@@ -101,16 +104,17 @@ class CoursePropagation(CourseEngine):
             if keeps:
                 self.kept[number] = messages
             left = 1.0
-            for stop in range(_BURN_IN, _BURN_IN + looks * _BETWEEN_LOOKS, _BETWEEN_LOOKS):
+            stops = _LOOKS if is_precise else [look + _COLD_START * (not sweep) for look in _ROUGH_LOOKS]
+            for stop in stops if averages else stops[:1]:
                 is_settled = False
                 while not is_settled and sweep < stop:  # one sweep a call, so that Ctrl-C need not wait
-                    sweeps = Sweeps(sweep, sweep + 1, tolerance)
+                    sweeps = Sweeps(sweep, sweep + 1, tolerance, 2)
                     is_settled = propagation.settle(
                         self.layout.units, self.layout.cells, chance, number, sweeps, messages, room
                     )
                     sweep += 1
-                share = left if is_settled else 1 / looks
-                yield run, share, Sweeps(sweep, sweep + is_settled, tolerance), messages, room
+                share = left if is_settled else 1 / len(stops)
+                yield run, share, Sweeps(sweep, sweep + is_settled, tolerance, 2), messages, room
                 left -= share
                 if is_settled:
                     break

@@ -7,6 +7,7 @@ from functools import cached_property
 import numpy as np
 import torch
 
+from dmptorch.inference.courses import markov
 from dmptorch.inference.courses.base import CourseEngine, chances_of, flat_chances
 from dmptorch.inference.courses.fused import CoursePropagation
 from dmptorch.inference.courses.layout import Layout
@@ -22,15 +23,23 @@ from dmptorch.kernels.propagation import Convergence
 class CourseGibbs(CourseEngine, Sampler):
     """Redraws each item's course in turn, given all the others. It gives counts and changes, but no likelihood.
 
-    Each chain starts from a draw of belief propagation among so many `tries`. `times` holds the `[chains, items, 3]`
-    courses.
+    Each chain starts from a draw of belief propagation among so many `tries`, or from an exact one in a unit whose
+    Markov chain costs `exact_up_to`. `times` holds the `[chains, items, 3]` courses.
     """
 
-    def __init__(self, layout: Layout, chains: int = 1, convergence: Convergence = ROUGH, tries: int = 1) -> None:
+    def __init__(
+        self,
+        layout: Layout,
+        chains: int = 1,
+        convergence: Convergence = ROUGH,
+        tries: int = 1,
+        exact_up_to: float = 0.0,
+    ) -> None:
         super().__init__(layout.unmerged())
         self.chains = chains
         self.convergence = convergence
         self.tries = tries
+        self.exact_up_to = exact_up_to
 
     @staticmethod
     def refusal(structure: Structure) -> str | None:
@@ -43,7 +52,18 @@ class CourseGibbs(CourseEngine, Sampler):
         return self.chains * sweep_costs(self.layout)
 
     def first_times(self, dynamics: Dynamics, key: np.uint64) -> np.ndarray:
-        return CoursePropagation(self.layout, self.convergence).draw(dynamics, self.chains, self.tries, key)
+        layout = self.layout
+        loopy = np.flatnonzero(layout.is_loopy & (self.exact_up_to > 0))
+        sizes = markov.measure(layout, loopy)
+        is_cheap = markov.costs_of(sizes) <= self.exact_up_to
+        tries = np.where(layout.is_loopy, self.tries, 1)
+        tries[loopy[is_cheap]] = 1
+        times = CoursePropagation(layout, self.convergence).draw(dynamics, self.chains, tries, key)
+        is_exact = np.isin(layout.unit_of_item, loopy[is_cheap])
+        exact = np.ascontiguousarray(times[:, is_exact])
+        markov.MarkovChain(layout.take(loopy[is_cheap]), sizes[is_cheap]).draw(dynamics, exact, key)
+        times[:, is_exact] = exact
+        return times
 
     def infer(self, dynamics: Dynamics, query: Query) -> Posterior:
         assert query.key is not None

@@ -33,13 +33,20 @@ class MarkovChain(CourseEngine):
         return costs_of(self.sizes)
 
     def infer(self, dynamics: Dynamics, query: Query) -> Posterior:
+        return self._solve(dynamics, query, np.uint64(0), np.zeros((0, 0, 3), dtype=np.int64))
+
+    def draw(self, dynamics: Dynamics, histories: np.ndarray, key: np.uint64) -> None:
+        """Fill `histories [count, items, 3]` with exact draws, except in a unit that is impossible."""
+        self._solve(dynamics, Query(), key, histories)
+
+    def _solve(self, dynamics: Dynamics, query: Query, key: np.uint64, histories: np.ndarray) -> Posterior:
         units, cells, chance = self.layout.units, self.cells_for(query), flat_chances(dynamics)
         weights = self.weights_for(query)
 
         def solve(chosen: np.ndarray, sums: Sums, changes: np.ndarray, outcomes: np.ndarray) -> None:
             _, states, successors = self.sizes[chosen].max(axis=0).astype(np.int64).tolist()
             room = _room(self.layout, chosen, states, successors)
-            markov.solve(units, cells, chance, chosen, weights, room, sums, changes, outcomes)
+            markov.solve(units, cells, chance, chosen, weights, room, sums, changes, outcomes, key, histories)
 
         return self.summed(dynamics, query, solve)
 

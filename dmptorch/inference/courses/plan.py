@@ -23,6 +23,7 @@ from dmptorch.kernels.courses.units import NODE
 from dmptorch.kernels.propagation import Convergence
 
 _SAMPLE = 200  # cascades, which tell the cost of all to about a tenth
+_CHEAPER = 20  # times the budget for sampling times, since a sweep costs less than belief propagation over courses
 _FASTER = 10  # operations of the Markov chain's kernel in the time of one table cell of elimination
 
 
@@ -106,8 +107,8 @@ class CoursePlan(Plan):
         if not budget.sampling:
             return "sampling is not used here" if budget.elimination else "no correction was asked for"
         copies = np.bincount(layout.kind, minlength=layout.num_kinds)[layout.units.cascade]
-        if (cost := self.total(float(sweep_costs(layout) @ copies))) > budget.sampling:
-            return f"sampling would take {cost:.2g} operations a sweep, above {budget.sampling:.2g}"
+        if (cost := self.total(float(sweep_costs(layout) @ copies))) > (allowed := _CHEAPER * budget.sampling):
+            return f"sampling would take {cost:.2g} operations a sweep, above {allowed:.2g}"
         return CourseGibbs.refusal(self.setting.structure)
 
     def _propagation(self, chosen: np.ndarray, convergence: Convergence | None = None) -> Engine:

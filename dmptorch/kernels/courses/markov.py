@@ -7,7 +7,7 @@ period, and recovery. In a step it either stays in its state or moves to the nex
 from __future__ import annotations
 
 import math
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -34,6 +34,7 @@ from dmptorch.kernels.courses.units import (
 )
 from dmptorch.kernels.jit import helper, inlined, kernel
 from dmptorch.kernels.lanes import WIDE, Pointer, address, skip, splat
+from dmptorch.kernels.random import stream, uniform
 from dmptorch.kernels.sums import Sums, add_products, point_to
 
 STAY, MOVE = range(2)
@@ -373,6 +374,30 @@ def _backward(unit: Unit, chain: Chain, step: int, first: Pointer, forward: Poin
     return uncaused / whole
 
 
+@helper
+def _draw(unit: Unit, chain: Chain, first: Pointer, backward: Pointer, random: Any, courses: Pointer) -> Any:
+    """Draw one history forwards, with each successor weighed by all that follows it."""
+    for place in range(3 * unit.size):
+        courses[place] = unit.end
+    joint = 0
+    for step in range(unit.end):
+        _begin_step(unit, chain, step)
+        whole = 0.0
+        for place in range(1 << _expand(unit, chain, step, joint)):
+            weight = chain.successor_weight[place] * backward[first[step + 1] + chain.successor[place]]
+            whole += weight
+            random, fraction = uniform(random)
+            if fraction * whole < weight:
+                joint = chain.successor[place]
+        rest = joint
+        for i in range(unit.size):
+            listed = _listed(chain, step + 1, i)
+            for change in range(_state(unit, chain, listed[rest % listed[chain.stages]])):
+                courses[3 * i + change] = min(courses[3 * i + change], step)
+            rest //= listed[chain.stages]
+    return random
+
+
 @kernel
 def solve(
     units: Units,
@@ -384,8 +409,10 @@ def solve(
     sums: Sums,
     changes: np.ndarray,
     outcomes: np.ndarray,
+    key: Any,
+    histories: np.ndarray,
 ) -> None:
-    """Add up the posterior of each of the `chosen` units. `changes` may be empty."""
+    """Add up the posterior of the `chosen` units, and draw their `histories`. Those and `changes` may be empty."""
     pointers, chain, first, forward = point_to(sums), _point_to(room), address(room.first), address(room.weights)
     backward = skip(forward, room.weights.shape[1])
     for number in chosen:
@@ -415,4 +442,8 @@ def solve(
                     out[state * changes.shape[3]] += taken[2 * stage + MOVE]
                     if state == SUSCEPTIBLE and cells.latent < 0:
                         out[changes.shape[3]] += taken[MOVE]
+        random = stream(key, number)
+        for row in range(len(histories)):
+            courses = skip(address(histories), 3 * (row * histories.shape[1] + units.ptr[number]))
+            random = _draw(unit, chain, first, backward, random, courses)
         add_products(pointers, splat(tally.weight / len(WIDE), WIDE))

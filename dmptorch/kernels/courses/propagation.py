@@ -42,8 +42,7 @@ from dmptorch.kernels.jit import helper, inlined, kernel
 from dmptorch.kernels.lanes import WIDE, Pointer, address, skip, splat
 from dmptorch.kernels.sums import Sums, add_products, point_to
 
-_DAMPED_FROM = 6  # sweeps; messages that still move by then mostly oscillate
-_DAMPING = 0.4  # the share of the old message that is then kept
+_DAMPING = 0.4  # the share of the old message that a damped sweep keeps
 _FIRST_HAZARD = 0.1  # with which a neighbour seems to transmit, before its first message
 
 
@@ -53,6 +52,7 @@ class Sweeps(NamedTuple):
     first: int
     last: int
     tolerance: float
+    damped_from: int
 
 
 class Messages(NamedTuple):
@@ -228,7 +228,7 @@ def settle(
                 j = unit.port[port * PORT + NEIGHBOUR]
                 if j >= 0:
                     old = message_into(unit, messages, unit.port[port * PORT + TWIN])
-                    damping = _DAMPING if sweep >= _DAMPED_FROM else 0.0
+                    damping = _DAMPING if sweep >= sweeps.damped_from else 0.0
                     change = _replace(unit, table, old, _send(unit, table, port, cavity), back, damping)
                     pending[j] += change
                     pending[i] += change * damping
@@ -347,7 +347,7 @@ def conclude(
     changes: np.ndarray,
     outcomes: np.ndarray,
 ) -> None:
-    """`settle` each of the `chosen` units, and add that `share` of what its messages then say. `changes` may be empty."""
+    """`settle` each `chosen` unit, and add that `share` of what its messages say. `changes` may be empty."""
     pointers, messages = point_to(sums), address(state.values)
     for number in chosen:
         outcome = skip(address(outcomes), number * tallies.OUTCOMES)

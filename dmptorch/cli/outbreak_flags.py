@@ -1,0 +1,87 @@
+"""The flags for tests, reports and contacts. Nothing heavy is imported until a file is read."""
+
+from __future__ import annotations
+
+from argparse import ArgumentParser, Namespace
+from typing import Any
+
+import dmptorch as dt
+
+
+def chances(text: str) -> list[float]:
+    return [float(part) for part in text.split(",")]
+
+
+def add_observations(parser: ArgumentParser, simulates: bool = False) -> None:
+    group = parser.add_argument_group("tests and reports")
+    if simulates:
+        group.add_argument("--tested", type=float, metavar="SHARE", help="test this share of the nodes in each step")
+        group.add_argument("--tests-out", metavar="FILE", help="where to write the tests; --tested needs it")
+    else:
+        group.add_argument("--tests", metavar="FILE", help="a node,time,result table, with or without CASCADES")
+    group.add_argument("--sensitivity", type=float, metavar="P", help="of the tests (default: 1)")
+    group.add_argument("--specificity", type=float, metavar="P", help="of the tests (default: 1)")
+    group.add_argument("--reporting", type=float, metavar="P", help="the chance that an activation is reported")
+    group.add_argument("--delay", type=chances, metavar="P0,P1", help="the chances of a report 0, 1, ... steps late")
+
+
+def add_contacts(parser: ArgumentParser) -> None:
+    group = parser.add_argument_group("contacts that change")
+    group.add_argument("--contacts", metavar="FILE", help="a 't i j' list, which also stands in for --graph")
+    group.add_argument("--contacts-step", metavar="LENGTH", help="a step in its times (default: --step, or 1)")
+    group.add_argument("--contacts-start", metavar="TIME", help="the time at which its step 0 begins")
+
+
+def contacts(options: Namespace) -> dt.Contacts | None:
+    """Read once, however often it is asked for."""
+    if options.contacts is None:
+        if options.contacts_step or options.contacts_start:
+            raise dt.InputError("--contacts-step and --contacts-start are options of --contacts; add that")
+        return None
+    if "contacts_read" not in options:
+        step = options.contacts_step or getattr(options, "step", None) or 1
+        options.contacts_read = dt.read_contacts(options.contacts, step, start=options.contacts_start)
+    return options.contacts_read
+
+
+def accuracy(options: Namespace, has_tests: Any) -> dict[str, Any]:
+    given = {name: value for name in ("sensitivity", "specificity") if (value := getattr(options, name)) is not None}
+    if given and not has_tests:
+        raise dt.InputError(f"--{next(iter(given))} describes tests, and there are none; add them, or leave it out")
+    return given
+
+
+def reporting(options: Namespace) -> dict[str, Any]:
+    """The keywords of `assume_reporting`, or none."""
+    given = {"chance": options.reporting, "delay": options.delay}
+    return {name: value for name, value in given.items() if value is not None}
+
+
+def tested_only(options: Namespace) -> dt.Cascades:
+    from dmptorch.io.cells import numbers
+
+    if options.tests is None:
+        raise dt.InputError("there is nothing to read; give CASCADES, or --tests")
+    table = _table(options)
+    horizon = options.horizon or int(numbers(table["time"].dropna(), table.attrs["place"]).max(initial=0)) + 1
+    return dt.Cascades.from_tests(table, horizon, **accuracy(options, True))
+
+
+def with_observations(options: Namespace, seen: dt.Cascades) -> dt.Cascades:
+    """The cascades of a file, with the tests and the reporting that the flags add."""
+    if keywords := reporting(options):
+        if options.cascades is None:
+            raise dt.InputError("--reporting and --delay describe the times in CASCADES; give that, or leave them out")
+        seen = seen.assume_reporting(**keywords)
+    keywords = accuracy(options, options.tests)
+    return seen if options.tests is None or options.cascades is None else seen.with_tests(_table(options), **keywords)
+
+
+def _table(options: Namespace) -> Any:
+    from dmptorch.io.lab_tests import COLUMNS
+    from dmptorch.io.tables import read_table
+    from dmptorch.io.text import read_bytes
+
+    table = read_table(read_bytes(options.tests), options.tests, wanted=COLUMNS)
+    table.attrs["place"] = f"{options.tests}, line"
+    return table
