@@ -14,7 +14,7 @@ import subprocess
 import sys
 from pathlib import Path
 
-from benchmarks import decisions, kernels, likelihood, methods, processes, scale
+from benchmarks import decisions, kernels, likelihood, methods, outbreaks, processes, scale
 
 BENCHMARKS = {
     **kernels.BENCHMARKS,
@@ -23,6 +23,7 @@ BENCHMARKS = {
     **scale.BENCHMARKS,
     **decisions.BENCHMARKS,
     **processes.BENCHMARKS,
+    **outbreaks.BENCHMARKS,
 }
 
 

@@ -35,6 +35,12 @@ def helper(function: Callable[..., Any]) -> Callable[..., Any]:
     return _for_any_constant(numba.njit(function, no_cpython_wrapper=True, **_OPTIONS))
 
 
+def summing(function: Callable[..., Any]) -> Callable[..., Any]:
+    """A `helper` that may reorder its sums and maxima, so that they run in vectors. It must never meet a NaN."""
+    flags = {"reassoc", "contract", "nsz", "nnan"}
+    return _for_any_constant(numba.njit(function, no_cpython_wrapper=True, fastmath=flags, **_OPTIONS))
+
+
 def inlined(function: Callable[..., Any]) -> Callable[..., Any]:
     """A `helper` that is copied into each caller, where constant arguments simplify it."""
     return _for_any_constant(numba.njit(function, no_cpython_wrapper=True, forceinline=True, **_OPTIONS))

@@ -127,12 +127,8 @@ class CoursePropagation(CourseEngine):
     @cached_property
     def _table_size(self) -> int:
         times, onsets, steps = self.layout.extent
-        ends = steps if self.setting.structure.recovers else 1
-        return (
-            int((3 * (self.layout.degree + 3) * (times * onsets * ends + 1)).max(initial=0))
-            + int(steps.max(initial=0))
-            + int(self.layout.units.end.max(initial=0))
-        )
+        courses = times * onsets * (steps if self.setting.structure.recovers else 1) + 1
+        return int((4 * (self.layout.degree + 3) * courses).max(initial=0) + self.layout.units.end.max(initial=0))
 
     def _messages(self, chosen: np.ndarray) -> Messages:
         return Messages(

@@ -13,12 +13,14 @@ from dmptorch.kernels.courses.tables import (
     Table,
     later_weights,
     multiply,
+    multiply_pairs,
     outgoing_hazards,
     own_weights,
     pair_before,
     parts_of,
     rescale,
     row_at,
+    survivals,
     uncaused_by,
     vector,
 )
@@ -38,7 +40,7 @@ from dmptorch.kernels.courses.units import (
     ports_of,
     recovery_cell,
 )
-from dmptorch.kernels.jit import helper, inlined, kernel
+from dmptorch.kernels.jit import helper, inlined, kernel, summing
 from dmptorch.kernels.lanes import WIDE, Pointer, address, skip, splat
 from dmptorch.kernels.sums import Sums, add_products, point_to
 
@@ -92,72 +94,66 @@ def _belief(unit: Unit, i: int, table: Table, messages: Pointer) -> float:
 
 
 @helper
-def _cavity(unit: Unit, table: Table, degree: int, place: int, message: Pointer) -> tuple[Pointer, float]:
-    """The pair without the port number `place`, and the sum of the belief on its scale. Ports come last to first."""
-    size = table.size
-    before, spared = pair_before(table, place), uncaused_by(table, place)
-    after, cavity = pair_before(table, degree + 1), pair_before(table, degree + 2)
+def _cavity(table: Table, degree: int, place: int) -> Pointer:
+    """The pair without the port number `place`. Ports must come last to first."""
+    size, before = table.size, pair_before(table, place)
     if place == degree - 1:
+        return before
+    # The product of the later ports' messages takes turns between two tables.
+    after, earlier = pair_before(table, degree + 1 + place % 2), pair_before(table, degree + 2 - place % 2)
+    message, cavity = uncaused_by(table, place + 1), uncaused_by(table, degree + 1)
+    if place == degree - 2:
         for course in range(size):
-            after[course], after[size + course] = 0.0, 1.0
+            after[course], after[size + course] = message[size + course], message[course]
+    else:
+        multiply_pairs(earlier, message, size, after)
+    rescale(after, size)
     for course in range(size):
         cavity[course] = before[course] * (after[course] + after[size + course]) + before[size + course] * after[course]
+    for course in range(size):
         cavity[size + course] = before[size + course] * after[size + course]
-    top = whole = 0.0
-    for row in range(table.num_rows):
-        t, _, first, last, shift = row_at(table, row)
-        struck = message[unit.end + 1 + t]
-        for course in range(first + shift, last + shift + 1):
-            whole += cavity[course] * (spared[course] + struck) + cavity[size + course] * struck
-            after[course] = after[course] * (spared[course] + struck) + after[size + course] * struck
-            after[size + course] *= spared[course]
-            top = max(top, after[course] + after[size + course])
-    rescale(after, size, top)
-    return cavity, whole
+    return cavity
 
 
 @inlined
-def _still_trying(table: Table, cavity: Pointer, row: int, end: int) -> tuple[Pointer, Pointer, float]:
-    """By step, the weights of a row's courses that try in it, and of those that try last in it. Then their sum."""
+def _still_trying(table: Table, cavity: Pointer, row: int, end: int) -> tuple[Pointer, Pointer, float, float]:
+    """By step, the weights of a row's courses that try in it and that try last in it. Then the row's two sums."""
     _, s, first, last, shift = row_at(table, row)
     trying, stopping = vector(table, 6), vector(table, 7)
     whole = carried = cavity[end + shift] if last == end else 0.0
+    without_cause = cavity[table.size + end + shift] if last == end else 0.0
     for step in range(min(last, end - 1), s, -1):
         own = cavity[step + shift] if step >= first else 0.0
+        without_cause += cavity[table.size + step + shift] if step >= first else 0.0
         whole += own
         trying[step], stopping[step] = whole, own + carried
         carried = 0.0
-    return trying, stopping, whole
+    return trying, stopping, whole, without_cause
 
 
-@helper
+@summing
 def _send(unit: Unit, table: Table, port: int, cavity: Pointer) -> Pointer:
     """The message out through a port, in scratch."""
-    end, ages = unit.end, unit.cells.ages
+    end = unit.end
     message, done = vector(table, 9), vector(table, 8)
     silent, sent, caused, uncaused = parts_of(message, end)
     for place in range(table.length + 4 * (end + 1)):
         done[place] = 0.0
     hazards, rows = outgoing_hazards(unit, table, port)
     for row in range(table.num_rows):
-        t, s, first, last, shift = row_at(table, row)
-        trying, stopping, whole = _still_trying(table, cavity, row, end)
-        without_cause = 0.0
-        for course in range(first + shift, last + shift + 1):
-            without_cause += cavity[table.size + course]
+        t, s, _, last, _ = row_at(table, row)
+        trying, stopping, whole, without_cause = _still_trying(table, cavity, row, end)
         caused[t] += whole
         uncaused[t] += without_cause
         for step in range(t + 1, s + 1):
             silent[step] += whole
         if s >= end - 1:
             done[s + 1] += whole
-        survival = 1.0
+        spares, strikes = survivals(unit, table, hazards, rows, row)
         for step in range(s + 1, min(last, end - 1) + 1):
-            hazard = hazards[(min(step, rows) - 1) * ages + min(step - s, ages) - 1]
-            sent[step] += trying[step] * survival * hazard
-            survival *= 1 - hazard
-            silent[step] += trying[step] * survival
-            done[step + 1] += stopping[step] * survival
+            sent[step] += trying[step] * strikes[step - s]
+            silent[step] += trying[step] * spares[step - s]
+            done[step + 1] += stopping[step] * spares[step - s]
     stopped = 0.0
     for step in range(end + 1):
         stopped += done[step]
@@ -165,7 +161,7 @@ def _send(unit: Unit, table: Table, port: int, cavity: Pointer) -> Pointer:
     return message
 
 
-@helper
+@summing
 def _overlap(one: Pointer, two: Pointer, end: int, terms: Pointer) -> float:
     """The weight of a pair of neighbours, from their messages to each other. `terms` gets what multiplies `one`."""
     silent, sent, caused, uncaused = parts_of(two, end)
@@ -181,7 +177,7 @@ def _overlap(one: Pointer, two: Pointer, end: int, terms: Pointer) -> float:
     return whole
 
 
-@helper
+@summing
 def _replace(unit: Unit, table: Table, old: Pointer, new: Pointer, back: Pointer, damping: float) -> float:
     """Put the `new` message in place of the `old`, and return how far that moves the pair's belief."""
     size = 4 * (unit.end + 1)
@@ -224,7 +220,7 @@ def settle(
             low, high = ports_of(unit, i)
             for port in range(high - 1, low - 1, -1):
                 back = message_into(unit, messages, port)
-                cavity, _ = _cavity(unit, table, high - low, port - low, back)
+                cavity = _cavity(table, high - low, port - low)
                 j = unit.port[port * PORT + NEIGHBOUR]
                 if j >= 0:
                     old = message_into(unit, messages, unit.port[port * PORT + TWIN])
@@ -239,12 +235,17 @@ def settle(
 
 @helper
 def _count_edge(
-    unit: Unit, table: Table, tally: Tally, port: int, cavity: Pointer, whole: float, message: Pointer
+    unit: Unit, table: Table, tally: Tally, port: int, number: int, cavity: Pointer, message: Pointer
 ) -> None:
-    """The expected trials of the edge out through a port."""
+    """The expected trials of the edge out through a port, which has that `number` among its item's."""
+    size, spared, whole = table.size, uncaused_by(table, number), 0.0
+    for course in range(size):
+        whole += cavity[course] * spared[course] + (cavity[course] + cavity[size + course]) * spared[size + course]
+    if not whole > 0:
+        return
     end, ages = unit.end, unit.cells.ages
     _, _, caused, uncaused = parts_of(message, end)
-    later, survival = later_weights(unit, table, message), vector(table, 8)
+    later = later_weights(unit, table, message)
     hazards, rows = outgoing_hazards(unit, table, port)
     used = min(rows, end) * ages
     successes, failures = skip(table.hazards, end * ages), skip(table.hazards, 2 * end * ages)
@@ -252,18 +253,16 @@ def _count_edge(
         successes[place] = failures[place] = 0.0
     for row in range(table.num_rows):
         _, s, _, last, _ = row_at(table, row)
-        trying, stopping, _ = _still_trying(table, cavity, row, end)
+        trying, stopping, _, _ = _still_trying(table, cavity, row, end)
         last = min(last, end - 1)
-        survival[s] = 1.0
-        for step in range(s + 1, last + 1):
-            survival[step] = survival[step - 1] * (1 - hazards[(min(step, rows) - 1) * ages + min(step - s, ages) - 1])
+        spares, _ = survivals(unit, table, hazards, rows, row)
         onward = 0.0  # the weight of all that follows a failed try, if the neighbour is still inactive
         for step in range(last, s, -1):
             place = (min(step, rows) - 1) * ages + min(step - s, ages) - 1
             onward += stopping[step] * later[step + 1] + trying[step] * caused[step]
             transmits = hazards[place] * trying[step] * (caused[step] + uncaused[step])
-            successes[place] += survival[step - 1] * transmits
-            failures[place] += survival[step] * onward
+            successes[place] += spares[step - s - 1] * transmits
+            failures[place] += spares[step - s] * onward
             onward = transmits + (1 - hazards[place]) * onward
     edge = unit.port[port * PORT + OUTGOING]
     for place in range(used):
@@ -381,7 +380,5 @@ def conclude(
                     overlap = _overlap(forth, back, unit.end, vector(table, 13))
                     outcome[VALUE] -= share * math.log(overlap) if overlap > 0 else math.inf
                 if counting:
-                    cavity, whole = _cavity(unit, table, high - low, port - low, back)
-                    if whole > 0:
-                        _count_edge(unit, table, tally, port, cavity, whole, back)
+                    _count_edge(unit, table, tally, port, port - low, _cavity(table, high - low, port - low), back)
         add_products(pointers, splat(tally.weight / len(WIDE), WIDE))

@@ -28,7 +28,7 @@ from dmptorch.kernels.courses.units import (
     in_tries,
     recovery_cell,
 )
-from dmptorch.kernels.jit import helper, inlined
+from dmptorch.kernels.jit import helper, inlined, summing
 from dmptorch.kernels.lanes import Pointer, address, skip
 
 TIME, ONSET_TIME, FIRST_END, OFFSET = range(ROW := 4)
@@ -42,7 +42,7 @@ class Room(NamedTuple):
     """One thread's scratch."""
 
     rows: np.ndarray  # [rows + 1, ROW]
-    tables: np.ndarray  # for each port, the pair before it and its message's uncaused half; then two more pairs
+    tables: np.ndarray  # for each port, the pair before it and its message; then two more pairs
     vectors: np.ndarray  # [VECTORS, T + 2]
     hazards: np.ndarray  # [3, T, K]: an edge's hazards, and its successes and failures
 
@@ -67,12 +67,13 @@ def vector(table: Table, number: int) -> Pointer:
 @inlined
 def pair_before(table: Table, place: int) -> Pointer:
     """The own weights times the messages of the first `place` ports: `size` caused, then `size` uncaused."""
-    return skip(table.weights, 3 * place * table.size)
+    return skip(table.weights, 4 * place * table.size)
 
 
 @inlined
 def uncaused_by(table: Table, place: int) -> Pointer:
-    return skip(table.weights, (3 * place + 2) * table.size)
+    """The message of the port number `place` for each course: `size` uncaused, then `size` caused."""
+    return skip(table.weights, (4 * place + 2) * table.size)
 
 
 @inlined
@@ -158,6 +159,24 @@ def outgoing_hazards(unit: Unit, table: Table, port: int) -> tuple[Pointer, int]
 
 
 @inlined
+def survivals(unit: Unit, table: Table, hazards: Pointer, rows: int, row: int) -> tuple[Pointer, Pointer]:
+    """By the age in a row of courses: that an edge has not transmitted through it, and that it first does so at it.
+
+    Rows must come in order, since steady hazards give all the answer of the first.
+    """
+    spares, strikes, ages = vector(table, 18), vector(table, 19), unit.cells.ages
+    if rows > 1 or row == 0:
+        _, s, _, last, _ = row_at(table, row)
+        survival = spares[0] = 1.0
+        for age in range(1, min(last, unit.end - 1) - s + 1 if rows > 1 else unit.end):
+            hazard = hazards[(min(s + age, rows) - 1) * ages + min(age, ages) - 1]
+            strikes[age] = survival * hazard
+            survival *= 1 - hazard
+            spares[age] = survival
+    return spares, strikes
+
+
+@inlined
 def parts_of(message: Pointer, end: int) -> tuple[Pointer, Pointer, Pointer, Pointer]:
     return message, skip(message, end + 1), skip(message, 2 * (end + 1)), skip(message, 3 * (end + 1))
 
@@ -173,46 +192,50 @@ def later_weights(unit: Unit, table: Table, message: Pointer) -> Pointer:
     return later
 
 
-@helper
-def rescale(pair: Pointer, size: int, top: float) -> float:
-    """Keep a pair whose largest weight is `top` within range. Returns the logarithm of what it was divided by."""
-    if top == 0 or 1 / _RANGE < top < _RANGE:
+@summing
+def rescale(pair: Pointer, size: int) -> float:
+    """Keep a pair within range. Returns the logarithm of what it was divided by."""
+    whole = 0.0
+    for course in range(2 * size):
+        whole += pair[course]
+    if whole == 0 or 1 / _RANGE < whole < _RANGE:
         return 0.0
     for course in range(2 * size):
-        pair[course] /= top
-    return math.log(top)
+        pair[course] /= whole
+    return math.log(whole)
+
+
+@helper
+def multiply_pairs(pair: Pointer, message: Pointer, size: int, out: Pointer) -> None:
+    """One flat loop for each half, since short rows would leave the vectors idle. `out` must be apart from both."""
+    for course in range(size):
+        struck = message[size + course]
+        out[course] = pair[course] * (message[course] + struck) + pair[size + course] * struck
+    for course in range(size):
+        out[size + course] = pair[size + course] * message[course]
 
 
 @helper
 def multiply(unit: Unit, table: Table, port: int, place: int, message: Pointer) -> float:
     """Make the pair after the item's port number `place` from the one before it. Returns as `rescale` does."""
-    end, ages, size = unit.end, unit.cells.ages, table.size
+    end, size = unit.end, table.size
     silent, sent, caused, uncaused = parts_of(message, end)
     later = later_weights(unit, table, message)
     hazards, rows = outgoing_hazards(unit, table, port)
     before, after, spared = pair_before(table, place), pair_before(table, place + 1), uncaused_by(table, place)
-    top = 0.0
     for row in range(table.num_rows):
         t, s, first, last, shift = row_at(table, row)
         settled = silent[t]  # the neighbour came first, or has activated by now
         for step in range(t, s + 1):
             settled += caused[step]
-        survival = 1.0
-        value = settled + later[s + 1]
+        spares, strikes = survivals(unit, table, hazards, rows, row)
+        value, struck = settled + later[s + 1], sent[t]
         for step in range(s + 1, min(last, end - 1) + 1):
-            hazard = hazards[(min(step, rows) - 1) * ages + min(step - s, ages) - 1]
-            settled += survival * (caused[step] + hazard * uncaused[step])
-            survival *= 1 - hazard
-            value = settled + survival * later[step + 1]
+            settled += spares[step - s - 1] * caused[step] + strikes[step - s] * uncaused[step]
+            value = settled + spares[step - s] * later[step + 1]
             if step >= first:
-                spared[step + shift] = value
+                spared[step + shift], spared[size + step + shift] = value, struck
         if last == end:
-            spared[end + shift] = value
-        struck = sent[t]
-        for course in range(first + shift, last + shift + 1):
-            with_cause = before[course] * (spared[course] + struck) + before[size + course] * struck
-            after[course] = with_cause
-            after[size + course] = before[size + course] * spared[course]
-    for course in range(size):
-        top = max(top, after[course] + after[size + course])
-    return rescale(after, size, top)
+            spared[end + shift], spared[size + end + shift] = value, struck
+    multiply_pairs(before, spared, size, after)
+    return rescale(after, size)
