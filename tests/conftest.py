@@ -1,6 +1,9 @@
+import os
 import shlex
+import warnings
 from pathlib import Path
 
+import compiling
 import pytest
 import torch
 from hypothesis import settings
@@ -12,6 +15,18 @@ ROOT = Path(__file__).resolve().parents[1]
 settings.register_profile("quick", max_examples=40, deadline=None, derandomize=True, database=None)
 settings.load_profile("quick")
 torch.set_num_threads(1)  # the tests run side by side; those about threads set their own
+
+
+@pytest.fixture(scope="session", autouse=True)
+def _kernels(tmp_path_factory):
+    """Left alone, every worker would compile every kernel, which takes longer than many of the tests."""
+    for job in compiling.JOBS if "PYTEST_XDIST_WORKER" in os.environ else ():
+        try:
+            (tmp_path_factory.getbasetemp().parent / job.__name__).mkdir()
+        except FileExistsError:
+            continue
+        with warnings.catch_warnings(action="ignore"):
+            job()
 
 
 @pytest.fixture

@@ -40,6 +40,8 @@ def fits(divide):
     results = {name: dt.fit(dt.SI(GRAPH), divide(cascades), method) for name, (cascades, method) in cases.items()}
     recovering = dt.simulate(dt.SIR(GRAPH), 200, 4).hide(HIDDEN)
     results["sir"] = dt.fit(dt.SIR(GRAPH), divide(recovering), dt.DMPLikelihood(max_iterations=10))
+    tested = recovering.without_recoveries().with_tests(recovering.draw_tests(0.3, 0.9, 0.9), 0.9, 0.9)
+    results["sir, tests"] = dt.fit(dt.SIR(GRAPH), divide(tested), dt.EM(refine=False, max_iterations=3, starts=1))
     torch.manual_seed(current_team().rank)
     network = torch.nn.Sequential(torch.nn.Linear(1, 1), torch.nn.Sigmoid()).double()
     computed = dt.SI(GRAPH, dt.Computed(network, torch.from_numpy(couplings(GRAPH))[:, None]))
