@@ -134,3 +134,27 @@ def test_the_workplace_contacts_are_read_whole(data):
     contacts = dt.read_contacts(data / "networks" / "tij_InVS.dat", "1h")
     assert (contacts.graph.num_nodes, contacts.graph.num_edges) == (92, 2 * 755)
     assert contacts.to_dense(contacts.num_steps).sum() == 2 * 9827
+
+
+DATED = pd.DataFrame({"cascade": "x", "node": ["a", "b"], "time": ["2024-03-01", "2024-03-04"]})
+
+
+def test_the_quiet_days_up_to_a_stated_end_were_watched():
+    seen = dt.Cascades.from_frame(DATED, step="1d", start="2024-03-01", end="2024-03-20")
+    assert seen.horizon == 20
+    assert dt.forecast(dt.SEIR(PATH, latent=[0, 1], infectious=[1]), seen, 3).active.tolist() == [[1, 1, 0]]
+
+
+def test_dated_tests_go_on_the_cascades_clock():
+    seen = dt.Cascades.from_frame(DATED, step="1d").with_tests(frame(("b", "2024-03-03", "S")))
+    assert seen.tests["time"].tolist() == [2]
+    with pytest.raises(dt.InputError, match="row 0: time is '2024-03-03'; give a step"):
+        only(("a", "2024-03-03", "S"))
+
+
+def test_a_blank_recovery_is_noted_and_an_earliest_one_leaves_it_unknown():
+    table = pd.DataFrame({"cascade": 0, "node": ["a", "b"], "time": [0, 1], "recovery": [None, None]})
+    assert any("blank recovery" in note and "2" in note for note in dt.Cascades.from_frame(table, 6).notes)
+    unknown = dt.Cascades.from_frame(table.assign(earliest_recovery=[1, 2]), 6)
+    assert not any("blank recovery" in note for note in unknown.notes)
+    torch.testing.assert_close(SIR.log_prob(unknown), SIR.log_prob(unknown.without_recoveries()))

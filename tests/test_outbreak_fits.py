@@ -1,13 +1,17 @@
 """Fits to outbreaks, and what is derived from them."""
 
+import warnings
+
 import networkx as nx
 import numpy as np
 import pandas as pd
 import pytest
 import torch
 from oracles import assert_frequencies, couplings
+from scipy import optimize
 
 import dmptorch as dt
+from dmptorch.analysis import outbreak
 
 TREE = dt.Graph.from_networkx(nx.random_labeled_tree(8, seed=1))
 HOMES = dt.Graph.from_networkx(nx.disjoint_union_all([nx.complete_graph(3)] * 60))
@@ -189,3 +193,44 @@ def test_the_commands_take_contacts_and_name_a_bad_tests_line(command, tmp_path)
     assert pd.read_csv("total.csv")["mean"].is_monotonic_increasing
     (tmp_path / "now.csv").write_text("node,time,result\n0,0,I\n1,2,unclear\n")
     assert "now.csv, line 3: result is 'unclear'" in command("reconstruct fit.pt --tests now.csv", 2).err
+
+
+def test_unseen_recoveries_in_continuous_time_match_the_exact_maximum():
+    """On one edge, the receiver activates at `t` with the density `alpha * exp(-(alpha + gamma) * t)`."""
+    pair = dt.Graph([[0], [1]])
+    seen = dt.simulate(dt.ContinuousSIR(pair, 1.0, recovery=0.5), 300, 4.0, sources=[0]).without_recoveries()
+    times = seen.to_times()[:, 1].numpy()
+
+    def loss(rates):
+        alpha, both = rates[0], rates.sum()
+        never = 1 - alpha / both * (1 - np.exp(-4 * both))
+        return -np.where(times < 4, np.log(alpha) - both * times, np.log(never)).sum()
+
+    alpha, recovery = optimize.minimize(loss, [1.0, 0.5], bounds=[(0.01, 9)] * 2).x
+    table = dt.fit(dt.ContinuousSIR(pair, tied="all"), seen).coefficients()
+    assert (np.abs(misses(table, {"alpha": alpha, "recovery": recovery})) < 0.4).all()
+
+
+def test_patient_zero_on_dense_loops_matches_rejection_sampling(monkeypatch):
+    monkeypatch.setattr(outbreak, "_SAMPLED", 5e8)
+    model = dt.SIR(dt.Graph.from_networkx(nx.lollipop_graph(8, 3)), 0.12, recovery=0.4)
+    runs = dt.simulate(model, 100_000, 7, sources="one")
+    times = runs.to_times()
+    agrees = (times[:, 0] < 7) & (runs.recoveries.to_times()[:, 0] == 7)
+    seen = dt.Cascades.from_tests(pd.DataFrame({"node": [0], "time": [6], "result": ["positive"]}), 7)
+    found = dt.reconstruct(model, seen, 0, hidden_sources="one")
+    np.testing.assert_allclose(found.sources, (times[agrees] == 0).double().mean(dim=0), atol=0.025)
+
+
+def test_daily_contacts_reproduce_as_a_fixed_graph_does():
+    contacts = dt.read_contacts(pd.DataFrame({"t": range(1, 6), "i": "a", "j": "b"}))
+    tables = [dt.reproduction(dt.SEIR(contacts.graph, 0.1, contacts=each, **PERIODS)) for each in (contacts, None)]
+    pd.testing.assert_frame_equal(*tables)
+
+
+def test_cascades_that_lost_their_place_on_the_calendar_are_pointed_out():
+    contacts = dt.Contacts(TREE, np.arange(TREE.num_edges).repeat(5), np.tile(np.arange(6, 11), TREE.num_edges))
+    model = dt.SIR(TREE, 0.9, tied="all", contacts=contacts)
+    seen = dt.simulate(model, 30, 5, sources="one", start=5).starting_at(0)
+    with warnings.catch_warnings(action="error"), pytest.raises((dt.InputError, dt.FitWarning), match="starting_at"):
+        dt.fit(model, seen, dt.EM(refine=False, max_iterations=3))

@@ -105,7 +105,7 @@ def forecast(
 
     Args:
         model: or a fit, whose uncertainty the forecast then carries.
-        steps: in continuous time, units of time. There all must have been seen.
+        steps: in continuous time, whole units of time. There all must have been seen.
         hidden_sources: as in `fit`.
     """
     data = aligned(model_of(model), cascades)

@@ -45,9 +45,10 @@ _THINNING = 5  # its further ones are that many times closer
 _FEWEST_CHAINS = 4  # for histories
 _REPAIRS = 5  # further rounds of those, while some history is impossible
 _CANDIDATES = 1e8  # in one sweep over the cascades of all candidate sources
+_SECOND_SOURCE = 1e-12  # a node's prior chance of being one
 _NEGLIGIBLE = 1e-10  # a candidate's weight
 _COVERED = 0.95  # of the posterior of independent sources, that a short list of candidates must hold
-_POWER_OF_ONE = 6  # rounds that adjust the chance of independent sources, until one is expected
+_ADJUSTMENTS = 6  # rounds that adjust the chance of independent sources, until one is expected
 
 
 class Marginals(NamedTuple):
@@ -91,6 +92,8 @@ class Outbreaks:
         self.setting = Setting(topology, structure, Evidence(data, sources, data.whole, by_courses=True))
         self.weights: np.ndarray | None = None
         self.has_one_source = is_mixture
+        self.is_settled = True  # the messages that weighed its candidates
+        self.walks_source = False  # whether chains move the one source, in place of a mixture
         if is_mixture:
             self._mix_sources()
 
@@ -100,11 +103,14 @@ class Outbreaks:
         return CoursePropagation(lay_out(self.setting), PRECISE).cost
 
     def marginals(self) -> Marginals:
-        plan = draft_plan(self.setting, precise=True).within(self._budget(sampling=_MOST_SAMPLED))
         query = Query(weights=self.weights, changes=True, per_cascade=True)
+        plan = draft_plan(self.setting, precise=True)
+        plan = plan.within(
+            replace(self._budget(_MOST_SAMPLED), elimination=0) if self.walks_source else self._budget(_MOST_SAMPLED)
+        )
         notes = list(plan.notes)
         if isinstance(sampler := plan.sampler, CourseGibbs):
-            affordable = self.effort * _SAMPLED / sweep_costs(sampler.layout).sum()
+            affordable = self.effort * _SAMPLED / sweep_costs(sampler.layout).sum() / (3 if self.walks_source else 1)
             sampler = self._sampler(sampler.layout, int(np.clip(affordable / _SWEEPS[1], *_CHAINS)))
             sweeps = int(np.clip(affordable / sampler.chains, *_SWEEPS))
             self._burn_in(sampler, sweeps // 2, Stream.BURN_IN)
@@ -115,6 +121,8 @@ class Outbreaks:
 
     def exact_marginals(self, beyond: int) -> Marginals | None:
         """Through so many steps after the end, if no loop needs an approximation."""
+        if self.walks_source:
+            return None
         setting = replace(self.setting, evidence=replace(self.setting.evidence, beyond=beyond))
         plan = draft_plan(setting, precise=True).within(self._budget(sampling=0))
         return (
@@ -139,7 +147,7 @@ class Outbreaks:
         """From a chain for each history, or if that costs too much, from fewer that give several."""
         layout = lay_out(setting).unmerged()
         costs = sweep_costs(layout) * layout.is_loopy
-        sweeps = _BURN_IN[bool(costs.max(initial=0) > _LARGEST_UNIT)] * bool(costs.any())
+        sweeps = _BURN_IN[self.walks_source or bool(costs.max(initial=0) > _LARGEST_UNIT)] * bool(costs.any())
         chains = min(count, max(int(self.effort * _SAMPLED / max(sweeps * costs.sum(), 1)), _FEWEST_CHAINS))
         sampler, parts = self._sampler(layout, chains), []
         for first in range(0, count, chains):
@@ -155,19 +163,31 @@ class Outbreaks:
     def _sampler(self, layout: Layout, chains: int) -> CourseGibbs:
         affordable = self.effort * _SAMPLED / 4 / max(chains * CoursePropagation(layout, PRECISE).cost, 1)
         exact_up_to = self.effort * 10 * _ELIMINATION / max(layout.is_loopy.sum(), 1)
-        return CourseGibbs(layout, chains, PRECISE, int(np.clip(affordable, 1, _MOST_TRIES)), exact_up_to)
+        sampler = CourseGibbs(layout, chains, PRECISE, int(np.clip(affordable, 1, _MOST_TRIES)), exact_up_to)
+        if self.walks_source:  # from histories with about one source, to a prior that all but rules out a second
+            sampler.times = sampler.first_times(self.dynamics, key(self.seed, Stream.SOURCES))
+            prior = sampler.layout.units.source
+            prior[prior > 0] = _SECOND_SOURCE
+        return sampler
 
     def _burn_in(self, sampler: CourseGibbs, sweeps: int, *purpose: int) -> np.ndarray:
         """Start the chains, and leave each with a possible history. Returns `CourseGibbs.infectors`."""
         unit = sampler.layout.unit_of_item
+
+        def faults() -> np.ndarray:
+            """`[chains, items]`, of which a valid history has none."""
+            assert sampler.times is not None
+            miscounted = self.walks_source & ((sampler.times[..., 0] == 0).sum(axis=1, keepdims=True) != 1)
+            return (edges == UNEXPLAINED) | miscounted
+
         for turn in range(_REPAIRS):
             sampler.infer(self.dynamics, Query(key=key(self.seed, *purpose, turn), sweeps=sweeps))
             edges = sampler.infectors(self.dynamics, key(self.seed, *purpose))
-            if not (edges == UNEXPLAINED).any():
+            if not faults().any():
                 return edges
-            sweeps = max(sweeps, _BURN_IN[0])
+            sweeps = _BURN_IN[0]
         assert sampler.times is not None
-        is_stuck = np.stack([sampler.layout.by_unit(row == UNEXPLAINED) > 0 for row in edges])
+        is_stuck = np.stack([sampler.layout.by_unit(row) > 0 for row in faults()])
         rng = np.random.default_rng(key(self.seed, *purpose))
         for number in np.flatnonzero(is_stuck.any(axis=0)):  # those chains take the history of another
             stuck, items = is_stuck[:, number], np.flatnonzero(unit == number)
@@ -195,7 +215,7 @@ class Outbreaks:
         transmitted = posterior.counts[0][: possible.size].reshape(possible.shape).sum(dim=(1, 2))
         if posterior.unsettled and sweep_costs(plan.propagation.layout).max() > _LARGEST_UNIT:  # type: ignore[union-attr]
             return Marginals(changes, transmitted, [*notes, "the messages kept moving, so their mean was taken"], True)
-        return Marginals(changes, transmitted, notes, not posterior.unsettled)
+        return Marginals(changes, transmitted, notes, self.is_settled and not posterior.unsettled)
 
     def _refuse_impossible(self, posterior: Posterior) -> None:
         for cascade, node in posterior.contradictions:
@@ -217,6 +237,11 @@ class Outbreaks:
         candidates = one_source.candidates_in(self.setting)
         if not len(candidates.node):
             raise self._impossible(0)
+        if len(candidates.node) > 1 and self._can_walk(len(candidates.node)):
+            self.walks_source = True
+            self._with_source_chance(1 / len(candidates.node))
+            self.dynamics = replace(self.dynamics, sourceless=0.0)
+            return
         each = CoursePropagation(lay_out(candidates.take(np.zeros(1, int)).placed_in(self.setting)), PRECISE).cost
         affordable = max(int(self.effort * _CANDIDATES / max(each, self.cost, 1)), 1)
         del self.cost
@@ -232,7 +257,8 @@ class Outbreaks:
             self.notes.append(f"only the likeliest {affordable:,} of {len(candidates.node):,} sources were tried")
             candidates = candidates.take(np.sort(best))
         plan = draft_plan(candidates.placed_in(self.setting), precise=True).within(self._budget(sampling=0))
-        values = plan.infer(self.dynamics, Query(per_cascade=True, counts=False)).per_cascade
+        weighed = plan.infer(self.dynamics, Query(per_cascade=True, counts=False))
+        values, self.is_settled = weighed.per_cascade, not weighed.unsettled
         assert values is not None
         if values.max() == -math.inf:
             raise self._impossible(0)
@@ -243,13 +269,25 @@ class Outbreaks:
         self.setting = candidates.take(kept).placed_in(self.setting)
         self.weights = weights[kept] / weights[kept].sum()
 
+    def _can_walk(self, candidates: int) -> bool:
+        """Whether the cascade is one unit that chains can sample, and too loopy to weigh each candidate exactly."""
+        layout = lay_out(self.setting)
+        if len(layout) > 1 or not layout.is_loopy[0] or sweep_costs(layout)[0] > _LARGEST_UNIT:
+            return False
+        return (
+            not draft_plan(self.setting)
+            .within(replace(self._budget(0), elimination=self.effort * _ELIMINATION / candidates / 2))
+            .is_exact
+        )
+
+    def _with_source_chance(self, chance: float) -> None:
+        self.setting = replace(self.setting, evidence=replace(self.setting.evidence, sources=Sources(chance, chance)))
+
     def _independent_sources(self, candidates: int) -> np.ndarray:
         """Go over to independent sources of which about one is expected, and return each node's chance."""
         chance = 0.5 / candidates
-        for _ in range(_POWER_OF_ONE):
-            self.setting = replace(
-                self.setting, evidence=replace(self.setting.evidence, sources=Sources(chance, chance))
-            )
+        for _ in range(_ADJUSTMENTS):
+            self._with_source_chance(chance)
             plan = draft_plan(self.setting, precise=True).within(Budget())
             found = self._marginals(plan, Query(changes=True, per_cascade=True), []).changes[0, :, 0, 0].numpy()
             if abs(math.log(max(found.sum(), 1e-9))) < 0.1:

@@ -38,7 +38,8 @@ def reproduction(
     the mean of `sum_i T_ki` over the nodes: the cases that a random first case causes. The
     `later_reproduction_number` is that of a case which a neighbour infected, and so cannot infect that one. The
     `secondary_attack_rate` is the mean of `T_ki` over the edges. The `generation_interval` is the mean time from a
-    case's activation to its transmissions. Couplings that change are averaged over the step of onset.
+    case's activation to its transmissions. Couplings that change are averaged over the step of onset, with
+    `Contacts` taken to repeat.
 
     Args:
         model: or a fit, which adds `stderr`, `lower` and `upper`.
@@ -92,7 +93,9 @@ def _in_steps(model: Process, dynamics: Dynamics, horizon: float | None) -> tupl
         raise _tries_for_ever(model)
     senders = topology_of(model.graph).source
     trying, chance, time = np.ones((1, 1)), np.zeros(len(senders)), np.zeros(len(senders))
-    for age, hazard in zip(range(1, steps(horizon or MAX_HORIZON) + 1), _hazards(model, dynamics), strict=False):
+    for age, hazard in zip(
+        range(1, (MAX_HORIZON if horizon is None else steps(horizon)) + 1), _hazards(model, dynamics), strict=False
+    ):
         transmits = (trying * hazard).mean(axis=1)
         chance += transmits
         time += age * transmits
@@ -100,12 +103,14 @@ def _in_steps(model: Process, dynamics: Dynamics, horizon: float | None) -> tupl
         trying = trying * (1 - hazard) * (1 - leaves)
         is_spent = age >= dynamics.hazard.shape[2] and not dynamics.hazard[..., -1].any()
         if trying.max() < _NEGLIGIBLE or is_spent:
-            break
+            return chance, time
+    if horizon is None:
+        raise InputError(f"some edges still try after {MAX_HORIZON:,} steps; give horizon=, or use longer steps")
     return chance, time
 
 
 def _onsets(model: Process, dynamics: Dynamics) -> np.ndarray:
-    count = dynamics.hazard.shape[1] if model.calendar is None else model.calendar.num_steps
+    count = dynamics.hazard.shape[1] if model.calendar is None else max(model.calendar.num_steps - 1, 1)
     return (
         np.unique(np.linspace(0, count, _ONSETS, endpoint=False).astype(np.int64))
         if count > _ONSETS
@@ -114,13 +119,13 @@ def _onsets(model: Process, dynamics: Dynamics) -> np.ndarray:
 
 
 def _hazards(model: Process, dynamics: Dynamics) -> Iterator[np.ndarray]:
-    """`[E, onsets]` at each age in turn. A calendar starts again after its last step."""
+    """`[E, onsets]` at each age in turn. After its last step a calendar starts again at step 1."""
     hazard, onsets = dynamics.arrays().hazard, _onsets(model, dynamics)
     _, rows, ages = hazard.shape
-    tries = None if model.calendar is None else model.calendar.to_dense(model.calendar.num_steps + 1, -1).numpy()
+    tries = None if model.calendar is None else model.calendar.to_dense(model.calendar.num_steps).numpy()
     for age in range(1, MAX_HORIZON + 1):
         own = hazard[:, np.minimum(onsets + age, rows) - 1, min(age, ages) - 1]
-        yield own if tries is None else -np.expm1(special.xlog1py(tries[:, (onsets + age) % tries.shape[1]], -own))
+        yield own if tries is None else -np.expm1(special.xlog1py(tries[:, (onsets + age - 1) % tries.shape[1]], -own))
 
 
 def _in_continuous_time(model: Process, dynamics: Dynamics, horizon: float | None) -> tuple[np.ndarray, np.ndarray]:

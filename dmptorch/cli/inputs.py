@@ -16,6 +16,7 @@ from dmptorch.analysis.fitted import model_of
 from dmptorch.cli import cascade_flags, graph_flags, outbreak_flags
 from dmptorch.cli.main import say
 from dmptorch.data.sources import HiddenSources
+from dmptorch.fitting.preparation import REPORTS_NOTE
 from dmptorch.inference.support import faint_background
 from dmptorch.io.atomic import check_writable
 from dmptorch.io.graphs import read_couplings, read_nodes
@@ -86,6 +87,9 @@ def fit_or_model(options: Namespace) -> Process | dt.Result:
             raise dt.InputError(
                 f"{options.fit} holds a whole {process_name(model)} model; leave out --model and its options"
             )
+        if isinstance(getattr(options, "cascades", None), str) and not outbreak_flags.reporting(options):
+            for note in (note for note in result.notes if note.startswith(REPORTS_NOTE)):
+                say(f"warning: in this fit {note}, but here they are taken as exact; add --reporting and --delay")
         if (contacts := outbreak_flags.contacts(options)) is not None:
             if model.calendar is None:
                 raise dt.InputError(f"{options.fit} was not fitted to contacts; leave out --contacts")

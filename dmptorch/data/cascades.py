@@ -108,7 +108,8 @@ class Cascades:
         """Add tests, from a table with `node`, `time`, `result`, and `cascade` if there are several.
 
         A result is `positive` or `negative` for being infectious, or one of the states `S`, `E`, `I` and `R`, which
-        is exact. Hidden nodes can be tested too. Call it once for each kind of test.
+        is exact. A time is a step, or a date if the cascades were read from dates. Hidden nodes can be tested too.
+        Call it once for each kind of test.
 
         Args:
             sensitivity: the chance that an infectious node is positive.
@@ -148,7 +149,7 @@ class Cascades:
         return None if self._data.tests is None else lab_tests.to_frame(self._data, self._data.tests)
 
     def to_frame(self) -> pd.DataFrame:
-        """The table that `from_frame` reads. It holds neither the `tests`, nor which nodes are hidden throughout."""
+        """The table that `from_frame` reads. It holds times alone: no tests, hidden nodes, reporting or calendar."""
         from dmptorch.io import frames
 
         return frames.to_frame(self._data)
@@ -278,10 +279,12 @@ class Cascades:
             raise InputError("reporting is modelled for activations alone; call without_recoveries() first")
         events = self._data.events
         shortest = int(np.flatnonzero(reports.delay)[0])
-        for row in np.flatnonzero((events.last > 0) & (events.last < np.minimum(shortest, events.event_end)))[:1]:
+        soonest = shortest + (not self._data.whole.sourceless)  # where sources were seen, the others activate later
+        for row in np.flatnonzero((events.last > 0) & (events.last < np.minimum(soonest, events.event_end)))[:1]:
             raise InputError(
                 f"node {self.labels[events.node[row]]!r} is reported at {events.last[row]} in cascade "
-                f"{self._data.name(events.cascade[row])!r}, before the least delay of {shortest}; allow less"
+                f"{self._data.name(events.cascade[row])!r}, too soon for a delay of at least {shortest}; an event at "
+                "time 0 is an exact source, so give a source its own time and not its report's, or allow less delay"
             )
         return self._changed(replace(self._data, reports=reports))
 

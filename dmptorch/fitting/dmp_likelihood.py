@@ -19,7 +19,6 @@ from dmptorch.fitting.problem import Findings, Problem
 from dmptorch.fitting.variables import Objective
 from dmptorch.inference.dmp import classes
 from dmptorch.inference.dmp.recoveries import Durations
-from dmptorch.models.base import recovers
 from dmptorch.models.couplings import Bounded
 from dmptorch.models.process import class_log_likelihood
 from dmptorch.runtime.loop import Steps
@@ -98,8 +97,6 @@ def _log_likelihood(problem: Problem, findings: Findings) -> Objective:
     groups, notes = classes.group(problem.topology, problem.evidence, problem.team.sum)
     findings.notes += notes
     if model.recovery is None or data.recoveries is None:
-        if recovers(model) and data.recoveries is not None:
-            findings.notes.append(f"dmp-likelihood does not use the seen recoveries of {type(model).__name__}")
         return lambda: class_log_likelihood(model, groups)
     durations = Durations(data.events, data.recoveries)
     initial = problem.statistics(strict=False).initial

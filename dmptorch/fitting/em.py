@@ -16,6 +16,7 @@ from dmptorch.fitting.method import Method, iterate, stopping_of
 from dmptorch.fitting.prior import Prior
 from dmptorch.fitting.problem import Findings, Problem
 from dmptorch.fitting.ridges import ridges
+from dmptorch.fitting.selection import cautions_about_causes
 from dmptorch.fitting.stages import linking, rivals, sampling
 from dmptorch.fitting.stages.chains import CHAINS, Chains, iteration_cost
 from dmptorch.fitting.stages.newton import Newton
@@ -100,15 +101,8 @@ def _sample_without_optimum(method: EM, problem: Problem, findings: Findings) ->
         yield Step(-chains.complete_log_likelihood(), 0.0)
     if problem.source_chances is None:
         findings.notes += sources.describe_given(problem)
-    _point_out_uncaused(chains.uncaused, findings)
+    findings.cautions += cautions_about_causes(problem, chains.uncaused)
     return sampling.report(chains, decision, unknowns, method.prior, {}, findings)
-
-
-def _point_out_uncaused(count: float, findings: Findings) -> None:
-    if count > 0.5:
-        findings.cautions.append(
-            f"nothing in the model can have caused about {count:,.0f} activations; give it a background rate"
-        )
 
 
 class _Fit:
@@ -201,7 +195,7 @@ class _Fit:
             yield newton.step()
         if self.problem.source_chances is None:
             self.findings.notes += sources.describe_given(self.problem)
-        _point_out_uncaused(chains.uncaused, self.findings)
+        self.findings.cautions += cautions_about_causes(self.problem, chains.uncaused)
         failure = sampling.report(chains, decision, newton.unknowns, self.method.prior, fallback, self.findings)
         self._describe_prior()
         return failure
@@ -238,7 +232,7 @@ class _Fit:
                 f"belief propagation did not settle in {int(posterior.unsettled):,} cascades, "
                 "so the estimates may be biased"
             )
-        _point_out_uncaused(posterior.uncaused, findings)
+        findings.cautions += cautions_about_causes(problem, posterior.uncaused)
         if findings.uncertainty is not None:
             findings.cautions += self.newton.unknowns.cautions
         self._describe_prior()

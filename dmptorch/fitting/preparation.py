@@ -32,6 +32,8 @@ from dmptorch.models.process import Process
 from dmptorch.runtime.ranks import ALONE, Team
 from dmptorch.runtime.sharing import own_share, summarise, whole_of
 
+REPORTS_NOTE = "the times were taken as reports"
+
 
 def prepare(
     model: Process,
@@ -108,8 +110,12 @@ def explain(problem: Problem, findings: Findings, automatic: bool) -> None:
     model, data = problem.model, problem.data
     if data.recoveries is not None and not recovers(model):
         findings.notes.append(f"{type(model).__name__} has no recovery, so the seen recoveries were not used")
+    if data.reports is not None:
+        findings.notes.append(
+            f"{REPORTS_NOTE}, with the chance {data.reports.chance:g} and the delays {some(data.reports.delay, 10)}"
+        )
     silent = np.flatnonzero((problem.summary.activations == 0) & data.visible)
-    if len(silent) and problem.earlier is None:
+    if len(silent) and problem.earlier is None and data.reports is None:
         findings.notes.append(
             f"{len(silent):,} nodes never activate ({some(data.labels.take(silent[:6]))}); they count as watched "
             "and inactive, so hide them if they were not watched"

@@ -35,7 +35,7 @@ from dmptorch.inference.engines.base import recording_gradients
 from dmptorch.io.archive import digest
 from dmptorch.io.atomic import PathLike
 from dmptorch.models import state
-from dmptorch.models.base import check_step
+from dmptorch.models.base import check_step, recovers
 from dmptorch.models.couplings import per_item
 from dmptorch.models.process import Process
 from dmptorch.runtime.checkpoints import Best, Checkpoint, checkpoint_at
@@ -112,6 +112,9 @@ def _run(
     if not isinstance(method, EM | MLE) and (reason := problem.why_not_pooled):
         raise Unsuited(f"{method.name} cannot run, as {reason}; use the method 'em'")
     model = problem.model
+    uses_recoveries = isinstance(method, EM | MLE) or (model.recovery is not None and not model.continuous)
+    if problem.data.recoveries is not None and recovers(model) and not uses_recoveries:
+        findings.cautions.append(f"{method.name} does not use the seen recoveries of {type(model).__name__}; 'em' does")
     speaks = problem.team.rank == 0
     truth = _checked(options.truth, model)
     outcome = Outcome()

@@ -66,6 +66,14 @@ def cautions_about_empty_cascades(problem: Problem) -> list[str]:
     ]
 
 
+def cautions_about_causes(problem: Problem, uncaused: float) -> list[str]:
+    """After a fit, given `Posterior.uncaused`."""
+    remedy = "give it a background rate"
+    if problem.model.calendar is not None:
+        remedy = f"check where each cascade starts among the contacts (starting_at), or {remedy}"
+    return [f"nothing in the model can have caused about {uncaused:,.0f} activations; {remedy}"] * bool(uncaused > 0.5)
+
+
 def cautions_about_durations(problem: Problem) -> list[str]:
     """After a fit: whether a learned duration would be longer than its range allows."""
     found = []

@@ -66,7 +66,8 @@ def contradiction(data: Dataset, cascade: int, node: int) -> InputError:
     """The error for one of `Posterior.contradictions`."""
     return InputError(
         f"the model allows node {data.labels.names[node]!r} in cascade {data.name(cascade)!r} no course that agrees "
-        "with its times, its tests and its neighbours'; correct them, or allow tests that err or other durations"
+        "with what was seen of it and its neighbours; correct that, or allow a background, tests that err or other "
+        "durations. With contacts, check where each cascade starts (starting_at)"
     )
 
 

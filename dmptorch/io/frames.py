@@ -20,6 +20,8 @@ from dmptorch.io.columns import Columns, long_table
 from dmptorch.io.dates import ORDERS
 from dmptorch.io.records import Records, records
 
+_NOT_RECOVERED = "Events with a blank recovery, taken as not recovered by the end (if unknown, give earliest_recovery)"
+
 
 @dataclass(frozen=True)
 class Options:
@@ -84,6 +86,12 @@ def from_records(
         )
         horizon = clock.after(latest[watched & ~np.isnan(begin)].max(initial=0))
         horizon = max(horizon, end[watched & np.isfinite(stated)].max(initial=0))
+        if options.end is not None and np.isfinite(clock.end):  # the quiet time until then was watched too
+            until = end[watched].max(initial=0)
+            if clock.continuous or until <= max(horizon, clocks.SMALL):
+                horizon = max(horizon, until)
+            else:
+                notes.append(f"The quiet steps from {horizon:g} to {until:,.0f} are left out; --horizon keeps them.")
         if horizon > MAX_HORIZON and not clock.continuous:
             raise InputError(
                 f"the cascades last {horizon:,.0f} steps, and the limit is {MAX_HORIZON:,}; "
@@ -102,6 +110,7 @@ def from_records(
         "Cascades left out for starting after watching ends": np.count_nonzero(~watched & ~empty),
         f"Cascades left out for having no events ({some(seen.names[~watched & empty], 3)})": np.sum(~watched & empty),
         f"Cascades without events ({some(seen.names[watched & empty], 3)})": np.sum(watched & empty),
+        _NOT_RECOVERED: np.count_nonzero(np.isnan(recovery[0])) if recovery else 0,
         "Cascades censored before the horizon": np.count_nonzero(watched & (end < horizon)),
         "Sources at time 0 beyond each cascade's first": int((sources - 1).clip(min=0).sum()),
         "Cascades with several sources at time 0": np.count_nonzero(sources > 1),

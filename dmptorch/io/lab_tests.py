@@ -14,7 +14,8 @@ from dmptorch.data.errors import InputError, plain, some, steps
 from dmptorch.data.events import Events
 from dmptorch.data.labels import Labels
 from dmptorch.data.observations.lab_tests import NEGATIVE, POSITIVE, RESULTS, LabTests, checked_accuracy
-from dmptorch.io.cells import key, numbers, refuse
+from dmptorch.io.cells import key, refuse
+from dmptorch.io.dates import moments
 
 COLUMNS = ("node", "time", "result")
 _SPELLINGS = {name.lower(): number for number, name in enumerate(RESULTS)}
@@ -42,8 +43,6 @@ def with_tests(data: Dataset, frame: Any, sensitivity: Any, specificity: Any) ->
     """Add the tests in `frame`. Messages name a row by its index."""
     if data.continuous:
         raise InputError("tests are taken in whole steps, and these times are continuous; bin them into steps first")
-    if data.from_first:
-        raise InputError("these cascades count from their first events, and tests need a fixed time 0; give a start")
     table = _with_columns(frame)
     place = table.attrs.get("place", "row")
     accuracy = checked_accuracy(sensitivity, specificity)
@@ -56,7 +55,7 @@ def with_tests(data: Dataset, frame: Any, sensitivity: Any, specificity: Any) ->
         data = data.with_nodes(new)
     node = _positions(data.labels, table["node"])
     refuse(node < 0, table["node"], place, f"there is no such node; the nodes are {some(data.labels.names)}")
-    time, end = numbers(table["time"], place), data.events.end[cascade]
+    time, end = _steps(data, cascade, table["time"], place), data.events.end[cascade]
     is_watched = (time >= 0) & (time < end) & (time == np.floor(time))
     refuse(
         ~is_watched, table["time"], place, lambda row: f"give a whole step from 0 to {end[row] - 1}, or a later horizon"
@@ -88,10 +87,29 @@ def to_frame(data: Dataset, tests: LabTests) -> pd.DataFrame:
     )
 
 
+def _steps(data: Dataset, cascade: np.ndarray, column: pd.Series, place: str) -> np.ndarray:
+    """Numbers are steps already. Dates go on the clock of the table that the cascades came from."""
+    times, is_dated = moments(column, place, None)
+    if not is_dated and not data.from_first:
+        return times
+    if not is_dated:
+        raise InputError("these cascades count from their first events, so date the tests, or give all one start")
+    if data.starts is None or data.step is None or not data.step.length.endswith(("d", "h", "min", "s")):
+        refuse(
+            np.ones(len(column)), column, place, "give a step, or read cascades with dates and a step of fixed length"
+        )
+    assert data.starts is not None
+    if data.starts.step is None:
+        raise InputError("starting_at took these cascades off their dates; add the dated tests before that")
+    return np.floor((times - data.starts.times[cascade]) / data.starts.step + 1e-9)
+
+
 def _with_columns(frame: Any) -> pd.DataFrame:
     if not isinstance(frame, pd.DataFrame):
         raise InputError(f"the tests are a {type(frame).__name__}; give a DataFrame with node, time and result")
     keys = [key(name) for name in frame.columns]
+    for name in {"sensitivity", "specificity"} & set(keys):
+        raise InputError(f"the tests have a column {name!r}; drop it, and add each kind of test with its own {name}=")
     wanted = [*COLUMNS, *["cascade"] * ("cascade" in keys)]
     for name in wanted:
         if keys.count(name) != 1:

@@ -15,6 +15,7 @@ from dmptorch.fitting.method import Method, iterate, stopping_of
 from dmptorch.fitting.parameters import free_variables, negative_log_likelihood
 from dmptorch.fitting.problem import Findings, Problem
 from dmptorch.fitting.ridges import ridges
+from dmptorch.fitting.selection import cautions_about_causes
 from dmptorch.fitting.surface import Surface
 from dmptorch.fitting.uncertainty import noncommittal
 from dmptorch.inference.plan import Plan
@@ -71,6 +72,6 @@ def _with_errors(steps: Steps, problem: Problem, plan: Plan, findings: Findings)
     counts = np.stack([point.values * trials, trials])
     determined = assessment.is_tried(unknowns, trials) & ~assessment.confounded(unknowns, information, trials, strength)
     assessment.record(unknowns, findings, counts, determined, prior, laplace.draws())
-    findings.cautions += unknowns.cautions
+    findings.cautions += unknowns.cautions + cautions_about_causes(problem, point.posterior.uncaused)
     problem.model.load_state_dict(found)
     return failure

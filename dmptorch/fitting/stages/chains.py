@@ -4,7 +4,6 @@ from __future__ import annotations
 
 from collections.abc import Iterator
 from dataclasses import replace
-from functools import cached_property
 
 import numpy as np
 import torch
@@ -13,7 +12,7 @@ from dmptorch.data.events import Events
 from dmptorch.fitting.empirical_bayes import PriorOption
 from dmptorch.fitting.problem import Problem
 from dmptorch.fitting.stages.agreement import MANY_UNMIXED, Agreement
-from dmptorch.fitting.stages.histories import histories_of
+from dmptorch.fitting.stages.histories import histories_of, linked_cells
 from dmptorch.fitting.stages.linking import KINDS, Linked
 from dmptorch.fitting.uncertainty import Draws
 from dmptorch.fitting.unknowns import Unknowns
@@ -55,7 +54,7 @@ def iteration_cost(unknowns: Unknowns) -> float:
     if not len(sample.data):  # a few kinds of cascade, each many times
         sample = _together(replace(problem, data=problem.data.take(np.arange(min(len(problem.data), _SAMPLE)))))
     histories = histories_of(sample)
-    each = histories.sampler.cost / len(sample.data)
+    each = histories.cost / len(sample.data)
     return cost + histories.overhead + (each + _PER_CASCADE) * problem.summary.num_cascades
 
 
@@ -167,13 +166,10 @@ class Chains:
 
     def complete_log_likelihood(self) -> float:
         """Of the chains' present histories, on average, under the parameters that the model holds. For rates only."""
-        cells = self.problem.dynamics(self.structure).cells.numpy()[: self._model_cells]
-        counts = np.mean([state.counts for state in self.states], axis=0)[: self._model_cells]
+        nodes = self.linked.links.nodes
+        cells = linked_cells(self.problem.dynamics(self.structure), np.zeros(nodes))[:-nodes]
+        counts = np.mean([state.counts for state in self.states], axis=0)[:-nodes]
         return float(counts[:, 0] @ np.log(cells.clip(min=np.finfo(float).tiny)) - counts[:, 1] @ cells)
-
-    @cached_property
-    def _model_cells(self) -> int:
-        return self.structure.first_cells["source"]
 
     def _should_go_on(self) -> bool:
         agreement = self.overall_agreement()

@@ -5,29 +5,32 @@ from __future__ import annotations
 from abc import ABC, abstractmethod
 
 import numpy as np
+import torch
 
 from dmptorch.fitting.problem import Problem
 from dmptorch.inference.courses.base import chances_of, flat_chances
 from dmptorch.inference.courses.gibbs import CourseGibbs
 from dmptorch.inference.courses.layout import lay_out
 from dmptorch.inference.dynamics import Dynamics
-from dmptorch.inference.engines.base import Sampler, never_struck
+from dmptorch.inference.engines.base import never_struck
 from dmptorch.inference.engines.gibbs import Gibbs
 from dmptorch.inference.posterior import Posterior, Query
 from dmptorch.kernels import augmentation, gibbs
 from dmptorch.kernels.augmentation import Links, State
+from dmptorch.kernels.courses import continuous
 from dmptorch.kernels.random import Stream, key
 from dmptorch.models.base import recovers
 
 _WARM_SWEEPS = 8  # which fit a chain's first history to its start
 _WARM_SWEEPS_OF_COURSES = 32
+_PER_MOVE = 40  # operations, for the draws of one node in continuous time
 _CALLS_FROM_PYTHON = 4e4  # operations, in the time that an iteration outside a kernel adds
 
 
 class Histories(ABC):
     """One history of all cascades for each chain."""
 
-    sampler: Sampler
+    cost: float  # of a sweep
     overhead = 0.0
 
     def __init__(self, problem: Problem) -> None:
@@ -43,22 +46,23 @@ class Histories(ABC):
     ) -> None:
         """As `augmentation.advance`."""
 
-    def _warm(self, dynamics: Dynamics, chain: int, sweeps: int) -> Posterior:
-        return self.sampler.infer(dynamics, Query(key=key(self.problem.seed, Stream.BURN_IN, chain), sweeps=sweeps))
+    def _first_key(self, chain: int) -> np.uint64:
+        return key(self.problem.seed, Stream.BURN_IN, chain)
 
 
 def histories_of(problem: Problem) -> Histories:
+    if problem.model.continuous and recovers(problem.model):
+        return _ContinuousCourses(problem)
     return (_Courses if problem.evidence.by_courses or recovers(problem.model) else _Times)(problem)
 
 
 class _Times(Histories):
     """A whole run of iterations is one kernel."""
 
-    sampler: Gibbs
-
     def __init__(self, problem: Problem) -> None:
         super().__init__(problem)
         self.sampler = Gibbs(problem.setting, np.ones(problem.topology.num_nodes, dtype=bool))
+        self.cost = self.sampler.cost
         self.chains: list[augmentation.Times] = []
 
     def begin(self, dynamics: Dynamics, first: Dynamics) -> Posterior:
@@ -67,7 +71,7 @@ class _Times(Histories):
             self.first_times = sampler.first_times(first, key(self.problem.seed, Stream.BURN_IN))
             self.weights = sampler.slot_weights(Query())
         sampler.start_from(self.first_times)
-        found = self._warm(dynamics, len(self.chains), _WARM_SWEEPS)
+        found = sampler.infer(dynamics, Query(key=self._first_key(len(self.chains)), sweeps=_WARM_SWEEPS))
         assert sampler.times is not None
         parameters = sampler.parameters(dynamics)
         self.chains.append(
@@ -84,45 +88,65 @@ class _Times(Histories):
         )
 
 
-class _Courses(Histories):
-    sampler: CourseGibbs
-    fixed: np.ndarray  # the cells, for those that no chain draws
+class _Stepwise(Histories):
+    """Each iteration returns to Python between its sweep and its draw of the parameters."""
+
     overhead = _CALLS_FROM_PYTHON
+
+    @abstractmethod
+    def _sweep(
+        self, chain: int, links: Links, state: State, cells: np.ndarray, sourceless: float, key: np.uint64
+    ) -> None:
+        """Move a history on under the links' `cells`, and add its trials to the state's counts and totals."""
+
+    def advance(
+        self, chain: int, links: Links, state: State, rng: np.random.Generator, thinning: int, rows: np.ndarray
+    ) -> None:
+        cascades, is_continuous = float(len(self.problem.data)), self.problem.model.continuous
+        cells = np.empty(len(links.owner))
+        sourceless = augmentation.set_cells(links, state, is_continuous, cells)
+        for iteration in range(len(rows) * thinning):
+            state.counts[:, 0], state.counts[:, 1], state.totals[:] = 0.0, links.failures, 0.0
+            self._sweep(chain, links, state, cells, sourceless, rng.integers(2**63, dtype=np.uint64))
+            sourceless = augmentation.update(
+                links, state, cascades, is_continuous, rng, rows[iteration // thinning], cells
+            )
+
+
+class _Courses(_Stepwise):
+    fixed: np.ndarray  # the dynamics' cells, for those that no chain draws
+    shared: tuple[np.ndarray, np.ndarray] | None = None
 
     def __init__(self, problem: Problem) -> None:
         super().__init__(problem)
         self.setting = problem.setting
         self.sampler = CourseGibbs(lay_out(self.setting))
+        self.cost = self.sampler.cost
         self.chains: list[np.ndarray] = []
 
     def begin(self, dynamics: Dynamics, first: Dynamics) -> Posterior:
         self.sampler.times = None  # each chain draws its own, so that they can disagree on where a cascade began
-        found = self._warm(dynamics, len(self.chains), _WARM_SWEEPS_OF_COURSES)
+        found = self.sampler.infer(
+            dynamics, Query(key=self._first_key(len(self.chains)), sweeps=_WARM_SWEEPS_OF_COURSES)
+        )
         assert self.sampler.times is not None
         self.chains.append(self.sampler.times[0])
         self.fixed = flat_chances(dynamics)
         return found + never_struck(self.setting, self.sampler.receivers, dynamics, Query())
 
-    def advance(
-        self, chain: int, links: Links, state: State, rng: np.random.Generator, thinning: int, rows: np.ndarray
+    def _sweep(
+        self, chain: int, links: Links, state: State, cells: np.ndarray, sourceless: float, key: np.uint64
     ) -> None:
-        sampler, courses, cascades = self.sampler, self.chains[chain], len(self.setting.evidence)
-        own, linked = self._shared_cells(links)
-        everything, weights, query = np.arange(len(sampler.layout)), np.ones(cascades), Query(sweeps=1)
-        cells, values = self.fixed.copy(), np.empty(len(links.owner))
-        sourceless = augmentation.set_cells(links, state, False, values)
-        for iteration in range(len(rows) * thinning):
-            cells[own] = values[linked]
-            chances = chances_of(cells, sourceless)
-            output = sampler.blank_output(chances, np.zeros((0,) * 4))
-            sampler.sweep(everything, courses, chances, weights, query, rng.integers(2**63, dtype=np.uint64), output)
-            state.counts[:, 0], state.counts[:, 1] = 0.0, links.failures
-            state.counts[linked] += output.counts[own]
-            state.totals[gibbs.UNCAUSED] = output.uncaused.sum()
-            state.totals[gibbs.SOURCELESS] = cascades - np.count_nonzero(sampler.sources_in(courses))
-            sourceless = augmentation.update(
-                links, state, float(cascades), False, rng, rows[iteration // thinning], values
-            )
+        sampler, courses, cascades = self.sampler, self.chains[chain], len(self.problem.data)
+        own, linked = self.shared = self.shared or self._shared_cells(links)
+        values = self.fixed.copy()
+        values[own] = cells[linked]
+        chances = chances_of(values, sourceless)
+        output = sampler.blank_output(chances, np.zeros((0,) * 4))
+        sampler.sweep(np.arange(len(sampler.layout)), courses, chances, np.ones(cascades), Query(sweeps=1), key, output)
+        state.counts[linked] += output.counts[own]
+        state.totals[gibbs.UNCAUSED] = output.uncaused.sum()
+        state.totals[gibbs.SOURCELESS] = cascades - np.count_nonzero(sampler.sources_in(courses))
 
     def _shared_cells(self, links: Links) -> tuple[np.ndarray, np.ndarray]:
         """The numbers of the cells that a chain draws, among those of the dynamics and among those of the links."""
@@ -135,3 +159,56 @@ class _Courses(Histories):
         pairs = [(structure.first_cells[name] + nodes, first + nodes) for name, (has, first) in places.items() if has]
         own, linked = zip((np.arange(links.hazards),) * 2, *pairs, strict=True)
         return np.concatenate(own), np.concatenate(linked)
+
+
+class _ContinuousCourses(_Stepwise):
+    """It holds every node of every cascade."""
+
+    def __init__(self, problem: Problem) -> None:
+        super().__init__(problem)
+        data, evidence = problem.data, problem.evidence
+        self.ends = data.events.end
+        times = data.with_events(evidence.true_events(data.events)).bounds()
+        if data.recoveries is None:
+            recoveries = 0 * times[0], np.broadcast_to(self.ends[:, None], times[0].shape)
+        else:
+            recoveries = data.with_events(data.recoveries).bounds()
+        self.ranges = np.stack([*times, *recoveries], axis=-1)
+        is_free = (times[0] < times[1]) | ((times[0] < self.ends[:, None]) & (recoveries[0] < recoveries[1]))
+        degree = np.diff(problem.topology.wiring.ptr)
+        self.cost = float(
+            is_free.sum(axis=0) @ (_PER_MOVE + 4 * degree * (degree + 2))
+            + is_free.size
+            + 4 * data.summary.activations @ (degree + 1)
+        )
+        self.chains: list[np.ndarray] = []
+
+    def begin(self, dynamics: Dynamics, first: Dynamics) -> Posterior:
+        rng = np.random.default_rng(self._first_key(len(self.chains)))
+        earliest, latest, _, recovery = np.moveaxis(self.ranges, -1, 0)
+        latest = np.minimum(latest, recovery)
+        time = np.where(latest == self.ends[:, None], latest, earliest + rng.random(latest.shape) * (latest - earliest))
+        self.chains.append(np.stack([time, recovery], axis=-1))
+        rates = linked_cells(dynamics, self.problem.evidence.source_chance)
+        for _ in range(_WARM_SWEEPS_OF_COURSES):
+            counts, totals = np.zeros((len(rates), 2)), np.zeros(2)
+            self._run(len(self.chains) - 1, rates, 1.0, rng.integers(2**63, dtype=np.uint64), counts, totals)
+        successes, failures = torch.from_numpy(counts).unbind(dim=1)
+        return Posterior(successes=successes, failures=failures, sourceless=totals[gibbs.SOURCELESS])
+
+    def _sweep(
+        self, chain: int, links: Links, state: State, cells: np.ndarray, sourceless: float, key: np.uint64
+    ) -> None:
+        self._run(chain, cells, sourceless, key, state.counts, state.totals)
+
+    def _run(self, chain: int, rates: np.ndarray, sourceless: float, key: np.uint64, *sums: np.ndarray) -> None:
+        continuous.sweep(
+            self.problem.topology.wiring, self.ends, self.ranges, rates, sourceless, self.chains[chain], key, *sums
+        )
+
+
+def linked_cells(dynamics: Dynamics, source_chance: np.ndarray) -> np.ndarray:
+    """The cells in the order of `Links`. `source_chance` serves if the dynamics have none."""
+    hazard, background, recovery, *_ = dynamics.arrays()
+    source = source_chance if dynamics.source is None else dynamics.source.numpy()
+    return np.concatenate([hazard.ravel(), background if len(background) else 0 * source, recovery, source])

@@ -23,6 +23,7 @@ from dmptorch.models.process import Process
 
 KINDS = ("couplings", "outside", "recoveries", "sources")
 
+_MOST_HELD = 20_000_000  # at 100 bytes each
 _PROBES = (1e-3, 0.05)  # couplings at which the form of a hazard is read and then checked
 _MORE_COMPONENTS_FROM = (20, 200)  # values, from which a prior has a second and a third learned component
 _FIRST_SHAPE = 2.0  # of each of those
@@ -39,8 +40,12 @@ def refusal(problem: Problem) -> str | None:
         "delays.raw",
     }:
         return "chains sample only plain couplings, a background, a recovery and a profile"
-    if model.continuous and model.recovery is not None:
-        return "chains sample recoveries only in whole steps"
+    if (
+        model.continuous
+        and model.recovery is not None
+        and problem.summary.num_cascades * model.graph.num_nodes > _MOST_HELD
+    ):
+        return f"chains over recoveries in continuous time hold at most {_MOST_HELD:,} cascades times nodes"
     first, second = (_exponents(model, probe) for probe in _PROBES)
     if not np.allclose(first, second, rtol=1e-4, atol=0):
         return "chains need a hazard that is a number of independent tries of the coupling"

@@ -19,7 +19,7 @@ from dmptorch.inference.posterior import Posterior, Query
 from dmptorch.kernels.chains import SUREST
 from dmptorch.kernels.courses.histories import Chances
 from dmptorch.kernels.courses.tallies import CULPRIT, OUTCOMES, UNCAUSED, UNSETTLED, VALUE
-from dmptorch.kernels.courses.units import Cells
+from dmptorch.kernels.courses.units import NODE, Cells
 from dmptorch.kernels.jit import in_threads, shares
 from dmptorch.kernels.sums import Sums
 
@@ -119,15 +119,14 @@ class CourseEngine(Engine):
         of_kinds, unsettled = (
             np.bincount(cascade, each, len(weights)).astype(float) for each in (values, outcomes[:, UNSETTLED])
         )
-        culprits = np.flatnonzero(outcomes[:, CULPRIT] >= 0)[:1]
+        culprits = np.flatnonzero(outcomes[:, VALUE] == -np.inf)[:1]
+        named = np.where(outcomes[:, CULPRIT] < 0, layout.units.item[layout.units.ptr[:-1], NODE], outcomes[:, CULPRIT])
         return Posterior(
             log_likelihood=float(of_kinds[weights != 0] @ weights[weights != 0]),
             per_cascade=like.new_tensor(of_kinds[layout.kind]),
             unsettled=float((unsettled > 0) @ weights),
             uncaused=float(outcomes[:, UNCAUSED] @ weights[cascade]),
-            contradictions=tuple(
-                (int(np.argmax(layout.kind == cascade[unit])), int(outcomes[unit, CULPRIT])) for unit in culprits
-            ),
+            contradictions=tuple((int(np.argmax(layout.kind == cascade[unit])), int(named[unit])) for unit in culprits),
         )
 
 
