@@ -205,7 +205,7 @@ def test_a_forecast_equals_enumeration_over_a_longer_horizon(name, observation):
         np.testing.assert_allclose(chances[0], weight @ (histories[..., 0] < end) / weight.sum(), atol=1e-10)
     sizes = np.bincount((histories[..., 0] < END + steps).sum(axis=1), weight, 5) / weight.sum()
     simulated = found.sizes[0, -1].numpy()
-    assert_frequencies(np.bincount(simulated, minlength=5) / len(simulated), sizes, len(simulated))
+    assert_frequencies(np.bincount(simulated, minlength=5) / len(simulated), sizes, 2000)  # draws of the present
 
 
 @pytest.mark.parametrize("name", PROCESSES)

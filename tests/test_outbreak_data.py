@@ -142,7 +142,9 @@ DATED = pd.DataFrame({"cascade": "x", "node": ["a", "b"], "time": ["2024-03-01",
 def test_the_quiet_days_up_to_a_stated_end_were_watched():
     seen = dt.Cascades.from_frame(DATED, step="1d", start="2024-03-01", end="2024-03-20")
     assert seen.horizon == 20
-    assert dt.forecast(dt.SEIR(PATH, latent=[0, 1], infectious=[1]), seen, 3).active.tolist() == [[1, 1, 0]]
+    assert dt.forecast(dt.SEIR(PATH, latent=[0, 1], infectious=[1]), seen, 3).active[0].tolist() == pytest.approx(
+        [1, 1, 0]
+    )
 
 
 def test_dated_tests_go_on_the_cascades_clock():
