@@ -35,7 +35,7 @@ from dmptorch.models.process import Process
 # Work is in the operations of `CourseEngine.costs`, of which a core does some 200 million a second.
 _ELIMINATION = 2e7
 _SAMPLED = 2e9  # over all sweeps of all chains
-_MOST_SAMPLED = 1e6  # as `Budget.sampling`
+_MOST_SAMPLED = 2e7  # in one sweep of one chain
 _LARGEST_UNIT = 4e5  # in a sweep, above which chains mix too slowly to beat belief propagation
 _CHAINS = (8, 256)
 _SWEEPS = (40, 400)  # the fewest and the most, after a burn-in of half as many

@@ -22,7 +22,7 @@ from dmptorch.kernels.propagation import Convergence
 
 _MAX_BYTES = 3 * 2**30  # of messages on each thread, so that two threads fit into 8 GiB
 _MOST_ELIMINATED = 40  # groups that are tried, the densest first; each try reads all the events
-_DENSE = 0.7  # independent loops for each uncertain node, from which belief propagation was found badly biased
+DENSE = 0.7  # independent loops for each uncertain node, from which belief propagation was found badly biased
 
 Total = Callable[[float], float]
 """Sums a number over all the processes that hold some of the cascades."""
@@ -106,7 +106,7 @@ class Plan:
             reason = f"a sweep takes {cost:.2g} operations, and no correction is tried above {budget.largest:.2g}"
             plan = replace(self, notes=(self._bethe_note(self.groups.nodes_of(loopy), reason),))
         else:
-            plan = self._corrected(loopy, density[loopy] >= _DENSE, budget)
+            plan = self._corrected(loopy, density[loopy] >= DENSE, budget)
         # A guide runs only in a fit, or beside a sampler.
         for engine in (plan.propagation, plan.guide if budget.nominal_cascades is None else None):
             self._require_memory(engine)

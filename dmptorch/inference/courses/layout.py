@@ -76,9 +76,14 @@ class Layout:
         return times, np.minimum(max(cells.latent_ages, 1), end - earliest + 1), steps
 
     @cached_property
-    def is_loopy(self) -> np.ndarray:
+    def loop_density(self) -> np.ndarray:
+        """Each unit's independent loops for each item; 0 for a tree."""
         inner_ports = np.diff(pointers(self.units.port[:, columns.NEIGHBOUR] >= 0)[self.units.port_ptr[self.units.ptr]])
-        return inner_ports // 2 >= np.diff(self.units.ptr)
+        return (inner_ports // 2 + 1) / np.diff(self.units.ptr) - 1
+
+    @cached_property
+    def is_loopy(self) -> np.ndarray:
+        return self.loop_density > 0
 
     def by_unit(self, of_items: np.ndarray) -> np.ndarray:
         return np.bincount(self.unit_of_item, of_items, len(self)).astype(float)

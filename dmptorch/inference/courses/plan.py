@@ -18,12 +18,12 @@ from dmptorch.inference.courses.reference import ReferencePropagation
 from dmptorch.inference.engines.base import Engine, Setting
 from dmptorch.inference.engines.fused import FITTING, PRECISE, ROUGH
 from dmptorch.inference.groups import Groups
-from dmptorch.inference.plan import Budget, Plan, Total
+from dmptorch.inference.plan import DENSE, Budget, Plan, Total
 from dmptorch.kernels.courses.units import NODE
 from dmptorch.kernels.propagation import Convergence
 
 _SAMPLE = 200  # cascades, which tell the cost of all to about a tenth
-_CHEAPER = 20  # times the budget for sampling times, since a sweep costs less than belief propagation over courses
+_FOR_DENSE = 20  # times the budget for sampling, since there a sweep costs far less than belief propagation
 _FASTER = 10  # operations of the Markov chain's kernel in the time of one table cell of elimination
 
 
@@ -67,6 +67,10 @@ class CoursePlan(Plan):
         left = loopy[~is_exact]
         sampled = left[sweep_costs(layout)[left] <= budget.largest_unit]
         reason = self._why_not_sampled(layout.take(sampled), budget)
+        left_out = reason or "so many are connected that chains mix too slowly"
+        if reason and budget.chains == 1:  # a fit, in which only dense loops are worth more work
+            sampled = sampled[layout.loop_density[sampled] >= DENSE]
+            reason = self._why_not_sampled(layout.take(sampled), replace(budget, sampling=_FOR_DENSE * budget.sampling))
         if reason or not self.total(float(len(sampled))):
             sampled = sampled[:0]
         else:
@@ -75,9 +79,7 @@ class CoursePlan(Plan):
         left = np.setdiff1d(left, sampled)
         plan = replace(plan, propagation=self._propagation(np.union1d(np.flatnonzero(~layout.is_loopy), left)))
         if self.total(float(len(left))):
-            plan = replace(
-                plan, notes=(self._note(left, reason or "so many are connected that chains mix too slowly"),)
-            )
+            plan = replace(plan, notes=(self._note(left, left_out),))
         for engine in (plan.propagation, plan.guide):
             self._require_memory(engine)
         return plan
@@ -107,8 +109,8 @@ class CoursePlan(Plan):
         if not budget.sampling:
             return "sampling is not used here" if budget.elimination else "no correction was asked for"
         copies = np.bincount(layout.kind, minlength=layout.num_kinds)[layout.units.cascade]
-        if (cost := self.total(float(sweep_costs(layout) @ copies))) > (allowed := _CHEAPER * budget.sampling):
-            return f"sampling would take {cost:.2g} operations a sweep, above {allowed:.2g}"
+        if (cost := self.total(float(sweep_costs(layout) @ copies))) > budget.sampling:
+            return f"sampling would take {cost:.2g} operations a sweep, above {budget.sampling:.2g}"
         return CourseGibbs.refusal(self.setting.structure)
 
     def _propagation(self, chosen: np.ndarray, convergence: Convergence | None = None) -> Engine:
