@@ -153,3 +153,12 @@ def test_own_values_for_each_edge_are_not_loaded_onto_other_edges(other):
 
     with pytest.raises(dt.InputError, match=r"couplings\.table"):
         dt.SI(other, Own()).load_state_dict(dt.SI(_path("abcd"), Own()).state_dict())
+
+
+def test_auto_resumes_the_first_releases_fit_of_sir_with_its_method(tmp_path):
+    (tmp_path / "held").write_bytes((ROOT / "tests" / "stored" / "sir-v1.checkpoint").read_bytes())
+    model = dt.SIR(dt.Graph.from_networkx(nx.path_graph(3)), backend="scatter")
+    seen = dt.Cascades.from_times([[0, 1, 2], [0, 2, 5], [0, 5, 5], [1, 0, 3], [5, 1, 0]] * 20, 5)
+    result = dt.fit(model, seen, checkpoint=tmp_path / "held", resume=True)
+    assert (result.method, result.notes) == ("dmp-likelihood", ("resumed after iteration 6",))
+    assert result.alpha.tolist() == pytest.approx([0.4489, 0.3708, 0.5696, 0.5780], abs=1e-4)

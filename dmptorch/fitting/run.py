@@ -92,6 +92,8 @@ def fit_couplings(
                 problem = continuing(problem, uncertainty_of(before))
             explain(problem, findings, automatic=named is None)
             picked = named or (EM() if number or before is not None else None)
+            if picked is None and file is not None and recovers(start) and (file.open() or {}).get("version") == 1:
+                picked = auto.named("dmp-likelihood")  # which `auto` took for SIR when that checkpoint was written
             choice = auto.choose(problem, findings) if picked is None else Choice(picked, problem)
             folder = options.log_dir
             own = replace(options, log_dir=Path(folder, f"part-{number}") if folder is not None and number else folder)

@@ -16,7 +16,7 @@ from dmptorch.fitting.unknowns import Information, Unknowns
 from dmptorch.inference.dynamics import Dynamics
 from dmptorch.inference.plan import Plan
 from dmptorch.inference.posterior import Posterior, Query
-from dmptorch.models.base import dynamics_of
+from dmptorch.models.base import duration_laws, dynamics_of
 from dmptorch.models.couplings import Bounded
 
 Infer = Callable[[Dynamics, Query], Posterior]
@@ -24,6 +24,7 @@ Infer = Callable[[Dynamics, Query], Posterior]
 _DIFFERENCE = 0.1  # the step of a finite difference, in the standard errors that complete data would leave
 _PROFILE_PRIOR = 2.0  # the information that a flat prior on a profile has about the root of an entry
 _FAINT_PRIOR = 0.01  # about any other parameter: a standard deviation of 10
+_SHAPE_PRIOR = 1.0  # about a duration's shape, which hardly changes beyond 1 and -1
 _MOST_BORDERED = 64  # parameters, as in the longest profile
 
 
@@ -141,7 +142,17 @@ class Surface:
             along = centre.numpy() / np.linalg.norm(centre.numpy())  # scaling the whole profile changes nothing
             across, prior = across - np.outer(along, along), _PROFILE_PRIOR / size**2
         eigenvalues, vectors = np.linalg.eigh(across @ (left + left.T) @ across / 2)
+        if (bounds := self._bounded_shapes()).any():
+            eigenvalues, vectors = np.linalg.eigh((vectors * eigenvalues.clip(min=0)) @ vectors.T + np.diag(bounds))
         return Border(response, across @ vectors / np.sqrt(eigenvalues.clip(min=0) + prior))
+
+    def _bounded_shapes(self) -> np.ndarray:
+        """The information that its bounds give about each of the `others` that is the shape of a duration's law."""
+        laws = {law.raw for law in duration_laws(self.problem.model).values()}
+        each = (
+            torch.tensor([0.0, _SHAPE_PRIOR]) if p in laws else torch.zeros(p.shape) for p in self.others.parameters
+        )
+        return self.others.select(each).numpy()
 
     @cached_property
     def _precise(self) -> Infer:
