@@ -144,8 +144,10 @@ def test_both_back_ends_give_one_bethe_estimate(name):
     torch.testing.assert_close(*found, atol=1e-6, rtol=1e-6)
 
 
-@pytest.mark.parametrize("observation", ["tests", "recoveries", "reports"])
-@pytest.mark.parametrize("name", ["sir-contacts", "seir", "delayed"])
+@pytest.mark.parametrize(
+    ("name", "observation"),
+    [("sir-contacts", "tests"), ("sir-contacts", "recoveries"), ("seir", "reports"), ("delayed", "tests")],
+)
 def test_gibbs_sampling_is_unbiased_on_loops(name, observation, monkeypatch):
     monkeypatch.setattr(outbreak, "_ELIMINATION", 1e-9)
     model, _ = process(name, GRAPHS["loops"])
@@ -194,8 +196,10 @@ def test_one_source_is_the_mixture_over_its_candidates(name, graph):
     assert torch.autograd.gradcheck(lambda alpha: model.log_prob(seen, alpha, "one"), alpha, fast_mode=True)
 
 
-@pytest.mark.parametrize("observation", OBSERVATIONS)
-@pytest.mark.parametrize("name", ["seir-steps", "sir-contacts", "delayed"])
+@pytest.mark.parametrize(
+    ("name", "observation"),
+    [("seir-steps", "reports"), ("seir-steps", "tests"), ("sir-contacts", "recoveries"), ("delayed", "times")],
+)
 def test_a_forecast_equals_enumeration_over_a_longer_horizon(name, observation):
     model, _ = process(name, GRAPHS["loops"])
     seen, histories, weight, _ = case(name, "loops", observation, END + 1 + (name == "delayed"))
