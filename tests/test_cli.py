@@ -39,6 +39,7 @@ def test_hidden_nodes_pass_from_simulate_to_fit(run):
     assert "1 hidden" in run("fit c.csv --graph net.txt --hidden h.txt").err
 
 
+@pytest.mark.slow
 def test_demo(run):
     assert "constant 0.5" in run("demo").out
     assert list(Path("runs/demo").glob("*/auto/events.*"))

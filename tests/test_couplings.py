@@ -59,6 +59,7 @@ def test_edges_of_a_type_share_a_coupling():
 
 
 @pytest.mark.parametrize("process", [dt.SI, dt.IC, dt.SIR, dt.DelayedSI])
+@pytest.mark.slow
 def test_the_scatter_path_under_transforms(process):
     graph = random_graph(0)
     model, initial = process(graph, couplings(graph), background=0.02), torch.full((3, 6), 0.2, dtype=torch.float64)
@@ -93,6 +94,7 @@ def test_hooks_on_the_couplings_run():
 
 
 @pytest.mark.parametrize("mode", [torch.no_grad, torch.inference_mode])
+@pytest.mark.slow
 def test_what_needs_gradients_works_where_they_are_off(mode):
     def answers():
         graph, features, truth = featured(8, 0)

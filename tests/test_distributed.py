@@ -76,6 +76,7 @@ def ranks(tmp_path_factory):
 
 
 @pytest.mark.parametrize("division", ["same cascades", "own cascades", "all on one rank"])
+@pytest.mark.slow
 def test_two_ranks_match_one_process(ranks, division):
     alone, folder, _ = ranks
     found, other = (torch.load(folder / f"{rank}.pt")[division] for rank in range(2))
@@ -89,10 +90,12 @@ def test_two_ranks_match_one_process(ranks, division):
             torch.testing.assert_close(found[name][1], stderr, rtol=0.03, atol=0, msg=name)
 
 
+@pytest.mark.slow
 def test_each_rank_holds_half(ranks):
     assert [torch.load(ranks[1] / f"{rank}.pt")["held"] for rank in range(2)] == [50, 50]
 
 
+@pytest.mark.slow
 def test_the_command_writes_and_logs_once(ranks):
     _, folder, errors = ranks
     graph = dt.read_graph(folder / "g.txt")
@@ -105,6 +108,7 @@ def test_the_command_writes_and_logs_once(ranks):
     assert "Result(" not in errors[1]
 
 
+@pytest.mark.slow
 def test_ranks_that_differ_or_die_stop_with_a_reason(ranks):
     assert all("ranks 0 and 1 differ in their horizon (5 and 6)" in error for error in ranks[2])
     assert "rank 0 lost another rank" in ranks[2][0]

@@ -38,6 +38,7 @@ def test_an_edge_that_never_fires_is_known_to_be_weak():
 
 
 @pytest.mark.parametrize("kind", ["hidden", "snapshots", "mixed", "noise"])
+@pytest.mark.slow
 def test_without_a_prior_it_finds_the_exact_maximum(kind):
     seen = observe(dt.simulate(dt.SI(RING, TRUTH), 3000, 4, initial=[0.25] * 6), kind).cascades
     methods = "mle", dt.EM(prior=None, tolerance=0.003, starts=1)

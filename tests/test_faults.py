@@ -114,6 +114,7 @@ def test_a_fit_that_cannot_be_written_is_kept_elsewhere(command, tmp_path, monke
     assert command("fit c.csv --graph g.txt --out /dev/full", 1).out == Path("e.csv").read_text()
 
 
+@pytest.mark.slow
 def test_killing_the_command_at_random_moments_changes_nothing(command):
     Path("g.txt").write_text("a b\nb c\nc d\nd a\n")
     command("simulate --graph g.txt --out c.csv")
@@ -205,6 +206,7 @@ def test_an_update_equals_fitting_everything_together(tmp_path):
     torch.testing.assert_close(updated.model.background[1:], together.model.background[1:], rtol=0.1, atol=0)
 
 
+@pytest.mark.slow
 def test_parts_resume_too(seen, tmp_path):
     def parts(fail):
         yield from (seen[:700], seen[700:1400])

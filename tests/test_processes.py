@@ -126,6 +126,7 @@ def test_log_prob_matches_enumeration(kind, backend, shape, seen_as):
     torch.testing.assert_close(*(value_and_gradient(v, model.parameters()) for v in (found, exact)), rtol=0, atol=1e-7)
 
 
+@pytest.mark.slow
 def test_a_process_from_outside_is_fitted_and_used_like_any_other():
     truth = Fading(TREE, TRUTH)
     truth.fade.data.fill_(-0.5)
@@ -208,6 +209,7 @@ def test_sir_states_match_simulation():
 @pytest.mark.parametrize(
     "look", [lambda c: c.hide([3]), lambda c: c.snapshots([0, 1, 3, 5, 7]), lambda c: c.without_recoveries()]
 )
+@pytest.mark.slow
 def test_sir_learns_couplings_and_recovery(look, method):
     seen = look(dt.simulate(dt.SIR(TREE, TRUTH, recovery=0.45), 300_000, 8))
     result = dt.fit(dt.SIR(TREE), seen, method)

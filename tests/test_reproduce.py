@@ -53,6 +53,7 @@ def test_the_quick_run_writes_every_experiment_with_its_findings(out):
         assert ring.error > 1e-3
 
 
+@pytest.mark.slow
 def test_an_interrupted_run_goes_on(script, tmp_path, capsys):
     arguments, path = ["cycles", "--quick", "--out", str(tmp_path)], tmp_path / "results.csv"
     script.main(arguments)
@@ -63,6 +64,7 @@ def test_an_interrupted_run_goes_on(script, tmp_path, capsys):
     assert path.read_text() == whole
 
 
+@pytest.mark.slow
 def test_public_networks_are_skipped_aloud(script, tmp_path, capsys, monkeypatch):
     monkeypatch.setattr(script, "measure", lambda point, data: script.Outcome("ok", 0.1))
     script.main(["hidden", "--out", str(tmp_path)])
@@ -70,12 +72,14 @@ def test_public_networks_are_skipped_aloud(script, tmp_path, capsys, monkeypatch
     assert set(pd.read_csv(tmp_path / "results.csv").network) == {"power-law-20"}
 
 
+@pytest.mark.slow
 def test_public_networks_are_read(script, data):
     for name in ("monastery", "retweet", "tribes"):
         outcome = script.measure(script.Point("hidden", name, 300, 2, 1, 0, "dmp-star-ml"), data)
         assert outcome.error < 0.25
 
 
+@pytest.mark.slow
 def test_mistakes_are_named(script, tmp_path, capsys):
     with pytest.raises(SystemExit):
         script.main(["hiden"])
@@ -88,6 +92,7 @@ def test_mistakes_are_named(script, tmp_path, capsys):
     assert (tmp_path / "results.csv").read_text() == "other,columns\n"
 
 
+@pytest.mark.slow
 def test_the_exact_marginals_agree_with_enumeration(script):
     graph, initial = random_graph(0, nodes=5, edges=6), np.linspace(0.1, 0.3, 5)
     alpha = couplings(graph)
