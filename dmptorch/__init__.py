@@ -56,6 +56,7 @@ if TYPE_CHECKING:
     from dmptorch.models.dynamics.si import SI as SI
     from dmptorch.models.dynamics.sir import SIR as SIR
     from dmptorch.models.process import Process as Process
+    from dmptorch.models.regression.specification import Regression as Regression
     from dmptorch.models.simulation import simulate as simulate
 
 _HOMES = {
@@ -79,6 +80,7 @@ _HOMES = {
     "PoissonNoise": "data.observations.noise",
     "Prior": "fitting.prior",
     "Process": "models.process",
+    "Regression": "models.regression.specification",
     "Result": "fitting.result",
     "SEIR": "models.dynamics.seir",
     "SI": "models.dynamics.si",

@@ -55,6 +55,7 @@ class Dataset:
         is_share: whether they are one rank's share of cascades that have been divided already.
         reports: how activations become records, if those come late or never.
         starts: where each cascade lies on a calendar, if that is known.
+        node_starts: `[N]`, where each node's time 0 lies on a calendar, if separate groups have clocks of their own.
         onsets: when simulated nodes became infectious. Only drawing tests reads them; they were not seen.
     """
 
@@ -74,6 +75,7 @@ class Dataset:
     reports: Reports | None = None
     starts: Starts | None = None
     onsets: Events | None = None
+    node_starts: Starts | None = None
 
     def __len__(self) -> int:
         return len(self.events.end)
@@ -233,6 +235,10 @@ class Dataset:
         hidden = np.arange(len(labels)) if self.naming == "tested" else hidden
         tests = self.tests and self.tests._replace(node=position.astype(np.int32)[self.tests.node])
         moved = replace(self.mapped(move), labels=labels, naming="given", hidden=hidden, origins=origins, tests=tests)
+        if self.node_starts is not None:
+            starts = np.full(len(labels), self.node_starts.times.min())
+            starts[position[known]] = self.node_starts.times[known]
+            moved = replace(moved, node_starts=self.node_starts._replace(times=starts))
         return moved.with_tests_where(lambda tests: tests.node >= 0)
 
     def _unknown_nodes(self, unknown: np.ndarray, labels: Labels) -> InputError:

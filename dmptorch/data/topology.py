@@ -11,6 +11,9 @@ from dmptorch.data.errors import InputError
 from dmptorch.data.labels import Labels
 from dmptorch.data.wiring import Wiring, wire
 
+_MANY_GROUPS = 20
+_LARGEST_GROUP = 40  # nodes, which is the most that inference ever sums over exactly
+
 
 class Topology:
     """The edges `source[e] -> target[e]` between labelled nodes. It never changes, so it keeps what it derives."""
@@ -52,6 +55,21 @@ class Topology:
         return self.find(self.target, self.source)
 
     @cached_property
+    def component(self) -> np.ndarray:
+        """`[N]`, the number of each node's connected part, whichever way the edges point."""
+        from scipy import sparse
+        from scipy.sparse import csgraph
+
+        links = sparse.csr_array((np.ones(self.num_edges), (self.source, self.target)), (self.num_nodes,) * 2)
+        return csgraph.connected_components(links, directed=False)[1]
+
+    @cached_property
+    def is_households(self) -> bool:
+        """Whether the graph falls into many separate groups, all of them small."""
+        sizes = np.bincount(self.component)
+        return bool((sizes > 1).sum() >= _MANY_GROUPS and sizes.max() <= _LARGEST_GROUP)
+
+    @cached_property
     def girth(self) -> float:
         """The length of the shortest cycle, whichever way its edges point; infinite for a forest."""
         import networkx as nx
@@ -82,7 +100,7 @@ class Topology:
         nodes = self.num_nodes
         wiring = self.wiring
         links = sparse.csr_array((np.ones(len(wiring.twin)), wiring.neighbor, wiring.ptr), (nodes, nodes))
-        roots = np.unique(csgraph.connected_components(links, directed=False)[1], return_index=True)[1]
+        roots = np.unique(self.component, return_index=True)[1]
         # One more node, above a root of each component, makes the forest a tree.
         above = sparse.csr_array((np.ones(len(roots)), (np.zeros_like(roots), roots)), (1, nodes))
         rooted = sparse.block_array([[links, None], [above, sparse.csr_array((1, 1))]], format="csr")

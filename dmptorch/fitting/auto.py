@@ -10,7 +10,7 @@ import numpy as np
 
 from dmptorch.data.errors import InputError, Unsuited
 from dmptorch.fitting.dmp_likelihood import DMPLikelihood, biased_by_loops
-from dmptorch.fitting.em import BUDGET, EM
+from dmptorch.fitting.em import BUDGET, EM, takes_regression_route
 from dmptorch.fitting.method import Method
 from dmptorch.fitting.paper.dmp import DMP
 from dmptorch.fitting.paper.hts import HTS
@@ -64,6 +64,8 @@ def choose(problem: Problem, findings: Findings) -> Choice:
 
 def _choose(problem: Problem) -> tuple[Choice, str]:
     model = problem.model
+    if takes_regression_route(problem, EM()):
+        return Choice(EM(), problem), "it alone gives error bars for a few parameters that all trials share"
     if problem.evidence.known.all():
         return Choice(EM(), problem), "every time is known, so it is the exact likelihood with a learned prior"
     if model.continuous:

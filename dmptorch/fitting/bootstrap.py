@@ -14,6 +14,7 @@ from dmptorch.fitting.uncertainty import Uncertainty, noncommittal
 from dmptorch.kernels.random import Stream, key
 from dmptorch.models.couplings import Bounded
 from dmptorch.models.process import Process
+from dmptorch.models.regression.predictor import Predictor
 from dmptorch.runtime.loop import train
 
 
@@ -29,11 +30,13 @@ def resample(
     for _ in range(resamples):
         problem = start.with_own_model().with_cascades(rng.integers(count, size=count))
         failures += train(iterate(method, problem, Findings()), []).failure is not None
-        refits.append(named_values(problem.model))
+        refits.append({"couplings": problem.model.alpha.double().numpy(force=True)} | named_values(problem.model))
     if failures:
         findings.cautions.append(f"{failures} of {resamples} bootstrap fits did not converge; raise max_iterations")
     draws = {name: np.stack([refit[name] for refit in refits]) for name in refits[0]}
     spread = torch.from_numpy(to_angles(draws["couplings"], rates).var(axis=0, ddof=1))
+    if isinstance(fitted.couplings, Predictor):  # whose coefficients are kept
+        del draws["couplings"]
     values = fitted.alpha.double().numpy(force=True)
     # A coupling that sits on a bound in every refit is not known better than its trials could show.
     tries_each = np.minimum(start.data.horizon / 2, 1 / values.T.clip(min=np.finfo(float).tiny))

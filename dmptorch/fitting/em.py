@@ -15,6 +15,7 @@ from dmptorch.fitting.laplace import Laplace, Modes
 from dmptorch.fitting.method import Method, iterate, stopping_of
 from dmptorch.fitting.prior import Prior
 from dmptorch.fitting.problem import Findings, Problem
+from dmptorch.fitting.regression import estimation
 from dmptorch.fitting.ridges import ridges
 from dmptorch.fitting.selection import cautions_about_causes
 from dmptorch.fitting.stages import linking, rivals, sampling
@@ -81,6 +82,11 @@ def iterate_em(method: EM, problem: Problem, findings: Findings, plan: Plan | No
     """`plan` is the one that `auto` completed, if it did."""
     if isinstance(method.prior, Prior) and not problem.model.continuous and np.max(method.prior.mean) >= 1:
         raise InputError(f"the prior's mean is {method.prior.mean}; give a probability below 1")
+    if takes_regression_route(problem, method):
+        if method.optimizer is not None or method.sweeps is not None or method.starts is not None:
+            findings.cautions.append("the fit of a regression does not use the options optimizer, sweeps and starts")
+        settings = estimation.Settings(method.prior, method.refine, method.draws, stopping_of(method))
+        return estimation.steps(problem, settings, findings)
     if problem.resumed is not None and "learns_sources" not in problem.resumed:  # a checkpoint of format 1
         problem, plan = replace(problem, law="given"), None
     problem = sources.with_source_chances(problem, method.prior is not None)
@@ -90,6 +96,14 @@ def iterate_em(method: EM, problem: Problem, findings: Findings, plan: Plan | No
         return _sample_without_optimum(method, problem, findings)
     plan = plan or problem.regrouped().draft_plan().within(BUDGET if method.refine else Budget())
     return _Fit(method, problem, findings, plan).steps()
+
+
+def takes_regression_route(problem: Problem, method: EM) -> bool:
+    """A household study does too, unless it asks for what only the other route has, or resumes a fit that took that."""
+    if estimation.is_needed(problem):
+        return True
+    is_plain = not isinstance(method.prior, Prior) and (method.optimizer, method.sweeps, method.starts) == (None,) * 3
+    return is_plain and "vector" in (problem.resumed or {"vector": None}) and estimation.is_household_study(problem)
 
 
 def _sample_without_optimum(method: EM, problem: Problem, findings: Findings) -> Steps:

@@ -18,6 +18,7 @@ from dmptorch.inference.likelihood import total_log_likelihood
 from dmptorch.inference.plan import Plan
 from dmptorch.models.base import dynamics_of
 from dmptorch.models.couplings import Bounded
+from dmptorch.models.regression.predictor import Predictor
 from dmptorch.runtime.loop import Steps
 
 _MARGIN = 1e-3  # from a bound, where an angle's gradient is still a sixteenth of its largest
@@ -60,6 +61,8 @@ def exposure(problem: Problem) -> Tensor:
 def informed(problem: Problem) -> np.ndarray:
     """`[E]`, the edges that the data can say anything about."""
     topology, visible = problem.topology, problem.data.visible
+    if isinstance(problem.model.couplings, Predictor):  # the other edges tell of each
+        return np.ones(topology.num_edges, dtype=bool)
     hidden_can_start = problem.sources.hidden > 0 or problem.model.outside is not None
     mute = support.dead_ends(topology, problem.observed) | support.unexposed(
         topology, visible & (problem.data.reports is None), problem.summary, hidden_can_start

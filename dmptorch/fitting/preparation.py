@@ -26,7 +26,7 @@ from dmptorch.inference.engines import recoveries
 from dmptorch.inference.evidence import settle_lead
 from dmptorch.io.archive import digest
 from dmptorch.models import state
-from dmptorch.models.base import add_background, aligned, recovers, structure_of
+from dmptorch.models.base import add_background, aligned, predictors, recovers, structure_of
 from dmptorch.models.couplings import Bounded
 from dmptorch.models.process import Process
 from dmptorch.runtime.ranks import ALONE, Team
@@ -115,7 +115,7 @@ def explain(problem: Problem, findings: Findings, automatic: bool) -> None:
             f"{REPORTS_NOTE}, with the chance {data.reports.chance:g} and the delays {some(data.reports.delay, 10)}"
         )
     silent = np.flatnonzero((problem.summary.activations == 0) & data.visible)
-    if len(silent) and problem.earlier is None and data.reports is None:
+    if len(silent) and problem.earlier is None and data.reports is None and not problem.topology.is_households:
         findings.notes.append(
             f"{len(silent):,} nodes never activate ({some(data.labels.take(silent[:6]))}); they count as watched "
             "and inactive, so hide them if they were not watched"
@@ -132,10 +132,12 @@ def explain(problem: Problem, findings: Findings, automatic: bool) -> None:
     if not automatic:
         raise next(filter(None, errors))
     strays, later = problem.team.sum(np.array([len(own), (data.events.first > 0).sum()], dtype=float))
-    add_background(model, np.full(data.num_nodes, strays / (problem.summary.watched_time * data.num_nodes)))
+    rate = strays / (problem.summary.watched_time * data.num_nodes)
+    is_shared = bool(predictors(model)) or (problem.topology.is_households and problem.summary.num_cascades == 1)
+    add_background(model, rate if is_shared else np.full(data.num_nodes, rate))
     findings.notes.append(
-        f"auto added a background rate for each node, since {strays:,.0f} of {later:,.0f} activations "
-        f"({strays / max(later, 1):.0%}) have no possible cause in the graph"
+        f"auto added a background rate for {'all nodes' if is_shared else 'each node'}, since {strays:,.0f} of "
+        f"{later:,.0f} activations ({strays / max(later, 1):.0%}) have no possible cause in the graph"
     )
 
 

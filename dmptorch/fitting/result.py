@@ -11,7 +11,7 @@ from torch import Tensor, nn
 
 from dmptorch.data.errors import InputError, real, whole
 from dmptorch.data.graph import Graph, topology_of
-from dmptorch.fitting import summaries
+from dmptorch.fitting import printing, summaries
 from dmptorch.fitting.prior import Prior
 from dmptorch.fitting.uncertainty import Uncertainty
 from dmptorch.io import archive
@@ -82,11 +82,25 @@ class Result:
         `background[node]` and `recovery[node]`, `profile[age]`, `latent[mean]`, `latent[sd]` and likewise `infectious`,
         and the parameters of a process of your own.
 
+        A regression adds its terms, as `background[term]` if it is the background's, and `sd(name)` for each random
+        effect. It also adds the columns `hazard_ratio` or `odds_ratio`, `ratio_lower` and `ratio_upper`, which are
+        blank in the rows that are no ratios. Its fit, and that of households, has a row `source` if it learned one
+        chance of being a source for all nodes.
+
         Warns:
             FitWarning: if a row has no error bars. They are then blank.
         """
         tail = (1 - real("level", level, 0, 1, strict=True)) / 2
         return summaries.coefficients(self.model, self._uncertainty, tail)
+
+    def effects(self, level: float = 0.95) -> pd.DataFrame:
+        """A regression's random effects, one row for each `effect` and `level`. Those of cascades are not kept."""
+        tail = (1 - real("level", level, 0, 1, strict=True)) / 2
+        return summaries.effects(self.model, self._uncertainty, tail)
+
+    def summary(self, level: float = 0.95) -> str:
+        """The `coefficients` as a table to print, in the manner of statsmodels, with what was fitted and the notes."""
+        return printing.summary(self.model, self.coefficients(level), level, self.method, self.converged, self.notes)
 
     def sample(self, n: int, seed: int = 0) -> list[Process]:
         """`n` models drawn from the posterior, or from the bootstrap, for intervals on anything derived from one.
@@ -172,6 +186,7 @@ def pack_result(result: Result) -> dict[str, Any]:
         "draws": {name: torch.from_numpy(values) for name, values in errors.draws.items()},
         "from_draws": errors.from_draws,
         "group": None if errors.group is None else torch.from_numpy(errors.group),
+        "is_normal": errors.is_normal,
     }
     return content
 
@@ -191,6 +206,7 @@ def unpack_result(content: dict[str, Any], couplings: nn.Module | None = None) -
             draws={name: values.numpy() for name, values in errors.get("draws", {}).items()},  # format 1 has none
             from_draws=errors.get("from_draws", False),
             group=None if errors.get("group") is None else errors["group"].numpy(),
+            is_normal=errors.get("is_normal", False),
         )
     content = content | {"model": model, "_uncertainty": errors}
     return Result(**{field.name: content[field.name] for field in fields(Result)})

@@ -35,7 +35,7 @@ from dmptorch.inference.engines.base import recording_gradients
 from dmptorch.io.archive import digest
 from dmptorch.io.atomic import PathLike
 from dmptorch.models import state
-from dmptorch.models.base import check_step, recovers
+from dmptorch.models.base import check_step, predictors, recovers
 from dmptorch.models.couplings import per_item
 from dmptorch.models.process import Process
 from dmptorch.runtime.checkpoints import Best, Checkpoint, checkpoint_at
@@ -45,6 +45,7 @@ from dmptorch.runtime.ranks import ALONE, current_team
 from dmptorch.runtime.watch import Board, progress_bar
 
 _FEWEST_RESAMPLES = 5  # whose spread is itself uncertain by a third
+_FEWEST_RESAMPLED = 20  # cascades
 _CALLER = 5  # the stack level of the code that called `fit`
 
 
@@ -114,6 +115,7 @@ def _run(
     if not isinstance(method, EM | MLE) and (reason := problem.why_not_pooled):
         raise Unsuited(f"{method.name} cannot run, as {reason}; use the method 'em'")
     model = problem.model
+    _refuse_for_regression(method, problem, options)
     uses_recoveries = isinstance(method, EM | MLE) or (model.recovery is not None and not model.continuous)
     if problem.data.recoveries is not None and recovers(model) and not uses_recoveries:
         findings.cautions.append(f"{method.name} does not use the seen recoveries of {type(model).__name__}; 'em' does")
@@ -172,6 +174,23 @@ def _run(
         if not result.converged:
             warnings.warn(result.notes[-1], ConvergenceWarning, stacklevel=_CALLER)
     return result
+
+
+def _refuse_for_regression(method: Method, problem: Problem, options: Options) -> None:
+    regressions = predictors(problem.model).values()
+    is_plain = not any(
+        each.varying or each.by_cascade or each.by_step or each.design.link == "identity" for each in regressions
+    )
+    if not (is_plain or isinstance(method, EM)):
+        raise Unsuited(
+            f"{method.name} cannot fit random effects, covariates of cascades or steps, or the identity link; "
+            "use the method 'em'"
+        )
+    if options.bootstrap and regressions and problem.summary.num_cascades < _FEWEST_RESAMPLED:
+        raise Unsuited(
+            f"a bootstrap resamples cascades, and {problem.summary.num_cascades} are too few for the error bars of a "
+            "regression; leave it out, and use the method 'em'"
+        )
 
 
 def _checked(truth: Any, model: Process) -> Tensor | None:

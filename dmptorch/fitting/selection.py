@@ -8,6 +8,7 @@ from dmptorch.data.cascades import dataset_of
 from dmptorch.fitting.problem import Problem
 from dmptorch.models.base import calendar_cautions, duration_laws, structure_of
 from dmptorch.models.durations import chances_of
+from dmptorch.models.occasions import conditioned
 from dmptorch.models.simulation import simulate
 
 _SIMULATED = 400  # cascades, which tell a share that matters
@@ -53,6 +54,7 @@ def cautions_about_empty_cascades(problem: Problem) -> list[str]:
     if model.outside is None and not (len(data.hidden) and problem.sources.hidden > 0):
         return []
     is_from_hidden = model.outside is None
+    model = conditioned(model, data.take(np.zeros(1, dtype=np.int64)))
     sources, initial = "one" if is_from_hidden else None, float(is_from_hidden) * ~data.visible
     drawn = dataset_of(
         simulate(model, _SIMULATED, data.horizon, sources=sources, initial=initial, seed=problem.seed)

@@ -44,7 +44,7 @@ def _start_couplings(problem: Problem) -> list[str]:
     if not isinstance(couplings, Bounded) or not (free := free_entries(problem, couplings)).any():
         return []
     values = couplings.values().detach().cpu().double()
-    default = _DEFAULT * unit_rate(problem) if rates else float(np.log(1 / (1 - _DEFAULT)))
+    default = _default_pressure(problem)
     # A whole power of 2 is the same however ranks share the cascades.
     wanted = default * float(2 ** np.round(np.log2(_common_pressure(problem, default) / default)))
     if torch.allclose(values[free], values.new_tensor(_DEFAULT), rtol=1e-6, atol=0):
@@ -60,11 +60,10 @@ def _start_couplings(problem: Problem) -> list[str]:
 
 
 def _start_background(problem: Problem) -> list[str]:
-    outside, summary = problem.model.outside, problem.summary
-    if outside is None or not (free := free_entries(problem, outside)).any():
+    outside = problem.model.outside
+    if not isinstance(outside, Bounded) or not (free := free_entries(problem, outside)).any():
         return []
-    highest = summary.num_events / (summary.watched_time * problem.topology.num_nodes)  # if it caused every event
-    highest = highest if outside.rates else min(highest, 0.5)
+    highest = highest_background(problem)
     values = outside.values().detach().cpu().double()
     mean = float(values[free].mean())
     if highest / _ASTRAY**2 <= mean <= _FAR * highest:
@@ -72,6 +71,25 @@ def _start_background(problem: Problem) -> list[str]:
     outside.assign(torch.full_like(values, highest if mean > highest else highest / _ASTRAY), free)
     is_astray = not highest / _ASTRAY**2 <= mean <= _ASTRAY * highest
     return [f"the starting background {mean:.2g} is far from the scale of the data, and was replaced"] * is_astray
+
+
+def highest_background(problem: Problem) -> float:
+    """The one that would cause every event."""
+    summary = problem.summary
+    highest = summary.num_events / (summary.watched_time * problem.topology.num_nodes)
+    return highest if problem.model.continuous else min(highest, 0.5)
+
+
+def typical_pressure(problem: Problem) -> float:
+    """Of a coupling, roughly. Where the times are too vague to tell, the least that could cause the events."""
+    default = _default_pressure(problem)
+    least = highest_background(problem) * min(problem.topology.num_nodes / problem.topology.num_edges, 1)
+    found = max(_common_pressure(problem, default), least)
+    return found if problem.model.continuous else min(found, default)
+
+
+def _default_pressure(problem: Problem) -> float:
+    return _DEFAULT * unit_rate(problem) if problem.model.continuous else float(np.log(1 / (1 - _DEFAULT)))
 
 
 def _start_recovery(problem: Problem) -> None:
@@ -99,7 +117,7 @@ def _common_pressure(problem: Problem, value: float) -> float:
     """The one `-log(1 - coupling)`, or rate, that best explains what the visible nodes did to each other."""
     model = problem.model
     data = _sharpened(problem)
-    structure = replace(structure_of(model), sizes={}, calendar=None)
+    structure = replace(structure_of(model), sizes={}, calendar=None, background_rows=0)
     tries = (
         1.0
         if model.calendar is None

@@ -9,34 +9,44 @@ from typing import TYPE_CHECKING, Any
 
 import numpy as np
 import torch
+from scipy import special
 
-from dmptorch.data.errors import FitWarning
+from dmptorch.data.errors import FitWarning, InputError
 from dmptorch.data.graph import topology_of
 from dmptorch.fitting.prior import ConjugatePosterior
 from dmptorch.fitting.uncertainty import Uncertainty, noncommittal, quantile_of
 from dmptorch.kernels.random import Stream, key
-from dmptorch.models.base import duration_laws
+from dmptorch.models.base import duration_laws, predictors
 from dmptorch.models.couplings import Bounded
 from dmptorch.models.durations import Duration
 from dmptorch.models.process import Process
+from dmptorch.models.regression.predictor import Predictor
 
 if TYPE_CHECKING:
     import pandas as pd
 
 _TITLES = {"outside": "background", "recoveries": "recovery", "delays": "profile"}
+_COLUMNS = ["estimate", "stderr", "lower", "upper"]
+_RATIOS = {"cloglog": "hazard_ratio", "logit": "odds_ratio"}
+_LARGEST_LOG = 700.0  # whose exponential is finite
 _CALLER = 3  # the stack level of the code that called a method of the result
 
 
 def named_values(model: Process) -> dict[str, np.ndarray]:
     """The couplings and all else that is learned, in the form of one of `Draws`."""
     couplings = model.couplings
-    found = {"couplings": couplings.values() if isinstance(couplings, Bounded) else model.alpha}
+    found: dict[str, torch.Tensor] = {}
+    if not isinstance(couplings, Predictor):
+        found["couplings"] = couplings.values() if isinstance(couplings, Bounded) else model.alpha
     for name, module in model.named_children():
         if name != "couplings" and isinstance(module, Bounded) and module.raw.requires_grad:
             found[name] = module.values() / (module.values().mean() if name == "delays" else 1)
     for name, parameter in model.named_parameters():
         if parameter.requires_grad and name.split(".")[0] not in found:
             found[name] = parameter
+    for name, predictor in predictors(model).items():
+        if predictor.varying and predictor.weight.requires_grad:
+            found[f"{name}.spread"] = predictor.spread
     return {name: values.double().numpy(force=True) for name, values in found.items()}
 
 
@@ -58,14 +68,63 @@ def coefficients(model: Process, uncertainty: Uncertainty | None, tail: float) -
             stderr, lower, upper = np.full((3, *values.shape), np.nan) if bars is None else bars
             names += own
             rows.append(np.stack([values, stderr, np.minimum(lower, values), np.maximum(upper, values)]).reshape(4, -1))
-    return pd.DataFrame(
-        np.hstack(rows).T, pd.Index(names, object, name="name"), ["estimate", "stderr", "lower", "upper"]
-    )
+    if uncertainty is not None and (drawn := uncertainty.draws.get("sources")) is not None:
+        names.append("source")
+        ends = (quantile_of(drawn, level, False) for level in (tail, 1 - tail))
+        rows.append(np.stack([np.median(drawn, axis=0), drawn.std(axis=0), *ends]))
+    table = pd.DataFrame(np.hstack(rows).T, pd.Index(names, object, name="name"), _COLUMNS)
+    return _with_ratios(model, table)
+
+
+def _with_ratios(model: Process, table: pd.DataFrame) -> pd.DataFrame:
+    """They are blank for terms that set a level, such as the intercept, and for all other rows."""
+    of_ratios = []
+    for name, predictor in predictors(model).items():
+        if (column := _RATIOS.get(predictor.design.link)) and predictor.weight.requires_grad:
+            own = [row for row, is_ratio in zip(_terms(name, predictor), predictor.are_ratios, strict=True) if is_ratio]
+            table.loc[own, column] = table.loc[own, "estimate"]
+            of_ratios += own
+    if len(table.columns) > len(_COLUMNS):
+        table[["ratio_lower", "ratio_upper"]] = table[["lower", "upper"]].loc[of_ratios]
+        table.iloc[:, len(_COLUMNS) :] = np.exp(table.iloc[:, len(_COLUMNS) :].clip(upper=_LARGEST_LOG))
+    return table
+
+
+def _terms(module: str, predictor: Predictor) -> list[str]:
+    return [term if module == "couplings" else f"background[{term}]" for term in predictor.terms]
+
+
+def effects(model: Process, uncertainty: Uncertainty | None, tail: float) -> pd.DataFrame:
+    """The random effects that the model keeps."""
+    import pandas as pd
+
+    tables = []
+    for module, predictor in predictors(model).items():
+        own = model.graph.edges if module == "couplings" else model.graph.labels
+        for number, (effect, values) in enumerate(zip(predictor.design.effects, predictor.effects, strict=True)):
+            estimate = values.double().numpy(force=True)
+            bars = _bars(model, f"{module}.effects.{number}", estimate, uncertainty, tail) or (
+                0 * estimate,
+                estimate,
+                estimate,
+            )
+            title = effect.name if module == "couplings" else f"background[{effect.name}]"
+            levels = pd.Series(list(own if effect.labels is None else effect.labels), dtype=object)
+            tables.append(
+                pd.DataFrame({"effect": title, "level": levels} | dict(zip(_COLUMNS, (estimate, *bars), strict=True)))
+            )
+    if not tables:
+        raise InputError("this fit keeps no random effects; give a dt.Regression varying=, other than 'cascade'")
+    return pd.concat(tables, ignore_index=True)
 
 
 def _row_names(model: Process, name: str, values: np.ndarray) -> list[str]:
     """None for couplings that are each edge's own, or those of its two directions."""
     module = getattr(model, name, None)
+    owner, _, part = name.partition(".")
+    if (predictor := predictors(model).get(owner)) is not None:
+        spreads = [f"sd({each})" if owner == "couplings" else f"background[sd({each})]" for each in predictor.varying]
+        return {"weight": _terms(owner, predictor), "spread": spreads}.get(part, [])
     if name.removesuffix(".raw") in duration_laws(model):
         return [f"{name.removesuffix('_law.raw')}[{moment}]" for moment in ("mean", "sd")]
     if name != "couplings" and not isinstance(module, Bounded):
@@ -107,11 +166,11 @@ def _bars(
         return tuple(module.first_of_groups(torch.from_numpy(each)).numpy() for each in on_edges)
     if name in uncertainty.draws:
         draws = uncertainty.draws[name]
-        ends = (
-            quantile_of(draws, level, module.rates if isinstance(module, Bounded) else None)
-            for level in (tail, 1 - tail)
-        )
-        return draws.std(axis=0, dtype=np.float64), *ends
+        stderr = draws.std(axis=0, dtype=np.float64)
+        if uncertainty.is_normal and not isinstance(module, Bounded):
+            return stderr, values + special.ndtri(tail) * stderr, values - special.ndtri(tail) * stderr
+        rates = module.rates if isinstance(module, Bounded) else name.endswith(".spread") or None
+        return stderr, *(quantile_of(draws, level, rates) for level in (tail, 1 - tail))
     if name == "outside" and uncertainty.outside is not None:
         posterior = _of_background(uncertainty, values)
         return posterior.variance**0.5, posterior.quantile(tail), posterior.quantile(1 - tail)
@@ -172,11 +231,12 @@ def _independent_draw(model: Process, uncertainty: Uncertainty, rng: np.random.G
 
 def _with_values(model: Process, values: dict[str, np.ndarray]) -> Process:
     other = copy.deepcopy(model)
-    if not isinstance(other.couplings, Bounded):
+    if "couplings" in values and not isinstance(other.couplings, Bounded):
         other.couplings = Bounded(model.alpha.detach(), rates=model.continuous)
+    held = dict(other.named_parameters()) | dict(other.named_buffers())
     for name, drawn in values.items():
         if isinstance(module := getattr(other, name, None), Bounded):
             module.assign(torch.as_tensor(drawn))
-        else:
-            other.get_parameter(name).data.copy_(torch.as_tensor(drawn))
+        elif name != "sources":  # which are no part of a model
+            held[name].data.copy_(torch.as_tensor(drawn))
     return other

@@ -4,11 +4,12 @@ from __future__ import annotations
 
 from dataclasses import dataclass, field
 from functools import cached_property
+from typing import Any
 
 import numpy as np
 from scipy import special
 
-from dmptorch.fitting.prior import ConjugatePosterior, Prior, from_angles, to_angles
+from dmptorch.fitting.prior import ConjugatePosterior, Prior, from_angles, to_angles, trial_variance
 
 Draws = dict[str, np.ndarray]
 """By name, `[draws, *shape]` of each learned module of plain values, and of each further parameter."""
@@ -28,6 +29,7 @@ class Uncertainty:
         draws: of all learned parameters together. There may be none.
         from_draws: whether they give the couplings' error bars. If not, the counts do.
         group: the entry of the draws that each edge has, if edges are tied.
+        is_normal: whether the draws of a regression's coefficients stand for a normal law, whose moments they have.
     """
 
     successes: np.ndarray
@@ -38,6 +40,7 @@ class Uncertainty:
     draws: Draws = field(default_factory=dict)
     from_draws: bool = False
     group: np.ndarray | None = None
+    is_normal: bool = False
 
     @cached_property
     def free(self) -> np.ndarray:
@@ -85,6 +88,15 @@ def quantile_of(draws: np.ndarray, level: float, rates: bool | None) -> np.ndarr
     beyond = abs(deviate) - _LAST_QUANTILE
     found = last + side * slope * beyond * (1 + _TAIL_GROWTH * beyond)
     return found if rates is None else from_angles(found, rates)
+
+
+def counts_matching(
+    mean: np.ndarray, variance: np.ndarray, a: Any, m: Any, rates: bool
+) -> tuple[np.ndarray, np.ndarray]:
+    """The successes and trials that give these posterior moments, after a prior of `a` successes in `m` trials."""
+    strength = trial_variance(mean, rates) / variance.clip(min=np.finfo(float).tiny) - (not rates)
+    trials = (strength - m).clip(min=0)
+    return (mean * (trials + m) - a).clip(0, None if rates else trials), trials
 
 
 def draws_to_keep(parameters: int) -> int:

@@ -28,7 +28,8 @@ class Dynamics:
 
     Attributes:
         hazard: `[E, R, K]`, or `[M, E, R, K]` if it differs by cascade.
-        background: `[N]`, each node's chance in a step of activation from outside the graph.
+        background: `[N]`, each node's chance in a step of activation from outside the graph. If it varies it is
+            `[N, B]`, with rows as the hazard has, or `[M, N, B]` where the hazard differs by cascade.
         recovery: `[N]`, an infectious node's chance of recovering after each step of trying. It then tries no more.
         source: `[N]`, each node's chance of being a source, if that is being learned. The likelihood then covers the
             states at time 0 too, and is not conditional on those that were seen.
@@ -57,13 +58,19 @@ class Dynamics:
     def cells(self) -> Tensor:
         """`[C]` or `[M, C]`, every chance of a trial in one vector: the hazards, and then the `PARTS`."""
         hazard = self.hazard.flatten(-3)
-        parts = (getattr(self, name) for name in PARTS)
-        others = [part.to(hazard.device).expand(*hazard.shape[:-1], -1) for part in parts if part is not None]
+        parts = (part for name in PARTS if (part := getattr(self, name)) is not None)
+        flat = (part.flatten(-2) if part.ndim > 1 else part for part in parts)
+        others = [part.to(hazard.device).expand(*hazard.shape[:-1], -1) for part in flat]
         return torch.cat([hazard, *others], dim=-1) if others else hazard
 
     def take(self, cascades: np.ndarray | int) -> Dynamics:
         """For some of the cascades."""
-        return replace(self, hazard=self.hazard[cascades]) if self.by_cascade else self
+        if not self.by_cascade:
+            return self
+        background = self.background
+        if background is not None and background.ndim == 3:
+            background = background[cascades]
+        return replace(self, hazard=self.hazard[cascades], background=background)
 
     def arrays(self) -> DynamicsArrays:
         def array(tensor: Tensor | None) -> np.ndarray:
@@ -71,7 +78,7 @@ class Dynamics:
 
         tensors = self.hazard, self.background, self.recovery, self.infectious, self.latent
         hazard, background, recovery, infectious, latent = map(array, tensors)
-        return DynamicsArrays(hazard, background, recovery, infectious, latent, self.calendar or NO_CALENDAR)
+        return DynamicsArrays(hazard, background.ravel(), recovery, infectious, latent, self.calendar or NO_CALENDAR)
 
 
 @dataclass(frozen=True, eq=False)
@@ -81,6 +88,7 @@ class Structure:
     Attributes:
         possible: `[E, R, K]`, the hazards that some couplings make positive.
         sizes: of each of the model's own `PARTS` that it has.
+        background_rows: `B` if the background varies by step or by cascade, and otherwise 0.
     """
 
     possible: np.ndarray
@@ -88,11 +96,16 @@ class Structure:
     continuous: bool = False
     by_cascade: bool = False
     calendar: Calendar | None = None
+    background_rows: int = 0
 
     @classmethod
     def of(cls, dynamics: Dynamics, possible: np.ndarray) -> Structure:
         sizes = {name: len(part) for name in PARTS[:-1] if (part := getattr(dynamics, name)) is not None}
-        return cls(possible, sizes, dynamics.continuous, dynamics.by_cascade, dynamics.calendar)
+        rows = 0
+        if (background := dynamics.background) is not None and background.ndim > 1:
+            nodes, rows = background.shape[-2:]
+            sizes["background"] = nodes * rows
+        return cls(possible, sizes, dynamics.continuous, dynamics.by_cascade, dynamics.calendar, rows)
 
     @property
     def has_background(self) -> bool:
@@ -128,6 +141,9 @@ class Structure:
         hazard = cells[..., : self.possible.size].reshape(*cells.shape[:-1], *self.possible.shape)
         shared = cells.reshape(-1, cells.shape[-1])[0] if self.sizes else cells
         parts: dict[str, Any] = {name: shared[self.first_cells[name] :][:size] for name, size in self.sizes.items()}
+        if self.background_rows:
+            own = cells[..., self.possible.size : self.possible.size + self.sizes["background"]]
+            parts["background"] = own.unflatten(-1, (-1, self.background_rows))
         return Dynamics(hazard, continuous=self.continuous, calendar=self.calendar, **parts)
 
     def inside(self, cells: Tensor) -> Dynamics:

@@ -33,6 +33,8 @@ class Evidence:
         by_courses: whether inference must follow each node's whole course, and not only its time of activation.
         beyond: the steps after each cascade's end that it covers too. Nothing was seen in them.
         only_source: `[M]`, a node that is given to be the source. No other whose start was unseen is one.
+        for_likelihood: whether only the likelihood and its score are wanted, so that inference may stop where the
+            watching did.
     """
 
     data: Dataset
@@ -42,6 +44,7 @@ class Evidence:
     by_courses: bool = False
     beyond: int = 0
     only_source: np.ndarray | None = None
+    for_likelihood: bool = False
 
     def __len__(self) -> int:
         return len(self.data)

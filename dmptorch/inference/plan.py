@@ -83,7 +83,7 @@ class Plan:
             precise: whether each cascade's own posterior must be accurate, and not only sums over many.
         """
         groups = find_groups(setting.topology, setting.evidence.known)
-        if refusal := (Engine if groups.size else Counts).refusal(setting.structure):
+        if groups.size and (refusal := Engine.refusal(setting.structure)):
             raise Unsuited(refusal)
         convergence = PRECISE if precise else FITTING
         propagation = _propagation(setting, ~groups.settled, convergence)
@@ -141,7 +141,8 @@ class Plan:
     @property
     def propagation_cost(self) -> float:
         """Of one sweep of `approximate`, over all processes."""
-        return sum(map(self._cost, (*self.direct[1:], self.propagation, self.guide)))
+        inferring = (engine for engine in self.direct if not isinstance(engine, Counts))
+        return sum(map(self._cost, (*inferring, self.propagation, self.guide)))
 
     def sharpened(self) -> Plan:
         """With messages that settle well enough for finite differences of the score."""

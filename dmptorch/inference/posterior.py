@@ -23,6 +23,7 @@ class Query:
         scores: the parameters whose curvature is wanted.
         changes: of the engines over courses. The counts are then of steps, however many contacts each has.
         key, sweeps: for an engine that samples.
+        causes: whether it must draw each activation's cause, and not share the activation out among them.
     """
 
     weights: np.ndarray | None = None
@@ -34,6 +35,7 @@ class Query:
     scores: ScoreMap = NO_SCORES
     key: np.uint64 | None = None
     sweeps: int = 0
+    causes: bool = False
 
     def weights_of(self, num_cascades: int) -> np.ndarray:
         return np.ones(num_cascades) if self.weights is None else self.weights

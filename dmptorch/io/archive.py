@@ -16,10 +16,14 @@ from dmptorch.data.errors import InputError, plain
 from dmptorch.data.graph import Graph
 from dmptorch.io.atomic import PathLike, replacing
 
-FORMAT_VERSION = 2
+FORMAT_VERSION = 3
 
 _LABEL_TYPES: dict[str, tuple[type, Callable[[Any], Any], Callable[[Any], Any]]] = {
-    "frozenset": (frozenset, lambda label: [_pack(x) for x in label], lambda held: frozenset(map(_unpack, held))),
+    "frozenset": (
+        frozenset,
+        lambda label: [pack_label(x) for x in label],
+        lambda held: frozenset(map(unpack_label, held)),
+    ),
     "bytes": (bytes, bytes.hex, bytes.fromhex),
     "datetime": (datetime.datetime, datetime.datetime.isoformat, datetime.datetime.fromisoformat),
     "date": (datetime.date, datetime.date.isoformat, datetime.date.fromisoformat),
@@ -65,35 +69,35 @@ def _from_version_1(content: dict[str, Any]) -> dict[str, Any]:
 
 
 def pack_graph(graph: Graph) -> dict[str, Any]:
-    labels = None if graph.labels == range(graph.num_nodes) else [_pack(label) for label in graph.labels]
+    labels = None if graph.labels == range(graph.num_nodes) else [pack_label(label) for label in graph.labels]
     return {"edge_index": graph.edge_index, "num_nodes": graph.num_nodes, "labels": labels}
 
 
 def unpack_graph(packed: dict[str, Any]) -> Graph:
-    labels = None if packed["labels"] is None else [_unpack(label) for label in packed["labels"]]
+    labels = None if packed["labels"] is None else [unpack_label(label) for label in packed["labels"]]
     return Graph(packed["edge_index"], packed["num_nodes"], labels=labels)
 
 
-def _pack(label: Any) -> Any:
+def pack_label(label: Any) -> Any:
     """A label in built-in types. A list, which no label can be, holds the name of a type and its value."""
     label = plain(label)
     if label is None or type(label) in (str, int, float, bool):
         return label
     if isinstance(label, tuple):
-        return tuple(map(_pack, label))
+        return tuple(map(pack_label, label))
     for name, (kind, pack, _) in _LABEL_TYPES.items():
         if isinstance(label, kind):
             return [name, pack(label)]
     raise InputError(
-        f"the node label {label!r} is a {type(label).__name__}, which cannot be saved safely; "
+        f"the label {label!r} is a {type(label).__name__}, which cannot be saved safely; "
         "label the nodes with text, numbers, dates or tuples, or keep result.to_frame()"
     )
 
 
-def _unpack(held: Any) -> Any:
+def unpack_label(held: Any) -> Any:
     if isinstance(held, list):
         return _LABEL_TYPES[held[0]][2](held[1])
-    return tuple(map(_unpack, held)) if isinstance(held, tuple) else held
+    return tuple(map(unpack_label, held)) if isinstance(held, tuple) else held
 
 
 def digest(*parts: Any) -> str:

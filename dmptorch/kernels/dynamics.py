@@ -15,7 +15,7 @@ class DynamicsArrays(NamedTuple):
     """The tensors of `inference.dynamics.Dynamics`, as contiguous float64 arrays."""
 
     hazard: np.ndarray  # [E, R, K]
-    background: np.ndarray  # [N] or empty
+    background: np.ndarray  # [N * B], each node's rows in turn, or empty
     recovery: np.ndarray  # [N] or empty
     infectious: np.ndarray  # [D] or empty
     latent: np.ndarray  # [L] or empty

@@ -30,6 +30,8 @@ class Stream(IntEnum):
     DRAWS = 12
     HISTORIES = 13
     FORECAST = 14
+    EFFECTS = 15
+    FOLDS = 16
 
 
 def key(seed: int, *purpose: int) -> np.uint64:

@@ -106,19 +106,21 @@ def spread(
     due = np.empty((len(wiring.twin) + 2 * nodes, 2), dtype=np.int32)
     ports, neighbor, outgoing = address(wiring.ptr), address(wiring.neighbor), address(wiring.outgoing)
     latent, infectious = address(dynamics.latent), address(dynamics.infectious)
+    background_rows = len(dynamics.background) // nodes
     written = 0
     for c in range(first, first + len(sizes)):
         if written + nodes > out.shape[1]:
             return c - first
         state, begin, queued, latest, now = stream(key, c), written, 0, 0, begun.now[c]
-        for j in range(begun.ptr[c], begun.ptr[c + 1] + len(dynamics.background)):
+        for j in range(begun.ptr[c], begun.ptr[c + 1] + nodes * (background_rows > 0)):
             if j < begun.ptr[c + 1]:
                 node, arrival = int(begun.node[j]), int(begun.course[j, 0])
                 row_of[node] = j
             else:
                 node = j - begun.ptr[c + 1]
                 state, draw = uniform(state)
-                arrival = now + _wait(dynamics.background[node], draw, horizon - now)
+                background = skip(address(dynamics.background), node * background_rows)
+                arrival = _arrival(background, background_rows, 1, 0, now, horizon, draw)
             if arrival < time[node]:
                 time[node], due[queued, 0], due[queued, 1], head[arrival] = arrival, node, head[arrival], queued
                 queued, latest = queued + 1, max(latest, arrival)

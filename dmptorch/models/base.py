@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from dataclasses import replace
+from itertools import chain
 from typing import Any, ClassVar
 
 import numpy as np
@@ -20,6 +21,8 @@ from dmptorch.inference.dynamics import Dynamics, Structure
 from dmptorch.models import state
 from dmptorch.models.couplings import Bounded, edge_couplings, in_range, node_values, per_item, repeated
 from dmptorch.models.durations import Duration
+from dmptorch.models.regression.predictor import Predictor
+from dmptorch.models.regression.specification import Regression, predictor_of
 
 BACKENDS = ("auto", "fused", "scatter")
 _TRIAL_COUPLINGS = (0.001, 0.5, 0.999)  # a hazard from outside the package may be 0 on a part of their range
@@ -57,7 +60,7 @@ class BaseProcess(nn.Module):
         self.backend = backend
         self.step_length: str | None = None
         self.couplings: nn.Module = edge_couplings(topology_of(self.graph), alpha, tied, rates=self.continuous)
-        self.outside: Bounded | None = None
+        self.outside: Bounded | Predictor | None = None
         if background is not None:
             add_background(self, background)
         if isinstance(contacts, Contacts):
@@ -117,8 +120,27 @@ class BaseProcess(nn.Module):
 
 
 def add_background(model: BaseProcess, background: Any) -> None:
-    outside = node_values("background", background, model.graph.num_nodes, rates=model.continuous)
-    model.outside = outside.to(next(model.parameters(), outside.raw))
+    outside: Bounded | Predictor
+    if isinstance(background, Regression):
+        outside = predictor_of(background, topology_of(model.graph), "background", model.continuous)
+        check_values("background", outside(), rates=model.continuous)
+    else:
+        outside = node_values("background", background, model.graph.num_nodes, rates=model.continuous)
+    model.outside = outside.to(next(chain(model.parameters(), outside.parameters())))
+    if sum(predictor.design.each_cascade for predictor in predictors(model).values()) > 1:
+        raise InputError("both the couplings and the background are varying by cascade; keep that for one of them")
+
+
+def predictors(model: BaseProcess) -> dict[str, Predictor]:
+    """The regressions, by their names as modules."""
+    return {name: module for name, module in model.named_children() if isinstance(module, Predictor)}
+
+
+def has_varying_background(model: BaseProcess) -> bool:
+    """Whether it differs by step or by cascade."""
+    if isinstance(outside := model.outside, Predictor):
+        return outside.by_cascade or outside.by_step
+    return outside is not None and outside.raw.ndim > 1
 
 
 def dynamics_of(model: BaseProcess, alpha: Tensor | None = None) -> Dynamics:
@@ -150,11 +172,19 @@ def needs_courses(model: BaseProcess, data: Dataset, whole: Summary) -> bool:
     """`Evidence.by_courses`. A recovery stops all of a node's edges together, so it matters unless all is seen."""
     if data.is_indirect or model.calendar is not None or duration_laws(model):
         return True
+    if has_varying_background(model) and not model.continuous:
+        return model.recovery is not None or not (data.is_complete and whole.is_exact)
     if model.recovery is None:
         return False
     is_seen = data.recoveries is not None and not len(data.hidden) and whole.is_exact and not whole.vague_recoveries
     is_steady = model.contacts is None and has_built_in_hazard(model) and model.alpha.ndim == 1
     return not (is_seen and is_steady)
+
+
+def suits_courses(topology: Topology, data: Dataset, whole: Summary) -> bool:
+    """Whether the engines over courses, though not needed, do better: they sum over each small group exactly."""
+    has_unknown_times = not (data.is_complete and whole.is_exact)
+    return has_unknown_times and not data.continuous and not data.from_first and topology.is_households
 
 
 def hazard_of(model: BaseProcess, chance: Tensor) -> Tensor:

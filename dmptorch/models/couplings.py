@@ -12,6 +12,7 @@ from torch import Tensor, nn
 from dmptorch.data.errors import InputError, numeric, plain, require
 from dmptorch.data.labels import as_list
 from dmptorch.data.topology import Topology
+from dmptorch.models.regression.specification import Regression, predictor_of
 
 NEARLY_CERTAIN = 16  # roundings from 1, where one minus a chance still has a digit
 
@@ -101,6 +102,10 @@ def per_item(name: str, values: Any, count: int, item: str, *, rates: bool = Fal
 
 def edge_couplings(topology: Topology, alpha: Any, tied: Any, *, rates: bool) -> nn.Module:
     group = _groups(topology, tied)
+    if isinstance(alpha, Regression):
+        if group is not None:
+            raise InputError("a regression decides its own couplings; leave out tied, and put the types in its formula")
+        return predictor_of(alpha, topology, "couplings", rates)
     if isinstance(alpha, nn.Module):
         if group is not None:
             raise InputError("a module decides its own couplings; leave out tied, and give it symmetric features")

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import warnings
+from collections.abc import Iterator
 from dataclasses import replace
 from functools import partial
 from typing import Any, NamedTuple
@@ -22,7 +23,7 @@ from dmptorch.inference.evidence import Evidence, settle_lead
 from dmptorch.inference.factors import LOG_ZERO
 from dmptorch.inference.likelihood import CascadeLikelihood
 from dmptorch.inference.plan import Budget, Plan
-from dmptorch.models import batches
+from dmptorch.models import batches, cascade_effects
 from dmptorch.models.base import (
     BaseProcess,
     calendar_cautions,
@@ -34,10 +35,13 @@ from dmptorch.models.base import (
     is_traced,
     needs_courses,
     possible_hazards,
+    predictors,
+    suits_courses,
     with_hazard,
 )
 from dmptorch.models.batches import Batch, Part
 from dmptorch.models.couplings import NEARLY_CERTAIN, Bounded
+from dmptorch.models.occasions import cascade_spread, chances_on, depends_on_occasion
 
 _BUDGET = Budget(elimination=2.5e7, nominal_cascades=250)
 """Up to 100,000 table cells a cascade, or about ten times the work of belief propagation on 100 nodes."""
@@ -46,7 +50,8 @@ _ROUNDED = (
     "a chance is too near 1 for a float, so log_prob is too high for a cascade in which such a try failed; "
     "lower the couplings or the background"
 )
-_CALLER = 3  # the stack level of the code that called the model
+_CELLS_AT_ONCE = 2e6
+_CALLER = 4  # the stack level of the code that called the model
 
 
 class Overrides(NamedTuple):
@@ -63,30 +68,62 @@ def log_prob(model: BaseProcess, cascades: Any, hidden_sources: HiddenSources, g
     chance = _couplings(model, batch, given)
     background = _background(model, batch, given)
     values = [chance.flatten()[:0]]  # an empty batch still has a gradient
-    for part in batch.parts:
-        dynamics = _dynamics(model, part, chance, background)
-        possible = possible_hazards(model, dynamics.hazard)
-        candidates = _candidates(model, part, dynamics, hidden_sources)
-        likelihood = CascadeLikelihood(partial(_plan, model, part, dynamics, hidden_sources, candidates))
-        if candidates is None:
-            values.append(likelihood(dynamics.cells, possible).to(chance.dtype))
-        else:
-            each = likelihood(dynamics.take(candidates.cascade).cells, possible)
-            values.append(_mixed(each, candidates, len(part.data)).to(chance.dtype))
-            likelihood.impossible = np.setdiff1d(
-                np.arange(len(part.data)), np.delete(candidates.cascade, likelihood.impossible)
-            )
-        if (never_began := part.data.never_began).any():
-            values[-1] = values[-1].masked_fill(torch.from_numpy(never_began).to(chance.device), 0)
-        if not is_traced() and _rests_on_rounding(model, dynamics, values[-1]):
-            warnings.warn(_ROUNDED, FitWarning, stacklevel=_CALLER)
-        if likelihood.unsettled:
-            message = "belief propagation did not settle on some cascades, so their log_prob and its gradient are rough"
-            warnings.warn(message, ConvergenceWarning, stacklevel=_CALLER)
-        if len(likelihood.impossible):
-            warnings.warn(_impossible(part, likelihood.impossible), FitWarning, stacklevel=_CALLER)
-    rows = np.concatenate([np.zeros(0, dtype=np.int64), *(part.rows for part in batch.parts)])
+    parts = [piece for part in batch.parts for piece in _within_memory(model, part)]
+    for part in parts:
+        values.append(_of_part(model, part, chance, background, hidden_sources, given).to(chance.dtype))
+    rows = np.concatenate([np.zeros(0, dtype=np.int64), *(part.rows for part in parts)])
     return torch.cat(values)[np.argsort(rows)]
+
+
+def _of_part(
+    model: BaseProcess,
+    part: Part,
+    chance: Tensor,
+    background: Tensor | None,
+    hidden_sources: HiddenSources,
+    given: Overrides,
+) -> Tensor:
+    spread = cascade_spread(model)
+    dynamics_with = partial(_dynamics, model, part, chance, background, given)
+    dynamics = dynamics_with(None if spread is None else chance.new_zeros(len(part.data)))
+    possible = possible_hazards(model, dynamics.hazard)
+    candidates = _candidates(model, part, dynamics, hidden_sources)
+    likelihood = CascadeLikelihood(partial(_plan, model, part, dynamics, hidden_sources, candidates))
+
+    def under(dynamics: Dynamics) -> Tensor:
+        if candidates is None:
+            return likelihood(dynamics.cells, possible)
+        return _mixed(likelihood(dynamics.take(candidates.cascade).cells, possible), candidates, len(part.data))
+
+    if spread is None:
+        values = under(dynamics)
+    else:
+        values = cascade_effects.integrated(lambda effects: under(dynamics_with(effects)), len(part.data), spread)
+    impossible = likelihood.impossible
+    if candidates is not None:
+        impossible = np.setdiff1d(np.arange(len(part.data)), np.delete(candidates.cascade, impossible))
+    if (never_began := part.data.never_began).any():
+        values = values.masked_fill(torch.from_numpy(never_began).to(values.device), 0)
+    if not is_traced() and _rests_on_rounding(model, dynamics, values):
+        warnings.warn(_ROUNDED, FitWarning, stacklevel=_CALLER)
+    if likelihood.unsettled:
+        message = "belief propagation did not settle on some cascades, so their log_prob and its gradient are rough"
+        warnings.warn(message, ConvergenceWarning, stacklevel=_CALLER)
+    if len(impossible):
+        warnings.warn(_impossible(part, impossible), FitWarning, stacklevel=_CALLER)
+    return values
+
+
+def _within_memory(model: BaseProcess, part: Part) -> Iterator[Part]:
+    """Where each cascade has chances of its own, a few cascades at a time."""
+    if not depends_on_occasion(model):
+        yield part
+        return
+    steps = int(part.data.horizon) if any(each.by_step for each in predictors(model).values()) else 1
+    size = max(int(_CELLS_AT_ONCE / (model.graph.num_edges + model.graph.num_nodes * steps)), 1)
+    for low in range(0, len(part.data), size):
+        chosen = np.arange(low, min(low + size, len(part.data)))
+        yield Part(part.member, part.data.take(chosen), part.rows[chosen])
 
 
 def notes(model: BaseProcess, cascades: Any, hidden_sources: HiddenSources, given: Overrides) -> tuple[str, ...]:
@@ -95,8 +132,10 @@ def notes(model: BaseProcess, cascades: Any, hidden_sources: HiddenSources, give
         given = given._replace(alpha=next(model.parameters(), torch.zeros(0)).new_zeros(batch.num_edges))
     chance = _couplings(model, batch, given).detach()
     found: list[str] = []
-    for part in batch.parts:
-        dynamics = replace(_dynamics(model, part, chance, None), background=model.background)
+    for part in (piece for whole in batch.parts for piece in _within_memory(model, whole)):
+        dynamics = _dynamics(model, part, chance, None, given, None)
+        if dynamics.background is None:
+            dynamics = replace(dynamics, background=model.background)
         possible = possible_hazards(model, dynamics.hazard).numpy(force=True)
         candidates = _candidates(model, part, dynamics, hidden_sources)
         found += _plan(model, part, dynamics, hidden_sources, candidates, possible).notes
@@ -132,11 +171,12 @@ def _plan(
     on_cpu = dynamics.hazard.is_cpu
     if model.backend == "fused" and not on_cpu:
         raise InputError(f"the fused back end runs on a CPU, not on {dynamics.hazard.device}; use backend='auto'")
-    data = part.data
+    data, accelerated = part.data, on_cpu and model.backend != "scatter"
     structure = Structure.of(dynamics, possible)
     is_steady = possible.shape[1:] == (1, 1)
     by_courses = needs_courses(model, data, data.whole) or needs_courses(model, data, data.summary)
     by_courses |= structure.recovers and not is_steady
+    by_courses |= accelerated and suits_courses(part.member.topology, data, data.whole)
     sources, assumed = settle_lead(
         choose_sources(data, hidden_sources if candidates is None else False), structure, by_courses
     )
@@ -145,8 +185,8 @@ def _plan(
         assumed.append(f"{type(model).__name__} has no recovery, so the seen recoveries were not used")
     if data.never_began.any():
         assumed.append("a cascade without an event has no time 0 to count from, so its log_prob is 0")
-    evidence = Evidence(data, sources, data.whole, by_courses=by_courses)
-    setting = Setting(part.member.topology, structure, evidence, accelerated=on_cpu and model.backend != "scatter")
+    evidence = Evidence(data, sources, data.whole, by_courses=by_courses, for_likelihood=True)
+    setting = Setting(part.member.topology, structure, evidence, accelerated)
     if candidates is not None:
         setting = candidates.placed_in(setting)
     try:
@@ -161,6 +201,8 @@ def _couplings(model: BaseProcess, batch: Batch, given: Overrides) -> Tensor:
     by_cascade = given.alpha_by_cascade
     if given.graph is not None and (model.contacts is not None or model.calendar is not None):
         raise InputError("the model's contacts belong to its own graph; leave out graph=, or build it without contacts")
+    if given.graph is not None and depends_on_occasion(model):
+        raise InputError("the model's regression belongs to its own graph; leave out graph=")
     if by_cascade is not None:
         if given.alpha is not None:
             raise InputError("both alpha and alpha_by_cascade are given; give one of them")
@@ -200,11 +242,21 @@ def _background(model: BaseProcess, batch: Batch, given: Overrides) -> Tensor | 
     return background.expand(batch.num_nodes)
 
 
-def _dynamics(model: BaseProcess, part: Part, chance: Tensor, background: Tensor | None) -> Dynamics:
+def _dynamics(
+    model: BaseProcess, part: Part, chance: Tensor, background: Tensor | None, given: Overrides, effects: Tensor | None
+) -> Dynamics:
+    """`effects` are the cascades' own, if a regression has those."""
     own = (chance[part.rows] if chance.ndim == 3 else chance)[..., part.member.edges, :]
+    background = None if background is None else background[part.member.nodes].to(own.device)
+    count, regressions = len(part.data), predictors(model)
+    couplings, outside = regressions.get("couplings"), regressions.get("outside")
+    if couplings is not None and couplings.by_cascade and given.alpha is None and given.alpha_by_cascade is None:
+        own = chances_on(couplings, "alpha", part.data, effects).expand(count, -1, -1)
+    if outside is not None and (outside.by_cascade or outside.by_step) and given.background is None:
+        background = chances_on(outside, "background", part.data, effects).expand(count, -1, -1)
+        own = own.expand(count, -1, -1)
     if has_built_in_hazard(model) and not own.is_mps:
         own = own.double()
-    background = None if background is None else background[part.member.nodes].to(own.device)
     dynamics = with_hazard(model, hazard_of(model, own), background)
     if dynamics.recovery is None or part.member.topology is topology_of(model.graph):
         return dynamics

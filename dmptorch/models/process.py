@@ -4,14 +4,14 @@ from __future__ import annotations
 
 import copy
 from collections.abc import Iterator, Sequence
-from typing import Any
+from typing import Any, Self
 
 import numpy as np
 import torch
 from torch import Tensor
 
 from dmptorch.data.cascades import Cascades
-from dmptorch.data.errors import InputError, steps
+from dmptorch.data.errors import InputError, steps, whole
 from dmptorch.data.graph import Graph, topology_of
 from dmptorch.data.sources import HiddenSources
 from dmptorch.inference.dmp import classes, scatter
@@ -20,9 +20,10 @@ from dmptorch.inference.dmp.fused import FusedDMP
 from dmptorch.inference.dmp.scatter import Edges
 from dmptorch.kernels.passes import Classes
 from dmptorch.models import likelihood
-from dmptorch.models.base import BaseProcess, check_values, dynamics_of, is_traced
+from dmptorch.models.base import BaseProcess, aligned, check_values, dynamics_of, is_traced
 from dmptorch.models.couplings import repeated
 from dmptorch.models.durations import chances_of
+from dmptorch.models.occasions import conditioned
 
 
 class Process(BaseProcess):
@@ -134,6 +135,16 @@ class Process(BaseProcess):
         given = likelihood.Overrides(alpha, alpha_by_cascade, None, graph)
         return likelihood.notes(self, cascades, hidden_sources, given)
 
+    def for_cascade(self, cascades: Cascades, number: int = 0, *, steps_ahead: int = 0) -> Self:
+        """The model as it stands in one of the `cascades`, with fixed couplings and background.
+
+        Under a regression on cascades or steps, `alpha`, `background` and the marginals are those of an average
+        cascade. This gives the ones for a cascade's covariates and its place in the calendar, without an effect of its
+        own. The background reaches so many `steps_ahead` of the horizon, and then stays as it is.
+        """
+        data = aligned(self, cascades[whole("number", number, 0, len(cascades) - 1)])
+        return copy.deepcopy(conditioned(self, data, beyond=whole("steps_ahead", steps_ahead)))
+
     def _marginals(self, initial: Tensor, taps: Filter, horizon: int) -> Tensor:
         initial = self._shaped(initial, taps.gain)
         if taps.stay is None and self._fuses(taps.gain):
@@ -162,7 +173,9 @@ class Process(BaseProcess):
             hazard = repeated(hazard[:, rows], tries[..., None])
         escape = None
         if dynamics.background is not None:
-            escape = (1 - dynamics.background) ** torch.arange(horizon, device=hazard.device)[:, None]
+            by_step = dynamics.background.reshape(self.graph.num_nodes, -1).T
+            rows = torch.arange(horizon - 1, device=hazard.device).clamp(max=len(by_step) - 1)
+            escape = torch.cat([torch.ones_like(by_step[:1]), (1 - by_step[rows]).cumprod(dim=0)])
         if dynamics.latent is not None and dynamics.infectious is not None:
             return Filter(*course_filter(hazard, chances_of(dynamics.latent), dynamics.infectious), escape)
         if dynamics.recovery is not None and hazard.shape[1] > 1 and hazard.shape[2] == 1:

@@ -4,13 +4,14 @@ from __future__ import annotations
 
 import warnings
 from collections.abc import Hashable, Iterable
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
 
 from dmptorch.data.cascades import Cascades, as_cascades
 from dmptorch.data.contacts import Starts, checked_starts
-from dmptorch.data.dataset import Dataset, checked_horizon
+from dmptorch.data.dataset import Dataset, checked_horizon, join
 from dmptorch.data.errors import FitWarning, InputError, numeric, whole
 from dmptorch.data.events import Events
 from dmptorch.data.graph import topology_of
@@ -21,11 +22,13 @@ from dmptorch.data.wiring import pointers
 from dmptorch.kernels import random, simulation
 from dmptorch.kernels.jit import in_threads, shares
 from dmptorch.kernels.random import Stream
-from dmptorch.models.base import calendar_cautions, dynamics_of
+from dmptorch.models.base import calendar_cautions, dynamics_of, predictors
 from dmptorch.models.couplings import in_range
+from dmptorch.models.occasions import cascade_spread, conditioned, depends_on_occasion, kinds_of
 from dmptorch.models.process import Process
 
 _EVENTS_AT_ONCE = 1 << 20  # a few megabytes for each thread
+_EFFECTS_EACH = 16  # draws of its own effect that the replicas of a cascade share
 _CASCADE_COST = 50  # of a typical one, in the units of `shares`
 
 
@@ -47,7 +50,8 @@ def simulate(
         sources: `"one"` for a single random source in each cascade, or the nodes that start every cascade.
         initial: each node's chance of being a source, `[N]` or `[num_cascades, N]`. With `sources="one"`, the
             `[N]` weights by which the source is drawn.
-        start: the step of the model's `Contacts` at which the cascades begin, or one for each; by default 0.
+        start: the step of the model's `Contacts` or of its regression's `steps` at which the cascades begin, or one
+            for each; by default the first. Under a regression on cascades, they take its table's rows in order.
     """
     if not isinstance(model, Process):
         raise InputError(f"the model is a {type(model).__name__}; give a process, such as dt.SI(graph, alpha)")
@@ -55,12 +59,65 @@ def simulate(
     rng = np.random.default_rng(random.key(seed, Stream.SOURCES))
     horizon, _ = checked_horizon(horizon, model.continuous)
     cascade, node = _draw_sources(topology_of(model.graph), count, sources, initial, rng)
-    if start is not None and model.calendar is None:
-        raise InputError("start places cascades on a calendar, and the model has none; give it contacts=dt.Contacts")
-    starts = None if model.calendar is None else checked_starts(0 if start is None else start, count)
+    starts = _starts(model, start, count)
     for caution in calendar_cautions(model, starts, np.full(count, horizon)):
         warnings.warn(caution, FitWarning, stacklevel=2)
-    return as_cascades(run(model, count, cascade, node, horizon, seed, starts))
+    if not depends_on_occasion(model):
+        return as_cascades(run(model, count, cascade, node, horizon, seed, starts))
+    nothing = np.zeros(0, dtype=np.int64)
+    ends = np.full(count, horizon, dtype=np.float64 if model.continuous else np.int32)
+    blank = Events.collect(nothing, nothing, nothing, nothing, ends)
+    like = Dataset(blank, horizon, topology_of(model.graph).labels, names=_names(model, count), starts=starts)
+    return as_cascades(replace(_run_like(model, like, np.arange(count), cascade, node, seed), names=like.names))
+
+
+def _starts(model: Process, start: Any, count: int) -> Starts | None:
+    if model.calendar is not None:
+        return checked_starts(0 if start is None else start, count)
+    for design in (predictor.design for predictor in predictors(model).values() if predictor.by_step):
+        assert design.times is not None
+        if design.dated:
+            raise InputError(
+                "the regression's steps are dates, which have no step length; simulate model.for_cascade(cascades), "
+                "or index the steps by number"
+            )
+        return checked_starts(np.ceil(design.times[0]) if start is None else start, count)
+    if start is not None:
+        raise InputError("start places cascades on a calendar, and the model has none; give it contacts=dt.Contacts")
+    return None
+
+
+def _names(model: Process, count: int) -> np.ndarray | None:
+    for names in (each.design.cascades for each in predictors(model).values() if each.design.cascades is not None):
+        if count > len(names):
+            raise InputError(
+                f"num_cascades is {count:,}, and the regression's cascades has {len(names):,} rows; add more"
+            )
+        return np.fromiter(names[:count], dtype=object)
+    return None
+
+
+def _run_like(
+    model: Process, like: Dataset, origin: np.ndarray, cascade: np.ndarray, node: np.ndarray, seed: int
+) -> Dataset:
+    """`run`, where each cascade has the covariates and the place in the calendar of its `origin` among some others."""
+    rng = np.random.default_rng(random.key(seed, Stream.EFFECTS))
+    kind, effects = kinds_of(model, like)[origin], np.zeros(len(origin))
+    if spread := cascade_spread(model):
+        turn = np.arange(len(origin)) // len(like) % _EFFECTS_EACH
+        kind = origin * _EFFECTS_EACH + turn
+        effects = rng.normal(0, spread, kind.max() + 1)[kind]
+    kind = np.unique(kind, return_inverse=True)[1]
+    order, by_source = np.argsort(kind, kind="stable"), np.argsort(kind[cascade], kind="stable")
+    cuts, source_cuts = (np.bincount(each, minlength=kind.max() + 1).cumsum()[:-1] for each in (kind, kind[cascade]))
+    parts = []
+    for own, sources in zip(np.split(order, cuts), np.split(by_source, source_cuts), strict=True):
+        plain = conditioned(model, like.take(np.unique(origin[own])), effects[own[0]])
+        starts = like.starts and like.starts._replace(times=like.starts.times[origin[own]])
+        local, own_seed = np.searchsorted(own, cascade[sources]), int(rng.integers(2**63))
+        drawn = run(plain, len(own), local, node[sources], like.horizon, own_seed, starts if model.calendar else None)
+        parts.append(replace(drawn, starts=starts))
+    return replace(join(parts).take(np.argsort(order)), names=None, origins=None)
 
 
 def _draw_sources(
@@ -171,9 +228,11 @@ def replicate(model: Process, data: Dataset, sources: Sources, count: int, seed:
         known = known.where(known.node < 0)
     cascade, node = independent_sources(chance, count, rng)
     starts = data.starts and Starts(data.starts.times[np.arange(count) % len(data)]) if model.calendar else None
-    drawn = run(
-        model, count, np.append(known.cascade, cascade), np.append(known.node, node), data.horizon, seed, starts
-    )
+    cascade, node = np.append(known.cascade, cascade), np.append(known.node, node)
+    if depends_on_occasion(model):
+        drawn = _run_like(model, data, np.arange(count) % len(data), cascade, node, seed)
+    else:
+        drawn = run(model, count, cascade, node, data.horizon, seed, starts)
     if data.reports is not None:
         return data.reports.draw(drawn.events, rng)
     if data.noise is None:

@@ -12,7 +12,7 @@ from torch import nn
 from dmptorch.data.contacts import Contacts, calendar_of
 from dmptorch.data.errors import InputError
 from dmptorch.io.archive import pack_graph, unpack_graph
-from dmptorch.models.base import duration_laws
+from dmptorch.models.base import duration_laws, predictors
 from dmptorch.models.couplings import Bounded
 from dmptorch.models.durations import Duration
 from dmptorch.models.dynamics.continuous import ContinuousSI
@@ -23,6 +23,7 @@ from dmptorch.models.dynamics.seir import SEIR
 from dmptorch.models.dynamics.si import SI
 from dmptorch.models.dynamics.sir import SIR
 from dmptorch.models.process import Process
+from dmptorch.models.regression.predictor import Predictor
 
 PROCESSES: dict[str, type[Process]] = {
     "si": SI,
@@ -45,7 +46,7 @@ def process_name(model: Process) -> str:
 def pack_model(model: Process) -> dict[str, Any]:
     """A coupling network is code, so it is kept as its weights and the couplings that they give."""
     modules, network = dict(model.named_children()), None
-    if not isinstance(model.couplings, Bounded):
+    if not isinstance(model.couplings, Bounded | Predictor):
         network = {name: tensor.cpu() for name, tensor in model.couplings.state_dict().items()}
         modules["couplings"] = Bounded(model.alpha.detach(), rates=model.continuous)
     parts = {
@@ -65,6 +66,7 @@ def pack_model(model: Process) -> dict[str, Any]:
         "backend": model.backend,
         "parts": parts,
         "contacts": None if model.contacts is None else model.contacts.cpu(),
+        "regressions": {name: predictor.packed() for name, predictor in predictors(model).items()},
         "network": network,
         "step": model.step_length,
         "durations": {name: law.packed() for name, law in duration_laws(model).items()},
@@ -92,6 +94,8 @@ def unpack_model(packed: dict[str, Any], couplings: nn.Module | None = None) -> 
         part.raw, part.group = nn.Parameter(held["raw"], held["learned"]), held["group"]
         part.types = held.get("types")
         setattr(model, name, part)
+    for name, held in packed.get("regressions", {}).items():  # from format 3 on
+        setattr(model, name, Predictor.unpacked(held))
     if couplings is not None:
         if packed["network"] is None:
             raise InputError("this fit has no coupling network; leave out couplings=")

@@ -12,10 +12,11 @@ from dmptorch.data.events import Events
 from dmptorch.fitting.empirical_bayes import PriorOption
 from dmptorch.fitting.problem import Problem
 from dmptorch.fitting.stages.agreement import MANY_UNMIXED, Agreement
-from dmptorch.fitting.stages.histories import histories_of, linked_cells
+from dmptorch.fitting.stages.histories import histories_of
 from dmptorch.fitting.stages.linking import KINDS, Linked
 from dmptorch.fitting.uncertainty import Draws
 from dmptorch.fitting.unknowns import Unknowns
+from dmptorch.inference.courses.continuous import linked_cells
 from dmptorch.inference.dynamics import Dynamics
 from dmptorch.kernels import augmentation, gibbs
 from dmptorch.kernels.jit import in_threads

@@ -9,6 +9,7 @@ import torch
 
 from dmptorch.fitting.problem import Problem
 from dmptorch.inference.courses.base import chances_of, flat_chances
+from dmptorch.inference.courses.continuous import ContinuousGibbs, linked_cells
 from dmptorch.inference.courses.gibbs import CourseGibbs
 from dmptorch.inference.courses.layout import lay_out
 from dmptorch.inference.dynamics import Dynamics
@@ -17,13 +18,11 @@ from dmptorch.inference.engines.gibbs import Gibbs
 from dmptorch.inference.posterior import Posterior, Query
 from dmptorch.kernels import augmentation, gibbs
 from dmptorch.kernels.augmentation import Links, State
-from dmptorch.kernels.courses import continuous
 from dmptorch.kernels.random import Stream, key
 from dmptorch.models.base import recovers
 
 _WARM_SWEEPS = 8  # which fit a chain's first history to its start
 _WARM_SWEEPS_OF_COURSES = 32
-_PER_MOVE = 40  # operations, for the draws of one node in continuous time
 _CALLS_FROM_PYTHON = 4e4  # operations, in the time that an iteration outside a kernel adds
 
 
@@ -162,53 +161,24 @@ class _Courses(_Stepwise):
 
 
 class _ContinuousCourses(_Stepwise):
-    """It holds every node of every cascade."""
-
     def __init__(self, problem: Problem) -> None:
         super().__init__(problem)
-        data, evidence = problem.data, problem.evidence
-        self.ends = data.events.end
-        times = data.with_events(evidence.true_events(data.events)).bounds()
-        if data.recoveries is None:
-            recoveries = 0 * times[0], np.broadcast_to(self.ends[:, None], times[0].shape)
-        else:
-            recoveries = data.with_events(data.recoveries).bounds()
-        self.ranges = np.stack([*times, *recoveries], axis=-1)
-        is_free = (times[0] < times[1]) | ((times[0] < self.ends[:, None]) & (recoveries[0] < recoveries[1]))
-        degree = np.diff(problem.topology.wiring.ptr)
-        self.cost = float(
-            is_free.sum(axis=0) @ (_PER_MOVE + 4 * degree * (degree + 2))
-            + is_free.size
-            + 4 * data.summary.activations @ (degree + 1)
-        )
+        self.sampler = ContinuousGibbs(problem.setting)
+        self.cost = self.sampler.cost
         self.chains: list[np.ndarray] = []
 
     def begin(self, dynamics: Dynamics, first: Dynamics) -> Posterior:
+        sampler = self.sampler
         rng = np.random.default_rng(self._first_key(len(self.chains)))
-        earliest, latest, _, recovery = np.moveaxis(self.ranges, -1, 0)
-        latest = np.minimum(latest, recovery)
-        time = np.where(latest == self.ends[:, None], latest, earliest + rng.random(latest.shape) * (latest - earliest))
-        self.chains.append(np.stack([time, recovery], axis=-1))
+        self.chains.append(sampler.first_times(rng))
         rates = linked_cells(dynamics, self.problem.evidence.source_chance)
         for _ in range(_WARM_SWEEPS_OF_COURSES):
             counts, totals = np.zeros((len(rates), 2)), np.zeros(2)
-            self._run(len(self.chains) - 1, rates, 1.0, rng.integers(2**63, dtype=np.uint64), counts, totals)
+            sampler.sweep(self.chains[-1], rates, 1.0, rng.integers(2**63, dtype=np.uint64), counts, totals)
         successes, failures = torch.from_numpy(counts).unbind(dim=1)
         return Posterior(successes=successes, failures=failures, sourceless=totals[gibbs.SOURCELESS])
 
     def _sweep(
         self, chain: int, links: Links, state: State, cells: np.ndarray, sourceless: float, key: np.uint64
     ) -> None:
-        self._run(chain, cells, sourceless, key, state.counts, state.totals)
-
-    def _run(self, chain: int, rates: np.ndarray, sourceless: float, key: np.uint64, *sums: np.ndarray) -> None:
-        continuous.sweep(
-            self.problem.topology.wiring, self.ends, self.ranges, rates, sourceless, self.chains[chain], key, *sums
-        )
-
-
-def linked_cells(dynamics: Dynamics, source_chance: np.ndarray) -> np.ndarray:
-    """The cells in the order of `Links`. `source_chance` serves if the dynamics have none."""
-    hazard, background, recovery, *_ = dynamics.arrays()
-    source = source_chance if dynamics.source is None else dynamics.source.numpy()
-    return np.concatenate([hazard.ravel(), background if len(background) else 0 * source, recovery, source])
+        self.sampler.sweep(self.chains[chain], cells, sourceless, key, state.counts, state.totals)

@@ -14,6 +14,7 @@ from dmptorch.fitting.prior import Prior, broad_component, components, tail_shar
 from dmptorch.fitting.problem import Problem
 from dmptorch.fitting.uncertainty import Draws, noncommittal
 from dmptorch.fitting.unknowns import Unknowns, earlier_counts
+from dmptorch.inference.courses.continuous import MOST_HELD
 from dmptorch.inference.engines.base import pressure
 from dmptorch.kernels.augmentation import Links
 from dmptorch.kernels.mixtures import Mixture
@@ -23,7 +24,6 @@ from dmptorch.models.process import Process
 
 KINDS = ("couplings", "outside", "recoveries", "sources")
 
-_MOST_HELD = 20_000_000  # at 100 bytes each
 _PROBES = (1e-3, 0.05)  # couplings at which the form of a hazard is read and then checked
 _MORE_COMPONENTS_FROM = (20, 200)  # values, from which a prior has a second and a third learned component
 _FIRST_SHAPE = 2.0  # of each of those
@@ -43,9 +43,9 @@ def refusal(problem: Problem) -> str | None:
     if (
         model.continuous
         and model.recovery is not None
-        and problem.summary.num_cascades * model.graph.num_nodes > _MOST_HELD
+        and problem.summary.num_cascades * model.graph.num_nodes > MOST_HELD
     ):
-        return f"chains over recoveries in continuous time hold at most {_MOST_HELD:,} cascades times nodes"
+        return f"chains over recoveries in continuous time hold at most {MOST_HELD:,} cascades times nodes"
     first, second = (_exponents(model, probe) for probe in _PROBES)
     if not np.allclose(first, second, rtol=1e-4, atol=0):
         return "chains need a hazard that is a number of independent tries of the coupling"

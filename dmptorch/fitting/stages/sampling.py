@@ -18,7 +18,7 @@ from dmptorch.fitting.stages import linking
 from dmptorch.fitting.stages.agreement import MANY_UNMIXED, UNMIXED
 from dmptorch.fitting.stages.chains import CHAINS, SHORTEST, Chains, affordable_length, iteration_cost
 from dmptorch.fitting.stages.newton import Newton
-from dmptorch.fitting.uncertainty import Draws, noncommittal
+from dmptorch.fitting.uncertainty import Draws, counts_matching, noncommittal
 from dmptorch.fitting.unknowns import Unknowns
 from dmptorch.kernels.random import Stream, key
 
@@ -171,12 +171,9 @@ def _assess(chains: Chains, unknowns: Unknowns, prior: PriorOption, wide: Draws,
         prior = _matched(mean[own], variance[own], rates)
     elif not isinstance(prior, Prior):
         prior = noncommittal(mean[own], rates)
-    # The counts are those that give the draws' mean and variance, after the prior's `a` successes in `m` trials.
     a, m = np.zeros((2, len(unknowns)))
     (a[own],), (m[own],), _ = components(_single(prior, rates))
-    strength = trial_variance(mean, rates) / variance.clip(min=np.finfo(float).tiny) - (not rates)
-    trials = (strength - m).clip(min=0)
-    successes = (mean * (trials + m) - a).clip(0, None if rates else trials)
+    successes, trials = counts_matching(mean, variance, a, m, rates)
     determined = assessment.is_tried(unknowns, of_unknowns(chains.trials()))
     exact, known = findings.uncertainty, findings.determined
     is_mixed = of_unknowns({"couplings": chains.agreement("couplings").r_hat}) < UNMIXED

@@ -13,8 +13,9 @@ import torch
 from dmptorch.data.wiring import pointers
 from dmptorch.inference.courses.layout import Layout
 from dmptorch.inference.dynamics import Dynamics, Structure
-from dmptorch.inference.engines.base import Engine, never_struck, with_curvature
+from dmptorch.inference.engines.base import Engine, never_struck, pressure, with_curvature
 from dmptorch.inference.engines.regions import HIGHEST_BACKGROUND
+from dmptorch.inference.engines.trials import failed_steps
 from dmptorch.inference.posterior import Posterior, Query
 from dmptorch.kernels.chains import SUREST
 from dmptorch.kernels.courses.histories import Chances
@@ -25,17 +26,47 @@ from dmptorch.kernels.sums import Sums
 
 
 class Quiet(Engine):
-    """The terms of a cascade in which nothing activates. The engines over courses count relative to these."""
+    """The terms of a cascade in which nothing activates. The engines over courses count relative to these.
+
+    They leave out the steps that a trimmed layout does.
+    """
 
     cost = 0.0
 
+    def __init__(self, layout: Layout) -> None:
+        super().__init__(layout.setting, np.ones(layout.setting.topology.num_nodes, dtype=bool))
+        self.layout = layout
+
     def infer(self, dynamics: Dynamics, query: Query) -> Posterior:
         nothing = torch.zeros_like(dynamics.cells)
+        below_certainty = _below_certainty(dynamics)
         found = Posterior(0.0, nothing.new_zeros(len(self.setting.evidence)), nothing, nothing)
-        found += never_struck(self.setting, self.receivers, _below_certainty(dynamics), query)
+        found += never_struck(self.setting, self.receivers, below_certainty, query)
+        if dynamics.background is not None and len(self._unwatched[0]):
+            found += self._without_unwatched(below_certainty, query)
         if not query.scores.flat_size:
             return found
         return with_curvature(found + Posterior(products=nothing.new_zeros(query.scores.flat_size)), dynamics)
+
+    @cached_property
+    def _unwatched(self) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+        """The cascade, the cell and the number of the background's trials that come after their unit's end."""
+        ends, kind = self.setting.evidence.ends, self.layout.kind
+        of_kinds = np.zeros(self.layout.num_kinds, dtype=ends.dtype)
+        of_kinds[kind] = ends
+        short = self.layout.take(np.flatnonzero(self.layout.units.end < of_kinds[self.layout.units.cascade])).unmerged()
+        cascade, end = short.units.cascade[short.unit_of_item], short.units.end[short.unit_of_item]
+        item, step, count = failed_steps(end - 1, ends[cascade], self.setting.structure.background_rows, 1)
+        return cascade[item], self.setting.background_cells(short.units.item[item, NODE], step), count
+
+    def _without_unwatched(self, dynamics: Dynamics, query: Query) -> Posterior:
+        cells = dynamics.cells
+        cascade, cell, count = (torch.from_numpy(column).to(cells.device) for column in self._unwatched)
+        place = cell + cascade * cells.shape[-1] * dynamics.by_cascade
+        weights = cells.new_tensor(query.weights_of(len(self.setting.evidence)))
+        values = torch.zeros_like(weights).index_add(0, cascade, count * pressure(cells.flatten()[place], False))
+        failures = cells.new_zeros(cells.numel()).index_add(0, place, -count * weights[cascade])
+        return Posterior(float(values @ weights), values, None, failures.view_as(cells))
 
 
 class CourseEngine(Engine):

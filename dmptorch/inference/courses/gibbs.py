@@ -11,7 +11,7 @@ from dmptorch.inference.courses import markov
 from dmptorch.inference.courses.base import CourseEngine, chances_of, flat_chances
 from dmptorch.inference.courses.fused import CoursePropagation
 from dmptorch.inference.courses.layout import Layout
-from dmptorch.inference.dynamics import Dynamics, Structure
+from dmptorch.inference.dynamics import Dynamics
 from dmptorch.inference.engines.base import Sampler
 from dmptorch.inference.engines.fused import ROUGH
 from dmptorch.inference.posterior import Posterior, Query
@@ -40,12 +40,6 @@ class CourseGibbs(CourseEngine, Sampler):
         self.convergence = convergence
         self.tries = tries
         self.exact_up_to = exact_up_to
-
-    @staticmethod
-    def refusal(structure: Structure) -> str | None:
-        if structure.by_cascade:
-            return "the sampler needs couplings that are the same in all cascades"
-        return CourseEngine.refusal(structure)
 
     @cached_property
     def costs(self) -> np.ndarray:
@@ -89,7 +83,8 @@ class CourseGibbs(CourseEngine, Sampler):
             counts += output.counts
             changes += output.changes
             uncaused += own
-        successes, failures = torch.from_numpy(counts).unbind(dim=1)
+        shape = (len(self.layout.kind), -1, 2) if dynamics.by_cascade else (-1, 2)
+        successes, failures = torch.from_numpy(counts).view(shape).unbind(dim=-1)
         return Posterior(
             successes=successes,
             failures=failures,

@@ -47,6 +47,7 @@ class Layout:
             rows=structure.possible.shape[1],
             ages=structure.possible.shape[2],
             background=first["background"] if structure.has_background else -1,
+            background_rows=max(structure.background_rows, int(structure.has_background)),
             recovery=first["infectious" if structure.infectious_ages else "recovery"] if structure.recovers else -1,
             recovery_stride=int(not structure.infectious_ages),
             recovery_ages=max(structure.infectious_ages, 1),
@@ -91,6 +92,29 @@ class Layout:
     def take(self, numbers: np.ndarray) -> Layout:
         """Some of the units."""
         return Layout(self.setting, _take(self.units, numbers), self.kind)
+
+    def trimmed(self) -> Layout:
+        """With each unit ending where its evidence does. What happens after that has the likelihood 1."""
+        units, end = self.units, self.units.end[self.unit_of_item]
+        item = units.item.copy()
+        watched = np.ones_like(end)  # for each item, the time from which its evidence is the same whatever happens
+        for first, last in ((columns.EARLIEST, columns.LATEST), (columns.EARLIEST_RECOVERY, columns.LATEST_RECOVERY)):
+            watched = np.maximum(watched, np.where(item[:, last] < end, item[:, last] + 1, item[:, first]))
+        if len(units.records):
+            differs = units.records != units.records[:, -1:]
+            steady_from = (differs * np.arange(1, differs.shape[1] + 1)).max(axis=1)
+            watched = np.maximum(watched, steady_from[item[:, columns.RECORD]])
+        items = np.arange(len(item))
+        np.maximum.at(watched, np.repeat(items, np.diff(units.test_ptr)), units.test_time + 1)
+        escapes = (units.port[:, columns.NEIGHBOUR] < 0) & (units.port[:, columns.OUTGOING] >= 0)
+        beside_inactive = np.repeat(items, self.degree)[escapes]
+        watched[beside_inactive] = end[beside_inactive]
+        ends = np.minimum(np.maximum.reduceat(watched, units.ptr[:-1]), units.end) if len(self) else units.end
+        if (ends == units.end).all():
+            return self
+        for last in (columns.LATEST, columns.LATEST_RECOVERY):
+            item[:, last] = np.minimum(item[:, last], ends[self.unit_of_item])
+        return Layout(self.setting, units._replace(end=ends, item=item), self.kind)
 
     def unmerged(self) -> Layout:
         """With units of its own for each cascade."""

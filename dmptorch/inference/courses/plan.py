@@ -46,11 +46,12 @@ class CoursePlan(Plan):
             raise Unsuited(refusal)
         everyone = np.ones(setting.topology.num_nodes, dtype=bool)
         groups = Groups(~everyone, np.zeros(len(everyone), dtype=np.int64))
-        return cls(setting, groups, (Quiet(setting, everyone),), None, total, PRECISE if precise else FITTING)
+        return cls(setting, groups, (), None, total, PRECISE if precise else FITTING)
 
     @cached_property
     def layout(self) -> Layout:
-        return lay_out(self.setting)
+        layout = lay_out(self.setting)
+        return layout.trimmed() if self.setting.evidence.for_likelihood else layout
 
     def estimated_cost(self) -> float:
         count = len(self.setting.evidence)
@@ -103,7 +104,7 @@ class CoursePlan(Plan):
         return limit
 
     def _with_markov(self, chosen: np.ndarray, sizes: np.ndarray) -> Plan:
-        return replace(self, direct=(*self.direct, markov.MarkovChain(self.layout.take(chosen), sizes)))
+        return replace(self, direct=(Quiet(self.layout), markov.MarkovChain(self.layout.take(chosen), sizes)))
 
     def _why_not_sampled(self, layout: Layout, budget: Budget) -> str | None:
         if not budget.sampling:
@@ -111,7 +112,7 @@ class CoursePlan(Plan):
         copies = np.bincount(layout.kind, minlength=layout.num_kinds)[layout.units.cascade]
         if (cost := self.total(float(sweep_costs(layout) @ copies))) > budget.sampling:
             return f"sampling would take {cost:.2g} operations a sweep, above {budget.sampling:.2g}"
-        return CourseGibbs.refusal(self.setting.structure)
+        return None
 
     def _propagation(self, chosen: np.ndarray, convergence: Convergence | None = None) -> Engine:
         layout = self.layout.take(chosen)

@@ -159,14 +159,15 @@ class _Batch:
         quiet = like.new_zeros(len(node))
         background = Chances(like.new_tensor(LOG_ZERO), like.new_tensor(0.0))
         if cells.background >= 0:
-            cell = self._index(self.first_cell + cells.background + node)
-            lowest = float(np.log1p(-HIGHEST_BACKGROUND))
-            background = Chances(
-                logs.success[cell, None, None, None], logs.failure[cell, None, None, None].clamp_min(lowest)
-            )
-            quiet = (end - 1) * background.failure.flatten()
+            row = t.clip(1, cells.background_rows) - 1
+            success, failure = trial(cells.background + node * cells.background_rows, row, (t > 0) & (t < end))
+            background = Chances(success, failure.clamp_min(float(np.log1p(-HIGHEST_BACKGROUND))))
+            weight = weight + _before(background.failure, 1)
+            quiet = background.failure.sum(dim=(1, 2, 3))
         weight = weight.where(torch.from_numpy(is_valid).to(like.device), LOG_ZERO)
-        pair = factors.node_factor(weight, self._index(t), end, background, 0, 0.0)
+        needs_cause = torch.from_numpy((t > 0) & (t < end)).to(like.device)
+        spared = (weight + background.failure).where(needs_cause, LOG_ZERO)
+        pair = Pair(spared, weight + background.success.where(needs_cause, 0))
         return Pair(*(part.flatten(1).T[..., None] for part in pair)), quiet
 
     def _entry(self) -> np.ndarray:

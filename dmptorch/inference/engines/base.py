@@ -42,9 +42,13 @@ class Setting:
         edges = edges.astype(np.int64)[:, None, None]
         return np.where(edges < 0, -1, edges * rows * ages + np.arange(rows * ages).reshape(rows, ages))
 
-    def background_cells(self, nodes: np.ndarray) -> np.ndarray:
-        """The number of each node's background cell, or -1 if there is no background."""
-        return nodes + self.structure.possible.size if self.structure.has_background else np.full_like(nodes, -1)
+    def background_cells(self, nodes: np.ndarray, steps: np.ndarray | int = 1) -> np.ndarray:
+        """The number of each node's background cell in its step, or -1 if there is no background."""
+        if not self.structure.has_background:
+            return np.full_like(nodes, -1)
+        if not (rows := self.structure.background_rows):
+            return nodes + self.structure.possible.size
+        return nodes * rows + np.clip(steps, 1, rows).astype(np.int64) - 1 + self.structure.possible.size
 
     def source_cells(self, nodes: np.ndarray) -> np.ndarray:
         """The number of each node's cell as a source, or -1 if sources are not learned."""
@@ -68,6 +72,8 @@ class Engine(ABC):
         """Why this kind of engine cannot serve such dynamics, if it cannot."""
         if structure.recovers:
             return "a recovery stops all of a node's edges together"
+        if structure.background_rows and not structure.continuous:
+            return "the background varies by step or by cascade"
         return "unknown times must be whole steps" if structure.continuous else None
 
     @property
@@ -127,15 +133,25 @@ def never_struck(setting: Setting, receivers: np.ndarray, dynamics: Dynamics, qu
     failures = torch.zeros_like(dynamics.cells)
     nodes = np.flatnonzero(receivers)
     if dynamics.background is not None:
-        steps = like.new_tensor(evidence.ends - evidence.lead - (not dynamics.continuous))
-        values = values - steps * pressure(dynamics.background[nodes], dynamics.continuous).sum()
-        failures[..., setting.background_cells(nodes)] = (
-            (steps * weights)[:, None] if dynamics.by_cascade else steps @ weights
+        background = dynamics.background if dynamics.background.ndim > 1 else dynamics.background[:, None]
+        rows = np.arange(background.shape[-1])
+        in_rows = like.new_tensor(watched_in_rows(evidence, len(rows)))
+        values = values - (in_rows * pressure(background[..., nodes, :], dynamics.continuous).sum(dim=-2)).sum(dim=1)
+        failures[..., setting.background_cells(nodes[:, None], rows + 1)] = (
+            (in_rows * weights[:, None])[:, None] if dynamics.by_cascade else weights @ in_rows
         )
     if dynamics.source is not None:
         values = values - pressure(dynamics.source[nodes], False).sum()
         failures[..., setting.source_cells(nodes)] = weights.sum()
     return Posterior(float(values @ weights), values, torch.zeros_like(failures), failures)
+
+
+def watched_in_rows(evidence: Evidence, rows: int) -> np.ndarray:
+    """`[M, rows]`, how long each row of a background can strike in each cascade."""
+    steps = evidence.ends - evidence.lead - (not evidence.data.continuous)
+    watched = (steps[:, None] - np.arange(rows)).clip(min=0)
+    watched[:, :-1] = watched[:, :-1].clip(max=1)
+    return watched
 
 
 def pressure(chance: Tensor, continuous: bool) -> Tensor:

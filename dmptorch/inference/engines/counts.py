@@ -11,7 +11,7 @@ import torch
 from scipy import sparse
 from torch import Tensor
 
-from dmptorch.inference.dynamics import Dynamics, Structure
+from dmptorch.inference.dynamics import Dynamics
 from dmptorch.inference.engines import recoveries
 from dmptorch.inference.engines.base import Engine, Setting, block_products, never_struck, pressure
 from dmptorch.inference.engines.trials import Trials, list_trials, pool_trials
@@ -36,10 +36,6 @@ class Counts(Engine):
         super().__init__(setting, receivers)
         self.skip_uncaused = skip_uncaused
 
-    @staticmethod
-    def refusal(structure: Structure) -> str | None:
-        return None
-
     @property
     def cost(self) -> float:
         """The edges beside the events."""
@@ -54,11 +50,11 @@ class Counts(Engine):
     def infer(self, dynamics: Dynamics, query: Query) -> Posterior:
         found = never_struck(self.setting, self.receivers, dynamics, query) + self._seen_events(dynamics, query)
         needs_each = query.per_cascade or query.weights is not None or dynamics.by_cascade
-        if self.setting.accelerated and not needs_each:
+        if self.setting.accelerated and not needs_each and not self.setting.structure.background_rows:
             found = replace(found + _evaluate(self.pooled, dynamics, np.ones(1), query.scores), per_cascade=None)
         else:
             weights = query.weights_of(len(self.setting.evidence))
-            for trials in self._listed():
+            for trials in self.listed():
                 found += _evaluate(trials, dynamics, weights, query.scores)
         if not query.scores.flat_size:
             return found
@@ -72,7 +68,8 @@ class Counts(Engine):
             curvature[own] = (cells * (1 - cells) * (successes + failures))[own]
         return replace(found, curvature=curvature)
 
-    def _listed(self) -> Iterator[Trials]:
+    def listed(self) -> Iterator[Trials]:
+        """Each cascade's own trials, for one run of cascades after another."""
         setting = self.setting
         if not setting.structure.recovers:
             return list_trials(setting, self.receivers)

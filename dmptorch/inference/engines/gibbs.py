@@ -127,7 +127,7 @@ class Gibbs(Sampler):
     def _sweep(self, dynamics: Dynamics, query: Query) -> Posterior:
         parameters = self.parameters(dynamics)
         weights = self.slot_weights(query)
-        schedule = gibbs.Schedule(query.sweeps, True, self.moved_lanes)
+        schedule = gibbs.Schedule(query.sweeps, not query.causes, self.moved_lanes)
 
         def work(share: tuple[int, int]) -> gibbs.Counts:
             counts = gibbs.Counts.zeros(parameters, self.regions.horizon if query.marginals else 0)

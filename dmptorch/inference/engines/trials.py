@@ -38,7 +38,8 @@ def list_trials(setting: Setting, receivers: np.ndarray) -> Iterator[Trials]:
     """Each cascade's own trials aimed at `receivers`, for one run of cascades after another."""
     events = setting.evidence.data.events
     degree = np.diff(setting.topology.wiring.ptr)
-    entries = pointers(degree[events.node] * max(setting.structure.possible.shape[1:]))[events.ptr[:-1]]
+    each = degree[events.node] * max(setting.structure.possible.shape[1:]) + setting.structure.background_rows
+    entries = pointers(each)[events.ptr[:-1]]
     for run in np.split(np.arange(len(events.end)), np.flatnonzero(np.diff(entries // _ENTRIES_AT_ONCE)) + 1):
         trials = _list(setting, receivers, events.take(run).by_node())
         yield trials._replace(
@@ -69,7 +70,7 @@ def _list(setting: Setting, receivers: np.ndarray, events: Events) -> Trials:
         age = 1 if structure.continuous else np.minimum(step - sent[pair], ages)
         return (edge[pair] * rows + np.minimum(step, rows).astype(np.int64) - 1) * ages + age - 1
 
-    pair, step, count = (_exposures if structure.continuous else _failures)(sent, stop, rows, ages)
+    pair, step, count = (_exposures if structure.continuous else failed_steps)(sent, stop, rows, ages)
     failed = [(cell(pair, step), count, cascade[sender[pair]])]
     last_tries = np.flatnonzero(activates)
     last_cell = cell(last_tries, np.ceil(stop[last_tries]) if structure.continuous else stop[last_tries])
@@ -78,10 +79,13 @@ def _list(setting: Setting, receivers: np.ndarray, events: Events) -> Trials:
     received = receivers[events.node]
     needs_cause = received & (events.first > 0)
     if structure.has_background:
-        outside = setting.background_cells(events.node.astype(np.int64))
-        spared = events.event_end - (events.first if structure.continuous else events.first.clip(min=1))
-        failed.append((outside[received], -spared[received], cascade[received]))
-        causes.append((outside[needs_cause], np.flatnonzero(needs_cause)))
+        node, time, end = events.node[received].astype(np.int64), events.first[received], events.event_end[received]
+        if structure.continuous:
+            own, step, spared = np.arange(len(node)), np.ones(len(node)), end - time
+        else:
+            own, step, spared = failed_steps(time.clip(min=1) - 1, end, structure.background_rows, 1)
+        failed.append((setting.background_cells(node[own], step), -spared, cascade[received][own]))
+        causes.append((setting.background_cells(node[time > 0], time[time > 0]), np.flatnonzero(needs_cause)))
     failed_cell, failed_count, failed_cascade = map(np.concatenate, zip(*failed, strict=True))
     cause_cell, cause_event = map(np.concatenate, zip(*causes, strict=True))
     return Trials(
@@ -95,7 +99,7 @@ def _list(setting: Setting, receivers: np.ndarray, events: Events) -> Trials:
     )
 
 
-def _failures(sent: np.ndarray, stop: np.ndarray, rows: int, ages: int) -> tuple[np.ndarray, ...]:
+def failed_steps(sent: np.ndarray, stop: np.ndarray, rows: int, ages: int) -> tuple[np.ndarray, ...]:
     """The pair, the step and the number of the tries in the steps between `sent` and `stop`.
 
     From the step `steady` on the cell stays the same, so that step stands for all the later ones.
@@ -108,7 +112,7 @@ def _failures(sent: np.ndarray, stop: np.ndarray, rows: int, ages: int) -> tuple
 
 
 def _exposures(sent: np.ndarray, stop: np.ndarray, rows: int, ages: int) -> tuple[np.ndarray, ...]:
-    """`_failures` in continuous time, where step `t` lasts from `t - 1` to `t` and the last one for ever."""
+    """`failed_steps` in continuous time, where step `t` lasts from `t - 1` to `t` and the last one for ever."""
     first_step = np.minimum(sent + 1, rows).astype(np.int64)
     lengths = np.minimum(stop + 1, rows).astype(np.int64) - first_step + 1
     pair = np.repeat(np.arange(len(sent)), lengths)

@@ -7,7 +7,7 @@ from typing import Any
 
 import numpy as np
 
-from dmptorch.kernels.courses.histories import Chances, History, log_cause, log_own
+from dmptorch.kernels.courses.histories import Chances, history_at, log_cause, log_own
 from dmptorch.kernels.courses.propagation import Messages, Sweeps, message_into, settle
 from dmptorch.kernels.courses.tables import (
     Room,
@@ -54,7 +54,7 @@ def _message_of_drawn(unit: Unit, table: Table, port: int, courses: Pointer, str
     course, message = skip(courses, 3 * k), vector(table, 9)
     for place in range(4 * (end + 1)):
         message[place] = 0.0
-    by_others = background_of(unit, k) + LEAK if 0 < course[0] < end else 1.0
+    by_others = background_of(unit, k, course[0]) + LEAK if 0 < course[0] < end else 1.0
     low, high = ports_of(unit, k)
     for other in range(low, high):
         if other != unit.port[port * PORT + TWIN]:
@@ -139,9 +139,9 @@ def draw(
     Each history is one of the unit's `tries`, taken in proportion to its true weight over its chance of being drawn.
     `proposal` and `strikes` are scratch.
     """
-    courses, pressure = address(proposal), skip(address(chances.values), len(chance))
-    history = History(courses, pressure, skip(pressure, len(chance)))
+    courses = address(proposal)
     for number in chosen:
+        history = history_at(courses, chances, units.cascade[number] * cells.stride)
         settle(units, cells, chance, number, sweeps, state, room)
         unit, random = open_unit(units, cells, chance, number), stream(key, number)
         for row in range(len(histories)):

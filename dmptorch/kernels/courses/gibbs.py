@@ -15,6 +15,7 @@ from dmptorch.kernels.courses.histories import (
     age_behind,
     count_item,
     edge_pressure,
+    history_at,
     log_cause,
     log_own,
     log_struck,
@@ -126,7 +127,7 @@ def _weigh_times(unit: Unit, history: History, i: int, looks: Pointer, pressure:
         return
     last = min(latest, unit.end - 1)
     for step in range(earliest, last + 1):
-        pressure[step] = outside_pressure(unit, history, i) if step else 0.0
+        pressure[step] = outside_pressure(unit, history, i, step) if step else 0.0
     low, high = ports_of(unit, i)
     for port in range(low, high):
         k, edge = unit.port[port * PORT + NEIGHBOUR], unit.port[port * PORT + INCOMING]
@@ -280,13 +281,12 @@ def sample(
     output: Output,
 ) -> None:
     """Move the `courses [items, 3]` of the `chosen` units on. `sources` counts those of each cascade, and follows."""
-    pressure = skip(address(chances.values), chances.values.shape[1])
-    log_chance = skip(pressure, chances.values.shape[1])
     gain_of_first = -math.log(max(chances.sourceless, 1e-100))
     times = output.changes.shape[3] if output.changes.size else 0
     for number in chosen:
         unit, cascade = open_unit(units, cells, chances.values[0], number), units.cascade[number]
-        history = History(skip(address(courses), 3 * units.ptr[number]), pressure, log_chance)
+        history = history_at(skip(address(courses), 3 * units.ptr[number]), chances, unit.first_cell)
+        counts = skip(address(output.counts), 2 * unit.first_cell)
         random = stream(key, number)
         for _ in range(sweeps):
             for i in range(unit.size):
@@ -299,30 +299,25 @@ def sample(
                     random = _move_source(unit, history, i, room, random)
             output.uncaused[number] = 0.0
             for i in range(unit.size if output.counts.size else 0):
-                random, lacks_cause = count_item(
-                    unit, history, i, random, address(output.counts), weights[cascade] / sweeps
-                )
+                random, lacks_cause = count_item(unit, history, i, random, counts, weights[cascade] / sweeps)
                 output.uncaused[number] += lacks_cause
 
 
 @kernel
 def attribute(units: Units, cells: Cells, chances: Chances, histories: np.ndarray, key: Any, edges: np.ndarray) -> None:
     """Draw the `edges [histories, items]` that activated the items. Causes compete in proportion to their pressures."""
-    pressure = skip(address(chances.values), chances.values.shape[1])
     for number in range(len(units.end)):
         unit, random = open_unit(units, cells, chances.values[0], number), stream(key, number)
         for row in range(len(histories)):
             first = row * histories.shape[1] + units.ptr[number]
-            history, found = (
-                History(skip(address(histories), 3 * first), pressure, pressure),
-                skip(address(edges), first),
-            )
+            history = history_at(skip(address(histories), 3 * first), chances, unit.first_cell)
+            found = skip(address(edges), first)
             for i in range(unit.size):
                 found[i] = UNPROMPTED
                 t = history.courses[3 * i]
                 if not 0 < t < unit.end:
                     continue
-                whole = outside_pressure(unit, history, i)
+                whole = outside_pressure(unit, history, i, t)
                 low, high = ports_of(unit, i)
                 for port in range(low, high):
                     age = age_behind(unit, history, port, t)

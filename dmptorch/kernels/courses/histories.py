@@ -19,15 +19,17 @@ from dmptorch.kernels.courses.units import (
     OUTGOING,
     PORT,
     Unit,
+    background_cell,
     edge_cell,
     entry,
     fill_looks,
     ports_of,
     recovery_cell,
+    steps_in_row,
     tries_at,
 )
 from dmptorch.kernels.jit import helper, inlined
-from dmptorch.kernels.lanes import Pointer, skip
+from dmptorch.kernels.lanes import Pointer, address, skip
 from dmptorch.kernels.random import uniform
 
 _LOG_LEAK = -230.0  # of an activation without a cause, so that a chain can start from an impossible history
@@ -44,6 +46,14 @@ class History(NamedTuple):
     log_chance: Pointer
 
 
+@helper
+def history_at(courses: Pointer, chances: Chances, first_cell: int) -> History:
+    """With the chances of the cascade whose cells begin there."""
+    size = chances.values.shape[1]
+    pressure = skip(address(chances.values), size + first_cell)
+    return History(courses, pressure, skip(pressure, size))
+
+
 @inlined
 def log_struck(pressure: float) -> float:
     return math.log(-math.expm1(-pressure)) if pressure > 0 else _LOG_LEAK
@@ -55,9 +65,8 @@ def edge_pressure(unit: Unit, history: History, edge: int, step: int, age: int) 
 
 
 @inlined
-def outside_pressure(unit: Unit, history: History, i: int) -> float:
-    cell = unit.cells.background
-    return history.pressure[cell + unit.item[i * ITEM + NODE]] if cell >= 0 else 0.0
+def outside_pressure(unit: Unit, history: History, i: int, step: int) -> float:
+    return history.pressure[background_cell(unit, i, step)] if unit.cells.background >= 0 else 0.0
 
 
 @inlined
@@ -80,7 +89,7 @@ def age_behind(unit: Unit, history: History, port: int, step: int) -> int:
 @helper
 def pressure_on(unit: Unit, history: History, i: int, step: int, without: int) -> float:
     """From the background and through all of an item's ports but one."""
-    whole = outside_pressure(unit, history, i)
+    whole = outside_pressure(unit, history, i, step)
     low, high = ports_of(unit, i)
     for port in range(low, high):
         age = age_behind(unit, history, port, step)
@@ -95,7 +104,9 @@ def log_own(unit: Unit, history: History, i: int, looks: Pointer) -> float:
     cells, end, course = unit.cells, unit.end, skip(history.courses, 3 * i)
     t, s, e = course[0], course[1], course[2]
     fill_looks(unit, i, True, looks)
-    value = math.log(entry(unit, i, t)) - max(t - 1, 0) * outside_pressure(unit, history, i)
+    value = math.log(entry(unit, i, t))
+    for row in range(1, min(cells.background_rows, t - 1) + 1):
+        value -= steps_in_row(unit, row, t - 1) * outside_pressure(unit, history, i, row)
     for step in range(end):
         state = SUSCEPTIBLE if step < t else EXPOSED if step < s else INFECTIOUS if step < e else RECOVERED
         value += looks[4 * step + state]
@@ -142,8 +153,9 @@ def count_item(unit: Unit, history: History, i: int, random: Any, counts: Pointe
     if cells.source >= 0 and t == 0:
         counts[2 * (cells.source + node)] += weight
         counts[2 * (cells.source + node) + 1] -= weight
-    if cells.background >= 0:
-        counts[2 * (cells.background + node) + 1] += weight * (max(t - 1, 0) - (end - 1))
+    for row in range(min(max(t, 1), max(cells.background_rows, 1)), min(cells.background_rows, end - 1) + 1):
+        spared = steps_in_row(unit, row, end - 1) - max(t - row, 0)  # the steps from its time on, which it lacks
+        counts[2 * background_cell(unit, i, row) + 1] -= weight * spared
     for step in range(t + 1, min(s + 1, end)):
         counts[2 * (cells.latent + step - t - 1) + (step < s)] += weight
     for step in range(s + 1, min(e + 1, end) if cells.recovery >= 0 else 0):
@@ -157,7 +169,7 @@ def count_item(unit: Unit, history: History, i: int, random: Any, counts: Pointe
         return random, False
     whole = left = pressure_on(unit, history, i, t, -1)
     if cells.background >= 0:
-        cell = cells.background + node
+        cell = background_cell(unit, i, t)
         random, left = _try(history.pressure[cell], left, random, skip(counts, 2 * cell), weight)
     for port in range(low, high):
         age = age_behind(unit, history, port, t)

@@ -24,6 +24,7 @@ from dmptorch.kernels.courses.units import (
     Cells,
     Unit,
     Units,
+    background_cell,
     background_of,
     entry,
     fill_looks,
@@ -234,7 +235,7 @@ def _expand(unit: Unit, chain: Chain, step: int, joint: int) -> int:
         stays, moves = chain.branch[2 * _at(chain, step, i, stage)], chain.branch[2 * _at(chain, step, i, stage) + 1]
         can_stay, can_move = stays > 0, moves > 0
         if stage == 0 and step > 0:
-            spared, struck = 1 - background_of(unit, i), background_of(unit, i) + LEAK
+            spared, struck = 1 - background_of(unit, i, step), background_of(unit, i, step) + LEAK
             low, high = ports_of(unit, i)
             for port in range(low, high):
                 place = _try_through(unit, chain, port)
@@ -276,8 +277,8 @@ def _take(unit: Unit, chain: Chain, step: int, chance: float) -> float:
         if chain.stage[i] == 0 and step > 0:
             share = moves / chain.own[3 * i + 1]
             uncaused += share * LEAK
-            taken[2 * chain.stages] += share * background_of(unit, i)
-            taken[2 * chain.stages + 1] += chance - share * background_of(unit, i)
+            taken[2 * chain.stages] += share * background_of(unit, i, step)
+            taken[2 * chain.stages + 1] += chance - share * background_of(unit, i, step)
             low, high = ports_of(unit, i)
             for port in range(low, high):
                 place = _try_through(unit, chain, port)
@@ -296,7 +297,7 @@ def _count_step(unit: Unit, chain: Chain, tally: Tally, step: int, i: int) -> No
         edge, tried = unit.port[place // cells.ages * PORT + INCOMING], skip(chain.tried, 3 * place)
         tallies.add_step(unit, tally, edge, step, place % cells.ages + 1, tried[1], tried[2])
     if cells.background >= 0:
-        cell = unit.first_cell + cells.background + unit.item[i * ITEM + NODE]
+        cell = unit.first_cell + background_cell(unit, i, step)
         tallies.add(tally, cell, taken[2 * chain.stages], taken[2 * chain.stages + 1])
     for stage in range(1, chain.stages - 1):
         stays, moves, age = taken[2 * stage + STAY], taken[2 * stage + MOVE], stage - cells.latent_ages
@@ -434,7 +435,7 @@ def solve(
                 if step:
                     _count_step(unit, chain, tally, step, i)
                 else:
-                    tallies.add_outside(unit, tally, i, taken[MOVE], 0.0, 0.0)
+                    tallies.add_start(unit, tally, i, taken[MOVE])
                     outcome[VALUE] -= tallies.log_never_struck(unit, i)
                 for stage in range(chain.stages - 1 if changes.size else 0):
                     out = skip(tallies.changes_of(changes, units.cascade[number], unit, i), step)

@@ -35,6 +35,7 @@ from dmptorch.kernels.courses.units import (
     Cells,
     Unit,
     Units,
+    background_cell,
     background_of,
     open_unit,
     ports_of,
@@ -288,7 +289,7 @@ def _count_law(tally: Tally, cell: int, ages: int, ended: Pointer, lasted: Point
 def _count_item(unit: Unit, i: int, table: Table, tally: Tally, belief: Pointer, whole: float) -> float:
     """The expected trials of an item's own cells. Leaves its changes in scratch, and returns its share of the leak."""
     end, cells = unit.end, unit.cells
-    for place in range(7 * table.length):
+    for place in range(8 * table.length):
         table.vectors[place] = 0.0
     activation, onset, recovery = vector(table, 0), vector(table, 1), vector(table, 2)
     latency, still_latent, duration, still_infectious = (
@@ -297,8 +298,8 @@ def _count_item(unit: Unit, i: int, table: Table, tally: Tally, belief: Pointer,
         vector(table, 5),
         vector(table, 6),
     )
-    background = background_of(unit, i)
-    uncaused = active = steps = 0.0
+    struck = vector(table, 7)  # by the background
+    uncaused = 0.0
     for row in range(table.num_rows):
         t, s, first, last, shift = row_at(table, row)
         of_row = without_cause = 0.0
@@ -313,15 +314,21 @@ def _count_item(unit: Unit, i: int, table: Table, tally: Tally, belief: Pointer,
                 still_infectious[end - 1 - s] += chance
         activation[t] += of_row
         onset[s] += of_row
-        steps += of_row * min(t, end - 1)
         if 0 < t < end:
             uncaused += without_cause * LEAK
-            active += (of_row + without_cause) * background
+            struck[t] += (of_row + without_cause) * background_of(unit, i, t)
         if s < end:
             latency[s - t] += of_row
         elif t < end:
             still_latent[end - 1 - t] += of_row
-    tallies.add_outside(unit, tally, i, activation[0], active, steps - active)
+    tallies.add_start(unit, tally, i, activation[0])
+    inactive, successes, trials = activation[end], 0.0, 0.0
+    for step in range(end - 1 if cells.background >= 0 else 0, 0, -1):
+        inactive += activation[step]
+        successes, trials = successes + struck[step], trials + inactive
+        if step <= cells.background_rows:
+            tallies.add(tally, unit.first_cell + background_cell(unit, i, step), successes, trials - successes)
+            successes = trials = 0.0
     if cells.latent >= 0:
         _count_law(tally, unit.first_cell + cells.latent, cells.latent_ages, latency, still_latent, end)
     if cells.recovery >= 0:

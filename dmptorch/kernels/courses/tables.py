@@ -94,13 +94,12 @@ def own_weights(unit: Unit, i: int, room: Room) -> Table:
     once_recovered[end] = 1.0
     for step in range(end - 1, -1, -1):
         once_recovered[step] = once_recovered[step + 1] * looks[4 * step + RECOVERED]
-    background = background_of(unit, i)
     num_rows = size = 0
     waiting = 1.0
     for t in range(unit.item[i * ITEM + LATEST] + 1):
         exposed = waiting * entry(unit, i, t) if t >= unit.item[i * ITEM + EARLIEST] else 0.0
         if t < end:
-            waiting *= looks[4 * t + SUSCEPTIBLE] * (1 - background if t else 1.0)
+            waiting *= looks[4 * t + SUSCEPTIBLE] * (1 - background_of(unit, i, t) if t else 1.0)
         for s in range(t, min(t + cells.latent_ages, end) + 1):
             infectious = exposed
             if cells.latent >= 0 and s < end:
@@ -133,7 +132,7 @@ def own_weights(unit: Unit, i: int, room: Room) -> Table:
     table = Table(num_rows, size, rows, weights, looks, length, address(room.hazards))
     for number in range(num_rows):
         t, _, first, last, shift = row_at(table, number)
-        struck = background + LEAK if 0 < t < end else 1.0
+        struck = background_of(unit, i, t) + LEAK if 0 < t < end else 1.0
         for course in range(first + shift, last + shift + 1):
             weights[size + course] = weights[course] * (1 - struck)
             weights[course] *= struck

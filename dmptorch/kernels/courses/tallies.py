@@ -6,7 +6,17 @@ from typing import NamedTuple
 
 import numpy as np
 
-from dmptorch.kernels.courses.units import ITEM, NODE, Unit, edge_cell, in_tries, tries_at
+from dmptorch.kernels.courses.units import (
+    ITEM,
+    NODE,
+    Unit,
+    background_cell,
+    background_of,
+    edge_cell,
+    in_tries,
+    steps_in_row,
+    tries_at,
+)
 from dmptorch.kernels.jit import helper
 from dmptorch.kernels.lanes import WIDE, WIDTH, Pointer, address, skip, splat
 from dmptorch.kernels.sums import SumPointers, add_counts
@@ -45,25 +55,25 @@ def add_step(unit: Unit, tally: Tally, edge: int, step: int, age: int, successes
 
 
 @helper
-def add_outside(unit: Unit, tally: Tally, i: int, source: float, struck: float, spared: float) -> None:
-    """An item's chance of being a source, and its background's trials. Failures count relative to `never_struck`."""
-    node = unit.first_cell + unit.item[i * ITEM + NODE]
-    if unit.cells.background >= 0:
-        add(tally, unit.cells.background + node, struck, spared)
-        tally.sums.counts[2 * (unit.cells.background + node) + 1] -= tally.weight * (unit.end - 1)
+def add_start(unit: Unit, tally: Tally, i: int, source: float) -> None:
+    """An item's chance of being a source. Its failures, and the background's, count relative to `never_struck`."""
+    for row in range(1, min(unit.cells.background_rows, unit.end - 1) + 1):
+        cell = unit.first_cell + background_cell(unit, i, row)
+        tally.sums.counts[2 * cell + 1] -= tally.weight * steps_in_row(unit, row, unit.end - 1)
     if unit.cells.source >= 0:
-        add(tally, unit.cells.source + node, source, 1 - source)
-        tally.sums.counts[2 * (unit.cells.source + node) + 1] -= tally.weight
+        cell = unit.first_cell + unit.cells.source + unit.item[i * ITEM + NODE]
+        add(tally, cell, source, 1 - source)
+        tally.sums.counts[2 * cell + 1] -= tally.weight
 
 
 @helper
 def log_never_struck(unit: Unit, i: int) -> float:
     """What `never_struck` has counted for an item."""
-    node, value = unit.item[i * ITEM + NODE], 0.0
-    if unit.cells.background >= 0:
-        value += (unit.end - 1) * np.log1p(-unit.chance[unit.cells.background + node])
+    value = 0.0
+    for row in range(1, min(unit.cells.background_rows, unit.end - 1) + 1):
+        value += steps_in_row(unit, row, unit.end - 1) * np.log1p(-background_of(unit, i, row))
     if unit.cells.source >= 0:
-        value += np.log1p(-unit.chance[unit.cells.source + node])
+        value += np.log1p(-unit.chance[unit.cells.source + unit.item[i * ITEM + NODE]])
     return value
 
 

@@ -52,6 +52,7 @@ class Cells(NamedTuple):
     rows: int
     ages: int
     background: int
+    background_rows: int
     recovery: int
     recovery_stride: int  # from one node's to the next; 0 if all share a law
     recovery_ages: int
@@ -135,8 +136,20 @@ def recovery_cell(unit: Unit, i: int, age: int) -> int:
 
 
 @inlined
-def background_of(unit: Unit, i: int) -> float:
-    return unit.chance[unit.cells.background + unit.item[i * ITEM + NODE]] if unit.cells.background >= 0 else 0.0
+def background_cell(unit: Unit, i: int, step: int) -> int:
+    rows = unit.cells.background_rows
+    return unit.cells.background + unit.item[i * ITEM + NODE] * rows + min(max(step, 1), rows) - 1
+
+
+@inlined
+def steps_in_row(unit: Unit, row: int, last: int) -> int:
+    """How many of the steps `1..last` the background's `row`, counted from 1, serves."""
+    return 1 if row < unit.cells.background_rows else last - row + 1
+
+
+@inlined
+def background_of(unit: Unit, i: int, step: int) -> float:
+    return unit.chance[background_cell(unit, i, step)] if unit.cells.background >= 0 else 0.0
 
 
 @inlined

@@ -1,0 +1,1 @@
+"""Couplings and background rates from covariates."""

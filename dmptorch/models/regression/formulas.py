@@ -1,0 +1,135 @@
+"""Formulas, which formulaic turns into design matrices once they are known to hold nothing but arithmetic."""
+
+from __future__ import annotations
+
+import ast
+import re
+import warnings
+from collections.abc import Iterator
+from contextlib import contextmanager
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+
+from dmptorch.data.errors import InputError
+
+if TYPE_CHECKING:
+    import pandas as pd
+
+_OF_NUMPY = ("log", "log2", "log10", "log1p", "exp", "sqrt", "abs", "sin", "cos", "floor", "minimum", "maximum")
+_OF_FORMULAIC = ("C", "I", "center", "scale", "standardize", "poly", "bs", "cr", "cc", "log", "log2", "log10", "exp")
+_CONTRASTS = ("contr.treatment", "contr.sum", "contr.helmert", "contr.diff", "contr.poly", "Treatment", "Sum")
+_FUNCTIONS = (*_OF_FORMULAIC, *_CONTRASTS, *(f"np.{name}" for name in _OF_NUMPY))
+_OPERATORS = (ast.Add, ast.Sub, ast.Mult, ast.Div, ast.FloorDiv, ast.Mod, ast.Pow, ast.BitAnd, ast.BitOr)
+_HIGHEST_POWER = 6  # of a sum of terms, whose expansion grows exponentially
+_LARGEST_BASIS = 200  # columns of one polynomial or spline
+_QUOTED = re.compile(r"`([^`]*)`")
+
+
+class Formula:
+    """The right-hand side of a formula.
+
+    formulaic hands each factor to Python's `eval`. So a factor may hold only columns, constants, arithmetic,
+    comparisons and calls of `_FUNCTIONS`.
+
+    Attributes:
+        columns: the names that it reads.
+    """
+
+    def __init__(self, text: Any) -> None:
+        import formulaic
+
+        if not isinstance(text, str) or not text.strip():
+            raise InputError(f"the formula is {text!r:.60}; give text, such as 'target_child + source_vaccinated'")
+        self.text = text
+        for power in re.findall(r"\)\s*(?:\*\*|\^)\s*(\d+)", text):
+            if len(power) > 2 or int(power) > _HIGHEST_POWER:
+                raise self._refusal(f"raises to the power {power:.12}; stay within {_HIGHEST_POWER}")
+        with self._explained():
+            self._parsed: Any = formulaic.Formula(text)
+        if not isinstance(self._parsed, formulaic.SimpleFormula):
+            raise self._refusal("has a ~ or a |; give the covariates alone, and name any random effects in varying=")
+        if not len(self._parsed):
+            raise self._refusal("has no terms; give '1' for an intercept alone")
+        names = []
+        for factor in (factor for term in self._parsed for factor in term.factors):
+            if factor.eval_method.value == "lookup":
+                names.append(factor.expr)
+            elif factor.eval_method.value == "python":
+                names += self._columns_of(factor.expr)
+        self.columns = list(dict.fromkeys(names))
+
+    def design(self, sample: pd.DataFrame, rows: pd.DataFrame) -> tuple[np.ndarray, list[str], list[list[int]]]:
+        """The matrix of the `rows`, its columns' names, and the columns of each term.
+
+        The `sample` sets the categories, and the means and knots of transformations.
+        """
+        with self._explained():
+            spec = self._parsed.get_model_matrix(sample, context={}, output="numpy", na_action="ignore").model_spec
+            matrix = np.asarray(spec.get_model_matrix(rows, context={}), dtype=np.float64)
+        for term, columns in spec.term_indices.items():
+            if not columns:
+                raise self._refusal(f"has the term {str(term)!r}, which has only one category here; leave it out")
+        return matrix, list(spec.column_names), [list(columns) for columns in spec.term_indices.values()]
+
+    def _columns_of(self, code: str) -> list[str]:
+        quoted = {f"_quoted_{number}": name for number, name in enumerate(dict.fromkeys(_QUOTED.findall(code)))}
+        aliases = {name: alias for alias, name in quoted.items()}
+        if any(set(name) & set("'\"\\#") for name in aliases):  # or code could pass here for a name
+            raise self._refusal("quotes a name that holds a quotation mark, a backslash or a #; rename the column")
+        with self._explained():
+            tree = ast.parse(_QUOTED.sub(lambda found: aliases[found[1]], code), mode="eval")
+        return [quoted.get(name, name) for name in self._names(tree.body)]
+
+    def _names(self, node: ast.AST, in_arithmetic: bool = False) -> list[str]:
+        """The columns in an expression, which is refused unless every part of it is of an allowed kind."""
+        if isinstance(node, ast.Name):
+            return [] if node.id in _CONTRASTS else [node.id]
+        if isinstance(node, ast.Constant) and not (in_arithmetic and isinstance(node.value, str | bytes)):
+            return []
+        if isinstance(node, ast.Attribute) and ast.unparse(node) in ("np.pi", *_CONTRASTS):
+            return []
+        if isinstance(node, ast.UnaryOp):
+            return self._names(node.operand, True)
+        if isinstance(node, ast.BinOp) and isinstance(node.op, _OPERATORS):
+            left, right = self._names(node.left, True), self._names(node.right, True)
+            if left or right or not isinstance(node.op, ast.Pow):  # a power of constants can take for ever
+                return left + right
+        parts: list[ast.expr] | None = None
+        if isinstance(node, ast.Compare):
+            parts = [node.left, *node.comparators]
+        elif isinstance(node, ast.List | ast.Tuple) and not in_arithmetic:
+            parts = node.elts
+        elif isinstance(node, ast.Call) and ast.unparse(node.func) in _FUNCTIONS and not _is_too_large(node):
+            parts = [*node.args, *(keyword.value for keyword in node.keywords)]
+        if parts is None:
+            raise self._refusal(
+                f"holds {ast.unparse(node)!r:.60}, and a formula may not run code; compute that as a column, or use "
+                f"arithmetic, comparisons and {', '.join(_OF_FORMULAIC)} or np.{{{', '.join(_OF_NUMPY)}}}"
+            )
+        return [name for part in parts for name in self._names(part)]
+
+    @contextmanager
+    def _explained(self) -> Iterator[None]:
+        """formulaic raises many kinds of error, and only warns of a category that it does not know."""
+        from formulaic.errors import FormulaicWarning
+
+        try:
+            with np.errstate(all="ignore"), warnings.catch_warnings(action="error", category=FormulaicWarning):
+                yield
+        except Exception as error:
+            reason = re.sub(r"\x1b\[[\d;]*m", "", str(error)).strip().partition("\n")[0].rstrip(".")
+            raise self._refusal(f"cannot be used ({reason}); correct it") from error
+
+    def _refusal(self, problem: str) -> InputError:
+        return InputError(f"the formula {self.text!r:.200} {problem}")
+
+
+def _is_too_large(call: ast.Call) -> bool:
+    if ast.unparse(call.func) not in ("poly", "bs", "cr", "cc"):
+        return False
+    sizes = [*call.args[1:2], *(keyword.value for keyword in call.keywords if keyword.arg in ("df", "degree"))]
+    return not all(
+        isinstance(size, ast.Constant) and isinstance(size.value, int) and size.value <= _LARGEST_BASIS
+        for size in sizes
+    )

@@ -1,0 +1,226 @@
+"""`Regression`, and the design that it makes on a graph."""
+
+from __future__ import annotations
+
+from collections.abc import Iterable, Mapping
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+import torch
+
+from dmptorch.data.errors import InputError, choice, real, some
+from dmptorch.data.labels import as_list
+from dmptorch.data.topology import Topology
+from dmptorch.models.regression.formulas import Formula
+from dmptorch.models.regression.predictor import AXES, CASCADE, ITEM, LINKS, STEP, Design, Effect, Predictor
+
+if TYPE_CHECKING:
+    import pandas as pd
+
+    from dmptorch.models.regression.covariates import Offered
+
+_LARGEST_DESIGN = 2e8  # numbers
+_MOST_TERMS = 300
+_DEPENDENT = 1e-9  # the share of a column that those before it must leave unexplained
+_FIRST_PRESSURES = {"couplings": 0.1, "background": 0.001}  # of a model that is given no coefficients
+_FEWEST_LEVELS = 3  # that tell a standard deviation
+
+
+class Regression:
+    """Couplings or a background from covariates. Give it to a process as `alpha` or as `background=`.
+
+        link(chance) = covariates @ coefficients + random effects
+
+    Args:
+        formula: as formulaic reads it, such as `"target_child * source_vaccinated + C(kind)"`. It can hold arithmetic,
+            comparisons and the usual transformations, but no other code.
+        nodes: indexed by label. Couplings see a column `x` as `source_x` and `target_x`, and a background as `x`.
+        edges: with the columns `source` and `target`. A row also serves the reverse edge, if that has none.
+        cascades: indexed by the cascades' names.
+        steps: for a background, the calendar: a table indexed by time, or only the times, such as `range(1990, 2020)`.
+            A row holds until the next. The formula also sees the time itself as `step`.
+        link: under `"cloglog"`, or the logarithm of a rate, a coefficient is a log hazard ratio. Under `"logit"` it is
+            a log odds ratio, and under `"identity"` it adds to the chance or the rate.
+        varying: what has a random effect, whose standard deviation a fit learns: `"edge"`, `"source"`, `"target"`,
+            `"node"`, `"step"`, `"cascade"`, or any column.
+        coefficients: by name, for a model to simulate. `"sd(cascade)"` is that of the cascades' effects.
+    """
+
+    def __init__(
+        self,
+        formula: str = "1",
+        *,
+        nodes: pd.DataFrame | None = None,
+        edges: pd.DataFrame | None = None,
+        cascades: pd.DataFrame | None = None,
+        steps: pd.DataFrame | Iterable[Any] | None = None,
+        link: str = "cloglog",
+        varying: str | Iterable[str] = (),
+        coefficients: Mapping[str, float] | None = None,
+    ) -> None:
+        from dmptorch.models.regression import covariates
+
+        choice("link", link, LINKS)
+        self._formula, self._link = Formula(formula), link
+        self._nodes = covariates.checked_table("nodes", nodes)
+        self._edges = covariates.checked_table("edges", edges)
+        self._cascades = covariates.checked_table("cascades", cascades)
+        self._steps, self._times, self._dated = covariates.checked_steps(steps)
+        self._varying = list(dict.fromkeys([varying] if isinstance(varying, str) else as_list(varying, "varying")))
+        if self._varying and link == "identity":
+            raise InputError("a random effect could make a chance negative under the identity link; use 'cloglog'")
+        if not (coefficients is None or hasattr(coefficients, "items")):
+            raise InputError(f"coefficients is {coefficients!r:.40}; give them by name, such as {{'Intercept': -2}}")
+        self._coefficients = None if coefficients is None else dict(coefficients.items())
+
+    def __repr__(self) -> str:
+        return f"Regression({self._formula.text!r}, link={self._link!r}, varying={self._varying})"
+
+    def _predictor(self, topology: Topology, role: str, rates: bool) -> Predictor:
+        if rates and self._link == "logit":
+            raise InputError("a rate in continuous time has no odds; use the link 'cloglog' or 'identity'")
+        predictor = Predictor(self._design(topology, role), rates)
+        if rates and predictor.by_step:
+            raise InputError("effects of the calendar need whole steps; bin the times, and use dt.SI or dt.SIR")
+        _refuse_collinear(predictor)
+        with torch.no_grad():
+            if self._coefficients is None:
+                predictor.weight.copy_(torch.from_numpy(predictor.flat_weight(_FIRST_PRESSURES[role])))
+            else:
+                _assign(predictor, self._coefficients)
+        return predictor
+
+    def _offered(self, topology: Topology, role: str) -> Offered:
+        from dmptorch.models.regression import covariates
+
+        if role == "couplings":
+            if self._steps is not None:
+                raise InputError("steps is for a background; for couplings that change, give the process contacts=")
+            offered = covariates.of_edges(topology, self._nodes, self._edges)
+        else:
+            if self._edges is not None:
+                raise InputError("a background belongs to nodes; leave out edges")
+            offered = covariates.of_nodes(topology, self._nodes)
+        covariates.add_occasions(offered, self._cascades, self._steps)
+        return offered
+
+    def _design(self, topology: Topology, role: str) -> Design:
+        import pandas as pd
+
+        from dmptorch.models.regression.covariates import look_up
+
+        offered = self._offered(topology, role)
+        items = topology.num_edges if role == "couplings" else topology.num_nodes
+        if not items:
+            raise InputError("the graph has no edges, so there is nothing to regress; check how it was made")
+        sizes = [
+            1 if self._cascades is None else len(self._cascades),
+            items,
+            1 if self._steps is None else len(self._steps),
+        ]
+        tables = [pd.DataFrame(index=range(size)) for size in sizes]
+        for name in self._formula.columns:
+            column = look_up(offered, name)
+            tables[column.axis][name] = column.read(name)
+        effects = []
+        for name in self._varying:
+            if name == ("edge" if role == "couplings" else "node"):
+                effects.append(Effect(name, ITEM, np.arange(items), None))
+            elif name != "cascade":
+                column = look_up(offered, name)
+                level, labels = pd.factorize(column.read(name, as_levels=True))
+                effects.append(Effect(name, column.axis, level.astype(np.int64), tuple(as_list(labels, name))))
+            if name != "cascade" and (levels := effects[-1].level.max() + 1) < _FEWEST_LEVELS:
+                raise InputError(f"{name!r} has {levels} levels, too few for a random effect; put it in the formula")
+        is_used = [len(tables[axis].columns) > 0 or any(each.axis == axis for each in effects) for axis in AXES]
+        matrix, terms, factors, patterns = _matrix(self._formula, tables)
+        return Design(
+            self._formula.text,
+            self._link,
+            tuple(terms),
+            tuple(map(tuple, factors)),
+            matrix,
+            tuple(patterns),
+            tuple(effects),
+            each_cascade="cascade" in self._varying,
+            cascades=tuple(as_list(self._cascades.index, ""))
+            if self._cascades is not None and is_used[CASCADE]
+            else None,
+            times=self._times if is_used[STEP] else None,
+            dated=self._dated,
+        )
+
+
+def predictor_of(regression: Regression, topology: Topology, role: str, rates: bool) -> Predictor:
+    """The module for the `role` `"couplings"` or `"background"` on a graph."""
+    return regression._predictor(topology, role, rates)  # noqa: SLF001
+
+
+def _matrix(
+    formula: Formula, tables: list[pd.DataFrame]
+) -> tuple[np.ndarray, list[str], list[list[int]], list[np.ndarray]]:
+    """On every combination of the axes' patterns. Also the terms, their factors, and each place's pattern."""
+    import pandas as pd
+
+    def together(rows: Iterable[np.ndarray]) -> pd.DataFrame:
+        parts = (table.iloc[own.ravel()].reset_index(drop=True) for table, own in zip(tables, rows, strict=True))
+        return pd.concat(parts, axis=1)
+
+    patterns = [
+        np.array(table.groupby(list(table), sort=False, observed=True).ngroup(), dtype=np.int64)
+        if len(table.columns)
+        else np.zeros(len(table), dtype=np.int64)
+        for table in tables
+    ]
+    examples = [np.unique(pattern, return_index=True)[1] for pattern in patterns]
+    shape = tuple(map(len, examples))
+    texts = (column for table in tables for _, column in table.items() if column.dtype == "category")
+    for column in (column for column in texts if len(column.cat.categories) > _MOST_TERMS):
+        raise InputError(
+            f"{column.name!r} has {len(column.cat.categories):,} categories, and the limit is {_MOST_TERMS}; "
+            f"give it a random effect, with varying={column.name!r}"
+        )
+    if np.prod(shape, dtype=float) * max(len(formula.columns), 1) > _LARGEST_DESIGN:
+        sizes = " times ".join(f"{size:,}" for size in shape)
+        raise InputError(
+            f"the covariates of {formula.text!r} take {sizes} different values; round those of the cascades or steps"
+        )
+    longest = max((len(table) for table in tables if len(table.columns)), default=1)
+    sample = together(np.arange(longest) % len(table) for table in tables)
+    rows = together(np.meshgrid(*examples, indexing="ij"))
+    matrix, terms, factors = formula.design(sample, rows)
+    if len(terms) > _MOST_TERMS:
+        raise InputError(f"{formula.text!r} has {len(terms):,} terms, and the limit is {_MOST_TERMS}; use varying=")
+    for row, term in np.argwhere(~np.isfinite(matrix))[:1]:
+        where = ", ".join(f"{name} is {rows[name].iloc[row]}" for name in rows if name in terms[term])
+        raise InputError(f"the term {terms[term]!r} is {matrix[row, term]} where {where}; correct or transform that")
+    return np.ascontiguousarray(matrix).reshape(*shape, -1).copy(), terms, factors, patterns
+
+
+def _refuse_collinear(predictor: Predictor) -> None:
+    """Name the first term that those before it determine, and which of them do."""
+    rows, terms = predictor.rows, predictor.terms
+    norms = np.linalg.norm(rows, axis=0)
+    for term in np.flatnonzero(norms == 0)[:1]:
+        raise InputError(f"the term {terms[term]!r} is 0 everywhere, so it has no coefficient; leave it out")
+    triangle = np.asarray(np.linalg.qr(rows / norms, mode="r"))
+    left = np.append(np.abs(triangle.diagonal()), np.zeros(len(terms) - len(triangle)))
+    for term in np.flatnonzero(left < _DEPENDENT)[:1]:
+        shares = np.linalg.solve(triangle[:term, :term], triangle[:term, term])
+        others = [terms[number] for number in np.flatnonzero(np.abs(shares) > _DEPENDENT**0.5)]
+        how = "is the same everywhere" if others == ["Intercept"] else f"is a combination of {some(others, 8)}"
+        raise InputError(
+            f"the terms are collinear: {terms[term]!r} {how}, so no data can tell its effect; leave it out"
+        )
+
+
+def _assign(predictor: Predictor, given: dict[str, float]) -> None:
+    spreads = ["sd(cascade)"] * predictor.design.each_cascade
+    for name in (name for name in given if name not in (*predictor.terms, *spreads)):
+        raise InputError(f"coefficients names {name!r}, which is no term; they are {some(predictor.terms, 12)}")
+    for number, name in enumerate(predictor.terms):
+        if name not in given:
+            raise InputError(f"coefficients lacks the term {name!r}; give all of {some(predictor.terms, 12)}")
+        predictor.weight[number] = real(f"the coefficient {name!r}", given[name], -np.inf)
+    for name in spreads:
+        predictor.spread[-1] = real(name, given.get(name, 0.0))
