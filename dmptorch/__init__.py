@@ -47,6 +47,7 @@ if TYPE_CHECKING:
     from dmptorch.io.cascades import read_chunks as read_chunks
     from dmptorch.io.contacts import read_contacts as read_contacts
     from dmptorch.io.graphs import read_graph as read_graph
+    from dmptorch.io.households import read_households as read_households
     from dmptorch.models.couplings import Computed as Computed
     from dmptorch.models.dynamics.continuous import ContinuousSI as ContinuousSI
     from dmptorch.models.dynamics.continuous_sir import ContinuousSIR as ContinuousSIR
@@ -102,6 +103,7 @@ _HOMES = {
     "read_chunks": "io.cascades",
     "read_contacts": "io.contacts",
     "read_graph": "io.graphs",
+    "read_households": "io.households",
     "reconstruct": "analysis.reconstruction",
     "reproduction": "analysis.reproduction",
     "simulate": "models.simulation",

@@ -1,16 +1,17 @@
-"""Several methods on the same data."""
+"""Several methods, or several models, on the same data."""
 
 from __future__ import annotations
 
 import time
 import warnings
-from collections.abc import Iterable
+from collections.abc import Iterable, Mapping
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
 from dmptorch.analysis.metrics import mean_error
+from dmptorch.analysis.selection import compare_models, named_models
 from dmptorch.data.cascades import Cascades
-from dmptorch.data.errors import FitWarning, Unsuited
+from dmptorch.data.errors import FitWarning, InputError, Unsuited
 from dmptorch.fitting import auto
 from dmptorch.fitting.fit import fit
 from dmptorch.fitting.method import Method
@@ -22,22 +23,39 @@ if TYPE_CHECKING:
     import pandas as pd
 
 
+_METHODS = ("auto", "dmp-likelihood", "dmp")
+
+
 def compare(
-    model: Process,
+    model: Process | Mapping[Any, Process] | list[Process] | tuple[Process, ...],
     cascades: Cascades,
-    methods: Iterable[str | Method] = ("auto", "dmp-likelihood", "dmp"),
+    methods: Iterable[str | Method] = _METHODS,
     *,
     truth: Any = None,
     log_dir: PathLike | None = None,
+    folds: int = 5,
     **options: Any,
 ) -> pd.DataFrame:
-    """Fit with each method, and tabulate its time, its notes and, given the `truth`, its `mean_error`.
+    """Tabulate how several models, or several methods for one model, do on the same cascades.
 
-    A method that cannot serve the data gets a row that says why. Each logs to its own folder under `log_dir`.
-    Other options go to `fit`.
+    Several models come as a dictionary or a list. Each is fitted to all `folds` but one and scored on that one. The
+    folds are of cascades if there are ten, or else of the graph's separate groups, such as households. The table has
+    the held-out `log_likelihood`, and how far that is `behind_best`, with the paired `stderr`. For a single outbreak it
+    has the fitted `log_likelihood`, the number of `parameters` and the `criterion`: AIC, or DIC with effects of each
+    edge or node. Lower is better.
+
+    For one model, the table has each method's time, its notes and, given the `truth`, its `mean_error`. A method that
+    cannot serve the data gets a row that says why.
+
+    Each fit logs to its own folder under `log_dir`. Other options go to `fit`.
     """
     import pandas as pd
 
+    if isinstance(model, Mapping | list | tuple):
+        if truth is not None or not (methods is _METHODS or isinstance(methods, str | Method)):
+            raise InputError("several models are compared under one method, and without truth; leave out the others")
+        options = options if methods is _METHODS else options | {"method": methods}
+        return compare_models(named_models(model), cascades, folds, log_dir, options)
     data = aligned(model, cascades)
     hidden = data.labels.take(data.hidden)
     rows: dict[str, dict[str, Any]] = {}

@@ -2,9 +2,22 @@
 
 from __future__ import annotations
 
-from dmptorch.data.errors import InputError
+import warnings
+
+import numpy as np
+import torch
+from scipy import special
+
+from dmptorch.data.cascades import as_cascades
+from dmptorch.data.dataset import Dataset
+from dmptorch.data.errors import FitWarning, InputError
+from dmptorch.data.sources import HiddenSources
 from dmptorch.fitting.result import Result, uncertainty_of
+from dmptorch.models.cascade_effects import locate
+from dmptorch.models.occasions import cascade_spread, conditioned
 from dmptorch.models.process import Process
+
+_EFFECTS = 16  # draws of a cascade's own effect, under a model whose parameters are exact
 
 
 def model_of(fitted: Process | Result) -> Process:
@@ -17,8 +30,23 @@ def model_of(fitted: Process | Result) -> Process:
 def drawn_models(fitted: Process | Result, count: int, seed: int) -> tuple[list[Process], list[str]]:
     """Up to `count` draws from a fit's posterior, or the one model. Also a note on which it is, for a fit."""
     if not isinstance(fitted, Result):
-        return [model_of(fitted)], []
+        return [model_of(fitted)] * (_EFFECTS if cascade_spread(model_of(fitted)) else 1), []
     if (uncertainty := uncertainty_of(fitted)) is None:
         return [fitted.model], [f"this {fitted.method} fit has no error bars, so its parameters were taken as exact"]
     count = min([count, *map(len, uncertainty.draws.values())])
     return fitted.sample(count, seed), [f"the parameters' uncertainty is carried by {count} draws of them"]
+
+
+@torch.no_grad()
+def own_effects(model: Process, one: Dataset, hidden_sources: HiddenSources, count: int) -> np.ndarray:
+    """Evenly spaced quantiles of the effect of one cascade, given its records. They are 0 if it has none."""
+    if not (spread := cascade_spread(model)):
+        return np.zeros(count)
+
+    def log_likelihood(effects: torch.Tensor) -> torch.Tensor:
+        return conditioned(model, one, float(effects)).log_prob(as_cascades(one), hidden_sources=hidden_sources)
+
+    with warnings.catch_warnings(action="ignore", category=FitWarning):  # the tool itself will say
+        peak, width = locate(log_likelihood, 1, spread)
+    deviates = special.ndtri((np.arange(count) + 0.5) / count)
+    return float(peak) + float(width) * deviates / (deviates.std() or 1.0)

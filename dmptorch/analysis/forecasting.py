@@ -11,7 +11,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from dmptorch.analysis.fitted import drawn_models, model_of
+from dmptorch.analysis.fitted import drawn_models, model_of, own_effects
 from dmptorch.analysis.outbreak import Draws, Outbreaks
 from dmptorch.data.cascades import Cascades
 from dmptorch.data.contacts import Starts
@@ -24,6 +24,7 @@ from dmptorch.fitting.result import Result
 from dmptorch.inference.courses.one_source import has_unseen_source
 from dmptorch.kernels.random import Stream, key
 from dmptorch.models.base import aligned, calendar_cautions, check_step, duration_laws, dynamics_of, recovers
+from dmptorch.models.occasions import conditioned, depends_on_occasion
 from dmptorch.models.process import Process
 from dmptorch.models.simulation import resume
 
@@ -135,8 +136,10 @@ def forecast_each(
     tries_exact = (
         work * (data.horizon + longest) ** 2 * len(models) <= _EXACT and not data.continuous and np.ptp(steps) == 0
     )
-    for number, model in enumerate(models):
-        for rows, block in _blocks(data, futures, has_unseen_source(data, hidden_sources)):
+    one_by_one = has_unseen_source(data, hidden_sources) or depends_on_occasion(mean)
+    for rows, block in _blocks(data, futures, one_by_one):
+        for number, effect in enumerate(own_effects(mean, block, hidden_sources, len(models))):
+            model = conditioned(models[number], block, effect, int(steps[rows].max()))
             own_seed = int(key(seed, Stream.FORECAST, number, int(rows[0])) >> np.uint64(1))
             effort = len(rows) / len(data) / len(models)
             outbreaks = None if _is_known(model, block) else Outbreaks(model, block, hidden_sources, own_seed, effort)

@@ -13,7 +13,7 @@ import torch
 from torch import Tensor
 from torch.nn.functional import pad
 
-from dmptorch.analysis.fitted import drawn_models, model_of
+from dmptorch.analysis.fitted import drawn_models, model_of, own_effects
 from dmptorch.analysis.histories import History, histories_of
 from dmptorch.analysis.outbreak import Marginals, Outbreaks
 from dmptorch.data.cascades import Cascades
@@ -30,6 +30,7 @@ from dmptorch.inference.plan import Budget, Plan
 from dmptorch.inference.posterior import Query
 from dmptorch.kernels.random import Stream, key
 from dmptorch.models import base
+from dmptorch.models.occasions import conditioned
 from dmptorch.models.process import Process
 
 if TYPE_CHECKING:
@@ -148,7 +149,9 @@ def reconstruct(
     found = []
     for number in numbers:
         ((_, one),) = data.take(np.array([number])).by_origin()
-        found.append(_reconstruct(_Task(models, one, hidden_sources, seed), notes))
+        effects = own_effects(mean, one, hidden_sources, len(models))
+        own = [conditioned(each, one, effect) for each, effect in zip(models, effects, strict=True)]
+        found.append(_reconstruct(_Task(own, one, hidden_sources, seed), notes))
     return found if is_many else found[0]
 
 
@@ -180,6 +183,7 @@ def _reconstruct(task: _Task, notes: list[str]) -> Reconstruction:
     model, data = task.models[0], task.data
     is_one = has_unseen_source(data, task.hidden_sources)
     by_courses = is_one or base.recovers(model) or base.needs_courses(model, data, data.summary)
+    by_courses |= base.has_varying_background(model) or base.suits_courses(topology_of(model.graph), data, data.summary)
     cautions = base.calendar_cautions(model, data.starts, data.events.end)
     notes = [*notes, *cautions]
     sums: list[Any] = [0.0, 0.0]

@@ -23,11 +23,12 @@ from dmptorch.fitting.result import Result
 from dmptorch.inference.courses.one_source import has_unseen_source
 from dmptorch.inference.engines.base import recording_gradients
 from dmptorch.inference.support import faint_background
-from dmptorch.models.base import add_background, aligned, check_step, needs_courses, recovers
+from dmptorch.models.base import add_background, aligned, check_step, needs_courses, predictors, recovers
 from dmptorch.models.couplings import Bounded
 from dmptorch.models.dynamics.continuous import ContinuousSI
 from dmptorch.models.dynamics.si import SI
 from dmptorch.models.process import Process, on_graph
+from dmptorch.models.regression.predictor import Predictor
 
 if TYPE_CHECKING:
     import pandas as pd
@@ -70,6 +71,9 @@ def evaluate(
 
     The last is a placebo: the same process on a shuffled graph with the same degrees. Any graph beats `no network` if
     some cascades are simply more popular than others, so only a lead over `rewired` shows that this graph helps.
+    A background that is a regression stays in every baseline, and under a regression on the couplings `rewired` has
+    one coupling for all edges.
+
     The log-likelihood is the mean of `log_prob`, and the notes say where that is not exact.
 
     Args:
@@ -100,12 +104,12 @@ def evaluate(
             )
         notes += [] if result.converged else [f"the baseline '{name}' did not converge"]
         models[name] = result.model
-    values = {name: _log_likelihoods(name, each, cascades, hidden_sources, notes) for name, each in models.items()}
+    values = {name: log_likelihoods(name, each, cascades, hidden_sources, notes) for name, each in models.items()}
     rows, tables = [], []
     for name, each in models.items():
         table, brier = calibration(each, test, sources, seed)
         tables.append(table.assign(model=name)[["model", *table]])
-        rows.append((name, values[name].mean(), *_gap(values["fit"], values[name]), brier))
+        rows.append((name, values[name].mean(), *gap(values["fit"], values[name]), brier))
     scores = pd.DataFrame(rows, columns=["model", "log_likelihood", "behind_fit", "stderr", "brier"])
     if scores["brier"].isna().any():
         notes.append("no node was seen to be active or inactive at a cascade's end, so the Brier scores are blank")
@@ -122,23 +126,26 @@ def check_scorable(model: Process, data: Dataset) -> None:
 
 def _baselines(model: Process, horizon: float, seed: int, notes: list[str]) -> dict[str, Process]:
     edges, nodes = model.graph.num_edges, model.graph.num_nodes
-    is_shared = model.outside is not None and model.outside.is_shared
+    is_regressed = bool(predictors(model))
+    is_shared = model.outside.is_shared if isinstance(model.outside, Bounded) else is_regressed
     background = faint_background(horizon) * (1.0 if is_shared else np.ones(nodes))
     alone: Process = (ContinuousSI if model.continuous else SI)(model.graph, 0.0, tied="all").requires_grad_(False)
-    if recovers(model):  # it must explain the recoveries and the tests too
+    keeps_background = isinstance(model.outside, Predictor)
+    if recovers(model) or keeps_background:  # it must explain the recoveries and the tests too
         alone = copy.deepcopy(model).double().cpu()
         zeros = torch.zeros(edges, dtype=torch.float64)
         alone.couplings = Bounded(zeros, zeros.long(), rates=model.continuous).requires_grad_(False)
-    add_background(alone, background)
     shared = copy.deepcopy(model).double().cpu()
     mean = float(model.alpha.detach().mean())
     values = torch.full((edges,), mean, dtype=torch.float64)
     shared.couplings = Bounded(values, torch.zeros(edges, dtype=torch.long), rates=model.continuous)
     placebo = on_graph(shared, rewire(model.graph, seed))
     group = model.couplings.group if isinstance(model.couplings, Bounded) else None
+    group = shared.couplings.group if isinstance(model.couplings, Predictor) else group
     default = torch.full(model.alpha.shape, 0.5, dtype=torch.float64)
     placebo.couplings = Bounded(default, None if group is None else group.cpu(), rates=model.continuous)
-    add_background(placebo, background)  # its edges cannot explain every event
+    for baseline in () if keeps_background else (alone, placebo):  # whose edges cannot explain every event
+        add_background(baseline, background)
     moved = 1 - len(set(placebo.graph.edges) & set(model.graph.edges)) / edges
     if moved < _LEAST_REWIRED:
         notes.append(
@@ -147,7 +154,7 @@ def _baselines(model: Process, horizon: float, seed: int, notes: list[str]) -> d
     return {"no network": alone, "one coupling": shared, "rewired": placebo}
 
 
-def _log_likelihoods(
+def log_likelihoods(
     name: str, model: Process, cascades: Cascades, hidden_sources: HiddenSources, notes: list[str]
 ) -> np.ndarray:
     """What `log_prob` warns of goes into the `notes`."""
@@ -159,7 +166,7 @@ def _log_likelihoods(
     return values
 
 
-def _gap(fitted: np.ndarray, other: np.ndarray) -> tuple[float, float]:
+def gap(fitted: np.ndarray, other: np.ndarray) -> tuple[float, float]:
     """The mean difference a cascade, and its standard error: infinite if there is one cascade, or no finite score."""
     if fitted is other:
         return 0.0, 0.0

@@ -4,10 +4,15 @@ from __future__ import annotations
 
 from argparse import ArgumentParser, ArgumentTypeError, Namespace
 from collections.abc import Iterator
+from typing import TYPE_CHECKING
 
 import dmptorch as dt
 
+if TYPE_CHECKING:
+    from dmptorch.io.households import Households
+
 _OPTIONS = ("step", "start", "end", "columns", "layout", "date_order")
+_ROLES_OF_PEOPLE = ("time", "end", "infected", "index", "start", "node")
 
 
 def add(parser: ArgumentParser) -> None:
@@ -23,11 +28,37 @@ def add(parser: ArgumentParser) -> None:
     group.add_argument("--columns", type=_columns, metavar="ROLE=NAME,...", help="such as cascade=policy,time=year")
     group.add_argument("--layout", choices=("long", "wide", "netinf", "lines"), help="(default: from the file)")
     group.add_argument("--date-order", choices=("dmy", "mdy", "ymd"), help="for dates such as 01/02/2024")
+    group.add_argument(
+        "--groups",
+        metavar="COLUMN",
+        help="CASCADES has one row a person, and this column names the households; --columns names "
+        f"{', '.join(_ROLES_OF_PEOPLE)}",
+    )
+    group.add_argument(
+        "--missing", metavar="CODE", help="what stands for a blank there and among covariates, such as -1"
+    )
 
 
 def read(path: str, options: Namespace, continuous: bool) -> dt.Cascades:
+    if options.groups is not None:
+        return households(path, options, continuous).cascades
     given = {name: getattr(options, name) for name in _OPTIONS}
     return dt.read_cascades(path, options.horizon, continuous=continuous, **given)
+
+
+def households(path: str | None, options: Namespace, continuous: bool) -> Households:
+    """Each file is read once, however often it is asked for."""
+    if path is None or getattr(options, "chunk_rows", None) is not None:
+        raise dt.InputError("--groups names a column of CASCADES, which is read whole; give that, and no --chunk-rows")
+    for name in (name for name in ("start", "end", "layout") if getattr(options, name) is not None):
+        raise dt.InputError(f"--{name} does not apply to --groups; name a column with --columns start=NAME,end=NAME")
+    for role in (role for role in options.columns or {} if role not in _ROLES_OF_PEOPLE):
+        raise dt.InputError(f"--columns names the role {role!r}; with --groups they are {', '.join(_ROLES_OF_PEOPLE)}")
+    read = vars(options).setdefault("households_read", {})
+    if path not in read:
+        given = {name: getattr(options, name) for name in ("missing", "horizon", "step", "date_order")}
+        read[path] = dt.read_households(path, options.groups, continuous=continuous, **given, **options.columns or {})
+    return read[path]
 
 
 def read_parts(path: str, options: Namespace, continuous: bool) -> Iterator[dt.Cascades]:

@@ -5,10 +5,11 @@ from __future__ import annotations
 import tempfile
 from argparse import Namespace
 from collections.abc import Callable
-from functools import partial
+from functools import cache
 from pathlib import Path
 
 import dmptorch as dt
+from dmptorch.cli import regression_flags
 from dmptorch.cli.main import say
 from dmptorch.io.atomic import PathLike
 from dmptorch.io.tables import write_table
@@ -20,10 +21,12 @@ def deliver(options: Namespace, result: dt.Result) -> None:
     """Try every output before raising the first failure. What fails goes to a temporary folder, or else stdout."""
     if current_team().rank:
         return
-    table, failures, lost = result.to_frame(), [], False
+    prints_summary = bool(regression_flags.given(options))
+    table, failures, lost = cache(result.to_frame), [], False
     outputs: list[tuple[str | None, Callable[[PathLike], None]]] = [
         (options.save, result.save),
-        (options.out, partial(write_table, table)),
+        (options.out, lambda path: write_table(table(), path)),
+        (options.coefficients_out, lambda path: write_table(result.coefficients().reset_index(), path)),
     ]
     for path, write in outputs:
         try:
@@ -34,9 +37,12 @@ def deliver(options: Namespace, result: dt.Result) -> None:
         except (OSError, dt.InputError) as error:
             failures.append(error)
             lost |= not _rescue(str(path), write)
-    if options.out is None or lost:
-        write_table(table, None)
-    _summarise(result)
+    if lost or (options.out is None and not prints_summary):
+        write_table(table(), None)
+    if prints_summary:
+        print(result.summary(), flush=True)
+    else:
+        _summarise(result)
     if failures:
         raise failures[0]
 

@@ -16,14 +16,14 @@ import torch
 
 import dmptorch as dt
 from dmptorch.analysis.validation import check_scorable
-from dmptorch.cli import inputs
+from dmptorch.cli import inputs, regression_flags
 from dmptorch.cli.delivery import deliver
 from dmptorch.cli.main import say
 from dmptorch.data.cascades import as_cascades, dataset_of
 from dmptorch.data.graph import topology_of
 from dmptorch.fitting.auto import PRESETS
 from dmptorch.fitting.method import Method
-from dmptorch.models.base import add_background
+from dmptorch.models.base import add_background, predictors
 from dmptorch.runtime.ranks import current_team
 from dmptorch.runtime.sharing import own_share
 
@@ -49,9 +49,14 @@ def run(options: Namespace) -> None:
         share = 0.2 if options.validation is None and options.report else options.validation
         if share and (options.chunk_rows is not None or options.fit or current_team().size > 1):
             raise dt.InputError("--validation and --report need all cascades in one process; use dmptorch evaluate")
-        learns_edges = not options.fit and (
-            not (options.graph or options.contacts) or options.partial or options.candidates
-        )
+        has_network = options.graph or options.contacts or options.groups or options.edges
+        learns_edges = not options.fit and (not has_network or options.partial or options.candidates)
+        if learns_edges and (flags := regression_flags.given(options)):
+            raise dt.InputError(f"{flags[0]} needs the whole network; give --graph, without --partial and --candidates")
+        if len(options.formula or ()) > 1:
+            raise dt.InputError("--formula is given more than once; give one, or use dmptorch compare")
+        if options.groups and options.validation is None:
+            share = None  # the groups are one cascade, and `compare` holds some of them out
         try:
             (_learn_edges if learns_edges else _fit_couplings)(options, _method(options), share)
         except dt.Interrupted as stop:
@@ -125,7 +130,8 @@ def _fit_couplings(options: Namespace, method: str | Method, share: float | None
     if truth is not None:
         say(f"mean error {dt.mean_error(result.graph, result.alpha, truth, inputs.hidden(options)):.4f}")
     if model.outside is None and result.model.outside is not None:  # the held-out cascades may be those that need it
-        add_background(model, np.full(model.graph.num_nodes, result.model.outside().mean().item()))
+        rate = result.model.outside().mean().item()
+        add_background(model, rate if predictors(model) else np.full(model.graph.num_nodes, rate))
     if whole is not None:
         _validate(options, result, whole, parts, partial(dt.fit, model, method=method, **keywords))
 

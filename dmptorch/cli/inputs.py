@@ -13,7 +13,7 @@ import numpy as np
 
 import dmptorch as dt
 from dmptorch.analysis.fitted import model_of
-from dmptorch.cli import cascade_flags, graph_flags, outbreak_flags
+from dmptorch.cli import cascade_flags, graph_flags, outbreak_flags, regression_flags
 from dmptorch.cli.main import say
 from dmptorch.data.sources import HiddenSources
 from dmptorch.fitting.preparation import REPORTS_NOTE
@@ -24,9 +24,21 @@ from dmptorch.models.process import Process
 from dmptorch.models.storage import PROCESSES, process_name
 from dmptorch.runtime.ranks import current_team
 
-_INPUTS = ("cascades", "graph", "hidden", "truth", "fit", "train", "candidates", "targets", "tests", "contacts")
+_INPUTS: tuple[str, ...] = (
+    "cascades",
+    "graph",
+    "hidden",
+    "truth",
+    "fit",
+    "train",
+    "candidates",
+    "targets",
+    "tests",
+    "contacts",
+)
+_INPUTS += ("nodes", "edges", "cascade_covariates", "step_covariates")
 _OUTPUTS: tuple[str, ...] = ("out", "save", "hidden_out", "truth_out", "report", "calibration_out", "checkpoint")
-_OUTPUTS += ("tests_out", "total_out", "states_out", "histories_out")
+_OUTPUTS += ("tests_out", "total_out", "states_out", "histories_out", "coefficients_out")
 _OWN_OPTIONS = {
     "recovery": ("sir", "continuous-sir"),
     "profile": ("delayed-si",),
@@ -65,8 +77,12 @@ def build(options: Namespace, network: dt.Graph, alpha: Any = 0.5, **more: Any) 
 
 
 def graph(options: Namespace) -> dt.Graph:
-    if options.graph is not None:
-        return graph_flags.read(options.graph, options)
+    if getattr(options, "groups", None) is not None:
+        if options.graph or options.contacts:
+            raise dt.InputError("--groups makes the network; leave out --graph and --contacts")
+        return cascade_flags.households(options.cascades, options, process(options).continuous).graph
+    if (path := options.graph or (None if options.contacts else getattr(options, "edges", None))) is not None:
+        return graph_flags.read(path, options)
     if (contacts := outbreak_flags.contacts(options)) is None:
         raise dt.InputError("there is no network; give --graph, or --contacts")
     return contacts.graph
@@ -141,8 +157,11 @@ def observed(options: Namespace, seen: dt.Cascades, network: dt.Graph) -> dt.Cas
     return seen.snapshots(options.snapshots) if options.snapshots else seen
 
 
-def training(options: Namespace) -> tuple[Process | dt.Result, Iterator[dt.Cascades], dict[str, Any]]:
-    """The model or the fit to update, the cascades in one or several parts, and the keywords for `fit`."""
+def training(options: Namespace, formula: int = 0) -> tuple[Process | dt.Result, Iterator[dt.Cascades], dict[str, Any]]:
+    """The model or the fit to update, the cascades in one or several parts, and the keywords for `fit`.
+
+    The model has that one of the formulas.
+    """
     earlier = dt.load(options.fit) if getattr(options, "fit", None) else None
     if earlier is not None and (
         options.graph
@@ -150,6 +169,7 @@ def training(options: Namespace) -> tuple[Process | dt.Result, Iterator[dt.Casca
         or options.model
         or options.tied
         or options.background
+        or regression_flags.given(options)
         or options.unknown_nodes == "add"
     ):
         raise dt.InputError("--update takes the graph and the model from the saved fit; leave out the flags for those")
@@ -167,7 +187,9 @@ def training(options: Namespace) -> tuple[Process | dt.Result, Iterator[dt.Casca
     network = network.with_nodes(first.labels) if options.unknown_nodes == "add" else network
     rate = faint_background(first.horizon)
     background = {None: None, "shared": rate, "per-node": np.full(network.num_nodes, rate)}[options.background]
-    model = earlier or build(options, network, tied=options.tied, background=background)
+    model = earlier or build(
+        options, network, **regression_flags.arguments(options, network, first, background, formula)
+    )
     seen = (observed(options, part, network) for part in chain([first], parts))
     return model, seen, {"seed": options.seed, "hidden_sources": hidden_sources(options)}
 

@@ -6,7 +6,7 @@ import argparse
 from typing import Any, NoReturn
 
 from dmptorch import __version__
-from dmptorch.cli import cascade_flags, graph_flags, outbreak_flags
+from dmptorch.cli import cascade_flags, graph_flags, outbreak_flags, regression_flags
 
 METHODS = ("auto", "dmp-likelihood", "dmp", "dmp-star", "dmp-ml", "dmp-star-ml", "mle", "hts", "em")
 MODELS = ("si", "ic", "sir", "seir", "delayed-si", "continuous-si", "continuous-sir")
@@ -92,6 +92,7 @@ def _fit(parser: argparse.ArgumentParser) -> None:
     group.add_argument("--samples", type=int, metavar="L", help="hts: simulations for each cascade")
     group.add_argument("--max-cost", type=float, metavar="X", help="mle: table cells an evaluation (default: 3e8)")
     _out(parser, "the table of couplings")
+    parser.add_argument("--coefficients-out", metavar="FILE", help="where to write the table of shared parameters")
     parser.add_argument(
         "--validation", type=float, metavar="SHARE", help="also fit without this share of the cascades, and score on it"
     )
@@ -100,11 +101,12 @@ def _fit(parser: argparse.ArgumentParser) -> None:
 
 
 def _compare(parser: argparse.ArgumentParser) -> None:
-    """Fit with several methods, and tabulate their errors and times."""
+    """Fit with several methods and tabulate their errors and times, or score several --formula on held-out data."""
     _training(parser)
     parser.add_argument(
         "--methods", type=names, metavar="A,B", default=list(METHODS[:3]), help=f"of {', '.join(METHODS)}"
     )
+    parser.add_argument("--folds", type=int, metavar="K", default=5, help="for several --formula (default: 5)")
     _out(parser, "the comparison")
 
 
@@ -230,6 +232,7 @@ def _training(parser: argparse.ArgumentParser) -> None:
     _graph(parser)
     _model(parser)
     parser.add_argument("--background", choices=("shared", "per-node"), help="learn a rate of activation from outside")
+    regression_flags.add(parser)
     _seen(parser)
     parser.add_argument("--truth", metavar="FILE", help="the true source,target,alpha, to report the error")
     parser.add_argument("--log-dir", metavar="DIR", help="for TensorBoard")

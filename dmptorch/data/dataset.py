@@ -56,6 +56,7 @@ class Dataset:
         reports: how activations become records, if those come late or never.
         starts: where each cascade lies on a calendar, if that is known.
         node_starts: `[N]`, where each node's time 0 lies on a calendar, if separate groups have clocks of their own.
+        sources_were_seen: whether the design of the study says that no hidden node is a source.
         onsets: when simulated nodes became infectious. Only drawing tests reads them; they were not seen.
     """
 
@@ -76,6 +77,7 @@ class Dataset:
     starts: Starts | None = None
     onsets: Events | None = None
     node_starts: Starts | None = None
+    sources_were_seen: bool = False
 
     def __len__(self) -> int:
         return len(self.events.end)
@@ -174,7 +176,9 @@ class Dataset:
             return self
         labels = Labels([*self.labels.names, *names])
         hidden = np.arange(len(labels)) if self.naming == "tested" else self.hidden
-        return replace(self, labels=labels, hidden=hidden, origins=None)
+        starts = self.node_starts
+        starts = starts and starts._replace(times=np.pad(starts.times, (0, len(names)), mode="minimum"))
+        return replace(self, labels=labels, hidden=hidden, origins=None, node_starts=starts)
 
     def with_tests_where(self, keep: Callable[[LabTests], np.ndarray]) -> Dataset:
         return self if self.tests is None else replace(self, tests=self.tests.where(keep(self.tests)))

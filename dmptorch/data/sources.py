@@ -41,7 +41,7 @@ def choose_sources(data: Dataset, hidden_sources: HiddenSources, whole: Summary 
         return Sources(rate, rate, min(data.horizon, _LONGEST_LEAD))
     rate = min(rate, 1 - 1 / (2 * nodes))  # a rate of 1 would rule out every later activation
     if hidden_sources is None:
-        hidden_sources = whole.not_one_source > 0
+        hidden_sources = whole.not_one_source > 0 and not data.sources_were_seen
     if isinstance(hidden_sources, bool | np.bool_):
         chance = rate if hidden_sources else 0.0
     else:

@@ -133,6 +133,7 @@ class Structure:
         """The node of each cell after the hazards'. Those of a law that all nodes share count as node 0's."""
         sizes = self.sizes | {"source": num_nodes * with_sources}
         nodes = [np.arange(sizes.get(name, 0)) * (name not in ("infectious", "latent")) for name in PARTS]
+        nodes[PARTS.index("background")] //= max(self.background_rows, 1)
         return np.concatenate(nodes)
 
     def with_cells(self, cells: Tensor) -> Dynamics:

@@ -22,6 +22,7 @@ class Query:
         weights: `[M]`, of each cascade in every sum; by default 1.
         scores: the parameters whose curvature is wanted.
         changes: of the engines over courses. The counts are then of steps, however many contacts each has.
+        per_node: of `Counts` and the engines over courses, for one cascade.
         key, sweeps: for an engine that samples.
         causes: whether it must draw each activation's cause, and not share the activation out among them.
     """
@@ -36,6 +37,7 @@ class Query:
     key: np.uint64 | None = None
     sweeps: int = 0
     causes: bool = False
+    per_node: bool = False
 
     def weights_of(self, num_cascades: int) -> np.ndarray:
         return np.ones(num_cascades) if self.weights is None else self.weights
@@ -64,6 +66,7 @@ class Posterior:
         sourceless: the cascades without a source, if an engine sampled every unknown start.
         changes: `[M, N, 3, T]`, the chances of activating, of becoming infectious and of recovering at each time.
         contradictions: some pairs of a cascade and a node that the model allows no course.
+        per_node: `[N]`, values whose sum over a connected part of the graph is that part's log-likelihood.
     """
 
     log_likelihood: float = 0.0
@@ -79,6 +82,7 @@ class Posterior:
     sourceless: float = 0.0
     changes: Tensor | None = None
     contradictions: tuple[tuple[int, int], ...] = ()
+    per_node: Tensor | None = None
 
     def __add__(self, other: Posterior) -> Posterior:
         def added(ours: Any, theirs: Any) -> Any:

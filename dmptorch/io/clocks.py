@@ -156,6 +156,17 @@ def choose(
     return replace(clock, spelled=StepLength(_spell_step(clock, survey.dated), guessed))
 
 
+def fixed(step: Any, dated: bool, continuous: bool) -> Clock:
+    """A clock with only its step, which by default is 1, or a day."""
+    size, unit = duration(("1d" if dated else 1) if step is None else step)
+    if dated != (unit is not None):
+        remedy = "add a unit, as in 6h, 1d or 1w" if dated else "give it as a number too"
+        raise InputError(f"step is {step!r}, and the times are {'dates' if dated else 'numbers'}; {remedy}")
+    monthly = unit is not None and unit >= _MONTH
+    clock = Clock(None, np.inf, size / _MONTH if monthly else size, monthly, continuous, ())
+    return replace(clock, spelled=StepLength(_spell_step(clock, dated), False))
+
+
 def _spell_step(clock: Clock, dated: bool) -> str:
     """In one way for each length, which `step=` takes."""
     units = {"y": 12, "mo": 1} if clock.monthly else {"d": DAY, "h": 3600, "min": 60, "s": 1} if dated else {"": 1}

@@ -43,7 +43,7 @@ from dmptorch.models.batches import Batch, Part
 from dmptorch.models.couplings import NEARLY_CERTAIN, Bounded
 from dmptorch.models.occasions import cascade_spread, chances_on, depends_on_occasion
 
-_BUDGET = Budget(elimination=2.5e7, nominal_cascades=250)
+BUDGET = Budget(elimination=2.5e7, nominal_cascades=250)
 """Up to 100,000 table cells a cascade, or about ten times the work of belief propagation on 100 nodes."""
 
 _ROUNDED = (
@@ -190,7 +190,7 @@ def _plan(
     if candidates is not None:
         setting = candidates.placed_in(setting)
     try:
-        plan = draft_plan(setting, precise=True).within(_BUDGET)
+        plan = draft_plan(setting, precise=True).within(BUDGET)
     except Unsuited as refusal:
         raise Unsuited(f"{type(model).__name__} has no log_prob here: {refusal}") from refusal
     return replace(plan, notes=(*assumed, *plan.notes))

@@ -174,6 +174,11 @@ class _Fit:
         problem, findings = self.problem, self.findings
         is_learned = problem.source_chances is not None
         findings.notes += [sources.describe_learned(problem, *law)] if is_learned else sources.describe_given(problem)
+        if is_learned and problem.topology.is_households and len(problem.data) == 1 and problem.summary.seen_sources:
+            findings.cautions.append(
+                "people who were not seen at time 0 were taken to be sources as often as the others; if each group "
+                "was enrolled through its sources, give hidden_sources=False"
+            )
         findings.cautions += cautions_about_causes(problem, found.uncaused)
         findings.cautions += report.cautions(self.likelihood, estimate, vectors, found.tally)
         if any(each.by_cascade for name, each in predictors(problem.model).items() if name == "couplings"):

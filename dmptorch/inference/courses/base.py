@@ -13,7 +13,7 @@ import torch
 from dmptorch.data.wiring import pointers
 from dmptorch.inference.courses.layout import Layout
 from dmptorch.inference.dynamics import Dynamics, Structure
-from dmptorch.inference.engines.base import Engine, never_struck, pressure, with_curvature
+from dmptorch.inference.engines.base import Engine, failed_by_node, never_struck, pressure, with_curvature
 from dmptorch.inference.engines.regions import HIGHEST_BACKGROUND
 from dmptorch.inference.engines.trials import failed_steps
 from dmptorch.inference.posterior import Posterior, Query
@@ -66,7 +66,8 @@ class Quiet(Engine):
         weights = cells.new_tensor(query.weights_of(len(self.setting.evidence)))
         values = torch.zeros_like(weights).index_add(0, cascade, count * pressure(cells.flatten()[place], False))
         failures = cells.new_zeros(cells.numel()).index_add(0, place, -count * weights[cascade])
-        return Posterior(float(values @ weights), values, None, failures.view_as(cells))
+        found = Posterior(float(values @ weights), values, None, failures.view_as(cells))
+        return replace(found, per_node=failed_by_node(self.setting, dynamics, failures)) if query.per_node else found
 
 
 class CourseEngine(Engine):
@@ -158,6 +159,9 @@ class CourseEngine(Engine):
             unsettled=float((unsettled > 0) @ weights),
             uncaused=float(outcomes[:, UNCAUSED] @ weights[cascade]),
             contradictions=tuple((int(np.argmax(layout.kind == cascade[unit])), int(named[unit])) for unit in culprits),
+            per_node=like.new_tensor(np.bincount(named.astype(np.int64), values, len(self.receivers)))
+            if query.per_node
+            else None,
         )
 
 

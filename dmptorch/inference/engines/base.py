@@ -50,6 +50,13 @@ class Setting:
             return nodes + self.structure.possible.size
         return nodes * rows + np.clip(steps, 1, rows).astype(np.int64) - 1 + self.structure.possible.size
 
+    @property
+    def cell_nodes(self) -> Tensor:
+        """`[C]`, the node that each cell belongs to or aims at."""
+        of_hazards = np.repeat(self.topology.target, self.structure.possible.size // max(self.topology.num_edges, 1))
+        others = self.structure.node_of_cells(self.topology.num_nodes, self.evidence.learns_sources)
+        return torch.from_numpy(np.append(of_hazards, others))
+
     def source_cells(self, nodes: np.ndarray) -> np.ndarray:
         """The number of each node's cell as a source, or -1 if sources are not learned."""
         first = self.structure.first_cells["source"]
@@ -143,7 +150,15 @@ def never_struck(setting: Setting, receivers: np.ndarray, dynamics: Dynamics, qu
     if dynamics.source is not None:
         values = values - pressure(dynamics.source[nodes], False).sum()
         failures[..., setting.source_cells(nodes)] = weights.sum()
-    return Posterior(float(values @ weights), values, torch.zeros_like(failures), failures)
+    found = Posterior(float(values @ weights), values, torch.zeros_like(failures), failures)
+    return replace(found, per_node=failed_by_node(setting, dynamics, failures)) if query.per_node else found
+
+
+def failed_by_node(setting: Setting, dynamics: Dynamics, failures: Tensor) -> Tensor:
+    """`Posterior.per_node`, of some `[C]` failures."""
+    cells, sources = dynamics.cells, setting.structure.first_cells["source"]
+    pressures = torch.cat([pressure(cells[:sources], dynamics.continuous), pressure(cells[sources:], False)])
+    return cells.new_zeros(setting.topology.num_nodes).index_add(0, setting.cell_nodes, -failures * pressures)
 
 
 def watched_in_rows(evidence: Evidence, rows: int) -> np.ndarray:

@@ -13,7 +13,7 @@ from torch import Tensor
 
 from dmptorch.inference.dynamics import Dynamics
 from dmptorch.inference.engines import recoveries
-from dmptorch.inference.engines.base import Engine, Setting, block_products, never_struck, pressure
+from dmptorch.inference.engines.base import Engine, Setting, block_products, failed_by_node, never_struck, pressure
 from dmptorch.inference.engines.trials import Trials, list_trials, pool_trials
 from dmptorch.inference.factors import chance_of_any
 from dmptorch.inference.posterior import Posterior, Query
@@ -56,6 +56,7 @@ class Counts(Engine):
             weights = query.weights_of(len(self.setting.evidence))
             for trials in self.listed():
                 found += _evaluate(trials, dynamics, weights, query.scores)
+                found += Posterior(per_node=_by_node(trials, self.setting, dynamics) if query.per_node else None)
         if not query.scores.flat_size:
             return found
         cells = dynamics.cells
@@ -143,6 +144,18 @@ def _evaluate(trials: Trials, dynamics: Dynamics, cascade_weights: np.ndarray, s
         return found
     roots = (weighted if dynamics.continuous else weighted * (1 - struck)).sqrt()[activation] * share
     return replace(found, products=_products(trials, roots.numpy(force=True), score_map, dynamics.continuous))
+
+
+def _by_node(trials: Trials, setting: Setting, dynamics: Dynamics) -> Tensor:
+    """`Posterior.per_node`. An activation without any cause makes node 0's value minus infinity."""
+    cells, nodes = dynamics.cells, setting.cell_nodes.numpy()
+    failures = cells.new_tensor(np.bincount(trials.failed_cell, trials.failed_count, len(cells)))
+    pressures = pressure(cells, dynamics.continuous).numpy()[trials.cause_cell]
+    total = cells.new_tensor(np.bincount(trials.cause_activation, pressures, len(trials.activation_count)))
+    receiver = np.zeros(len(total), dtype=np.int64)
+    receiver[trials.cause_activation] = nodes[trials.cause_cell]
+    struck = total if dynamics.continuous else chance_of_any(total)
+    return failed_by_node(setting, dynamics, failures).index_add(0, torch.from_numpy(receiver), struck.log())
 
 
 def _products(trials: Trials, roots: np.ndarray, score_map: ScoreMap, continuous: bool) -> Tensor:

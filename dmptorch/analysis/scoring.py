@@ -1,0 +1,73 @@
+"""The log-likelihood of a fit, shared out among the separate groups of its graph."""
+
+from __future__ import annotations
+
+from dataclasses import replace
+
+import numpy as np
+import torch
+
+from dmptorch.data.dataset import Dataset
+from dmptorch.data.errors import Unsuited
+from dmptorch.data.graph import topology_of
+from dmptorch.data.sources import HiddenSources, choose_sources
+from dmptorch.fitting.result import Result, uncertainty_of
+from dmptorch.inference.courses.plan import draft_plan
+from dmptorch.inference.engines.base import Setting
+from dmptorch.inference.evidence import Evidence, settle_lead
+from dmptorch.inference.plan import Plan
+from dmptorch.inference.posterior import Query
+from dmptorch.models.base import dynamics_of, needs_courses, structure_of
+from dmptorch.models.likelihood import BUDGET
+from dmptorch.models.occasions import cascade_spread, conditioned
+from dmptorch.models.process import Process
+
+
+def learned_source_chance(result: Result) -> float | None:
+    """The one that all nodes share, if the fit kept that."""
+    uncertainty = uncertainty_of(result)
+    drawn = None if uncertainty is None else uncertainty.draws.get("sources")
+    return None if drawn is None else float(np.median(drawn))
+
+
+class Scorer:
+    """Scores some cascades under models that differ only in their values. It plans once.
+
+    Args:
+        source_chance: if it was learned. The likelihood then covers who was a source, too.
+
+    Attributes:
+        notes: on what is not exact.
+    """
+
+    def __init__(
+        self, model: Process, data: Dataset, hidden_sources: HiddenSources, source_chance: float | None
+    ) -> None:
+        if cascade_spread(model) is not None:
+            raise Unsuited("an effect of each cascade needs folds of cascades, and there are too few; leave it out")
+        self.source_chance = source_chance
+        self.plans = [self._plan(model, data.take(np.array([number])), hidden_sources) for number in range(len(data))]
+        self.notes = [note for plan in self.plans for note in plan.notes]
+
+    @torch.no_grad()
+    def __call__(self, model: Process) -> np.ndarray:
+        """`[N]`, values whose sum over a connected part of the graph is that part's log-likelihood."""
+        total = np.zeros(model.graph.num_nodes)
+        for plan in self.plans:
+            own = dynamics_of(conditioned(model, plan.setting.evidence.data))
+            dynamics = plan.setting.structure.with_cells(own.cells.cpu())
+            if self.source_chance is not None:
+                dynamics = replace(dynamics, source=dynamics.hazard.new_full(total.shape, self.source_chance))
+            found = plan.infer(dynamics, Query(per_cascade=True, counts=False, per_node=True))
+            total += 0.0 if found.per_node is None else found.per_node.numpy()
+            if found.unsettled:
+                self.notes.append("belief propagation did not settle, so the log-likelihood is rough")
+        return total
+
+    def _plan(self, model: Process, one: Dataset, hidden_sources: HiddenSources) -> Plan:
+        plain = conditioned(model, one)
+        structure, whole = structure_of(plain), one.whole
+        by_courses = needs_courses(plain, one, whole) or not (one.is_complete and whole.is_exact)
+        sources, _ = settle_lead(choose_sources(one, hidden_sources), structure, True)
+        evidence = Evidence(one, sources, whole, self.source_chance is not None, by_courses, for_likelihood=True)
+        return draft_plan(Setting(topology_of(model.graph), structure, evidence), precise=True).within(BUDGET)

@@ -1,0 +1,232 @@
+"""A study of households, or of other separate groups, from one line list."""
+
+from __future__ import annotations
+
+import os
+from dataclasses import dataclass
+from datetime import timedelta
+from typing import Any, NamedTuple
+
+import numpy as np
+import pandas as pd
+
+from dmptorch.data.cascades import Cascades, as_cascades
+from dmptorch.data.contacts import Starts
+from dmptorch.data.dataset import Dataset, checked_horizon
+from dmptorch.data.errors import MAX_HORIZON, InputError, choice, some
+from dmptorch.data.events import Events
+from dmptorch.data.graph import Graph, topology_of
+from dmptorch.data.wiring import pointers, spans
+from dmptorch.io import clocks
+from dmptorch.io.atomic import PathLike
+from dmptorch.io.dates import ORDERS
+from dmptorch.io.line_list import LineList
+
+_MOST_EDGES = 50_000_000
+_INSTANT = 1e-12  # of a continuous horizon
+_SURELY_ENROLLED = 10  # groups that all have a case, from which that is taken to be by design
+
+
+@dataclass(frozen=True, eq=False)
+class Households:
+    """The outcome of `read_households`.
+
+    Attributes:
+        graph: each group as a clique.
+        cascades: one cascade that holds all the groups, each on its own clock.
+        people: the table, indexed by the graph's labels, for the `nodes` of a `Regression`. It gains `group_size`.
+        notes: what was assumed and left out.
+    """
+
+    graph: Graph
+    cascades: Cascades
+    people: pd.DataFrame
+    notes: tuple[str, ...]
+
+
+def read_households(
+    table: PathLike | pd.DataFrame,
+    group: str,
+    *,
+    time: str | None = None,
+    end: str | None = None,
+    infected: str | None = None,
+    index: str | None = None,
+    start: str | None = None,
+    node: str | None = None,
+    missing: Any = None,
+    horizon: float | None = None,
+    step: float | str | timedelta | None = None,
+    date_order: str | None = None,
+    continuous: bool = False,
+) -> Households:
+    """Read a file or a frame with one row a person. Everyone in a `group` can infect everyone else in it.
+
+    The arguments up to `node` name columns. One that is left out takes the column of its own name, if there is one.
+
+    Args:
+        time: when each case activated, as a number or a date. Without it, the table holds final sizes.
+        end: the last time at which each person was followed.
+        infected: 1 or 0, or blank if unknown. Without it, whoever has a time is a case.
+        index: 1 for the cases through which the groups were enrolled, which are the sources. By default those are
+            each group's first cases. Final sizes without it have sources that are learned.
+        start: when each group's clock starts. By default at its first source.
+        node: each person's name, which may repeat in other groups. By default a frame's index, or `group:place`.
+        missing: a code for a blank in any column, such as -1.
+        horizon: the steps that are watched on each group's clock. By default up to the last `end`.
+        step, date_order, continuous: as in `read_cascades`. By default a step is 1, or a day.
+    """
+    if not isinstance(table, pd.DataFrame | str | os.PathLike):
+        raise InputError(f"the table is a {type(table).__name__}; give a path, or a DataFrame with one row a person")
+    if date_order is not None:
+        choice("date_order", date_order, ORDERS)
+    if horizon is not None:
+        checked_horizon(horizon, continuous)
+    names = {"time": time, "end": end, "infected": infected, "index": index, "start": start, "node": node}
+    listed = LineList(table, group, names, missing, date_order)
+    clock = clocks.fixed(step, listed.dated, continuous)
+    seen = (_timed if listed.has("time") else _final_sizes)(listed, clock, horizon)
+    rows = np.flatnonzero(seen.is_kept)
+    code = np.unique(listed.group[rows], return_inverse=True)[1]
+    graph = Graph(_cliques(code, listed, rows), labels=listed.labels[rows])
+    _, kind = checked_horizon(seen.horizon, continuous)
+    ends: np.ndarray = np.full(1, seen.horizon, dtype=kind)
+    events = Events.collect(0 * rows, np.arange(len(rows)), seen.first[rows], seen.last[rows], ends)
+    starts = None if seen.start is None else Starts(seen.start[rows], np.inf if clock.monthly else clock.step)
+    data = Dataset(
+        events,
+        ends[0].item(),
+        topology_of(graph).labels,
+        step=clock.spelled if listed.has("time") else None,
+        node_starts=starts,
+        sources_were_seen=bool(seen.first[rows].all() or not seen.last[rows].all()),
+    )
+    notes = (*listed.notes, f"Groups: {code.max() + 1:,}, with {len(rows):,} people.", *seen.notes)
+    people = listed.people().iloc[rows].set_axis(listed.labels[rows])
+    if "group_size" not in people:
+        people = people.assign(group_size=np.bincount(code)[code])
+    return Households(graph, as_cascades(data, notes), people, notes)
+
+
+class _Seen(NamedTuple):
+    """For each person. The range of times is as in `Events`, with the horizon for "not yet"."""
+
+    first: np.ndarray
+    last: np.ndarray
+    is_kept: np.ndarray
+    start: np.ndarray | None
+    horizon: Any
+    notes: list[str]
+
+
+def _final_sizes(listed: LineList, clock: clocks.Clock, horizon: float | None) -> _Seen:
+    if not listed.has("infected"):
+        raise InputError(f"{listed.where} needs the time of each case or its status; name a column time= or infected=")
+    if horizon is None or (horizon < 2 and not clock.continuous):
+        raise InputError(
+            f"horizon is {horizon}, and final sizes need one: the steps in which an outbreak runs its course. "
+            f"For dt.IC, the Reed-Frost model, give {np.bincount(listed.group).max() + 1}"
+        )
+    if listed.has("end") or listed.has("start"):
+        raise InputError("final sizes have no clock, so all groups count as followed alike; drop the start and the end")
+    status, is_index = listed.status(), listed.index_cases()
+    has_case, has_index = (listed.any_in_group(mask) for mask in (status == 1, is_index))
+    notes = ["There are no times, so only the final sizes count."]
+    if listed.has("index"):
+        listed.refuse(has_case & ~has_index & (status == 1), "infected", "its group has no index case; mark one")
+        soonest = _INSTANT * horizon if clock.continuous else 1
+    elif has_case.all() and listed.group.max() + 1 >= _SURELY_ENROLLED:
+        raise InputError(
+            "every group has a case, so the groups were probably enrolled through one; mark those in a column index=, "
+            "or include the groups without a case"
+        )
+    else:
+        soonest = 0
+        notes.append("Nobody is marked as an index case, so a fit learns the chance of being infected from outside.")
+    latest = np.nextafter(horizon, 0) if clock.continuous else horizon - 1
+    first = np.where(is_index, 0, np.where(status == 0, horizon, soonest))
+    last = np.where(is_index, 0, np.where(status == 1, latest, horizon))
+    notes += _counted({"People of unknown status": np.isnan(status) & ~is_index})
+    return _Seen(first, last, np.ones(len(first), dtype=bool), None, horizon, notes)
+
+
+def _timed(listed: LineList, clock: clocks.Clock, horizon: float | None) -> _Seen:
+    time, end, is_index = listed.times("time"), listed.times("end"), listed.index_cases()
+    status = listed.status() if listed.has("infected") else np.where(np.isnan(time) & ~is_index, 0.0, 1.0)
+    listed.refuse(
+        (status == 0) & ~np.isnan(time) & ~(time > end), "time", "this person is not infected; blank one cell"
+    )
+    time = np.where(status == 0, np.nan, time)
+    status = np.where(np.isnan(time) & ~is_index, status, 1.0)
+    is_after_end = (time > end) & ~is_index
+    time[is_after_end], status[is_after_end] = np.nan, 0.0
+    start = _starts(listed, time, status, is_index)
+    is_kept = ~np.isnan(start)
+    if not is_kept.any():
+        raise InputError(f"{listed.where} has no case with a time; check the columns")
+    start = np.nan_to_num(start)
+    at = np.where(is_index, 0.0, clock.steps(time, start))
+    listed.refuse(
+        is_kept & (end < start), "end", "that is before the group's clock starts; give a time like the cases'"
+    )
+    until = clock.steps(end, start) + (not clock.continuous)  # the first time at which the person is no longer followed
+    if listed.has("end"):
+        listed.refuse(is_kept & np.isnan(end) & np.isnan(at) & ~np.isnan(status), "end", "give the last time followed")
+    notes = ["Each group's clock starts at its " + ("start." if listed.has("start") else "first source.")]
+    if horizon is None:
+        horizon = float(np.nanmax(np.fmax(clock.after(at), until)[is_kept], initial=clock.after(0.0)))
+        if not listed.has("end"):
+            notes.append(f"With no end of follow-up, all count as followed until the last case, {horizon:g} steps in.")
+        if horizon > MAX_HORIZON and not clock.continuous:
+            raise InputError(f"a group is followed for {horizon:,.0f} steps, above {MAX_HORIZON:,}; give a longer step")
+    soonest = _INSTANT * horizon if clock.continuous else 1
+    is_untimed = (status == 1) & np.isnan(at)
+    listed.refuse(is_kept & is_untimed & (until <= soonest), "end", "this case has no step left to fall in; correct it")
+    limit = np.fmin(until, horizon)
+    latest = np.where(until > horizon, horizon, np.nextafter(limit, 0) if clock.continuous else limit - 1)
+    first = np.where(np.isnan(at), np.where(status == 0, np.maximum(limit, soonest), soonest), at)
+    last = np.where(np.isnan(at), np.where(is_untimed, latest, horizon), at)
+    counts = {
+        "People left out, since their group has no case to start its clock": ~is_kept,
+        "Further sources, in the step of their group's first": (at == 0) & listed.repeats_in_group(at == 0),
+        "Index cases after their group's time 0, which count as sources at that time": is_index
+        & (clock.steps(time, start) > 0),
+        "Cases without a time, which fall after time 0 and within follow-up": is_untimed & is_kept,
+        "Cases after their end of follow-up, which count as not infected until then": is_after_end & is_kept,
+        f"Cases at or past the horizon {horizon:g}, which count as not infected until then": at >= horizon,
+        "People of unknown status": np.isnan(status) & is_kept,
+    }
+    return _Seen(first, last, is_kept, start, horizon, notes + _counted(counts))
+
+
+def _starts(listed: LineList, time: np.ndarray, status: np.ndarray, is_index: np.ndarray) -> np.ndarray:
+    """Time 0 of each person's group, or NaN if it has none."""
+    if listed.has("start"):
+        given = listed.times("start")
+        start = listed.least_in_group(given)
+        listed.refuse(np.isnan(start) | (given > start), "start", "give all of a group's members the same start")
+        listed.refuse((time < start) & ~is_index, "time", "that is before the group's start; correct one of them")
+        return start
+    start = listed.least_in_group(np.where(is_index, time, np.nan) if listed.has("index") else time)
+    problem = "its group has no index case with a time" if listed.has("index") else "no case in its group has a time"
+    listed.refuse(np.isnan(start) & (status == 1), "time", f"{problem}; give one, or name a column start=")
+    listed.refuse(time < start, "time", "that is before the index case; correct it, or drop the column of index cases")
+    return start
+
+
+def _counted(masks: dict[str, np.ndarray]) -> list[str]:
+    return [f"{what}: {np.count_nonzero(mask):,}." for what, mask in masks.items() if mask.any()]
+
+
+def _cliques(group: np.ndarray, listed: LineList, rows: np.ndarray) -> np.ndarray:
+    """`[2, E]`, every ordered pair within a group."""
+    sizes = np.bincount(group)
+    if (edges := int(sizes @ (sizes - 1))) > _MOST_EDGES or not edges:
+        name = some(listed.column("group").iloc[rows[group == sizes.argmax()][:1]])
+        raise InputError(
+            f"the groups make {edges:,} edges, and the largest, {name}, has {sizes.max():,} members; check that "
+            f"{listed.column('group').name!r} names the households"
+        )
+    source = np.repeat(np.arange(len(group)), sizes[group])
+    target = np.argsort(group, kind="stable")[spans(pointers(sizes)[group], sizes[group])]
+    return np.stack([source, target])[:, source != target]
