@@ -14,7 +14,7 @@ import subprocess
 import sys
 from pathlib import Path
 
-from benchmarks import decisions, kernels, likelihood, methods, outbreaks, processes, scale
+from benchmarks import decisions, kernels, likelihood, methods, outbreaks, processes, regressions, scale
 
 BENCHMARKS = {
     **kernels.BENCHMARKS,
@@ -24,6 +24,7 @@ BENCHMARKS = {
     **decisions.BENCHMARKS,
     **processes.BENCHMARKS,
     **outbreaks.BENCHMARKS,
+    **regressions.BENCHMARKS,
 }
 
 

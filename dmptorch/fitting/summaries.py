@@ -80,7 +80,8 @@ def _with_ratios(model: Process, table: pd.DataFrame) -> pd.DataFrame:
     """They are blank for terms that set a level, such as the intercept, and for all other rows."""
     of_ratios = []
     for name, predictor in predictors(model).items():
-        if (column := _RATIOS.get(predictor.design.link)) and predictor.weight.requires_grad:
+        column = _RATIOS.get(predictor.design.link)
+        if column and predictor.weight.requires_grad and predictor.are_ratios.any():
             own = [row for row, is_ratio in zip(_terms(name, predictor), predictor.are_ratios, strict=True) if is_ratio]
             table.loc[own, column] = table.loc[own, "estimate"]
             of_ratios += own

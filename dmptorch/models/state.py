@@ -15,6 +15,7 @@ from dmptorch.data.labels import Labels
 from dmptorch.data.topology import Topology
 from dmptorch.models.couplings import Bounded
 from dmptorch.models.durations import Duration
+from dmptorch.models.regression.predictor import Predictor
 
 GRAPH_KEYS = ("edge_index", "node_keys")
 _BY_NODE = ("outside", "recoveries")  # the modules that hold one value a node
@@ -116,6 +117,8 @@ def _entries(model: nn.Module) -> tuple[list[str], list[str]]:
 
     def of(module_name: str) -> list[str]:
         module = getattr(model, module_name, None)
+        if isinstance(module, Predictor):
+            return [f"{module_name}.effects.{k}" for k, each in enumerate(module.design.effects) if each.labels is None]
         if not isinstance(module, Bounded) or module.is_shared:
             return []
         return [f"{module_name}.{'raw' if module.group is None else 'group'}"]
@@ -125,8 +128,9 @@ def _entries(model: nn.Module) -> tuple[list[str], list[str]]:
 
 def _refuse_unknown_order(model: nn.Module, sizes: set[int]) -> None:
     """A module from outside may hold a value for each edge or node, and nothing says which of its axes that is."""
+    regressions = [name for name, module in model.named_children() if isinstance(module, Predictor)]
     for path, module in model.named_modules():
-        if isinstance(module, Bounded | Duration | nn.Linear):
+        if isinstance(module, Bounded | Duration | nn.Linear) or path.split(".")[0] in regressions:
             continue
         for name, tensor in module.state_dict().items():
             is_own = "." not in name and not (module is model and name in (*GRAPH_KEYS, "contacts"))

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import copy
+import hashlib
 from collections.abc import Sequence
 from typing import Any, NamedTuple
 
@@ -235,6 +236,26 @@ class Predictor(nn.Module):
         predictor = cls(design, packed["rates"]).to(packed["state"]["weight"].dtype)
         predictor.load_state_dict(packed["state"])
         return predictor.requires_grad_(packed["learned"])
+
+    def _signature(self) -> Tensor:
+        """A hash of what the values stand for, as one float for each byte so that casting a state dict keeps it."""
+        design = self.design
+        levels = [(each.name, None if each.labels is None else list(map(str, each.labels))) for each in design.effects]
+        text = repr((design.link, design.terms, levels)).encode(errors="replace")
+        return torch.tensor(list(hashlib.blake2b(text, digest_size=6).digest()), dtype=torch.float32)
+
+    def _save_to_state_dict(self, destination: dict[str, Any], prefix: str, keep_vars: bool) -> None:
+        super()._save_to_state_dict(destination, prefix, keep_vars)
+        destination[f"{prefix}signature"] = self._signature()
+
+    def _load_from_state_dict(self, state_dict: dict[str, Any], prefix: str, *rest: Any) -> None:  # type: ignore[override]
+        saved = state_dict.pop(f"{prefix}signature", None)
+        if saved is not None and not torch.equal(saved.float().round().cpu(), self._signature()):
+            raise InputError(
+                f"the state dict is from a regression with another link, other terms or other levels than "
+                f"{self.design.formula!r} has here; build the model from the same formula and tables"
+            )
+        super()._load_from_state_dict(state_dict, prefix, *rest)
 
     def extra_repr(self) -> str:
         return f"{self.design.formula!r}, link={self.design.link!r}, varying={self.varying}"
