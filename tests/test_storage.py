@@ -27,7 +27,7 @@ def test_round_trip(result, tmp_path):
     assert list(loaded.to_networkx()) == LABELS
     assert (loaded.notes, loaded.converged) == (result.notes, result.converged)
     assert torch.equal(loaded.model(torch.eye(4)), result.model(torch.eye(4)))
-    assert torch.load(tmp_path / "fit.pt", weights_only=True)["version"] == 2
+    assert torch.load(tmp_path / "fit.pt", weights_only=True)["version"] == 3
 
 
 def test_damaged_foreign_and_newer_files_are_refused(result, tmp_path):

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import warnings
 from importlib import resources
 from typing import Any
 
@@ -10,8 +11,11 @@ import numpy as np
 
 from dmptorch.analysis.validation import Evaluation
 from dmptorch.data.cascades import Cascades, dataset_of
+from dmptorch.data.errors import FitWarning
+from dmptorch.fitting.printing import table_lines
 from dmptorch.fitting.result import Result
 from dmptorch.io.atomic import PathLike, replacing
+from dmptorch.models.base import predictors
 
 _LISTED = 25  # edges in the table
 _DRAWN = 150  # edges in the drawing
@@ -46,6 +50,7 @@ def write_report(path: PathLike, result: Result, cascades: Cascades, evaluation:
         process=type(result.model).__name__,
         facts=facts,
         notes=[*graph.notes, *cascades.notes, *result.notes, *(evaluation.notes if evaluation else ())],
+        coefficients=_coefficients(result),
         evaluation=evaluation,
         verdict=_verdict(evaluation),
         edges=listed.to_dict("records"),
@@ -54,6 +59,16 @@ def write_report(path: PathLike, result: Result, cascades: Cascades, evaluation:
     )
     with replacing(path) as stream:
         stream.write(page.encode("utf-8", "replace"))
+
+
+def _coefficients(result: Result) -> list[str]:
+    """The lines of their table. The notes already say if error bars are missing."""
+    with warnings.catch_warnings(action="ignore", category=FitWarning):
+        table = result.coefficients()
+    is_shown = (
+        ~table.index.str.match(r"(background|recovery)\[") | (len(table) <= _LISTED) | bool(predictors(result.model))
+    )
+    return table_lines(result.model, table[is_shown], 0.95) if is_shown.any() else []
 
 
 def _verdict(evaluation: Evaluation | None) -> dict[str, str]:

@@ -56,7 +56,8 @@ def coefficients(model: Process, uncertainty: Uncertainty | None, tail: float) -
 
     names: list[Any] = []
     rows = [np.zeros((4, 0))]
-    for module, values in named_values(model).items():
+    in_order = sorted(named_values(model).items(), key=lambda item: _place_in_table(model, item[0]))
+    for module, values in in_order:
         if own := _row_names(model, module, values):
             if (law := duration_laws(model).get(module.removesuffix(".raw"))) is not None:
                 values, bars = _of_duration(law, None if uncertainty is None else uncertainty.draws.get(module), tail)
@@ -74,6 +75,12 @@ def coefficients(model: Process, uncertainty: Uncertainty | None, tail: float) -
         rows.append(np.stack([np.median(drawn, axis=0), drawn.std(axis=0), *ends]))
     table = pd.DataFrame(np.hstack(rows).T, pd.Index(names, object, name="name"), _COLUMNS)
     return _with_ratios(model, table)
+
+
+def _place_in_table(model: Process, name: str) -> int:
+    """The couplings come first, and then a background that is a regression."""
+    owner = name.partition(".")[0]
+    return 0 if owner == "couplings" else 1 if owner in predictors(model) else 2
 
 
 def _with_ratios(model: Process, table: pd.DataFrame) -> pd.DataFrame:

@@ -99,6 +99,11 @@ def counts_matching(
     return (mean * (trials + m) - a).clip(0, None if rates else trials), trials
 
 
+def student_factor(freedom: Any) -> Any:
+    """By which a normal 95% interval must widen, if its centre and its width are from so many independent draws."""
+    return special.stdtrit(freedom, 0.975) / special.ndtri(0.975) * np.sqrt(1 + 1 / freedom)
+
+
 def draws_to_keep(parameters: int) -> int:
     count = min(_NUMBERS // max(parameters, 1), _DRAWS[1])
     return count if count >= _DRAWS[0] else 0

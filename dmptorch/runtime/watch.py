@@ -89,7 +89,7 @@ class Board:
         return float((self._alpha() - truth)[self.scored].abs().mean())
 
     def _histogram(self) -> Any:
-        return self.summary.histogram("couplings", self._alpha(), bins=40)
+        return self.summary.histogram("couplings", self._alpha().float(), bins=40)  # a range of roundings has no bins
 
     def _image(self, tag: str, figure: Figure) -> Any:
         return self.summary.image(tag, pixels(figure), dataformats="HWC")

@@ -8,7 +8,6 @@ from functools import partial
 from pathlib import Path
 
 import networkx as nx
-import numpy as np
 import torch
 from scipy import stats
 
@@ -36,27 +35,6 @@ def tested_outbreak(nodes: int, horizon: int, _: Path | None) -> Iterator[str]:
     )
 
 
-def households(_: Path | None, studies: int = 40, count: int = 150) -> Iterator[str]:
-    """The secondary attack rate in SEIR households, with 30% of the cases unreported and the others late."""
-    periods = {"latent": [0.3, 0.5, 0.2], "infectious": [0.1, 0.2, 0.4, 0.2, 0.1]}
-    reporting = {"delay": [0.0, 0.2, 0.5, 0.3], "chance": 0.7}
-    rows = []
-    for seed in range(studies):
-        sizes = np.random.default_rng(seed).integers(2, 6, count)
-        graph = dt.Graph.from_networkx(nx.disjoint_union_all(map(nx.complete_graph, sizes)))
-        truth = dt.SEIR(graph, 0.115, **periods)
-        seen = dt.simulate(truth, 1, 24, sources=np.cumsum(sizes) - 1, seed=seed).reported(**reporting, seed=seed)
-        result = dt.fit(dt.SEIR(graph, tied="all", **periods), seen, seed=seed)
-        rows.append(dt.reproduction(result).loc["secondary_attack_rate"])
-    rate = dt.reproduction(truth).loc["secondary_attack_rate", "estimate"]
-    covered = sum(row["lower"] <= rate <= row["upper"] for row in rows)
-    mean, stderr = np.mean(rows, axis=0)[:2]
-    yield (
-        f"true {rate:.3f}; mean estimate {mean:.3f}, spread {np.std(rows, axis=0)[0]:.3f}, mean standard error "
-        f"{stderr:.3f}; {covered} of {studies} intervals cover"
-    )
-
-
 def christianity(data: Path | None) -> Iterator[str]:
     """Forecasts of the held-out fifth of the Christianity cascades, from their first steps."""
     if data is None:
@@ -71,7 +49,6 @@ def christianity(data: Path | None) -> Iterator[str]:
 BENCHMARKS = {
     "outbreak": partial(tested_outbreak, 1000, 40),
     "large-outbreak": partial(tested_outbreak, 100_000, 100),
-    "households": households,
     "forecasts": christianity,
 }
 BENCHMARKS["outbreak"].__doc__ = "One SIR outbreak on 1,000 nodes over 40 steps, from tests of 3% a day; one thread."

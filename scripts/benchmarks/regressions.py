@@ -184,8 +184,8 @@ def judge(seed: int) -> dict[str, Any]:
     }
 
 
-def calibration(_: Path | None, problems: int = 200) -> Iterator[str]:
-    """The coefficients of 200 regressions, each with a random process, network, link and kind of missing data."""
+def calibration(_: Path | None, problems: int = 100) -> Iterator[str]:
+    """The coefficients of 100 regressions, each with a random process, network, link and kind of missing data."""
     torch.set_num_threads(1)
     rows = pd.DataFrame(map(judge, range(problems))).dropna(subset="coverage")
     kinds = [("all", rows)] + [(f"{name}: {value}", own) for name in TRAITS for value, own in rows.groupby(name)]

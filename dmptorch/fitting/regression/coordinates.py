@@ -62,6 +62,12 @@ class Piece(NamedTuple):
     span: slice
     level: np.ndarray  # the change of the vector that raises all of the module's pressures by about the factor e
 
+    @property
+    def reported(self) -> np.ndarray:
+        """The distinct combinations of its coordinates that a result shows. A profile's scale is not among them."""
+        rows = self.basis - self.basis.mean(axis=0) * (self.module == "delays")
+        return np.unique(rows[rows.any(axis=1)], axis=0)
+
 
 class Block(NamedTuple):
     """Random effects, which add to some entries of a parameter."""

@@ -102,7 +102,7 @@ class _Fit:
         if reason is not None:
             return (yield from self._sample(reason, self._starts(point, covariance)))
         vectors = self._feasible(point.vector, normal_draws(point.vector, covariance, _DRAWS, self.rng))
-        report.record(self.coordinates, point.vector, vectors, None, self.findings)
+        report.record(self.coordinates, point.vector, vectors, None, 0, self.findings)
         self.findings.notes += ["the error bars are from the observed information", *self.unseen.notes]
         if point.found.unsettled:
             self.findings.cautions.append(
@@ -155,7 +155,9 @@ class _Fit:
 
     def _sample(self, reason: str, starts: np.ndarray | None) -> Steps:
         drawn = yield from sample(self.likelihood, self.unseen, starts, self.settings.draws)
-        report.record(self.coordinates, drawn.mean, drawn.vectors, drawn.spreads, self.findings)
+        report.record(
+            self.coordinates, drawn.mean, drawn.vectors, drawn.spreads, self.settings.draws or 0, self.findings
+        )
         self.findings.notes.append(
             f"{len(drawn.chains)} chains of {drawn.iterations:,} iterations sampled the posterior, {reason}; they are "
             f"worth {drawn.effective:.0f} independent draws, which the error bars allow for"

@@ -99,7 +99,7 @@ class Newton:
 
     def is_normal(self, point: Point, covariance: np.ndarray) -> bool:
         """Whether the density falls as a normal one does, on both sides of each parameter's interval."""
-        for basis, span in ((piece.basis, piece.span) for piece in self.coordinates.pieces):
+        for basis, span in ((piece.reported, piece.span) for piece in self.coordinates.pieces):
             for row in basis:
                 direction = covariance[:, span] @ row
                 direction *= _TESTED_AT / np.sqrt(row @ direction[span])

@@ -29,11 +29,16 @@ _TITLES = {"couplings": "transmission", "outside": "activation by the background
 
 @torch.no_grad()
 def record(
-    coordinates: Coordinates, estimate: np.ndarray, vectors: np.ndarray, spreads: np.ndarray | None, findings: Findings
+    coordinates: Coordinates,
+    estimate: np.ndarray,
+    vectors: np.ndarray,
+    spreads: np.ndarray | None,
+    least: int,
+    findings: Findings,
 ) -> None:
-    """Give the problem's model the `estimate`, and the findings the draws. Without `spreads` they are normal."""
+    """Write the `estimate`, and keep at `least` so many draws. Without `spreads` they are those of a normal law."""
     problem, model = coordinates.problem, coordinates.model
-    count = min(int(np.clip(_KEPT_NUMBERS / coordinates.size, *_KEPT)), len(vectors))
+    count = min(max(int(np.clip(_KEPT_NUMBERS / coordinates.size, *_KEPT)), least), len(vectors))
     chosen = np.arange(len(vectors)) if spreads is None else np.linspace(0, len(vectors) - 1, count).astype(int)
     seen = min(max(int(_COUPLINGS_SEEN / problem.topology.num_edges), _KEPT[0]), len(chosen))
     is_seen = np.isin(np.arange(len(chosen)), np.linspace(0, len(chosen) - 1, seen).astype(int))

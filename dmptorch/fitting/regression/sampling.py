@@ -6,27 +6,28 @@ from collections.abc import Generator
 from typing import NamedTuple
 
 import numpy as np
-from scipy import fft, special
+from scipy import fft
 
 from dmptorch.fitting.regression.chain import Chain
 from dmptorch.fitting.regression.tally import Likelihood
 from dmptorch.fitting.regression.unseen import Unseen
+from dmptorch.fitting.uncertainty import student_factor
 from dmptorch.kernels.random import Stream, key
 from dmptorch.runtime.loop import Step
 
 # Work is in the operations of the engines, of which a core does some 200 million a second.
-_PER_EVALUATION = 6e4  # of the likelihood, in Python
+_PER_EVALUATION = 1e5  # of the likelihood, in Python
 _PER_PRESSURE = 8.0
-_CHEAP = 5e5  # an iteration, up to which there are four chains and not two
+_CHEAP = 7e5  # an iteration, up to which there are four chains and not two
 _WARM_UP = (36, 120)  # iterations, the fewest and the most
 _WARM_UP_WORK = 1e8  # of each chain
 _ENOUGH = 400.0  # effective draws, with which sampling adds 0.1% to the variance of an estimate
 _FEWEST = 80.0  # with which it adds 1.3%
 _USUAL_WORK = 1e9  # after which the fewest will do
-_MOST_WORK = 2e10  # after which the chains give up, if they have also had `_LONGEST` iterations
+_MOST_WORK = 1e10  # after which the chains give up, if they have also had `_LONGEST` iterations
 _LONGEST = 1500
 _UNMIXED = 25.0  # effective draws, below which the fit has not converged
-_LENIENCE = 4.0  # for a spread, which is known to mix slowly and is wanted roughly
+_LENIENCE = 3.0  # for a spread, which is known to mix slowly and is wanted roughly
 _HELD = (300, 2000)  # draws over all chains, the fewest and the most
 _HELD_NUMBERS = 2e7
 _SCATTER = 0.7  # of the logarithm of a module's pressures, where no optimum is known
@@ -76,7 +77,7 @@ def sample(
             _warm(chain, turn, warm_up, climbs=starts is None)
         if turn % _ROUND == 0:
             yield _step(chains[0])
-    kept = _Kept(len(chains), coordinates.size)
+    kept = _Kept(len(chains), max(int(np.clip(_HELD_NUMBERS / coordinates.size, *_HELD)), 2 * (draws or 0)))
     while True:
         for _ in range(max(_ROUND, kept.iterations // 10)):
             for chain in chains:
@@ -88,8 +89,7 @@ def sample(
         effective = _least_effective(likelihood, rows)
         work = len(chains) * (warm_up + kept.iterations) * unseen.cost + likelihood.evaluations * evaluation
         if draws is not None:
-            is_done = effective >= min(draws, rows[..., 0].size / 2) or kept.iterations >= max(100 * draws, _LONGEST)
-            is_done &= len(chains) * kept.iterations >= draws
+            is_done = effective >= max(draws, _UNMIXED) or kept.iterations >= max(100 * draws, _LONGEST)
         else:
             is_done = effective >= (_FEWEST if work >= _USUAL_WORK else min(_ENOUGH, kept.most / 3))
             is_done |= work >= _MOST_WORK and kept.iterations >= _LONGEST
@@ -123,8 +123,8 @@ def _step(chain: Chain) -> Step:
 class _Kept:
     """Evenly spaced states of all chains. Each is the vector, the logarithms of the spreads, and the law of sources."""
 
-    def __init__(self, chains: int, size: int) -> None:
-        self.most = int(np.clip(_HELD_NUMBERS / size, *_HELD))
+    def __init__(self, chains: int, most: int) -> None:
+        self.most = most
         self.chains, self.iterations, self.thinning = chains, 0, 1
         self.rows: list[np.ndarray] = []
 
@@ -146,7 +146,7 @@ def _least_effective(likelihood: Likelihood, rows: np.ndarray) -> float:
     coordinates = likelihood.coordinates
     found = [np.array([rows[..., 0].size], dtype=float)]
     for piece in coordinates.pieces:
-        values = rows[..., piece.span] @ np.unique(piece.basis, axis=0).T
+        values = rows[..., piece.span] @ piece.reported.T
         found.append(effective_draws(values) * (_LENIENCE if piece.module == "sources" else 1))
     for number, block in enumerate(coordinates.blocks):
         if block.is_learned and block.spread is not None:
@@ -179,8 +179,8 @@ def _widened(
     coordinates = likelihood.coordinates
     rows = rows.swapaxes(0, 1).reshape(-1, rows.shape[2])
     vectors, spreads, laws = np.split(rows, [coordinates.size, coordinates.size + len(coordinates.blocks)], axis=1)
-    freedom = max(effective, 3.0)
-    factor = special.stdtrit(freedom, 0.975) / special.ndtri(0.975) * np.sqrt(1 + 1 / freedom)
+    factor, of_spreads = (student_factor(max(count, 3.0)) for count in (effective, effective / _LENIENCE))
+    spreads = np.median(spreads, axis=0) + of_spreads * (spreads - np.median(spreads, axis=0))
     mean = vectors.mean(axis=0)
     wide = mean + factor * (vectors - mean)
     is_feasible = np.array([coordinates.is_feasible(vector) for vector in wide])

@@ -31,7 +31,7 @@ from dmptorch.models.base import suits_courses
 _MOST_SHARDS = 32  # with more kinds of cascade, one engine takes them all, each with its own chances
 _ELIMINATION = 2e7  # operations that an exact evaluation may always take
 _SWEEPS_PER_EVALUATION = 15  # or those of so many sweeps, at which an optimum costs about as much as chains do
-_PER_CALL = 1e5  # operations, in the time that an engine spends in Python
+_PER_CALL = 2e5  # operations, in the time that an engine spends in Python
 _GLANCE = Convergence(1.0, 1, strict=False)
 
 

@@ -5,9 +5,9 @@ from __future__ import annotations
 from typing import NamedTuple
 
 import numpy as np
-from scipy import special
 
 from dmptorch.fitting.prior import from_angles, to_angles
+from dmptorch.fitting.uncertainty import student_factor
 
 UNMIXED = 1.3
 """The R-hat from which the chains are plainly in different places."""
@@ -59,7 +59,7 @@ class Agreement(NamedTuple):
         angles = to_angles(draws, rates)
         centre = angles.mean(axis=0)
         freedom = (self.effective / 2).clip(min=3)  # the halves of one chain are not independent
-        factor = special.stdtrit(freedom, 0.975) / special.ndtri(0.975) * np.sqrt(1 + 1 / freedom)
+        factor = student_factor(freedom)
         if fallback is not None:
             least = fallback / angles.std(axis=0).clip(min=np.finfo(float).tiny)
             factor = np.where(self.r_hat > _DOUBTFUL, np.maximum(factor, least), factor)
