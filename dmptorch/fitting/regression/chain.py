@@ -11,8 +11,9 @@ from typing import NamedTuple
 import numpy as np
 
 from dmptorch.fitting.regression.coordinates import Block
+from dmptorch.fitting.regression.faint import Faint
 from dmptorch.fitting.regression.optimum import floored, trusted
-from dmptorch.fitting.regression.tally import Information, Likelihood
+from dmptorch.fitting.regression.tally import Information, Likelihood, Term
 from dmptorch.fitting.regression.unseen import Found, Inferred, Unseen
 from dmptorch.kernels.augmentation import source_law
 from dmptorch.kernels.chains import SUREST
@@ -56,7 +57,10 @@ class Chain:
 
     found: Found
     information: Information
-    _present: tuple[float, np.ndarray]  # the log-likelihood of those trials, and its gradient
+    _faint: Faint | None
+    _terms: tuple[Term, ...]  # of the likelihood in this iteration
+    _present: tuple[float, np.ndarray]  # their sum, and its gradient
+    _gain: np.ndarray  # for each coordinate, the root of the factor on its information in this iteration
 
     def __init__(
         self, number: int, likelihood: Likelihood, unseen: Unseen, vector: np.ndarray, rng: np.random.Generator
@@ -76,7 +80,7 @@ class Chain:
 
     def draw_history(self) -> None:
         pressures, sourceless = self.likelihood.pressures_at(self.vector), 1.0
-        own = self.likelihood.pressures.of_sources()
+        own = self.likelihood.pressures.span("source")
         if self.law is not None:
             chances = -np.expm1(-pressures[own])
             scale, sourceless = source_law(chances, *self.law)
@@ -88,25 +92,31 @@ class Chain:
             later = max(self.found.tally.successes(pressures)[own].sum() - begun, 0)
             share = self.rng.beta(self.found.sourceless + 0.5, begun + 0.5)
             self.law = self.rng.standard_gamma(later + 0.5) / (begun + 1), float(np.clip(share, 1e-12, SUREST))
-        self._present = self.likelihood.at(self.vector, self.found.tally)
+        self._terms, self._gain = (self.found.tally,), np.ones(len(self.vector))
 
     def measure(self) -> None:
         """Take the mass from the information at the present place."""
         self.information = self.likelihood.information(self.vector, self.found.tally)
+        self._faint = Faint.find(self.likelihood, self.vector, self.found.tally)
 
     def climb(self) -> None:
         """A step of Fisher scoring on the present trials, which brings a chain in from afar."""
         self.measure()
+        self._present = self.likelihood.at(self.vector, *self._terms)
         for number in range(len(self.leaps)):
             mass, (value, gradient) = self._mass(number), self._density(self.vector, self._present)
             step = trusted(self.likelihood, self.vector, mass.push(mass.pull(gradient), len(gradient)))
             for vector in (self.vector + step / 2**halvings for halvings in range(6)):
-                if self._density(vector, there := self.likelihood.at(vector, self.found.tally))[0] >= value:
+                if self._density(vector, there := self.likelihood.at(vector, *self._terms))[0] >= value:
                     self.vector, self._present = vector, there
                     break
 
     def move(self, tuning: float) -> None:
         """`tuning` is how fast the lengths of the moves adapt. It must be 0 where the draws are kept."""
+        if self._faint is not None:
+            self.vector, tether, self._gain = self._faint.move(self.vector, self.found.tally, self.rng)
+            self._terms = (self.found.tally, tether)
+        self._present = self.likelihood.at(self.vector, *self._terms)
         for number in range(len(self.leaps)):
             accepted = self._trajectory(self._mass(number), self.leaps[number])
             self.leaps[number] = min(self.leaps[number] * math.exp(tuning * (accepted - _ACCEPTED[0])), _LONGEST_LEAP)
@@ -134,9 +144,14 @@ class Chain:
 
     def _mass(self, number: int) -> _Mass:
         dense, span = self.coordinates.dense, self.blocks[number].span if self.blocks else slice(0, 0)
-        diagonal = self.information.diagonal[span] + (self._precisions(number) if self.blocks else 0.0)
-        shared = self.information.dense[:, span]
-        left = floored(self.information.dense[:, :dense] - (shared / diagonal) @ shared.T) + np.eye(dense)
+        rows = self.information.dense * self._gain * self._gain[:dense, None]
+        diagonal = (self.information.diagonal * self._gain**2)[span] + (
+            self._precisions(number) if self.blocks else 0.0
+        )
+        shared = rows[:, span]
+        left = floored(rows[:, :dense] - (shared / diagonal) @ shared.T) + np.eye(dense)
+        if self._faint is not None and len(self._terms) > 1:
+            left += self._faint.stiffness
         return _Mass(np.linalg.inv(np.linalg.cholesky(left)).T, span, shared / diagonal, diagonal**-0.5)
 
     def _trajectory(self, mass: _Mass, leap: float) -> float:
@@ -153,7 +168,7 @@ class Chain:
             vector = vector + math.sin(leap) * mass.push(momentum, len(vector))
             if not self.coordinates.is_feasible(vector):
                 return 0.0
-            likelihood = self.likelihood.at(vector, self.found.tally)
+            likelihood = self.likelihood.at(vector, *self._terms)
             value, gradient = self._density(vector, likelihood)
             if not value > before - 1e3 - len(momentum):  # it has diverged
                 return 0.0
@@ -191,7 +206,7 @@ class Chain:
             block.module
         )
         vector[block.span] *= np.where(self.is_broad[block.span], 1.0, proposed / spread)
-        likelihood = self.likelihood.at(vector, self.found.tally)
+        likelihood = self.likelihood.at(vector, *self._terms)
         gain = likelihood[0] + self.coordinates.log_prior(vector)[0] + _log_half_cauchy(proposed) + log_factor
         gain -= self._present[0] + self.coordinates.log_prior(self.vector)[0] + _log_half_cauchy(spread)
         chance = self._offer(vector, likelihood, gain)

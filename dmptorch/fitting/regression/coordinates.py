@@ -26,8 +26,8 @@ from dmptorch.models.regression.predictor import Predictor, pressure_of_log
 
 FEW = 12
 """The values of a plain module up to which each has a prior of its own. More are drawn from one learned law."""
-PRIOR_SD = np.pi / np.sqrt(6)
-"""Of a dense coordinate."""
+_PRIOR_SD = np.pi / np.sqrt(6)  # of a dense coordinate
+_VAGUE = 0.45  # of that
 
 # The priors' scales are those of the logarithm of a pressure. One unit of a coordinate changes that by so much.
 _SCALE = 4.0
@@ -67,6 +67,11 @@ class Piece(NamedTuple):
         """The distinct combinations of its coordinates that a result shows. A profile's scale is not among them."""
         rows = self.basis - self.basis.mean(axis=0) * (self.module == "delays")
         return np.unique(rows[rows.any(axis=1)], axis=0)
+
+    def is_vague(self, rows: np.ndarray, vectors: np.ndarray) -> np.ndarray:
+        """For each of some combinations of its coordinates, whether draws of it spread nearly as the prior does."""
+        spread = (vectors[..., self.span] @ rows.T).reshape(-1, len(rows)).std(axis=0)
+        return spread > _VAGUE * _PRIOR_SD * np.linalg.norm(rows, axis=1)
 
 
 class Block(NamedTuple):
@@ -112,7 +117,7 @@ class Coordinates:
         ends = self.dense + np.cumsum([0, *(len(block.entries) for block in self.blocks)])
         self.blocks = [block._replace(span=slice(*ends[k : k + 2])) for k, block in enumerate(self.blocks)]
         self.size = int(ends[-1])
-        self._parameters = list({id(part.parameter): part.parameter for part in self._parts}.values())
+        self._parameters = list({id(part.parameter): part.parameter for part in self.parts}.values())
         self._bounded = [
             (piece, predictor.rows[predictor.rows.any(axis=1)], predictor.rates)
             for piece in self.pieces
@@ -120,7 +125,7 @@ class Coordinates:
         ]
 
     @property
-    def _parts(self) -> list[Piece | Block]:
+    def parts(self) -> list[Piece | Block]:
         return [*self.pieces, *self.blocks]
 
     def load(self, vector: np.ndarray) -> None:
@@ -140,7 +145,7 @@ class Coordinates:
             outputs, self._parameters, torch.from_numpy(slopes), keep_graph, materialize_grads=True
         )
         of = {id(parameter): each.numpy().ravel() for parameter, each in zip(self._parameters, found, strict=True)}
-        for part in self._parts:
+        for part in self.parts:
             own = of[id(part.parameter)][part.entries]
             gradient[part.span] = own @ part.basis if isinstance(part, Piece) else own
         return gradient

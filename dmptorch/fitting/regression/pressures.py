@@ -101,8 +101,10 @@ class Pressures:
     def chances(self, pressures: np.ndarray) -> np.ndarray:
         return np.where(self.is_rate, pressures, -np.expm1(-pressures))
 
-    def of_sources(self) -> slice:
-        return slice(self._first.get("source", len(self)), len(self))
+    def span(self, part: str) -> slice:
+        """Of the `"hazard"` or of one of the `PARTS`. It is empty if there is no such part."""
+        first = self._first.get(part, len(self))
+        return slice(first, min((later for later in self._first.values() if later > first), default=len(self)))
 
     def by_design_row(self, name: str, values: np.ndarray) -> np.ndarray:
         """Sums of one value an entry, over each of the `Predictor.rows` of that regression."""

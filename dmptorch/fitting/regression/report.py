@@ -10,7 +10,7 @@ import torch
 from dmptorch.data.errors import some
 from dmptorch.fitting.prior import components
 from dmptorch.fitting.problem import Findings
-from dmptorch.fitting.regression.coordinates import PRIOR_SD, Coordinates
+from dmptorch.fitting.regression.coordinates import Coordinates
 from dmptorch.fitting.regression.tally import Likelihood, Tally
 from dmptorch.fitting.summaries import named_values
 from dmptorch.fitting.uncertainty import Draws, Uncertainty, counts_matching, noncommittal
@@ -21,7 +21,7 @@ from dmptorch.models.regression.predictor import Predictor
 _KEPT = (100, 1000)  # draws, the fewest and the most
 _KEPT_NUMBERS = 4e6
 _COUPLINGS_SEEN = 3e7  # over all draws, from which their error bars are taken
-_UNINFORMED = 0.45  # of its prior's standard deviation, which a coefficient's posterior must stay below
+_FEW_EVENTS = 0.05  # of all
 _NO_EVENTS = 0.5
 _FINEST = 1e-14  # relative variance that rounding leaves
 _TITLES = {"couplings": "transmission", "outside": "activation by the background"}
@@ -102,9 +102,14 @@ def cautions(likelihood: Likelihood, estimate: np.ndarray, vectors: np.ndarray, 
                     f"{what} where {where}, so the data bound that effect on one side at most, and the prior does the "
                     "rest; merge the category with another, or leave out the term"
                 )
-        ratio = (vectors[:, piece.span] @ piece.basis.T).std(axis=0) / (PRIOR_SD * np.linalg.norm(piece.basis, axis=1))
-        vague = [term for k, term in enumerate(predictor.terms) if ratio[k] > _UNINFORMED and k not in named]
-        if vague and not (named and vague == ["Intercept"]):
+        is_vague = piece.is_vague(piece.basis, vectors)
+        vague = [term for k, term in enumerate(predictor.terms) if is_vague[k] and k not in named]
+        if is_vague.all() and successes.sum() < _FEW_EVENTS * tally.repeats.sum():
+            found.append(
+                f"the data show no sure {_TITLES[piece.module]}, and only bound it from above; all else about its "
+                "coefficients is the prior's"
+            )
+        elif vague and not (named and vague == ["Intercept"]):
             role = "" if piece.module == "couplings" else " in the background"
             found.append(
                 f"the data say little about {some(vague, 8)}{role}, so the estimate and its interval are largely the "

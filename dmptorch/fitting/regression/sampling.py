@@ -27,7 +27,7 @@ _USUAL_WORK = 1e9  # after which the fewest will do
 _MOST_WORK = 1e10  # after which the chains give up, if they have also had `_LONGEST` iterations
 _LONGEST = 1500
 _UNMIXED = 25.0  # effective draws, below which the fit has not converged
-_LENIENCE = 3.0  # for a spread, which is known to mix slowly and is wanted roughly
+_LENIENCE = 3.0  # for a spread, or what the data leave to the prior: these mix slowly, and are wanted only roughly
 _HELD = (300, 2000)  # draws over all chains, the fewest and the most
 _HELD_NUMBERS = 2e7
 _SCATTER = 0.7  # of the logarithm of a module's pressures, where no optimum is known
@@ -147,7 +147,8 @@ def _least_effective(likelihood: Likelihood, rows: np.ndarray) -> float:
     found = [np.array([rows[..., 0].size], dtype=float)]
     for piece in coordinates.pieces:
         values = rows[..., piece.span] @ piece.reported.T
-        found.append(effective_draws(values) * (_LENIENCE if piece.module == "sources" else 1))
+        is_rough = piece.is_vague(piece.reported, rows) | (piece.module == "sources")
+        found.append(effective_draws(values) * np.where(is_rough, _LENIENCE, 1))
     for number, block in enumerate(coordinates.blocks):
         if block.is_learned and block.spread is not None:
             found.append(_LENIENCE * effective_draws(np.exp(rows[..., coordinates.size + number, None])))

@@ -4,7 +4,7 @@ from __future__ import annotations
 
 from dataclasses import dataclass
 from functools import cached_property
-from typing import NamedTuple
+from typing import NamedTuple, Protocol
 
 import numpy as np
 import torch
@@ -70,6 +70,11 @@ class Tally:
         return self.failures + self._transposed @ (self.repeats * ~self.is_rate)
 
 
+class Term(Protocol):
+    def at(self, pressures: np.ndarray) -> tuple[float, np.ndarray]:
+        """Its value and its gradient."""
+
+
 class Information(NamedTuple):
     """The Fisher information that the trials would give if every cause were seen."""
 
@@ -86,13 +91,13 @@ class Likelihood:
         self.pressures, self.coordinates = pressures, pressures.coordinates
         self.evaluations = 0
 
-    def at(self, vector: np.ndarray, tally: Tally) -> tuple[float, np.ndarray]:
-        """The log-likelihood and its gradient."""
+    def at(self, vector: np.ndarray, *terms: Term) -> tuple[float, np.ndarray]:
+        """The sum of some terms, such as a tally's log-likelihood, and its gradient."""
         self.evaluations += 1
         self.coordinates.load(vector)
         pressures = self.pressures()
-        value, slopes = tally.at(pressures.detach().numpy())
-        return value, self.coordinates.gradient(pressures, slopes)
+        values, slopes = zip(*(term.at(pressures.detach().numpy()) for term in terms), strict=True)
+        return sum(values), self.coordinates.gradient(pressures, sum(slopes[1:], slopes[0]))
 
     @torch.no_grad()
     def pressures_at(self, vector: np.ndarray) -> np.ndarray:
