@@ -80,6 +80,40 @@ def test_a_code_for_never_and_enrolment_through_a_case_are_not_guessed():
         dt.read_households(people.assign(infected=people.pop("time").notna()), "house", horizon=5)
 
 
+def test_a_step_that_was_followed_only_in_part_is_left_out_for_everyone():
+    people = pd.DataFrame({"house": np.arange(6) // 2, "time": [0, 14, 0, 13, 0, None], "end": [14] * 4 + [20] * 2})
+    assert ranges(dt.read_households(people, "house", step=7)) == {
+        0: (0, 0),
+        1: (2, 3),
+        2: (0, 0),
+        3: (1, 1),
+        4: (0, 0),
+    }
+
+
+def test_doubtful_line_lists_are_refused_or_warned_of():
+    people = simulated(40)
+    for table, message in [
+        (people.fillna(999), "time is 999.0; that looks like a code for never"),
+        (people.assign(start=people["house"], index=people["time"].notna()), "not in its group's step 0"),
+    ]:
+        with pytest.raises(dt.InputError, match=message):
+            dt.read_households(table, "house")
+    sizes = people.drop(columns="time").assign(infected=people["time"].notna() & (people["house"] > 0))
+    with pytest.warns(dt.FitWarning, match="98% of the groups have a case"):
+        dt.read_households(sizes, "house", horizon=5)
+    spelled = people.assign(house=people["house"].astype(str) + [" ", ""] * 80)
+    assert dt.read_households(spelled, "house").graph.num_edges == 40 * 12
+    ragged = dt.read_households(people.assign(end=people["house"] + 2 + people["house"] % 2), "house")
+    with pytest.raises(dt.InputError, match="followed for different times"):
+        ragged.cascades.snapshots([0, 3])
+
+
+def test_a_hidden_index_case_may_be_a_source():
+    study = dt.read_households(simulated(40), "house", horizon=5)
+    assert dt.IC(study.graph, 0.2).log_prob(study.cascades.hide(range(0, 160, 8))).isfinite().all()
+
+
 @given(st.integers(0, 10**6))
 def test_the_order_of_the_rows_and_each_groups_calendar_do_not_matter(seed):
     rng = np.random.default_rng(seed)
@@ -225,7 +259,7 @@ def test_tables_of_nodes_edges_and_cascades_from_the_command_line(command, tmp_p
     seen = dt.simulate(dt.SI(graph, 0.2, background=0.05), 300, 5, sources="one")
     for name, table in {"edges": edges, "seen": seen.to_frame()}.items():
         table.to_csv(tmp_path / f"{name}.csv", index=False)
-    nodes.to_csv(tmp_path / "nodes.csv")
+    nodes.rename_axis("id").reset_index().to_csv(tmp_path / "nodes.csv")
     doses.to_csv(tmp_path / "doses.csv", index_label="cascade")
     command(
         "fit seen.csv --edges edges.csv --undirected --nodes nodes.csv --cascade-covariates doses.csv --horizon 5 "

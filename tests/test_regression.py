@@ -218,6 +218,9 @@ def test_a_category_without_events_is_named_and_gets_a_wide_interval():
         ({"nodes": NODES.assign(age=[*map(str, range(11)), "1o"])}, "numbers as text, such as '1o' in the row 11"),
         ({"formula": "np.log(target_old)"}, "is -inf where target_old is 0"),
         ({"formula": "w", "edges": pd.DataFrame({"source": [0], "target": [1], "w": [1]})}, "has no row in edges"),
+        ({"nodes": NODES.assign(id=NODES.index[::-1])}, "both the row numbers of nodes and its column 'id'"),
+        ({"formula": "I((target_age > 30) + (target_age > 60))"}, "mixes logic and arithmetic"),
+        ({"formula": "I(~target_old)"}, "mixes logic and arithmetic"),
         ({"formula": "y ~ target_old"}, "give the covariates alone"),
     ],
 )
@@ -246,11 +249,38 @@ def test_a_formula_runs_no_code(code, tmp_path, monkeypatch):
     assert not list(tmp_path.iterdir())
 
 
+def test_arithmetic_on_booleans_and_large_integers_is_that_of_numbers():
+    nodes = NODES.assign(a=NODES.index > 3, b=NODES.index > 7, people=NODES.index * 10**7)
+    terms = {"I(target_a + target_b)": 0.1, "I(target_people ** 3 / 1e+24)": 0.01}
+    alpha = model(formula=" + ".join(["0", *terms]), nodes=nodes, link="identity", coefficients=terms).alpha
+    np.testing.assert_allclose(alpha.detach(), 0.1 * (TARGET > 3) + 0.1 * (TARGET > 7) + 0.01 * (TARGET / 10) ** 3)
+
+
+def test_a_step_takes_the_row_that_covers_most_of_it_and_a_finer_calendar_is_refused():
+    events = pd.DataFrame({"cascade": 0, "node": [0, 1], "time": ["2024-01-01 20:00", "2024-01-03 22:00"]})
+    seen = dt.Cascades.from_frame(events, step="1d")
+
+    def background(days):
+        regression = dt.Regression("step", steps=days, link="identity", coefficients={"Intercept": 0.1, "step": 0.1})
+        return dt.SI(GRAPH, background=regression).for_cascade(seen).background
+
+    assert background(pd.date_range("2024-01-01", periods=5))[0].tolist() == pytest.approx([0.3, 0.4])
+    with pytest.raises(dt.InputError, match="2 rows for each step"):
+        background(pd.date_range("2024-01-01", periods=10, freq="12h"))
+
+
+def test_cascades_that_the_background_began_do_not_make_unreported_nodes_sources():
+    pair = dt.SI(dt.Graph.from_edges([(0, 1)]), 0.5, background=0.1)
+    seen = dt.Cascades.from_times([[0, 2], [1, 2]], 2).assume_reporting(chance=0.8)
+    assert pair.log_prob(seen).exp().tolist() == pytest.approx([1 - 0.8 * 0.55, 0.08 * 0.92])
+
+
 def test_what_cannot_fit_a_regression_says_so():
-    seen = cascades(10)
+    seen, doses = cascades(10), pd.DataFrame({"d": np.arange(20) % 2})
     for call, message in [
         (lambda: dt.fit(model(varying="edge"), seen, "dmp"), "cannot fit random effects"),
         (lambda: dt.fit(model(), seen, dt.EM(prior=dt.Prior(0.1, 5))), "a regression has coefficients"),
+        (lambda: dt.fit(model(formula="d", cascades=doses), dt.collate([seen, seen])), "2 cascades are named"),
         (lambda: dt.fit(model(), seen, "mle", bootstrap=5), "10 are too few"),
     ]:
         with pytest.raises(dt.InputError, match=message):
@@ -321,4 +351,4 @@ def test_the_other_tools_take_a_regression(tmp_path):
     assert "target_old" in (tmp_path / "report.html").read_text()
     assert (dt.reproduction(result, 3)["stderr"] > 0).all()
     plain = dt.SI(GRAPH, result.alpha, background=result.model.background.detach())
-    assert dt.choose_seeds(result.model, 2, 4).nodes == dt.choose_seeds(plain, 2, 4).nodes
+    assert dt.choose_seeds(result.model, 2, 4).chosen == dt.choose_seeds(plain, 2, 4).chosen

@@ -85,7 +85,8 @@ class Outbreaks:
         structure = structure_of(model)
         self.dynamics = structure.with_cells(dynamics_of(model).cells.cpu())
         is_mixture = one_source.has_unseen_source(data, hidden_sources)
-        sources, self.notes = settle_lead(choose_sources(data, True if is_mixture else hidden_sources), structure, True)
+        sources = choose_sources(data, True if is_mixture else hidden_sources, None, structure.has_background)
+        sources, self.notes = settle_lead(sources, structure, True)
         topology = topology_of(model.graph)
         if len(strays := support.unexplained(topology, structure, data, sources)):
             raise support.cannot_explain(data, strays)

@@ -15,7 +15,7 @@ from dmptorch.data.errors import MAX_HORIZON, FitWarning, InputError, Unsuited, 
 from dmptorch.data.graph import topology_of
 from dmptorch.fitting.result import Result
 from dmptorch.inference.dynamics import Dynamics
-from dmptorch.models.base import dynamics_of
+from dmptorch.models.base import dynamics_of, predictors
 from dmptorch.models.durations import chances_of
 from dmptorch.models.process import Process
 
@@ -64,6 +64,8 @@ def reproduction(
         return table
     drawn = np.stack([_measures(each, horizon) for each in models])
     lower, upper = np.quantile(drawn, [tail, 1 - tail], axis=0)
+    if any(each.design.effects for each in predictors(mean).values()):  # their estimates vary less than they do
+        table["estimate"] = drawn.mean(axis=0)
     estimate = table["estimate"].to_numpy()
     return table.assign(stderr=drawn.std(axis=0), lower=np.minimum(lower, estimate), upper=np.maximum(upper, estimate))
 

@@ -68,6 +68,6 @@ class Scorer:
         plain = conditioned(model, one)
         structure, whole = structure_of(plain), one.whole
         by_courses = needs_courses(plain, one, whole) or not (one.is_complete and whole.is_exact)
-        sources, _ = settle_lead(choose_sources(one, hidden_sources), structure, True)
+        sources, _ = settle_lead(choose_sources(one, hidden_sources, None, structure.has_background), structure, True)
         evidence = Evidence(one, sources, whole, self.source_chance is not None, by_courses, for_likelihood=True)
         return draft_plan(Setting(topology_of(model.graph), structure, evidence), precise=True).within(BUDGET)

@@ -81,8 +81,10 @@ def graph(options: Namespace) -> dt.Graph:
         if options.graph or options.contacts:
             raise dt.InputError("--groups makes the network; leave out --graph and --contacts")
         return cascade_flags.households(options.cascades, options, process(options).continuous).graph
-    if (path := options.graph or (None if options.contacts else getattr(options, "edges", None))) is not None:
-        return graph_flags.read(path, options)
+    if options.graph is not None:
+        return graph_flags.read(options.graph, options)
+    if getattr(options, "edges", None) is not None and not options.contacts:
+        return regression_flags.graph(options)
     if (contacts := outbreak_flags.contacts(options)) is None:
         raise dt.InputError("there is no network; give --graph, or --contacts")
     return contacts.graph

@@ -74,6 +74,7 @@ def arguments(options: Namespace, graph: dt.Graph, seen: dt.Cascades, background
         text = options.formula[formula] if options.formula else "1"
         found["alpha"] = dt.Regression(text, edges=edges, varying=options.varying or (), **shared)
     elif options.tied_by is not None:
+        covariates.refuse_rival_names("nodes", nodes, [options.tied_by])
         column = covariates.look_up(covariates.of_edges(topology_of(graph), nodes, edges), options.tied_by)
         found["tied"] = column.read(options.tied_by, as_levels=True).tolist()
     if has_background:
@@ -86,8 +87,26 @@ def arguments(options: Namespace, graph: dt.Graph, seen: dt.Cascades, background
     return found
 
 
+def graph(options: Namespace) -> dt.Graph:
+    """The one that `--edges` lists."""
+    table = _edges(options.edges, options)
+    pairs = list(zip(table["source"], table["target"], strict=True))
+    listed = dict.fromkeys([*pairs, *(() if options.directed else (pair[::-1] for pair in pairs))])
+    network = dt.Graph.from_edges(listed, directed=True)
+    if options.directed is None and len(listed) > len(pairs):
+        network.notes = (f"Each row of {options.edges} serves both directions; --directed changes that.",)
+    return network
+
+
+def _edges(path: str, options: Namespace) -> Any:
+    from dmptorch.io.covariates import read_edges
+
+    ends = None if options.edge_columns is None else [name.strip() for name in options.edge_columns.split(",")]
+    return read_edges(path, ends, options.reverse, options.missing)
+
+
 def _tables(options: Namespace, continuous: bool) -> tuple[Any, Any, Any, Any]:
-    from dmptorch.io.covariates import read_by_label, read_edges
+    from dmptorch.io.covariates import read_by_label
 
     def by_label(path: str | None, kind: str) -> Any:
         return None if path is None else read_by_label(path, kind, options.missing)
@@ -97,9 +116,9 @@ def _tables(options: Namespace, continuous: bool) -> tuple[Any, Any, Any, Any]:
         if nodes is not None:
             raise dt.InputError("with --groups, the columns of CASCADES are the covariates; leave out --nodes")
         nodes = cascade_flags.households(options.cascades, options, continuous).people
-    path = options.edges or (options.graph if options.tied_by and nodes is None else None)
-    ends = None if options.edge_columns is None else [name.strip() for name in options.edge_columns.split(",")]
-    edges = None if path is None else read_edges(path, ends, options.reverse, options.missing)
+    is_of_edges = options.tied_by is not None and not re.fullmatch(r"(source|target)(_.*)?", options.tied_by)
+    path = options.edges or (options.graph if is_of_edges else None)
+    edges = None if path is None else _edges(path, options)
     return nodes, edges, by_label(options.cascade_covariates, "cascade"), by_label(options.step_covariates, "time")
 
 

@@ -212,6 +212,8 @@ class Cascades:
         chosen = None if cascades is None else np.unique(self._numbers(cascades))
         if not len(named if data.tests else positions):
             return self
+        if data.sources_were_seen and np.isin(data.events.node[data.events.last == 0], positions).any():
+            data = replace(data, sources_were_seen=False)
         data = data.with_tests_where(
             lambda tests: ~(np.isin(tests.node, named) & (chosen is None or np.isin(tests.cascade, chosen)))
         )
@@ -225,6 +227,11 @@ class Cascades:
         at = numeric("snapshots", as_list(times, "snapshots"))
         if at.ndim != 1 or not len(at):
             raise InputError(f"snapshots is {at.tolist()}; give a list of at least one time")
+        events = self._data.events
+        if self._data.node_starts is not None and ((events.last == events.event_end) & (events.first > 1)).any():
+            raise InputError(
+                "these people were followed for different times, which snapshots would blur; leave them out"
+            )
         seen = (at >= 0) & ((at <= self.horizon) if self.continuous else (at < self.horizon) & (at == np.floor(at)))
         latest = self.horizon if self.continuous else self.horizon - 1
         require("snapshots", at, seen, f"give times that were watched, from 0 to {latest}")

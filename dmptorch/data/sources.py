@@ -28,7 +28,9 @@ class Sources(NamedTuple):
         return np.where(visible, self.visible, self.hidden)
 
 
-def choose_sources(data: Dataset, hidden_sources: HiddenSources, whole: Summary | None = None) -> Sources:
+def choose_sources(
+    data: Dataset, hidden_sources: HiddenSources, whole: Summary | None = None, has_background: bool = False
+) -> Sources:
     """The sources that `hidden_sources` of `fit` stands for. By default `data.whole` decides what it leaves open."""
     whole = data.whole if whole is None else whole
     if isinstance(hidden_sources, str):
@@ -46,6 +48,8 @@ def choose_sources(data: Dataset, hidden_sources: HiddenSources, whole: Summary 
         chance = rate if hidden_sources else 0.0
     else:
         chance = real("hidden_sources", hidden_sources, 0, 1)
+    if has_background and data.reports is not None and whole.seen_sources:  # it began the cascades that show no source
+        return Sources(chance, 0.0)
     # A cascade with no seen source began somewhere. If not at a hidden node, then at a visible one.
     needs_visible_sources = whole.sourceless > 0 or data.noise is not None
     return Sources(chance, rate if chance == 0 and needs_visible_sources else chance)

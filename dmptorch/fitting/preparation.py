@@ -28,6 +28,7 @@ from dmptorch.io.archive import digest
 from dmptorch.models import state
 from dmptorch.models.base import add_background, aligned, predictors, recovers, structure_of
 from dmptorch.models.couplings import Bounded
+from dmptorch.models.occasions import check_occasions
 from dmptorch.models.process import Process
 from dmptorch.runtime.ranks import ALONE, Team
 from dmptorch.runtime.sharing import own_share, summarise, whole_of
@@ -69,7 +70,7 @@ def prepare(
                 f"the parameter {name!r} is {parameter.dtype}, too coarse for the steps of a fit; "
                 "fit model.float() or model.double()"
             )
-    sources, law = _sources(data, hidden_sources, whole_of(data, summary, team), team)
+    sources, law = _sources(data, hidden_sources, whole_of(data, summary, team), team, model.outside is not None)
     own = copy.deepcopy(model).eval()  # dropout would make the objective differ from one evaluation to the next
     if team.size > 1:  # a coupling network may have drawn other weights on each rank
         own.load_state_dict(team.gather(None if team.rank else model.state_dict())[0])
@@ -77,15 +78,20 @@ def prepare(
     problem = Problem(own, data, summary, sources, frozen, whole("seed", seed), team, law=law)
     if (empty := given - summary.num_cascades) and findings is not None:
         findings.notes.append(f"{empty:,} cascades have no event, and so no time 0 to count from; they were left out")
+    placed = check_occasions(model, data)
+    if findings is not None:
+        findings.notes += placed
     leave_bounds(problem)
     return problem
 
 
-def _sources(data: Dataset, hidden_sources: HiddenSources, summary: Summary, team: Team) -> tuple[Sources, Law]:
+def _sources(
+    data: Dataset, hidden_sources: HiddenSources, summary: Summary, team: Team, has_background: bool
+) -> tuple[Sources, Law]:
     """The independent sources from which a fit starts, and what it does about their law."""
     if not (isinstance(hidden_sources, str) and hidden_sources == "one"):
         is_learned = hidden_sources is None or isinstance(hidden_sources, str)
-        return choose_sources(data, hidden_sources, summary), "learned" if is_learned else "given"
+        return choose_sources(data, hidden_sources, summary, has_background), "learned" if is_learned else "given"
     seen = data.events.count_by_cascade(data.events.last == 0) * (data.noise is None and not data.from_first)
     several = [(data.name(number), int(seen[number])) for number in np.flatnonzero(seen > 1)[:1]]
     for name, count in (found for own in team.gather(several) for found in own):

@@ -104,7 +104,8 @@ def describe_given(problem: Problem) -> list[str]:
         chance = max(sources.hidden, sources.visible)
         return [f"sources: {nodes} not seen at time 0 is one with the chance {chance:.3g}, independently of the others"]
     if len(problem.data.hidden) and not sources.lead and problem.law != "given":
-        return ["sources: every cascade has exactly one seen source, so no hidden node was taken to be one"]
+        seen = "all were seen" if problem.data.sources_were_seen else "every cascade has exactly one seen source"
+        return [f"sources: {seen}, so no hidden node was taken to be one"]
     return []
 
 

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import re
 from collections.abc import Iterable, Sequence
 from contextlib import suppress
 from typing import Any
@@ -18,6 +19,7 @@ from dmptorch.io.text import read_bytes
 
 _BLANKS = ("na", "n/a", "#n/a", "nan", "null", ".")
 _TRUTH = {"true": True, "false": False}
+_NAMES = r"(\w+[_. ]|p|u)?id|name|label"
 _ENDS = ("source|from|src|sender", "target|to|dst|receiver")
 
 
@@ -76,17 +78,22 @@ def without_code(column: pd.Series, missing: Any) -> pd.Series:
 
 
 def read_by_label(path: PathLike, kind: str, missing: Any = None) -> pd.DataFrame:
-    """Indexed by the column named `kind`, such as `"node"`, or else by the first, which may be a table's row names."""
+    """Indexed by the column named `kind`, such as `"node"`, or else by the first. Row names yield to an `id`."""
     cells, place = read_cells(path), f"{path}, line"
     header = list(cells.columns)
     named = [k for k, name in enumerate(header) if key(name) == kind]
-    named = named or [k for k, name in enumerate(header[:2]) if role(name) == kind and not any(header[:k])]
+    if not named and not header[0] and len(header) > 1 and cells.iloc[:, 1].is_unique:
+        named = [1] if role(header[1]) == kind or re.fullmatch(_NAMES, header[1].lower()) else []
     position = named[0] if named else 0
     labels = cells.iloc[:, position].rename(header[position] or "the name")
     refuse(labels.isna(), labels, place, f"name the {kind}")
     refuse(labels.duplicated(), labels, place, f"it has an earlier row; give one for each {kind}, named in column 1")
     others = cells.iloc[:, [k for k in range(len(header)) if k != position]]
-    return typed(others, place, missing).reindex(cells.index).set_axis(pd.Index(labels, dtype=object))
+    return (
+        typed(others, place, missing)
+        .reindex(cells.index)
+        .set_axis(pd.Index(labels, dtype=object).rename(header[position] or None))
+    )
 
 
 def read_edges(path: PathLike, ends: Sequence[str] | None, reverse: bool, missing: Any = None) -> pd.DataFrame:

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import os
+import warnings
 from dataclasses import dataclass
 from datetime import timedelta
 from typing import Any, NamedTuple
@@ -13,17 +14,19 @@ import pandas as pd
 from dmptorch.data.cascades import Cascades, as_cascades
 from dmptorch.data.contacts import Starts
 from dmptorch.data.dataset import Dataset, checked_horizon
-from dmptorch.data.errors import MAX_HORIZON, InputError, choice, some
+from dmptorch.data.errors import MAX_HORIZON, FitWarning, InputError, choice, some
 from dmptorch.data.events import Events
 from dmptorch.data.graph import Graph, topology_of
 from dmptorch.data.wiring import pointers, spans
 from dmptorch.io import clocks
 from dmptorch.io.atomic import PathLike
-from dmptorch.io.dates import ORDERS
+from dmptorch.io.dates import DAY, ORDERS
 from dmptorch.io.line_list import LineList
 
 _MOST_EDGES = 50_000_000
+_CODED, _FAR = 0.1, 2.0  # the share of the people with a code for never, and its distance in ranges of the times
 _INSTANT = 1e-12  # of a continuous horizon
+_MOST_WITH_A_CASE = 0.9  # of the groups, beyond which that is suspect
 _SURELY_ENROLLED = 10  # groups that all have a case, from which that is taken to be by design
 
 
@@ -103,6 +106,7 @@ def read_households(
     )
     notes = (*listed.notes, f"Groups: {code.max() + 1:,}, with {len(rows):,} people.", *seen.notes)
     people = listed.people().iloc[rows].set_axis(listed.labels[rows])
+    people = people if any(people.index.names) or people.index.nlevels > 1 else people.rename_axis("label")
     if "group_size" not in people:
         people = people.assign(group_size=np.bincount(code)[code])
     return Households(graph, as_cascades(data, notes), people, notes)
@@ -142,12 +146,23 @@ def _final_sizes(listed: LineList, clock: clocks.Clock, horizon: float | None) -
         )
     else:
         soonest = 0
+        if (share := np.mean(np.bincount(listed.group, status == 1) > 0)) > _MOST_WITH_A_CASE:
+            _warn(
+                f"{share:.0%} of the groups have a case; if they were enrolled through one, the fit is wrong unless "
+                "you mark those in a column index="
+            )
         notes.append("Nobody is marked as an index case, so a fit learns the chance of being infected from outside.")
+    if not clock.continuous and horizon < (largest := int(np.bincount(listed.group, status == 1).max())):
+        _warn(f"a group has {largest} cases, whose chain may not fit into the horizon {horizon}; give a longer one")
     latest = np.nextafter(horizon, 0) if clock.continuous else horizon - 1
     first = np.where(is_index, 0, np.where(status == 0, horizon, soonest))
     last = np.where(is_index, 0, np.where(status == 1, latest, horizon))
     notes += _counted({"People of unknown status": np.isnan(status) & ~is_index})
     return _Seen(first, last, np.ones(len(first), dtype=bool), None, horizon, notes)
+
+
+def _warn(message: str) -> None:
+    warnings.warn(message, FitWarning, stacklevel=4)
 
 
 def _timed(listed: LineList, clock: clocks.Clock, horizon: float | None) -> _Seen:
@@ -165,11 +180,17 @@ def _timed(listed: LineList, clock: clocks.Clock, horizon: float | None) -> _See
     if not is_kept.any():
         raise InputError(f"{listed.where} has no case with a time; check the columns")
     start = np.nan_to_num(start)
-    at = np.where(is_index, 0.0, clock.steps(time, start))
+    at = clock.steps(time, start)
+    problem = "an index case is a source, and this is not in its group's step 0; mark only those, or drop the column"
+    listed.refuse(is_index & (np.abs(at) > 0), "time", problem)
+    at[is_index] = 0.0
+    _refuse_code_for_never(listed, time)
     listed.refuse(
         is_kept & (end < start), "end", "that is before the group's clock starts; give a time like the cases'"
     )
-    until = clock.steps(end, start) + (not clock.continuous)  # the first time at which the person is no longer followed
+    until = _until(listed, clock, end, start)
+    is_in_part = (at >= until) & (at > 0)
+    at[is_in_part], status[is_in_part] = np.nan, 0.0
     if listed.has("end"):
         listed.refuse(is_kept & np.isnan(end) & np.isnan(at) & ~np.isnan(status), "end", "give the last time followed")
     notes = ["Each group's clock starts at its " + ("start." if listed.has("start") else "first source.")]
@@ -189,8 +210,7 @@ def _timed(listed: LineList, clock: clocks.Clock, horizon: float | None) -> _See
     counts = {
         "People left out, since their group has no case to start its clock": ~is_kept,
         "Further sources, in the step of their group's first": (at == 0) & listed.repeats_in_group(at == 0),
-        "Index cases after their group's time 0, which count as sources at that time": is_index
-        & (clock.steps(time, start) > 0),
+        "Cases in a last step that was followed only in part, which is left out for everyone": is_in_part & is_kept,
         "Cases without a time, which fall after time 0 and within follow-up": is_untimed & is_kept,
         "Cases after their end of follow-up, which count as not infected until then": is_after_end & is_kept,
         f"Cases at or past the horizon {horizon:g}, which count as not infected until then": at >= horizon,
@@ -199,13 +219,32 @@ def _timed(listed: LineList, clock: clocks.Clock, horizon: float | None) -> _See
     return _Seen(first, last, is_kept, start, horizon, notes + _counted(counts))
 
 
+def _until(listed: LineList, clock: clocks.Clock, end: np.ndarray, start: np.ndarray) -> np.ndarray:
+    """The first step that was not followed throughout. Among whole days or whole numbers, all of the `end` was."""
+    if clock.continuous:
+        return clock.after(clock.steps(end, start))
+    grain = DAY if listed.dated else 1
+    is_whole = not np.any(np.nan_to_num(np.stack([listed.times("time"), end, start])) % grain)
+    is_label = clock.monthly or (is_whole and clock.step <= grain)  # a time then names its step
+    return np.maximum(clock.steps(end, start) + 1 if is_label else clock.steps(end + grain * is_whole, start), 1)
+
+
+def _refuse_code_for_never(listed: LineList, time: np.ndarray) -> None:
+    """Many equal times, far beyond all the others."""
+    others = time[time < np.nanmax(time, initial=-np.inf)]
+    is_latest = time == np.nanmax(time, initial=-np.inf)
+    if is_latest.sum() > max(_CODED * len(time), 3) and len(np.unique(others)) > 2:
+        is_far = time - others.max() > _FAR * np.ptp(others)
+        listed.refuse(is_latest & is_far, "time", "that looks like a code for never; name it in missing=, or blank it")
+
+
 def _starts(listed: LineList, time: np.ndarray, status: np.ndarray, is_index: np.ndarray) -> np.ndarray:
     """Time 0 of each person's group, or NaN if it has none."""
     if listed.has("start"):
         given = listed.times("start")
         start = listed.least_in_group(given)
         listed.refuse(np.isnan(start) | (given > start), "start", "give all of a group's members the same start")
-        listed.refuse((time < start) & ~is_index, "time", "that is before the group's start; correct one of them")
+        listed.refuse(time < start, "time", "that is before the group's start; correct one of them")
         return start
     start = listed.least_in_group(np.where(is_index, time, np.nan) if listed.has("index") else time)
     problem = "its group has no index case with a time" if listed.has("index") else "no case in its group has a time"

@@ -47,10 +47,20 @@ class LineList:
         self.names = {role: self._find(role, name) for role, name in ({"group": group} | names).items() if name}
         self.notes = self._take_defaults([role for role in names if role not in self.names])
         self.refuse(_is_blank(self.column("group")), "group", "name the person's group")
-        self.group = pd.factorize(self.column("group"))[0]
+        code, distinct = pd.factorize(self.column("group"))
+        self.group = pd.factorize(pd.Index(distinct).astype(str).str.strip())[0][code]
+        if merged := len(distinct) - 1 - int(self.group.max()):
+            self.notes.append(f"Names of groups taken to be others that differ only in spaces or in type: {merged:,}.")
         read = {role: moments(self.column(role), self.place, date_order) for role in _TIMES if self.has(role)}
         self._times = {role: times.copy() for role, (times, _) in read.items()}
-        kinds = {self.names[role]: dated for role, (times, dated) in read.items() if not np.isnan(times).all()}
+        lasts = {
+            role for role in read if pd.api.types.is_timedelta64_dtype(self.column(role))
+        }  # and are in seconds too
+        kinds = {
+            self.names[role]: dated or role in lasts
+            for role, (times, dated) in read.items()
+            if not np.isnan(times).all()
+        }
         if len(set(kinds.values())) > 1:
             raise InputError(f"of the columns {some(kinds)}, some hold dates and some numbers; use one kind")
         self.dated = any(kinds.values())
@@ -120,7 +130,7 @@ class LineList:
             people = self.cells.copy()
             for position in range(people.shape[1]):
                 people.isetitem(position, covariates.without_code(people.iloc[:, position], self.missing))
-        people[self.names["group"]] = self.column("group").astype("category")
+        people[self.names["group"]] = self.column("group").groupby(self.group).transform("first").astype("category")
         return people
 
     def _find(self, role: str, name: str) -> Any:

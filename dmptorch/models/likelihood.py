@@ -178,7 +178,9 @@ def _plan(
     by_courses |= structure.recovers and not is_steady
     by_courses |= accelerated and suits_courses(part.member.topology, data, data.whole)
     sources, assumed = settle_lead(
-        choose_sources(data, hidden_sources if candidates is None else False), structure, by_courses
+        choose_sources(data, hidden_sources if candidates is None else False, None, structure.has_background),
+        structure,
+        by_courses,
     )
     assumed += calendar_cautions(model, data.starts, data.events.end)
     if data.recoveries is not None and not structure.recovers:

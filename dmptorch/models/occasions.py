@@ -19,6 +19,7 @@ from dmptorch.models.regression.predictor import CASCADE, Occasions, Predictor
 
 Model = TypeVar("Model", bound=BaseProcess)
 
+_FINER = 0.75  # of a step, below which a calendar's rows would be passed over
 _MONTH = 30.436875 * 86_400  # seconds, on average
 
 
@@ -35,6 +36,22 @@ def occasions_of(predictor: Predictor, data: Dataset, beyond: int = 0) -> Occasi
     """Without the cascades' own effects. The steps reach so far `beyond` the horizon."""
     rows = None if predictor.design.cascades is None else _rows(predictor, data)
     return Occasions(rows, _steps(predictor, data, beyond) if predictor.by_step else None)
+
+
+def check_occasions(model: BaseProcess, data: Dataset) -> list[str]:
+    """Before a fit: refuse cascades that would share a row by mistake, and note where they lie on the calendar."""
+    regressions = predictors(model).values()
+    if data.names is not None and any(each.design.cascades is not None for each in regressions):
+        names, counts = np.unique(data.names.astype(str), return_counts=True)
+        if counts.max(initial=0) > 1:
+            raise InputError(
+                f"{counts.max()} cascades are named {names[counts.argmax()]!r}, as after collating separate sets, so "
+                "they would share a row of covariates; give each its own name"
+            )
+    is_unplaced = data.starts is None and data.node_starts is None and any(each.by_step for each in regressions)
+    return [
+        "all cascades were taken to begin at time 0 of the regression's steps; starting_at places them"
+    ] * is_unplaced
 
 
 def kinds_of(model: BaseProcess, data: Dataset) -> np.ndarray:
@@ -89,7 +106,7 @@ def _rows(predictor: Predictor, data: Dataset) -> np.ndarray:
 
 
 def _steps(predictor: Predictor, data: Dataset, beyond: int) -> np.ndarray:
-    """The calendar's row for each step from 1 on. Only the steps that were watched, or lie `beyond`, need one."""
+    """The calendar's row in the middle of each step from 1 on. Only those watched, or `beyond`, need one."""
     from dmptorch.io import clocks, dates
 
     times, dated = predictor.design.times, predictor.design.dated
@@ -102,7 +119,11 @@ def _steps(predictor: Predictor, data: Dataset, beyond: int) -> np.ndarray:
         length = round(clocks.duration(data.step.length)[0] / _MONTH)
         first, bounds = dates.months(first), dates.months(bounds)
     steps = np.arange(1, max(data.horizon + beyond, 2))
-    rows = np.searchsorted(bounds, first + (steps + 1e-9) * length, side="right") - 1
+    if (gap := np.median(np.diff(bounds))) < length * _FINER:
+        raise InputError(
+            f"the regression's steps have {length / gap:.3g} rows for each step of the cascades; average them to one"
+        )
+    rows = np.searchsorted(bounds, first + (steps + 0.5) * length, side="right") - 1
     is_outside = (rows < 0) | (rows == len(times))
     is_watched = steps < data.events.end[:, None, None] + beyond
     if data.node_starts:

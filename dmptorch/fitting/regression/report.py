@@ -6,6 +6,7 @@ from collections.abc import Iterator
 
 import numpy as np
 import torch
+from scipy import special
 
 from dmptorch.data.errors import some
 from dmptorch.fitting.prior import components
@@ -52,6 +53,9 @@ def record(
             alpha = model.alpha.numpy()
             sums = sums + np.stack([alpha, np.square(alpha)]) / seen
     draws: Draws = {name: np.stack([row[name] for row in rows]) for name in rows[0]}
+    estimate = estimate.copy()
+    for block in coordinates.blocks:  # the mean of a logarithm would make the pressures too low
+        estimate[block.span] = special.logsumexp(vectors[:, block.span], axis=0) - np.log(len(vectors))
     _load(coordinates, estimate, None if spreads is None else np.median(spreads, axis=0))
     coordinates.write(estimate)
     mean, squares = np.asarray(sums)

@@ -121,7 +121,8 @@ def _describe(setting: Setting, events: Events, cascade: np.ndarray, node: np.nd
     first[row >= 0], last[row >= 0] = own.first[row[row >= 0]], own.last[row[row >= 0]]
     earliest, latest = evidence.observation.true_range(first, last, watched)
     latest = np.where(latest == end - evidence.beyond, end, latest)
-    if data.reports is not None and not evidence.whole.sourceless:  # sources are reported at once, so all were seen
+    has_no_other = not evidence.whole.sourceless or (not evidence.sources.visible and evidence.only_source is None)
+    if data.reports is not None and has_no_other:  # sources are reported at once, so all were seen
         earliest = np.where(
             data.visible[node] & (last > 0) & ((first > 0) | (last < watched)), np.maximum(earliest, 1), earliest
         )

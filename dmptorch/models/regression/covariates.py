@@ -17,6 +17,7 @@ from dmptorch.io.dates import moments
 from dmptorch.models.regression.predictor import CASCADE, ITEM, STEP
 
 _MOSTLY = 0.8  # the share of numbers in a column of text, from which the rest are taken for slips
+_LEVELS = 10  # different numbers, beyond which they are no names of categories even among more text
 
 
 class Column(NamedTuple):
@@ -59,7 +60,8 @@ class Column(NamedTuple):
     def _refuse_numbers_as_text(self, values: pd.Series) -> None:
         """They would silently become one category each."""
         is_number = pd.to_numeric(values, errors="coerce").notna().to_numpy()
-        if self.values.name is not None and is_number.mean() >= _MOSTLY:
+        is_numeric = is_number.mean() >= _MOSTLY or (is_number.mean() > 0.5 and values[is_number].nunique() > _LEVELS)
+        if self.values.name is not None and is_numeric:
             row = int(is_number.argmin())
             raise InputError(
                 f"{self.values.name!r} in {self.table} holds numbers as text, such as {values.iloc[row]!r} in the row "
@@ -83,6 +85,26 @@ def checked_table(name: str, table: Any) -> pd.DataFrame | None:
     if not len(table):
         raise InputError(f"{name} has no rows; fill it, or leave it out")
     return table.copy()
+
+
+def refuse_rival_names(name: str, table: pd.DataFrame | None, used: Iterable[str]) -> None:
+    """An index without a name may only number the rows, while a column holds the same numbers as the true names."""
+    if (
+        table is None
+        or any(table.index.names)
+        or table.index.nlevels > 1
+        or not table.index.astype(str).str.isdigit().all()
+    ):
+        return
+    index = pd.to_numeric(table.index).to_numpy(float)
+    for column, values in table.items():
+        if {column, f"source_{column}", f"target_{column}"}.isdisjoint(used) and values.is_unique:
+            own = pd.to_numeric(values, errors="coerce").to_numpy(float, na_value=np.nan)
+            if np.array_equal(np.sort(own), np.sort(index)) and not np.array_equal(own, index):
+                raise InputError(
+                    f"both the row numbers of {name} and its column {column!r} could name the {name}, and they differ; "
+                    f"give .set_index({column!r}), or name the index or the file's column {name[:-1]!r}"
+                )
 
 
 def checked_steps(steps: Any) -> tuple[pd.DataFrame | None, np.ndarray | None, bool]:
@@ -122,12 +144,13 @@ def of_nodes(topology: Topology, nodes: pd.DataFrame | None) -> Offered:
     return offered
 
 
-def add_occasions(offered: Offered, cascades: pd.DataFrame | None, steps: pd.DataFrame | None) -> None:
+def add_occasions(offered: Offered, cascades: pd.DataFrame | None, steps: pd.DataFrame | None, clock: Any) -> None:
+    """`clock` is what a formula sees as `step`."""
     for axis, name, table in ((CASCADE, "cascades", cascades), (STEP, "steps", steps)):
         if table is not None:
             _offer_table(offered, axis, name, table, partial(np.arange, len(table)))
     if steps is not None:
-        offered.setdefault("step", [_own(STEP, steps.index, np.arange(len(steps)))])
+        offered.setdefault("step", [_own(STEP, clock, np.arange(len(steps)))])
 
 
 def look_up(offered: Offered, name: str) -> Column:

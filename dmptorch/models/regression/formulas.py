@@ -34,6 +34,7 @@ class Formula:
 
     Attributes:
         columns: the names that it reads.
+        computed: those that enter arithmetic. They must be floats, as NumPy adds booleans by `or` and wraps integers.
     """
 
     def __init__(self, text: Any) -> None:
@@ -52,6 +53,7 @@ class Formula:
         if not len(self._parsed):
             raise self._refusal("has no terms; give '1' for an intercept alone")
         names = []
+        self.computed: set[str] = set()
         for factor in (factor for term in self._parsed for factor in term.factors):
             if factor.eval_method.value == "lookup":
                 names.append(factor.expr)
@@ -79,7 +81,30 @@ class Formula:
             raise self._refusal("quotes a name that holds a quotation mark, a backslash or a #; rename the column")
         with self._explained():
             tree = ast.parse(_QUOTED.sub(lambda found: aliases[found[1]], code), mode="eval")
-        return [quoted.get(name, name) for name in self._names(tree.body)]
+        names = self._names(tree.body)
+        for node in ast.walk(tree):
+            self.computed.update(quoted.get(name, name) for name in self._operands(node))
+        return [quoted.get(name, name) for name in names]
+
+    def _operands(self, node: ast.AST) -> list[str]:
+        """The columns that are direct operands of arithmetic. What NumPy would misread is refused."""
+        if isinstance(node, ast.UnaryOp):
+            operands = [node.operand]
+            is_misread = _is_logical(node.operand) != isinstance(node.op, ast.Invert)
+        elif isinstance(node, ast.BinOp) and not _is_logical(node):
+            operands = [node.left, node.right]
+            is_misread = all(map(_is_logical, operands)) and not isinstance(node.op, ast.Mult)
+        else:
+            operands, is_misread = (
+                node.args if isinstance(node, ast.Call) and "np." in ast.unparse(node.func) else [],
+                False,
+            )
+        if is_misread:
+            raise self._refusal(
+                f"mixes logic and arithmetic in {ast.unparse(node)!r:.60}; write 1 * (x > 2) for a number, and x == 0 "
+                "for 'not x'"
+            )
+        return [each.id for each in operands if isinstance(each, ast.Name)]
 
     def _names(self, node: ast.AST, in_arithmetic: bool = False) -> list[str]:
         """The columns in an expression, which is refused unless every part of it is of an allowed kind."""
@@ -95,6 +120,8 @@ class Formula:
             left, right = self._names(node.left, True), self._names(node.right, True)
             if left or right or not isinstance(node.op, ast.Pow):  # a power of constants can take for ever
                 return left + right
+        if isinstance(node, ast.BinOp) and isinstance(node.op, ast.BitXor):
+            raise self._refusal("has a ^ in arithmetic; write a power as x ** 2")
         parts: list[ast.expr] | None = None
         if isinstance(node, ast.Compare):
             parts = [node.left, *node.comparators]
@@ -123,6 +150,10 @@ class Formula:
 
     def _refusal(self, problem: str) -> InputError:
         return InputError(f"the formula {self.text!r:.200} {problem}")
+
+
+def _is_logical(node: ast.AST) -> bool:
+    return isinstance(node, ast.Compare) or isinstance(getattr(node, "op", None), ast.BitAnd | ast.BitOr | ast.Invert)
 
 
 def _is_too_large(call: ast.Call) -> bool:

@@ -23,6 +23,7 @@ _LARGEST_DESIGN = 2e8  # numbers
 _MOST_TERMS = 300
 _DEPENDENT = 1e-9  # the share of a column that those before it must leave unexplained
 _FIRST_PRESSURES = {"couplings": 0.1, "background": 0.001}  # of a model that is given no coefficients
+_DAY = 86_400  # seconds
 _FEWEST_LEVELS = 3  # that tell a standard deviation
 
 
@@ -38,7 +39,7 @@ class Regression:
         edges: with the columns `source` and `target`. A row also serves the reverse edge, if that has none.
         cascades: indexed by the cascades' names.
         steps: for a background, the calendar: a table indexed by time, or only the times, such as `range(1990, 2020)`.
-            A row holds until the next. The formula also sees the time itself as `step`.
+            A row holds until the next. The formula also sees the time as `step`: a date, as days from the first.
         link: under `"cloglog"`, or the logarithm of a rate, a coefficient is a log hazard ratio. Under `"logit"` it is
             a log odds ratio, and under `"identity"` it adds to the chance or the rate.
         varying: what has a random effect, whose standard deviation a fit learns: `"edge"`, `"source"`, `"target"`,
@@ -67,6 +68,10 @@ class Regression:
         self._cascades = covariates.checked_table("cascades", cascades)
         self._steps, self._times, self._dated = covariates.checked_steps(steps)
         self._varying = list(dict.fromkeys([varying] if isinstance(varying, str) else as_list(varying, "varying")))
+        for name in (name for name in self._varying if not isinstance(name, str)):
+            raise InputError(f"varying names {name!r}; give text, such as 'edge' or the name of a column")
+        for name, table in (("nodes", self._nodes), ("cascades", self._cascades)):
+            covariates.refuse_rival_names(name, table, self._formula.columns)
         if self._varying and link == "identity":
             raise InputError("a random effect could make a chance negative under the identity link; use 'cloglog'")
         if not (coefficients is None or hasattr(coefficients, "items")):
@@ -101,7 +106,11 @@ class Regression:
             if self._edges is not None:
                 raise InputError("a background belongs to nodes; leave out edges")
             offered = covariates.of_nodes(topology, self._nodes)
-        covariates.add_occasions(offered, self._cascades, self._steps)
+        clock = self._times
+        if clock is not None:
+            clock = (clock - clock[0]) / _DAY if self._dated else clock
+            clock = clock.astype(np.int64) if (clock % 1 == 0).all() else clock
+        covariates.add_occasions(offered, self._cascades, self._steps, clock)
         return offered
 
     def _design(self, topology: Topology, role: str) -> Design:
@@ -121,7 +130,9 @@ class Regression:
         tables = [pd.DataFrame(index=range(size)) for size in sizes]
         for name in self._formula.columns:
             column = look_up(offered, name)
-            tables[column.axis][name] = column.read(name)
+            values = column.read(name)
+            is_computed = name in self._formula.computed and values.dtype != "category"
+            tables[column.axis][name] = values.astype(np.float64) if is_computed else values
         effects = []
         for name in self._varying:
             if name == ("edge" if role == "couplings" else "node"):
