@@ -53,9 +53,11 @@ if TYPE_CHECKING:
     from dmptorch.models.dynamics.continuous_sir import ContinuousSIR as ContinuousSIR
     from dmptorch.models.dynamics.delayed import DelayedSI as DelayedSI
     from dmptorch.models.dynamics.ic import IC as IC
+    from dmptorch.models.dynamics.rumour import Rumour as Rumour
     from dmptorch.models.dynamics.seir import SEIR as SEIR
     from dmptorch.models.dynamics.si import SI as SI
     from dmptorch.models.dynamics.sir import SIR as SIR
+    from dmptorch.models.dynamics.threshold import Threshold as Threshold
     from dmptorch.models.process import Process as Process
     from dmptorch.models.regression.specification import Regression as Regression
     from dmptorch.models.simulation import simulate as simulate
@@ -83,9 +85,11 @@ _HOMES = {
     "Process": "models.process",
     "Regression": "models.regression.specification",
     "Result": "fitting.result",
+    "Rumour": "models.dynamics.rumour",
     "SEIR": "models.dynamics.seir",
     "SI": "models.dynamics.si",
     "SIR": "models.dynamics.sir",
+    "Threshold": "models.dynamics.threshold",
     "choose_edges": "analysis.design",
     "choose_nodes": "analysis.measurement",
     "choose_seeds": "analysis.design",

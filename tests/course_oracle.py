@@ -1,6 +1,6 @@
 """Every history of a small outbreak with its probability, written without the package's code."""
 
-from itertools import product
+from itertools import combinations, product
 from typing import NamedTuple
 
 import numpy as np
@@ -14,6 +14,8 @@ class Law(NamedTuple):
     latent: list | None = None
     infectious: list | None = None
     background: float = 0.0
+    thresholds: list | None = None
+    stifling: float | None = None
 
 
 def geometric(recovery, horizon):
@@ -23,6 +25,8 @@ def geometric(recovery, horizon):
 
 def courses(law, end):
     """`{(activation, onset, recovery): its chance given the activation}`, where `end` means later."""
+    if law.stifling is not None:  # the chances of the stops depend on the neighbours
+        return {(time, time, min(stop, end)): 1.0 for time, stop in combinations(range(end + 2), 2)}
     found = {}
     latent = list(enumerate(law.latent, 1)) if law.latent else [(0, 1.0)]
     infectious = list(enumerate(law.infectious, 1)) if law.infectious else [(end, 1.0)]
@@ -40,7 +44,15 @@ def enumerate_histories(law, nodes, end, source):
     time, onset, recovery = histories.transpose(2, 0, 1)
     chance = chance * np.where(time == 0, source, 1 - np.asarray(source)).prod(axis=1)
     carried = np.zeros((len(chance), len(law.edges)))
-    for step in range(1, end):
+    for node in range(nodes if law.thresholds else 0):
+        chance = chance * _under_thresholds(law, time, node, end, carried)
+    for step in range(1, 0 if law.thresholds else end):
+        if law.stifling is not None:
+            spreads, met = (time < step) & (step <= recovery), np.zeros(time.shape)
+            for k, i in law.edges:
+                met[:, i] += spreads[:, k]
+            goes_on = (1 - law.stifling) ** met
+            chance = chance * np.where(spreads, np.where(recovery == step, 1 - goes_on, goes_on), 1).prod(axis=1)
         escape, tries = np.full(time.shape, 1.0 - law.background), []
         for edge, (k, i) in enumerate(law.edges):
             by_age = np.array([0.0, *(law.hazard(edge, step, age) for age in range(1, end))])
@@ -50,6 +62,31 @@ def enumerate_histories(law, nodes, end, source):
         for edge, (_, i) in enumerate(law.edges):
             carried[:, edge] += (time[:, i] == step) * tries[edge] / (1 - escape[:, i]).clip(min=1e-300)
     return histories[chance > 0], chance[chance > 0], carried[chance > 0]
+
+
+def _under_thresholds(law, time, node, end, carried):
+    """The chance of a node's time given the others', over every threshold and every arrival along each edge."""
+    into = [edge for edge, (_, i) in enumerate(law.edges) if i == node]
+    arrives = {}  # by edge, `[H, end + 1]`
+    for edge in into:
+        table = np.zeros((end + 1, end + 1))
+        for sent, step in combinations(range(end), 2):
+            table[sent, step] = (1 - table[sent].sum()) * law.hazard(edge, step, step - sent)
+        table[:, end] = 1 - table.sum(axis=1)
+        arrives[edge] = table[time[:, law.edges[edge][0]]]
+    own, whole = time[:, node], np.zeros(len(time))
+    for arrivals in product(range(1, end + 1), repeat=len(into)):
+        chance = np.prod([arrives[edge][:, step] for edge, step in zip(into, arrivals, strict=True)], axis=0)
+        for theta, share in enumerate(law.thresholds, 1):
+            met = [*sorted(arrivals), *[end] * theta][theta - 1]
+            weight = (
+                share * chance * (1.0 - law.background) ** (own - 1) * ((own == met) + law.background * (own < met))
+            )
+            whole += weight
+            for edge, step in zip(into, arrivals, strict=True):
+                carried[:, edge] += weight * (step <= own) * (step < end)
+    carried[:, into] /= whole[:, None].clip(min=1e-300)
+    return np.where(own == 0, 1, whole)
 
 
 def states_of(histories, end):

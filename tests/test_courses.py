@@ -1,5 +1,6 @@
 """The engines over courses, against the enumeration of all histories."""
 
+from dataclasses import replace
 from functools import cache
 from typing import NamedTuple
 
@@ -12,16 +13,26 @@ from oracles import assert_frequencies, couplings
 
 import dmptorch as dt
 from dmptorch.analysis import outbreak
+from dmptorch.models import likelihood
 
 END = 5
 GRAPHS = {
     "tree": dt.Graph([[0, 1, 1, 2, 1], [1, 0, 2, 1, 3]]),
     "loops": dt.Graph([[0, 1, 1, 2, 2, 0, 2, 3, 3], [1, 0, 2, 1, 0, 2, 3, 2, 0]]),
 }
-PROCESSES = ("sir", "seir", "si", "delayed", "sir-contacts", "seir-steps")
+PROCESSES = ("sir", "seir", "si", "delayed", "sir-contacts", "seir-steps", "threshold", "threshold-contacts", "rumour")
 OBSERVATIONS = ("tests", "times", "recoveries", "reports")
 TESTS = [(0, 1, "negative"), (2, 2, "positive"), (3, 4, "positive"), (3, 4, "negative"), (1, 0, "negative")]
 DELAY, REPORTED, SOURCE, START = [0.2, 0.5, 0.3], 0.7, 0.15, 3
+THRESHOLDS = [0.5, 0.3, 0.2]
+
+
+@pytest.fixture(autouse=True)
+def _affordable(request, monkeypatch):
+    """Reactions are summed over history by history, which on these loops exceeds the usual budget."""
+    if "threshold" in request.node.name or "rumour" in request.node.name:
+        monkeypatch.setattr(likelihood, "BUDGET", replace(likelihood.BUDGET, elimination=1e11))
+        monkeypatch.setattr(outbreak, "_ELIMINATION", 1e9)
 
 
 def process(name, graph, backend="auto", alpha=None, background=0.03):
@@ -36,13 +47,17 @@ def process(name, graph, backend="auto", alpha=None, background=0.03):
         law = law._replace(hazard=lambda edge, step, age: 1 - (1 - alpha[edge]) ** profile[min(age, 3) - 1])
         return dt.DelayedSI(graph, alpha, profile=profile, **options), law
     rng = np.random.default_rng(0)
-    if name == "sir-contacts":
+    if name.endswith("contacts"):
         tries = rng.integers(0, 3, (graph.num_edges, 12))
         options["contacts"] = dt.Contacts(graph, *np.nonzero(tries), tries[tries > 0], num_steps=12)
         law = law._replace(hazard=lambda edge, step, age: 1 - (1 - alpha[edge]) ** tries[edge, START + step])
     if name == "seir-steps":
         by_step = alpha[:, None] * rng.uniform(0.3, 1, (graph.num_edges, 3))
         alpha, law = by_step, law._replace(hazard=lambda edge, step, age: by_step[edge, min(step, 3) - 1])
+    if name.startswith("threshold"):
+        return dt.Threshold(graph, alpha, thresholds=THRESHOLDS, **options), law._replace(thresholds=THRESHOLDS)
+    if name == "rumour":
+        return dt.Rumour(graph, alpha, stifling=0.35, **options), law._replace(stifling=0.35)
     if name.startswith("sir"):
         return dt.SIR(graph, alpha, recovery=0.3, **options), law._replace(infectious=oracle.geometric(0.3, 9))
     durations = {"latent": [0.7, 0.3], "infectious": [0.2, 0.0, 0.8]}
@@ -76,7 +91,7 @@ def case(name, graph, observation, end=END, background=0.03):
     else:
         seen = dt.Cascades.from_times([[0, END, 3, END]], END).hide([1])
         weight = weight * (time[:, [0, 2, 3]] == [0, 3, END]).all(axis=1) / SOURCE / (1 - SOURCE) ** 2
-    if observation == "recoveries" and "ir" in name:
+    if observation == "recoveries" and ("ir" in name or name == "rumour"):
         seen = seen.with_recoveries(dt.Cascades.from_times([[4, END, END, END]], END).hide([1, 2]))
         weight = weight * (recovery[:, 0] == 4)
     seen = seen if observation == "tests" else seen.with_tests(frame, 0.85, 0.95)
@@ -146,7 +161,14 @@ def test_both_back_ends_give_one_bethe_estimate(name):
 
 @pytest.mark.parametrize(
     ("name", "observation"),
-    [("sir-contacts", "tests"), ("sir-contacts", "recoveries"), ("seir", "reports"), ("delayed", "tests")],
+    [
+        ("sir-contacts", "tests"),
+        ("sir-contacts", "recoveries"),
+        ("seir", "reports"),
+        ("delayed", "tests"),
+        ("threshold-contacts", "tests"),
+        ("rumour", "tests"),
+    ],
 )
 def test_gibbs_sampling_is_unbiased_on_loops(name, observation, monkeypatch):
     monkeypatch.setattr(outbreak, "_ELIMINATION", 1e-9)
@@ -159,7 +181,7 @@ def test_gibbs_sampling_is_unbiased_on_loops(name, observation, monkeypatch):
 
 
 @pytest.mark.parametrize("graph", GRAPHS)
-@pytest.mark.parametrize("name", ["sir-contacts", "seir", "si"])
+@pytest.mark.parametrize("name", ["sir-contacts", "seir", "si", "threshold", "rumour"])
 def test_histories_have_the_joint_posterior_and_valid_trees(name, graph):
     model, _ = process(name, GRAPHS[graph], background=None)
     seen, histories, weight, _ = case(name, graph, "tests", background=None)
@@ -181,7 +203,7 @@ def test_histories_have_the_joint_posterior_and_valid_trees(name, graph):
 
 
 @pytest.mark.parametrize("graph", GRAPHS)
-@pytest.mark.parametrize("name", ["sir", "seir", "si"])
+@pytest.mark.parametrize("name", ["sir", "seir", "si", "threshold", "rumour"])
 def test_one_source_is_the_mixture_over_its_candidates(name, graph):
     model, _ = process(name, GRAPHS[graph], background=None)
     seen, histories, weight, _ = case(name, graph, "tests", background=None)
@@ -198,7 +220,14 @@ def test_one_source_is_the_mixture_over_its_candidates(name, graph):
 
 @pytest.mark.parametrize(
     ("name", "observation"),
-    [("seir-steps", "reports"), ("seir-steps", "tests"), ("sir-contacts", "recoveries"), ("delayed", "times")],
+    [
+        ("seir-steps", "reports"),
+        ("seir-steps", "tests"),
+        ("sir-contacts", "recoveries"),
+        ("delayed", "times"),
+        ("threshold", "times"),
+        ("rumour", "times"),
+    ],
 )
 def test_a_forecast_equals_enumeration_over_a_longer_horizon(name, observation):
     model, _ = process(name, GRAPHS["loops"])
@@ -229,7 +258,7 @@ def test_simulation_and_dmp_equal_enumeration(name):
     tests = drawn.draw_tests(0.5, 0.9, 0.8).assign(positive=lambda tests: tests["result"] == "positive")
     positive = tests.groupby(["node", "time"])["positive"].mean().to_numpy().reshape(4, END)
     assert_frequencies(positive, 0.2 + 0.7 * states[..., 2], 9000)
-    if "ir" in name:
+    if "ir" in name or name == "rumour":
         own = states if "seir" in name else states[..., [0, 2, 3]]
         np.testing.assert_allclose(model.states(initial, END, **start).detach(), own, atol=1e-12)
 

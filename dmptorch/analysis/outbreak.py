@@ -17,9 +17,10 @@ from dmptorch.data.graph import topology_of
 from dmptorch.data.sources import HiddenSources, Sources, choose_sources
 from dmptorch.inference import support
 from dmptorch.inference.courses import one_source
+from dmptorch.inference.courses.families import family_of, lay_out
 from dmptorch.inference.courses.fused import CoursePropagation
-from dmptorch.inference.courses.gibbs import CourseGibbs, sweep_costs
-from dmptorch.inference.courses.layout import Layout, lay_out
+from dmptorch.inference.courses.gibbs import CourseGibbs
+from dmptorch.inference.courses.layout import Layout
 from dmptorch.inference.courses.plan import draft_plan
 from dmptorch.inference.engines.base import Setting
 from dmptorch.inference.engines.fused import PRECISE
@@ -91,6 +92,7 @@ class Outbreaks:
         if len(strays := support.unexplained(topology, structure, data, sources)):
             raise support.cannot_explain(data, strays)
         self.setting = Setting(topology, structure, Evidence(data, sources, data.whole, by_courses=True))
+        self.family = family_of(self.setting)
         self.weights: np.ndarray | None = None
         self.has_one_source = is_mixture
         self.is_settled = True  # the messages that weighed its candidates
@@ -101,7 +103,7 @@ class Outbreaks:
     @cached_property
     def cost(self) -> float:
         """Of a sweep of belief propagation."""
-        return CoursePropagation(lay_out(self.setting), PRECISE).cost
+        return self.family.propagation(lay_out(self.setting), PRECISE).cost
 
     def marginals(self) -> Marginals:
         query = Query(weights=self.weights, changes=True, per_cascade=True)
@@ -111,7 +113,9 @@ class Outbreaks:
         )
         notes = list(plan.notes)
         if isinstance(sampler := plan.sampler, CourseGibbs):
-            affordable = self.effort * _SAMPLED / sweep_costs(sampler.layout).sum() / (3 if self.walks_source else 1)
+            affordable = (
+                self.effort * _SAMPLED / self.family.sweep_costs(sampler.layout).sum() / (3 if self.walks_source else 1)
+            )
             sampler = self._sampler(sampler.layout, int(np.clip(affordable / _SWEEPS[1], *_CHAINS)))
             sweeps = int(np.clip(affordable / sampler.chains, *_SWEEPS))
             self._burn_in(sampler, sweeps // 2, Stream.BURN_IN)
@@ -147,7 +151,7 @@ class Outbreaks:
     def _draw(self, setting: Setting, count: int, seed: int, *purpose: int) -> Draws:
         """From a chain for each history, or if that costs too much, from fewer that give several."""
         layout = lay_out(setting).unmerged()
-        costs = sweep_costs(layout) * layout.is_loopy
+        costs = self.family.sweep_costs(layout) * layout.is_loopy
         sweeps = _BURN_IN[self.walks_source or bool(costs.max(initial=0) > _LARGEST_UNIT)] * bool(costs.any())
         chains = min(count, max(int(self.effort * _SAMPLED / max(sweeps * costs.sum(), 1)), _FEWEST_CHAINS))
         sampler, parts = self._sampler(layout, chains), []
@@ -162,9 +166,9 @@ class Outbreaks:
         return Draws(*map(np.concatenate, zip(*parts, strict=True)))
 
     def _sampler(self, layout: Layout, chains: int) -> CourseGibbs:
-        affordable = self.effort * _SAMPLED / 4 / max(chains * CoursePropagation(layout, PRECISE).cost, 1)
+        affordable = self.effort * _SAMPLED / 4 / max(chains * self.family.propagation(layout, PRECISE).cost, 1)
         exact_up_to = self.effort * 10 * _ELIMINATION / max(layout.is_loopy.sum(), 1)
-        sampler = CourseGibbs(layout, chains, PRECISE, int(np.clip(affordable, 1, _MOST_TRIES)), exact_up_to)
+        sampler = self.family(layout, chains, PRECISE, int(np.clip(affordable, 1, _MOST_TRIES)), exact_up_to)
         if self.walks_source:  # from histories with about one source, to a prior that all but rules out a second
             sampler.times = sampler.first_times(self.dynamics, key(self.seed, Stream.SOURCES))
             prior = sampler.layout.units.source
@@ -214,7 +218,12 @@ class Outbreaks:
         if self.weights is not None:
             changes = (changes * changes.new_tensor(self.weights)[:, None, None, None]).sum(dim=0, keepdim=True)
         transmitted = posterior.counts[0][: possible.size].reshape(possible.shape).sum(dim=(1, 2))
-        if posterior.unsettled and sweep_costs(plan.propagation.layout).max() > _LARGEST_UNIT:  # type: ignore[union-attr]
+        engine = plan.propagation
+        takes_mean = (
+            isinstance(engine, CoursePropagation)
+            and self.family.sweep_costs(engine.layout).max(initial=0) > _LARGEST_UNIT
+        )
+        if posterior.unsettled and takes_mean:
             return Marginals(changes, transmitted, [*notes, "the messages kept moving, so their mean was taken"], True)
         return Marginals(changes, transmitted, notes, self.is_settled and not posterior.unsettled)
 
@@ -243,7 +252,7 @@ class Outbreaks:
             self._with_source_chance(1 / len(candidates.node))
             self.dynamics = replace(self.dynamics, sourceless=0.0)
             return
-        each = CoursePropagation(lay_out(candidates.take(np.zeros(1, int)).placed_in(self.setting)), PRECISE).cost
+        each = self.family.propagation(lay_out(candidates.take(np.zeros(1, int)).placed_in(self.setting)), PRECISE).cost
         affordable = max(int(self.effort * _CANDIDATES / max(each, self.cost, 1)), 1)
         del self.cost
         if affordable < len(candidates.node):
@@ -273,7 +282,7 @@ class Outbreaks:
     def _can_walk(self, candidates: int) -> bool:
         """Whether the cascade is one unit that chains can sample, and too loopy to weigh each candidate exactly."""
         layout = lay_out(self.setting)
-        if len(layout) > 1 or not layout.is_loopy[0] or sweep_costs(layout)[0] > _LARGEST_UNIT:
+        if len(layout) > 1 or not layout.is_loopy[0] or self.family.sweep_costs(layout)[0] > _LARGEST_UNIT:
             return False
         return (
             not draft_plan(self.setting)

@@ -61,10 +61,11 @@ def _summarise(result: dt.Result) -> None:
     for note in result.notes:
         say(note)
     say(f"{result} in {result.seconds:.2f} s; {int(result.identifiable.sum())} couplings are identifiable")
-    for name in ("background", "recovery", "profile"):
+    for name in ("background", "recovery", "profile", "thresholds", "stifling"):
         if (values := getattr(result.model, name, None)) is not None:
-            shown = values.tolist() if name == "profile" else [values.mean().item()]
-            say(f"learned {'' if name == 'profile' else 'mean '}{name}: {', '.join(f'{x:.3g}' for x in shown)}")
+            is_by_node = name in ("background", "recovery")
+            shown = (values.mean() if is_by_node else values).flatten().tolist()
+            say(f"learned {'mean ' * is_by_node}{name}: {', '.join(f'{x:.3g}' for x in shown)}")
     for name, law in duration_laws(result.model).items():
         if law.raw is not None:
             mean, deviation = law.moments().tolist()

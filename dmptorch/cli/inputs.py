@@ -44,6 +44,8 @@ _OWN_OPTIONS = {
     "profile": ("delayed-si",),
     "latent": ("seir",),
     "infectious": ("seir",),
+    "thresholds": ("threshold",),
+    "stifling": ("rumour",),
 }
 
 

@@ -9,7 +9,7 @@ from dmptorch import __version__
 from dmptorch.cli import cascade_flags, graph_flags, outbreak_flags, regression_flags
 
 METHODS = ("auto", "dmp-likelihood", "dmp", "dmp-star", "dmp-ml", "dmp-star-ml", "mle", "hts", "em")
-MODELS = ("si", "ic", "sir", "seir", "delayed-si", "continuous-si", "continuous-sir")
+MODELS = ("si", "ic", "sir", "seir", "delayed-si", "continuous-si", "continuous-sir", "threshold", "rumour")
 
 
 class _Parser(argparse.ArgumentParser):
@@ -270,6 +270,9 @@ def _model(parser: argparse.ArgumentParser) -> None:
     parser.add_argument(
         "--profile", type=numbers, metavar="K|W1,W2", help="delayed-si: how many ages, or their weights"
     )
+    text = "threshold: how many thresholds to learn, or the chances of 1, 2, ... to start from"
+    parser.add_argument("--thresholds", type=numbers, metavar="K|P1,P2", help=text)
+    parser.add_argument("--stifling", type=float, metavar="P", help="rumour: the chance that a spreader stops another")
     outbreak_flags.add_contacts(parser)
 
 

@@ -11,8 +11,15 @@ import torch
 from dmptorch.cli import inputs
 from dmptorch.data.graph import topology_of
 from dmptorch.io.tables import write_table
+from dmptorch.models.dynamics.rumour import Rumour
 from dmptorch.models.dynamics.seir import SEIR
 from dmptorch.models.dynamics.sir import SIR
+
+_STATES = {
+    SIR: ("infected", "recovered"),
+    SEIR: ("exposed", "infected", "recovered"),
+    Rumour: ("spreading", "stopped"),
+}
 
 
 def run(options: Namespace) -> None:
@@ -27,8 +34,8 @@ def run(options: Namespace) -> None:
         [pd.Index(model.graph.labels, tupleize_cols=False), pd.Index(times)], names=["node", "time"]
     )
     columns = {"activates": marginals.flatten(), "active": marginals.cumsum(dim=1).flatten().clamp(max=1)}
-    if isinstance(model, SIR | SEIR):
-        names = ("infected", "recovered") if isinstance(model, SIR) else ("exposed", "infected", "recovered")
+    if isinstance(model, SIR | SEIR | Rumour):
+        names = next(names for kind, names in _STATES.items() if isinstance(model, kind))
         columns |= dict(zip(names, model.states(initial, options.horizon).detach().flatten(0, 1).T[1:], strict=True))
     write_table(
         pd.DataFrame({name: column.numpy() for name, column in columns.items()}, index).round(12).reset_index(),

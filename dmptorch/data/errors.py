@@ -85,10 +85,10 @@ def numeric(name: str, values: Any) -> np.ndarray:
     return array
 
 
-def distribution(name: str, chances: Any, first: int) -> np.ndarray:
+def distribution(name: str, chances: Any, first: int, unit: str = "steps") -> np.ndarray:
     """The chances of `first`, `first + 1`, ... steps, without the zeros at their end."""
     array = numeric(name, chances).astype(np.float64)
-    wanted = f"give the chances of {first}, {first + 1}, ... steps"
+    wanted = f"give the chances of {first}, {first + 1}, ... {unit}"
     if array.ndim != 1 or not len(array):
         raise InputError(f"{name} is {array.tolist()!r:.60}; {wanted}, as a list")
     require(name, array, (array >= 0) & (array <= 1), f"{wanted}, each from 0 to 1")

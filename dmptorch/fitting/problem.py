@@ -26,7 +26,7 @@ from dmptorch.inference.engines.base import Setting
 from dmptorch.inference.evidence import Evidence
 from dmptorch.inference.plan import Plan
 from dmptorch.inference.posterior import Posterior
-from dmptorch.models.base import dynamics_of, needs_courses, recovers, structure_of
+from dmptorch.models.base import dynamics_of, needs_courses, reaction_parts, recovers, structure_of
 from dmptorch.models.couplings import Bounded
 from dmptorch.models.process import Process
 from dmptorch.runtime.loop import State
@@ -134,7 +134,7 @@ class Problem:
     def require_times_alone(self, method: str, *, unknown_times: bool = True) -> None:
         """Refuse what the engines over times of activation cannot serve."""
         process = type(self.model).__name__
-        if recovers(self.model):
+        if recovers(self.model) or reaction_parts(self.model):
             raise Unsuited(f"{method} cannot fit {process}; use the method 'em' on a known graph")
         if self.evidence.by_courses:
             raise Unsuited(f"{method} cannot read tests, reports or Contacts; use the method 'em' on a known graph")

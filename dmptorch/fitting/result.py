@@ -80,7 +80,7 @@ class Result:
 
         The rows are `alpha` if all edges are tied, `alpha[type]` for each type of edge, `background` and `recovery` or
         `background[node]` and `recovery[node]`, `profile[age]`, `latent[mean]`, `latent[sd]` and likewise `infectious`,
-        and the parameters of a process of your own.
+        `threshold[1]` and so on, `stifling`, and the parameters of a process of your own.
 
         A regression adds its terms, as `background[term]` if it is the background's, and `sd(name)` for each random
         effect. It also adds the columns `hazard_ratio` or `odds_ratio`, `ratio_lower` and `ratio_upper`, which are

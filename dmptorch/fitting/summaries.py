@@ -13,10 +13,10 @@ from scipy import special
 
 from dmptorch.data.errors import FitWarning, InputError
 from dmptorch.data.graph import topology_of
-from dmptorch.fitting.prior import ConjugatePosterior
+from dmptorch.fitting.prior import ConjugatePosterior, to_angles
 from dmptorch.fitting.uncertainty import Uncertainty, noncommittal, quantile_of
 from dmptorch.kernels.random import Stream, key
-from dmptorch.models.base import duration_laws, predictors
+from dmptorch.models.base import duration_laws, predictors, reaction_rows
 from dmptorch.models.couplings import Bounded
 from dmptorch.models.durations import Duration
 from dmptorch.models.process import Process
@@ -61,6 +61,10 @@ def coefficients(model: Process, uncertainty: Uncertainty | None, tail: float) -
         if own := _row_names(model, module, values):
             if (law := duration_laws(model).get(module.removesuffix(".raw"))) is not None:
                 values, bars = _of_duration(law, None if uncertainty is None else uncertainty.draws.get(module), tail)
+            elif module == "reaction":
+                values, bars = _of_reaction(
+                    model, values, None if uncertainty is None else uncertainty.draws.get(module), tail
+                )
             else:
                 bars = _bars(model, module, values, uncertainty, tail)
             if bars is None:
@@ -133,6 +137,8 @@ def _row_names(model: Process, name: str, values: np.ndarray) -> list[str]:
     if (predictor := predictors(model).get(owner)) is not None:
         spreads = [f"sd({each})" if owner == "couplings" else f"background[sd({each})]" for each in predictor.varying]
         return {"weight": _terms(owner, predictor), "spread": spreads}.get(part, [])
+    if name == "reaction":
+        return reaction_rows(model, torch.from_numpy(values))[0]
     if name.removesuffix(".raw") in duration_laws(model):
         return [f"{name.removesuffix('_law.raw')}[{moment}]" for moment in ("mean", "sd")]
     if name != "couplings" and not isinstance(module, Bounded):
@@ -196,6 +202,21 @@ def _of_duration(
     moments = law.moments(torch.from_numpy(draws).double()).numpy()
     lower, upper = (quantile_of(moments, level, True) for level in (tail, 1 - tail))
     return values, (moments.std(axis=0), lower, upper)
+
+
+def _of_reaction(
+    model: Process, values: np.ndarray, draws: np.ndarray | None, tail: float
+) -> tuple[np.ndarray, tuple[np.ndarray, ...] | None]:
+    """A share of 0 or 1 is the hypothesis of simple contagion, so an interval reaches a bound that the data allow."""
+    values = reaction_rows(model, torch.from_numpy(values))[1].numpy()
+    if draws is None:
+        return values, None
+    shares = reaction_rows(model, torch.from_numpy(draws).double())[1].numpy().clip(0, 1)
+    angles, (least, most) = to_angles(shares, False), to_angles(np.array([0.0, 1.0]), False)
+    reach = -special.ndtri(tail) * angles.std(axis=0)
+    lower = np.where(angles.mean(axis=0) - reach <= least, 0.0, quantile_of(shares, tail, False))
+    upper = np.where(angles.mean(axis=0) + reach >= most, 1.0, quantile_of(shares, 1 - tail, False))
+    return values, (shares.std(axis=0), lower, upper)
 
 
 def _of_background(uncertainty: Uncertainty, values: np.ndarray) -> ConjugatePosterior:

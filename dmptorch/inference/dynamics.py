@@ -13,8 +13,9 @@ from torch import Tensor
 from dmptorch.data.contacts import NO_CALENDAR, Calendar
 from dmptorch.kernels.dynamics import DynamicsArrays
 
-PARTS = ("background", "recovery", "infectious", "latent", "source")
+PARTS = ("background", "recovery", "infectious", "latent", "thresholds", "stifling", "source")
 """The fields of `Dynamics` whose cells follow those of the hazards, in order."""
+_SHARED = ("infectious", "latent", "thresholds", "stifling")  # by all nodes
 
 
 @dataclass(frozen=True, eq=False)
@@ -38,6 +39,9 @@ class Dynamics:
         infectious: `[D]`, in place of `recovery`: the chance of recovering at each age, of which the last is 1.
         latent: `[L]`, likewise for becoming infectious after activation. Without it a node is so at once.
         calendar: how many tries each edge has in each step, if not one. The hazard is that of a single try.
+        thresholds: `[K]`, if an edge transmits once, and that may not be enough: the chance that the `k`-th edge to
+            transmit activates a node which the earlier ones did not. The last is 1.
+        stifling: `[1]`, the chance in a step that an edge between two spreading nodes makes its receiver recover.
     """
 
     hazard: Tensor
@@ -49,6 +53,8 @@ class Dynamics:
     infectious: Tensor | None = None
     latent: Tensor | None = None
     calendar: Calendar | None = None
+    thresholds: Tensor | None = None
+    stifling: Tensor | None = None
 
     @property
     def by_cascade(self) -> bool:
@@ -113,7 +119,12 @@ class Structure:
 
     @property
     def recovers(self) -> bool:
-        return "recovery" in self.sizes or "infectious" in self.sizes
+        return not self.sizes.keys().isdisjoint(("recovery", "infectious", "stifling"))
+
+    @property
+    def reacts(self) -> bool:
+        """Whether what an edge does to a node depends on the node's other neighbours."""
+        return "thresholds" in self.sizes or "stifling" in self.sizes
 
     @property
     def infectious_ages(self) -> int:
@@ -132,7 +143,7 @@ class Structure:
     def node_of_cells(self, num_nodes: int, with_sources: bool) -> np.ndarray:
         """The node of each cell after the hazards'. Those of a law that all nodes share count as node 0's."""
         sizes = self.sizes | {"source": num_nodes * with_sources}
-        nodes = [np.arange(sizes.get(name, 0)) * (name not in ("infectious", "latent")) for name in PARTS]
+        nodes = [np.arange(sizes.get(name, 0)) * (name not in _SHARED) for name in PARTS]
         nodes[PARTS.index("background")] //= max(self.background_rows, 1)
         return np.concatenate(nodes)
 

@@ -36,7 +36,7 @@ class Begun(NamedTuple):
 
 
 @helper
-def _arrival(hazard: Pointer, rows: int, ages: int, sent: int, first: int, limit: int, draw: float) -> int:
+def arrival_of(hazard: Pointer, rows: int, ages: int, sent: int, first: int, limit: int, draw: float) -> int:
     """When an edge whose sender became infectious at `sent` transmits, from `first` on, or `limit` if not before."""
     survival = 1.0
     for t in range(first, limit):
@@ -53,7 +53,7 @@ def _arrival(hazard: Pointer, rows: int, ages: int, sent: int, first: int, limit
 def _arrival_by_contact(
     dynamics: DynamicsArrays, edge: int, start: int, sent: int, first: int, limit: int, draw: float
 ) -> int:
-    """`_arrival`, for an edge that tries once in each of its contacts."""
+    """`arrival_of`, for an edge that tries once in each of its contacts."""
     _, rows, ages = dynamics.hazard.shape
     calendar, survival = dynamics.calendar, 1.0
     for contact in range(
@@ -120,7 +120,7 @@ def spread(
                 node = j - begun.ptr[c + 1]
                 state, draw = uniform(state)
                 background = skip(address(dynamics.background), node * background_rows)
-                arrival = _arrival(background, background_rows, 1, 0, now, horizon, draw)
+                arrival = arrival_of(background, background_rows, 1, 0, now, horizon, draw)
             if arrival < time[node]:
                 time[node], due[queued, 0], due[queued, 1], head[arrival] = arrival, node, head[arrival], queued
                 queued, latest = queued + 1, max(latest, arrival)
@@ -136,7 +136,7 @@ def spread(
                     onset = int(begun.course[row_of[sender], 1]) if t < now else now
                     if onset >= now:
                         state, draw = uniform(state)
-                        onset = _arrival(latent, 1, len(dynamics.latent), t, max(t + 1, now), horizon, draw)
+                        onset = arrival_of(latent, 1, len(dynamics.latent), t, max(t + 1, now), horizon, draw)
                 tries_from = max(onset + 1, now)
                 if t < now and begun.course[row_of[sender], 2] < now:
                     stop = int(begun.course[row_of[sender], 2])
@@ -145,7 +145,7 @@ def spread(
                     stop = tries_from + _wait(dynamics.recovery[sender], draw, horizon - tries_from)
                 elif len(dynamics.infectious):
                     state, draw = uniform(state)
-                    stop = _arrival(infectious, 1, len(dynamics.infectious), onset, tries_from, horizon, draw)
+                    stop = arrival_of(infectious, 1, len(dynamics.infectious), onset, tries_from, horizon, draw)
                 out[0, written], out[1, written], out[2, written], out[3, written] = sender, t, stop, onset
                 written += 1
                 for port in range(ports[sender], ports[sender + 1]):
@@ -158,7 +158,7 @@ def spread(
                         arrival = _arrival_by_contact(dynamics, edge, begun.start[c], onset, tries_from, limit, draw)
                     else:
                         hazard = skip(address(dynamics.hazard), edge * rows * ages)
-                        arrival = _arrival(hazard, rows, ages, onset, tries_from, limit, draw)
+                        arrival = arrival_of(hazard, rows, ages, onset, tries_from, limit, draw)
                     if arrival < limit:
                         address(time)[node] = arrival
                         due[queued, 0], due[queued, 1], head[arrival] = node, head[arrival], queued

@@ -13,7 +13,7 @@ from torch import Tensor, nn
 from dmptorch.data.cascades import Cascades, dataset_of
 from dmptorch.data.contacts import Contacts, Starts, calendar_of, on_calendar
 from dmptorch.data.dataset import Dataset
-from dmptorch.data.errors import InputError, choice, numeric
+from dmptorch.data.errors import InputError, Unsuited, choice, numeric
 from dmptorch.data.graph import Graph, topology_of
 from dmptorch.data.summary import Summary
 from dmptorch.data.topology import Topology
@@ -107,6 +107,15 @@ class BaseProcess(nn.Module):
         """
         return chance.unsqueeze(-1)
 
+    def _reaction_parts(self) -> dict[str, Tensor]:
+        """The further parts of `Dynamics`, if nodes react to their neighbours together. The module `reaction` holds
+        their chances."""
+        return {}
+
+    def _reaction_rows(self, values: Tensor) -> tuple[list[str], Tensor]:
+        """The names and the values that a result shows for the `[..., n]` values of `reaction`."""
+        raise NotImplementedError
+
     def extra_repr(self) -> str:
         return f"{self.graph}, backend={self.backend!r}"
 
@@ -152,11 +161,20 @@ def dynamics_of(model: BaseProcess, alpha: Tensor | None = None) -> Dynamics:
 
 def with_hazard(model: BaseProcess, hazard: Tensor, background: Tensor | None) -> Dynamics:
     """The model's dynamics with these two parts."""
-    latent, infectious = (law() for law in duration_laws(model).values()) if duration_laws(model) else (None, None)
+    parts: dict[str, Any] = {name.removesuffix("_law"): law() for name, law in duration_laws(model).items()}
+    parts |= reaction_parts(model)
+    if "stifling" in parts and hazard.shape[-2:] != (1, 1):
+        raise Unsuited(f"{type(model).__name__} cannot vary by step or by age; give one coupling an edge")
     calendar = None if model.calendar is None else calendar_of(model.calendar)
-    return Dynamics(
-        hazard, background, model.recovery, model.continuous, infectious=infectious, latent=latent, calendar=calendar
-    )
+    return Dynamics(hazard, background, model.recovery, model.continuous, calendar=calendar, **parts)
+
+
+def reaction_parts(model: BaseProcess) -> dict[str, Tensor]:
+    return model._reaction_parts()  # noqa: SLF001
+
+
+def reaction_rows(model: BaseProcess, values: Tensor) -> tuple[list[str], Tensor]:
+    return model._reaction_rows(values)  # noqa: SLF001
 
 
 def duration_laws(model: BaseProcess) -> dict[str, Duration]:
@@ -165,12 +183,12 @@ def duration_laws(model: BaseProcess) -> dict[str, Duration]:
 
 
 def recovers(model: BaseProcess) -> bool:
-    return bool(duration_laws(model)) or model.recovery is not None
+    return bool(duration_laws(model)) or model.recovery is not None or "stifling" in reaction_parts(model)
 
 
 def needs_courses(model: BaseProcess, data: Dataset, whole: Summary) -> bool:
     """`Evidence.by_courses`. A recovery stops all of a node's edges together, so it matters unless all is seen."""
-    if data.is_indirect or model.calendar is not None or duration_laws(model):
+    if data.is_indirect or model.calendar is not None or duration_laws(model) or reaction_parts(model):
         return True
     if has_varying_background(model) and not model.continuous:
         return model.recovery is not None or not (data.is_complete and whole.is_exact)
@@ -282,7 +300,8 @@ def check_couplings(model: BaseProcess, alpha: Any, num_edges: int) -> Tensor:
     if not is_float or alpha.shape[:1] != (num_edges,) or 0 in alpha.shape[1:]:
         raise InputError(f"alpha is {describe(alpha)}; give a float tensor with {num_edges} rows")
     if not model._varies_in_time and (alpha.ndim == 2 or model.contacts is not None):  # noqa: SLF001
-        raise InputError(f"{type(model).__name__} cannot vary in time; give one coupling an edge, or use whole steps")
+        remedy = "use whole steps" if model.continuous else "use dt.SIR"
+        raise InputError(f"{type(model).__name__} cannot vary in time; give one coupling an edge, or {remedy}")
     check_values("alpha", alpha, rates=model.continuous)
     return alpha
 

@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import copy
 from collections.abc import Iterator, Sequence
-from typing import Any, Self
+from typing import Any, ClassVar, Self
 
 import numpy as np
 import torch
@@ -17,7 +17,7 @@ from dmptorch.data.sources import HiddenSources
 from dmptorch.inference.dmp import classes, scatter
 from dmptorch.inference.dmp.filters import Filter, course_filter, edge_filter
 from dmptorch.inference.dmp.fused import FusedDMP
-from dmptorch.inference.dmp.scatter import Edges
+from dmptorch.inference.dmp.scatter import Edges, State
 from dmptorch.kernels.passes import Classes
 from dmptorch.models import likelihood
 from dmptorch.models.base import BaseProcess, aligned, check_values, dynamics_of, is_traced
@@ -33,6 +33,7 @@ class Process(BaseProcess):
     are those of `SI`.
     """
 
+    _has_dmp_kernel: ClassVar[bool] = True
     _source: Tensor
     _target: Tensor
     _reverse: Tensor
@@ -83,7 +84,7 @@ class Process(BaseProcess):
         taps = self._filter(alpha, horizon)
         initial = self._shaped(initial, taps.gain)
         check_values("initial", initial)
-        joint = scatter.pairs(initial.reshape(-1, initial.shape[-1]), self._edges(), taps, horizon)
+        joint = scatter.pairs(initial.reshape(-1, initial.shape[-1]), self._edges(), taps, horizon, self._recursion)
         return joint.reshape(*initial.shape[:-1], *joint.shape[1:])
 
     def log_prob(
@@ -150,8 +151,11 @@ class Process(BaseProcess):
         if taps.stay is None and self._fuses(taps.gain):
             return self._fused.marginals(initial, self._edges, taps, horizon)
         check_values("initial", initial)
-        flat = scatter.marginals(initial.reshape(-1, initial.shape[-1]), self._edges(), taps, horizon)
+        flat = scatter.marginals(initial.reshape(-1, initial.shape[-1]), self._edges(), taps, horizon, self._recursion)
         return flat.reshape(*initial.shape, horizon + 1)
+
+    def _recursion(self, initial: Tensor, edges: Edges, taps: Filter, horizon: int) -> Iterator[State]:
+        return scatter.recursion(initial, edges, taps, horizon)
 
     def _class_terms(self, groups: Classes) -> Iterator[Tensor]:
         if self._fuses(self.alpha) and (taps := self._filter(None, int(groups.end.max()))).stay is None:
@@ -186,7 +190,7 @@ class Process(BaseProcess):
         return Edges(self._source, self._target, self._reverse)
 
     def _fuses(self, alpha: Tensor) -> bool:
-        if self.backend == "scatter":
+        if self.backend == "scatter" or not self._has_dmp_kernel:
             return False
         able = alpha.is_cpu and not is_traced()
         if not able and self.backend == "fused":

@@ -22,7 +22,8 @@ from dmptorch.data.wiring import pointers
 from dmptorch.kernels import random, simulation
 from dmptorch.kernels.jit import in_threads, shares
 from dmptorch.kernels.random import Stream
-from dmptorch.models.base import calendar_cautions, dynamics_of, predictors
+from dmptorch.kernels.reactions import simulation as reactions
+from dmptorch.models.base import calendar_cautions, dynamics_of, predictors, reaction_parts, recovers
 from dmptorch.models.couplings import in_range
 from dmptorch.models.occasions import cascade_spread, conditioned, depends_on_occasion, kinds_of
 from dmptorch.models.process import Process
@@ -181,7 +182,8 @@ def resume(
 ) -> Dataset:
     """Simulate each cascade from its step `now` on, given the nodes that activated before, as in `Begun`."""
     topology, count = topology_of(model.graph), len(now)
-    dynamics = dynamics_of(model).arrays()
+    tensors = dynamics_of(model)
+    dynamics = tensors.arrays()
     key = random.key(seed, Stream.SPREAD)
     order = np.argsort(cascade, kind="stable")
     begun = simulation.Begun(
@@ -192,9 +194,12 @@ def resume(
         np.zeros(count, dtype=np.int64) if starts is None else starts.times,
     )
     sizes = np.empty(count, dtype=np.int64)
-    spread = simulation.spread_continuously if model.continuous else simulation.spread
+    spread, reaction = simulation.spread_continuously if model.continuous else simulation.spread, list[Any]()
+    if reaction_parts(model):
+        thresholds = np.ones(1) if tensors.thresholds is None else tensors.thresholds.double().numpy(force=True)
+        spread, reaction = reactions.spread, [thresholds, 0.0 if tensors.stifling is None else tensors.stifling.item()]
     dtype = np.float64 if model.continuous else np.int32
-    kept = 4 if len(dynamics.latent) else 3 if len(dynamics.recovery) else 2
+    kept = 4 if len(dynamics.latent) else 3 if recovers(model) else 2
 
     def work(share: tuple[int, int]) -> list[np.ndarray]:
         low, high = share
@@ -202,7 +207,7 @@ def resume(
         while low < high:
             room = min(_EVENTS_AT_ONCE, (high - low) * topology.num_nodes) + 4 * topology.num_nodes
             out = np.empty((4, room), dtype=dtype)
-            done = spread(topology.wiring, dynamics, begun, low, horizon, key, out, sizes[low:high])
+            done = spread(topology.wiring, dynamics, begun, low, horizon, key, out, sizes[low:high], *reaction)
             found.append(out[:kept, : sizes[low : low + done].sum()].copy())
             low += done
         return found

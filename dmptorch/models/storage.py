@@ -19,9 +19,11 @@ from dmptorch.models.dynamics.continuous import ContinuousSI
 from dmptorch.models.dynamics.continuous_sir import ContinuousSIR
 from dmptorch.models.dynamics.delayed import DelayedSI
 from dmptorch.models.dynamics.ic import IC
+from dmptorch.models.dynamics.rumour import Rumour
 from dmptorch.models.dynamics.seir import SEIR
 from dmptorch.models.dynamics.si import SI
 from dmptorch.models.dynamics.sir import SIR
+from dmptorch.models.dynamics.threshold import Threshold
 from dmptorch.models.process import Process
 from dmptorch.models.regression.predictor import Predictor
 
@@ -33,6 +35,8 @@ PROCESSES: dict[str, type[Process]] = {
     "continuous-si": ContinuousSI,
     "seir": SEIR,
     "continuous-sir": ContinuousSIR,
+    "threshold": Threshold,
+    "rumour": Rumour,
 }
 
 

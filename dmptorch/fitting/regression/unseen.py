@@ -16,7 +16,6 @@ from dmptorch.fitting.regression.tally import Tally
 from dmptorch.inference import support
 from dmptorch.inference.courses.base import Quiet
 from dmptorch.inference.courses.continuous import MOST_HELD, ContinuousGibbs
-from dmptorch.inference.courses.fused import CoursePropagation
 from dmptorch.inference.courses.gibbs import CourseGibbs
 from dmptorch.inference.courses.plan import CoursePlan, draft_plan
 from dmptorch.inference.dynamics import Dynamics
@@ -129,7 +128,7 @@ class _Shard:
         if not setting.evidence.by_courses:
             return Gibbs(setting, np.ones(setting.topology.num_nodes, dtype=bool))
         assert isinstance(self.draft, CoursePlan)
-        return CourseGibbs(self.draft.layout)
+        return self.draft.family(self.draft.layout)
 
     def dynamics(self, chances: np.ndarray, sourceless: float = 1.0) -> Dynamics:
         structure, cells = self.setting.structure, torch.from_numpy(chances[self.place])
@@ -145,7 +144,7 @@ class _Shard:
     def drawn(self, chain: int, dynamics: Dynamics, key: np.uint64) -> Posterior:
         sampler = self.sampler
         if isinstance(sampler, CourseGibbs) and self._quiet is None:
-            self.checked(CoursePropagation(sampler.layout, _GLANCE).infer(dynamics, Query(counts=False)))
+            self.checked(sampler.propagation(sampler.layout, _GLANCE).infer(dynamics, Query(counts=False)))
             self._quiet = Quiet(sampler.layout).infer(dynamics, Query())
         sampler.times = self.chains.get(chain)
         found = sampler.infer(dynamics, Query(key=key, sweeps=1, causes=True))

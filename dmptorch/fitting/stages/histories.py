@@ -10,8 +10,7 @@ import torch
 from dmptorch.fitting.problem import Problem
 from dmptorch.inference.courses.base import chances_of, flat_chances
 from dmptorch.inference.courses.continuous import ContinuousGibbs, linked_cells
-from dmptorch.inference.courses.gibbs import CourseGibbs
-from dmptorch.inference.courses.layout import lay_out
+from dmptorch.inference.courses.families import family_of, lay_out
 from dmptorch.inference.dynamics import Dynamics
 from dmptorch.inference.engines.base import never_struck
 from dmptorch.inference.engines.gibbs import Gibbs
@@ -119,7 +118,7 @@ class _Courses(_Stepwise):
     def __init__(self, problem: Problem) -> None:
         super().__init__(problem)
         self.setting = problem.setting
-        self.sampler = CourseGibbs(lay_out(self.setting))
+        self.sampler = family_of(self.setting)(lay_out(self.setting))
         self.cost = self.sampler.cost
         self.chains: list[np.ndarray] = []
 
@@ -149,13 +148,19 @@ class _Courses(_Stepwise):
 
     def _shared_cells(self, links: Links) -> tuple[np.ndarray, np.ndarray]:
         """The numbers of the cells that a chain draws, among those of the dynamics and among those of the links."""
-        structure, nodes = self.setting.structure, np.arange(links.nodes)
+        structure, nodes = self.setting.structure, links.nodes
+        between = len(links.owner) - links.hazards - 2 * nodes  # the recoveries, or a reaction's chances
+        places = dict.fromkeys(("recovery", "thresholds", "stifling"), (between, links.hazards + nodes))
         places = {
-            "background": (structure.has_background, links.hazards),
-            "recovery": ("recovery" in structure.sizes, links.hazards + links.nodes),
-            "source": (links.learns_sources, len(links.owner) - links.nodes),
+            name: own
+            for name, own in (places | {"background": (nodes, links.hazards)}).items()
+            if name in structure.sizes
         }
-        pairs = [(structure.first_cells[name] + nodes, first + nodes) for name, (has, first) in places.items() if has]
+        places["source"] = nodes * links.learns_sources, len(links.owner) - nodes
+        pairs = [
+            (structure.first_cells[name] + np.arange(size), first + np.arange(size))
+            for name, (size, first) in places.items()
+        ]
         own, linked = zip((np.arange(links.hazards),) * 2, *pairs, strict=True)
         return np.concatenate(own), np.concatenate(linked)
 

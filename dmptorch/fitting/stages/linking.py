@@ -23,6 +23,7 @@ from dmptorch.models.couplings import Bounded
 from dmptorch.models.process import Process
 
 KINDS = ("couplings", "outside", "recoveries", "sources")
+"""The chances of a `reaction` take the place of the recoveries, since no process has both."""
 
 _PROBES = (1e-3, 0.05)  # couplings at which the form of a hazard is read and then checked
 _MORE_COMPONENTS_FROM = (20, 200)  # values, from which a prior has a second and a third learned component
@@ -38,8 +39,9 @@ def refusal(problem: Problem) -> str | None:
         "outside.raw",
         "recoveries.raw",
         "delays.raw",
+        "reaction.raw",
     }:
-        return "chains sample only plain couplings, a background, a recovery and a profile"
+        return "chains sample only plain couplings, a background, a recovery, a profile, thresholds and stifling"
     if (
         model.continuous
         and model.recovery is not None
@@ -79,6 +81,9 @@ class Linked:
         self.problem = problem = unknowns.problem
         self.prior = prior
         self.modules = dict(zip(unknowns.names, unknowns.modules, strict=True))
+        self.reacts = "reaction" in problem.learned_modules
+        if self.reacts:
+            self.modules["recoveries"] = problem.learned_modules["reaction"]
         nodes = problem.topology.num_nodes
         fixed = {"outside": np.zeros(nodes), "recoveries": np.zeros(0), "sources": problem.evidence.source_chance}
         self.centre = {name: _values(self.modules[name]) if name in self.modules else fixed[name] for name in KINDS}
@@ -90,6 +95,7 @@ class Linked:
 
     def values(self, start: Draws, number: int) -> np.ndarray:
         """Of one of some draws."""
+        start = {_kind_of(name): draws for name, draws in start.items()}
         return np.concatenate([(start[name][number] if name in start else self.centre[name]).ravel() for name in KINDS])
 
     def profile(self, start: Draws, number: int) -> np.ndarray:
@@ -106,8 +112,9 @@ class Linked:
         """From rows that the kernel wrote to the draws of what is learned."""
         found = {}
         for name in self.problem.learned_modules:
-            shape = (self.ages,) if name == "delays" else self.centre[name].shape
-            found[name] = rows[:, self.first[name] : self.first[name] + np.prod(shape)].reshape(-1, *shape)
+            kind = _kind_of(name)
+            shape = (self.ages,) if kind == "delays" else self.centre[kind].shape
+            found[name] = rows[:, self.first[kind] : self.first[kind] + np.prod(shape)].reshape(-1, *shape)
         return found
 
     def _links(self, shape: tuple[int, ...]) -> Links:
@@ -157,6 +164,7 @@ class Linked:
         values = self.centre[name].ravel()[free]
         typical = float(values.mean()) if len(free) else 0.5
         prior = self.prior if name == "couplings" else self.prior and "learned"
+        prior = None if name == "recoveries" and self.reacts else prior
         learned = 0
         if prior == "learned" and len(free) > 1:
             learned = 1 + int(np.searchsorted(_MORE_COMPONENTS_FROM, len(free), side="right"))
@@ -178,6 +186,10 @@ class Linked:
             centre=float(np.log(typical if rates else typical / (1 - typical))),
             rates=bool(rates),
         )
+
+
+def _kind_of(module: str) -> str:
+    return "recoveries" if module == "reaction" else module
 
 
 def _values(module: Bounded) -> np.ndarray:

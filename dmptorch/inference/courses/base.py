@@ -92,8 +92,11 @@ class CourseEngine(Engine):
 
     @cached_property
     def tasks(self) -> list[np.ndarray]:
-        """Runs of units of about equal cost."""
-        count, effort = len(self.layout), pointers(self.costs.astype(np.int64))
+        return self.runs(self.costs)
+
+    def runs(self, costs: np.ndarray) -> list[np.ndarray]:
+        """Of units with these `costs`, so that each run costs about the same."""
+        count, effort = len(costs), pointers(costs.astype(np.int64))
         pieces = 1 if self.setting.structure.by_cascade else len(shares(count, effort[-1] / max(count, 1)))
         cuts = np.searchsorted(effort, np.linspace(0, effort[-1], pieces + 1)[1:-1])
         return [run for run in np.split(np.arange(count), cuts) if len(run)]
@@ -116,9 +119,18 @@ class CourseEngine(Engine):
         return torch.from_numpy(changes if len(self.layout.kind) == 1 else changes[self.layout.kind])
 
     def summed(
-        self, dynamics: Dynamics, query: Query, solve: Callable[[np.ndarray, Sums, np.ndarray, np.ndarray], None]
+        self,
+        dynamics: Dynamics,
+        query: Query,
+        solve: Callable[[np.ndarray, Sums, np.ndarray, np.ndarray], None],
+        tasks: list[np.ndarray] | None = None,
+        kind: np.ndarray | None = None,
     ) -> Posterior:
-        """Run `solve(units, sums, changes, outcomes)` on all tasks."""
+        """Run `solve(units, sums, changes, outcomes)` on all tasks.
+
+        Args:
+            tasks, kind: if equal units are solved once, the runs of examples and the number of each unit's.
+        """
         cells = dynamics.cells
         changes, outcomes = self.blank_changes(query), np.zeros((len(self.layout), OUTCOMES))
         outcomes[:, CULPRIT] = -1
@@ -129,11 +141,11 @@ class CourseEngine(Engine):
             return sums
 
         counts, products = np.zeros((cells.numel(), 2)), np.zeros(query.scores.flat_size)
-        for sums in in_threads(work, self.tasks):
+        for sums in in_threads(work, self.tasks if tasks is None else tasks):
             counts += sums.counts
             products += sums.products
         successes, failures = torch.from_numpy(counts).to(cells).view(*cells.shape, 2).unbind(dim=-1)
-        found = self.concluded(outcomes, query, cells) + Posterior(
+        found = self.concluded(outcomes if kind is None else outcomes[kind], query, cells) + Posterior(
             successes=successes,
             failures=failures,
             products=torch.from_numpy(products) if len(products) else None,

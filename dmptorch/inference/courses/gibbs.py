@@ -2,7 +2,9 @@
 
 from __future__ import annotations
 
+from collections.abc import Callable
 from functools import cached_property
+from typing import Any, ClassVar
 
 import numpy as np
 import torch
@@ -20,12 +22,29 @@ from dmptorch.kernels.jit import in_threads
 from dmptorch.kernels.propagation import Convergence
 
 
+def sweep_costs(layout: Layout) -> np.ndarray:
+    """Of each unit, for one chain."""
+    times, onsets, steps = layout.extent
+    end, degree = layout.units.end[layout.unit_of_item], layout.degree
+    own = (times + onsets - 1) * steps + 8 * times * onsets + 3 * end
+    return layout.by_unit(own + degree * (end * layout.cells.ages + degree + 10) / 2)
+
+
 class CourseGibbs(CourseEngine, Sampler):
     """Redraws each item's course in turn, given all the others. It gives counts and changes, but no likelihood.
 
     Each chain starts from a draw of belief propagation among so many `tries`, or from an exact one in a unit whose
     Markov chain costs `exact_up_to`. `times` holds the `[chains, items, 3]` courses.
+
+    Attributes:
+        propagation, exact: the classes of the other two engines over the same kind of layout.
+        exact_costs, sweep_costs: of some units under the second of those, and of each in a sweep of one chain.
     """
+
+    propagation: ClassVar[Any] = CoursePropagation
+    exact: ClassVar[Any] = markov.MarkovChain
+    exact_costs: ClassVar[Callable[..., np.ndarray]] = staticmethod(markov.markov_costs)
+    sweep_costs: ClassVar[Callable[..., np.ndarray]] = staticmethod(sweep_costs)
 
     def __init__(
         self,
@@ -43,19 +62,19 @@ class CourseGibbs(CourseEngine, Sampler):
 
     @cached_property
     def costs(self) -> np.ndarray:
-        return self.chains * sweep_costs(self.layout)
+        return self.chains * type(self).sweep_costs(self.layout)
 
     def first_times(self, dynamics: Dynamics, key: np.uint64) -> np.ndarray:
         layout = self.layout
         loopy = np.flatnonzero(layout.is_loopy & (self.exact_up_to > 0))
-        sizes = markov.measure(layout, loopy)
-        is_cheap = markov.costs_of(sizes) <= self.exact_up_to
+        costs = type(self).exact_costs(layout, loopy)
+        is_cheap = costs <= self.exact_up_to
         tries = np.where(layout.is_loopy, self.tries, 1)
         tries[loopy[is_cheap]] = 1
-        times = CoursePropagation(layout, self.convergence).draw(dynamics, self.chains, tries, key)
+        times = self.propagation(layout, self.convergence).draw(dynamics, self.chains, tries, key)
         is_exact = np.isin(layout.unit_of_item, loopy[is_cheap])
         exact = np.ascontiguousarray(times[:, is_exact])
-        markov.MarkovChain(layout.take(loopy[is_cheap]), sizes[is_cheap]).draw(dynamics, exact, key)
+        self.exact(layout.take(loopy[is_cheap]), costs[is_cheap]).draw(dynamics, exact, key)
         times[:, is_exact] = exact
         return times
 
@@ -63,7 +82,7 @@ class CourseGibbs(CourseEngine, Sampler):
         assert query.key is not None
         if self.times is None:
             self.times = self.first_times(dynamics, ~query.key)
-        times, chances = self.times, chances_of(flat_chances(dynamics), dynamics.sourceless)
+        times, chances = self.times, self.chances(dynamics)
         weights = self.weights_for(query) / self.chains
         keys = list(np.random.SeedSequence(int(query.key)).generate_state(self.chains, np.uint64))
 
@@ -119,6 +138,10 @@ class CourseGibbs(CourseEngine, Sampler):
             output,
         )
 
+    @staticmethod
+    def chances(dynamics: Dynamics) -> gibbs.Chances:
+        return chances_of(flat_chances(dynamics), dynamics.sourceless)
+
     def blank_output(self, chances: gibbs.Chances, changes: np.ndarray) -> gibbs.Output:
         return gibbs.Output(np.zeros((chances.values.shape[1], 2)), changes, np.zeros(len(self.layout)))
 
@@ -153,11 +176,3 @@ class CourseGibbs(CourseEngine, Sampler):
             starts=np.empty((end + 1, cells.latent_ages + 1)),
             marks=np.zeros(items, dtype=np.uint8),
         )
-
-
-def sweep_costs(layout: Layout) -> np.ndarray:
-    """Of each unit, for one chain."""
-    times, onsets, steps = layout.extent
-    end, degree = layout.units.end[layout.unit_of_item], layout.degree
-    own = (times + onsets - 1) * steps + 8 * times * onsets + 3 * end
-    return layout.by_unit(own + degree * (end * layout.cells.ages + degree + 10) / 2)

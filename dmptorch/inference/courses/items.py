@@ -56,6 +56,21 @@ def list_items(setting: Setting) -> Items:
     return Items(*map(np.concatenate, zip(*parts, strict=True)))
 
 
+def with_unreached_neighbours(setting: Setting, items: Items) -> Items:
+    """Also the nodes that the `items` can try to activate, and that were seen to stay inactive."""
+    evidence, wiring = setting.evidence, setting.topology.wiring
+    senders = items.take(np.flatnonzero(items.earliest < evidence.ends[items.cascade] - 1))
+    degree = np.diff(wiring.ptr)[senders.node]
+    port = spans(wiring.ptr[senders.node], degree)
+    keys = ((np.repeat(senders.cascade, degree).astype(np.int64) << 32) + wiring.neighbor[port])[
+        wiring.outgoing[port] >= 0
+    ]
+    keys = np.unique(keys[find(items.keys, keys) < 0])
+    more = _describe(setting, evidence.data.events.by_node(), keys >> 32, keys & 0xFFFFFFFF)
+    joined = Items(*map(np.concatenate, zip(items, more, strict=True)))
+    return joined.take(np.argsort(joined.keys, kind="stable"))
+
+
 def _seeds(setting: Setting, events: Events, size: int) -> Iterator[tuple[int, np.ndarray]]:
     """For each block of cascades its first, and the places in its `[cascades, N]` table of the items to start from."""
     evidence, data = setting.evidence, setting.evidence.data

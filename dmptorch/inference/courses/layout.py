@@ -2,8 +2,9 @@
 
 from __future__ import annotations
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property
+from typing import NamedTuple, Self
 
 import numpy as np
 from scipy import sparse
@@ -89,9 +90,9 @@ class Layout:
     def by_unit(self, of_items: np.ndarray) -> np.ndarray:
         return np.bincount(self.unit_of_item, of_items, len(self)).astype(float)
 
-    def take(self, numbers: np.ndarray) -> Layout:
+    def take(self, numbers: np.ndarray) -> Self:
         """Some of the units."""
-        return Layout(self.setting, _take(self.units, numbers), self.kind)
+        return replace(self, units=_take(self.units, numbers))
 
     def trimmed(self) -> Layout:
         """With each unit ending where its evidence does. What happens after that has the likelihood 1."""
@@ -116,50 +117,76 @@ class Layout:
             item[:, last] = np.minimum(item[:, last], ends[self.unit_of_item])
         return Layout(self.setting, units._replace(end=ends, item=item), self.kind)
 
-    def unmerged(self) -> Layout:
+    def unmerged(self) -> Self:
         """With units of its own for each cascade."""
         units = self.units
         ptr = pointers(np.bincount(units.cascade, minlength=self.num_kinds))
         counts = np.diff(ptr)[self.kind]
         cascades = np.arange(len(self.kind))
         taken = _take(units, np.argsort(units.cascade, kind="stable")[spans(ptr[self.kind], counts)])
-        return Layout(self.setting, taken._replace(cascade=np.repeat(cascades, counts)), cascades)
+        return replace(self, units=taken._replace(cascade=np.repeat(cascades, counts)), kind=cascades)
+
+
+class Ports(NamedTuple):
+    """The links of some items to their neighbours."""
+
+    ptr: np.ndarray  # [items + 1]
+    neighbour: np.ndarray  # the item behind each, or -1
+    port: np.ndarray  # its number in the graph's wiring
+    twin: np.ndarray  # the place of the link back among the neighbour's, or without one, the column `TWIN`
 
 
 def lay_out(setting: Setting) -> Layout:
     """All the units. Equal cascades count once."""
+    own, kind, items = distinct_items(setting)
+    return Layout(setting, assemble(own, items, ports_around(own, items), recovery_ranges(own, items)), kind)
+
+
+def distinct_items(setting: Setting) -> tuple[Setting, np.ndarray, Items]:
+    """The setting with one example of each distinct cascade, `Layout.kind`, and the examples' items."""
     _check_states(setting)
     examples, kind = _kinds(setting)
     own = setting.take(examples)
-    items = list_items(own)
-    port_ptr, neighbour, port = _neighbours(own, items)
-    order, ptr = _connected_order(port_ptr, neighbour)
+    return own, kind, list_items(own)
+
+
+def ports_around(setting: Setting, items: Items) -> Ports:
+    """To all of each item's neighbours in the graph."""
+    wiring = setting.topology.wiring
+    degree = np.diff(wiring.ptr)[items.node]
+    port = spans(wiring.ptr[items.node], degree)
+    neighbour = find(items.keys, (np.repeat(items.cascade, degree) << 32) + wiring.neighbor[port])
+    twin = np.where(neighbour < 0, -1, wiring.twin[port] - wiring.ptr[wiring.neighbor[port]])
+    return Ports(pointers(degree), neighbour, port, twin)
+
+
+def assemble(setting: Setting, items: Items, ports: Ports, recoveries: tuple[np.ndarray, np.ndarray]) -> Units:
+    """Sort the items into connected sets. `recoveries` is the range of each one's last step."""
+    order, ptr = _connected_order(ports.ptr, ports.neighbour)
     items = items.take(order)
-    degree = np.diff(port_ptr)[order]
-    chosen = spans(port_ptr[order], degree)
-    neighbour, port = np.append(np.argsort(order), -1)[neighbour[chosen]], port[chosen]
-    port_ptr, wiring = pointers(degree), own.topology.wiring
+    degree = np.diff(ports.ptr)[order]
+    chosen = spans(ports.ptr[order], degree)
+    neighbour, port = np.append(np.argsort(order), -1)[ports.neighbour[chosen]], ports.port[chosen]
+    port_ptr, wiring = pointers(degree), setting.topology.wiring
     first_item = np.repeat(np.repeat(ptr[:-1], np.diff(ptr)), degree)
-    twin = port_ptr[neighbour] + wiring.twin[port] - wiring.ptr[wiring.neighbor[port]] - port_ptr[first_item]
-    local = [np.where(neighbour < 0, -1, number) for number in (neighbour - first_item, twin)]
-    cascade, data = items.cascade[ptr[:-1]], own.evidence.data
-    record, records = _records(own, items)
-    units = Units(
+    twin = ports.twin[chosen] + (port_ptr[neighbour] - port_ptr[first_item]) * (neighbour >= 0)
+    local = np.where(neighbour < 0, -1, neighbour - first_item)
+    cascade, data, calendar = items.cascade[ptr[:-1]], setting.evidence.data, setting.structure.calendar
+    record, records = _records(setting, items)
+    ranges = [items.node, items.earliest, items.latest, record, *(each[order] for each in recoveries)]
+    return Units(
         ptr,
         cascade,
-        own.evidence.ends[cascade].astype(np.int64),
-        np.zeros_like(cascade)
-        if setting.structure.calendar is None or data.starts is None
-        else data.starts.times[cascade],
-        np.stack([items.node, items.earliest, items.latest, record, *_recoveries(own, items)], axis=1).astype(np.int64),
+        setting.evidence.ends[cascade].astype(np.int64),
+        np.zeros_like(cascade) if calendar is None or data.starts is None else data.starts.times[cascade],
+        np.stack(ranges, axis=1).astype(np.int64),
         items.source,
         records,
-        *_tests(own, items),
+        *_tests(setting, items),
         port_ptr,
-        np.stack([*local, wiring.incoming[port], wiring.outgoing[port]], axis=1).astype(np.int64),
-        setting.structure.calendar or NO_CALENDAR,
+        np.stack([local, twin, wiring.incoming[port], wiring.outgoing[port]], axis=1).astype(np.int64),
+        calendar or NO_CALENDAR,
     )
-    return Layout(setting, units, kind)
 
 
 def _kinds(setting: Setting) -> tuple[np.ndarray, np.ndarray]:
@@ -174,14 +201,6 @@ def _kinds(setting: Setting) -> tuple[np.ndarray, np.ndarray]:
         marks.append(data.starts.times.astype(np.uint64))
     _, examples, kind = np.unique(np.stack(marks, axis=1), axis=0, return_index=True, return_inverse=True)
     return examples, kind.ravel()
-
-
-def _neighbours(setting: Setting, items: Items) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
-    """Where each item's ports begin, the item behind each or -1, and its number in the graph's wiring."""
-    wiring = setting.topology.wiring
-    degree = np.diff(wiring.ptr)[items.node]
-    port = spans(wiring.ptr[items.node], degree)
-    return pointers(degree), find(items.keys, (np.repeat(items.cascade, degree) << 32) + wiring.neighbor[port]), port
 
 
 def _connected_order(port_ptr: np.ndarray, neighbour: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
@@ -214,7 +233,7 @@ def _records(setting: Setting, items: Items) -> tuple[np.ndarray, np.ndarray]:
     return row, np.ascontiguousarray(evidence.observation.likelihood(times, first, last, end), dtype=np.float64)
 
 
-def _recoveries(setting: Setting, items: Items) -> tuple[np.ndarray, np.ndarray]:
+def recovery_ranges(setting: Setting, items: Items) -> tuple[np.ndarray, np.ndarray]:
     """The range of each item's time of recovery."""
     data, end = setting.evidence.data, setting.evidence.ends[items.cascade]
     if data.recoveries is None or not setting.structure.recovers:

@@ -2,6 +2,8 @@
 
 from __future__ import annotations
 
+from functools import cached_property
+
 import numpy as np
 
 from dmptorch.inference.courses.base import CourseEngine, flat_chances
@@ -21,16 +23,20 @@ class MarkovChain(CourseEngine):
     The cost grows as the product of the numbers of states that each item can have in a step.
 
     Args:
-        sizes: of the layout's units, as `measure` gives them.
+        costs: of the layout's units, as `markov_costs` gives them.
     """
 
-    def __init__(self, layout: Layout, sizes: np.ndarray) -> None:
+    def __init__(self, layout: Layout, costs: np.ndarray) -> None:
         super().__init__(layout)
-        self.sizes = sizes
+        self._costs = costs
 
     @property
     def costs(self) -> np.ndarray:
-        return costs_of(self.sizes)
+        return self._costs
+
+    @cached_property
+    def sizes(self) -> np.ndarray:
+        return _measure(self.layout, np.arange(len(self.layout)))
 
     def infer(self, dynamics: Dynamics, query: Query) -> Posterior:
         return self._solve(dynamics, query, np.uint64(0), np.zeros((0, 0, 3), dtype=np.int64))
@@ -51,7 +57,7 @@ class MarkovChain(CourseEngine):
         return self.summed(dynamics, query, solve)
 
 
-def measure(layout: Layout, chosen: np.ndarray) -> np.ndarray:
+def _measure(layout: Layout, chosen: np.ndarray) -> np.ndarray:
     """`[chosen, 3]`, as the kernel gives them for any chances, or infinite for a unit that is plainly too large."""
     sizes = np.full((len(chosen), 3), np.inf)
     is_small = np.diff(layout.units.ptr)[chosen] <= _MOST_ITEMS
@@ -63,8 +69,8 @@ def measure(layout: Layout, chosen: np.ndarray) -> np.ndarray:
     return sizes
 
 
-def costs_of(sizes: np.ndarray) -> np.ndarray:
-    return _PER_TRANSITION * sizes[:, 0]
+def markov_costs(layout: Layout, chosen: np.ndarray) -> np.ndarray:
+    return _PER_TRANSITION * _measure(layout, chosen)[:, 0]
 
 
 def _room(layout: Layout, chosen: np.ndarray, states: int, successors: int) -> markov.Room:

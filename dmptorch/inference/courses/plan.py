@@ -9,11 +9,10 @@ from functools import cached_property
 import numpy as np
 
 from dmptorch.data.errors import Unsuited, some
-from dmptorch.inference.courses import markov
 from dmptorch.inference.courses.base import CourseEngine, Quiet
-from dmptorch.inference.courses.fused import CoursePropagation
-from dmptorch.inference.courses.gibbs import CourseGibbs, sweep_costs
-from dmptorch.inference.courses.layout import Layout, lay_out
+from dmptorch.inference.courses.families import family_of, lay_out
+from dmptorch.inference.courses.gibbs import CourseGibbs
+from dmptorch.inference.courses.layout import Layout
 from dmptorch.inference.courses.reference import ReferencePropagation
 from dmptorch.inference.engines.base import Engine, Setting
 from dmptorch.inference.engines.fused import FITTING, PRECISE, ROUGH
@@ -36,8 +35,8 @@ def draft_plan(setting: Setting, *, precise: bool = False, total: Total = float)
 class CoursePlan(Plan):
     """A plan over the units of the cascades.
 
-    Belief propagation is exact on a unit that is a tree. The cheapest loopy units get the Markov chain, and the others
-    Gibbs sampling if the budget allows. Otherwise they keep the Bethe estimate.
+    Belief propagation is exact on a unit that is a tree. The cheapest loopy units are summed over exactly, and the
+    others get Gibbs sampling if the budget allows. Otherwise they keep the Bethe estimate.
     """
 
     @classmethod
@@ -53,20 +52,24 @@ class CoursePlan(Plan):
         layout = lay_out(self.setting)
         return layout.trimmed() if self.setting.evidence.for_likelihood else layout
 
+    @property
+    def family(self) -> type[CourseGibbs]:
+        return family_of(self.setting)
+
     def estimated_cost(self) -> float:
         count = len(self.setting.evidence)
         chosen = np.arange(0, count, 1 + count // _SAMPLE)
         sample = lay_out(self.setting.take(chosen)).unmerged()
-        return self.total(CoursePropagation(sample, self.convergence).cost * count / max(len(chosen), 1))
+        return self.total(self.family.propagation(sample, self.convergence).cost * count / max(len(chosen), 1))
 
     def within(self, budget: Budget) -> Plan:
         layout = self.layout
         loopy = np.flatnonzero(layout.is_loopy)
-        sizes = markov.measure(layout, loopy) if budget.elimination else np.full((len(loopy), 3), np.inf)
-        is_exact = markov.costs_of(sizes) <= self._most_for_a_unit(markov.costs_of(sizes), budget)
-        plan = self._with_markov(loopy[is_exact], sizes[is_exact])
+        costs = self.family.exact_costs(layout, loopy) if budget.elimination else np.full(len(loopy), np.inf)
+        is_exact = costs <= self._most_for_a_unit(costs, budget)
+        plan = self._with_exact(loopy[is_exact], costs[is_exact])
         left = loopy[~is_exact]
-        sampled = left[sweep_costs(layout)[left] <= budget.largest_unit]
+        sampled = left[self.family.sweep_costs(layout)[left] <= budget.largest_unit]
         reason = self._why_not_sampled(layout.take(sampled), budget)
         left_out = reason or "so many are connected that chains mix too slowly"
         if reason and budget.chains == 1:  # a fit, in which only dense loops are worth more work
@@ -76,7 +79,7 @@ class CoursePlan(Plan):
             sampled = sampled[:0]
         else:
             guide = self._propagation(sampled, self.convergence if budget.chains > 1 else ROUGH)
-            plan = replace(plan, corrections=(CourseGibbs(layout.take(sampled), budget.chains),), guide=guide)
+            plan = replace(plan, corrections=(self.family(layout.take(sampled), budget.chains),), guide=guide)
         left = np.setdiff1d(left, sampled)
         plan = replace(plan, propagation=self._propagation(np.union1d(np.flatnonzero(~layout.is_loopy), left)))
         if self.total(float(len(left))):
@@ -88,10 +91,10 @@ class CoursePlan(Plan):
     def exact(self, most_cells: float) -> Plan:
         layout = self.layout
         loopy = np.flatnonzero(layout.is_loopy)
-        sizes = markov.measure(layout, loopy)
-        if self.total(float(markov.costs_of(sizes).sum())) > most_cells:
+        costs = self.family.exact_costs(layout, loopy)
+        if self.total(float(costs.sum())) > most_cells:
             raise Unsuited(f"it would take over {most_cells:.3g} operations an evaluation to sum over the histories")
-        return replace(self._with_markov(loopy, sizes), propagation=self._propagation(np.flatnonzero(~layout.is_loopy)))
+        return replace(self._with_exact(loopy, costs), propagation=self._propagation(np.flatnonzero(~layout.is_loopy)))
 
     def _most_for_a_unit(self, costs: np.ndarray, budget: Budget) -> float:
         """The cost up to which units are exact. It is a power of 2, and so the same however ranks share them."""
@@ -103,22 +106,22 @@ class CoursePlan(Plan):
             limit /= 2
         return limit
 
-    def _with_markov(self, chosen: np.ndarray, sizes: np.ndarray) -> Plan:
-        return replace(self, direct=(Quiet(self.layout), markov.MarkovChain(self.layout.take(chosen), sizes)))
+    def _with_exact(self, chosen: np.ndarray, costs: np.ndarray) -> Plan:
+        return replace(self, direct=(Quiet(self.layout), self.family.exact(self.layout.take(chosen), costs)))
 
     def _why_not_sampled(self, layout: Layout, budget: Budget) -> str | None:
         if not budget.sampling:
             return "sampling is not used here" if budget.elimination else "no correction was asked for"
         copies = np.bincount(layout.kind, minlength=layout.num_kinds)[layout.units.cascade]
-        if (cost := self.total(float(sweep_costs(layout) @ copies))) > budget.sampling:
+        if (cost := self.total(float(self.family.sweep_costs(layout) @ copies))) > budget.sampling:
             return f"sampling would take {cost:.2g} operations a sweep, above {budget.sampling:.2g}"
         return None
 
     def _propagation(self, chosen: np.ndarray, convergence: Convergence | None = None) -> Engine:
         layout = self.layout.take(chosen)
-        if not self.setting.accelerated:
+        if not self.setting.accelerated and not self.setting.structure.reacts:
             return ReferencePropagation(layout)
-        return CoursePropagation(layout, convergence or self.convergence)
+        return self.family.propagation(layout, convergence or self.convergence)
 
     def _note(self, chosen: np.ndarray, reason: str) -> str:
         nodes = np.unique(self.layout.take(chosen).units.item[:, NODE])

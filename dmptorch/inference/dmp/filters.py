@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from collections.abc import Callable
 from typing import NamedTuple
 
 import torch
@@ -24,6 +25,7 @@ class Filter(NamedTuple):
     carry: Tensor | None = None  # [E, R]; by default 1 - gain
     escape: Tensor | None = None  # [T, N], the chance that no outside source has struck by each step
     stay: Tensor | None = None  # [E], the chance that the sender does not recover in a step
+    combine: Callable[..., tuple[Tensor, Tensor]] | None = None  # in place of the product over a node's senders
 
 
 def edge_filter(hazard: Tensor) -> tuple[Tensor, Tensor | None]:

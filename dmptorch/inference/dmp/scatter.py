@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from typing import NamedTuple
 
 import torch
@@ -55,6 +55,10 @@ class State(NamedTuple):
     theta: Tensor  # [E, B]
     inactive: Tensor  # [N, B], P_S
     cavity: Tensor  # [E, B], the sender's P_S without the receiver
+    spreading: Tensor | None = None  # [N, B], where nodes stifle each other
+
+
+Recursion = Callable[[Tensor, Edges, Filter, int], Iterator[State]]
 
 
 def recursion(initial: Tensor, edges: Edges, taps: Filter, horizon: int) -> Iterator[State]:
@@ -71,18 +75,19 @@ def recursion(initial: Tensor, edges: Edges, taps: Filter, horizon: int) -> Iter
             hazard = taps.gain[:, min(t, taps.gain.shape[1]) - 1]
             trying = trying + (cavities[-2] - cavities[-1] if t > 1 else 0)
             theta, trying = theta - hazard * trying, trying * (1 - hazard) * taps.stay[:, None]
-        whole, others = products(theta, edges, len(start))
+        whole, others = (taps.combine or products)(theta, edges, len(start))
         base = start if taps.escape is None else start * taps.escape[t, :, None]
         cavities.append(base[edges.source] * others)
         yield State(base, theta, base * whole, cavities[-1])
 
 
-def pairs(initial: Tensor, edges: Edges, taps: Filter, horizon: int) -> Tensor:
+def pairs(initial: Tensor, edges: Edges, taps: Filter, horizon: int, states: Recursion = recursion) -> Tensor:
     """`[B, E, T, 2, 2]`. Two neighbours are both inactive when each is so without the other."""
     mirrored = Edges(edges.target, edges.target, torch.arange(len(edges.target), device=edges.target.device))
     joints = []
-    for state in recursion(initial, edges, taps, horizon):
-        both = state.cavity * state.base[edges.target] * products(state.theta, mirrored, len(state.base))[1]
+    for state in states(initial, edges, taps, horizon):
+        without_source = (taps.combine or products)(state.theta, mirrored, len(state.base))[1]
+        both = state.cavity * state.base[edges.target] * without_source
         source, target = state.inactive[edges.source], state.inactive[edges.target]
         joints.append(torch.stack([both, source - both, target - both, 1 - source - target + both], dim=-1))
     return torch.stack(joints).permute(2, 1, 0, 3).unflatten(-1, (2, 2))
@@ -95,6 +100,6 @@ def differences(inactive: Tensor) -> Tensor:
     return chances - chances.detach().clamp(max=0)  # rounding may leave -1e-17
 
 
-def marginals(initial: Tensor, edges: Edges, taps: Filter, horizon: int) -> Tensor:
+def marginals(initial: Tensor, edges: Edges, taps: Filter, horizon: int, states: Recursion = recursion) -> Tensor:
     """`[B, N, T + 1]`."""
-    return differences(torch.stack([state.inactive.T for state in recursion(initial, edges, taps, horizon)], dim=-1))
+    return differences(torch.stack([state.inactive.T for state in states(initial, edges, taps, horizon)], dim=-1))

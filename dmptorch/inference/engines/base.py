@@ -77,6 +77,8 @@ class Engine(ABC):
     @staticmethod
     def refusal(structure: Structure) -> str | None:
         """Why this kind of engine cannot serve such dynamics, if it cannot."""
+        if structure.reacts:
+            return "a node reacts to its neighbours together"
         if structure.recovers:
             return "a recovery stops all of a node's edges together"
         if structure.background_rows and not structure.continuous:

@@ -435,7 +435,7 @@ def solve(
                 if step:
                     _count_step(unit, chain, tally, step, i)
                 else:
-                    tallies.add_start(unit, tally, i, taken[MOVE])
+                    tallies.add_start(unit, tally, i, taken[MOVE], 1.0)
                     outcome[VALUE] -= tallies.log_never_struck(unit, i)
                 for stage in range(chain.stages - 1 if changes.size else 0):
                     out = skip(tallies.changes_of(changes, units.cascade[number], unit, i), step)

@@ -321,7 +321,7 @@ def _count_item(unit: Unit, i: int, table: Table, tally: Tally, belief: Pointer,
             latency[s - t] += of_row
         elif t < end:
             still_latent[end - 1 - t] += of_row
-    tallies.add_start(unit, tally, i, activation[0])
+    tallies.add_start(unit, tally, i, activation[0], 1.0)
     inactive, successes, trials = activation[end], 0.0, 0.0
     for step in range(end - 1 if cells.background >= 0 else 0, 0, -1):
         inactive += activation[step]

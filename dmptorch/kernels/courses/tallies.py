@@ -55,15 +55,15 @@ def add_step(unit: Unit, tally: Tally, edge: int, step: int, age: int, successes
 
 
 @helper
-def add_start(unit: Unit, tally: Tally, i: int, source: float) -> None:
-    """An item's chance of being a source. Its failures, and the background's, count relative to `never_struck`."""
+def add_start(unit: Unit, tally: Tally, i: int, source: float, share: float) -> None:
+    """That `share` of an item's start. Its failures, and the background's, count relative to `never_struck`."""
     for row in range(1, min(unit.cells.background_rows, unit.end - 1) + 1):
         cell = unit.first_cell + background_cell(unit, i, row)
-        tally.sums.counts[2 * cell + 1] -= tally.weight * steps_in_row(unit, row, unit.end - 1)
+        tally.sums.counts[2 * cell + 1] -= tally.weight * share * steps_in_row(unit, row, unit.end - 1)
     if unit.cells.source >= 0:
         cell = unit.first_cell + unit.cells.source + unit.item[i * ITEM + NODE]
-        add(tally, cell, source, 1 - source)
-        tally.sums.counts[2 * cell + 1] -= tally.weight
+        add(tally, cell, share * source, share * (1 - source))
+        tally.sums.counts[2 * cell + 1] -= tally.weight * share
 
 
 @helper
