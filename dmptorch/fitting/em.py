@@ -16,7 +16,7 @@ from dmptorch.fitting.method import Method, iterate, stopping_of
 from dmptorch.fitting.prior import Prior
 from dmptorch.fitting.problem import Findings, Problem
 from dmptorch.fitting.regression import estimation
-from dmptorch.fitting.ridges import ridges
+from dmptorch.fitting.ridges import with_ridges
 from dmptorch.fitting.selection import cautions_about_causes
 from dmptorch.fitting.stages import linking, rivals, sampling
 from dmptorch.fitting.stages.chains import CHAINS, Chains, iteration_cost
@@ -219,10 +219,8 @@ class _Fit:
         newton = self.newton
         unknowns, point, scoring = newton.unknowns, newton.point, newton.scoring
         unknowns.write(point.values)
-        inverse = scoring.inverse(point)
-        laplace = Laplace(
-            newton.surface, point, inverse, self.modes, noise, ridges(newton.surface, point, inverse, scoring.strength)
-        )
+        inverse, ridges = with_ridges(newton.surface, point, scoring.inverse(point), scoring.strength)
+        laplace = Laplace(newton.surface, point, inverse, self.modes, noise, ridges)
         if self.problem.model.couplings in unknowns.modules:
             counts = scoring.counts(point, laplace.variance, point.values)
             confounded = assessment.confounded(unknowns, point.information, counts[1], scoring.strength)

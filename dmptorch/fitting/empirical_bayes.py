@@ -41,12 +41,13 @@ class EmpiricalBayes:
         self.unknowns = unknowns = scoring.unknowns
         self.priors: list[Prior] = []
         self.learned: list[bool] = []
-        for module, numbers in zip(unknowns.modules, unknowns.members, strict=True):
+        for name, module, numbers in zip(unknowns.names, unknowns.modules, unknowns.members, strict=True):
             mean = self._pooled_mean(point, numbers)
             own = given if module is unknowns.model.couplings else given and "learned"
             if module is unknowns.problem.source_chances and own is not None:
                 own = of_sources or own
-            if own == "learned" and len(numbers) == 1:  # one value cannot tell what such values are like
+            # One value cannot tell what such values are like, and a reaction's chances are not alike.
+            if own == "learned" and (len(numbers) == 1 or name == "reaction"):
                 own = noncommittal(np.array([mean]), unknowns.rates, unknowns.unit_rate)
             self.priors.append(own if isinstance(own, Prior) else Prior(mean, (1 if own else _NO_PRIOR) / mean))
             self.learned.append(own == "learned" and len(numbers) > 1)

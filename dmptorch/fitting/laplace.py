@@ -34,7 +34,7 @@ class Laplace:
     Attributes:
         inverse: the flat blocks of the unknowns' covariance, given all else.
         noise: the variance that sampling left in each unknown.
-        ridges: further deviations, as the function of that name gives them.
+        ridges: further deviations, as `with_ridges` gives them.
     """
 
     surface: Surface
@@ -69,9 +69,16 @@ class Laplace:
         return ((self.modes.weights > _CONTESTED) & (self._gaps**2 > _FAR**2 * self.local_variance)).any(axis=0)
 
     def draws(self) -> Draws:
-        """Those that a result keeps. If there are too many unknowns for a useful number, none."""
-        count = draws_to_keep(len(self.point.values))
-        return self.scattered(count // 2, 1.0) if count else {}
+        """Those that a result keeps. If there are too many unknowns for a useful number, only a reaction's."""
+        unknowns = self.surface.unknowns
+        if count := draws_to_keep(len(unknowns)):
+            return self.scattered(count // 2, 1.0)
+        if "reaction" not in unknowns.names or self.ridges is None:
+            return {}
+        own = unknowns.members[unknowns.names.index("reaction")]
+        rng = np.random.default_rng(key(self.surface.problem.seed, Stream.DRAWS))
+        deviations = rng.standard_normal((draws_to_keep(len(own)), len(self.ridges))) @ self.ridges[:, own]
+        return {"reaction": from_angles(unknowns.angles(self.point.values[own]) + deviations, False, reflect=True)}
 
     def scattered(self, pairs: int, spread: float) -> Draws:
         """Draws in pairs on opposite sides of a mode, at `spread` times the posterior's distances."""

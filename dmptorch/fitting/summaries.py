@@ -227,7 +227,7 @@ def _of_background(uncertainty: Uncertainty, values: np.ndarray) -> ConjugatePos
 
 def sample(model: Process, uncertainty: Uncertainty, count: int, seed: int) -> list[Process]:
     rng = np.random.default_rng(key(seed, Stream.DRAWS))
-    if uncertainty.draws:
+    if uncertainty.draws and (set(uncertainty.draws) != {"reaction"} or not uncertainty.free.any()):
         kept = len(next(iter(uncertainty.draws.values())))
         numbers = np.resize(rng.permutation(kept), count)
         drawn: Iterator[dict[str, np.ndarray]] = (
@@ -255,7 +255,7 @@ def _independent_draw(model: Process, uncertainty: Uncertainty, rng: np.random.G
         drawn["couplings"] = couplings.first_of_groups(torch.from_numpy(on_edges)).numpy()
     if uncertainty.outside is not None and (values := named_values(model).get("outside")) is not None:
         drawn["outside"] = _of_background(uncertainty, values).draw(rng)
-    return drawn
+    return drawn | {name: rng.choice(draws) for name, draws in uncertainty.draws.items()}
 
 
 def _with_values(model: Process, values: dict[str, np.ndarray]) -> Process:

@@ -1,4 +1,4 @@
-"""The free couplings, background rates, recoveries and chances of sources, and the information about them.
+"""The free couplings, background rates, recoveries, reactions and chances of sources, and the information about them.
 
 Scores and information are in units of trials: in the coordinate `x` with `dx = d alpha / sqrt(variance of a trial)`,
 one fully seen trial carries information 1.
@@ -24,7 +24,8 @@ from dmptorch.kernels.sums import ScoreMap
 from dmptorch.models.base import dynamics_of, structure_of
 from dmptorch.models.couplings import Bounded
 
-_PARTS = {"outside": "background", "recoveries": "recovery", "sources": "source"}  # of the dynamics, by module
+# Where each module's cells begin. Without thresholds, those of stifling begin there.
+_PARTS = {"outside": "background", "recoveries": "recovery", "reaction": "thresholds", "sources": "source"}
 _NEAREST = 1e-10  # to a bound, where an angle still has six digits
 _SMALLEST_BLOCK = 16  # parameters: the edges into a few neighbours
 _CASCADES_PER_PARAMETER = 12  # a block estimated from fewer cascades would understate its information
@@ -48,10 +49,10 @@ class Information(NamedTuple):
 
 
 class Unknowns:
-    """The `Variables` of the couplings, background, recoveries and sources as values, numbered block by block.
+    """The couplings, background, recoveries, reaction and sources as `Variables`, numbered block by block.
 
     Attributes:
-        modules: those of the four that hold plain values.
+        modules: those of the five that hold plain values.
         members: for each of them, the numbers of its unknowns in the order of its entries.
         parameter: `[C]`, the unknown that each cell of the dynamics depends on, or -1.
         model_cells: how many of those cells are the model's own. The sources' follow.
@@ -69,6 +70,7 @@ class Unknowns:
             "couplings": model.couplings,
             "outside": model.outside,
             "recoveries": recoveries,
+            "reaction": problem.learned_modules.get("reaction"),
             "sources": problem.source_chances,
         }
         self.names = [name for name, module in named.items() if isinstance(module, Bounded)]
@@ -82,7 +84,10 @@ class Unknowns:
         if self.is_differenced:
             self.blocks = Blocks(np.zeros(len(variables)))
         else:
-            self.blocks = Blocks(self._block_labels(problem, owner, len(variables)))
+            labels = self._block_labels(problem, owner, len(variables))
+            if "reaction" in self.names:  # it trades off against all couplings alike, which `ridges` allows for
+                labels[self._numbers(variables)[self.names.index("reaction")].numpy()] = -1
+            self.blocks = Blocks(labels)
         self.variables = variables.reordered(torch.from_numpy(self.blocks.order))
         numbers = self._numbers(self.variables)
         self.parameter = self._owners(numbers)

@@ -14,7 +14,7 @@ from dmptorch.fitting.laplace import Laplace
 from dmptorch.fitting.method import Method, iterate, stopping_of
 from dmptorch.fitting.parameters import free_variables, negative_log_likelihood
 from dmptorch.fitting.problem import Findings, Problem
-from dmptorch.fitting.ridges import ridges
+from dmptorch.fitting.ridges import with_ridges
 from dmptorch.fitting.selection import cautions_about_causes
 from dmptorch.fitting.surface import Surface
 from dmptorch.fitting.uncertainty import noncommittal
@@ -67,7 +67,8 @@ def _with_errors(steps: Steps, problem: Problem, plan: Plan, findings: Findings)
     prior = noncommittal(point.values, unknowns.rates)
     strength = np.full(len(unknowns), prior.strength)
     inverse = unknowns.blocks.inverse(information.products, information.scale, information.added + strength)
-    laplace = Laplace(surface, point, inverse, ridges=ridges(surface, point, inverse, strength))
+    inverse, ridges = with_ridges(surface, point, inverse, strength)
+    laplace = Laplace(surface, point, inverse, ridges=ridges)
     trials = information.worth(laplace.variance, strength)
     counts = np.stack([point.values * trials, trials])
     determined = assessment.is_tried(unknowns, trials) & ~assessment.confounded(unknowns, information, trials, strength)

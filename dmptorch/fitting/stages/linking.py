@@ -80,10 +80,8 @@ class Linked:
     def __init__(self, unknowns: Unknowns, prior: PriorOption) -> None:
         self.problem = problem = unknowns.problem
         self.prior = prior
-        self.modules = dict(zip(unknowns.names, unknowns.modules, strict=True))
-        self.reacts = "reaction" in problem.learned_modules
-        if self.reacts:
-            self.modules["recoveries"] = problem.learned_modules["reaction"]
+        self.modules = dict(zip(map(_kind_of, unknowns.names), unknowns.modules, strict=True))
+        self.reacts = "reaction" in unknowns.names
         nodes = problem.topology.num_nodes
         fixed = {"outside": np.zeros(nodes), "recoveries": np.zeros(0), "sources": problem.evidence.source_chance}
         self.centre = {name: _values(self.modules[name]) if name in self.modules else fixed[name] for name in KINDS}
