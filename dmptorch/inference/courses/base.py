@@ -131,8 +131,8 @@ class CourseEngine(Engine):
         Args:
             tasks, kind: if equal units are solved once, the runs of examples and the number of each unit's.
         """
-        cells = dynamics.cells
-        changes, outcomes = self.blank_changes(query), np.zeros((len(self.layout), OUTCOMES))
+        cells, tasks = dynamics.cells, self.tasks if tasks is None else tasks
+        changes, outcomes = self.blank_changes(query), np.zeros((sum(map(len, tasks)), OUTCOMES))
         outcomes[:, CULPRIT] = -1
 
         def work(chosen: np.ndarray) -> Sums:
@@ -141,11 +141,11 @@ class CourseEngine(Engine):
             return sums
 
         counts, products = np.zeros((cells.numel(), 2)), np.zeros(query.scores.flat_size)
-        for sums in in_threads(work, self.tasks if tasks is None else tasks):
+        for sums in in_threads(work, tasks):
             counts += sums.counts
             products += sums.products
         successes, failures = torch.from_numpy(counts).to(cells).view(*cells.shape, 2).unbind(dim=-1)
-        found = self.concluded(outcomes if kind is None else outcomes[kind], query, cells) + Posterior(
+        found = self.concluded(outcomes, query, cells, kind) + Posterior(
             successes=successes,
             failures=failures,
             products=torch.from_numpy(products) if len(products) else None,
@@ -153,27 +153,38 @@ class CourseEngine(Engine):
         )
         return with_curvature(found, dynamics) if len(products) else found
 
-    def concluded(self, outcomes: np.ndarray, query: Query, like: torch.Tensor) -> Posterior:
+    def concluded(
+        self, outcomes: np.ndarray, query: Query, like: torch.Tensor, kind: np.ndarray | None = None
+    ) -> Posterior:
         """From the `outcomes` of the units. Where each cascade's own value is asked for, the leak does not count."""
-        layout, cascade = self.layout, self.layout.units.cascade
+        layout, cascade, weights = self.layout, self.layout.units.cascade, self.weights_for(query)
+
+        def of_units(column: np.ndarray) -> np.ndarray:
+            return column if kind is None else np.ascontiguousarray(column)[kind]
+
+        def of_kinds(column: np.ndarray) -> np.ndarray:
+            return np.bincount(cascade, of_units(column), len(weights)) if column.any() else 0.0 * weights
+
         values = outcomes[:, VALUE]
         if query.per_cascade:
             values = np.where(outcomes[:, UNCAUSED] > 0.5, -np.inf, values)
-        weights = self.weights_for(query)
-        of_kinds, unsettled = (
-            np.bincount(cascade, each, len(weights)).astype(float) for each in (values, outcomes[:, UNSETTLED])
+        sums = of_kinds(values)
+        found = Posterior(
+            log_likelihood=float((sums[weights != 0] * weights[weights != 0]).sum()),
+            per_cascade=like.new_tensor(sums[layout.kind]),
+            unsettled=float(weights[of_kinds(outcomes[:, UNSETTLED]) > 0].sum()),
+            uncaused=float((of_kinds(outcomes[:, UNCAUSED]) * weights).sum()),
         )
-        culprits = np.flatnonzero(outcomes[:, VALUE] == -np.inf)[:1]
-        named = np.where(outcomes[:, CULPRIT] < 0, layout.units.item[layout.units.ptr[:-1], NODE], outcomes[:, CULPRIT])
-        return Posterior(
-            log_likelihood=float(of_kinds[weights != 0] @ weights[weights != 0]),
-            per_cascade=like.new_tensor(of_kinds[layout.kind]),
-            unsettled=float((unsettled > 0) @ weights),
-            uncaused=float(outcomes[:, UNCAUSED] @ weights[cascade]),
-            contradictions=tuple((int(np.argmax(layout.kind == cascade[unit])), int(named[unit])) for unit in culprits),
-            per_node=like.new_tensor(np.bincount(named.astype(np.int64), values, len(self.receivers)))
-            if query.per_node
-            else None,
+        if not query.per_node and (outcomes[:, VALUE] > -np.inf).all():
+            return found
+        culprit = of_units(outcomes[:, CULPRIT]).astype(np.int64)
+        named = np.where(culprit < 0, layout.units.item[layout.units.ptr[:-1], NODE], culprit)
+        impossible = np.flatnonzero(of_units(outcomes[:, VALUE]) == -np.inf)[:1]
+        per_node = np.bincount(named, of_units(values), len(self.receivers))
+        return replace(
+            found,
+            contradictions=tuple((int(np.argmax(layout.kind == cascade[k])), int(named[k])) for k in impossible),
+            per_node=like.new_tensor(per_node) if query.per_node else None,
         )
 
 

@@ -73,17 +73,8 @@ def receive_fixed(
 
 
 @inlined
-def _is_silent(message: Pointer, size: int) -> bool:
-    """Whether a port of a node with one course surely did nothing, which is the commonest case."""
-    return size == 1 and message[1] + message[2] + message[3] == 0
-
-
-@summing
-def _rescale(weights: Pointer, count: int) -> float:
-    """Returns the logarithm of what they were divided by."""
-    whole = 0.0
-    for place in range(count):
-        whole += weights[place]
+def _rescale(weights: Pointer, count: int, whole: float) -> float:
+    """Of weights whose sum is `whole`. Returns the logarithm of what they were divided by."""
     if whole == 0 or 1 / _RANGE < whole < _RANGE:
         return 0.0
     for place in range(count):
@@ -100,17 +91,11 @@ def forwards(rule: Reaction, size: int, degree: int, own: Pointer, messages: Poi
     for port in range(degree):
         before, after = skip(forward, port * width), skip(forward, (port + 1) * width)
         message = skip(messages, port * OUTCOMES * size)
-        if _is_silent(message, size):
-            for state in range(width):
-                after[state] = before[state] * message[SILENT]
+        if rule.stifling >= 0:
+            whole = rumours.step_forwards(size, before, message, after)
         else:
-            for place in range(width):
-                after[place] = 0.0
-            for move in range(rule.num_moves):
-                one, outcome, two = rule.moves[3 * move], rule.moves[3 * move + 1], rule.moves[3 * move + 2]
-                for course in range(size):
-                    after[two * size + course] += before[one * size + course] * message[outcome * size + course]
-        scale += _rescale(after, width)
+            whole = thresholds.step_forwards(rule.states, size, before, message, after)
+        scale += _rescale(after, width, whole)
     return scale
 
 
@@ -127,22 +112,17 @@ def accept(unit: Unit, rule: Reaction, i: int, table: Table, last: Pointer, out:
     return whole
 
 
-@helper
+@inlined
 def backwards(
     rule: Reaction, size: int, before: Pointer, message: Pointer, later: Pointer, earlier: Pointer, cavity: Pointer
 ) -> None:
     """Past one port: from the weights of all `later` than it, to its cavity and to those with it."""
-    for place in range(rule.states * size):
-        earlier[place] = 0.0
-    for place in range(OUTCOMES * size):
-        cavity[place] = 0.0
-    for move in range(rule.num_moves):
-        one, outcome, two = rule.moves[3 * move], rule.moves[3 * move + 1], rule.moves[3 * move + 2]
-        for course in range(size):
-            weight = later[two * size + course]
-            earlier[one * size + course] += weight * message[outcome * size + course]
-            cavity[outcome * size + course] += weight * before[one * size + course]
-    _rescale(earlier, rule.states * size)
+    if rule.stifling >= 0:
+        rumours.step_backwards(size, before, later, cavity)
+        whole = rumours.step_backwards(size, message, later, earlier)
+    else:
+        whole = thresholds.step_backwards(rule.states, size, before, message, later, earlier, cavity)
+    _rescale(earlier, rule.states * size, whole)
 
 
 @summing
@@ -186,7 +166,7 @@ def count_own(
     return leaks
 
 
-@helper
+@inlined
 def count_time(unit: Unit, tally: Tally, i: int, t: int, share: float) -> None:
     """The trials of being a source and the background's failures, relative to those of a quiet cascade."""
     if share > 0 and (unit.cells.background >= 0 or unit.cells.source >= 0):

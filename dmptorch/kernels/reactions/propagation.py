@@ -24,7 +24,7 @@ from dmptorch.kernels.courses.units import (
     open_unit,
     ports_of,
 )
-from dmptorch.kernels.jit import helper, inlined, kernel
+from dmptorch.kernels.jit import helper, inlined, kernel, summing
 from dmptorch.kernels.lanes import WIDE, Pointer, address, skip, splat
 from dmptorch.kernels.random import stream
 from dmptorch.kernels.reactions import nodes
@@ -78,7 +78,7 @@ def _believe(unit: Unit, rule: Reaction, space: Space, i: int) -> tuple[float, f
     return nodes.accept(unit, rule, i, table, last, skip(last, rule.states * table.size)), scale
 
 
-@helper
+@inlined
 def _next_cavity(rule: Reaction, space: Space, size: int, degree: int, place: int) -> tuple[Pointer, Pointer]:
     """The new cavity of the port number `place`, in scratch, and its message. Ports must come last to first."""
     width, turn = rule.states * size, (degree - 1 - place) % 2
@@ -88,7 +88,7 @@ def _next_cavity(rule: Reaction, space: Space, size: int, degree: int, place: in
     return cavity, message
 
 
-@helper
+@summing
 def _replace(old: Pointer, new: Pointer, message: Pointer, count: int, damping: float) -> float:
     """Put the `new` cavity in place of the `old`, and return how far that moves the belief."""
     of_old, of_new = nodes.overlap(old, message, count), nodes.overlap(new, message, count)
@@ -101,8 +101,9 @@ def _replace(old: Pointer, new: Pointer, message: Pointer, count: int, damping: 
             new[place] = after + damping * (before - after)
     for place in range(count):
         top = max(top, new[place])
+    scale = 1 / max(top, 1e-300)
     for place in range(count if top > 0 else 0):
-        old[place] = new[place] / top
+        old[place] = new[place] * scale
     return change
 
 

@@ -97,7 +97,7 @@ def accepts(unit: Unit, rule: Reaction, i: int, t: int, e: int, state: int) -> f
     return weight * LEAK if e < unit.end else weight
 
 
-@helper
+@inlined
 def count_state(unit: Unit, rule: Reaction, tally: Tally, i: int, t: int, e: int, state: int, share: float) -> float:
     """Add the trials of the thresholds and the background's success. Returns the `share` that only a leak explains."""
     count, is_triggered = rule.meaning[state * MEANING + COUNT], rule.meaning[state * MEANING + IS_TRIGGERED]

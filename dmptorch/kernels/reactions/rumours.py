@@ -199,6 +199,44 @@ def count(
 
 
 @inlined
+def _four(weights: Pointer, size: int, course: int) -> tuple[float, float, float, float]:
+    """Those of neither, of being told, of being stifled, and of both."""
+    return weights[course], weights[size + course], weights[2 * size + course], weights[3 * size + course]
+
+
+@inlined
+def step_forwards(size: int, before: Pointer, message: Pointer, after: Pointer) -> float:
+    """All the moves of `for_stifling` past one port. Returns the sum of the new weights."""
+    whole = 0.0
+    for course in range(size):
+        neither, told, stifled, both = _four(before, size, course)
+        silent, tells, stifles, does_both = _four(message, size, course)
+        anything = silent + tells + stifles + does_both
+        after[course] = neither * silent
+        after[size + course] = told * (silent + tells) + neither * tells
+        after[2 * size + course] = stifled * (silent + stifles) + neither * stifles
+        completed = neither * does_both + told * (stifles + does_both) + stifled * (tells + does_both)
+        after[3 * size + course] = both * anything + completed
+        whole += (neither + told + stifled + both) * anything
+    return whole
+
+
+@inlined
+def step_backwards(size: int, known: Pointer, later: Pointer, out: Pointer) -> float:
+    """The transpose of `step_forwards`. That is symmetric in its two factors, of which one is `known`."""
+    whole = 0.0
+    for course in range(size):
+        neither, told, stifled, both = _four(later, size, course)
+        silent, tells, stifles, does_both = _four(known, size, course)
+        out[course] = silent * neither + tells * told + stifles * stifled + does_both * both
+        out[size + course] = (silent + tells) * told + (stifles + does_both) * both
+        out[2 * size + course] = (silent + stifles) * stifled + (tells + does_both) * both
+        out[3 * size + course] = (silent + tells + stifles + does_both) * both
+        whole += out[course] + out[size + course] + out[2 * size + course] + out[3 * size + course]
+    return whole
+
+
+@inlined
 def failures_given(end: int, sent: int, stop: int, t: int, e: int) -> tuple[int, int]:
     """An edge's tries to tell and to stifle, if both courses are known."""
     last = min(stop, end - 1)

@@ -94,6 +94,52 @@ def count(
         tallies.add(tally, unit.first_cell + edge, successes, failures)
 
 
+@inlined
+def step_forwards(states: int, size: int, before: Pointer, message: Pointer, after: Pointer) -> float:
+    """All the moves of `for_thresholds` past one port. Returns the sum of the new weights."""
+    whole = 0.0
+    for course in range(size):
+        silent, now, earlier = message[course], message[NOW * size + course], message[EARLIER * size + course]
+        waiting_below = active_below = 0.0
+        for level in range(states // 2):
+            place = 2 * level * size + course
+            waiting, active = before[place], before[place + size]
+            after[place] = waiting * silent + waiting_below * (now + earlier)
+            after[place + size] = active * (silent + now) + waiting * now + active_below * earlier
+            whole += after[place] + after[place + size]
+            waiting_below, active_below = waiting, active
+    return whole
+
+
+@inlined
+def step_backwards(
+    states: int, size: int, before: Pointer, message: Pointer, later: Pointer, out: Pointer, cavity: Pointer
+) -> float:
+    """The transpose of `step_forwards`, in the weights and in the message."""
+    whole = 0.0
+    for course in range(size):
+        silent, now, earlier = message[course], message[NOW * size + course], message[EARLIER * size + course]
+        waiting_above = active_above = if_silent = if_now = if_earlier = 0.0
+        for level in range(states // 2 - 1, -1, -1):
+            place = 2 * level * size + course
+            waiting, active, was_waiting, was_active = (
+                later[place],
+                later[place + size],
+                before[place],
+                before[place + size],
+            )
+            out[place] = silent * waiting + (now + earlier) * waiting_above + now * active
+            out[place + size] = (silent + now) * active + earlier * active_above
+            whole += out[place] + out[place + size]
+            if_silent += was_waiting * waiting + was_active * active
+            if_now += was_waiting * (waiting_above + active) + was_active * active
+            if_earlier += was_waiting * waiting_above + was_active * active_above
+            waiting_above, active_above = waiting, active
+        cavity[course], cavity[NOW * size + course] = if_silent, if_now
+        cavity[EARLIER * size + course], cavity[3 * size + course] = if_earlier, 0.0
+    return whole
+
+
 @helper
 def outcomes_given(unit: Unit, edge: int, sent: int, t: int, out: Pointer) -> None:
     """The chances of the four outcomes, if both times are known."""
