@@ -14,7 +14,7 @@ import subprocess
 import sys
 from pathlib import Path
 
-from benchmarks import decisions, kernels, likelihood, methods, outbreaks, processes, regressions, scale
+from benchmarks import contagion, decisions, kernels, likelihood, methods, outbreaks, processes, regressions, scale
 
 BENCHMARKS = {
     **kernels.BENCHMARKS,
@@ -25,6 +25,7 @@ BENCHMARKS = {
     **processes.BENCHMARKS,
     **outbreaks.BENCHMARKS,
     **regressions.BENCHMARKS,
+    **contagion.BENCHMARKS,
 }
 
 

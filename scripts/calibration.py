@@ -1,11 +1,12 @@
 #!/usr/bin/env python3
 """How often the intervals of a default fit hold, on problems drawn at random.
 
-    python scripts/calibration.py [--problems 300] [--first 0] [--jobs 2] [--out FILE]
+    python scripts/calibration.py [--problems 300] [--first 0] [--jobs 2] [--out FILE] [--reactions]
 
 Each problem takes one choice of every trait in `TRAITS`. The table gives, for the problems with each choice, the share
 of true couplings inside their 95% intervals, the fits that warned, and those that were confidently wrong: without a
-warning, they put an identifiable coupling outside its 99.999% interval.
+warning, they put an identifiable coupling outside its 99.999% interval. With `--reactions` the processes are
+those of `REACTIONS`, and their thresholds or stifling are judged too.
 """
 
 from __future__ import annotations
@@ -15,6 +16,7 @@ import multiprocessing
 import time
 import warnings
 from collections.abc import Callable, Mapping, Sequence
+from functools import partial
 from typing import Any, NamedTuple
 
 import networkx as nx
@@ -43,6 +45,9 @@ TRAITS: dict[str, Sequence[Any]] = {
     "missing": ["nothing", "nodes", "nodes", "snapshots", "start", "ends", "noise"],
     "background": ["no", "no", "no", "yes"],
 }
+REACTIONS = {**TRAITS, "process": ["Threshold", "Rumour"]}
+_THRESHOLDS = ([1.0, 0.0, 0.0], [0.8, 0.2, 0.0], [0.5, 0.4, 0.1], [0.3, 0.6, 0.1])
+_STIFLING = (0.0, 0.05, 0.2, 0.6)
 _PROFILE = [0.4, 1.8, 0.8]
 _WIDE = 0.99999
 
@@ -52,6 +57,7 @@ class Problem(NamedTuple):
     model: dt.Process
     seen: dt.Cascades
     truth: np.ndarray
+    shared: Mapping[str, float] = {}  # rows of `coefficients` that are judged too
 
 
 def draw_problem(seed: int, traits: Mapping[str, Sequence[Any]] = TRAITS) -> Problem:
@@ -73,6 +79,12 @@ def draw_problem(seed: int, traits: Mapping[str, Sequence[Any]] = TRAITS) -> Pro
         options["contacts"] = true_options["contacts"] = rng.choice([0, 1, 1, 4], (edges, steps))
     if drawn["process"] == "DelayedSI":
         true_options["profile"], options["profile"] = _PROFILE, len(_PROFILE)
+    shared = {}
+    if drawn["process"] == "Threshold":
+        true_options["thresholds"] = _THRESHOLDS[rng.integers(len(_THRESHOLDS))]
+        shared = {f"threshold[{level}]": share for level, share in enumerate(true_options["thresholds"], 1)}
+    if drawn["process"] == "Rumour":
+        shared["stifling"] = true_options["stifling"] = rng.choice(_STIFLING)
     process = getattr(dt, drawn["process"], dt.SI)
     sources = {"one": "one", "independent": None, "fixed": [int(rng.integers(nodes))]}[drawn["sources"]]
     full = dt.simulate(
@@ -80,8 +92,9 @@ def draw_problem(seed: int, traits: Mapping[str, Sequence[Any]] = TRAITS) -> Pro
     )
     if drawn["missing"] == "noise" and is_continuous:
         drawn["missing"] = "nodes"
-    seen = _observe(full, drawn["missing"], steps, unit, rng)
-    return Problem(drawn, process(graph, tied=False if drawn["tied"] == "no" else group, **options), seen, truth)
+    seen = _observe(full.without_recoveries() if seed % 2 else full, drawn["missing"], steps, unit, rng)
+    model = process(graph, tied=False if drawn["tied"] == "no" else group, **options)
+    return Problem(drawn, model, seen, truth, shared)
 
 
 def _couplings(kind: str, edges: int, rng: np.random.Generator) -> np.ndarray:
@@ -117,19 +130,25 @@ def judge(problem: Problem) -> dict[str, Any]:
         lower, upper = (end.numpy() for end in result.interval(level))
         return (lower <= problem.truth) & (problem.truth <= upper)
 
+    def holds_shared(level: float) -> list[bool]:
+        table = result.coefficients(level) if problem.shared else None
+        return [table.lower[name] <= value <= table.upper[name] for name, value in problem.shared.items()]
+
+    is_wrong = bool((result.identifiable.numpy() & ~inside(_WIDE)).any()) or not all(holds_shared(_WIDE))
     return problem.traits | {
         "coverage": inside(0.95).mean(),
+        "shared_coverage": np.mean(holds_shared(0.95) or np.nan),
         "warned": bool(said),
-        "wrong": not said and bool((result.identifiable.numpy() & ~inside(_WIDE)).any()),
+        "wrong": not said and is_wrong,
         "sampled": any("chains" in note for note in result.notes),
         "seconds": time.perf_counter() - begun,
         "said": " | ".join([*said, *result.notes]),
     }
 
 
-def _row(seed: int) -> dict[str, Any]:
+def _row(traits: Mapping[str, Sequence[Any]], seed: int) -> dict[str, Any]:
     torch.set_num_threads(1)
-    return {"seed": seed} | judge(draw_problem(seed))
+    return {"seed": seed} | judge(draw_problem(seed, traits))
 
 
 def table(rows: pd.DataFrame) -> str:
@@ -148,16 +167,19 @@ def main() -> None:
     parser.add_argument("--first", type=int, default=0, help="the seed of the first problem")
     parser.add_argument("--jobs", type=int, default=2, help="processes, of one thread each")
     parser.add_argument("--out", help="a CSV file for one row a problem, which is written as they finish")
+    parser.add_argument("--reactions", action="store_true", help="draw threshold and rumour processes")
     options = parser.parse_args()
-    rows = []
+    rows, one = [], partial(_row, REACTIONS if options.reactions else TRAITS)
     with multiprocessing.get_context("spawn").Pool(options.jobs) as pool:
-        for row in pool.imap_unordered(_row, range(options.first, options.first + options.problems)):
+        for row in pool.imap_unordered(one, range(options.first, options.first + options.problems)):
             rows.append(row)
             if options.out:
                 pd.DataFrame(rows).to_csv(options.out, index=False)
     found = pd.DataFrame(rows)
     print(table(found))
     print(f"{found.coverage.isna().sum()} problems were refused. The longest fit took {found.seconds.max():.0f} s.")
+    if options.reactions:
+        print(f"The intervals of the thresholds and of stifling cover {found.shared_coverage.mean():.3f}.")
     print("Confidently wrong:", *sorted(found.seed[found.wrong.eq(True)]))
 
 

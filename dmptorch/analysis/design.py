@@ -13,6 +13,7 @@ import torch
 from torch import Tensor
 
 from dmptorch.analysis.fitted import drawn_models
+from dmptorch.analysis.seeding import improve_seeds
 from dmptorch.data.cascades import dataset_of
 from dmptorch.data.errors import FitWarning, InputError, real, steps, whole
 from dmptorch.data.graph import topology_of
@@ -20,6 +21,7 @@ from dmptorch.fitting.descent import Stopping, descend
 from dmptorch.fitting.result import Result
 from dmptorch.fitting.variables import Variables
 from dmptorch.inference.engines.base import recording_gradients
+from dmptorch.models.base import reaction_parts
 from dmptorch.models.couplings import Bounded
 from dmptorch.models.process import Process
 from dmptorch.models.simulation import simulate
@@ -111,7 +113,10 @@ def design_couplings(
 
 @recording_gradients()
 def choose_seeds(model: Process | Result, budget: int, horizon: int = 10, *, seed: int = 0) -> Design:
-    """The `budget` sources that reach the most nodes before `horizon`. A fit's uncertainty enters the table."""
+    """The `budget` sources that reach the most nodes before `horizon`. A fit's uncertainty enters the table.
+
+    Under thresholds and stifling, a search by simulation goes on from DMP's choice, and also tries pairs of nodes.
+    """
     fitted, model = model, _own(model)
     horizon = steps(horizon)
     budget = whole("budget", budget, 1, model.graph.num_nodes)
@@ -119,6 +124,11 @@ def choose_seeds(model: Process | Result, budget: int, horizon: int = 10, *, see
     mask = _select(
         lambda chosen: _reached(model, chosen, alpha, horizon), alpha.new_zeros(model.graph.num_nodes), budget
     )
+    if reaction_parts(model):
+        soft = torch.full_like(mask, min(0.5, budget / len(mask))).requires_grad_()
+        promise = torch.autograd.grad(_reached(model, soft, alpha, horizon), soft)[0].numpy()
+        seeds = improve_seeds(model, np.flatnonzero(mask), promise, horizon, seed)
+        mask = torch.zeros_like(mask).index_fill(0, torch.from_numpy(seeds), 1)
     return Design(
         model,
         topology_of(model.graph).labels.take(np.flatnonzero(mask)),

@@ -9,13 +9,15 @@ from typing import Any
 import networkx as nx
 import numpy as np
 
+from dmptorch.analysis.goodness import FitCheck, check_fit
 from dmptorch.analysis.validation import Evaluation
 from dmptorch.data.cascades import Cascades, dataset_of
 from dmptorch.data.errors import FitWarning
+from dmptorch.data.sources import choose_sources
 from dmptorch.fitting.printing import table_lines
 from dmptorch.fitting.result import Result
 from dmptorch.io.atomic import PathLike, replacing
-from dmptorch.models.base import predictors
+from dmptorch.models.base import aligned, predictors
 
 _LISTED = 25  # edges in the table
 _DRAWN = 150  # edges in the drawing
@@ -24,7 +26,10 @@ _WIDTH, _HEIGHT, _MARGIN = 900, 620, 55  # of the drawing, in pixels
 
 
 def write_report(path: PathLike, result: Result, cascades: Cascades, evaluation: Evaluation | None = None) -> None:
-    """Write the data summary, the warnings, the strongest edges, the network and, if given, the `evaluation`."""
+    """Write the data summary, the warnings, the strongest edges, the network and, if given, the `evaluation`.
+
+    The check of fit is the evaluation's, or without one, that of these `cascades`.
+    """
     import jinja2
 
     graph = result.graph
@@ -44,12 +49,14 @@ def write_report(path: PathLike, result: Result, cascades: Cascades, evaluation:
         "median cascade size": int(np.median(sizes)),
         "horizon": cascades.horizon,
     }
+    check = _check(result, cascades) if evaluation is None else FitCheck(evaluation.fit_check, list(evaluation.notes))
     template = resources.files("dmptorch.analysis").joinpath("report.html").read_text(encoding="utf-8")
     page = jinja2.Template(template, autoescape=True, undefined=jinja2.StrictUndefined).render(
         result=result,
         process=type(result.model).__name__,
         facts=facts,
-        notes=[*graph.notes, *cascades.notes, *result.notes, *(evaluation.notes if evaluation else ())],
+        notes=[*graph.notes, *cascades.notes, *result.notes, *check.notes],
+        fit_check=[] if check.table is None else check.table.to_dict("records"),
         coefficients=_coefficients(result),
         evaluation=evaluation,
         verdict=_verdict(evaluation),
@@ -59,6 +66,11 @@ def write_report(path: PathLike, result: Result, cascades: Cascades, evaluation:
     )
     with replacing(path) as stream:
         stream.write(page.encode("utf-8", "replace"))
+
+
+def _check(result: Result, cascades: Cascades) -> FitCheck:
+    data = aligned(result.model, cascades)
+    return check_fit(result, data, choose_sources(data, None, None, result.model.outside is not None), seed=0)
 
 
 def _coefficients(result: Result) -> list[str]:

@@ -15,7 +15,7 @@ from dmptorch.data.errors import MAX_HORIZON, FitWarning, InputError, Unsuited, 
 from dmptorch.data.graph import topology_of
 from dmptorch.fitting.result import Result
 from dmptorch.inference.dynamics import Dynamics
-from dmptorch.models.base import dynamics_of, predictors
+from dmptorch.models.base import dynamics_of, predictors, reaction_parts
 from dmptorch.models.durations import chances_of
 from dmptorch.models.process import Process
 
@@ -50,6 +50,11 @@ def reproduction(
 
     tail = (1 - real("level", level, 0, 1, strict=True)) / 2
     mean = model_of(model)
+    if reaction_parts(mean):
+        raise Unsuited(
+            f"under {type(mean).__name__} what a case causes depends on the other cases, so it has no reproduction "
+            "number; use dt.simulate or dt.forecast for the size of a spread"
+        )
     if not mean.graph.num_edges:
         raise InputError("the graph has no edges, so nothing spreads; check how it was made")
     table = pd.DataFrame({"estimate": _measures(mean, horizon)}, pd.Index(_NAMES, name="name"))

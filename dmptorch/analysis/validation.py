@@ -12,6 +12,7 @@ import torch
 
 from dmptorch.analysis.calibration import calibration
 from dmptorch.analysis.fitted import model_of
+from dmptorch.analysis.goodness import check_fit
 from dmptorch.analysis.placebo import rewire
 from dmptorch.analysis.ranking import score_forecasts
 from dmptorch.data.cascades import Cascades
@@ -48,6 +49,9 @@ class Evaluation:
         forecasts: with a `prefix`, a row each for the fit and for `popularity`, which ranks nodes by how often they
             activate. `hits@k` is the share of the next nodes that are among the first `k`, `map` the mean average
             precision of all later ones, and `size_error` the mean absolute error of the final number.
+        fit_check: the `observed` and `predicted` activations of visible nodes in so many steps `at_risk`, `by` the
+            number of their visible `neighbours` that were active, and by the `age` of the latest. A row `disagrees`
+            if the two differ by over four times the `stderr`, and by over 5%. `None` if no times were seen.
     """
 
     scores: pd.DataFrame
@@ -55,6 +59,7 @@ class Evaluation:
     num_cascades: int
     notes: tuple[str, ...]
     forecasts: pd.DataFrame | None = None
+    fit_check: pd.DataFrame | None = None
 
 
 @recording_gradients()
@@ -79,10 +84,13 @@ def evaluate(
     Args:
         train: the cascades to fit the baselines to. By default they get the held-out ones, which favours them.
         prefix: also forecast each cascade from its first so many steps, and score that.
+
+    Warns:
+        FitWarning: if the check of fit disagrees with the process. It names the one to try.
     """
     import pandas as pd
 
-    model = model_of(model)
+    fitted, model = model, model_of(model)
     test = aligned(model, cascades)
     if not len(test):
         raise InputError("there are no cascades; give at least one")
@@ -92,6 +100,10 @@ def evaluate(
     notes = list(model.log_prob_notes(cascades, hidden_sources))
     if train is None:
         notes.append("the baselines were fitted to the held-out cascades themselves, which favours them")
+    check = check_fit(fitted, test, sources, seed, None if train is None else len(train))
+    notes += check.notes
+    if check.warning is not None:
+        warnings.warn(check.warning, FitWarning, stacklevel=3)
     forecasts = None
     if prefix is not None:
         forecasts, more = score_forecasts(model, test, aligned(model, train or cascades), prefix, hidden_sources, seed)
@@ -113,7 +125,7 @@ def evaluate(
     scores = pd.DataFrame(rows, columns=["model", "log_likelihood", "behind_fit", "stderr", "brier"])
     if scores["brier"].isna().any():
         notes.append("no node was seen to be active or inactive at a cascade's end, so the Brier scores are blank")
-    return Evaluation(scores, pd.concat(tables, ignore_index=True), len(test), tuple(notes), forecasts)
+    return Evaluation(scores, pd.concat(tables, ignore_index=True), len(test), tuple(notes), forecasts, check.table)
 
 
 def check_scorable(model: Process, data: Dataset) -> None:

@@ -7,6 +7,9 @@ from argparse import Namespace
 import pandas as pd
 
 import dmptorch as dt
+from dmptorch.analysis.fitted import model_of
+from dmptorch.analysis.goodness import MISFIT
+from dmptorch.analysis.validation import Evaluation
 from dmptorch.cli import inputs
 from dmptorch.cli.main import say
 from dmptorch.io.tables import write_table
@@ -16,7 +19,8 @@ def run(options: Namespace) -> None:
     inputs.check_outputs(options)
     if (options.cascades is None and options.tests is None) == (options.truth is None):
         raise dt.InputError("give either held-out CASCADES or --truth")
-    model = inputs.fitted(options)
+    fitted = inputs.fit_or_model(options)
+    model = model_of(fitted)
     if options.truth is not None:
         truth, hidden = inputs.truth(options, model), inputs.hidden(options)
         guesses = {"fit": model.alpha, "constant 0.5": 0.5}
@@ -26,12 +30,19 @@ def run(options: Namespace) -> None:
     test = inputs.cascades(options, model)
     train = inputs.cascades(options, model, options.train) if options.train else None
     evaluation = dt.evaluate(
-        model, test, train, hidden_sources=inputs.hidden_sources(options), prefix=options.prefix, seed=options.seed
+        fitted, test, train, hidden_sources=inputs.hidden_sources(options), prefix=options.prefix, seed=options.seed
     )
     if options.calibration_out:
         write_table(evaluation.calibration, options.calibration_out)
     write_table(evaluation.scores, options.out)
     if evaluation.forecasts is not None:
         say(evaluation.forecasts.round(4).to_string(index=False))
-    for note in evaluation.notes:
+    if evaluation.fit_check is not None:
+        say(evaluation.fit_check.round(1).to_string(index=False))
+    for note in other_notes(evaluation):
         say(note)
+
+
+def other_notes(evaluation: Evaluation) -> list[str]:
+    """Than the one that has been shown as a warning."""
+    return [note for note in evaluation.notes if MISFIT not in note]

@@ -16,7 +16,7 @@ import torch
 
 import dmptorch as dt
 from dmptorch.analysis.validation import check_scorable
-from dmptorch.cli import inputs, regression_flags
+from dmptorch.cli import evaluate, inputs, regression_flags
 from dmptorch.cli.delivery import deliver
 from dmptorch.cli.main import say
 from dmptorch.data.cascades import as_cascades, dataset_of
@@ -148,11 +148,11 @@ def _validate(
         train, test = parts
         sources = inputs.hidden_sources(options)
         try:
-            evaluation = dt.evaluate(fit(train).model, test, train, hidden_sources=sources, seed=options.seed)
+            evaluation = dt.evaluate(fit(train), test, train, hidden_sources=sources, seed=options.seed)
         except dt.Interrupted:
             raise KeyboardInterrupt from None  # the finished fit is written, and must stay
         say(f"fitted to {len(train):,} cascades and scored on the other {len(test):,}, in nats a cascade:")
-        say("\n".join([evaluation.scores.round(4).to_string(index=False), *evaluation.notes]))
+        say("\n".join([evaluation.scores.round(4).to_string(index=False), *evaluate.other_notes(evaluation)]))
     if options.report:
         dt.write_report(options.report, result, cascades, evaluation)
 
