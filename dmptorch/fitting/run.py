@@ -22,6 +22,7 @@ from dmptorch.fitting.auto import Choice
 from dmptorch.fitting.bootstrap import resample
 from dmptorch.fitting.em import EM, iterate_em
 from dmptorch.fitting.method import Method, iterate, settings_of
+from dmptorch.fitting.paper.dmp import DMP, matches_recoveries
 from dmptorch.fitting.paper.mle import MLE
 from dmptorch.fitting.parameters import informed
 from dmptorch.fitting.preparation import continuing, explain, identity, prepare, with_sources
@@ -117,6 +118,7 @@ def _run(
     model = problem.model
     _refuse_for_regression(method, problem, options)
     uses_recoveries = isinstance(method, EM | MLE) or (model.recovery is not None and not model.continuous)
+    uses_recoveries |= isinstance(method, DMP) and matches_recoveries(model)
     if problem.data.recoveries is not None and recovers(model) and not uses_recoveries:
         findings.cautions.append(f"{method.name} does not use the seen recoveries of {type(model).__name__}; 'em' does")
     speaks = problem.team.rank == 0

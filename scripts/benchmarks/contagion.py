@@ -36,7 +36,7 @@ def speed(_: Path | None) -> Iterator[str]:
         seen = [dt.simulate(truth, count, STEPS, initial=INITIAL).hide(hidden) for truth in truths]
         fits = (partial(dt.fit, type(truth)(graph), own) for truth, own in zip(truths, seen, strict=True))
         ours, simple = best_times(*fits, repeats=1)
-        yield f"{count:,} cascades, {len(hidden)} hidden: {ours:.1f} s against {simple:.1f} s, {ours / simple:.1f} times"
+        yield f"{count:,} cascades, {len(hidden)} hidden: {ours:.1f} s to {simple:.1f} s, or {ours / simple:.1f} times"
 
 
 def hubs(_: Path | None) -> Iterator[str]:
@@ -68,7 +68,7 @@ def check_of_fit(_: Path | None, seeds: int = 50) -> Iterator[str]:
                     dt.evaluate(dt.fit(dt.SI(graph), train), test, train, seed=seed)
                 said += [text for each in caught if "does not fit" in (text := str(each.message))]
             named = sum("try dt.Threshold" in text for text in said)
-            yield f"thresholds {thresholds}, {len(hidden)} hidden: {len(said)} warned, and {named} named Threshold first"
+            yield f"thresholds {thresholds}, {len(hidden)} hidden: {len(said)} warned, {named} naming Threshold first"
 
 
 def reach(model: dt.Process, seeds: list[int], cascades: int, seed: int = 0) -> float:

@@ -22,7 +22,9 @@ from dmptorch.fitting.problem import Findings, Problem
 from dmptorch.inference.dmp.scatter import differences
 from dmptorch.inference.engines.counts import Counts
 from dmptorch.models.couplings import Bounded
+from dmptorch.models.dynamics.rumour import Rumour
 from dmptorch.models.dynamics.sir import recovery_marginals
+from dmptorch.models.process import Process
 from dmptorch.runtime.loop import Steps, train
 
 SOLVERS = ("gradient", "gauss-newton", "online")
@@ -81,7 +83,7 @@ def _(method: DMP, problem: Problem, findings: Findings) -> Steps:
         findings.notes.append(f"{method.name} matched the first {horizon} steps")
     pairs = pair_statistics(problem, statistics.times.numpy()) if method.correlations else None
     recovered = None
-    if data.recoveries is not None and model.recovery is not None and not model.continuous:
+    if data.recoveries is not None and matches_recoveries(model):
         recovered = problem.statistics(data.with_events(data.recoveries), statistics.times.numpy())
     _warn_of_loops(method, problem, findings)
     if method.local_ml:
@@ -94,8 +96,8 @@ def _(method: DMP, problem: Problem, findings: Findings) -> Steps:
         else:  # with noise, later times can be recorded early
             marginals = model(statistics.initial, horizon if data.noise is None else data.horizon, alpha=alpha)
         rows = residuals(marginals, statistics)
-        if recovered is not None and model.recovery is not None:
-            rows = torch.cat([rows, residuals(recovery_marginals(marginals, model.recovery), recovered)])
+        if recovered is not None:
+            rows = torch.cat([rows, residuals(_stops(model, marginals, statistics.initial), recovered)])
         rows = rows[:, : int((statistics.times < horizon).sum())]
         if pairs is None:
             return rows
@@ -118,6 +120,18 @@ def _(method: DMP, problem: Problem, findings: Findings) -> Steps:
     return gauss_newton(
         lambda alpha: mismatch(horizon, alpha).flatten() / unit, model.couplings, free, stopping, problem.resumed
     )
+
+
+def matches_recoveries(model: Process) -> bool:
+    return isinstance(model, Rumour) or (model.recovery is not None and not model.continuous)
+
+
+def _stops(model: Process, marginals: Tensor, initial: Tensor) -> Tensor:
+    """The chances of each time of recovery, as `marginals` has those of activation."""
+    if model.recovery is not None:
+        return recovery_marginals(marginals, model.recovery)
+    assert isinstance(model, Rumour)
+    return differences(1 - model.states(initial, marginals.shape[-1] - 1)[..., -1])
 
 
 def _refuse(method: DMP, problem: Problem) -> None:
