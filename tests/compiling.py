@@ -27,4 +27,9 @@ def marginals():
         dt.fit(model, dt.simulate(model, 20, 4, sources="one"), dt.DMPLikelihood(max_iterations=1))
 
 
-JOBS = (times, courses, marginals)
+def reactions():
+    seen = dt.simulate(dt.Threshold(LOOPS), 20, 4, sources="one").hide([1, 2])
+    dt.fit(dt.Threshold(LOOPS, tied="all"), seen, dt.EM(draws=1, starts=1))
+
+
+JOBS = (times, courses, reactions, marginals)
