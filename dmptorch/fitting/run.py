@@ -35,6 +35,7 @@ from dmptorch.inference import support
 from dmptorch.inference.engines.base import recording_gradients
 from dmptorch.io.archive import digest
 from dmptorch.io.atomic import PathLike
+from dmptorch.kernels.jit import one_blas_thread
 from dmptorch.models import state
 from dmptorch.models.base import check_step, predictors, recovers
 from dmptorch.models.couplings import per_item
@@ -85,7 +86,7 @@ def fit_couplings(
     file = checkpoint_at(options.checkpoint, options.checkpoint_every, options.resume, team)
 
     def one(part: Any, before: Result | None, number: int = 0) -> Result:
-        with recording_gradients():
+        with recording_gradients(), one_blas_thread():
             start = first if before is None else before.model
             findings = Findings()
             problem = prepare(start, part, options.freeze, options.hidden_sources, options.seed, team, findings)

@@ -18,7 +18,7 @@ from dmptorch.inference.engines.gibbs import Gibbs
 from dmptorch.inference.engines.propagation import Propagation
 from dmptorch.inference.groups import Groups, find_groups, loop_density
 from dmptorch.inference.posterior import Posterior, Query
-from dmptorch.kernels.propagation import Convergence
+from dmptorch.kernels.beliefs import Convergence
 
 _MAX_BYTES = 3 * 2**30  # of messages on each thread, so that two threads fit into 8 GiB
 _MOST_ELIMINATED = 40  # groups that are tried, the densest first; each try reads all the events

@@ -12,7 +12,8 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from dmptorch.kernels.chains import SUREST, Parameters, Stored, set_hazards
-from dmptorch.kernels.gibbs import SOURCELESS, Counts, Schedule, sample
+from dmptorch.kernels.counting import SOURCELESS, Counts, Schedule
+from dmptorch.kernels.gibbs import sample
 from dmptorch.kernels.jit import helper, kernel
 from dmptorch.kernels.mixtures import Mixture, draw_mixture, from_counts, log_density, log_hyperprior, to_counts
 from dmptorch.kernels.moves import Room
@@ -63,7 +64,8 @@ class Times(NamedTuple):
     times: np.ndarray
     parameters: Parameters
     sent: np.ndarray
-    room: Room
+    lanes: np.ndarray
+    room: Room | None
 
 
 @kernel
@@ -277,7 +279,7 @@ def advance(
     counts = Counts(state.counts, history.sent, np.zeros((links.nodes, 0)), state.totals)
     sourceless = set_cells(links, state, stored.continuous, cells)
     for iteration in range(len(draws) * thinning):
-        set_hazards(stored, parameters, cells[: links.hazards])
+        set_hazards(stored.sender, stored.continuous, parameters, cells[: links.hazards])
         parameters.sourceless[0] = sourceless
         for node in range(links.nodes):
             chance = cells[links.hazards + links.nodes + node]
@@ -287,5 +289,16 @@ def advance(
         for cell, failures in enumerate(links.failures):
             counts.cells[cell, 0], counts.cells[cell, 1] = 0.0, failures
         key = np.uint64(rng.random() * 2.0**53)
-        sample(stored, (0, len(stored.end)), parameters, weights, history.times, schedule, key, history.room, counts)
+        sample(
+            stored,
+            (0, len(stored.end)),
+            parameters,
+            weights,
+            history.times,
+            schedule,
+            key,
+            history.lanes,
+            history.room,
+            counts,
+        )
         sourceless = update(links, state, weights.sum(), stored.continuous, rng, draws[iteration // thinning], cells)

@@ -1,4 +1,4 @@
-"""The regions of a sampler, kept from one sweep to the next, and the parameters that a sweep runs under.
+"""Regions that are kept from one sweep to the next, and the parameters that a sweep runs under.
 
 Every edge out of a region is handled without being listed: a node's pressure on all its receivers is known, so that on
 the receivers outside is what the region's own ports leave of it. Failures are counted likewise.
@@ -12,12 +12,17 @@ from typing import NamedTuple
 import numpy as np
 
 from dmptorch.kernels.jit import helper, kernel
-from dmptorch.kernels.lanes import WIDE, WIDTH, Pointer, address, skip, vectors
+from dmptorch.kernels.lanes import WIDE, WIDTH, Pointer, address, fill, skip, vectors
 from dmptorch.kernels.reach import Reach, clear, explore
 from dmptorch.kernels.region import Packs, list_seeds
 
 SUREST = 1 - 1e-9
 """The highest chance of a trial. A sweep divides by one minus it."""
+
+SIZES = 7
+NODES, PORTS, BOUNDARY, DEGREE, FREE_NODES, FREE_PORTS, PAIRED_PORTS = range(SIZES)
+"""The columns of a region's sizes: its nodes and ports, the edges that leave it, and its largest degree; then the nodes
+whose time is free in some lane, their ports, and those of their ports that lead to another free node."""
 
 
 class Stored(NamedTuple):
@@ -85,18 +90,19 @@ class Chain(NamedTuple):
 
 
 @kernel
-def set_hazards(stored: Stored, parameters: Parameters, hazard: np.ndarray) -> None:
-    """Fill the first three fields of `parameters` from the flat `hazard`."""
-    cells = parameters.sent[0].size
+def set_hazards(senders: np.ndarray, continuous: bool, parameters: Parameters, hazard: np.ndarray) -> None:
+    """Fill the first three fields of `parameters` from the flat `hazard`. `senders` is `Stored.sender`."""
+    cells = parameters.sent.size // len(parameters.sent)
     chance, pressure, sent = address(parameters.chance), address(parameters.pressure), address(parameters.sent)
     for cell in range(parameters.sent.size):
         sent[cell] = 0.0
-    for edge, sender in enumerate(stored.sender):
+    for edge in range(len(senders)):
+        sender = senders[edge]
         for cell in range(cells):
             value = hazard[edge * cells + cell]
             at = (edge + 1) * cells + cell
-            chance[at] = value if stored.continuous else min(value, SUREST)
-            pressure[at] = value if stored.continuous else -math.log1p(-chance[at])
+            chance[at] = value if continuous else min(value, SUREST)
+            pressure[at] = value if continuous else -math.log1p(-chance[at])
             if sender >= 0:
                 sent[sender * cells + cell] += pressure[at]
 
@@ -143,55 +149,66 @@ def boundary_pressure(chain: Chain, i: int, out: Pointer) -> None:
 
 
 @kernel
-def store(packs: Packs, reach: Reach, scratch: np.ndarray, stored: Stored, sizes: np.ndarray) -> None:
-    """Write each pack's `sizes [packs, 3]`: its nodes, its ports, and the nodes and ports at which a time is free.
+def store(
+    packs: Packs, chosen: np.ndarray, reach: Reach, scratch: np.ndarray, stored: Stored, sizes: np.ndarray
+) -> None:
+    """Write the `sizes` of the `chosen` packs, and also fill `stored` with them unless it has no room.
 
-    Also fill `stored`, unless it has no room. The nodes come in the order that `region.build` gives them.
-    `scratch [3, N]` holds -1.
+    The nodes come in the order that `region.build` gives them. `scratch [3, N]` holds -1 in its first row.
     """
     wiring, records = packs.wiring, packs.records
-    position, nodes, is_free = scratch[0], scratch[1], scratch[2]
+    position, nodes, is_free = address(scratch[0]), address(scratch[1]), address(scratch[2])
+    ptr, neighbor, outgoing = address(wiring.ptr), address(wiring.neighbor), address(wiring.outgoing)
     filling = len(stored.node) > 0
     ports = 0
-    for pack in range(len(packs.end)):
-        low = stored.node_ptr[pack]
+    for row in range(len(chosen)):
+        low = stored.node_ptr[row]
         count = 0
-        end = stored.end[pack]
+        end = stored.end[row]
         for lane in range(WIDTH):
-            c = packs.member[pack * WIDTH + lane]
+            c = packs.member[chosen[row] * WIDTH + lane]
             if c < 0:
                 continue
             found = explore(wiring, packs.events, c, packs.rules, list_seeds(packs.seeds, c, reach.seeds), reach)
-            for new in reach.found[:found]:
+            for j in range(found):
+                new = reach.found[j]
                 if position[new] < 0:
                     position[new] = count
                     nodes[count] = new
                     is_free[count] = 0
+                    if filling:  # inactive, in the lanes that do not reach it
+                        stored.node[low + count] = new
+                        fill(vectors(address(stored.earliest), WIDE), low + count, low + count + 1, end)
+                        fill(vectors(address(stored.latest), WIDE), low + count, low + count + 1, end)
                     count += 1
                 event = reach.event[new]
                 latest = packs.events.last[event] if event >= 0 else end
                 is_free[position[new]] |= reach.early[new] < latest
                 if filling:
-                    i = low + position[new]
-                    stored.node[i] = new
-                    stored.earliest[i, lane] = reach.early[new]
-                    stored.latest[i, lane] = latest
+                    at = (low + position[new]) * WIDTH + lane
+                    address(stored.earliest)[at] = reach.early[new]
+                    address(stored.latest)[at] = latest
                     if len(stored.record) and packs.visible[new]:
-                        stored.record[i, lane] = records.of_event[event] if event >= 0 else records.of_no_event[c]
+                        address(stored.record)[at] = records.of_event[event] if event >= 0 else records.of_no_event[c]
             clear(packs.events, c, reach, found)
-        sizes[pack, 0] = count
-        sizes[pack, 1] = sizes[pack, 2] = 0
+        size = skip(address(sizes), row * SIZES)
+        size[NODES] = count
         for i in range(count):
             first = ports
-            for port in range(wiring.ptr[nodes[i]], wiring.ptr[nodes[i] + 1]):
-                if position[wiring.neighbor[port]] >= 0:
-                    if filling:
-                        stored.port[ports, 0] = position[wiring.neighbor[port]]
-                        stored.port[ports, 1] = wiring.incoming[port]
-                        stored.port[ports, 2] = wiring.outgoing[port]
-                    ports += 1
-            sizes[pack, 1] += ports - first
-            sizes[pack, 2] += is_free[i] * (1 + ports - first)
+            for port in range(ptr[nodes[i]], ptr[nodes[i] + 1]):
+                j = position[neighbor[port]]
+                if j < 0:
+                    size[BOUNDARY] += outgoing[port] >= 0
+                    continue
+                if filling:
+                    own = skip(address(stored.port), 3 * ports)
+                    own[0], own[1], own[2] = j, wiring.incoming[port], outgoing[port]
+                size[PAIRED_PORTS] += is_free[i] & is_free[j]
+                ports += 1
+            size[PORTS] += ports - first
+            size[DEGREE] = max(size[DEGREE], ports - first)
+            size[FREE_NODES] += is_free[i]
+            size[FREE_PORTS] += is_free[i] * (ports - first)
             if filling:
                 stored.port_ptr[low + i + 1] = ports
         for i in range(count):

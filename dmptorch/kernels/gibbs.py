@@ -2,12 +2,13 @@
 
 from __future__ import annotations
 
-from typing import Any, NamedTuple
+from typing import Any
 
 import numpy as np
 
 from dmptorch.kernels import moves, nudging, redrawing
 from dmptorch.kernels.chains import Chain, Parameters, Stored, open_chain
+from dmptorch.kernels.counting import SOURCELESS, UNCAUSED, Counts, Schedule, add_marginals, add_unheard, count_sources
 from dmptorch.kernels.histories import (
     Scratch,
     hazard_at,
@@ -15,7 +16,6 @@ from dmptorch.kernels.histories import (
     outside_at,
     span,
     struck_at,
-    uniforms,
 )
 from dmptorch.kernels.jit import helper, inlined, kernel
 from dmptorch.kernels.lanes import (
@@ -25,8 +25,8 @@ from dmptorch.kernels.lanes import (
     Vec,
     add_totals,
     address,
-    gather,
     larger,
+    load,
     scalars,
     skip,
     splat,
@@ -34,32 +34,9 @@ from dmptorch.kernels.lanes import (
     vectors,
 )
 from dmptorch.kernels.messages import TINY
-from dmptorch.kernels.random import stream, uniform
+from dmptorch.kernels.random import stream, uniform, uniforms
 from dmptorch.kernels.region import LEAK
-
-UNCAUSED, SOURCELESS = range(2)
-"""In `Counts.totals`: the activations that only the leak explains, and the cascades without a source."""
-
-
-class Counts(NamedTuple):
-    """What a run of packs adds up. Failures outside the graph are relative to a node that never activates."""
-
-    cells: np.ndarray  # [E R K + 2 N, 2], successes and failures of the hazards, the background and the sources
-    sent: np.ndarray  # [N, R, K], scratch: the failures of an edge whose receiver never activates
-    marginals: np.ndarray  # [N, T] or empty
-    totals: np.ndarray
-
-    @classmethod
-    def zeros(cls, parameters: Parameters, times: int = 0) -> Counts:
-        nodes = len(parameters.sent)
-        cells = np.zeros((parameters.chance[1:].size + 2 * nodes, 2))
-        return cls(cells, np.zeros_like(parameters.sent), np.zeros((nodes, times)), np.zeros(2))
-
-
-class Schedule(NamedTuple):
-    sweeps: int
-    expected: bool  # whether an activation is shared out among its possible causes, or one of them is drawn
-    moved_lanes: int  # in each sweep, that also get the joint moves of `moves`
+from dmptorch.kernels.steady import sampling as steady
 
 
 @inlined
@@ -95,7 +72,7 @@ def _count_with(
         address(counts.totals)[UNCAUSED] += total(is_caused * (struck <= 0.0) * weight)
         left = struck
         if not expected:
-            state, left = uniforms(state, spare)
+            state, left = uniforms(state)
             left *= struck
         survival = splat(1.0, time)
         for port in range(chain.ptr[i], chain.ptr[i + 1] + 1):
@@ -135,6 +112,55 @@ def _count(
     return _count_with(chain, counts, receiver, weight, expected, state, spare, False)
 
 
+@helper
+def _sample_packs(
+    stored: Stored,
+    share: tuple[int, int],
+    parameters: Parameters,
+    weights: np.ndarray,
+    times: np.ndarray,
+    schedule: Schedule,
+    key: Any,
+    lanes: np.ndarray,
+    room: moves.Room,
+    counts: Counts,
+) -> None:
+    counts.sent.fill(0.0)
+    spare = vectors(address(lanes), WIDE)
+    sources = skip(spare, 2)
+    for pack in range(share[0], share[1]):
+        chain = open_chain(stored, parameters, times, pack)
+        size = 1 if chain.continuous else int(chain.end) + 1
+        escape = skip(sources, 1)
+        weight = skip(escape, chain.nodes)
+        onward = skip(weight, 2 * size)
+        work = Scratch(escape, weight, skip(weight, size), onward, sources, spare, scalars(skip(onward, chain.ages)))
+        each = load(skip(address(weights), pack * WIDTH)) / schedule.sweeps
+        count_sources(chain, skip(address(stored.seen_sources), pack * WIDTH), sources)
+        free = splat(0.0, each)
+        for i in range(chain.nodes):
+            free += chain.earliest[i] < chain.latest[i]
+        state = stream(key, pack)
+        occupied = stored.occupied[pack]
+        for _ in range(schedule.sweeps):
+            if total(free) > 0 and chain.continuous:
+                state = nudging.sweep(chain, work, state, LEAK)
+            elif total(free) > 0 and chain.rows * chain.ages == 1:
+                own = steady.prepare(chain, sources)
+                steady.find_escapes(chain, own)
+                state = steady.sweep(chain, own, state)
+            elif total(free) > 0:
+                state = redrawing.sweep(chain, work, state, LEAK)
+            state, first_lane = uniform(state)
+            for turn in range(min(schedule.moved_lanes, occupied) if total(free) > 0 else 0):
+                lane = (int(first_lane * occupied) + turn) % occupied
+                state = moves.move(chain, room, lane, skip(scalars(sources), lane), LEAK, state)
+            state = _count(chain, counts, address(stored.receiver), each, schedule.expected, state, spare)
+            counts.totals[SOURCELESS] += total((sources[0] == 0.0) * each)
+            add_marginals(chain, address(counts.marginals), counts.marginals.shape[1], each)
+    add_unheard(stored.sender, counts)
+
+
 @kernel
 def sample(
     stored: Stored,
@@ -144,42 +170,15 @@ def sample(
     times: np.ndarray,
     schedule: Schedule,
     key: Any,
-    room: moves.Room,
+    lanes: np.ndarray,
+    room: moves.Room | None,
     counts: Counts,
 ) -> None:
-    """Move the `times` of a run of packs on by some sweeps, and add their mean `counts` with each slot's weight."""
-    counts.sent.fill(0.0)
-    for pack in range(share[0], share[1]):
-        chain = open_chain(stored, parameters, times, pack)
-        size = 1 if chain.continuous else int(chain.end) + 1
-        escape = vectors(address(room.lanes), WIDE)
-        weight = skip(escape, chain.nodes)
-        onward = skip(weight, 2 * size)
-        sources = skip(onward, chain.ages)
-        work = Scratch(escape, weight, skip(weight, size), onward, sources, skip(sources, 1), scalars(skip(sources, 3)))
-        each = gather(skip(address(weights), pack * WIDTH), 1, WIDE) / schedule.sweeps
-        sources[0] = gather(skip(address(stored.seen_sources), pack * WIDTH), 1, WIDE)
-        free = splat(0.0, each)
-        for i in range(chain.nodes):
-            sources[0] = sources[0] + (chain.time[i] == 0.0) * (chain.latest[i] > 0.0)
-            free += chain.earliest[i] < chain.latest[i]
-        state = stream(key, pack)
-        occupied = stored.occupied[pack]
-        for _ in range(schedule.sweeps):
-            if total(free) > 0 and chain.continuous:
-                state = nudging.sweep(chain, work, state, LEAK)
-            elif total(free) > 0:
-                state = redrawing.sweep(chain, work, state, LEAK)
-            state, first_lane = uniform(state)
-            for turn in range(min(schedule.moved_lanes, occupied) if total(free) > 0 else 0):
-                lane = (int(first_lane * occupied) + turn) % occupied
-                state = moves.move(chain, room, lane, skip(scalars(sources), lane), LEAK, state)
-            state = _count(chain, counts, address(stored.receiver), each, schedule.expected, state, work.spare)
-            counts.totals[SOURCELESS] += total((sources[0] == 0.0) * each)
-            for t in range(min(counts.marginals.shape[1], size - 1)):
-                for i in range(chain.nodes):
-                    counts.marginals[chain.node[i], t] += total((chain.time[i] == t) * each)
-    cells = counts.sent[0].size
-    for edge, sender in enumerate(stored.sender):
-        for cell in range(cells if sender >= 0 else 0):
-            counts.cells[edge * cells + cell, 1] += address(counts.sent)[sender * cells + cell]
+    """Move the `times` of a run of packs on by some sweeps, and add their mean `counts` with each slot's weight.
+
+    `lanes` and `room` are scratch. A steady hazard without joint moves needs no `room`, and then little is compiled.
+    """
+    if room is None:
+        steady.sample_packs(stored, share, parameters, weights, times, schedule, key, lanes, counts)
+    else:
+        _sample_packs(stored, share, parameters, weights, times, schedule, key, lanes, room, counts)

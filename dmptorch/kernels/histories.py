@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import math
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 from dmptorch.kernels.chains import Chain
 from dmptorch.kernels.jit import inlined
@@ -17,7 +17,6 @@ from dmptorch.kernels.lanes import (
     smaller,
     splat,
 )
-from dmptorch.kernels.random import uniform
 
 FACTORS_AT_ONCE = 8  # neighbours in a product before it becomes a logarithm; the leak keeps each above 1e-20
 
@@ -34,13 +33,6 @@ class Scratch(NamedTuple):
 
 def vectors_needed(nodes: int, horizon: int, rows: int, ages: int) -> int:
     return nodes + 2 * horizon + ages + 8 + (rows * ages + ages + horizon) // WIDTH + 1
-
-
-@inlined
-def uniforms(state: Any, spare: Pointer) -> tuple[Any, Vec]:
-    for lane in range(WIDTH):
-        state, scalars(spare)[lane] = uniform(state)
-    return state, spare[0]
 
 
 @inlined

@@ -7,50 +7,64 @@ import os
 from collections import deque
 from collections.abc import Callable, Iterable, Iterator
 from concurrent.futures import Future, ThreadPoolExecutor
+from contextlib import AbstractContextManager, suppress
 from functools import cache
+from importlib import import_module
+from pathlib import Path
 from typing import Any, TypeVar
 
 import numba
 import numpy as np
 import torch
+from numba.core.compiler_lock import global_compiler_lock
+from threadpoolctl import ThreadpoolController
+
+from dmptorch.kernels.compiler import HelperCompiler, SourceCache, always_compiled, compiling
 
 Task = TypeVar("Task")
 Answer = TypeVar("Answer")
 
 _MAX_SHARES = 16  # each has sums of its own to add up, so more would cost more than they balance
 _OMP_PAUSE_SOFT = 1  # from omp.h
+_FLAGS_FIELD = 6  # of /proc/self/stat, after the program's name
+_FORKED_WITHOUT_EXEC = 0x40  # from Linux's sched.h
 _OPTIONS = {"nogil": True, "error_model": "numpy", "no_cfunc_wrapper": True}
 
 
 def kernel(function: Callable[..., Any]) -> Callable[..., Any]:
     """Compile a function that Python calls, caching it on disk where a folder is writable."""
-    try:
-        return numba.njit(function, cache=True, **_OPTIONS)
-    except RuntimeError:
-        return numba.njit(function, **_OPTIONS)
+    with always_compiled():
+        dispatcher = numba.njit(function, **_OPTIONS)
+    with suppress(RuntimeError):
+        dispatcher._cache = SourceCache(function)  # noqa: SLF001
+    compile_for = dispatcher._compile_for_args  # noqa: SLF001
+
+    def on_first_call(*arguments: Any) -> Any:
+        with global_compiler_lock, compiling(f"{function.__module__.rpartition('.')[2]}.{function.__name__}"):
+            return compile_for(*arguments)
+
+    dispatcher._compile_for_args = on_first_call  # noqa: SLF001
+    return dispatcher
 
 
-def helper(function: Callable[..., Any]) -> Callable[..., Any]:
+def helper(function: Callable[..., Any], **options: Any) -> Callable[..., Any]:
     """Compile a function that only kernels call. It gets no Python wrapper, so calling it from Python crashes."""
-    return _for_any_constant(numba.njit(function, no_cpython_wrapper=True, **_OPTIONS))
+    with always_compiled():
+        dispatcher = numba.njit(function, no_cpython_wrapper=True, pipeline_class=HelperCompiler, **_OPTIONS, **options)
+    # Numba would compile the function again for each constant that it is called with.
+    template = dispatcher.get_call_template
+    dispatcher.get_call_template = lambda given, named: template(tuple(map(numba.types.unliteral, given)), named)
+    return dispatcher
 
 
 def summing(function: Callable[..., Any]) -> Callable[..., Any]:
     """A `helper` that may reorder its sums and maxima, so that they run in vectors. It must never meet a NaN."""
-    flags = {"reassoc", "contract", "nsz", "nnan"}
-    return _for_any_constant(numba.njit(function, no_cpython_wrapper=True, fastmath=flags, **_OPTIONS))
+    return helper(function, fastmath={"reassoc", "contract", "nsz", "nnan"})
 
 
 def inlined(function: Callable[..., Any]) -> Callable[..., Any]:
     """A `helper` that is copied into each caller, where constant arguments simplify it."""
-    return _for_any_constant(numba.njit(function, no_cpython_wrapper=True, forceinline=True, **_OPTIONS))
-
-
-def _for_any_constant(dispatcher: Any) -> Any:
-    """Numba would compile a function again for each constant that it is called with."""
-    template = dispatcher.get_call_template
-    dispatcher.get_call_template = lambda given, named: template(tuple(map(numba.types.unliteral, given)), named)
-    return dispatcher
+    return helper(function, forceinline=True)
 
 
 def shares(count: int, cost_each: float, smallest: float = 20_000) -> list[tuple[int, int]]:
@@ -79,13 +93,34 @@ def _openmp_pause() -> Callable[[int], int] | None:
         return None
 
 
+def _is_forked() -> bool:
+    """Whether this process is a copy of another. It may have been copied before this module was imported."""
+    try:
+        flags = int(Path("/proc/self/stat").read_text().rpartition(")")[2].split()[_FLAGS_FIELD])
+    except (OSError, ValueError, IndexError):
+        return True  # where that cannot be told, not pausing only costs time
+    return bool(flags & _FORKED_WITHOUT_EXEC)
+
+
 def _rest_torch_threads() -> None:
     """After a parallel op, torch's OpenMP workers spin for many milliseconds on the cores that we are about to use.
 
-    A soft pause ends that. It keeps all settings, and the next op wakes them.
+    A soft pause ends that. It keeps all settings, and the next op wakes them. In a forked child it would wait for
+    ever, for workers that only the parent has.
     """
-    if (pause := _openmp_pause()) is not None:
+    if not _is_forked() and (pause := _openmp_pause()) is not None:
         pause(_OMP_PAUSE_SOFT)
+
+
+@cache
+def _blas() -> ThreadpoolController:
+    import_module("scipy.linalg")  # which loads a copy of its own
+    return ThreadpoolController().select(internal_api="openblas")
+
+
+def one_blas_thread() -> AbstractContextManager[Any]:
+    """Keep NumPy and SciPy on one thread inside. After each small product their workers would spin on our cores."""
+    return _blas().limit(limits=1)
 
 
 def in_threads(work: Callable[[Task], Answer], tasks: Iterable[Task]) -> Iterator[Answer]:

@@ -29,6 +29,10 @@ Pointer = Any
 
 _DOUBLE, _INT32, _INT64 = ir.DoubleType(), ir.IntType(32), ir.IntType(64)
 _ALIGNMENT = 64
+_ONE_IN_BITS = 0x3FF << 52
+_ROUNDER = (
+    1.5 * 2.0**52 + 1023
+)  # added to a number, it leaves that rounded, plus the bias of exponents, in the last bits
 
 
 class _Vector(types.Type):
@@ -90,6 +94,14 @@ def smaller(left: Vec, right: Vec) -> Vec:
     """The lane-wise minimum; `right` where `left` is NaN."""
 
 
+def _larger(builder: Any, a: Any, b: Any) -> Any:
+    return builder.select(builder.fcmp_ordered(">", a, b), a, b)
+
+
+def _smaller(builder: Any, a: Any, b: Any) -> Any:
+    return builder.select(builder.fcmp_ordered("<", a, b), a, b)
+
+
 _FUSE = ("contract",)
 _binary([operator.add, operator.iadd], lambda builder, a, b: builder.fadd(a, b, flags=_FUSE))
 _binary([operator.sub, operator.isub], lambda builder, a, b: builder.fsub(a, b, flags=_FUSE))
@@ -100,8 +112,8 @@ _binary([operator.gt], _compare(">"))
 _binary([operator.ge], _compare(">="))
 _binary([operator.le], _compare("<="))
 _binary([operator.eq], _compare("=="))
-_binary([larger], lambda builder, a, b: builder.select(builder.fcmp_ordered(">", a, b), a, b))
-_binary([smaller], lambda builder, a, b: builder.select(builder.fcmp_ordered("<", a, b), a, b))
+_binary([larger], _larger)
+_binary([smaller], _smaller)
 
 
 @intrinsic
@@ -113,19 +125,39 @@ def splat(typing: Any, value: Any, like: Any) -> Any:
     )
 
 
+def _reduction(combine: Callable[[Any, Any, Any], Any]) -> Any:
+    """A function from a vector to a number, which combines the lanes in pairs."""
+
+    def reduce(typing: Any, vector: Any) -> Any:
+        def emit(context: Any, builder: Any, signature: Any, args: Any) -> Any:
+            value, width = args[0], vector.width
+            while width > 1:
+                width //= 2
+                halves = (builder.shuffle_vector(value, value, _indices([*range(k, k + width)])) for k in (0, width))
+                value = combine(builder, *halves)
+            return builder.extract_element(value, _INT32(0))
+
+        return types.float64(vector), emit
+
+    return intrinsic(reduce)
+
+
+total = _reduction(lambda builder, a, b: builder.fadd(a, b))
+least = _reduction(_smaller)
+most = _reduction(_larger)
+
+
 @intrinsic
-def total(typing: Any, vector: Any) -> Any:
-    """The sum of the lanes."""
+def if_less(typing: Any, left: Any, right: Any, then: Any, otherwise: Any) -> Any:
+    """`then` in the lanes where `left < right`, and `otherwise` in the rest. Any of the four may be a number."""
+    kinds = left, right, then, otherwise
+    result = next(kind for kind in kinds if isinstance(kind, _Vector))
 
     def emit(context: Any, builder: Any, signature: Any, args: Any) -> Any:
-        value, width = args[0], vector.width
-        while width > 1:
-            width //= 2
-            low, high = (builder.shuffle_vector(value, value, _indices([*range(k, k + width)])) for k in (0, width))
-            value = builder.fadd(low, high)
-        return builder.extract_element(value, _INT32(0))
+        a, b, one, two = (_widen(context, builder, *pair, result.width) for pair in zip(args, kinds, strict=True))
+        return builder.select(builder.fcmp_ordered("<", a, b), one, two)
 
-    return types.float64(vector), emit
+    return result(*kinds), emit
 
 
 @intrinsic
@@ -171,16 +203,30 @@ def log(value: Vec) -> Vec:
     return series * ratio + exponent * 0.6931471805599453
 
 
+@intrinsic
+def _power_of_two(typing: Any, rounded: Any) -> Any:
+    """`2 ** n`, from `n + _ROUNDER`."""
+
+    def emit(context: Any, builder: Any, signature: Any, args: Any) -> Any:
+        integers = ir.VectorType(_INT64, rounded.width)
+        bits = builder.shl(builder.bitcast(args[0], integers), ir.Constant(integers, [52] * rounded.width))
+        return builder.bitcast(bits, args[0].type)
+
+    return rounded(rounded), emit
+
+
 @inlined
 def exp(value: Vec) -> Vec:
-    """The exponential of numbers up to 0, to nine digits: that of a 1,024th by its series, squared ten times."""
-    small = larger(value, -700.0) / 1024.0
-    series = splat(1.0, value)
-    for order in range(13, 0, -1):
-        series = series * small * (1.0 / order) + 1.0
-    for _ in range(10):
-        series *= series
-    return series
+    """The exponential of numbers up to 700, to 13 digits, and at least `exp(-700)`: a power of two times a series."""
+    value = larger(value, -700.0)
+    rounded = value * 1.4426950408889634 + _ROUNDER
+    rest = value - (rounded - _ROUNDER) * 0.6931471805599453
+    coefficient = 1 / 39916800  # 1 / 11!
+    series = splat(coefficient, value)
+    for order in range(11, 0, -1):
+        coefficient *= order
+        series = series * rest + coefficient
+    return series * _power_of_two(rounded)
 
 
 @intrinsic
@@ -246,6 +292,49 @@ def gather(typing: Any, pointer: Any, stride: Any, width: Any) -> Any:
         return vector
 
     return _Vector(len(width))(pointer, types.int64, width), emit
+
+
+@intrinsic
+def load(typing: Any, pointer: Any) -> Any:
+    """The `WIDTH` float64 items from `pointer` on, which needs no alignment."""
+
+    def emit(context: Any, builder: Any, signature: Any, args: Any) -> Any:
+        return builder.load(builder.bitcast(args[0], ir.VectorType(_DOUBLE, WIDTH).as_pointer()), align=8)
+
+    return _Vector(WIDTH)(pointer), emit
+
+
+@intrinsic
+def store(typing: Any, pointer: Any, vector: Any) -> Any:
+    """The reverse of `load`."""
+
+    def emit(context: Any, builder: Any, signature: Any, args: Any) -> Any:
+        builder.store(args[1], builder.bitcast(args[0], args[1].type.as_pointer()), align=8)
+
+    return types.void(pointer, vector), emit
+
+
+@intrinsic
+def fractions(typing: Any, first: Any, stride: Any, shifts: Any, factors: Any) -> Any:
+    """Numbers in `[0, 1)` from the 64-bit integers `first + lane * stride`, which are hashed by three shifts with
+    exclusive or, and two multiplications between those."""
+
+    def emit(context: Any, builder: Any, signature: Any, args: Any) -> Any:
+        integers = ir.VectorType(_INT64, WIDTH)
+
+        def wide(value: Any) -> Any:
+            blank = ir.Constant(integers, ir.Undefined)
+            return builder.shuffle_vector(builder.insert_element(blank, value, _INT32(0)), blank, _indices([0] * WIDTH))
+
+        bits = builder.add(wide(args[0]), builder.mul(wide(args[1]), ir.Constant(integers, list(range(WIDTH)))))
+        for step in range(3):
+            bits = builder.xor(bits, builder.lshr(bits, wide(builder.extract_value(args[2], step))))
+            bits = builder.mul(bits, wide(builder.extract_value(args[3], step))) if step < 2 else bits
+        bits = builder.or_(builder.lshr(bits, wide(_INT64(12))), wide(_INT64(_ONE_IN_BITS)))
+        floats = ir.VectorType(_DOUBLE, WIDTH)
+        return builder.fsub(builder.bitcast(bits, floats), ir.Constant(floats, [1.0] * WIDTH))
+
+    return _Vector(WIDTH)(first, stride, shifts, factors), emit
 
 
 @inlined

@@ -20,8 +20,8 @@ from dmptorch.kernels.region import LEAK, Region
 TINY = 1e-280  # added to a normaliser, so that it can divide
 FLOOR = 1e-40  # under every message, so that a contradiction in an early sweep does not erase it
 _NORMALISED_EVERY = 4  # messages in a product, which the floor keeps above 1e-160
-_DAMPED_FROM = 10  # sweeps; messages that still move by then mostly oscillate
-_DAMPING = 0.3  # the share of the old message that is then kept
+DAMPED_FROM = 10  # sweeps; messages that still move by then mostly oscillate
+DAMPING = 0.3  # the share of the old message that is then kept
 
 
 class Field(NamedTuple):
@@ -139,7 +139,7 @@ def fill_onward(field: Field, cavity: Pointer, edge: int, ages: int, table: Poin
 
 
 @inlined
-def _send(field: Field, cavity: Pointer, port: int, ages: int, kept: float) -> Vec:
+def send(field: Field, cavity: Pointer, port: int, ages: int, kept: float) -> Vec:
     """Update the message out through `port`, keeping a share of the old one. Returns the squared relative change."""
     region, size, new, young = field.region, field.size, field.work, field.young
     horizon = region.horizon
@@ -200,10 +200,8 @@ def update(field: Field, i: int, tolerance: float, kept: float, first: bool) -> 
         if not (first or region.uncertain[i] or region.uncertain[j]):
             continue
         cavity = skip(field.cavity, (port - region.ptr[i]) * field.size)
-        if field.ages == 1:
-            change = _send(field, cavity, port, 1, kept)
-        else:
-            change = _send(field, cavity, port, field.ages, kept)
+        ages = field.ages  # a constant 1 simplifies the copy of `send`
+        change = send(field, cavity, port, 1, kept) if ages == 1 else send(field, cavity, port, ages, kept)
         is_large = tolerance * tolerance < change
         if total(is_large) > 0:
             moved = larger(is_large, moved)
@@ -213,18 +211,25 @@ def update(field: Field, i: int, tolerance: float, kept: float, first: bool) -> 
 
 
 @helper
-def converge(field: Field, tolerance: float, max_sweeps: int) -> Vec:
-    """Sweep forwards and backwards in time until no message moves. Returns 1 in the lanes in which one still did."""
+def start_messages(field: Field) -> None:
+    """Any time, and a tenth of that weight on having transmitted."""
     region = field.region
     for port in range(region.ptr[region.nodes]):
         message = skip(field.message, port * field.size)
-        for t in range(0, field.size, 2):  # any time, and a tenth of that weight on having transmitted
+        for t in range(0, field.size, 2):
             fill(message, t, t + 1, 1.0 / region.horizon)
             fill(message, t + 1, t + 2, 0.0 if region.edge[port] < 0 else 0.1 / region.horizon)
+
+
+@helper
+def converge(field: Field, tolerance: float, max_sweeps: int) -> Vec:
+    """Sweep forwards and backwards in time until no message moves. Returns 1 in the lanes in which one still did."""
+    region = field.region
+    start_messages(field)
     moved = splat(0.0, field.work)
     for sweep in range(max_sweeps):
         moved = splat(0.0, field.work)
-        kept = _DAMPING if sweep >= _DAMPED_FROM else 0.0
+        kept = DAMPING if sweep >= DAMPED_FROM else 0.0
         for step in range(region.nodes):
             i = region.order[region.nodes - 1 - step if sweep % 2 else step]
             if sweep == 0 or region.dirty[i]:

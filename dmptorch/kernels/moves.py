@@ -31,12 +31,11 @@ class Room(NamedTuple):
 
     integers: np.ndarray  # [6, nodes]
     floats: np.ndarray  # [2 nodes + 2 ports + R K]
-    lanes: np.ndarray  # for `histories.Scratch`
 
     @classmethod
-    def of(cls, nodes: int, ports: int, cells: int, num_vectors: int) -> Room:
+    def of(cls, nodes: int, ports: int, cells: int) -> Room:
         floats = np.empty(2 * nodes + 2 * ports + cells)
-        return cls(np.zeros((6, nodes), dtype=np.int64), floats, np.empty(num_vectors * WIDTH))
+        return cls(np.zeros((6, nodes), dtype=np.int64), floats)
 
 
 class History(NamedTuple):

@@ -15,7 +15,6 @@ from dmptorch.kernels.histories import (
     source_weight,
     span,
     struck_at,
-    uniforms,
 )
 from dmptorch.kernels.jit import helper, inlined
 from dmptorch.kernels.lanes import (
@@ -29,7 +28,7 @@ from dmptorch.kernels.lanes import (
     total,
 )
 from dmptorch.kernels.messages import TINY
-from dmptorch.kernels.random import uniform
+from dmptorch.kernels.random import uniform, uniforms
 
 _ATOM = 0.25  # the chance that a far proposal is time 0, and that it is the end
 _WIDEST = 10.0  # the scale of a near proposal, in mean waits for one of the node's edges, is between this
@@ -81,7 +80,7 @@ def _log_weight(chain: Chain, work: Scratch, i: int, time: Vec, leak: float, pla
 def _propose(chain: Chain, work: Scratch, i: int, is_near: bool, state: Any) -> tuple[Any, Vec, Vec]:
     """A time, and the Hastings ratio of proposing it. Densities are in units of the cascade's length."""
     old, low, high = chain.time[i], chain.earliest[i], chain.latest[i]
-    state, draw = uniforms(state, work.spare)
+    state, draw = uniforms(state)
     is_inside = needs_cause(chain, i)
     if is_near:
         rates = 1 / chain.end + chain.sent[chain.node[i] * chain.rows]
@@ -118,7 +117,7 @@ def _sweep_with(chain: Chain, work: Scratch, state: Any, leak: float, plain: boo
             if not turn:
                 present = weight
                 continue
-            state, draw = uniforms(state, work.spare)
+            state, draw = uniforms(state)
             taken = (hastings > 0.0) * (log(draw + TINY) < weight - present + log(hastings + TINY))
             present = taken * weight + (1.0 - taken) * present
             new = taken * new + (1.0 - taken) * old

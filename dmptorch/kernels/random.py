@@ -8,9 +8,12 @@ from typing import Any
 import numpy as np
 
 from dmptorch.data.errors import whole
-from dmptorch.kernels.jit import helper
+from dmptorch.kernels.jit import helper, inlined
+from dmptorch.kernels.lanes import WIDTH, Vec, fractions
 
-_GOLDEN = np.uint64(0x9E3779B97F4A7C15)  # this and the constants of `_mix` are SplitMix64's
+_GOLDEN = np.uint64(0x9E3779B97F4A7C15)  # this, the shifts and the factors are SplitMix64's
+_SHIFTS = np.uint64(30), np.uint64(27), np.uint64(31)
+_FACTORS = np.uint64(0xBF58476D1CE4E5B9), np.uint64(0x94D049BB133111EB)
 
 
 class Stream(IntEnum):
@@ -41,9 +44,9 @@ def key(seed: int, *purpose: int) -> np.uint64:
 
 @helper
 def _mix(state: Any) -> Any:
-    state = (state ^ (state >> np.uint64(30))) * np.uint64(0xBF58476D1CE4E5B9)
-    state = (state ^ (state >> np.uint64(27))) * np.uint64(0x94D049BB133111EB)
-    return state ^ (state >> np.uint64(31))
+    state = (state ^ (state >> _SHIFTS[0])) * _FACTORS[0]
+    state = (state ^ (state >> _SHIFTS[1])) * _FACTORS[1]
+    return state ^ (state >> _SHIFTS[2])
 
 
 @helper
@@ -57,3 +60,9 @@ def uniform(state: Any) -> tuple[Any, float]:
     """The next state, and a number in `[0, 1)`."""
     state += _GOLDEN
     return state, np.int64(_mix(state) >> np.uint64(11)) * 2.0**-53
+
+
+@inlined
+def uniforms(state: Any) -> tuple[Any, Vec]:
+    """As `uniform` once for each lane."""
+    return state + _GOLDEN * np.uint64(WIDTH), fractions(state + _GOLDEN, _GOLDEN, _SHIFTS, _FACTORS)

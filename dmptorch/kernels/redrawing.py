@@ -1,4 +1,4 @@
-"""A Gibbs sweep in whole steps: each unknown time is drawn in turn from its conditional distribution."""
+"""A Gibbs sweep for hazards that vary by step or age: each unknown time is drawn in turn, given all others."""
 
 from __future__ import annotations
 
@@ -13,7 +13,6 @@ from dmptorch.kernels.histories import (
     needs_cause,
     source_weight,
     struck_at,
-    uniforms,
 )
 from dmptorch.kernels.jit import helper, inlined
 from dmptorch.kernels.lanes import (
@@ -29,12 +28,13 @@ from dmptorch.kernels.lanes import (
     total,
 )
 from dmptorch.kernels.messages import TINY
+from dmptorch.kernels.random import uniforms
 
 _LIGHTEST = 100.0  # the pressure over the whole horizon, from which a node's boundary needs logarithms too
 
 
 @inlined
-def _weigh_senders(chain: Chain, work: Scratch, i: int, low: int, high: int, leak: float, plain: bool) -> None:
+def _weigh_senders(chain: Chain, work: Scratch, i: int, low: int, high: int, leak: float) -> None:
     """Leave in `weight[low..high]` the chance that a node's causes give it each time."""
     weight = work.weight
     end = int(chain.end)
@@ -45,13 +45,10 @@ def _weigh_senders(chain: Chain, work: Scratch, i: int, low: int, high: int, lea
         edge = chain.port[3 * port + 1]
         sent = chain.time[chain.port[3 * port]]
         for t in range(start, stop if edge >= 0 else 0):
-            if plain:
-                chance = (sent < t) * chain.chance[edge]
-            else:
-                row = skip(chain.chance, (edge * chain.rows + min(t, chain.rows) - 1) * chain.ages)
-                chance = (sent <= t - chain.ages) * row[chain.ages - 1]
-                for age in range(1, chain.ages):
-                    chance += (sent == t - age) * row[age - 1]
+            row = skip(chain.chance, (edge * chain.rows + min(t, chain.rows) - 1) * chain.ages)
+            chance = (sent <= t - chain.ages) * row[chain.ages - 1]
+            for age in range(1, chain.ages):
+                chance += (sent == t - age) * row[age - 1]
             weight[t] = weight[t] - weight[t] * chance
     survival = splat(1.0, weight)
     for t in range(start, stop):
@@ -64,23 +61,16 @@ def _weigh_senders(chain: Chain, work: Scratch, i: int, low: int, high: int, lea
 
 
 @inlined
-def _weigh_receiver(chain: Chain, work: Scratch, i: int, port: int, low: int, leak: float, plain: bool) -> None:
+def _weigh_receiver(chain: Chain, work: Scratch, i: int, port: int, low: int, leak: float) -> None:
     """Multiply `weight` by the chance of one receiver's time, and take this node out of that one's `escape`."""
     weight = work.weight
     end = int(chain.end)
     j, edge = chain.port[3 * port], chain.port[3 * port + 2]
     time = chain.time[j]
-    escape = work.escape[j] / (1.0 - hazard_at(chain, edge, chain.time[i], time, plain, work.spare))
+    escape = work.escape[j] / (1.0 - hazard_at(chain, edge, chain.time[i], time, False, work.spare))
     work.escape[j] = escape
     alone = larger(1.0 - escape, 0.0) + leak
     weight[end] = weight[end] * alone
-    if plain:
-        chance = chain.chance[edge]
-        onward = alone
-        for t in range(end - 1, low - 1, -1):
-            weight[t] = weight[t] * onward
-            onward += ((time == t) * escape - (time > t) * onward) * chance
-        return
     ages = chain.ages
     for age in range(ages):
         work.onward[age] = alone
@@ -110,7 +100,7 @@ def _boundary_pressures(chain: Chain, i: int, low: int, out: Pointer) -> None:
 
 
 @inlined
-def _redraw(chain: Chain, work: Scratch, i: int, state: Any, leak: float, plain: bool) -> Any:
+def _redraw(chain: Chain, work: Scratch, i: int, state: Any, leak: float) -> Any:
     """Draw a node's time from its conditional distribution, given all the others."""
     weight, logs = work.weight, work.logs
     end = int(chain.end)
@@ -122,26 +112,23 @@ def _redraw(chain: Chain, work: Scratch, i: int, state: Any, leak: float, plain:
             low, high = min(low, int(first)), max(high, int(last))
     is_free = earliest < latest
     work.sources[0] = work.sources[0] - is_free * (chain.time[i] == 0.0)
-    _weigh_senders(chain, work, i, low, high, leak, plain)
+    _weigh_senders(chain, work, i, low, high, leak)
     _boundary_pressures(chain, i, low, work.numbers)
     pressures = work.numbers
     in_logs = chain.ptr[i + 1] - chain.ptr[i] > FACTORS_AT_ONCE or pressures[low] > _LIGHTEST
     if in_logs:
         for t in range(low, high + 1):
             logs[t] = splat(-pressures[t], weight)
-    elif pressures[low] > 0 or not plain:
-        step = math.exp(-pressures[end - 2]) if plain else 0.0
-        survival = 1.0
-        for t in range(end - 2, low - 1, -1):
-            survival = survival * step if plain else math.exp(-pressures[t])
-            weight[t] = weight[t] * survival
+    else:
+        for t in range(low, end - 1):
+            weight[t] = weight[t] * math.exp(-pressures[t])
     for port in range(chain.ptr[i], chain.ptr[i + 1]):
         if in_logs and (port - chain.ptr[i]) % FACTORS_AT_ONCE == FACTORS_AT_ONCE - 1:
             for t in range(low, high + 1):
                 logs[t] = logs[t] + log(weight[t] + TINY)
                 weight[t] = splat(1.0, weight)
         if chain.port[3 * port + 2] >= 0:
-            _weigh_receiver(chain, work, i, port, low, leak, plain)
+            _weigh_receiver(chain, work, i, port, low, leak)
     if chain.noisy:
         for lane in range(WIDTH):
             row = chain.record[i * WIDTH + lane]
@@ -158,7 +145,7 @@ def _redraw(chain: Chain, work: Scratch, i: int, state: Any, leak: float, plain:
     for t in range(low, high + 1):
         whole += (weight[t] + TINY) * (earliest <= t) * (latest >= t)
         weight[t] = whole
-    state, draw = uniforms(state, work.spare)
+    state, draw = uniforms(state)
     draw *= whole
     time = splat(low, weight)
     for t in range(low, high):
@@ -166,26 +153,19 @@ def _redraw(chain: Chain, work: Scratch, i: int, state: Any, leak: float, plain:
     time = larger(smaller(time, latest), earliest)
     chain.time[i] = time
     work.sources[0] = work.sources[0] + is_free * (time == 0.0)
-    work.escape[i] = (1.0 - struck_at(chain, i, plain, work.spare)) * needs_cause(chain, i)
+    work.escape[i] = (1.0 - struck_at(chain, i, False, work.spare)) * needs_cause(chain, i)
     for port in range(chain.ptr[i], chain.ptr[i + 1]):
         j = chain.port[3 * port]
-        chance = hazard_at(chain, chain.port[3 * port + 2], time, chain.time[j], plain, work.spare)
+        chance = hazard_at(chain, chain.port[3 * port + 2], time, chain.time[j], False, work.spare)
         work.escape[j] = work.escape[j] * (1.0 - chance)
-    return state
-
-
-@inlined
-def _sweep_with(chain: Chain, work: Scratch, state: Any, leak: float, plain: bool) -> Any:
-    for i in range(chain.nodes):
-        work.escape[i] = (1.0 - struck_at(chain, i, plain, work.spare)) * needs_cause(chain, i)
-    for i in range(chain.nodes):
-        if total(chain.earliest[i] < chain.latest[i]) > 0:
-            state = _redraw(chain, work, i, state, leak, plain)
     return state
 
 
 @helper
 def sweep(chain: Chain, work: Scratch, state: Any, leak: float) -> Any:
-    if chain.rows * chain.ages == 1:
-        return _sweep_with(chain, work, state, leak, True)
-    return _sweep_with(chain, work, state, leak, False)
+    for i in range(chain.nodes):
+        work.escape[i] = (1.0 - struck_at(chain, i, False, work.spare)) * needs_cause(chain, i)
+    for i in range(chain.nodes):
+        if total(chain.earliest[i] < chain.latest[i]) > 0:
+            state = _redraw(chain, work, i, state, leak)
+    return state

@@ -14,7 +14,7 @@ import numpy as np
 from dmptorch.data.events import Events
 from dmptorch.data.wiring import Wiring
 from dmptorch.kernels import reach as reaching
-from dmptorch.kernels.jit import helper, inlined, kernel
+from dmptorch.kernels.jit import helper, inlined
 from dmptorch.kernels.lanes import WIDE, WIDTH, Pointer, address, fill, scalars, skip, splat, vectors
 from dmptorch.kernels.reach import Reach, Rules, clear, explore
 
@@ -71,7 +71,7 @@ class Memory(NamedTuple):
     boundary: int
 
     @classmethod
-    def of(cls, packs: Packs, nodes: int, ports: int = 0, boundary: int = 0, num_vectors: int = 0) -> Memory:
+    def of(cls, packs: Packs, nodes: int, ports: int, boundary: int, num_vectors: int) -> Memory:
         everyone = len(packs.receiver)
         horizon = int(packs.end.max(initial=1))
         integers = np.empty(7 * nodes + 3 * ports + boundary + horizon + 4, dtype=np.int32)  # as `build` divides them
@@ -120,8 +120,8 @@ def list_seeds(seeds: Seeds, c: int, out: np.ndarray) -> np.ndarray:
 
 
 @helper
-def build(packs: Packs, pack: int, memory: Memory, measuring: bool) -> Region:
-    """The region of a pack, with the observations in its factors. If `measuring`, only its size is of use."""
+def build(packs: Packs, pack: int, memory: Memory) -> Region:
+    """The region of a pack, with the observations in its factors."""
     end = packs.end[pack]
     size = 2 * end + 2
     position, reach = memory.position, memory.reach
@@ -151,28 +151,26 @@ def build(packs: Packs, pack: int, memory: Memory, measuring: bool) -> Region:
                 node[count] = new
                 uncertain[count] = 0
                 early[count] = end
-                if not measuring:  # inactive, in the lanes that do not reach it
-                    fill(factor, count * size, count * size + size - 1, 0.0)
-                    factor[count * size + size - 1] = splat(1.0, factor)
+                fill(factor, count * size, count * size + size - 1, 0.0)
+                factor[count * size + size - 1] = splat(1.0, factor)  # inactive, in the lanes that do not reach it
                 count += 1
             i = position[new]
             early[i] = min(early[i], int(reach.early[new]))
-            if not measuring:
-                # This writes `Evidence.weights`. A helper that took the arrays would count references for each node.
-                event = reach.event[new]
-                first, last = (packs.events.first[event], packs.events.last[event]) if event >= 0 else (0, end)
-                row = -1
-                if len(records.likelihood) and packs.visible[new]:
-                    row = records.of_event[event] if event >= 0 else records.of_no_event[c]
-                at_zero = later = 1.0
-                if len(packs.source_chance) and last > 0:
-                    at_zero = packs.source_chance[new] * (first == 0 and (row < 0 or records.may_be_source[row]))
-                    later = 1.0 - at_zero
-                out = skip(scalars(skip(factor, i * size)), lane)
-                _allow(int(reach.early[new]), last, at_zero, later, end, out)
-                for t in range(0 if row < 0 else end + 1):
-                    out[(2 * t + 1) * WIDTH] *= records.likelihood[row, t]
-                uncertain[i] |= reach.early[new] < last
+            # This writes `Evidence.weights`. A helper that took the arrays would count references for each node.
+            event = reach.event[new]
+            first, last = (packs.events.first[event], packs.events.last[event]) if event >= 0 else (0, end)
+            row = -1
+            if len(records.likelihood) and packs.visible[new]:
+                row = records.of_event[event] if event >= 0 else records.of_no_event[c]
+            at_zero = later = 1.0
+            if len(packs.source_chance) and last > 0:
+                at_zero = packs.source_chance[new] * (first == 0 and (row < 0 or records.may_be_source[row]))
+                later = 1.0 - at_zero
+            out = skip(scalars(skip(factor, i * size)), lane)
+            _allow(int(reach.early[new]), last, at_zero, later, end, out)
+            for t in range(0 if row < 0 else end + 1):
+                out[(2 * t + 1) * WIDTH] *= records.likelihood[row, t]
+            uncertain[i] |= reach.early[new] < last
         clear(packs.events, c, reach, found)
     share = skip(factor, count * size)
     region = Region(
@@ -193,15 +191,16 @@ def build(packs: Packs, pack: int, memory: Memory, measuring: bool) -> Region:
         share=share,
         free=skip(share, count * (end + 1)),
     )
-    _sort(region, early, skip(boundary, memory.boundary))
-    _connect(region, packs.wiring, position, measuring)
+    sort_by_time(region, early, skip(boundary, memory.boundary))
+    _connect(region, packs.wiring, position)
     for i in range(count):
         position[node[i]] = -1
     return region
 
 
 @helper
-def _sort(region: Region, early: Pointer, tally: Pointer) -> None:
+def sort_by_time(region: Region, early: Pointer, tally: Pointer) -> None:
+    """Fill `order` from each node's earliest time. `tally [T + 2]` is scratch."""
     for t in range(region.horizon + 2):
         tally[t] = 0
     for i in range(region.nodes):
@@ -221,37 +220,49 @@ def _port(region: Region, i: int, number: int, stride: int) -> int:
 
 
 @helper
-def _connect(region: Region, wiring: Wiring, position: np.ndarray, measuring: bool) -> None:
-    """The first round counts each node's ports and lists its boundary, and the second fills the ports from the back."""
-    left = region.dirty
-    stride = region.heavy
+def open_ports(region: Region, i: int, degree: int) -> None:
+    """Give the next node its number of ports, for `join` to fill."""
+    left, stride = region.dirty, region.heavy
+    left[i] = degree
+    region.ptr[i + 1] = region.ptr[i] + degree
+    stride[i] = int(_GOLDEN_SECTION * degree) if degree > _HUB else 1
+    while stride[i] > 1 and math.gcd(stride[i], degree) > 1:
+        stride[i] += 1
+
+
+@inlined
+def join(region: Region, i: int, j: int, incoming: int, outgoing: int) -> None:
+    """Fill a port of each of two nodes, from the back. The edges are those into and out of `i`."""
+    left, stride = region.dirty, region.heavy
+    left[i] -= 1
+    left[j] -= 1
+    here = _port(region, i, left[i], stride[i])
+    there = _port(region, j, left[j], stride[j])
+    region.other[here], region.other[there] = j, i
+    region.twin[here], region.twin[there] = there, here
+    region.edge[here], region.edge[there] = incoming, outgoing
+
+
+@helper
+def _connect(region: Region, wiring: Wiring, position: np.ndarray) -> None:
+    """The first round counts each node's ports and lists its boundary, and the second fills the ports."""
     leaving = 0
     region.ptr[0] = region.boundary_ptr[0] = 0
     for i in range(region.nodes):
-        left[i] = 0
+        degree = 0
         for port in range(wiring.ptr[region.node[i]], wiring.ptr[region.node[i] + 1]):
             if position[wiring.neighbor[port]] >= 0:
-                left[i] += 1
+                degree += 1
             elif wiring.outgoing[port] >= 0:
-                if not measuring:
-                    region.boundary[leaving] = wiring.outgoing[port]
+                region.boundary[leaving] = wiring.outgoing[port]
                 leaving += 1
-        region.ptr[i + 1] = region.ptr[i] + left[i]
         region.boundary_ptr[i + 1] = leaving
-        stride[i] = int(_GOLDEN_SECTION * left[i]) if left[i] > _HUB else 1
-        while stride[i] > 1 and math.gcd(stride[i], left[i]) > 1:
-            stride[i] += 1
-    for i in range(0 if measuring else region.nodes):
+        open_ports(region, i, degree)
+    for i in range(region.nodes):
         for port in range(wiring.ptr[region.node[i]], wiring.ptr[region.node[i] + 1]):
             j = position[wiring.neighbor[port]]
             if j > i:
-                left[i] -= 1
-                left[j] -= 1
-                here = _port(region, i, left[i], stride[i])
-                there = _port(region, j, left[j], stride[j])
-                region.other[here], region.other[there] = j, i
-                region.twin[here], region.twin[there] = there, here
-                region.edge[here], region.edge[there] = wiring.incoming[port], wiring.outgoing[port]
+                join(region, i, j, wiring.incoming[port], wiring.outgoing[port])
 
 
 @helper
@@ -271,16 +282,3 @@ def add_outside(region: Region, packs: Packs, background: np.ndarray, source: np
             if len(source):
                 scale *= source[region.node[i]] / (1.0 - source[region.node[i]])
             factor[1] = factor[1] * scale
-
-
-@kernel
-def measure(packs: Packs, memory: Memory, chosen: np.ndarray, sizes: np.ndarray) -> None:
-    """Write the nodes, the ports, the boundary edges and the largest degree of each `chosen` pack's region."""
-    for row in range(len(chosen)):
-        region = build(packs, chosen[row], memory, True)
-        sizes[row, 0] = region.nodes
-        sizes[row, 1] = region.ptr[region.nodes]
-        sizes[row, 2] = region.boundary_ptr[region.nodes]
-        sizes[row, 3] = 1
-        for i in range(region.nodes):
-            sizes[row, 3] = max(sizes[row, 3], region.ptr[i + 1] - region.ptr[i])

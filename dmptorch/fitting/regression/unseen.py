@@ -24,7 +24,7 @@ from dmptorch.inference.engines.counts import Counts
 from dmptorch.inference.engines.gibbs import Gibbs
 from dmptorch.inference.plan import Budget, Plan
 from dmptorch.inference.posterior import Posterior, Query
-from dmptorch.kernels.propagation import Convergence
+from dmptorch.kernels.beliefs import Convergence
 from dmptorch.models.base import suits_courses
 
 _MOST_SHARDS = 32  # with more kinds of cascade, one engine takes them all, each with its own chances

@@ -18,7 +18,7 @@ from dmptorch.fitting.uncertainty import Draws
 from dmptorch.fitting.unknowns import Unknowns
 from dmptorch.inference.courses.continuous import linked_cells
 from dmptorch.inference.dynamics import Dynamics
-from dmptorch.kernels import augmentation, gibbs
+from dmptorch.kernels import augmentation, counting
 from dmptorch.kernels.jit import in_threads
 from dmptorch.kernels.random import Stream, key
 from dmptorch.runtime.ranks import ALONE
@@ -163,7 +163,7 @@ class Chains:
 
     @property
     def uncaused(self) -> float:
-        return float(np.mean([state.totals[gibbs.UNCAUSED] for state in self.states]))
+        return float(np.mean([state.totals[counting.UNCAUSED] for state in self.states]))
 
     def complete_log_likelihood(self) -> float:
         """Of the chains' present histories, on average, under the parameters that the model holds. For rates only."""

@@ -15,7 +15,7 @@ from dmptorch.inference.dynamics import Dynamics
 from dmptorch.inference.engines.base import never_struck
 from dmptorch.inference.engines.gibbs import Gibbs
 from dmptorch.inference.posterior import Posterior, Query
-from dmptorch.kernels import augmentation, gibbs
+from dmptorch.kernels import augmentation, counting
 from dmptorch.kernels.augmentation import Links, State
 from dmptorch.kernels.random import Stream, key
 from dmptorch.models.base import recovers
@@ -61,6 +61,7 @@ class _Times(Histories):
         super().__init__(problem)
         self.sampler = Gibbs(problem.setting, np.ones(problem.topology.num_nodes, dtype=bool))
         self.cost = self.sampler.cost
+        self.moved_lanes = max(self.sampler.moved_lanes, int(problem.source_chances is not None))
         self.chains: list[augmentation.Times] = []
 
     def begin(self, dynamics: Dynamics, first: Dynamics) -> Posterior:
@@ -73,14 +74,16 @@ class _Times(Histories):
         assert sampler.times is not None
         parameters = sampler.parameters(dynamics)
         self.chains.append(
-            augmentation.Times(sampler.times, parameters, np.zeros_like(parameters.sent), sampler.room())
+            augmentation.Times(
+                sampler.times, parameters, np.zeros_like(parameters.sent), *sampler.scratch(self.moved_lanes)
+            )
         )
         return found
 
     def advance(
         self, chain: int, links: Links, state: State, rng: np.random.Generator, thinning: int, rows: np.ndarray
     ) -> None:
-        schedule = gibbs.Schedule(1, False, max(self.sampler.moved_lanes, int(links.learns_sources)))
+        schedule = counting.Schedule(1, False, self.moved_lanes)
         augmentation.advance(
             self.sampler.stored, self.weights, links, state, self.chains[chain], schedule, rng, thinning, rows
         )
@@ -143,8 +146,8 @@ class _Courses(_Stepwise):
         output = sampler.blank_output(chances, np.zeros((0,) * 4))
         sampler.sweep(np.arange(len(sampler.layout)), courses, chances, np.ones(cascades), Query(sweeps=1), key, output)
         state.counts[linked] += output.counts[own]
-        state.totals[gibbs.UNCAUSED] = output.uncaused.sum()
-        state.totals[gibbs.SOURCELESS] = cascades - np.count_nonzero(sampler.sources_in(courses))
+        state.totals[counting.UNCAUSED] = output.uncaused.sum()
+        state.totals[counting.SOURCELESS] = cascades - np.count_nonzero(sampler.sources_in(courses))
 
     def _shared_cells(self, links: Links) -> tuple[np.ndarray, np.ndarray]:
         """The numbers of the cells that a chain draws, among those of the dynamics and among those of the links."""
@@ -181,7 +184,7 @@ class _ContinuousCourses(_Stepwise):
             counts, totals = np.zeros((len(rates), 2)), np.zeros(2)
             sampler.sweep(self.chains[-1], rates, 1.0, rng.integers(2**63, dtype=np.uint64), counts, totals)
         successes, failures = torch.from_numpy(counts).unbind(dim=1)
-        return Posterior(successes=successes, failures=failures, sourceless=totals[gibbs.SOURCELESS])
+        return Posterior(successes=successes, failures=failures, sourceless=totals[counting.SOURCELESS])
 
     def _sweep(
         self, chain: int, links: Links, state: State, cells: np.ndarray, sourceless: float, key: np.uint64

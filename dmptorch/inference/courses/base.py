@@ -14,7 +14,7 @@ from dmptorch.data.wiring import pointers
 from dmptorch.inference.courses.layout import Layout
 from dmptorch.inference.dynamics import Dynamics, Structure
 from dmptorch.inference.engines.base import Engine, failed_by_node, never_struck, pressure, with_curvature
-from dmptorch.inference.engines.regions import HIGHEST_BACKGROUND
+from dmptorch.inference.engines.passes import HIGHEST_BACKGROUND
 from dmptorch.inference.engines.trials import failed_steps
 from dmptorch.inference.posterior import Posterior, Query
 from dmptorch.kernels.chains import SUREST

@@ -10,8 +10,8 @@ import torch
 from dmptorch.inference.dynamics import Dynamics
 from dmptorch.inference.engines.base import Sampler, Setting, never_struck
 from dmptorch.inference.posterior import Posterior, Query
+from dmptorch.kernels.counting import SOURCELESS, UNCAUSED
 from dmptorch.kernels.courses import continuous
-from dmptorch.kernels.gibbs import SOURCELESS, UNCAUSED
 
 MOST_HELD = 20_000_000
 """Cascades times nodes, at 100 bytes each."""

@@ -11,10 +11,10 @@ from dmptorch.inference.courses.base import CourseEngine, chances_of, flat_chanc
 from dmptorch.inference.courses.layout import Layout
 from dmptorch.inference.dynamics import Dynamics
 from dmptorch.inference.posterior import Posterior, Query
+from dmptorch.kernels.beliefs import Convergence
 from dmptorch.kernels.courses import drawing, propagation, tables
 from dmptorch.kernels.courses.propagation import Messages, Sweeps
 from dmptorch.kernels.jit import in_threads
-from dmptorch.kernels.propagation import Convergence
 from dmptorch.kernels.sums import Sums
 
 _LARGE = 5e5  # operations in a unit's sweep, from which its messages settle slowly, and are kept for the next call

@@ -17,9 +17,9 @@ from dmptorch.inference.dynamics import Dynamics
 from dmptorch.inference.engines.base import Sampler
 from dmptorch.inference.engines.fused import ROUGH
 from dmptorch.inference.posterior import Posterior, Query
+from dmptorch.kernels.beliefs import Convergence
 from dmptorch.kernels.courses import gibbs
 from dmptorch.kernels.jit import in_threads
-from dmptorch.kernels.propagation import Convergence
 
 
 def sweep_costs(layout: Layout) -> np.ndarray:

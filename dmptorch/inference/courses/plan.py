@@ -18,8 +18,8 @@ from dmptorch.inference.engines.base import Engine, Setting
 from dmptorch.inference.engines.fused import FITTING, PRECISE, ROUGH
 from dmptorch.inference.groups import Groups
 from dmptorch.inference.plan import DENSE, Budget, Plan, Total
+from dmptorch.kernels.beliefs import Convergence
 from dmptorch.kernels.courses.units import NODE
-from dmptorch.kernels.propagation import Convergence
 
 _SAMPLE = 200  # cascades, which tell the cost of all to about a tenth
 _FOR_DENSE = 20  # times the budget for sampling, since there a sweep costs far less than belief propagation

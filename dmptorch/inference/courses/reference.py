@@ -18,7 +18,7 @@ from dmptorch.inference.courses.layout import Layout
 from dmptorch.inference.dynamics import Dynamics
 from dmptorch.inference.engines.base import recording_gradients
 from dmptorch.inference.engines.messages import Ports, gather
-from dmptorch.inference.engines.regions import HIGHEST_BACKGROUND
+from dmptorch.inference.engines.passes import HIGHEST_BACKGROUND
 from dmptorch.inference.factors import LOG_ZERO, Chances, Pair
 from dmptorch.inference.posterior import Posterior, Query
 from dmptorch.kernels.courses import tallies

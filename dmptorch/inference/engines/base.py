@@ -16,7 +16,7 @@ from dmptorch.data.topology import Topology
 from dmptorch.inference.dynamics import Dynamics, Structure
 from dmptorch.inference.evidence import Evidence
 from dmptorch.inference.posterior import Posterior, Query
-from dmptorch.kernels.propagation import Convergence
+from dmptorch.kernels.beliefs import Convergence
 from dmptorch.kernels.sums import ScoreMap
 
 

@@ -10,11 +10,11 @@ import torch
 from dmptorch.inference.dynamics import Dynamics
 from dmptorch.inference.engines.base import Engine, Setting, never_struck, with_curvature
 from dmptorch.inference.engines.layout import Layout, lay_out
+from dmptorch.inference.engines.passes import HIGHEST_BACKGROUND, Pass
 from dmptorch.inference.engines.propagation import Propagation
-from dmptorch.inference.engines.regions import HIGHEST_BACKGROUND, Regions
 from dmptorch.inference.posterior import Posterior, Query
+from dmptorch.kernels.beliefs import FLOORED, UNCAUSED, UNSETTLED, VALUE, Convergence
 from dmptorch.kernels.lanes import WIDTH
-from dmptorch.kernels.propagation import FLOORED, UNCAUSED, UNSETTLED, VALUE, Convergence, propagate
 
 ROUGH = Convergence(0.05, 10, strict=False)
 """For messages that only guide a better engine."""
@@ -26,7 +26,6 @@ PRECISE = Convergence(1e-8, 300, strict=True)
 """For each cascade's own value and gradient."""
 
 _NEGLIGIBLE = 1e-9  # a share of a posterior
-_NO_CHAINS = np.zeros((0, WIDTH), dtype=np.int16)
 
 
 class FusedPropagation(Engine):
@@ -59,16 +58,16 @@ class FusedPropagation(Engine):
         """The memory of one thread."""
         regions, _, silent = self.layout
         parts = [regions] if silent is None else [regions, silent.regions]
-        return max(part.bytes_needed(*self.setting.structure.possible.shape[1:]) for part in parts)
+        return max(Pass(self.setting, part, self.convergence).vectors for part in parts) * WIDTH * 8
 
     def infer(self, dynamics: Dynamics, query: Query) -> Posterior:
         regions, packed, silent = self.layout
         weights = np.bincount(packed, query.weights_of(len(packed)), len(regions.slot))
         with np.errstate(invalid="ignore", over="ignore"):  # an overflow is dealt with below
-            found, outcomes = run_propagation(regions, dynamics, query, weights, self.convergence)
+            found, outcomes = Pass(self.setting, regions, self.convergence).infer(dynamics, query, weights)
             if silent is not None:
-                more, of_silent = run_propagation(
-                    silent.regions, dynamics, query, silent.weights(weights), self.convergence
+                more, of_silent = Pass(self.setting, silent.regions, self.convergence).infer(
+                    dynamics, query, silent.weights(weights)
                 )
                 found += more
                 outcomes += silent.by_cascade(of_silent)
@@ -92,24 +91,6 @@ class FusedPropagation(Engine):
         if len(rows := np.flatnonzero(~doubtful)):
             found += part(FusedPropagation(self.setting.take(rows), self.receivers, self.convergence), rows)
         return found
-
-
-def run_propagation(
-    regions: Regions, dynamics: Dynamics, query: Query, weights: np.ndarray, convergence: Convergence
-) -> tuple[Posterior, np.ndarray]:
-    """The sums over some regions, and the `[4, packed cascades]` outcomes."""
-    outcomes = np.empty((4, len(regions.packs.member)))
-    rest = convergence, outcomes, regions.ptr, _NO_CHAINS, np.uint64(0)
-    return regions.run(propagate, dynamics, query, weights, *rest), outcomes[:, regions.slot]
-
-
-def draw_from_messages(regions: Regions, dynamics: Dynamics, key: np.uint64) -> np.ndarray:
-    """`[nodes of all regions, WIDTH]`, times that are drawn exactly on trees, and roughly on loops."""
-    chains = np.empty((regions.ptr[-1], WIDTH), dtype=np.int16)
-    if len(chains):
-        weights = np.ones(len(regions.slot))
-        regions.run(propagate, dynamics, Query(), weights, ROUGH, np.zeros((0, 0)), regions.ptr, chains, key)
-    return chains
 
 
 def _doubtful(found: Posterior, outcomes: np.ndarray, dynamics: Dynamics) -> np.ndarray:

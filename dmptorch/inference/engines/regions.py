@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
 from functools import cached_property
 from typing import Any
 
@@ -12,16 +12,22 @@ import torch
 from dmptorch.data.wiring import pointers
 from dmptorch.inference.dynamics import Dynamics
 from dmptorch.inference.posterior import Posterior, Query
-from dmptorch.kernels import messages, region
+from dmptorch.kernels import chains, reach
+from dmptorch.kernels.chains import BOUNDARY, NODES, PORTS, SIZES, Stored
 from dmptorch.kernels.jit import in_threads, shares
 from dmptorch.kernels.lanes import WIDTH
-from dmptorch.kernels.propagation import Hazards
-from dmptorch.kernels.region import Memory, Packs
+from dmptorch.kernels.region import Packs
 from dmptorch.kernels.sums import Sums
 
-HIGHEST_BACKGROUND = 1 - 1e-9  # the kernels divide by one minus it in every step
+Share = tuple[int, int]
+"""A run of packs."""
+
 _SAMPLE = 200  # packs, which tell the cost of all to about a tenth
 _MEASURING_COST = 500  # of a typical pack, in the units of `shares`
+_COST_OF_A_SUM = 8  # for each number in a task's own sums: a task must take several times longer than adding them up
+_NODE_BYTES, _PORT_BYTES = 140, 12  # in `Stored`
+_KEPT_BYTES = 2**28  # of all regions, up to which they are stored once and not in each pass
+_RUN_BYTES = 2**21  # that are otherwise stored at a time, so that they stay in the processor's cache
 
 
 class Regions:
@@ -39,13 +45,22 @@ class Regions:
 
     @cached_property
     def sizes(self) -> np.ndarray:
-        """`[packs, 4]`, as `region.measure` gives them."""
+        """`[packs, SIZES]`."""
         return self._measure(np.arange(len(self.packs.end)))
+
+    @cached_property
+    def largest(self) -> list[int]:
+        """Of each of the `sizes`."""
+        return self.sizes.max(axis=0, initial=0).tolist()
+
+    @property
+    def last_end(self) -> int:
+        return int(self.packs.end.max(initial=1))
 
     @cached_property
     def ptr(self) -> np.ndarray:
         """Where the nodes of each region begin, among those of all."""
-        return pointers(self.sizes[:, 0])
+        return pointers(self.sizes[:, NODES])
 
     @property
     def cost(self) -> float:
@@ -58,31 +73,45 @@ class Regions:
         chosen = np.arange(0, count, 1 + count // _SAMPLE)
         return float(_costs(self._measure(chosen), self.packs.end[chosen]).sum()) * count / max(len(chosen), 1)
 
-    def bytes_needed(self, rows: int, ages: int) -> int:
-        """The memory of one thread."""
-        return self._vectors(rows, ages) * WIDTH * 8
+    @cached_property
+    def stored(self) -> Stored:
+        """All regions."""
+        return self._store((0, len(self.packs.end)), self._scratch())
 
-    def run(
-        self, kernel: Callable[..., Any], dynamics: Dynamics, query: Query, weights: np.ndarray, *rest: Any
-    ) -> Posterior:
-        """The sums that a kernel finds, given the `weights` of the packed cascades and the `rest` of its arguments."""
+    def stored_runs(self, share: Share) -> Iterator[tuple[Stored, int, Share]]:
+        """Regions that cover a share, each with the number of its first pack and the part that it covers."""
+        if self._bytes[-1] <= _KEPT_BYTES:
+            yield self.stored, 0, share
+            return
+        scratch = self._scratch()
+        low, high = share
+        while low < high:
+            stop = int(np.clip(np.searchsorted(self._bytes, self._bytes[low] + _RUN_BYTES), low + 1, high))
+            yield self._store((low, stop), scratch), low, (low, stop)
+            low = stop
+
+    def slot_weights(self, weights: np.ndarray) -> np.ndarray:
+        """From the packed cascades to the slots."""
+        of_slots = np.zeros(len(self.packs.member))
+        of_slots[self.slot] = weights
+        return of_slots
+
+    def total(self, add: Callable[[Share, Sums], None], dynamics: Dynamics, query: Query) -> Posterior:
+        """What `add` adds up, over all shares. If hazards differ by cascade, each pack is a share."""
         packs = self.packs
-        nodes, ports, boundary, _ = self._largest
-        rows, ages = dynamics.hazard.shape[-2:]
         shape = dynamics.cells.shape
         marginals = (len(packs.receiver), self.horizon) if query.marginals else (0, 0)
-        slot_weights = np.zeros(len(packs.member))
-        slot_weights[self.slot] = weights
-        shared = None if dynamics.by_cascade else _hazards(dynamics)
+        of_edges = (self.largest[PORTS] + self.largest[BOUNDARY]) * int(np.prod(dynamics.hazard.shape[-2:]))
 
-        def work(share: tuple[int, int]) -> Sums:
-            hazards = shared or _hazards(dynamics.take(share[0]))
-            memory = Memory.of(packs, nodes, ports, boundary, self._vectors(rows, ages))
-            sums = Sums.zeros(query.scores, shape[-1], (ports + boundary) * rows * ages + 2 * nodes, marginals)
-            kernel(packs, share, hazards, slot_weights, memory, sums, *rest)
+        def work(share: Share) -> Sums:
+            sums = Sums.zeros(query.scores, shape[-1], of_edges + 2 * self.largest[NODES], marginals)
+            add(share, sums)
             return sums
 
-        tasks = [(pack, pack + 1) for pack in range(len(packs.end))] if dynamics.by_cascade else self._shares
+        if dynamics.by_cascade:
+            tasks = [(pack, pack + 1) for pack in range(len(packs.end))]
+        else:
+            tasks = self._shares(2 * shape[-1] + query.scores.flat_size)
         total = Sums.zeros(query.scores, 0, 0, marginals)
         counts = np.zeros((*shape, 2))
         for share, sums in zip(tasks, in_threads(work, tasks), strict=True):
@@ -97,44 +126,73 @@ class Regions:
             marginals=torch.from_numpy(total.marginals * packs.receiver[:, None]) if query.marginals else None,
         )
 
-    def _measure(self, chosen: np.ndarray) -> np.ndarray:
-        sizes = np.empty((len(chosen), 4), dtype=np.int64)
+    @cached_property
+    def _bytes(self) -> np.ndarray:
+        """Of the stored regions before each."""
+        return pointers(self.sizes[:, NODES] * _NODE_BYTES + self.sizes[:, PORTS] * _PORT_BYTES)
 
-        def work(share: tuple[int, int]) -> None:
-            memory = Memory.of(self.packs, len(self.packs.receiver))
-            region.measure(self.packs, memory, chosen[slice(*share)], sizes[slice(*share)])
+    def _scratch(self) -> tuple[reach.Reach, np.ndarray]:
+        nodes = len(self.packs.receiver)
+        return reach.blank(nodes), np.full((3, nodes), -1, dtype=np.int32)
+
+    def _measure(self, chosen: np.ndarray) -> np.ndarray:
+        sizes = np.zeros((len(chosen), SIZES), dtype=np.int64)
+
+        def work(share: Share) -> None:
+            own, rows = chosen[slice(*share)], sizes[slice(*share)]
+            chains.store(self.packs, own, *self._scratch(), self._blank(own, rows), rows)
 
         list(in_threads(work, shares(len(chosen), _MEASURING_COST)))
         return sizes
 
-    @cached_property
-    def _largest(self) -> list[int]:
-        return self.sizes.max(axis=0, initial=0).tolist()
+    def _store(self, share: Share, scratch: tuple[reach.Reach, np.ndarray]) -> Stored:
+        chosen, sizes = np.arange(*share), self.sizes[slice(*share)]
+        stored = self._blank(chosen, sizes)
+        chains.store(self.packs, chosen, *scratch, stored, np.zeros_like(sizes))
+        return stored
 
-    @cached_property
-    def _shares(self) -> list[tuple[int, int]]:
-        """Runs of packs of about equal cost."""
+    def _blank(self, chosen: np.ndarray, sizes: np.ndarray) -> Stored:
+        """Room for some packs. The fields that only a sampler reads are empty."""
+        packs = self.packs
+        node_ptr = pointers(sizes[:, NODES])
+        nodes = int(node_ptr[-1])
+        return Stored(
+            node_ptr=node_ptr,
+            node=np.empty(nodes, dtype=np.int32),
+            earliest=aligned(nodes),
+            latest=aligned(nodes),
+            record=np.full((nodes * bool(len(packs.records.likelihood)), WIDTH), -1, dtype=np.int32),
+            likelihood=packs.records.likelihood,
+            port_ptr=np.zeros(nodes + 1, dtype=np.int64),
+            port=np.empty((sizes[:, PORTS].sum(), 3), dtype=np.int32),
+            end=packs.end[chosen].astype(np.float64),
+            occupied=np.zeros(0, dtype=np.int64),
+            seen_sources=np.zeros(0),
+            receiver=packs.receiver.view(np.uint8),
+            sender=np.zeros(0, dtype=np.int64),
+            lead=packs.lead,
+            onset=packs.onset,
+            continuous=packs.end.dtype.kind == "f",
+        )
+
+    def _shares(self, numbers: int) -> list[Share]:
+        """Runs of packs of about equal cost, each of which adds up so many `numbers` for itself."""
         count = len(self.packs.end)
         effort = pointers(_costs(self.sizes, self.packs.end))
         pieces = len(shares(count, effort[-1] / max(count, 1)))
+        while pieces > 2 and effort[-1] < _COST_OF_A_SUM * numbers * pieces:
+            pieces = pieces // 4 * 2 or 2
         cuts = np.searchsorted(effort, np.linspace(0, effort[-1], pieces + 1))
         cuts[0], cuts[-1] = 0, count
         return list(zip(cuts[:-1].tolist(), cuts[1:].tolist(), strict=True))
 
-    def _vectors(self, rows: int, ages: int) -> int:
-        nodes, ports, _, degree = self._largest
-        return messages.vectors_needed(nodes, ports, degree, int(self.packs.end.max(initial=1)), rows, ages)
-
 
 def _costs(sizes: np.ndarray, end: np.ndarray) -> np.ndarray:
-    return (sizes[:, 0] + sizes[:, 1]) * end + sizes[:, 2]
+    return (sizes[:, NODES] + sizes[:, PORTS]) * end + sizes[:, BOUNDARY]
 
 
-def _hazards(dynamics: Dynamics) -> Hazards:
-    hazard, background, *_ = dynamics.arrays()
-    return Hazards(
-        chance=np.concatenate([np.zeros((1, *hazard.shape[1:])), hazard]),
-        log_escape=np.log1p(-hazard.clip(max=np.nextafter(1, 0))),
-        background=background.clip(max=HIGHEST_BACKGROUND),
-        source=np.zeros(0) if dynamics.source is None else dynamics.source.numpy().clip(max=HIGHEST_BACKGROUND),
-    )
+def aligned(rows: int) -> Any:
+    """An empty `[rows, WIDTH]` array, each row of which a kernel can load as one vector."""
+    buffer = np.empty((rows + 1) * WIDTH)
+    start = -buffer.ctypes.data % (WIDTH * buffer.itemsize) // buffer.itemsize
+    return buffer[start : start + rows * WIDTH].reshape(rows, WIDTH)

@@ -13,11 +13,11 @@ from dmptorch.inference.courses.gibbs import CourseGibbs
 from dmptorch.inference.dynamics import Dynamics
 from dmptorch.inference.posterior import Posterior, Query
 from dmptorch.inference.reactions.layout import ReactionLayout
+from dmptorch.kernels.beliefs import Convergence
 from dmptorch.kernels.courses import gibbs
 from dmptorch.kernels.courses.propagation import Sweeps
 from dmptorch.kernels.courses.units import EARLIEST, LATEST, NEIGHBOUR
 from dmptorch.kernels.jit import in_threads
-from dmptorch.kernels.propagation import Convergence
 from dmptorch.kernels.reactions import propagation, sampling
 from dmptorch.kernels.sums import NO_SCORES, Sums
 

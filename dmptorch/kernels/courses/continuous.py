@@ -11,7 +11,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from dmptorch.data.wiring import Wiring
-from dmptorch.kernels.gibbs import SOURCELESS, UNCAUSED
+from dmptorch.kernels.counting import SOURCELESS, UNCAUSED
 from dmptorch.kernels.jit import helper, kernel
 from dmptorch.kernels.lanes import Pointer, address, skip
 from dmptorch.kernels.random import stream, uniform

@@ -1,0 +1,56 @@
+"""Showing on a terminal that long work goes on."""
+
+from __future__ import annotations
+
+import sys
+import threading
+from collections.abc import Iterator
+from contextlib import contextmanager
+from typing import Any
+
+_DELAY = 1.0  # seconds before anything is shown
+_TICK = 0.5  # seconds between updates
+_silenced: list[None] = []  # one item for each `silence` that is open, on any thread
+
+
+@contextmanager
+def silence() -> Iterator[None]:
+    """Nothing is shown by `waiting` inside."""
+    _silenced.append(None)
+    try:
+        yield
+    finally:
+        _silenced.pop()
+
+
+@contextmanager
+def waiting(what: str) -> Iterator[None]:
+    """If the work inside is slow and stderr is a terminal, show `what` and the time so far. It can decorate too."""
+    if _silenced or not getattr(sys.stderr, "isatty", bool)():
+        yield
+        return
+    from tqdm import tqdm
+
+    with tqdm(desc=what, bar_format="{desc} [{elapsed}]", delay=_DELAY, miniters=0, leave=False) as bar, ticking(bar):
+        yield
+
+
+@contextmanager
+def ticking(bar: Any) -> Iterator[None]:
+    """Keep the clock of a tqdm bar running between its updates."""
+    if bar.disable:
+        yield
+        return
+    done = threading.Event()
+
+    def tick() -> None:
+        while not done.wait(_TICK):
+            bar.update(0)
+
+    thread = threading.Thread(target=tick, name="dmptorch-clock", daemon=True)
+    thread.start()
+    try:
+        yield
+    finally:
+        done.set()
+        thread.join()
