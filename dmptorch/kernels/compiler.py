@@ -12,6 +12,7 @@ from typing import Any
 
 import llvmlite.binding as llvm
 import numba
+from llvmlite import ir
 from numba.core import caching, codegen, compiler
 
 from dmptorch.data.waiting import waiting
@@ -41,6 +42,16 @@ class _LinkOnlyLibrary(codegen.JITCodeLibrary):
 
     Numba would do both for each helper too, and again for each helper that calls it.
     """
+
+    def add_ir_module(self, module: Any) -> None:
+        """Forbid unrolling loops of unknown length. Ours are short, so it would only add code and branches."""
+        rolled = ir.MDValue(module, [], name=str(len(module.metadata)))
+        rolled.operands = rolled, module.add_metadata(["llvm.loop.unroll.runtime.disable"])
+        for function in module.functions:
+            for block in function.blocks:
+                if isinstance(block.terminator, ir.Branch):
+                    block.terminator.set_metadata("llvm.loop", rolled)
+        super().add_ir_module(module)
 
     def _optimize_functions(self, module: Any) -> None:
         """Only those that count references, which must be pruned early. The kernel's own passes do for the rest."""

@@ -4,6 +4,10 @@ With `b = 1 - a` for each edge, the weight of a node's time `t` is `g(t) (1 - ke
 `keep(t)` is the chance that no cause strikes it at `t`, and `g(t + 1) = g(t) keep(t) grow(t + 1)`. A receiver at the
 time `u` puts `1 / b` into `grow` before `u`, as one more try is spared, and at `u` the `y` of `folding`. No time waits
 for another in those products, so they run at the processor's throughput.
+
+The new time is not drawn afresh. The old one takes a uniform place in its share of the cumulative distribution, that
+place moves on by a part of the whole and wraps around, and the time there is the new one. This keeps the distribution,
+and successive times then cover it more evenly than independent draws would.
 """
 
 from __future__ import annotations
@@ -45,6 +49,7 @@ from dmptorch.kernels.region import LEAK
 
 _HEAVIEST = 250.0  # the pressure on or from a node over its times, from which its weights need logarithms
 _SMALLEST = 1e-150  # the product of its receivers' `y`, likewise
+_LEAST_TURN, _MOST_TURN = 0.33, 0.45  # around the golden section, whose multiples spread most evenly
 _FACTS = 5  # of each free node
 _NODE, _LOW, _HIGH, _BOUNDARY, _IS_HEAVY = range(_FACTS)
 _TALLIES = 4  # of each node
@@ -57,6 +62,7 @@ class Work(NamedTuple):
     sources: Pointer  # [1], how many each lane has
     keep: Pointer  # [T + 1], of the node in hand
     grow: Pointer  # [T + 1]
+    seen: Pointer  # [T + 1]
     escape: Pointer  # [nodes], the chance that no cause strikes a node at its time, or 0 if it needs none
     of_ports: Pointer  # [ports, 2], sums over the sweeps of the incoming edge's successes and trials
     of_nodes: Pointer  # [nodes, _TALLIES], likewise
@@ -66,14 +72,14 @@ class Work(NamedTuple):
 
 
 def vectors_needed(nodes: int, ports: int, degree: int, horizon: int) -> int:
-    return (2 + _TALLIES) * nodes + 2 * ports + degree + 2 * horizon + 6
+    return (2 + _TALLIES) * nodes + 2 * ports + degree + 3 * horizon + 6
 
 
 @helper
 def prepare(chain: Chain, sources: Pointer) -> Work:
     """List the free nodes, in the vectors that follow `sources`."""
     times = int(chain.end) + 1
-    escape = skip(sources, 1 + 2 * times)
+    escape = skip(sources, 1 + 3 * times)
     of_ports = skip(escape, chain.nodes)
     of_nodes = skip(of_ports, 2 * (chain.ptr[chain.nodes] - chain.ptr[0]))
     facts = skip(of_nodes, _TALLIES * chain.nodes)
@@ -96,7 +102,16 @@ def prepare(chain: Chain, sources: Pointer) -> Work:
             free += 1
     keep = skip(sources, 1)
     return Work(
-        sources, keep, skip(keep, times), escape, of_ports, of_nodes, skip(facts, chain.nodes), scalars(facts), free
+        sources,
+        keep,
+        skip(keep, times),
+        skip(keep, 2 * times),
+        escape,
+        of_ports,
+        of_nodes,
+        skip(facts, chain.nodes),
+        scalars(facts),
+        free,
     )
 
 
@@ -120,43 +135,61 @@ def find_escapes(chain: Chain, work: Work) -> None:
 
 
 @inlined
+def _neighbour(chain: Chain, work: Work, i: int, port: int) -> tuple[Vec, float, float, Vec]:
+    """Its time, what it puts into `keep` after that, and what it puts into `grow` before and at that."""
+    own = skip(chain.port, 3 * port)
+    step = work.step[port - chain.ptr[i]]
+    return chain.time[own[0]], 1.0 - chain.chance[own[1]], 1.0 / (1.0 - chain.chance[own[2]]), step
+
+
+@inlined
+def _times_neighbour(neighbour: tuple[Vec, float, float, Vec], now: Vec, keep: Vec, grow: Vec) -> tuple[Vec, Vec]:
+    time, survival, spared, step = neighbour
+    return if_less(time, now, keep * survival, keep), if_less(time, now, grow, grow * if_less(now, time, spared, step))
+
+
+@inlined
 def _weigh(chain: Chain, work: Work, i: int, low: int, high: int, boundary: float) -> None:
-    """Fill `keep`, and leave `g` in `grow`. `boundary` is what the receivers outside the region put into `grow`."""
+    """Fill `keep` and `grow`, two neighbours at a time. `boundary` is what the receivers outside put into `grow`."""
     keep, grow = work.keep, work.grow
-    fill(grow, low, high + 1, boundary)
-    grow[int(chain.end)] = splat(1.0, grow)
-    for port in range(chain.ptr[i], chain.ptr[i + 1]):
-        ahead = chain.time[chain.port[3 * port]] - low
-        inward, spared = (
-            1.0 - chain.chance[chain.port[3 * port + 1]],
-            1.0 / (1.0 - chain.chance[chain.port[3 * port + 2]]),
+    first, stop = chain.ptr[i], chain.ptr[i + 1]
+    odd = (stop - first) % 2
+    one = _neighbour(chain, work, i, first) if odd else (splat(-1.0, keep), 1.0, 1.0, splat(1.0, keep))
+    now = splat(low, keep)
+    for t in range(low, high + 1):
+        outside = 1.0 if t == 0 else 1.0 - (chain.onset if t <= chain.lead else chain.background[chain.node[i]])
+        keep[t], grow[t] = _times_neighbour(
+            one, now, splat(outside, now), splat(boundary if t < int(chain.end) else 1.0, now)
         )
-        step = work.step[port - chain.ptr[i]]
+        now += 1.0
+    for port in range(first + odd, stop, 2):
+        one, two = _neighbour(chain, work, i, port), _neighbour(chain, work, i, port + 1)
+        now = splat(low, keep)
         for t in range(low, high + 1):
-            keep[t] = if_less(ahead, 0.0, keep[t] * inward, keep[t])
-            grow[t] = if_less(ahead, 0.0, grow[t], grow[t] * if_less(0.0, ahead, spared, step))
-            ahead -= 1.0
-    g = grow[low] = splat(1.0, grow)
-    for t in range(low, high):
-        g = grow[t + 1] = g * (keep[t] * grow[t + 1])
+            kept, grown = _times_neighbour(one, now, keep[t], grow[t])
+            keep[t], grow[t] = _times_neighbour(two, now, kept, grown)
+            now += 1.0
 
 
 @helper
 def _weigh_in_logs(chain: Chain, work: Work, i: int, low: int, high: int, boundary: float) -> None:
-    """As `_weigh`, at a hub or over a long horizon. `boundary` is a pressure."""
+    """Fill `keep`, and leave `g` itself in `grow`. This serves a hub or a long horizon. `boundary` is a pressure."""
     keep, grow = work.keep, work.grow
     earliest, latest = chain.earliest[i], chain.latest[i]
     outside = splat(0.0, grow)
     for t in range(low, high + 1):
         grow[t] = outside - boundary * max(chain.end - 1.0 - t, 0.0)
+        keep[t] = splat(
+            1.0 if t == 0 else 1.0 - (chain.onset if t <= chain.lead else chain.background[chain.node[i]]), grow
+        )
         outside += log(keep[t])
     for port in range(chain.ptr[i], chain.ptr[i + 1]):
         ahead = chain.time[chain.port[3 * port]] - low
-        survival = 1.0 - chain.chance[chain.port[3 * port + 1]]
+        chance = chain.chance[chain.port[3 * port + 1]]
         inward, outward = chain.pressure[chain.port[3 * port + 1]], chain.pressure[chain.port[3 * port + 2]]
         step = log(work.step[port - chain.ptr[i]])
         for t in range(low, high + 1):
-            keep[t] = if_less(ahead, 0.0, keep[t] * survival, keep[t])
+            keep[t] = keep[t] - keep[t] * (ahead < 0.0) * chance
             grow[t] = grow[t] + if_less(0.0, ahead, (1.0 - ahead) * outward, smaller(ahead + 1.0, 0.0) * inward + step)
             ahead -= 1.0
     top = splat(-1e300, grow)
@@ -166,48 +199,61 @@ def _weigh_in_logs(chain: Chain, work: Work, i: int, low: int, high: int, bounda
         grow[t] = exp(smaller(grow[t] - top, 0.0))
 
 
+@helper
+def _weigh_records(chain: Chain, work: Work, i: int, low: int, high: int) -> None:
+    """Fill `seen` with the likelihood of a node's record at each time."""
+    fill(work.seen, low, high + 1, 1.0)
+    for lane in range(WIDTH):
+        row = chain.record[i * WIDTH + lane]
+        for t in range(low, high + 1 if row >= 0 else 0):
+            scalars(work.seen)[t * WIDTH + lane] = chain.likelihood[row * (int(chain.end) + 1) + t]
+
+
 @inlined
 def _redraw(chain: Chain, work: Work, facts: Pointer, state: Any) -> Any:
-    """Draw a node's time from its conditional distribution, given all the others."""
-    i, low, high, end = int(facts[_NODE]), int(facts[_LOW]), int(facts[_HIGH]), int(chain.end)
-    keep, weight = work.keep, work.grow
+    """Move a node's time, so that its conditional distribution given all the others stays the same."""
+    i, low, high = int(facts[_NODE]), int(facts[_LOW]), int(facts[_HIGH])
+    keep, grow = work.keep, work.grow
     earliest, latest, time = chain.earliest[i], chain.latest[i], chain.time[i]
-    state, draw = uniforms(state)
     together = splat(1.0, time)
     for port in range(chain.ptr[i], chain.ptr[i + 1]):
         j, chance = chain.port[3 * port], chain.chance[chain.port[3 * port + 2]]
-        escape = work.escape[j] = if_less(time, chain.time[j], work.escape[j] * (1.0 / (1.0 - chance)), work.escape[j])
+        escape = work.escape[j] = work.escape[j] * larger((time < chain.time[j]) * (1.0 / (1.0 - chance)), 1.0)
         alone = larger(1.0 - escape, 0.0) + LEAK
         step = work.step[port - chain.ptr[i]] = alone / (alone + escape * chance)
         together *= step
-    fill(keep, low, high + 1, 1.0 - chain.background[chain.node[i]])
-    fill(keep, low, min(chain.lead, high) + 1, 1.0 - chain.onset)
-    keep[0] = splat(1.0, time)
-    if facts[_IS_HEAVY]:
-        _weigh_in_logs(chain, work, i, low, high, facts[_BOUNDARY])
-    elif chain.ptr[i + 1] - chain.ptr[i] > 7 and least(together) < _SMALLEST:  # seven stay above it
-        _weigh_in_logs(chain, work, i, low, high, math.log(facts[_BOUNDARY]))
+    # The product of seven or fewer is never too small.
+    in_logs = facts[_IS_HEAVY] > 0 or (chain.ptr[i + 1] - chain.ptr[i] > 7 and least(together) < _SMALLEST)
+    if in_logs:
+        _weigh_in_logs(chain, work, i, low, high, facts[_BOUNDARY] if facts[_IS_HEAVY] else math.log(facts[_BOUNDARY]))
     else:
         _weigh(chain, work, i, low, high, facts[_BOUNDARY])
-    keep[end] = splat(0.0, time)
+    if chain.noisy:
+        _weigh_records(chain, work, i, low, high)
+    keep[int(chain.end)] = splat(0.0, time)
+    g = grow[low] if in_logs else splat(1.0, time)
+    own = g * (1.0 - keep[low] + LEAK)
     if low == 0:
         work.sources[0] = work.sources[0] - (earliest < latest) * (time == 0.0)
-        weight[0], keep[0] = weight[0] * source_weight(chain, i, work.sources[0]), keep[end]
-    if chain.noisy:
-        for lane in range(WIDTH):
-            row = chain.record[i * WIDTH + lane]
-            for t in range(low, high + 1 if row >= 0 else 0):
-                scalars(weight)[t * WIDTH + lane] *= chain.likelihood[row * (end + 1) + t]
-    whole = splat(0.0, time)
+        own = g * source_weight(chain, i, work.sources[0])
+    state, within = uniforms(state)
+    whole = place = splat(0.0, time)
     now = splat(low, time)
     for t in range(low, high + 1):
-        own = weight[t] * ((1.0 - keep[t]) + LEAK) + TINY
-        whole = weight[t] = whole + if_less(now, earliest, 0.0, if_less(latest, now, 0.0, own))
+        own = (own * work.seen[t] if chain.noisy else own) + TINY
+        own = if_less(now, earliest, 0.0, if_less(latest, now, 0.0, own))
+        place = if_less(time, now, place, whole + own * within)
+        whole = grow[t] = whole + own
         now += 1.0
-    draw *= whole
+        if t < high:
+            g = grow[t + 1] if in_logs else g * (keep[t] * grow[t + 1])
+            own = g * (1.0 - keep[t + 1] + LEAK)
+    state, turn = uniforms(state)
+    place += whole * (_LEAST_TURN + (_MOST_TURN - _LEAST_TURN) * turn)
+    place = if_less(place, whole, place, place - whole)
     time = splat(low, time)
     for t in range(low, high):
-        time += if_less(draw, weight[t], 0.0, 1.0)
+        time += if_less(place, grow[t], 0.0, 1.0)
     time = chain.time[i] = larger(smaller(time, latest), earliest)
     if low == 0:
         work.sources[0] = work.sources[0] + (earliest < latest) * (time == 0.0)
@@ -215,8 +261,7 @@ def _redraw(chain: Chain, work: Work, facts: Pointer, state: Any) -> Any:
     for port in range(chain.ptr[i], chain.ptr[i + 1]):
         j = chain.port[3 * port]
         own = if_less(chain.time[j], time, own * (1.0 - chain.chance[chain.port[3 * port + 1]]), own)
-        escape = work.escape[j]
-        work.escape[j] = if_less(time, chain.time[j], escape * (1.0 - chain.chance[chain.port[3 * port + 2]]), escape)
+        work.escape[j] = work.escape[j] * larger(time >= chain.time[j], 1.0 - chain.chance[chain.port[3 * port + 2]])
     work.escape[i] = own
     return state
 
@@ -250,8 +295,9 @@ def _tally(chain: Chain, work: Work, receiver: Pointer, expected: bool, state: A
             credit = is_caused / (struck + TINY)
             for port in range(chain.ptr[i], chain.ptr[i + 1]):
                 trials = last - chain.time[chain.port[3 * port]]
-                sums[2 * port] = if_less(0.0, trials, sums[2 * port] + credit, sums[2 * port])
-                sums[2 * port + 1] = if_less(0.0, trials, sums[2 * port + 1] + trials, sums[2 * port + 1])
+                trials = larger(trials, 0.0)
+                sums[2 * port] = sums[2 * port] + smaller(trials, 1.0) * credit
+                sums[2 * port + 1] = sums[2 * port + 1] + trials
             is_open = is_caused
         else:
             state, left = uniforms(state)
