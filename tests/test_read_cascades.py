@@ -1,7 +1,6 @@
 import gzip
 from argparse import ArgumentParser
 from datetime import date, timedelta
-from unittest.mock import patch
 
 import numpy as np
 import pandas as pd
@@ -13,7 +12,6 @@ from hypothesis.extra.numpy import arrays
 import dmptorch as dt
 from dmptorch.cli import cascade_flags
 from dmptorch.data.cascades import dataset_of
-from dmptorch.io import cascades as reader
 from dmptorch.io.cascades import read_chunks
 from dmptorch.io.tables import write_table
 
@@ -26,12 +24,11 @@ def folder(tmp_path_factory):
     return tmp_path_factory.mktemp("cascades")
 
 
-@pytest.fixture(scope="module", params=[reader.LARGE, 0], ids=["patient", "fast"])
-def read(folder, request):
+@pytest.fixture(scope="module")
+def read(folder):
     def read(content, *arguments, **options):
         (folder / "c").write_text(content, encoding="utf-8")
-        with patch.object(reader, "LARGE", request.param):
-            return dt.read_cascades(folder / "c", *arguments, **options)
+        return dt.read_cascades(folder / "c", *arguments, **options)
 
     return read
 
@@ -159,7 +156,7 @@ def test_typed_and_packed_files(folder):
         (HEADER + "x,a,0", {"horizon": 10**9}, "horizon is 1000000000"),
         (HEADER + "x,a,0\nx,b,1e9", {"step": 1}, "the limit is 10,000"),
         (HEADER + "x,a,0\nx,b,1,5", {}, "line 3: the cell past the header"),
-        (HEADER + "x,a,", {}, "line 2: node is 'a'; it has no time"),
+        (HEADER + "x,a,", {}, "it has no time"),
         (HEADER, {}, "no cascades"),
         ("cascade,user,state,time\nx,a,b,0", {}, "--columns node=NAME"),
         ("what,who,at\nx,a,0", {}, "--columns"),

@@ -11,7 +11,7 @@ import dmptorch as dt
 from dmptorch.io import tables, text
 from dmptorch.io.cells import numbers
 from dmptorch.io.tables import write_table
-from dmptorch.io.text import read_bytes
+from dmptorch.io.text import File
 
 ROWS = [["Zoë", "1"], ["007", "2"], ["NA", "3"]]
 CLEAN = "node,time\nZoë,1\n007,2\nNA,3\n"
@@ -19,11 +19,11 @@ labels = st.text("ab07 =+-@#%'\",;|é", min_size=1, max_size=6).filter(lambda la
 
 
 def read_rows(path):
-    return tables.read_sheets(read_bytes(path), path)[0]
+    return tables.read_sheets(File(path))[0].rows
 
 
 def read_table(path, wanted):
-    return tables.read_table(read_bytes(path), path, wanted)
+    return tables.read_table(File(path), wanted)
 
 
 @pytest.fixture(scope="module")
@@ -92,7 +92,7 @@ def test_doubtful_numbers_are_refused(cells, message):
         numbers(pd.Series(cells, name="time"), "line")
 
 
-@given(st.sampled_from([b"", b"\x1f\x8b", tables.XLSX, tables.PARQUET, b"\xff\xfe", b'a,"']), st.binary(max_size=40))
+@given(st.sampled_from([b"", b"\x1f\x8b", text.ZIP, text.PARQUET, b"\xff\xfe", b'a,"']), st.binary(max_size=40))
 def test_any_bytes_are_read_or_refused(folder, begin, rest):
     (folder / "t").write_bytes(begin + rest)
     try:

@@ -4,14 +4,14 @@ from __future__ import annotations
 
 from argparse import ArgumentParser, ArgumentTypeError, Namespace
 from collections.abc import Iterator
-from typing import TYPE_CHECKING
+from typing import TYPE_CHECKING, Any
 
 import dmptorch as dt
 
 if TYPE_CHECKING:
     from dmptorch.io.households import Households
 
-_OPTIONS = ("step", "start", "end", "columns", "layout", "date_order")
+_OPTIONS = ("step", "start", "end", "columns", "layout", "date_order", "never")
 _ROLES_OF_PEOPLE = ("time", "end", "infected", "index", "start", "node")
 
 
@@ -28,6 +28,7 @@ def add(parser: ArgumentParser) -> None:
     group.add_argument("--columns", type=_columns, metavar="ROLE=NAME,...", help="such as cascade=policy,time=year")
     group.add_argument("--layout", choices=("long", "wide", "netinf", "lines"), help="(default: from the file)")
     group.add_argument("--date-order", choices=("dmy", "mdy", "ymd"), help="for dates such as 01/02/2024")
+    group.add_argument("--never", metavar="CODE|none", help="a time that stands for no event, such as -1")
     group.add_argument(
         "--groups",
         metavar="COLUMN",
@@ -42,8 +43,15 @@ def add(parser: ArgumentParser) -> None:
 def read(path: str, options: Namespace, continuous: bool) -> dt.Cascades:
     if options.groups is not None:
         return households(path, options, continuous).cascades
-    given = {name: getattr(options, name) for name in _OPTIONS}
-    return dt.read_cascades(path, options.horizon, continuous=continuous, **given)
+    return dt.read_cascades(path, options.horizon, continuous=continuous, **keywords(options))
+
+
+def keywords(options: Namespace) -> dict[str, Any]:
+    return {name: getattr(options, name) for name in _OPTIONS}
+
+
+def are_given(options: Namespace) -> bool:
+    return any(getattr(options, name) is not None for name in (*_OPTIONS, "groups", "horizon"))
 
 
 def households(path: str | None, options: Namespace, continuous: bool) -> Households:
@@ -52,6 +60,8 @@ def households(path: str | None, options: Namespace, continuous: bool) -> Househ
         raise dt.InputError("--groups names a column of CASCADES, which is read whole; give that, and no --chunk-rows")
     for name in (name for name in ("start", "end", "layout") if getattr(options, name) is not None):
         raise dt.InputError(f"--{name} does not apply to --groups; name a column with --columns start=NAME,end=NAME")
+    if options.never is not None:
+        raise dt.InputError("--never does not apply to --groups; give the code for a blank with --missing")
     for role in (role for role in options.columns or {} if role not in _ROLES_OF_PEOPLE):
         raise dt.InputError(f"--columns names the role {role!r}; with --groups they are {', '.join(_ROLES_OF_PEOPLE)}")
     read = vars(options).setdefault("households_read", {})
@@ -62,8 +72,7 @@ def households(path: str | None, options: Namespace, continuous: bool) -> Househ
 
 
 def read_parts(path: str, options: Namespace, continuous: bool) -> Iterator[dt.Cascades]:
-    given = {name: getattr(options, name) for name in _OPTIONS}
-    return dt.read_chunks(path, options.horizon, options.chunk_rows, continuous=continuous, **given)
+    return dt.read_chunks(path, options.horizon, options.chunk_rows, continuous=continuous, **keywords(options))
 
 
 def _columns(text: str) -> dict[str, str]:

@@ -12,7 +12,7 @@ from dmptorch.cli.main import say
 from dmptorch.fitting.result import edge_table
 from dmptorch.io.cells import numbers
 from dmptorch.io.tables import read_table, write_table
-from dmptorch.io.text import read_bytes
+from dmptorch.io.text import File
 
 
 def run(options: Namespace) -> None:
@@ -38,7 +38,7 @@ def run(options: Namespace) -> None:
 
 
 def _targets(path: str) -> dict:
-    table, place = read_table(read_bytes(path), path, wanted=("node", "time", "active")), f"{path}, line"
+    table, place = read_table(File(path), wanted=("node", "time", "active")), f"{path}, line"
     keys = list(
         zip(
             table["node"],

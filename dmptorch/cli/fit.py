@@ -60,6 +60,9 @@ def run(options: Namespace) -> None:
         try:
             (_learn_edges if learns_edges else _fit_couplings)(options, _method(options), share)
         except dt.Interrupted as stop:
+            if len(stop.result.history) < 2:  # the first entry is that of the starting values
+                say("the fit had not yet taken a step, so nothing was written")
+                raise
             if options.fit and options.save == options.fit:  # half an update must not replace the fit before it
                 options.save += ".interrupted"
             deliver(options, stop.result)
@@ -69,10 +72,21 @@ def run(options: Namespace) -> None:
 @contextmanager
 def _ranks() -> Iterator[None]:
     """Join the other processes that torchrun started."""
-    if int(os.environ.get("WORLD_SIZE", "1")) == 1 or torch.distributed.is_initialized():
+    size = os.environ.get("WORLD_SIZE", "").strip()
+    if size in ("", "1") or torch.distributed.is_initialized():
         yield
         return
-    torch.distributed.init_process_group("gloo")
+    remedy = "start the command with torchrun, or unset WORLD_SIZE to fit in one process"
+    if lacking := [name for name in ("RANK", "MASTER_ADDR", "MASTER_PORT") if not os.environ.get(name)]:
+        raise dt.InputError(f"WORLD_SIZE is {size}, but the environment lacks {', '.join(lacking)}; {remedy}")
+    try:
+        if not 0 <= int(os.environ["RANK"]) < int(size):
+            raise ValueError(f"RANK is {os.environ['RANK']}")
+        torch.distributed.init_process_group("gloo")
+    except ValueError as error:
+        raise dt.InputError(f"WORLD_SIZE is {size}, but the ranks cannot be set up ({error}); {remedy}") from error
+    except RuntimeError as error:
+        raise ConnectionError(f"the {size} ranks did not meet ({error}); {remedy}") from error
     try:
         yield
     finally:

@@ -6,7 +6,7 @@ from argparse import ArgumentParser, Namespace
 
 import dmptorch as dt
 
-FORMATS = ("edges", "adjacency", "matrixmarket", "gml", "graphml", "pajek", "npz", "netinf")
+FORMATS = ("edges", "adjacency", "matrixmarket", "gml", "graphml", "gexf", "json", "pajek", "npz", "netinf")
 
 
 def add(parser: ArgumentParser) -> None:
@@ -18,19 +18,27 @@ def add(parser: ArgumentParser) -> None:
     )
     group.add_argument("--reverse", action="store_true", help="flip every edge, for rows that mean 'follows'")
     group.add_argument("--edge-columns", metavar="A,B", help="of sources and targets: names, or numbers from 1")
-    group.add_argument("--relation", metavar="NAME", help="which relation of a Pajek file")
+    group.add_argument("--relation", metavar="NAME", help="which relation or network of a Pajek file")
     group.add_argument(
         "--graph-format", choices=FORMATS, metavar="NAME", help=f"{', '.join(FORMATS)} (default: told from the content)"
     )
 
 
+def are_given(options: Namespace) -> bool:
+    named = (options.directed, options.edge_columns, options.relation, options.graph_format)
+    return options.reverse or any(value is not None for value in named)
+
+
+def columns(options: Namespace) -> list[str] | None:
+    return None if options.edge_columns is None else [name.strip() for name in options.edge_columns.split(",")]
+
+
 def read(path: str, options: Namespace) -> dt.Graph:
-    columns = None if options.edge_columns is None else [name.strip() for name in options.edge_columns.split(",")]
     return dt.read_graph(
         path,
         directed=options.directed,
         reverse=options.reverse,
-        columns=columns,
+        columns=columns(options),
         relation=options.relation,
         format=options.graph_format,
     )

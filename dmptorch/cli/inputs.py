@@ -5,7 +5,7 @@ from __future__ import annotations
 import os
 import zipfile
 from argparse import Namespace
-from collections.abc import Iterator
+from collections.abc import Iterable, Iterator
 from itertools import chain
 from typing import Any
 
@@ -15,7 +15,10 @@ import dmptorch as dt
 from dmptorch.analysis.fitted import model_of
 from dmptorch.cli import cascade_flags, graph_flags, outbreak_flags, regression_flags
 from dmptorch.cli.main import say
+from dmptorch.data.cascades import dataset_of
+from dmptorch.data.graph import topology_of
 from dmptorch.data.sources import HiddenSources
+from dmptorch.data.unknown_nodes import isolated_nodes
 from dmptorch.fitting.preparation import REPORTS_NOTE
 from dmptorch.inference.support import faint_background
 from dmptorch.io.atomic import check_writable
@@ -75,7 +78,17 @@ def build(options: Namespace, network: dt.Graph, alpha: Any = 0.5, **more: Any) 
                 raise dt.InputError(f"--{name} is an option of --model {models[0]}; add that, or leave it out")
             is_number = isinstance(value, list) and len(value) == 1 and (name == "profile" or value != [1])
             more[name] = value[0] if is_number else value
-    return process(options)(network, alpha, contacts=outbreak_flags.contacts(options), **more)
+    contacts = outbreak_flags.contacts(options)
+    _say_once(options, (*network.notes, *(() if contacts is None else contacts.notes)))
+    return process(options)(network, alpha, contacts=contacts, **more)
+
+
+def _say_once(options: Namespace, notes: Iterable[str]) -> None:
+    said = vars(options).setdefault("notes_said", set())
+    for note in notes:
+        if note not in said:
+            say(note)
+            said.add(note)
 
 
 def graph(options: Namespace) -> dt.Graph:
@@ -114,6 +127,7 @@ def fit_or_model(options: Namespace) -> Process | dt.Result:
             if model.calendar is None:
                 raise dt.InputError(f"{options.fit} was not fitted to contacts; leave out --contacts")
             model.calendar = contacts.align(model.graph)
+            _say_once(options, contacts.notes)
         return result
     for name, models in _OWN_OPTIONS.items():
         if options.model in models and name not in given:
@@ -153,7 +167,8 @@ def observed(options: Namespace, seen: dt.Cascades, network: dt.Graph) -> dt.Cas
     seen = seen.align(network, drop_unknown=options.unknown_nodes == "drop")
     seen = seen if options.cascades is None else seen.hide(hidden(options))
     seen = outbreak_flags.with_observations(options, seen)
-    for note in (*network.notes, *seen.notes):
+    _say_once(options, network.notes)
+    for note in seen.notes:
         say(note)
     say(f"{network.num_edges:,} edges; {seen}" if network.num_edges else seen)
     if options.noise:
@@ -188,7 +203,11 @@ def training(options: Namespace, formula: int = 0) -> tuple[Process | dt.Result,
     else:
         parts = cascade_flags.read_parts(path, options, continuous)
     first = next(parts)
-    network = network.with_nodes(first.labels) if options.unknown_nodes == "add" else network
+    if options.unknown_nodes == "add":
+        network = network.with_nodes(first.labels)
+    elif options.unknown_nodes is None and earlier is None:
+        own = isolated_nodes(dataset_of(first), topology_of(network).labels)
+        network = network.with_nodes([name for names in current_team().gather(own) for name in names])
     rate = faint_background(first.horizon)
     background = {None: None, "shared": rate, "per-node": np.full(network.num_nodes, rate)}[options.background]
     model = earlier or build(

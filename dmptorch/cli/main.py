@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import io
 import os
 import sys
 import warnings
@@ -13,15 +14,18 @@ from dmptorch.cli.parser import build_parser
 
 def say(message: object) -> None:
     """Under torchrun, rank 0 speaks for all, except of errors."""
-    if os.environ.get("RANK", "0") == "0" or str(message).startswith("dmptorch:"):
+    is_first = os.environ.get("RANK", "0") == "0" or "WORLD_SIZE" not in os.environ
+    if is_first or str(message).startswith("dmptorch:"):
         print(message, file=sys.stderr, flush=True)
 
 
 def main(arguments: Sequence[str] | None = None) -> int:
-    """Exit with 0 on success, 2 on bad input, 1 if a file fails, and 130 if interrupted."""
+    """Exit with 0 on success, 2 on bad input, 1 if a file or the memory fails, and 130 if interrupted."""
     options = build_parser().parse_args(arguments)
     from dmptorch.data.errors import FitWarning, InputError
 
+    if isinstance(sys.stdout, io.TextIOWrapper):  # a label that the locale cannot spell must not lose a result
+        sys.stdout.reconfigure(encoding=None if sys.stdout.isatty() else "utf-8", errors="backslashreplace")
     try:
         with warnings.catch_warnings():
             warnings.simplefilter("always", FitWarning)
@@ -37,6 +41,9 @@ def main(arguments: Sequence[str] | None = None) -> int:
         return 1
     except OSError as error:
         say(f"dmptorch: error: {error.filename or 'a file'}: {error.strerror or error}")
+        return 1
+    except MemoryError:
+        say("dmptorch: error: there is not enough memory; use fewer cascades at a time, or a shorter horizon")
         return 1
     except KeyboardInterrupt:
         say("dmptorch: interrupted")

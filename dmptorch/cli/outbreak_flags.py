@@ -80,8 +80,8 @@ def with_observations(options: Namespace, seen: dt.Cascades) -> dt.Cascades:
 def _table(options: Namespace) -> Any:
     from dmptorch.io.lab_tests import COLUMNS
     from dmptorch.io.tables import read_table
-    from dmptorch.io.text import read_bytes
+    from dmptorch.io.text import File
 
-    table = read_table(read_bytes(options.tests), options.tests, wanted=COLUMNS)
+    table = read_table(File(options.tests), wanted=COLUMNS)
     table.attrs["place"] = f"{options.tests}, line"
     return table

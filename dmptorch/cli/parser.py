@@ -48,7 +48,7 @@ def build_parser() -> argparse.ArgumentParser:
     for name, add in _COMMANDS.items():
         command = commands.add_parser(name, help=add.__doc__, description=add.__doc__)
         add(command)
-        if name != "predict":
+        if name not in ("predict", "inspect"):
             command.add_argument("--seed", type=int, default=0, help="for every random step (default: 0)")
     return parser
 
@@ -56,6 +56,19 @@ def build_parser() -> argparse.ArgumentParser:
 def _demo(parser: argparse.ArgumentParser) -> None:
     """Compare the methods on a real network with a quarter of its nodes hidden."""
     parser.add_argument("--log-dir", metavar="DIR", default="runs/demo", help="for TensorBoard (default: runs/demo)")
+
+
+def _inspect(parser: argparse.ArgumentParser) -> None:
+    """Show how a file is read: its layout, columns, clock, counts, first rows and all that is left out."""
+    parser.add_argument("file", metavar="FILE", help="cascades, a network or contacts")
+    parser.add_argument(
+        "--as", dest="kind", choices=("cascades", "graph", "contacts"), help="(default: from the flags and the file)"
+    )
+    parser.add_argument("--rows", type=int, metavar="N", default=10, help="how many to show (default: 10)")
+    parser.add_argument("--continuous", action="store_true", help="keep fractions of a step, as continuous models do")
+    _horizon(parser, None)
+    cascade_flags.add(parser)
+    graph_flags.add(parser)
 
 
 def _fit(parser: argparse.ArgumentParser) -> None:
@@ -242,7 +255,9 @@ def _seen(parser: argparse.ArgumentParser) -> None:
     _horizon(parser, None)
     cascade_flags.add(parser)
     parser.add_argument(
-        "--unknown-nodes", choices=("add", "drop"), help="what to do with nodes that the graph lacks (default: stop)"
+        "--unknown-nodes",
+        choices=("add", "drop", "stop"),
+        help="for nodes that the graph lacks (default: a new fit adds them, unless they look like mistakes)",
     )
     parser.add_argument("--hidden", metavar="FILE", help="the nodes that were not watched, one a line")
     parser.add_argument(
@@ -297,6 +312,7 @@ def _out(parser: argparse.ArgumentParser, what: str) -> None:
 
 _COMMANDS = {
     "demo": _demo,
+    "inspect": _inspect,
     "fit": _fit,
     "simulate": _simulate,
     "predict": _predict,

@@ -7,7 +7,7 @@ from argparse import ArgumentParser, Namespace
 from typing import Any
 
 import dmptorch as dt
-from dmptorch.cli import cascade_flags
+from dmptorch.cli import cascade_flags, graph_flags
 
 _TABLES = ("nodes", "edges", "cascade_covariates", "step_covariates")
 _MODELLING = ("formula", "varying", "tied_by", "background_formula", "background_varying")
@@ -101,8 +101,7 @@ def graph(options: Namespace) -> dt.Graph:
 def _edges(path: str, options: Namespace) -> Any:
     from dmptorch.io.covariates import read_edges
 
-    ends = None if options.edge_columns is None else [name.strip() for name in options.edge_columns.split(",")]
-    return read_edges(path, ends, options.reverse, options.missing)
+    return read_edges(path, graph_flags.columns(options), options.reverse, options.missing)
 
 
 def _tables(options: Namespace, continuous: bool) -> tuple[Any, Any, Any, Any]:
@@ -139,5 +138,6 @@ def _calendar(seen: dt.Cascades) -> Any:
         return starts.times.min() + length * np.arange(count)
     first = pd.Timestamp(starts.times.min(), unit="s")
     if np.isinf(starts.step or 1):
-        return pd.date_range(first, periods=count, freq=pd.DateOffset(months=round(length / clocks.duration("1mo")[0])))
+        months = round(length / clocks.duration("1mo")[0])
+        return pd.DatetimeIndex([first + pd.DateOffset(months=months * step) for step in range(count)])
     return first + pd.to_timedelta(length * np.arange(count), unit="s")

@@ -11,11 +11,15 @@ import dmptorch as dt
 from dmptorch.cli import inputs, outbreak_flags
 from dmptorch.cli.main import say
 from dmptorch.data.errors import real
+from dmptorch.data.memory import check_memory
 from dmptorch.fitting.result import edge_table
 from dmptorch.io.tables import write_table
 from dmptorch.kernels.random import key
 from dmptorch.models.base import add_background
 from dmptorch.models.process import Process
+
+_TRIAL = 1000  # cascades that show how large a far greater number will be
+_ROW_BYTES = 100  # at the peak of making the table
 
 
 def run(options: Namespace) -> None:
@@ -33,6 +37,11 @@ def run(options: Namespace) -> None:
     is_hidden = rng.permutation(graph.num_nodes) < round(real("--hide", options.hide or 0, 0, 1) * graph.num_nodes)
     hidden = [label for label, hide in zip(graph.labels, is_hidden, strict=True) if hide]
     start = {"sources": "one", "initial": ~is_hidden} if options.sources == ["one"] else {"sources": options.sources}
+    if options.cascades > 100 * _TRIAL:
+        trial = dt.simulate(model, _TRIAL, options.horizon, seed=options.seed, **start)
+        rows = options.cascades * max(trial.num_events / _TRIAL, 1)
+        remedy = "give fewer, in several runs with different values of --seed"
+        check_memory(rows * _ROW_BYTES, f"--cascades {options.cascades} makes about {rows:,.0f} rows, which", remedy)
     cascades = dt.simulate(model, options.cascades, options.horizon, seed=options.seed, **start)
     if options.tests_out:
         write_table(cascades.draw_tests(options.tested, **accuracy, seed=options.seed), options.tests_out)

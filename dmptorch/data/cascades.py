@@ -363,7 +363,7 @@ class Cascades:
     def align(self, graph: Graph, *, drop_unknown: bool = False) -> Cascades:
         """The same cascades over the nodes of `graph`, in its order. `fit` does this itself.
 
-        A node that the graph lacks is an error, unless `drop_unknown` leaves its events out.
+        A node that the graph lacks is an error, unless `drop_unknown` leaves its events and tests out.
         """
         labels = topology_of(graph).labels
         before = self._data
@@ -376,7 +376,9 @@ class Cascades:
             return self._changed(data)
         lost = self.num_events - len(data.events.node)
         names = some(before.labels.take(unknown))
-        note = f"left out {lost:,} events of {len(unknown):,} nodes that are not in the graph: {names}"
+        tests = len(before.tests.node) - len(data.tests.node) if before.tests and data.tests else 0
+        also = f" and {tests:,} tests" * bool(tests)
+        note = f"left out {lost:,} events{also} of {len(unknown):,} nodes that are not in the graph: {names}"
         return as_cascades(replace(data, origins=None), (*self.notes, note))
 
     def statistics(self, *, hidden_sources: HiddenSources = None) -> Statistics:

@@ -245,12 +245,16 @@ class Dataset:
             moved = replace(moved, node_starts=self.node_starts._replace(times=starts))
         return moved.with_tests_where(lambda tests: tests.node >= 0)
 
-    def _unknown_nodes(self, unknown: np.ndarray, labels: Labels) -> InputError:
-        rows = np.flatnonzero(self.events.node == unknown[0])
+    def place_of(self, node: int) -> str:
+        """The node and where it is first named, for a message."""
+        rows = np.flatnonzero(self.events.node == node)
         place = f"cascade {self.name(self.events.cascade[rows[0]])!r}" if len(rows) else "the list of nodes"
+        return f"node {self.labels.names[node]!r} in {place}"
+
+    def _unknown_nodes(self, unknown: np.ndarray, labels: Labels) -> InputError:
         others = f" (nor are {len(unknown) - 1} more)" if len(unknown) > 1 else ""
         return InputError(
-            f"node {self.labels.names[unknown[0]]!r} in {place} is not in the graph{others}, whose nodes are "
+            f"{self.place_of(unknown[0])} is not in the graph{others}, whose nodes are "
             f"{some(labels.names)}; correct the name, or add or drop such nodes "
             "(graph.with_nodes, cascades.align, --unknown-nodes)"
         )

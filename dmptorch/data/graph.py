@@ -29,7 +29,7 @@ class Graph:
     """
 
     notes: tuple[str, ...] = ()
-    """What reading it from a file assumed, merged and left out."""
+    """What reading or converting it assumed, merged and left out."""
 
     def __init__(self, edge_index: Any, num_nodes: int | None = None, *, labels: Iterable[Hashable] | None = None):
         index = numeric("edge_index", edge_index)
@@ -72,8 +72,16 @@ class Graph:
 
     @classmethod
     def from_networkx(cls, graph: nx.Graph) -> Graph:
-        """The nodes and edges of a networkx graph, ordered as `from_edges` says."""
-        return cls.from_edges(graph.edges(), directed=graph.is_directed(), nodes=graph.nodes)
+        """The nodes and edges of a networkx graph, ordered as `from_edges` says.
+
+        Self-loops and the repeated edges of a multigraph are left out, and counted in `notes`.
+        """
+        pairs = [(source, target) for source, target in graph.edges() if source != target]
+        distinct = list(dict.fromkeys(pairs))
+        result = cls.from_edges(distinct, directed=graph.is_directed(), nodes=graph.nodes)
+        lost = {"self-loop": graph.number_of_edges() - len(pairs), "repeated edge": len(pairs) - len(distinct)}
+        result.notes = tuple(f"Left out {n:,} {what}{'s' * (n > 1)}." for what, n in lost.items() if n)
+        return result
 
     @classmethod
     def from_pyg(cls, data: Any) -> Graph:

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import unicodedata
 from collections import Counter
 from collections.abc import Hashable, Iterable, Sequence
 from functools import cached_property
@@ -17,6 +18,11 @@ def as_list(labels: Any, what: str) -> list[Any]:
     if isinstance(labels, str | bytes) or not isinstance(labels, Iterable) or getattr(labels, "ndim", 1) == 0:
         raise InputError(f"{what} is the single value {labels!r}; give a list, such as [{labels!r}]")
     return labels.tolist() if hasattr(labels, "tolist") else [plain(label) for label in labels]
+
+
+def _spelling(name: Any) -> str:
+    """The readers join accents to their letters, which macOS stores apart."""
+    return unicodedata.normalize("NFC", str(name))
 
 
 class Labels:
@@ -43,13 +49,16 @@ class Labels:
     def _spelled(self) -> dict[str, int]:
         positions: dict[str, int] = {}
         for position, name in enumerate(self.names):
-            positions[str(name)] = -1 if str(name) in positions else position
+            spelling = _spelling(name)
+            positions[spelling] = -1 if spelling in positions else position
         return positions
 
     def find(self, names: Iterable[Any]) -> np.ndarray:
         """The position of each name, or -1."""
         exact = self._exact
-        return np.array([exact[n] if n in exact else self._spelled.get(str(n), -1) for n in names], dtype=np.int64)
+        return np.array(
+            [exact[n] if n in exact else self._spelled.get(_spelling(n), -1) for n in names], dtype=np.int64
+        )
 
     def locate(self, names: Any, what: str) -> np.ndarray:
         """The position of each name, all of which must exist."""

@@ -10,13 +10,14 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from dmptorch.data.cascades import Cascades
+from dmptorch.data.cascades import Cascades, dataset_of
 from dmptorch.data.contacts import calendar_of
 from dmptorch.data.dataset import Dataset
 from dmptorch.data.errors import InputError, Unsuited, some, whole
 from dmptorch.data.graph import Graph, topology_of
 from dmptorch.data.sources import HiddenSources, Sources, choose_sources
 from dmptorch.data.summary import Summary
+from dmptorch.data.unknown_nodes import isolated_nodes
 from dmptorch.fitting.parameters import leave_bounds
 from dmptorch.fitting.problem import Findings, Law, Problem
 from dmptorch.fitting.sources import describe_given, has_unseen_starts
@@ -30,10 +31,23 @@ from dmptorch.models.base import add_background, aligned, predictors, recovers, 
 from dmptorch.models.couplings import Bounded
 from dmptorch.models.occasions import check_occasions
 from dmptorch.models.process import Process
+from dmptorch.models.restriction import with_isolated
 from dmptorch.runtime.ranks import ALONE, Team
 from dmptorch.runtime.sharing import own_share, summarise, whole_of
 
 REPORTS_NOTE = "the times were taken as reports"
+
+
+def keeping_nodes(model: Process, cascades: Cascades, team: Team, findings: Findings) -> Process:
+    """The model with the nodes that only the cascades name, unless those look like a mistake."""
+    if not isinstance(model, Process) or not model.graph.num_edges:
+        return model  # which `prepare` refuses
+    own = isolated_nodes(dataset_of(cascades), topology_of(model.graph).labels)
+    if not (names := [name for each in team.gather(own) for name in each]):
+        return model
+    model = with_isolated(model, names)
+    findings.notes.append(model.graph.notes[-1])
+    return model
 
 
 def prepare(

@@ -25,7 +25,7 @@ from dmptorch.fitting.method import Method, iterate, settings_of
 from dmptorch.fitting.paper.dmp import DMP, matches_recoveries
 from dmptorch.fitting.paper.mle import MLE
 from dmptorch.fitting.parameters import informed
-from dmptorch.fitting.preparation import continuing, explain, identity, prepare, with_sources
+from dmptorch.fitting.preparation import continuing, explain, identity, keeping_nodes, prepare, with_sources
 from dmptorch.fitting.problem import Findings, Problem
 from dmptorch.fitting.result import Interrupted, Result, uncertainty_of
 from dmptorch.fitting.selection import cautions_about_durations, cautions_about_empty_cascades, cautions_about_time
@@ -86,8 +86,8 @@ def fit_couplings(
 
     def one(part: Any, before: Result | None, number: int = 0) -> Result:
         with recording_gradients():
-            start = first if before is None else before.model
             findings = Findings()
+            start = keeping_nodes(first, part, team, findings) if before is None else before.model
             problem = prepare(start, part, options.freeze, options.hidden_sources, options.seed, team, findings)
             if before is not None:
                 check_step(before.model, problem.data)
@@ -164,6 +164,8 @@ def _run(
                 findings.uncertainty = resample(method, start, model, identifiable, int(options.bootstrap), findings)
         except KeyboardInterrupt as stop:
             best.restore()
+            if not best.has_steps:  # the history of a checkpoint does not belong to the starting values
+                outcome.history.clear()
             outcome.failure = "it was interrupted"
             raise Interrupted(_result(method, problem, findings, outcome, before)) from stop
         if board is not None:

@@ -1,4 +1,4 @@
-"""Fitting cascades that come in parts, with one part in memory at a time."""
+"""Fitting cascades that come in parts, with two parts in memory at a time."""
 
 from __future__ import annotations
 
@@ -6,9 +6,10 @@ from collections.abc import Callable, Iterable, Iterator
 from dataclasses import replace
 from functools import partial
 
+import numpy as np
 import torch
 
-from dmptorch.data.cascades import Cascades, dataset_of
+from dmptorch.data.cascades import Cascades, collate, dataset_of
 from dmptorch.data.errors import InputError
 from dmptorch.fitting.result import Interrupted, Result, pack_result, unpack_result
 from dmptorch.io.archive import digest
@@ -28,7 +29,7 @@ def fit_parts(
     saved = None if checkpoint is None else checkpoint.open()
     done = 0 if saved is None else saved.get("parts", -1)
     number = 0
-    for number, part in enumerate(_in_step(parts, team), 1):
+    for number, part in enumerate(_with_events(_in_step(parts, team), team), 1):
         if checkpoint is not None:
             data = dataset_of(part)
             identity = digest(
@@ -66,6 +67,26 @@ def _in_step(parts: Iterable[Cascades], team: Team) -> Iterator[Cascades]:
         yield part
     while empty is not None and team.any(False):
         yield empty
+
+
+def _with_events(parts: Iterable[Cascades], team: Team) -> Iterator[Cascades]:
+    """A part without any event cannot be fitted alone, so it joins the one before it, or at the start the next."""
+    held: list[Cascades] = []
+    has_events = False
+    for part in parts:
+        is_active = bool(team.any(dataset_of(part).summary.num_events > 0))
+        if is_active and has_events:
+            yield _together(held)
+            held = []
+        held.append(part)
+        has_events |= is_active
+    if held:
+        yield _together(held)
+
+
+def _together(parts: list[Cascades]) -> Cascades:
+    """As one data set, which decides its own defaults."""
+    return parts[0] if len(parts) == 1 else (joined := collate(parts))[np.ones(len(joined), dtype=bool)]
 
 
 def _joined(earlier: Result | None, latest: Result) -> Result:

@@ -10,17 +10,13 @@ import pandas as pd
 
 from dmptorch.data.errors import InputError, some
 from dmptorch.io.atomic import PathLike
-from dmptorch.io.listing import Listing, count, numbered
+from dmptorch.io.cells import ABSENT, ANY_NUMBER, count, counts_rows, is_number
+from dmptorch.io.listing import Listing, numbered
 from dmptorch.io.matrices import from_entries
 from dmptorch.io.tables import TITLE_ROWS
 
-_NUMBER = re.compile(r"[-+\u2212]?(?=[.,]?\d)([\d.,' \xa0\u202f]+)(e[-+]?\d+)?\s*%?", re.IGNORECASE)
 _WORDS = {"false": 0, "no": 0, "-": 0, "true": 1, "yes": 1, "x": 1}
 _WIDE = 5  # columns from which a square of numbers is more likely a matrix than a few edges
-
-
-def is_number(cell: str | None) -> bool:
-    return cell is not None and _NUMBER.fullmatch(cell) is not None
 
 
 def read_adjacency(rows: pd.DataFrame, path: PathLike, *, stated: bool) -> Listing | None:
@@ -50,6 +46,8 @@ def _at(cells: np.ndarray, stated: bool) -> tuple[list[str], np.ndarray, list[st
     height, width = cells.shape
     header = cells[0].tolist()
     if height == width and (stated or width > 2) and (None in header or not _is_matrix(cells)):
+        if found := _by_position(cells, stated):
+            return *found, ["The rows and the columns are labelled differently, and are taken in the same order."]
         for table in (cells, np.roll(cells, 1, axis=1)):  # the rows' labels come first or last
             if found := _labelled(table, stated):
                 return *found, []
@@ -67,8 +65,11 @@ def _labelled(cells: np.ndarray, stated: bool) -> tuple[list[str], np.ndarray] |
     header, side = cells[0].tolist(), cells[1:, 0].tolist()
     if not (stated or None in header or (not is_number(header[0]) and len(side) > 2) or _is_matrix(cells[1:, 1:])):
         return None
+    is_short_list = len(side) <= 3 and side == numbered(len(side), 0) == header[1:] and not stated
+    if is_short_list and not (_is_matrix(cells[1:, 1:]) or _is_symmetric(cells[1:, 1:])):
+        return None  # pandas numbers the rows and the columns of a few edges so
     names = header[:-1] if header[-1] is None else header[1:]  # R leaves out the corner
-    for spell in (str, str.casefold):
+    for spell in (str, str.casefold, _r_name):
         column = {spell(name): number for number, name in enumerate(names, 1) if name}
         order = [column.pop(spell(name), 0) for name in side if name]
         if len(order) == len(side) and all(order):
@@ -76,11 +77,44 @@ def _labelled(cells: np.ndarray, stated: bool) -> tuple[list[str], np.ndarray] |
     return None
 
 
+def _r_name(label: str) -> str:
+    """As R's `make.names` spells the label of a column."""
+    return re.sub(r"[^\w.]", ".", label if label[0].isalpha() else f"X{label}")
+
+
+def _by_position(cells: np.ndarray, stated: bool) -> tuple[list[str], np.ndarray] | None:
+    """The labels and the values, if R or pandas has numbered the columns, as V1, V2, ..., or else the rows."""
+    corner, *header = cells[0].tolist()
+    side, body = cells[1:, 0].tolist(), cells[1:, 1:]
+    if corner is not None or None in header + side or set(header) == set(side):
+        return None
+    if not (stated or (_values(body) >= 0).all()) or not (stated or _is_matrix(body) or _is_symmetric(body)):
+        return None
+    if len(side) < 3 and not stated and not _is_binary(body):
+        return None
+    if counts_rows(re.sub("^[VX]", "", name) for name in header):
+        labels = side
+    elif counts_rows(side) and {_r_name(name) for name in side} != set(header):
+        labels = header
+    else:
+        return None
+    return (labels, body) if len(set(labels)) == len(labels) else None
+
+
+def _is_symmetric(cells: np.ndarray) -> bool:
+    return len(cells) > 2 and bool((cells == cells.T).all())
+
+
+def _is_binary(cells: np.ndarray) -> bool:
+    values = _values(cells)
+    return bool((values <= 1).all() and not values.diagonal().any())
+
+
 def _value(cell: str | None) -> int:
     """0, 1, 2 for any other number, or -1. Which mark is the decimal one makes no difference to an edge."""
-    if cell is None:
+    if cell is None or cell in ABSENT:
         return 0
-    if not (number := _NUMBER.fullmatch(cell)):
+    if not (number := ANY_NUMBER.fullmatch(cell)):
         return _WORDS.get(cell.lower(), -1)
     return 0 if not re.search("[1-9]", number[1]) else 1 if re.fullmatch(r"1([.,]0*)?", cell) else 2
 
@@ -102,7 +136,9 @@ def _refuse_near_miss(rows: pd.DataFrame, path: PathLike) -> None:
     height, width = cells.shape
     if height > 2 * width + TITLE_ROWS or min(height, width) < 3:
         return
-    for top, header in enumerate(cells[: min(height - 2, TITLE_ROWS)]):
+    is_numbered = cells[0, 0] is None and counts_rows(re.sub("^[VX]", "", name or "") for name in cells[0, 1:])
+    is_list = is_numbered and width < _WIDE  # as R and pandas number the rows and columns of any table
+    for top, header in enumerate(cells[: 0 if is_list else min(height - 2, TITLE_ROWS)]):
         above, beside = (Counter(filter(None, names)) for names in (header[1:], cells[top + 1 :, 0]))
         if is_number(header[0]) or len(above & beside) < max(2, (width - 1) / 2):
             continue
@@ -111,9 +147,11 @@ def _refuse_near_miss(rows: pd.DataFrame, path: PathLike) -> None:
                 f"{path}, line {rows.index[top]}: this looks like an adjacency table, but {some(odd)} is not once "
                 "in the header and once in the first column; give both the same labels"
             )
-    if width >= _WIDE and abs(height - width) <= 1 and pd.notna(cells).all() and (_values(cells) >= 0).all():
+    body = cells[1:, 1:] if is_numbered else cells
+    is_square = height == width if is_numbered else abs(height - width) <= 1
+    if width >= _WIDE and is_square and pd.notna(body).all() and (_values(body) >= 0).all():
         raise InputError(
-            f"{path} has {height} rows of {width} numbers; give --graph-format edges if it lists edges, "
+            f"{path} has {len(body)} rows of {body.shape[1]} numbers; give --graph-format edges if it lists edges, "
             "or adjacency if it is a square matrix"
         )
 
@@ -126,5 +164,8 @@ def _listing(labels: list[str], body: np.ndarray, lines: pd.Index, path: PathLik
             f"{path}, line {lines[row]}: the cell under {labels[column]!r} is {body[row, column]!r}; "
             "give a number, 0 or a blank for no edge"
         )
+    is_absent = pd.Series(body.ravel()).isin(ABSENT).to_numpy().reshape(body.shape)
+    if unknown := int(is_absent.sum() - is_absent.diagonal().sum()):
+        notes.append(f"Took {count(unknown, 'missing value')} (NA) off the diagonal for no edge.")
     index = np.stack(values.nonzero())
     return from_entries(labels, index, values[values != 0], True, notes)

@@ -2,11 +2,13 @@
 
 from __future__ import annotations
 
+import glob
 import os
 import secrets
 import shutil
+import sys
 from collections.abc import Iterator
-from contextlib import contextmanager
+from contextlib import contextmanager, suppress
 from pathlib import Path
 from typing import BinaryIO
 
@@ -35,9 +37,11 @@ def replacing(path: PathLike) -> Iterator[BinaryIO]:
             yield stream
         return
     target = Path(path).resolve()
+    remove_drafts(target)
     draft = target.with_name(f".{target.name[:100]}.{secrets.token_hex(4)}.part")
     try:
         with open(draft, "xb") as stream:
+            _lock(stream)
             yield stream
             stream.flush()
             os.fsync(stream.fileno())
@@ -48,3 +52,26 @@ def replacing(path: PathLike) -> Iterator[BinaryIO]:
         raise OSError(error.errno, f"{error.strerror}; any earlier file is unchanged", os.fspath(path)) from error
     finally:
         draft.unlink(missing_ok=True)
+
+
+def remove_drafts(path: PathLike) -> None:
+    """Delete the unfinished copies of this file that killed processes left. One that still writes holds a lock."""
+    target = Path(path).resolve()
+    for draft in target.parent.glob(f".{glob.escape(target.name[:100])}.{'[0-9a-f]' * 8}.part"):
+        with suppress(OSError):
+            with open(draft, "rb") as stream:
+                is_left = _lock(stream)
+            if is_left:
+                draft.unlink()
+
+
+def _lock(stream: BinaryIO) -> bool:
+    """False if another process has the lock. Windows needs none, since it refuses to delete an open file."""
+    if sys.platform != "win32":
+        import fcntl
+
+        try:
+            fcntl.flock(stream, fcntl.LOCK_EX | fcntl.LOCK_NB)
+        except OSError:
+            return False
+    return True

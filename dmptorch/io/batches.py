@@ -1,43 +1,58 @@
-"""Long CSV and Parquet tables, a block at a time and without Python objects for their cells."""
+"""Long tables of cascades, a block of rows at a time and without Python objects for their cells."""
 
 from __future__ import annotations
 
-import csv
-from collections.abc import Callable, Iterable, Iterator
-from typing import Any, NamedTuple
+from collections.abc import Callable, Generator, Iterable, Iterator, Mapping
+from contextlib import closing
+from dataclasses import dataclass
+from typing import Any
 
 import numpy as np
 import pandas as pd
 import pyarrow as pa
 import pyarrow.compute as pc
-import pyarrow.csv as pv
 import pyarrow.parquet as pq
 
-from dmptorch.data.errors import InputError
-from dmptorch.io import tables, text
-from dmptorch.io.atomic import PathLike
-from dmptorch.io.columns import Columns, by_number, column_notes, long_columns
+from dmptorch.data.errors import InputError, some
+from dmptorch.io.cells import counts_rows, refuse
+from dmptorch.io.columns import SAMPLE, Columns, by_number, long_columns, settle
+from dmptorch.io.dates import moments
+from dmptorch.io.delimited import Block, Delimited
+from dmptorch.io.tables import TITLE_ROWS, Sheet, damaged_parquet, read_sheets
+from dmptorch.io.text import BLOCK, PARQUET, File
 
-HEAD = 2**20  # bytes that are read to find the header
+_ALIKE = 5  # times of one length, after which a shorter one at the end of a file has been cut off
 
 
-class Irregular(InputError):
-    """The fast reader cannot follow this file, though the patient one may."""
+@dataclass
+class Source:
+    """A long table.
 
+    Attributes:
+        blocks: gives tables with a column for each role, and `line`.
+        columns: the name of each role's column.
+        notes: gives those on the rows that `blocks` has passed.
+    """
 
-class Source(NamedTuple):
-    blocks: Callable[[], Iterator[pa.Table]]  # with a column for each role, and `line`
+    blocks: Callable[[], Iterator[pa.Table]]
     place: str
-    notes: list[str]
+    columns: dict[str, Any]
+    notes: Callable[[], list[str]]
 
 
-def open_long(path: PathLike, columns: Columns) -> Source | None:
-    """None unless the file is a long table, as Parquet or as delimited text under a header."""
-    with text.unpacked(path) as stream:
-        head = stream.read(HEAD)
-    if head.startswith(tables.XLSX):
+def open_long(file: File, columns: Columns) -> Source | None:
+    """None unless the file is a long table."""
+    if file.head.startswith(PARQUET):
+        return _parquet(file, columns)
+    if not file.is_text:
+        return _workbook(file, columns)
+    reader = Delimited(file.texts, file.path)
+    with closing(reader.blocks()) as blocks:
+        first = next(blocks, None)
+    if first is None:
         return None
-    return _parquet(path, columns) if head.startswith(tables.PARQUET) else _delimited(path, head, columns)
+    sheet = Sheet.of_text(first.rows(SAMPLE), reader)
+    return _under_header(sheet, columns, str(file.path), reader.blocks, lambda: reader.notes, lambda: reader.is_cut)
 
 
 def frame(blocks: Iterable[pa.Table]) -> pd.DataFrame:
@@ -50,14 +65,109 @@ def frame(blocks: Iterable[pa.Table]) -> pd.DataFrame:
     return pd.DataFrame(columns, index=pd.Index(columns.pop("line"), copy=False), copy=False)
 
 
+def _workbook(file: File, columns: Columns) -> Source | None:
+    """The first sheet with a fitting header."""
+    sheets = read_sheets(file)
+
+    def source(number: int, sheet: Sheet) -> Source | None:
+        block = Block.of(dict(zip(sheet.rows.index, sheet.rows.to_numpy().tolist(), strict=True)))
+        notes = sheet.notes + [f"Read only sheet {number} of the {len(sheets)} that are filled."] * (len(sheets) > 1)
+        return _under_header(Sheet(sheet.rows), columns, str(file.path), lambda: [block], lambda: notes, lambda: False)
+
+    found = list(filter(None, (source(number, sheet) for number, sheet in enumerate(sheets, 1))))
+    return next((each for each in found if "cascade" in each.columns), found[0] if found else None)
+
+
+def _header(sheet: Sheet, columns: Columns, where: str) -> tuple[int, list[Any], dict[str, int]] | None:
+    """The first row of events, the header and its roles. A header that names a cascade wins over any title."""
+    tops = list(enumerate(sheet.rows.iloc[:TITLE_ROWS].to_numpy().tolist(), 1))
+    is_numbered = isinstance(columns, Mapping) and any(map(by_number, columns.values()))
+    if sheet.caption and not is_numbered:
+        tops.append((0, [cell.strip() or None for cell in sheet.caption[sheet.margin :]][: sheet.rows.shape[1]]))
+    fitting = None
+    for start, header in tops:
+        if not (found := long_columns(header, columns, where)) or any(header[k] is None for k in found.values()):
+            continue
+        if is_numbered and _is_time(header[found["time"]]) and not (header[0] is None and counts_rows(header[1:])):
+            return start - 1, list(range(1, len(header) + 1)), found  # there is no header
+        if "cascade" in found or is_numbered:
+            return start, header + [None] * (sheet.rows.shape[1] - len(header)), found
+        fitting = fitting or (start, header + [None] * (sheet.rows.shape[1] - len(header)), found)
+    return fitting
+
+
+def _is_time(cell: str) -> bool:
+    try:
+        moments(pd.Series([cell]), "", "dmy")
+    except InputError:
+        return cell[0].isdigit()
+    return True
+
+
+def _under_header(
+    sheet: Sheet,
+    columns: Columns,
+    where: str,
+    rows: Callable[[], Iterable[Block]],
+    remarks: Callable[[], list[str]],
+    is_cut: Callable[[], bool],
+) -> Source | None:
+    """`sheet` holds the first of the `rows`."""
+    if not (top := _header(sheet, columns, where)):
+        return None
+    start, header, found = top
+    place, width = f"{where}, line", max(k for k, cell in enumerate(header) if cell) + 1
+    sample = sheet.rows.iloc[start : start + SAMPLE, :width].set_axis(pd.Index(header[:width], dtype=object), axis=1)
+    found, notes = settle(found, sample, columns, where)
+    is_headed = isinstance(header[found["time"]], str)
+    if (titles := start - is_headed) > 0:
+        notes.append(f"Rows passed over above the header: {titles}.")
+    if not is_headed and len(sample) and counts_rows(sample.iloc[0]):
+        notes.append(
+            f"Line {sample.index[0]} ({some(sample.iloc[0])}) is read as an event; remove it if it is a header."
+        )
+    above = sheet.rows.index[start - 1] if start else 0
+
+    def blocks() -> Iterator[pa.Table]:
+        times = None
+        for block in rows():
+            block = block.where(block.lines > above)
+            for position in range(sheet.margin + width, block.widths.max(initial=0)):
+                if (cells := block.column(position)).null_count < len(cells):
+                    extra = pd.Series(cells.to_pylist(), block.lines, name="the cell past the header")
+                    refuse(extra.notna(), extra, place, "name its column, or quote the cell that holds a delimiter")
+            table = _block({wanted: block.column(sheet.margin + k) for wanted, k in found.items()}, block.lines)
+            if (is_short := block.widths <= sheet.margin + found["time"]).any():
+                nodes = pd.Series(block.column(sheet.margin + found["node"]).to_pylist(), block.lines, name="node")
+                refuse(is_short & nodes.notna(), nodes, place, "the row ends before its time; complete or remove it")
+            times = table if len(table) else times
+            yield table
+        if times is not None and is_cut() and found["time"] == width - 1:
+            _refuse_cut_time(times, place)
+
+    return Source(blocks, place, {wanted: header[k] for wanted, k in found.items()}, lambda: [*remarks(), *notes])
+
+
+def _refuse_cut_time(table: pa.Table, place: str) -> None:
+    """In the last block of a file that does not end with a line feed."""
+    *lengths, last = np.nan_to_num(np.asarray(pc.utf8_length(table["time"].slice(max(len(table) - SAMPLE, 0)))))
+    if len(lengths) >= _ALIKE and last < min(lengths) == max(lengths) >= 4:
+        raise InputError(
+            f"{place} {table['line'][-1]}: time is {table['time'][-1].as_py() or 'blank'}, shorter than the others, "
+            "and the file ends there as if cut off; complete or remove the row, or end it with a line break"
+        )
+
+
 def _block(cells: dict[str, Any], lines: np.ndarray) -> pa.Table:
-    table = pa.table({name: _trimmed(column) for name, column in cells.items()})
+    table = pa.table(cells)
     filled = np.logical_or.reduce([np.asarray(column.is_valid()) for column in table.columns])
     table = table.append_column("line", pa.array(lines))
     table = table if filled.all() else table.filter(filled)
-    for name in ("cascade", "node"):
-        labels = _trimmed(table[name].cast(pa.string())).dictionary_encode()
-        table = table.set_column(table.column_names.index(name), name, labels)
+    for name in table.column_names:
+        if name in ("cascade", "node"):
+            table = table.set_column(
+                table.column_names.index(name), name, table[name].cast(pa.string()).dictionary_encode()
+            )
     return table
 
 
@@ -72,91 +182,38 @@ def _trimmed(column: Any) -> Any:
     return pc.if_else(pc.equal(column, ""), None, column)
 
 
-def _parquet(path: PathLike, columns: Columns) -> Source | None:
-    def damaged(error: Exception) -> InputError:
-        return InputError(f"{path} is not a readable Parquet file ({error}); write it again")
+def _parquet(file: File, columns: Columns) -> Source | None:
+    def batches(size: int, names: list[str] | None) -> Generator[pa.RecordBatch, None, None]:
+        with file.open() as stream:
+            try:
+                yield from pq.ParquetFile(stream, pre_buffer=False, buffer_size=BLOCK).iter_batches(size, columns=names)
+            except (pa.ArrowException, OSError, UnicodeError) as error:
+                raise damaged_parquet(file.path, error) from error
 
-    try:
-        header = pq.read_schema(path).names
-    except (pa.ArrowException, OSError) as error:
-        raise damaged(error) from error
-    if not (found := long_columns(header, columns, str(path))):
+    with closing(batches(SAMPLE, None)) as top:
+        if (first := next(top, None)) is None:
+            return None
+    header, where = first.schema.names, str(file.path)
+    if not (named := long_columns(header, columns, where)):
         return None
+    try:
+        sample = pd.concat([column.to_pandas() for column in first.columns], axis=1).set_axis(header, axis=1)
+    except (pa.ArrowException, ValueError) as error:
+        raise damaged_parquet(file.path, error) from error
+    found, notes = settle(named, sample, columns, where)
 
     def blocks() -> Iterator[pa.Table]:
         done = 0
-        try:
-            with pq.ParquetFile(path, pre_buffer=False, buffer_size=HEAD) as file:
-                for batch in file.iter_batches(2**18, columns=[header[k] for k in found.values()]):
-                    cells = {wanted: batch[header[k]] for wanted, k in found.items()}
-                    for name in ("cascade", "node"):  # blanks turn integers into floats, which Arrow spells 1e+12
-                        if pa.types.is_floating(cells[name].type):
-                            whole = pc.all(pc.equal(pc.floor(labels := _trimmed(cells[name])), labels)).as_py()
-                            cells[name] = labels.cast(pa.int64()) if whole else labels
-                    yield _block(cells, np.arange(done + 1, (done := done + len(batch)) + 1))
-        except (pa.ArrowException, OSError) as error:
-            raise damaged(error) from error
+        for batch in batches(2**18, [header[k] for k in found.values()]):
+            try:
+                cells = {wanted: _trimmed(batch[header[k]]) for wanted, k in found.items()}
+                for name in cells.keys() & {"cascade", "node"}:  # blanks turn integers into floats, spelled as 1e+12
+                    labels = cells[name]
+                    if pa.types.is_floating(labels.type) and pc.all(pc.equal(pc.floor(labels), labels)).as_py():
+                        cells[name] = labels.cast(pa.int64())
+                table = _block(cells, np.arange(done + 1, (done := done + len(batch)) + 1))
+            except (pa.ArrowException, KeyError) as error:
+                raise damaged_parquet(file.path, error) from error
+            yield table
 
-    return Source(blocks, f"{path}, row", column_notes(header, found))
-
-
-def _delimited(path: PathLike, head: bytes, columns: Columns) -> Source | None:
-    encoding = text.encoding(head)
-    begin = head.decode(encoding, "replace").replace("\r\n", "\n").replace("\r", "\n")
-    lines = begin.split("\n", 1000)[:1000]
-    mark = tables.delimiter(lines) or " "
-    if f'{mark} "' in begin or any(map(by_number, dict(columns or {}).values())):
-        return None
-    for skipped, line in enumerate(lines[: tables.TITLE_ROWS], 1):  # noqa: B007
-        header = next(csv.reader([line[:100_000]], delimiter=mark), [])
-        if not tables.COMMENT.match(line) and (found := long_columns(header, columns, str(path))):
-            break
-    else:
-        return None
-    if mark == " " and not all(header):  # columns lined up with runs of spaces
-        return None
-    names = [str(k) for k in range(len(header))]
-
-    def blocks() -> Iterator[pa.Table]:
-        gaps: list[int] = []  # for each line passed over, the number that the next row would have had without any
-
-        def ragged(row: Any) -> str:
-            if row.text.strip(f" \t{mark}")[:1] not in ("", "#", "%"):
-                return "error"
-            gaps.append(row.number - len(gaps))
-            return "skip"
-
-        with open(path, "rb") as raw:
-            packing = "gzip" if raw.read(2) == b"\x1f\x8b" else None
-        done = skipped
-        try:
-            with pa.input_stream(str(path), compression=packing) as stream:
-                reading = pv.ReadOptions(
-                    use_threads=False,
-                    block_size=2**21,
-                    skip_rows=skipped,
-                    column_names=names,
-                    encoding=encoding.removesuffix("-sig"),
-                )
-                parsing = pv.ParseOptions(
-                    delimiter=mark, newlines_in_values=True, ignore_empty_lines=False, invalid_row_handler=ragged
-                )
-                used = [names[k] for k in sorted({0, *found.values()})]
-                typing = pv.ConvertOptions(column_types=dict.fromkeys(used, pa.string()), include_columns=used)
-                for batch in pv.open_csv(stream, reading, parsing, typing):
-                    numbers = np.arange(done + 1, (done := done + len(batch)) + 1)
-                    numbers += np.searchsorted(gaps, numbers, "right")
-                    rows = ~np.asarray(pc.match_substring_regex(batch[0], rf"^\s*{tables.COMMENT.pattern}"))
-                    batch = batch if rows.all() else batch.filter(rows)
-                    yield _block({wanted: _unguarded(batch[names[k]]) for wanted, k in found.items()}, numbers[rows])
-        except (pa.ArrowException, OSError, UnicodeError) as error:
-            raise Irregular(f"{path}: {error}; give UTF-8 text with as many cells in each row as the header") from error
-
-    return Source(blocks, f"{path}, line", column_notes([cell.strip() for cell in header], found))
-
-
-def _unguarded(cells: Any) -> Any:
-    """As `tables.label` does."""
-    if not pc.any(pc.starts_with(cells, "'")).as_py():
-        return cells
-    return pc.replace_substring_regex(cells, f"^'({tables.UNSAFE.pattern})", r"\1")
+    return Source(blocks, f"{where}, row", {wanted: header[k] for wanted, k in found.items()}, lambda: notes)

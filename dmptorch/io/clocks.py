@@ -6,19 +6,18 @@ import math
 import re
 from dataclasses import dataclass, replace
 from datetime import timedelta
-from typing import Any, NamedTuple
+from typing import Any
 
 import numpy as np
 import pandas as pd
 
 from dmptorch.data.dataset import StepLength
 from dmptorch.data.errors import InputError, plain, real
-from dmptorch.io.dates import DAY, moments, months, spell_date
-from dmptorch.io.records import Records
+from dmptorch.io.dates import DAY, MONTH, is_calendar_step, moments, months_since, spell_date
+from dmptorch.io.survey import SMALL, Survey
+from dmptorch.io.zones import SUMMER_TIME, utc_offsets
 
-SMALL = 1000  # whole numbers keep step 1 if no cascade lasts longer
 STEPS = 40  # an automatic step gives at most this many, unless there is a horizon
-_MONTH = 365.25 * DAY / 12
 _UNITS = {
     "ms|milliseconds?": 1e-3,
     "s|secs?|seconds?": 1,
@@ -26,65 +25,13 @@ _UNITS = {
     "h|hours?": 3600,
     "d|days?": DAY,
     "w|weeks?": 7 * DAY,
-    "mo|months?": _MONTH,
-    "y|years?": 12 * _MONTH,
+    "mo|months?": MONTH,
+    "y|years?": 12 * MONTH,
 }
 _ROUND = (
     "1ms 10ms 100ms 1s 2s 5s 10s 30s 1min 2min 5min 10min 30min 1h 2h 3h 6h 12h 1d 2d 4d 1w 2w 1mo 2mo 3mo 6mo "
     "1y 2y 5y 10y 20y 50y 100y 200y 500y 1000y 10000y"
 )
-_GRAINS = (12 * _MONTH, _MONTH, DAY, 3600, 60, 1)
-
-
-class Survey(NamedTuple):
-    """What the choice of a clock needs to know. The surveys of a file's parts merge into that of the file."""
-
-    cascades: int
-    empty: int
-    at_zero: int  # cascades with an event at exactly 0
-    least: tuple[float, str]
-    most: float
-    latest: float  # as `most`, without repeats
-    longest: float  # from a cascade's first event to its last
-    grain: float  # all times are multiples of it; 0 if they have fractions
-    intervals: bool
-    dated: bool
-
-    @classmethod
-    def of(cls, seen: Records) -> Survey:
-        begin, finish = seen.each(np.fmin, seen.first), seen.each(np.fmax, np.fmax(seen.first, seen.last))
-        grains = (g for g in (_GRAINS if seen.dated else (1,)) if _on_grid(seen.first, g) and _on_grid(seen.last, g))
-        return cls(
-            cascades=len(begin),
-            empty=int(np.isnan(begin).sum()),
-            at_zero=int(np.count_nonzero(np.bincount(seen.cascade[seen.first == 0]))),
-            least=seen.least,
-            most=seen.most,
-            latest=float(np.fmax.reduce(finish, initial=-np.inf)),
-            longest=float(np.fmax.reduce(finish - begin, initial=0)),
-            grain=next(grains, 0) if len(seen.first) else np.inf,
-            intervals=seen.first is not seen.last,
-            dated=seen.dated,
-        )
-
-    def merge(self, other: Survey) -> Survey:
-        if self.dated != other.dated and self.least[1] and other.least[1]:
-            raise InputError(f"{other.least[1]}, but {self.least[1]}; use either dates or numbers")
-        rules: tuple[Any, ...] = (sum, sum, sum, min, max, max, max, min, max, max)
-        return Survey(*(rule(pair) for rule, pair in zip(rules, zip(self, other, strict=True), strict=True)))
-
-    @property
-    def relative(self) -> str | None:
-        """Why the times plainly count from each cascade's start, if they do."""
-        if self.dated:
-            return None
-        if self.at_zero and 5 * self.at_zero >= self.cascades:
-            return f"{self.at_zero:,} of {self.cascades:,} cascades have an event at 0"
-        if self.intervals:
-            return "the table has the column earliest"
-        if self.empty == self.cascades or (self.empty and self.least[0] < SMALL):  # but not years, or timestamps
-            return "the table declares cascades without events"
-        return None
 
 
 @dataclass(frozen=True)
@@ -96,10 +43,16 @@ class Clock:
     continuous: bool
     notes: tuple[str, ...]
     spelled: StepLength | None = None
+    local: bool = False  # whether its times are those that the clock showed, and not UTC
+
+    @property
+    def length(self) -> float:
+        """Of a step in the file's units, and infinite for months."""
+        return np.inf if self.monthly else self.step
 
     def elapsed(self, times: np.ndarray, start: np.ndarray) -> np.ndarray:
         """In steps, with their fractions."""
-        result = months(times) - months(start) if self.monthly else times - start
+        result = months_since(times, start) if self.monthly else times - start
         with np.errstate(over="ignore"):
             result /= self.step
         return result
@@ -108,19 +61,54 @@ class Clock:
         """The step that each time falls in."""
         result = self.elapsed(times, start)
         if not self.continuous:
-            result += 1e-9  # 0.3 / 0.1 is just under 3
+            result += self.slack(times)
             np.floor(result, out=result)
         return result
+
+    def slack(self, times: np.ndarray) -> float:
+        return rounding(times, self.length)
 
     def after(self, steps: Any) -> Any:
         """The first time that is later."""
         return np.nextafter(steps, np.inf) if self.continuous else steps + 1
 
 
+def rounding(times: np.ndarray, step: float) -> float:
+    """In steps, how far rounding may put a time below the start of its step. 0.3 / 0.1 is just under 3, and a tenth of
+    a second after 1,700,000,000 is wrong in its seventh digit."""
+    largest = max(times.max(where=(known := np.isfinite(times)), initial=0), -times.min(where=known, initial=0))
+    return 1e-9 + min(1.5 * float(np.spacing(largest)) / step, 0.01)
+
+
 def choose(
     survey: Survey, horizon: float | None, continuous: bool, step: Any, start: Any, end: Any, date_order: str | None
 ) -> Clock:
     """The clock that the options ask for, with what they leave open chosen from the survey and put into notes."""
+    options = horizon, continuous, step, start, end, date_order
+    if (local := survey.local) is None or survey.grain >= DAY:  # the dates are in UTC, or are its midnights
+        return _choose(survey, (0, 0), False, *options)
+    if survey.most_offset - survey.least_offset > SUMMER_TIME:
+        clock = _choose(survey, (0, 0), False, *options)
+        note = "The dates are in several time zones, so days are those of UTC."
+        return replace(clock, notes=(*clock.notes, note)) if is_calendar_step(clock.length) else clock
+    offsets = local.least[0] - survey.least[0], local.most - survey.most
+    if is_calendar_step((clock := _choose(local, offsets, True, *options)).length):
+        return clock
+    return _choose(survey._replace(multiple_of=local.grain if local.grain < DAY else 0), offsets, False, *options)
+
+
+def _choose(
+    survey: Survey,
+    offsets: tuple[float, float],
+    is_local: bool,
+    horizon: float | None,
+    continuous: bool,
+    step: Any,
+    start: Any,
+    end: Any,
+    date_order: str | None,
+) -> Clock:
+    """`offsets` are those from UTC of the first and the last time."""
     notes, reason = [], survey.relative
     origin: float | None = None
     if start is None and reason:
@@ -129,7 +117,7 @@ def choose(
     elif start is None or (isinstance(start, str) and start == "first"):
         notes.append("Each cascade starts at its first event; --start gives all one start.")
     else:
-        origin = _moment("start", start, "first", survey, date_order)
+        origin = _moment("start", start, "first", survey, date_order, offsets[0], is_local)
     if origin is not None and survey.least[0] < origin:
         remedy = "give an earlier --start, or --start first"
         raise InputError(f"{survey.least[1]}; times count from {_spell(origin, survey)}, so correct it or {remedy}")
@@ -138,11 +126,12 @@ def choose(
     if end is None:
         if survey.dated or (not reason and origin != 0):
             last = survey.most
-            notes.append(f"Watching ends at {_spell(last, survey)}, the last time in the table; --end changes that.")
+            shown = last if is_local else last + offsets[1]
+            notes.append(f"Watching ends at {_spell(shown, survey)}, the last time in the table; --end changes that.")
     elif not (isinstance(end, str) and end == "none"):
         if reason and start is None:
             raise InputError(f"end is {end!r}, but times count from each cascade's start, as {reason}; use --horizon")
-        last = _moment("end", end, "none", survey, date_order)
+        last = _moment("end", end, "none", survey, date_order, offsets[1], is_local)
         if last < (survey.least[0] if origin is None else origin):
             raise InputError(f"end is {end!r}, before any cascade starts; give a later one")
 
@@ -153,7 +142,7 @@ def choose(
             unit = "The unit of time" if continuous else "A step"
             notes.append(f"{unit} is {step if survey.dated else format(step, ',.12g')}; --step changes that.")
     clock = _with_step(Clock(origin, last, 1.0, False, continuous, tuple(notes)), step, survey, span)
-    return replace(clock, spelled=StepLength(_spell_step(clock, survey.dated), guessed))
+    return replace(clock, spelled=StepLength(_spell_step(clock, survey.dated), guessed), local=is_local)
 
 
 def fixed(step: Any, dated: bool, continuous: bool) -> Clock:
@@ -162,8 +151,8 @@ def fixed(step: Any, dated: bool, continuous: bool) -> Clock:
     if dated != (unit is not None):
         remedy = "add a unit, as in 6h, 1d or 1w" if dated else "give it as a number too"
         raise InputError(f"step is {step!r}, and the times are {'dates' if dated else 'numbers'}; {remedy}")
-    monthly = unit is not None and unit >= _MONTH
-    clock = Clock(None, np.inf, size / _MONTH if monthly else size, monthly, continuous, ())
+    monthly = unit is not None and unit >= MONTH
+    clock = Clock(None, np.inf, size / MONTH if monthly else size, monthly, continuous, ())
     return replace(clock, spelled=StepLength(_spell_step(clock, dated), False))
 
 
@@ -190,11 +179,11 @@ def _with_step(clock: Clock, step: Any, survey: Survey, span: float) -> Clock:
     if survey.dated:
         if unit is None:
             raise InputError(f"step is {step!r}, and the times are dates; add a unit, as in 6h, 1d, 1w, 1mo or 1y")
-        return replace(clock, step=size / _MONTH, monthly=True) if unit >= _MONTH else replace(clock, step=size)
+        return replace(clock, step=size / MONTH, monthly=True) if unit >= MONTH else replace(clock, step=size)
     if unit is None:
         return replace(clock, step=size)
-    if unit >= _MONTH and 1000 <= survey.least[0] <= survey.most < 3000:
-        name, tick = "years", 12 * _MONTH
+    if unit >= MONTH and 1000 <= survey.least[0] <= survey.most < 3000:
+        name, tick = "years", 12 * MONTH
     else:  # a Unix timestamp of our age shows its unit by its size
         ticks = ((1e17, "nanoseconds", 1e-9), (1e14, "microseconds", 1e-6), (1e11, "milliseconds", 1e-3))
         name, tick = next(((name, tick) for low, name, tick in ticks if survey.least[0] >= low), ("seconds", 1))
@@ -216,27 +205,27 @@ def duration(step: Any) -> tuple[float, float | None]:
     raise InputError(f"step is {step!r}; give a number, or one with a unit: ms, s, min, h, d, w, mo or y")
 
 
-def _moment(name: str, value: Any, word: str, survey: Survey, date_order: str | None) -> float:
+def _moment(
+    name: str, value: Any, word: str, survey: Survey, date_order: str | None, offset: float, is_local: bool
+) -> float:
+    """A date without a zone is in that of the data, which has this `offset` from UTC."""
     wanted = "a date such as 2024-01-31" if survey.dated else "a number"
     problem = InputError(f"{name} is {value!r}; give {wanted}, like the times, or {word}")
+    column = pd.Series([value if isinstance(value, np.datetime64) else plain(value)])
     try:
-        values, dated = moments(
-            pd.Series([value if isinstance(value, np.datetime64) else plain(value)]), "", date_order
-        )
-    except InputError as error:
+        (time,), dated = moments(column, "", date_order)
+        if dated and not survey.dated and re.fullmatch(r"[\d.]+", str(value)):  # a number that could be a date
+            return float(value)
+    except ValueError as error:
         raise problem from error
-    if dated != survey.dated or np.isnan(values[0]):
+    if dated != survey.dated or np.isnan(time):
         raise problem
-    return float(values[0])
+    own = utc_offsets(column) if dated else None
+    if own is None and not re.search(r"(Z|UTC|GMT)$", str(value)):
+        return float(time if is_local else time - offset)
+    is_same_place = own is not None and own[0] and abs(own[0] - offset) <= SUMMER_TIME
+    return float(time + is_local * (own[0] if own is not None and is_same_place else offset))
 
 
 def _spell(time: float, survey: Survey) -> str:
     return spell_date(time) if survey.dated else f"{time:.15g}"
-
-
-def _on_grid(times: np.ndarray, grain: float) -> bool:
-    for part in (times[:100], times):  # the first few usually settle it
-        counts = months(part) / round(grain / _MONTH) if grain >= _MONTH else part / grain
-        if (np.floor(counts) < counts).any():
-            return False
-    return True

@@ -10,11 +10,12 @@ import numpy as np
 import pandas as pd
 
 from dmptorch.data.errors import InputError, choice, some
-from dmptorch.io.cells import key, refuse
+from dmptorch.io.cells import flags, holds_row_names, key
 
 NEEDED = ("cascade", "node", "time")
-ROLES = (*NEEDED, "earliest", "end", "recovery", "earliest_recovery")
+ROLES = (*NEEDED, "earliest", "end", "recovery", "earliest_recovery", "active")
 OPTION = "--columns cascade=NAME,node=NAME,time=NAME (columns=)"
+SAMPLE = 20_000  # rows on which a guess is tested
 _NAMES = {
     "cascade": "(cascade|policy|item|meme|hashtag|tag|topic|story|url|post|tweet|message|thread|product|innovation"
     "|outbreak|epidemic|contagion|episode|run|trial|simulation|realization)(id|name?|no|number)?",
@@ -24,14 +25,29 @@ _NAMES = {
     "|t|ts|timestep|week|when|onset|(created|adopted|infected|activated)(at|on)"
     "|(date|year|time)of(adoption|onset)",
 }
+_LAST_RESORTS = {
+    "node": "(case|patient|subject)?(id|name)|case|patient|subject",
+    "time": "(date|time|day|t)(of)?(onset|infection|infected|adoption|activation)|month|quarter|period|epiweek",
+}
+_FLAG = re.compile("(is|has)?(active|activated|adopt|adopted|adoption|infected|event|case|status|positive|result)")
+_ATTRIBUTE = re.compile(
+    "age(group|years)?|sex|gender|weight|height|score|value|count|cases|n|size|income|population|lat(itude)?"
+    "|lon(g|gitude)?|severity|outcome|vaccinated|notes?|comments?|infector|parent|source|" + _FLAG.pattern
+)
+_PANEL_REPEATS = 0.25  # of the rows, from which a table that repeats its nodes may be a panel
 Columns = Mapping[str, Any] | None
 
 
 def role(name: Any) -> str | None:
     """What a column of this name commonly holds."""
-    bare = key(re.sub(r"[(\[].*", "", str(name)))  # without a unit
-    exact = next((r for r in ROLES if key(r) == bare), None)
+    bare = _bare(name)
+    exact = next((r for r in ROLES if key(r) == bare and r != "active"), None)
     return exact or next((r for r, names in _NAMES.items() if re.fullmatch(names, bare)), None)
+
+
+def _bare(name: Any) -> str:
+    """Without a unit."""
+    return "" if name is None else key(re.sub(r"[(\[].*", "", str(name)))
 
 
 def candidates(header: Sequence[Any], columns: Columns) -> dict[str, list[int]]:
@@ -41,7 +57,7 @@ def candidates(header: Sequence[Any], columns: Columns) -> dict[str, list[int]]:
     found: dict[str, list[int]] = {}
     for wanted, name in (columns or {}).items():
         choice("a key of columns", wanted, ROLES)
-        same = [k for k, cell in enumerate(header) if cell == name]
+        same = [k for k, cell in enumerate(header) if name is not None and cell == name]
         same = same or [k for k, cell in enumerate(header) if key(name) and key(cell) == key(name)]
         found[wanted] = [k for k in range(len(header)) if str(k + 1) == str(name)] if by_number(name) else same
     free = {k: role(cell) for k, cell in enumerate(header) if not any(k in taken for taken in found.values())}
@@ -56,15 +72,24 @@ def by_number(name: Any) -> bool:
 
 
 def long_columns(header: Sequence[Any], columns: Columns, where: str) -> dict[str, int] | None:
-    """The position of each role, or None if this is not the header of a long table."""
+    """The position of each role that the names show, or None if this is not the header of a long table."""
     found = candidates(header, columns)
-    if any(wanted not in found for wanted in columns or {}):
+    if any(wanted not in found and not _is_none(name) for wanted, name in (columns or {}).items()):
         return None
-    missing = [wanted for wanted in NEEDED if wanted not in found]
-    spare = [k for k, cell in enumerate(header) if key(cell) and not any(k in taken for taken in found.values())]
-    if len(missing) == len(spare) == 1:
-        found[missing[0]] = spare
-    elif missing:
+
+    def spare() -> list[int]:
+        named = (k for k, cell in enumerate(header) if key(cell) and not holds_row_names(cell, [None]))
+        return [k for k in named if not any(k in taken for taken in found.values())]
+
+    missing = [wanted for wanted in NEEDED if wanted not in found and wanted not in (columns or {})]
+    is_left_over = len(missing) == len(left := spare()) == 1 and missing != ["cascade"]
+    if is_left_over and not _ATTRIBUTE.fullmatch(_bare(header[left[0]])):
+        found[missing[0]] = left
+    for wanted, names in _LAST_RESORTS.items():
+        fitting = [k for k in spare() if re.fullmatch(names, _bare(header[k]))]
+        if wanted in missing and wanted not in found and len(fitting) == 1:
+            found[wanted] = fitting
+    if "node" not in found or "time" not in found:
         return None
     for wanted, positions in found.items():
         if len(positions) > 1:
@@ -75,59 +100,96 @@ def long_columns(header: Sequence[Any], columns: Columns, where: str) -> dict[st
     return {wanted: found[wanted][0] for wanted in ROLES if wanted in found}
 
 
-def wide_rows(header: Sequence[Any], columns: Columns, forced: bool) -> tuple[str, int] | None:
-    """What the rows are if this is the header of a wide table, "cascade" or "node", and the column that names them."""
-    found = candidates(header, columns)
-    if columns:
-        (wanted, *others) = columns
-        return (wanted, found[wanted][0]) if not others and wanted in found.keys() & {"cascade", "node"} else None
-    if not forced and (("time" in found and len(header) <= 6) or sum(cell is not None for cell in header[1:]) < 2):
-        return None
-    if (held := role(header[0])) in ("cascade", "node"):
-        return held, 0
-    named = [(held, k) for held in ("cascade", "node") for k in found.get(held, ()) if key(header[k]) == held]
-    return named[0] if len(named) == 1 else ("cascade", 0) if forced else None
+def _is_none(name: Any) -> bool:
+    """Whether the caller says that no column has the role."""
+    return name is None or str(name).lower() == "none"
 
 
-def long_table(frame: pd.DataFrame, columns: Columns, layout: str | None, place: str) -> tuple[pd.DataFrame, list[str]]:
-    """A long or wide table as a long one whose columns are named by their roles, and notes on how it was read."""
-    header, where = list(frame.columns), place.rpartition(",")[0] or "the table"
-    if layout != "wide" and (found := long_columns(header, columns, where)):
-        table = pd.DataFrame({wanted: frame.iloc[:, k] for wanted, k in found.items()}, copy=False)
-        return table, column_notes(header, found)
-    wide = None if layout == "long" or not header else wide_rows(header, columns, layout == "wide")
-    # A long table with unknown names repeats its cascades, and a wide one cannot.
-    if wide and (layout == "wide" or (len(header) > 3 and frame.iloc[:, wide[1]].dropna().is_unique)):
-        return _melt(frame, *wide, place)
-    raise InputError(
-        f"{where} needs columns for the cascade, the node and the time, and has {some(header, 10)}; name them or give "
-        f"their numbers with {OPTION}, or give --layout wide if each column is a node"
-    )
+def settle(
+    found: dict[str, int], sample: pd.DataFrame, columns: Columns, where: str
+) -> tuple[dict[str, int], list[str]]:
+    """The `long_columns`, with a cascade and a flag of activity if the first rows show them, and notes."""
+    header, found, given = list(sample.columns), dict(found), columns or {}
+    others = [k for k in range(len(header)) if k not in found.values() and sample.iloc[:, k].notna().any()]
+    row_names = [k for k in others if holds_row_names(header[k], sample.iloc[:, k])]
+    cells = {k: sample.iloc[:, k] for k in others if k not in row_names}
+    if "active" not in given:
+        flagged = [k for k in cells if _FLAG.fullmatch(_bare(header[k])) and _is_flag(cells[k])]
+        if len(flagged) > 1:
+            names = some(header[k] for k in flagged)
+            raise InputError(f"{where}: {names} may each mark the events; choose with --columns active=NAME, or =none")
+        if flagged:
+            found["active"] = flagged[0]
+            del cells[flagged[0]]
+    if "cascade" not in found and "cascade" not in given and (k := _cascade(found, sample, cells, where)) is not None:
+        found = {"cascade": k} | found
+        del cells[k]
+    if "active" not in found and "active" not in given:
+        _refuse_panel(found, sample, cells, where)
 
-
-def column_notes(header: Sequence[Any], found: dict[str, int]) -> list[str]:
     named = [f"the {wanted} from {header[k]!r}" for wanted, k in found.items() if key(header[k]) != wanted]
-    return [f"Read {', '.join(named)}."] if named else []
+    notes = [f"Read {', '.join(named).replace('the active', 'who is active')}."] * bool(named)
+    notes += ["No column names a cascade, so the table is one cascade."] * ("cascade" not in found)
+    notes += ["Ignored the row names."] * bool(row_names)
+    ignored = [header[k] or k + 1 for k in cells]
+    return found, notes + [f"Ignored column{'s' * (len(ignored) > 1)} {some(ignored, 10)}."] * bool(ignored)
 
 
-def _melt(frame: pd.DataFrame, down: str, position: int, place: str) -> tuple[pd.DataFrame, list[str]]:
-    across = "node" if down == "cascade" else "cascade"
-    names = frame.iloc[:, position].rename(down)
-    body = frame.iloc[:, [k for k in range(frame.shape[1]) if k != position]]
-    body = body.loc[:, body.columns.notna() | body.notna().any().to_numpy()]
-    refuse(names.isna(), names, place, "name it")
-    is_total = (np.arange(len(names)) == len(names) - 1) & (names.map(key) == "total").to_numpy(bool)
-    refuse(is_total, names, place, f"remove the row if it holds sums, or else rename the {down}")
-    refuse(names.duplicated(), names, place, f"it has an earlier row; a wide table has one for each {down}")
-    if (bad := body.columns.duplicated() | body.columns.isna()).any() or not len(bad):
-        where = place.rpartition(",")[0] or "the table"
-        raise InputError(f"{where} has the columns {some(frame.columns, 10)}; give each {across} one, under its name")
-    row, column = np.nonzero(body.notna().to_numpy())
-    cells = {
-        down: pd.Categorical.from_codes(row, pd.Index(names, dtype=object)),
-        across: pd.Categorical.from_codes(column, pd.Index(body.columns, dtype=object)),
-        "time": body.to_numpy()[row, column],
-    }
-    table = pd.DataFrame(cells, index=frame.index[row])
-    table.attrs["wide"] = True
-    return table, [f"Read a wide table, with a row for each {down} and a column for each {across}."]
+def _is_flag(column: pd.Series) -> bool:
+    try:
+        values = flags(column, "")
+    except InputError:
+        return False
+    return bool(np.isin(values[~np.isnan(values)], (0, 1)).all() and (values == 1).any())
+
+
+def _cascade(found: dict[str, int], sample: pd.DataFrame, others: dict[int, pd.Series], where: str) -> int | None:
+    """The column without a known name that holds the cascade. Within one cascade a node activates once."""
+    header = list(sample.columns)
+    possible = {k: column for k, column in others.items() if not _ATTRIBUTE.fullmatch(_bare(header[k]))}
+    node, time = (_codes(sample.iloc[:, found[wanted]]) for wanted in ("node", "time"))
+    once = len(np.unique(node))
+    splitting = [k for k, column in possible.items() if _distinct(node, _codes(column)) > once]
+    is_alone = len(others) == 1 and len(possible) == 1
+    if is_alone:
+        ((k, column),) = possible.items()
+        group = _codes(column)
+        is_zero = sample.iloc[:, found["time"]].astype(str).isin(["0", "0.0"]).to_numpy()
+        if splitting or not group.any() or len(np.unique(group[is_zero])) > (group.max() + 1) / 2:
+            return k
+    if is_alone or (splitting and _distinct(node, time) > once):
+        names = some(header[k] for k in splitting or possible)
+        raise InputError(
+            f"{where} has no column named cascade, and {names} may or may not hold it; give --columns cascade=NAME "
+            "(columns=), or cascade=none if the table is one cascade"
+        )
+    return None
+
+
+def _refuse_panel(found: dict[str, int], sample: pd.DataFrame, others: dict[int, pd.Series], where: str) -> None:
+    """A table with a row for each node at each time, and a column that is 0 until the node activates."""
+    if not others:
+        return
+    keys = {wanted: _codes(sample.iloc[:, found[wanted]]) for wanted in ("cascade", "node") if wanted in found}
+    is_later = pd.DataFrame(keys).duplicated().to_numpy()
+    if is_later.mean() < _PANEL_REPEATS:
+        return
+    for column in others.values():
+        try:
+            values = flags(column, "")
+        except InputError:
+            continue
+        if np.mean(values[~is_later] == 0) >= 0.5 and (values[is_later] > 0).any():
+            raise InputError(
+                f"{where} has several rows for a node, and {column.name!r} is 0 in most of the first ones, as in a "
+                f"panel or a table of counts; give --columns active={column.name} (columns=) if rows with 0 are no "
+                "events, or active=none if every row is one"
+            )
+
+
+def _codes(column: pd.Series) -> np.ndarray:
+    return pd.factorize(column.astype(str), use_na_sentinel=False)[0]
+
+
+def _distinct(one: np.ndarray, other: np.ndarray) -> int:
+    return len(np.unique(one.astype(np.int64) << 32 | other))

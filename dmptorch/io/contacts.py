@@ -12,10 +12,10 @@ from dmptorch.data.errors import InputError, some
 from dmptorch.data.graph import Graph
 from dmptorch.io.atomic import PathLike
 from dmptorch.io.cells import key, refuse
-from dmptorch.io.clocks import duration
-from dmptorch.io.dates import moments, spell_date
+from dmptorch.io.clocks import duration, rounding
+from dmptorch.io.dates import moments_for, spell_date
 from dmptorch.io.tables import read_sheets
-from dmptorch.io.text import read_bytes
+from dmptorch.io.text import File
 
 _HEADERS = {
     "time": ("t", "time", "timestamp", "date", "day", "step"),
@@ -41,21 +41,23 @@ def read_contacts(
     """
     is_table = isinstance(path, pd.DataFrame)
     place = "row" if is_table else f"{path}, line"
-    table, notes = _columns(path if isinstance(path, pd.DataFrame) else _rows(path), "the table" if is_table else path)
+    rows, remarks = (path, []) if isinstance(path, pd.DataFrame) else _rows(path)
+    table, notes = _columns(rows, "the table" if is_table else path)
+    notes += remarks
     for name in table:
         refuse(table[name].isna(), table[name], place, "fill it in, or leave the row out")
     refuse(table["source"] == table["target"], table["target"], place, "a node cannot meet itself; leave the row out")
-    times, is_dated = moments(table["time"], place, None)
     size, unit = duration(step)
+    times, is_dated = moments_for(size, table["time"], place, None)
     if (is_dated and unit is None) or (unit or 0) > _WEEK:
         raise InputError(f"step is {step!r}; give a fixed length with a unit, such as 6h, 1d or 1w")
     origin = (times.min() // size - 1) * size if is_dated or times.min() >= _TIMESTAMP else 0.0
     if start is not None:
-        (origin,), start_is_dated = moments(pd.Series([start], name="start"), "the option", None)
+        (origin,), start_is_dated = moments_for(size, pd.Series([start], name="start"), "the option", None)
         if start_is_dated != is_dated or np.isnan(origin):
             raise InputError(f"start is {start!r}; give {'a date' if is_dated else 'a number'}, like the times")
     refuse(times < origin, table["time"], place, "that is before step 0; give an earlier start")
-    steps = np.floor((times - origin) / size + 1e-9)
+    steps = np.floor((times - origin) / size + rounding(times, size))
     ends = table[["source", "target"]].to_numpy(object)
     code, labels = pd.factorize(ends.ravel())
     source, target = code.reshape(-1, 2).T
@@ -73,11 +75,11 @@ def read_contacts(
     return contacts
 
 
-def _rows(path: PathLike) -> pd.DataFrame:
-    rows = read_sheets(read_bytes(path), path)[0]
-    first = rows.iloc[0].tolist()
+def _rows(path: PathLike) -> tuple[pd.DataFrame, list[str]]:
+    sheet = read_sheets(File(path))[0]
+    rows, first = sheet.rows, sheet.rows.iloc[0].tolist()
     if any(key(cell) in _HEADERS["time"] for cell in first):
-        return rows.iloc[1:].set_axis(first, axis=1)
+        return rows.iloc[1:].set_axis([cell or "row names" for cell in first], axis=1), sheet.notes
     if rows.shape[1] < len(_HEADERS):
         raise InputError(f"{path} has {rows.shape[1]} columns; give a time and two nodes in each row")
     rows = rows.set_axis([*_HEADERS, *(f"column {k + 1}" for k in range(3, rows.shape[1]))], axis=1)
@@ -87,7 +89,7 @@ def _rows(path: PathLike) -> pd.DataFrame:
             f"the first two columns of {path} look like nodes, and the first should be the time; "
             "add a header line such as 'i j t'"
         )
-    return rows
+    return rows, sheet.notes
 
 
 def _columns(table: pd.DataFrame, origin: Any) -> tuple[pd.DataFrame, list[str]]:

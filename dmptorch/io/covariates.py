@@ -7,15 +7,14 @@ from collections.abc import Iterable, Sequence
 from contextlib import suppress
 from typing import Any
 
-import numpy as np
 import pandas as pd
 
 from dmptorch.data.errors import InputError, some
 from dmptorch.io.atomic import PathLike
-from dmptorch.io.cells import key, numbers, refuse
+from dmptorch.io.cells import UNCOMPUTED, key, numbers, refuse, without_code
 from dmptorch.io.columns import by_number, role
 from dmptorch.io.tables import TITLE_ROWS, read_sheets
-from dmptorch.io.text import read_bytes
+from dmptorch.io.text import File
 
 _BLANKS = ("na", "n/a", "#n/a", "nan", "null", ".")
 _TRUTH = {"true": True, "false": False}
@@ -25,7 +24,7 @@ _ENDS = ("source|from|src|sender", "target|to|dst|receiver")
 
 def read_cells(path: PathLike, wanted: Iterable[str] = ()) -> pd.DataFrame:
     """As text, indexed by line. The header is the first row with the `wanted` names, or else the first full one."""
-    sheets, names = read_sheets(read_bytes(path), path), {key(name) for name in wanted}
+    sheets, names = [sheet.rows for sheet in read_sheets(File(path))], {key(name) for name in wanted}
     tops = [
         (rows, position, header)
         for rows in sheets
@@ -55,6 +54,7 @@ def typed(cells: pd.DataFrame, place: str, missing: Any = None) -> pd.DataFrame:
 
 
 def _typed(column: pd.Series, place: str, missing: Any) -> pd.Series:
+    refuse(column == UNCOMPUTED, column, place, "give its value")
     spelled = column.str.lower()
     column = without_code(column.mask(spelled.isin(_BLANKS)), missing)
     if spelled[column.notna()].isin(list(_TRUTH)).all():
@@ -63,18 +63,6 @@ def _typed(column: pd.Series, place: str, missing: Any) -> pd.Series:
         values = pd.Series(numbers(column, place), column.index)
         return values.astype("Int64") if (values.dropna() % 1 == 0).all() and not values.abs().max() > 2**53 else values
     return column
-
-
-def without_code(column: pd.Series, missing: Any) -> pd.Series:
-    """With blanks for the cells that equal `missing`, as text or as a number."""
-    if missing is None or pd.api.types.is_datetime64_any_dtype(column) or pd.api.types.is_bool_dtype(column):
-        return column
-    is_code = (column.astype(str).str.strip() == str(missing)).to_numpy(bool, na_value=False)
-    with suppress(ValueError, TypeError):
-        is_code = is_code | (pd.to_numeric(column, errors="coerce").to_numpy(float, na_value=np.nan) == float(missing))
-    if is_code.any() and pd.api.types.is_integer_dtype(column):
-        column = column.astype("Int64")
-    return column.mask(is_code) if is_code.any() else column
 
 
 def read_by_label(path: PathLike, kind: str, missing: Any = None) -> pd.DataFrame:

@@ -5,6 +5,7 @@ from __future__ import annotations
 import re
 import warnings
 from contextlib import suppress
+from datetime import date
 from typing import Any
 
 import numpy as np
@@ -13,19 +14,30 @@ import pyarrow as pa
 import pyarrow.compute as pc
 
 from dmptorch.io.cells import matches, numbers, refuse, text
+from dmptorch.io.zones import local_times, with_plain_offset
 
 ORDERS = ("dmy", "mdy", "ymd")
 DAY = 86_400
-_MISSING = pa.array(["na", "n/a", "#n/a", "nan", "nat", "null", "none", "never", "inf", "-", "."])
+MONTH = 365.25 * DAY / 12
+_MISSING = pa.array(["na", "n/a", "#n/a", "<na>", "nan", "nat", "null", "none", "never", "inf", "-", "."])
 _YEAR_FIRST = r"^\d{4}[-/]\d\d?($|[-/]\d)|^\d{4}\.\d\d?\.\d|^\d{8}T\d"
 _THREE = r"^(\d{1,2}|\d{4})[-/.] ?(\d\d?)[-/.] ?(\d{1,2}|\d{4})((?:[ T,].*)?)$"
 _MONTH = "(jan|feb|mar|apr|may|jun|jul|aug|sep|oct|nov|dec)"
 _NAMED = rf"(?i){_MONTH}.*\b\d{{4}}\b|\b\d{{4}}\b.*{_MONTH}|^\d\d?[- ]{_MONTH}[a-z]*[- ]\d\d\b"
-_DATE = re.compile(f"{_NAMED}|{_YEAR_FIRST}|{_THREE}")
+_WEEK = re.compile(r"^(\d{4})[- ]?[Ww](\d\d?)(?:-?([1-7]))?$")
+_QUARTER = re.compile(r"^(\d{4})[- ]?[Qq]([1-4])$")
+_DATE = re.compile(f"{_NAMED}|{_YEAR_FIRST}|{_THREE}|{_WEEK.pattern}|{_QUARTER.pattern}")
+_PACKED = {6: "%Y%m", 8: "%Y%m%d", 12: "%Y%m%d%H%M", 14: "%Y%m%d%H%M%S"}  # by their digits; 10 are a Unix time
 
 
 def moments(column: pd.Series, place: str, order: str | None) -> tuple[np.ndarray, bool]:
     """The cells as floats, NaN where blank, and whether they are dates. A date without a zone counts as UTC."""
+    if isinstance(column.dtype, pd.CategoricalDtype):
+        column = pd.Series(
+            column.cat.categories.array.take(column.cat.codes, allow_fill=True), column.index, name=column.name
+        )
+    if isinstance(column.dtype, pd.PeriodDtype):
+        column = column.dt.start_time
     if pd.api.types.is_datetime64_any_dtype(column):
         return _seconds(column), True
     if pd.api.types.is_timedelta64_dtype(column):
@@ -37,13 +49,67 @@ def moments(column: pd.Series, place: str, order: str | None) -> tuple[np.ndarra
         column = pd.Series(pd.arrays.ArrowStringArray(cells), column.index, name=column.name)
         if cells.null_count < len(cells) and _DATE.search(pc.first(cells).as_py()[:100]):
             return _dates(cells, column, place, order), True
+    elif pd.api.types.is_float_dtype(column) and (is_never := column == np.inf).any():
+        column = column.mask(is_never)
     values = numbers(column, place)
-    if not ((values < 19_000_101) | (values > 21_001_231)).any() and not np.isnan(values).all():  # as 20240131?
-        code, days = pd.factorize(values)
-        dates = pd.to_datetime(pd.Series(days).astype(str), format="%Y%m%d.0", errors="coerce")
-        if dates.notna().all():
-            return np.append(_seconds(dates), np.nan)[code], True
-    return values, False
+    dates = _unpacked(values)
+    return (values, False) if dates is None else (dates, True)
+
+
+def moments_for(step: float, column: pd.Series, place: str, order: str | None) -> tuple[np.ndarray, bool]:
+    """As `moments`, but in the dates' own zone if the `step`, in seconds, is one of the calendar."""
+    times, dated = moments(column, place, order)
+    return (local_times(times, column) if dated and is_calendar_step(step) else times), dated
+
+
+def is_calendar_step(step: float) -> bool:
+    """Whether it is whole days. Months count as infinitely long."""
+    return step == np.inf or step % DAY == 0
+
+
+def period_of(column: pd.Series) -> float:
+    """The length of what each date names, if that is a week or a quarter, and otherwise 0."""
+    if isinstance(column.dtype, pd.PeriodDtype):
+        return {"W": 7 * DAY, "Q": 3 * MONTH}.get(column.dt.freq.name[0], 0)
+    cells = text(column.iloc[:1000]).to_pylist()
+    if any((week := _WEEK.match(cell or "")) and not week[3] for cell in cells):
+        return 7 * DAY
+    return 3 * MONTH if any(_QUARTER.match(cell or "") for cell in cells) else 0
+
+
+def _unpacked(values: np.ndarray) -> np.ndarray | None:
+    """Numbers such as 202401 and 20240131 as dates, if all of them are."""
+    least, most = np.fmin.reduce(values, initial=np.inf), np.fmax.reduce(values, initial=-np.inf)
+    for digits, spelling in _PACKED.items():
+        if 1900 * 10 ** (digits - 4) < least <= most < 2101 * 10 ** (digits - 4):
+            code, distinct = pd.factorize(values)
+            if (distinct % 1).any():
+                return None
+            spelled = pd.Series(distinct.astype(np.int64)).astype(str)
+            dates = pd.to_datetime(spelled, format=spelling, errors="coerce")
+            is_exact = dates.notna().all() and (dates.dt.strftime(spelling) == spelled).all()
+            return np.append(_seconds(dates), np.nan)[code] if is_exact else None
+    return None
+
+
+def months_since(times: np.ndarray, start: np.ndarray) -> np.ndarray:
+    """With their fractions. A month after 31 January is the last day of February."""
+
+    def month_of(seconds: np.ndarray) -> np.ndarray:
+        return np.floor(np.nan_to_num(seconds, posinf=0)).astype("datetime64[s]").astype("datetime64[M]")
+
+    def begin(month: np.ndarray) -> np.ndarray:
+        return month.astype("datetime64[s]").astype(np.int64)
+
+    first, month = month_of(start), month_of(times)
+    day, time_of_day = np.divmod(start - begin(first), DAY)
+
+    def anniversary(month: np.ndarray) -> np.ndarray:
+        return np.minimum(begin(month) + day * DAY, begin(month + 1) - DAY) + time_of_day
+
+    month = month - (times < anniversary(month)).astype(np.int64)
+    low, high = anniversary(month), anniversary(month + 1)
+    return (month - first).astype(np.int64) + (times - low) / (high - low)
 
 
 def months(seconds: Any) -> Any:
@@ -69,14 +135,25 @@ def _dates(cells: Any, column: pd.Series, place: str, order: str | None) -> np.n
     code, distinct = pd.factorize(column)
     rows = np.unique(code, return_index=True)[1][-len(distinct) :]
     examples = column.iloc[rows].astype(object)  # each spelling once, where it first stands
-    spelled = _year_first(examples, place, order)
+    spelled = _year_first(examples.map(_standard), place, order)
     seconds = _seconds(pd.to_datetime(spelled, format="ISO8601", utc=True, errors="coerce"))
     if (left := np.isnan(seconds)).any():
-        with warnings.catch_warnings(action="error", category=FutureWarning), suppress(FutureWarning):  # a zone's name
+        # The warning is about a zone's name.
+        with warnings.catch_warnings(action="error", category=FutureWarning), suppress(FutureWarning):
             seconds[left] = _seconds(pd.to_datetime(spelled[left], format="mixed", utc=True, errors="coerce"))
     known = matches(text(spelled), rf"{_NAMED}|^\d{{4}}[-/](0?[1-9]|1[0-2])($|[-/])|^\d{{8}}T")
     refuse(np.isnan(seconds) | ~known, examples, place, "give a date, such as 2024-01-31 or 2024-01-31 14:30+01:00")
     return np.append(seconds, np.nan)[code]
+
+
+def _standard(cell: str) -> str:
+    """A week or a quarter as its first day, and an offset as ISO 8601 writes it."""
+    if week := _WEEK.match(cell):
+        with suppress(ValueError):
+            return date.fromisocalendar(int(week[1]), int(week[2]), int(week[3] or 1)).isoformat()
+    if quarter := _QUARTER.match(cell):
+        return f"{quarter[1]}-{3 * int(quarter[2]) - 2:02}-01"
+    return with_plain_offset(cell)
 
 
 def _year_first(examples: pd.Series, place: str, order: str | None) -> pd.Series:

@@ -4,79 +4,88 @@ from __future__ import annotations
 
 import re
 from collections.abc import Sequence
+from dataclasses import replace
 
 import numpy as np
 import pandas as pd
 
 from dmptorch.data.errors import InputError, some
-from dmptorch.io.adjacency import is_number
 from dmptorch.io.atomic import PathLike
-from dmptorch.io.cells import key
-from dmptorch.io.listing import Listing, count, is_count
-from dmptorch.io.tables import TITLE_ROWS
+from dmptorch.io.cells import ABSENT, RECALCULATE, SHEET_ERRORS, count, holds_row_names, is_number, key
+from dmptorch.io.edge_columns import INFECTOR, NAME_THEM, Layout, find_layout, is_numbering
+from dmptorch.io.listing import Listing
+from dmptorch.io.tables import Sheet, split
 
-_ROLES = (
-    ("source", "src", "from", "sender", "tail", "parent", "origin", "follower", "ego", "infector"),
-    (
-        *("target", "tgt", "dst", "dest", "destination", "to", "receiver", "recipient", "head", "child"),
-        *("followee", "followed", "alter", "infectee"),
-    ),
-)
-_ROLE = [re.compile(rf"(node|id)?({'|'.join(names)})(node|n|user)?(id|name|label)?") for names in _ROLES]
-_NEIGHBOUR = re.compile(r"(neighbou?r|friend)\w*")
-_NUMBERED = re.compile(r"((?:node|vertex|id|user|person|actor|state|country|name|v)(?:id)?)(?:1|a)")
-_ATTRIBUTES = {"", "weight", "value", "count", "sign", "time", "timestamp", "date", "t", "type", "alpha", "rate", "id"}
-_REFORMATTED = re.compile(r"\d+\.0+|\d(\.\d+)?[eE]\+\d+|#(DIV/0!|N/A|REF!|VALUE!|NAME\?)")
-_NAME_THEM = "name the two columns of nodes with --edge-columns (columns=)"
+_REFORMATTED = re.compile(r"\d+\.0+|\d(\.\d+)?[eE]\+\d+")
+_PLAIN_NUMBER = re.compile(r"(0|[1-9]\d*)(\.0)?")
+_DICTIONARY = re.compile(r"""[,;|\t ]"?\{(['"].*)?\}"?[ \t]*$""", re.MULTILINE)
+_TUPLE = r"(\([^()\"\n]*,[^()\"\n]*\))"
+_TUPLES = re.compile(rf"^{_TUPLE}([,;|\t ]){_TUPLE}", re.MULTILINE)
 
 
-def read_edge_list(rows: pd.DataFrame, text: str, path: PathLike, columns: Sequence[str | int] | None) -> Listing:
-    """`text` is the file's text, if it has one, for what its comments say."""
-    notes: list[str] = []
+def split_edges(text: str, path: PathLike) -> Sheet:
+    """As `split`, for text in which networkx may have written tuples as nodes and dictionaries of attributes."""
+    has_attributes = "{" in text and any(found[1] for found in _DICTIONARY.finditer(text))
+    text = _DICTIONARY.sub("", text) if "{" in text else text
+    sheet = split(_TUPLES.sub(r'"\1"\2"\3"', text) if "(" in text else text, path)
+    return replace(sheet, notes=sheet.notes + ["Ignored the attributes in braces."] * has_attributes)
+
+
+def read_edge_list(sheet: Sheet, text: str, path: PathLike, columns: Sequence[str | int] | None) -> Listing:
+    """`text` is the file's text, if it has one, for what its comments and quotes say."""
     directed = _stated_direction(text, path)
-    cells = rows.to_numpy()
+    cells, lines = sheet.rows.to_numpy(), sheet.rows.index
     if cells.shape[1] < 2:
-        raise InputError(f"{path}, line {rows.index[0]}: an edge needs two nodes, not just {cells[0, 0]!r}; add one")
-    named = _named_header(rows, path, columns) if columns else _known_header(cells)
-    if named:
-        start, ends = named
-        header = cells[start - 1]
-    else:
-        ends = _numbered_columns(columns, rows, path) if columns else [0, 1]
-        start = _first_edge(cells, ends)
-        full = start and pd.notna(cells[start - 1]).sum() == pd.notna(cells[start]).sum()
-        header = cells[start - 1] if full else None
-        if not columns and directed is None:
-            ends = _unnamed_ends(rows.iloc[start:], header, path)
-
-    if start > bool(named):
+        raise InputError(f"{path}, line {lines[0]}: an edge needs two nodes, not just {cells[0, 0]!r}; add one")
+    start, ends, header, titles = layout = find_layout(sheet, path, columns, directed)
+    notes = []
+    if titles:
         skipped = " ".join(filter(None, cells[0]))[:60]
-        notes.append(f"Skipped {count(start - bool(named), 'title or header row')}, from {skipped!r}.")
-    body = cells[start:]
+        notes.append(f"Skipped {count(titles, 'title or header row')}, from line {lines[0]} ({skipped!r}).")
+    body, lines = cells[start:], lines[start:]
+    is_worded = header is not None and not any(map(is_number, header))
+    if header is not None and is_worded and (again := (body[:, ends] == header[ends]).all(axis=1)).any():
+        notes.append(f"Skipped {count(again.sum(), 'repeat')} of the header.")
+        body, lines = body[~again], lines[~again]
     if not len(body):
         raise InputError(f"{path} has a header and no edge; check the path")
     pairs = body[:, ends]
-    if (short := pd.isna(pairs).any(axis=1)).any():
-        row = start + int(short.argmax())
+    is_absent = _absent_ends(pairs, None if header is None else header[ends[0]], text, notes)
+    if (short := (pd.isna(pairs) & ~is_absent).any(axis=1)).any():
+        row = int(short.argmax())
         raise InputError(
-            f"{path}, line {rows.index[row]}: an edge needs two nodes, and this row is "
-            f"{some(filter(None, cells[row]))}; add the other, or remove the row"
+            f"{path}, line {lines[row]}: an edge needs two nodes, and this row is "
+            f"{some(filter(None, body[row]))}; add the other, or remove the row"
         )
-    if header is not None and (again := (pairs == header[ends]).all(axis=1)).any():
-        notes.append(f"Skipped {count(again.sum(), 'repeat')} of the header.")
-        pairs = pairs[~again]
-    if header is None and _may_be_header(pairs):
+    if is_absent.any():
+        row, end = np.argwhere(is_absent)[0]
         notes.append(
-            f"Line {rows.index[start]} ({some(pairs[0])}) is read as an edge; if it is a header, {_NAME_THEM}."
+            f"Rows that give a node and no edge, since one end is {pairs[row, end] or 'blank'}: "
+            f"{is_absent.any(axis=1).sum():,}, from line {lines[row]}."
         )
-    if others := [column for column in range(body.shape[1]) if column not in ends and pd.notna(body[:, column]).any()]:
-        names = [(header is not None and header[column]) or column + 1 for column in others]
-        notes.append(f"Ignored column{'s' * (len(names) > 1)} {some(names)}.")
-    listing = Listing.of_pairs(pairs[:, 0], pairs[:, 1], directed, notes)
+        pairs = np.where(is_absent, None, pairs)
+    if header is None:
+        notes += _doubts_of_first_row(body, pairs, lines[0], text)
+    notes += _ignored(body, layout)
+
+    source, target = _whole_numbers(pairs, notes)
+    listing = Listing.of_pairs(source, target, directed, notes)
+    if not columns and len(body) > 4 and body.shape[1] > 2 and set(listing.labels) <= {"0", "1"}:
+        raise InputError(
+            f"{path} has {len(body)} rows of {body.shape[1]} cells that begin with 0 or 1, like a matrix that is not "
+            f"square; give an adjacency table with a row and a column for each node, or {NAME_THEM}"
+        )
+    for error in SHEET_ERRORS.intersection(listing.labels):
+        raise InputError(
+            f"{path}, line {lines[(pairs == error).any(axis=1).argmax()]}: a node is {error}; {RECALCULATE}"
+        )
+    listing.index = listing.index[:, ~is_absent.any(axis=1)]
     if odd := list(filter(_REFORMATTED.fullmatch, listing.labels)):
         notes.append(f"Labels are text, so {some(odd, 3)} will not match a plain whole number.")
     if re.match(r"#\s*Directed", text):
         listing.doubt = "A comment calls the graph directed, but an edge list needs --directed for that."
+    names = [f"column {end + 1}" + ("" if header is None else f" ({header[end]!r})") for end in ends]
+    listing.columns = dict(zip(("source", "target"), names, strict=True))
     return listing
 
 
@@ -91,120 +100,61 @@ def _stated_direction(text: str, path: PathLike) -> bool | None:
     return konect[1] == "asym" if konect else None
 
 
-def _known_header(cells: np.ndarray) -> tuple[int, list[int]] | None:
-    """The row after a header with common names, and the columns of sources and targets."""
-    for row, header in enumerate(cells[:TITLE_ROWS].tolist()):
-        ends = _known_ends([key(cell) for cell in header])
-        if not ends:
-            continue
-        names = [header[end] for end in ends]
-        others = cells[:, ends][(cells[:, ends] != names).any(axis=1)]
-        are_nodes = any((others[row:] == name).any() for name in names)  # as in a list of v1, v2, v3
-        if {key(name) for name in names} == {"source", "target"} and (row == 0 or not are_nodes):
-            return row + 1, ends
-        is_prose = pd.notna(header).sum() > pd.notna(cells[-1]).sum() + 1  # "Links from one to another"
-        if not are_nodes and not is_prose and row <= _first_edge(cells, ends):
-            return row + 1, ends
-    return None
+def _absent_ends(pairs: np.ndarray, source_name: str | None, text: str, notes: list[str]) -> np.ndarray:
+    """`[E, 2]`, the cells that say that there is no node, as the infector of a first case does.
+
+    `NA` is also a name. It is missing among plain numbers, among quoted names if it has no quotes, and as an infector.
+    """
+    code, labels = pd.factorize(pairs.ravel())
+    code = code.reshape(-1, 2)
+    is_absent = np.zeros(pairs.shape, dtype=bool)
+    is_absent[:, 0] = (code[:, 0] < 0) & (source_name is not None)
+    suspects = [(number, name) for number, name in enumerate(labels) if name in ABSENT or name == "-1"]
+    others = [name for name in labels if name not in ABSENT and name != "-1"] if suspects else []
+    for number, name in suspects:
+        found = code == number
+        are_numbers = bool(others) and all(map(_PLAIN_NUMBER.fullmatch, others))
+        is_unquoted = bool(others) and f'"{name}"' not in text and all(f'"{other}"' in text for other in others[:5])
+        is_infector = bool(INFECTOR.fullmatch(key(source_name))) and not found[:, 1].any()
+        if (
+            is_infector
+            or (are_numbers and not found.any(axis=0).all())
+            or (name != "-1" and (are_numbers or is_unquoted))
+        ):
+            is_absent |= found
+        elif name != "-1" and not all(map(is_number, others)) and f'"{name}"' not in text:
+            notes.append(f"{name} is read as the name of a node; remove its rows if it stands for a missing one.")
+    return is_absent
 
 
-def _known_ends(names: list[str]) -> list[int] | None:
-    for wanted in (("source", "target"), ("from", "to")):
-        if all(names.count(name) == 1 for name in wanted):
-            return [names.index(name) for name in wanted]
-    roles = [[column for column, name in enumerate(names) if role.fullmatch(name)] for role in _ROLE]
-    if [len(found) for found in roles] == [1, 1]:
-        return [roles[0][0], roles[1][0]]
-    for column, name in enumerate(names):
-        stem = _NUMBERED.fullmatch(name)
-        partner = stem[1] + ("2" if name[-1] == "1" else "b") if stem else {"u": "v", "i": "j"}.get(name)
-        if partner in names:
-            return [column, names.index(partner)]
-    nodes = [column for column, name in enumerate(names) if name not in _ATTRIBUTES]
-    neighbours = [column for column in nodes if _NEIGHBOUR.fullmatch(names[column])]
-    return [sum(nodes) - neighbours[0], neighbours[0]] if len(nodes) == 2 and len(neighbours) == 1 else None
+def _whole_numbers(pairs: np.ndarray, notes: list[str]) -> list[np.ndarray]:
+    """The two columns. pandas writes 7 as 7.0 throughout a column that has a blank."""
+    columns = [pairs[:, 0], pairs[:, 1]]
+    for end, other in ((0, 1), (1, 0)):
+        is_pointed = all(cell is None or re.fullmatch(r"\d+\.0", cell) for cell in columns[end])
+        if is_pointed and any(columns[end]) and all(cell is None or cell.isdigit() for cell in columns[other]):
+            notes.append(f"Labels such as {next(filter(None, columns[end]))} are read as whole numbers.")
+            columns[end] = np.array([cell and cell.removesuffix(".0") for cell in columns[end]], dtype=object)
+    return columns
 
 
-def _named_header(rows: pd.DataFrame, path: PathLike, columns: Sequence[str | int]) -> tuple[int, list[int]] | None:
-    """As `_known_header`, for the names that the caller gave; None if those are numbers."""
-    if all(is_count(str(column)) for column in columns):
-        known = _known_header(rows.to_numpy())
-        return known and (known[0], _numbered_columns(columns, rows, path))
-    wanted = [key(column) for column in columns]
-    for row, header in enumerate(rows.iloc[:TITLE_ROWS].to_numpy().tolist()):
-        names = [key(cell) for cell in header]
-        if all(names.count(name) == 1 for name in wanted):
-            return row + 1, [names.index(name) for name in wanted]
-    raise InputError(
-        f"{path} has no header with the columns {some(columns)} once each, and starts with {some(rows.iloc[0], 10)}; "
-        "give two names from its header, or two numbers from 1"
-    )
+def _doubts_of_first_row(body: np.ndarray, pairs: np.ndarray, line: int, text: str) -> list[str]:
+    """If it is two words that no other row has, or the column numbers of pandas."""
+    if len(pairs) < 2 or None in pairs[0] or any((pairs[1:] == name).any() for name in pairs[0]):
+        return []
+    if is_numbering(body[0]) and not text.startswith("0 "):
+        return [f"Line {line} ({some(body[0])}) is read as an edge; if it is a header, give --edge-columns 0,1."]
+    if any(map(is_number, pairs[0])):
+        return []
+    return [f"Line {line} ({some(pairs[0])}) is read as an edge; if it is a header, {NAME_THEM}."]
 
 
-def _numbered_columns(columns: Sequence[str | int], rows: pd.DataFrame, path: PathLike) -> list[int]:
-    if not all(1 <= int(column) <= rows.shape[1] for column in columns):
-        raise InputError(f"the edge columns are {some(columns)}, and {path} has {rows.shape[1]}; count them from 1")
-    return [int(column) - 1 for column in columns]
-
-
-def _first_edge(cells: np.ndarray, ends: list[int]) -> int:
-    """The number of leading rows that are unlike the rest: titles, and a header with unknown names."""
-    sample = cells[: 20 * TITLE_ROWS]
-    widths = pd.notna(sample).sum(axis=1)
-    usual = np.bincount(widths)[::-1]
-    width = len(usual) - 1 - int(usual.argmax())
-    numeric = np.array([[is_number(cell) for cell in row] for row in sample.tolist()])
-    if widths[0] == 3 and numeric[0, :3].all() and sample[0, 0] == sample[0, 1] and sample[0, 2] == str(len(cells) - 1):
-        return 1  # the sizes of a MatrixMarket file without its banner
-    for row in range(min(TITLE_ROWS, len(sample) - 1)):
-        below, known = numeric[row + 1 :], set(sample[row + 1 :, ends].ravel()) - {None}
-        if any(sample[row, end] in known for end in ends) and widths[row] <= width:
-            return row
-        if numeric[row, ends].all():
-            return row
-        words_over_numbers = (below[len(below) // 2 :].all(axis=0) & ~numeric[row] & pd.notna(sample[row])).any()
-        is_header = words_over_numbers and not numeric[row].any()
-        is_title = widths[row] != width and (widths[row] == 1 or words_over_numbers or not numeric[row, 2:].any())
-        if not (is_header or (is_title and (widths[row] != 2 or words_over_numbers))):
-            return row
-    return min(TITLE_ROWS, len(sample) - 1)
-
-
-def _unnamed_ends(body: pd.DataFrame, header: np.ndarray | None, path: PathLike) -> list[int]:
-    """The first two columns, unless there is reason to doubt it."""
-    filled = body.notna().to_numpy()
-    if header is not None:
-        attributes = _ATTRIBUTES if filled[:, 2:].any() else _ATTRIBUTES - {"id"}
-        ends = [column for column, name in enumerate(header) if key(name) not in attributes]
-        if len(ends) != 2:
-            raise InputError(f"{path} has the columns {some(filter(None, header), 10)}; {_NAME_THEM}")
-        return ends
-    if not filled[:, 2:].any():
-        return [0, 1]
-    first, second, third = (set(body[column].dropna()) for column in range(3))
-    if all(cell.startswith("{") for cell in third):  # networkx writes the attributes so
-        return [0, 1]
-    widths = filled.sum(axis=1)
-    if len(body) == 1 and widths[0] > 3 and not any(map(is_number, third)):
-        raise InputError(f"{path} has one row, of {widths[0]} cells; add the rest of the table, or {_NAME_THEM}")
-    if widths.min() < widths.max() and (widths.max() > 3 or not all(map(is_number, third)) or third <= first | second):
-        short, long = (body.index[row] for row in (widths.argmin(), widths.argmax()))
-        raise InputError(
-            f"{path}, line {long} has {widths.max()} cells, and line {short} has {widths.min()}; give one edge a line "
-            "and quote labels with spaces, or give --edge-columns 1,2 to ignore the other cells"
-        )
-    if len(third) > 2 and _overlap(second, third) > max(0.5, 2 * _overlap(first, second)):
-        raise InputError(
-            f"{path}: columns 2 and 3 share their labels, and column 1 has others; "
-            "say which hold the nodes, with --edge-columns 2,3 or 1,2 (columns=)"
-        )
-    return [0, 1]
-
-
-def _overlap(one: set[str], other: set[str]) -> float:
-    return len(one & other) / len(one | other)
-
-
-def _may_be_header(pairs: np.ndarray) -> bool:
-    """Whether the first row is two words that no other row has."""
-    return len(pairs) > 1 and not any(is_number(name) or (pairs[1:] == name).any() for name in pairs[0])
+def _ignored(body: np.ndarray, layout: Layout) -> list[str]:
+    header = layout.header
+    others = [
+        column for column in range(body.shape[1]) if column not in layout.ends and pd.notna(body[:, column]).any()
+    ]
+    is_index = header is not None and others[:1] == [0] and holds_row_names(header[0], body[:, 0])
+    names = [(header is not None and header[column]) or column + 1 for column in others[is_index:]]
+    notes = ["Ignored the row names in column 1."] * is_index
+    return notes + [f"Ignored column{'s' * (len(names) > 1)} {some(names)}."] * bool(names)

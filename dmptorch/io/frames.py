@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Hashable, Iterable
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import reduce
 from typing import Any
 
@@ -16,9 +16,11 @@ from dmptorch.data.errors import MAX_HORIZON, InputError, choice, some
 from dmptorch.data.events import Events
 from dmptorch.data.labels import Labels
 from dmptorch.io import clocks
-from dmptorch.io.columns import Columns, long_table
+from dmptorch.io.columns import SAMPLE, Columns, long_columns, settle
 from dmptorch.io.dates import ORDERS
 from dmptorch.io.records import Records, records
+from dmptorch.io.survey import SMALL, Survey
+from dmptorch.io.wide import melted
 
 _NOT_RECOVERED = "Events with a blank recovery, taken as not recovered by the end (if unknown, give earliest_recovery)"
 
@@ -36,6 +38,7 @@ class Options:
     columns: Columns = None
     layout: str | None = None
     date_order: str | None = None
+    never: Any = None
 
     def __post_init__(self) -> None:
         if self.horizon is not None:
@@ -43,7 +46,15 @@ class Options:
         if self.date_order is not None:
             choice("date_order", self.date_order, ORDERS)
 
-    def clock(self, survey: clocks.Survey) -> clocks.Clock:
+    def records(self, table: pd.DataFrame, place: str) -> Records:
+        """The events of a long table. A doubt that these options do not settle is an error."""
+        seen = records(table, place, self.date_order, self.never)
+        for doubt in seen.doubts:
+            if all(getattr(self, name) is None for name in doubt.settle):
+                raise InputError(doubt.message)
+        return seen
+
+    def clock(self, survey: Survey) -> clocks.Clock:
         return clocks.choose(survey, self.horizon, self.continuous, self.step, self.start, self.end, self.date_order)
 
 
@@ -55,8 +66,12 @@ def from_frame(frame: pd.DataFrame, horizon: float | None = None, **options: Any
         choice("layout", asked.layout, ("long", "wide"))
     if asked.layout == "wide" and not asked.columns and not isinstance(frame.index, pd.RangeIndex):
         frame = frame.reset_index()  # as `pivot` leaves it
-    table, notes = long_table(frame, asked.columns, asked.layout, "row")
-    return from_records(records(table, "row", asked.date_order), asked, notes)
+    if asked.layout != "wide" and (found := long_columns(list(frame.columns), asked.columns, "the table")):
+        found, notes = settle(found, frame.iloc[:SAMPLE], asked.columns, "the table")
+        table = pd.DataFrame({wanted: frame.iloc[:, k] for wanted, k in found.items()}, copy=False)
+    else:
+        table, notes = melted(frame, asked.columns, asked.layout, "row")
+    return from_records(asked.records(table, "row"), asked, notes)
 
 
 def from_records(
@@ -67,14 +82,19 @@ def from_records(
     labels: Labels | None = None,
 ) -> tuple[Dataset, tuple[str, ...]]:
     """Put events into steps, on a `clock` and over `labels` that come from them unless given. Also gives the notes."""
-    clock = clock or options.clock(clocks.Survey.of(seen))
-    notes = [*notes, *seen.doubts, *clock.notes]
+    clock = clock or options.clock(Survey.of(seen))
+    doubts = [f"{doubt.message}." for doubt in seen.doubts if options.never is None and "never" in doubt.settle]
+    notes = [*notes, *seen.notes, *doubts, *clock.notes]
+    seen = (clock.local and seen.local) or seen
+    if seen.untimed is not None:
+        earlier = np.maximum(seen.first - clock.step * seen.untimed, -np.inf if clock.start is None else clock.start)
+        seen = replace(seen, first=earlier, last=earlier)
     begin = seen.each(np.fmin, seen.first)
     start = begin if clock.start is None else np.full(len(begin), clock.start)
     first = clock.steps(seen.first, start[seen.cascade])
     last = first if seen.first is seen.last else clock.steps(seen.last, start[seen.cascade])
     stated = clock.elapsed(seen.ends, start)
-    stated = stated if clock.continuous else np.ceil(stated - 1e-9)
+    stated = stated if clock.continuous else np.ceil(stated - clock.slack(seen.ends))
     end = np.minimum(stated, clock.after(clock.steps(np.full(len(start), clock.end), start)))
     watched = (end > 0) & (start <= clock.end)  # false of a cascade that has no first event to start at
 
@@ -88,7 +108,7 @@ def from_records(
         horizon = max(horizon, end[watched & np.isfinite(stated)].max(initial=0))
         if options.end is not None and np.isfinite(clock.end):  # the quiet time until then was watched too
             until = end[watched].max(initial=0)
-            if clock.continuous or until <= max(horizon, clocks.SMALL):
+            if clock.continuous or until <= max(horizon, SMALL):
                 horizon = max(horizon, until)
             else:
                 notes.append(f"The quiet steps from {horizon:g} to {until:,.0f} are left out; --horizon keeps them.")
@@ -104,7 +124,7 @@ def from_records(
     sources = np.bincount(seen.cascade[(first == 0) & ~unwatched], minlength=len(end))
     empty = np.isnan(begin)
     counts = {
-        "Repeated events left out, keeping each node's earliest": seen.repeats,
+        **seen.left_out,
         f"Events left out at or past the horizon {horizon:g}": late,
         "Events left out after watching ends": np.count_nonzero(unwatched) - late,
         "Cascades left out for starting after watching ends": np.count_nonzero(~watched & ~empty),
@@ -143,9 +163,7 @@ def from_records(
         recoveries=recovered,
         from_first=clock.start is None,
         step=clock.spelled,
-        starts=None
-        if is_in_steps or clock.continuous
-        else Starts(start[watched], np.inf if clock.monthly else clock.step),
+        starts=None if is_in_steps or clock.continuous else Starts(start[watched], clock.length),
     )
     return data, tuple(notes)
 
@@ -182,8 +200,8 @@ def to_frame(data: Dataset) -> pd.DataFrame:
 def _reads_back(data: Dataset) -> bool:
     """Whether a reader would leave these times alone. If not, the column `earliest` tells it to."""
     events = data.events
-    if not data.continuous and events.last.max(initial=0) > clocks.SMALL:
+    if not data.continuous and events.last.max(initial=0) > SMALL:
         return False
-    if (np.diff(events.ptr) == 0).any() and events.first.min(initial=np.iinfo(np.int32).max) < clocks.SMALL:
+    if (np.diff(events.ptr) == 0).any() and events.first.min(initial=np.iinfo(np.int32).max) < SMALL:
         return True
     return 5 * len(np.unique(events.cascade[events.first == 0])) >= len(data)

@@ -14,19 +14,31 @@ from dmptorch.io import gml
 from dmptorch.io.adjacency import read_adjacency
 from dmptorch.io.atomic import PathLike
 from dmptorch.io.cells import key, numbers, refuse
-from dmptorch.io.edge_list import read_edge_list
-from dmptorch.io.graphml import read_graphml
+from dmptorch.io.delimited import COMMENT, label
+from dmptorch.io.edge_list import read_edge_list, split_edges
+from dmptorch.io.foreign import JSON, refuse_foreign
 from dmptorch.io.listing import Listing
 from dmptorch.io.matrices import is_npz, read_matrix_market, read_npz
 from dmptorch.io.netinf_network import is_netinf, read_netinf
+from dmptorch.io.node_link import read_json
 from dmptorch.io.pajek import read_pajek
-from dmptorch.io.tables import COMMENT, PARQUET, XLSX, label, read_sheets, read_table, split
-from dmptorch.io.text import decode, read_bytes
+from dmptorch.io.tables import filled, read_sheets, read_table, split
+from dmptorch.io.text import File
+from dmptorch.io.xml_graphs import read_gexf, read_graphml
 
-FORMATS = ("edges", "adjacency", "matrixmarket", "gml", "graphml", "pajek", "npz", "netinf")
+FORMATS = ("edges", "adjacency", "matrixmarket", "gml", "graphml", "gexf", "json", "pajek", "npz", "netinf")
+_READERS = {
+    "matrixmarket": read_matrix_market,
+    "gml": gml.read_gml,
+    "graphml": read_graphml,
+    "gexf": read_gexf,
+    "json": read_json,
+}
 _SIGNATURES = {
     "matrixmarket": re.compile(r"\A\s*%+MatrixMarket", re.IGNORECASE),
-    "graphml": re.compile(r"\A\s*<(\?xml|!--|!DOCTYPE|(\w+:)?graphml|gexf)"),
+    "gexf": re.compile(r"\A\s*(<[?!][^>]*>\s*)*<(\w+:)?gexf"),
+    "graphml": re.compile(r"\A\s*<(\?xml|!--|!DOCTYPE(?! html)|(\w+:)?graphml)"),
+    "json": JSON,
     "pajek": re.compile(r"^[ \t]*\*(vertices|network)\b", re.IGNORECASE | re.MULTILINE),
     "gml": gml.OPENING,
 }
@@ -48,49 +60,80 @@ def read_graph(
             True makes an edge list directed. False gives every edge of any file both directions.
         reverse: flip every edge, for rows that mean "follows".
         columns: an edge list's columns of sources and targets, as names or as numbers from 1.
-        relation: the name or number of one relation in a Pajek file.
-        format: edges, adjacency, matrixmarket, gml, graphml, pajek, npz or netinf; by default told from the content.
+        relation: the name or number of one relation in a Pajek file, or of one network in a Pajek project.
+        format: edges, adjacency, matrixmarket, gml, graphml, gexf, json, pajek, npz or netinf; by default told from
+            the content.
     """
+    listing = read_listing(File(path), columns, relation, format)
+    return listing.graph(path, None if directed is None else bool(directed), reverse)
+
+
+def read_listing(
+    file: File, columns: Sequence[str | int] | None, relation: str | int | None, format: str | None
+) -> Listing:
+    """What a file lists, with the arguments of `read_graph`."""
     if format is not None:
         choice("format", format, FORMATS)
     if columns is not None and (isinstance(columns, str) or len(columns) != 2 or key(columns[0]) == key(columns[1])):
         raise InputError(f"the edge columns are {columns!r}; give two different ones, for sources and for targets")
-    data = read_bytes(path)
-    text = _text(data, path)
-    format = format or ("npz" if is_npz(data) else _recognise(text))
+    path, text = file.path, _text(file)
+    format = format or ("npz" if is_npz(file.head) else _recognise(text))
     if columns is not None and format not in (None, "edges"):
         raise InputError(f"{path} is read as {format}, which has no columns; leave out --edge-columns (columns=)")
     if relation is not None and format != "pajek":
         raise InputError(f"{path} is not a Pajek file, so it has no relation {relation!r}; leave out --relation")
 
     if format == "npz":
-        listing = read_npz(data, path)
+        listing = read_npz(file.read(), path)
     elif format == "pajek":
         listing = read_pajek(text, path, relation)
     elif format == "netinf":
         listing, _ = read_netinf(text, path)
-    elif format in ("matrixmarket", "gml", "graphml"):
-        listing = {"matrixmarket": read_matrix_market, "gml": gml.read_gml, "graphml": read_graphml}[format](text, path)
+    elif format in _READERS:
+        listing = _READERS[format](text, path)
     else:
-        rows, *others = _sheets(data, text, path)
-        matrix = None if columns or format == "edges" else read_adjacency(rows, path, stated=format == "adjacency")
-        listing = matrix or read_edge_list(rows, text, path, columns)
-        if others:
-            listing.notes.append(f"Only the first of {len(others) + 1} sheets is read.")
-    return listing.graph(path, None if directed is None else bool(directed), reverse)
+        return _read_table(file, text, columns, format)
+    listing.format = format
+    return listing
+
+
+def names_its_format(file: File) -> bool:
+    """Whether it is plainly a network, and not a table that may hold anything."""
+    if not file.is_text:
+        return is_npz(file.head)
+    top = next(file.texts(), "")
+    if (format := _recognise(top)) == "netinf":  # whose cascades begin in the same way, and have longer lines
+        return all(line.count(",") <= 2 and ";" not in line for line in top.strip().rpartition("\n\n")[2].split("\n"))
+    return format is not None
+
+
+def _read_table(file: File, text: str, columns: Sequence[str | int] | None, format: str | None) -> Listing:
+    path = file.path
+    if format is None:
+        refuse_foreign(text, path, "export it as GraphML or as an edge list")
+    sheet, *others = filled([split_edges(text, path)], path) if file.is_text else read_sheets(file)
+    listing = None if columns or format == "edges" else read_adjacency(sheet.rows, path, stated=format == "adjacency")
+    if listing is None:
+        listing = read_edge_list(sheet, text, path, columns)
+    else:
+        listing.format = "adjacency"
+    listing.notes += sheet.notes
+    if others:
+        listing.notes.append(f"Only the first of {len(others) + 1} sheets is read.")
+    return listing
 
 
 def read_couplings(path: PathLike, *, rates: bool = False) -> tuple[Graph, np.ndarray]:
     """Read a `source,target,alpha` table or a NetRate network: the directed graph of its rows, and their values."""
-    data = read_bytes(path)
-    text = _text(data, path)
+    file = File(path)
+    text = _text(file)
     if is_netinf(text):
         listing, table = read_netinf(text, path)
         if table.shape[1] != 3:
             raise InputError(f"{path} has {table.shape[1]} values in an arc; give source,target,rate")
         table = table.set_axis(["source", "target", "alpha"], axis=1)
     else:
-        table = _coupling_table(data, path)
+        table = _coupling_table(file)
         listing = Listing.of_pairs(table["source"], table["target"], True, [])
 
     place = f"{path}, line"
@@ -108,37 +151,43 @@ def read_couplings(path: PathLike, *, rates: bool = False) -> tuple[Graph, np.nd
     alpha = numbers(table["alpha"], place)
     wanted = "a rate of at least 0" if rates else "a probability from 0 to 1"
     refuse(~((alpha >= 0) & (rates | (alpha <= 1))), table["alpha"], place, f"give {wanted}")
-    return Graph(listing.index, labels=listing.labels), np.array(alpha)
+    graph = Graph(listing.index, labels=listing.labels)
+    graph.notes = tuple(table.attrs.get("notes", ()))
+    return graph, np.array(alpha)
 
 
 def read_nodes(path: PathLike) -> list[str]:
     """Read one label a line, under an optional header `node`. A label may hold spaces and commas."""
-    data = read_bytes(path)
-    if data.startswith((XLSX, PARQUET)):
-        rows = read_sheets(data, path)[0]
+    file = File(path)
+    if file.is_text:
+        refuse_foreign(text := file.text(), path, "give one label a line")
+        lines = [line for line in map(str.strip, text.split("\n")) if line.strip(",;") and not COMMENT.match(line)]
+        if len(lines) > 1 and _has_row_names(*lines[:2]):
+            return list(dict.fromkeys(split(text, path).rows.iloc[1:, -1].dropna()))
+        labels = [label(_unquoted(line)) for line in lines]
+    else:
+        rows = read_sheets(file)[0].rows
+        rows = rows.iloc[:, 1:] if rows.iat[0, 0] is None else rows
         if rows.shape[1] > 1:
             raise InputError(f"{path} has {rows.shape[1]} columns, from {some(rows.iloc[0])}; give one, of nodes")
-        labels = rows[0].tolist()
-    else:
-        lines = (line.strip() for line in decode(data, path).split("\n"))
-        labels = [label(_unquoted(line)) for line in lines if line.strip(",;") and not COMMENT.match(line)]
-    labels = [name for name in labels if name]
-    return list(dict.fromkeys(labels[1:] if labels and labels[0].casefold() == "node" else labels))
+        labels = rows.iloc[:, 0].tolist()
+    names = [name for name in labels if name]
+    return list(dict.fromkeys(names[1:] if names and names[0].casefold() == "node" else names))
+
+
+def _has_row_names(header: str, first: str) -> bool:
+    """Whether these lines begin one column as R or pandas writes it."""
+    is_headed = re.fullmatch(r'("")?[,;][^,;]+|"[^"]+"', header)
+    return bool(is_headed and re.match(r'"\d+"[,; \t]' if header.startswith('"') else r"\d+[,;]", first))
 
 
 def _unquoted(line: str) -> str:
     return line[1:-1].replace('""', '"') if len(line) > 1 and line[0] == line[-1] == '"' else line
 
 
-def _text(data: bytes, path: PathLike) -> str:
+def _text(file: File) -> str:
     """Empty for the formats that are not text."""
-    return "" if data.startswith((XLSX, PARQUET)) else decode(data, path)
-
-
-def _sheets(data: bytes, text: str, path: PathLike) -> list[pd.DataFrame]:
-    if text and len(rows := split(text, path)):
-        return [rows]
-    return read_sheets(data, path)
+    return file.text() if file.is_text else ""
 
 
 def _recognise(text: str) -> str | None:
@@ -148,8 +197,8 @@ def _recognise(text: str) -> str | None:
     return found or ("netinf" if is_netinf(text) else None)
 
 
-def _coupling_table(data: bytes, path: PathLike) -> pd.DataFrame:
-    table = read_table(data, path, ("source", "target", "alpha"))
+def _coupling_table(file: File) -> pd.DataFrame:
+    path, table = file.path, read_table(file, ("source", "target", "alpha"))
     if table.empty:
         raise InputError(f"{path} has a header and no edge; check the path")
     named = max(number for number, name in enumerate(table.columns) if name)

@@ -20,7 +20,7 @@ from dmptorch.data.graph import Graph, topology_of
 from dmptorch.data.wiring import pointers, spans
 from dmptorch.io import clocks
 from dmptorch.io.atomic import PathLike
-from dmptorch.io.dates import DAY, ORDERS
+from dmptorch.io.dates import DAY, ORDERS, is_calendar_step
 from dmptorch.io.line_list import LineList
 
 _MOST_EDGES = 50_000_000
@@ -88,6 +88,8 @@ def read_households(
     names = {"time": time, "end": end, "infected": infected, "index": index, "start": start, "node": node}
     listed = LineList(table, group, names, missing, date_order)
     clock = clocks.fixed(step, listed.dated, continuous)
+    if listed.dated and is_calendar_step(clock.length):
+        listed.use_local_times()
     seen = (_timed if listed.has("time") else _final_sizes)(listed, clock, horizon)
     rows = np.flatnonzero(seen.is_kept)
     code = np.unique(listed.group[rows], return_inverse=True)[1]
@@ -95,7 +97,7 @@ def read_households(
     _, kind = checked_horizon(seen.horizon, continuous)
     ends: np.ndarray = np.full(1, seen.horizon, dtype=kind)
     events = Events.collect(0 * rows, np.arange(len(rows)), seen.first[rows], seen.last[rows], ends)
-    starts = None if seen.start is None else Starts(seen.start[rows], np.inf if clock.monthly else clock.step)
+    starts = None if seen.start is None else Starts(seen.start[rows], clock.length)
     data = Dataset(
         events,
         ends[0].item(),

@@ -15,7 +15,8 @@ from dmptorch.data.events import Events
 from dmptorch.data.labels import Labels
 from dmptorch.data.observations.lab_tests import NEGATIVE, POSITIVE, RESULTS, LabTests, checked_accuracy
 from dmptorch.io.cells import key, refuse
-from dmptorch.io.dates import moments
+from dmptorch.io.clocks import rounding
+from dmptorch.io.dates import moments_for
 
 COLUMNS = ("node", "time", "result")
 _SPELLINGS = {name.lower(): number for number, name in enumerate(RESULTS)}
@@ -89,7 +90,7 @@ def to_frame(data: Dataset, tests: LabTests) -> pd.DataFrame:
 
 def _steps(data: Dataset, cascade: np.ndarray, column: pd.Series, place: str) -> np.ndarray:
     """Numbers are steps already. Dates go on the clock of the table that the cascades came from."""
-    times, is_dated = moments(column, place, None)
+    times, is_dated = moments_for((data.starts and data.starts.step) or 1, column, place, None)
     if not is_dated and not data.from_first:
         return times
     if not is_dated:
@@ -101,7 +102,7 @@ def _steps(data: Dataset, cascade: np.ndarray, column: pd.Series, place: str) ->
     assert data.starts is not None
     if data.starts.step is None:
         raise InputError("starting_at took these cascades off their dates; add the dated tests before that")
-    return np.floor((times - data.starts.times[cascade]) / data.starts.step + 1e-9)
+    return np.floor((times - data.starts.times[cascade]) / data.starts.step + rounding(times, data.starts.step))
 
 
 def _with_columns(frame: Any) -> pd.DataFrame:

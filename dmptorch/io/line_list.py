@@ -11,8 +11,9 @@ import pandas as pd
 from dmptorch.data.errors import InputError, some
 from dmptorch.io import covariates
 from dmptorch.io.atomic import PathLike
-from dmptorch.io.cells import key, refuse
+from dmptorch.io.cells import key, refuse, without_code
 from dmptorch.io.dates import moments
+from dmptorch.io.zones import local_times
 
 _TIMES = ("time", "end", "start")
 _FLAGS = dict.fromkeys(("1", "1.0", "true", "t", "yes", "y", "positive"), 1.0)
@@ -67,11 +68,15 @@ class LineList:
         for role, times in self._times.items() if missing is None and not self.dated else ():
             self.refuse(times < 0, role, "if that stands for a blank give missing=, and if not, shift all the times")
 
+    def use_local_times(self) -> None:
+        """Take dates as the clock showed them, so that a change to summer time shifts no day."""
+        self._times = {role: local_times(times, self.column(role)) for role, times in self._times.items()}
+
     def has(self, role: str) -> bool:
         return role in self.names
 
     def column(self, role: str) -> pd.Series:
-        return covariates.without_code(self.cells[self.names[role]], self.missing)
+        return without_code(self.cells[self.names[role]], self.missing)
 
     def refuse(self, bad: Any, role: str, problem: str) -> None:
         if np.any(bad):
@@ -129,7 +134,7 @@ class LineList:
         else:
             people = self.cells.copy()
             for position in range(people.shape[1]):
-                people.isetitem(position, covariates.without_code(people.iloc[:, position], self.missing))
+                people.isetitem(position, without_code(people.iloc[:, position], self.missing))
         people[self.names["group"]] = self.column("group").groupby(self.group).transform("first").astype("category")
         return people
 

@@ -13,6 +13,7 @@ import pandas as pd
 from dmptorch.data.errors import InputError, some
 from dmptorch.data.graph import Graph
 from dmptorch.io.atomic import PathLike
+from dmptorch.io.cells import count, near_duplicates
 
 MAX_DECLARED_NODES = 10_000_000
 MAX_EDGES = 100_000_000
@@ -25,6 +26,7 @@ class Listing:
 
     `directed` is what the file states, for all edges or for each; None if it does not say.
     `doubt` is a note on the direction, for a caller who has not given one.
+    `format` and `columns` say how the file was read.
     """
 
     labels: list[str]
@@ -32,6 +34,8 @@ class Listing:
     directed: bool | np.ndarray | None
     notes: list[str] = field(default_factory=list)
     doubt: str | None = None
+    format: str = "edges"
+    columns: dict[str, str] = field(default_factory=dict)
 
     @classmethod
     def of_pairs(cls, source: Any, target: Any, directed: bool | None, notes: list[str]) -> Listing:
@@ -39,6 +43,21 @@ class Listing:
         ends = np.column_stack([np.asarray(source, dtype=object), np.asarray(target, dtype=object)])
         positions, labels = pd.factorize(ends.ravel())
         return cls(labels.tolist(), positions.reshape(-1, 2).T, directed, notes)
+
+    @classmethod
+    def of_ids(
+        cls, ids: list[str | None], ends: list[str | None], directed: bool | None, notes: list[str], path: PathLike
+    ) -> Listing:
+        """From the declared nodes, and the source and the target of each edge in turn."""
+        position: dict[str | None, int] = {}
+        for number, name in enumerate(ids):
+            if not name or position.setdefault(name, number) != number:
+                raise InputError(f"{path}: node {number + 1} has the id {name!r}; give each node its own")
+        for number, name in enumerate(ends):
+            if name not in position:
+                raise InputError(f"{path}: edge {number // 2 + 1} names the undeclared node {name!r}; declare it")
+        index = np.array([position[name] for name in ends], dtype=np.int64).reshape(-1, 2).T
+        return cls([str(name) for name in ids], index, directed, notes)
 
     def graph(self, path: PathLike, directed: bool | None = None, reverse: bool = False) -> Graph:
         """The distinct edges in their order, followed by the reverses of the undirected ones."""
@@ -68,6 +87,7 @@ class Listing:
             notes.append(f"Left out {count(merged, 'repeated edge')}.{hint}")
         if reverse and not one_way.any():
             notes.append("The edges are undirected, so --reverse changes nothing; an edge list also needs --directed.")
+        notes += near_duplicates("Nodes", self.labels)
         graph = Graph(index[:, ~covered], labels=self.labels)
         graph.notes = tuple(notes)
         return graph
@@ -82,20 +102,15 @@ class Listing:
         return bool(answered.any() and not answered.all())
 
 
-def count(number: int | np.integer, thing: str) -> str:
-    return f"{number:,} {thing}{'' if number == 1 else 's'}"
-
-
-def is_count(text: Any) -> bool:
-    """Whether this is a whole number in plain digits, and short enough for `int`."""
-    return isinstance(text, str) and text.isascii() and text.isdigit() and len(text) < 100
-
-
 def check_size(place: PathLike, nodes: int = 0, edges: int = 0) -> None:
     """Refuse a declared size, before anything is allocated for it."""
     for size, limit, things in ((nodes, MAX_DECLARED_NODES, "nodes"), (edges, MAX_EDGES, "edges")):
         if size > limit:
             raise InputError(f"{place} declares {size:,} {things}, and the limit is {limit:,}; check that number")
+
+
+def ignored_on_edges(attributes: set[str]) -> list[str]:
+    return [f"Ignored on the edges: {', '.join(sorted(attributes))}."] * bool(attributes)
 
 
 def numbered(size: int, first: int) -> list[str]:

@@ -12,7 +12,8 @@ import pandas as pd
 
 from dmptorch.data.errors import InputError
 from dmptorch.io.atomic import PathLike
-from dmptorch.io.listing import IGNORED_VALUES, Listing, check_size, count, is_count, numbered
+from dmptorch.io.cells import count, is_count
+from dmptorch.io.listing import IGNORED_VALUES, Listing, check_size, numbered
 
 _BANNER = re.compile(
     r"\s*%+MatrixMarket\s+matrix\s+(coordinate|array)\s+(pattern|integer|real|double)\s+"

@@ -9,7 +9,8 @@ import pandas as pd
 
 from dmptorch.data.errors import InputError
 from dmptorch.io.atomic import PathLike
-from dmptorch.io.listing import IGNORED_VALUES, Listing, is_count
+from dmptorch.io.cells import is_count
+from dmptorch.io.listing import IGNORED_VALUES, Listing
 from dmptorch.io.tables import split
 
 _BLANK_LINE = re.compile(r"\n[ \t]*\n")
@@ -21,13 +22,16 @@ def is_netinf(text: str) -> bool:
     head, *rest = _BLANK_LINE.split(text.strip(), maxsplit=1)
     if not rest or not re.match(r"\s*[0-9]+\s*,\s*[0-9]+\s*(,|\n|$)", rest[0]):
         return False
-    ids = set()
+    names: dict[str, str] = {}
     for line in head.split("\n"):
-        node = _NODE.fullmatch(line)
-        if not node or node[1] in ids or (node[2] != node[1] and is_count(node[2].partition(",")[0].strip())):
+        if not (node := _NODE.fullmatch(line)) or node[1] in names:
             return False
-        ids.add(node[1])
-    return len(ids) > 1
+        names[node[1]] = node[2].partition(",")[0].strip()
+    numbers = [name for own, name in names.items() if name != own and is_count(name)]
+    if len(names) < 2 or 2 * len(numbers) <= len(names):  # a few sites or users are named by a number
+        return len(names) > 1
+    ends = {end.strip() for line in rest[0].split("\n") if line.strip() for end in line.split(",")[:2]}
+    return ends <= names.keys() and names.keys().isdisjoint(numbers)
 
 
 def read_netinf(text: str, path: PathLike) -> tuple[Listing, pd.DataFrame]:
@@ -39,7 +43,7 @@ def read_netinf(text: str, path: PathLike) -> tuple[Listing, pd.DataFrame]:
         if not (node := _NODE.fullmatch(line)) or node[1] in ids:
             raise InputError(f"{path}, line {number}: the node is {line[:80]!r}; give id,name with an id of its own")
         ids[node[1]] = node[2]
-    arcs = split("\n" * (leading + len(ids) + 1) + "".join(rest), path)
+    arcs = split("\n" * (leading + len(ids) + 1) + "".join(rest), path).rows
     arcs = arcs.reindex(columns=range(max(2, arcs.shape[1])))
     index = np.stack([pd.Index(list(ids), dtype=object).get_indexer(arcs[end]) for end in (0, 1)])
     if (index < 0).any():

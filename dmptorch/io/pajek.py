@@ -10,11 +10,13 @@ import numpy as np
 
 from dmptorch.data.errors import InputError
 from dmptorch.io.atomic import PathLike
-from dmptorch.io.listing import IGNORED_VALUES, Listing, check_size, is_count, names_or_ids, numbered
+from dmptorch.io.cells import is_count
+from dmptorch.io.listing import IGNORED_VALUES, Listing, check_size, names_or_ids, numbered
 
 _HEADING = re.compile(r"\*(\w*)\s*(?::\s*(\d{1,9}))?\s*(.*)")
 _VERTEX = re.compile(r'(\S+)\s*(?:"([^"]*)"|(\S*))')
 _OWN_RELATION = re.compile(r"(\d{1,9})\s*:\s*(.*)")
+_NETWORK = re.compile(r"^[ \t]*\*network\b(.*)", re.IGNORECASE | re.MULTILINE)
 _LINKS = ("arcs", "edges", "arcslist", "edgeslist", "matrix")
 _ATTRIBUTES = ("partition", "vector", "permutation", "cluster", "hierarchy")
 
@@ -36,7 +38,7 @@ class _Relation:
 
 
 def read_pajek(text: str, path: PathLike, relation: str | int | None) -> Listing:
-    notes: list[str] = []
+    text, relation, notes = _one_network(text, path, relation)
     vertices, *sections = _sections(text, path, notes)
     sizes = vertices.title.split()[:2]
     if not sizes or not all(map(is_count, sizes)) or int(sizes[-1]) > int(sizes[0]):
@@ -86,6 +88,27 @@ def read_pajek(text: str, path: PathLike, relation: str | int | None) -> Listing
     return Listing(labels, links[:2], links[2].astype(bool), notes)
 
 
+def _one_network(text: str, path: PathLike, wanted: str | int | None) -> tuple[str, str | int | None, list[str]]:
+    """Of a project, the text of the network that `wanted` names, the relation that it names after a /, and a note."""
+    headings = list(_NETWORK.finditer(text))
+    if len(headings) < 2:
+        is_network = bool(headings) and headings[0][1].strip().strip('"') == wanted and f'"{wanted}"' not in text
+        return text, None if is_network else wanted, []
+    names = [heading[1].strip().strip('"') for heading in headings]
+    for name, relation in ((str(wanted), ""), str(wanted).rpartition("/")[::2]):
+        found = [k for k, own in enumerate(names) if name.casefold() in (own.casefold(), own.casefold().split(".")[0])]
+        found = found or [k for k in range(len(names)) if str(k + 1) == name]
+        if wanted is not None and name and len(found) == 1:
+            start, stop = [*(heading.start() for heading in headings), len(text)][found[0] : found[0] + 2]
+            note = f"Read the network {names[found[0]]!r}, one of {len(names)}."
+            return "\n" * text.count("\n", 0, start) + text[start:stop], relation or None, [note]
+    listed = ", ".join(f"{number} {name}".strip() for number, name in enumerate(names, 1))
+    raise InputError(
+        f"{path} holds several networks ({listed}){'' if wanted is None else f', and {wanted!r} is not one of them'}; "
+        "pick one with --relation (relation=), or one of its relations as NETWORK/RELATION"
+    )
+
+
 def _sections(text: str, path: PathLike, notes: list[str]) -> list[_Section]:
     """The `*Vertices` section, then those with links."""
     sections: list[_Section] = []
@@ -104,7 +127,7 @@ def _sections(text: str, path: PathLike, notes: list[str]) -> list[_Section]:
             skipping = True
             notes.append(f"The section {content} is ignored.")
         elif kind in ("network", "vertices") and sections and not (skipping and kind == "vertices"):
-            raise InputError(f"{place}: {content} starts a second network; save each in its own file")
+            raise InputError(f"{place}: {content} starts a second network; put *Network NAME above each")
         elif kind == "network":
             skipping = False
         elif kind not in ("vertices", *_LINKS) or (kind in _LINKS and not sections):

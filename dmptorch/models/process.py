@@ -211,7 +211,7 @@ class Process(BaseProcess):
 
 
 def on_graph(model: Process, graph: Graph) -> Process:
-    """A copy on the CPU, on another graph with the same nodes and as many edges."""
+    """A copy on the CPU, on another graph. The caller fits the values of nodes and edges to it."""
     other = copy.deepcopy(model).cpu()
     other.graph = graph
     other._index_graph()  # noqa: SLF001

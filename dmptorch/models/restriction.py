@@ -4,13 +4,14 @@ from __future__ import annotations
 
 import copy
 from dataclasses import replace
+from typing import Any
 
 import numpy as np
 import torch
 
 from dmptorch.data.contacts import Contacts, calendar_of
 from dmptorch.data.dataset import Dataset
-from dmptorch.data.errors import Unsuited
+from dmptorch.data.errors import InputError, Unsuited, some
 from dmptorch.data.graph import Graph, topology_of
 from dmptorch.models.base import predictors
 from dmptorch.models.couplings import Bounded
@@ -45,6 +46,30 @@ def restricted(model: Process, is_kept: np.ndarray) -> Process:
         other.calendar = Contacts(other.graph, *columns, num_steps=model.calendar.num_steps)
         other.calendar.clock = model.calendar.clock
     return other
+
+
+@torch.no_grad()
+def with_isolated(model: Process, names: list[Any]) -> Process:
+    """With further nodes that have no edge. They share a value that all nodes share, and otherwise get the mean."""
+    other = on_graph(model, model.graph.with_nodes(names))
+    added = other.graph.num_nodes - model.graph.num_nodes
+    for name in _BY_ITEM[1:]:
+        if isinstance(module := getattr(other, name, None), Predictor):
+            raise InputError(
+                f"the nodes {some(names)} are not in the graph, and its regression on nodes has no place for them; "
+                "build the model on graph.with_nodes(cascades.labels)"
+            )
+        if isinstance(module, Bounded):
+            values, group = module(), module.group
+            if group is not None:
+                group = torch.cat([group, group.new_full((added,), 0 if module.is_shared else len(module.raw))])
+            part = Bounded(
+                torch.cat([values, values.mean(0).expand(added, *values.shape[1:])]), group, rates=module.rates
+            )
+            setattr(other, name, part.requires_grad_(module.raw.requires_grad))
+    if model.calendar is not None:
+        other.calendar = model.calendar.align(other.graph)
+    return other.to(model.alpha.device)
 
 
 @torch.no_grad()

@@ -15,6 +15,7 @@ from dmptorch.data.dataset import Dataset, checked_horizon, join
 from dmptorch.data.errors import FitWarning, InputError, numeric, whole
 from dmptorch.data.events import Events
 from dmptorch.data.graph import topology_of
+from dmptorch.data.memory import check_memory
 from dmptorch.data.observations.noise import NoisyTimes
 from dmptorch.data.sources import Sources
 from dmptorch.data.topology import Topology
@@ -30,6 +31,7 @@ from dmptorch.models.process import Process
 
 _EVENTS_AT_ONCE = 1 << 20  # a few megabytes for each thread
 _EFFECTS_EACH = 16  # draws of its own effect that the replicas of a cascade share
+_CASCADE_BYTES = 80  # at the peak of a simulation, for a cascade that is only its source
 _CASCADE_COST = 50  # of a typical one, in the units of `shares`
 
 
@@ -57,6 +59,7 @@ def simulate(
     if not isinstance(model, Process):
         raise InputError(f"the model is a {type(model).__name__}; give a process, such as dt.SI(graph, alpha)")
     count = whole("num_cascades", num_cascades, 1, 10**9)
+    check_memory(count * _CASCADE_BYTES, f"{count:,} cascades", "simulate fewer at a time, with different seeds")
     rng = np.random.default_rng(random.key(seed, Stream.SOURCES))
     horizon, _ = checked_horizon(horizon, model.continuous)
     cascade, node = _draw_sources(topology_of(model.graph), count, sources, initial, rng)

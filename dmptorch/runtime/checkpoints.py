@@ -9,11 +9,13 @@ import warnings
 from collections.abc import Callable
 from typing import Any
 
+import numpy as np
+import torch
 from torch import Tensor, nn
 
 from dmptorch.data.errors import FitWarning, InputError, real
 from dmptorch.io import archive
-from dmptorch.io.atomic import PathLike, check_writable
+from dmptorch.io.atomic import PathLike, check_writable, remove_drafts
 from dmptorch.runtime.loop import Callback, Outcome, State, Step
 from dmptorch.runtime.ranks import Team
 
@@ -33,6 +35,7 @@ class Checkpoint:
         content = None
         if self.team.rank == 0:
             check_writable(self.path)
+            remove_drafts(self.path)
             if os.path.exists(self.path) and not self.resume:
                 raise InputError(f"{self.path} holds an earlier fit's progress; resume it (--resume), or delete it")
             content = archive.read(self.path, "checkpoint") if os.path.exists(self.path) else None
@@ -60,10 +63,25 @@ class Checkpoint:
         if self.team.rank or time.monotonic() - self.written < self.seconds:
             return
         try:
-            archive.write(self.path, "checkpoint", {"identity": identity, **content()})
+            archive.write(self.path, "checkpoint", _loadable({"identity": identity, **content()}))
         except (OSError, InputError) as error:
             warnings.warn(f"the fit goes on without a new checkpoint: {error}", FitWarning, stacklevel=2)
         self.written = time.monotonic()
+
+
+def _loadable(value: Any) -> Any:
+    """In the types that torch loads without running code. An optimizer's state holds whatever options it was given."""
+    if isinstance(value, np.generic):
+        return value.item()
+    if isinstance(value, np.ndarray):
+        return value.item() if value.ndim == 0 else torch.from_numpy(value.copy())
+    if isinstance(value, dict):
+        return {_loadable(name): _loadable(held) for name, held in value.items()}
+    if isinstance(value, list | tuple):
+        return (list if isinstance(value, list) else tuple)(map(_loadable, value))
+    if value is None or isinstance(value, Tensor | torch.dtype | torch.device | int | float | str | bytes | set):
+        return value
+    raise InputError(f"its state holds {value!r:.60}, which could not be loaded safely; give numbers as options")
 
 
 def checkpoint_at(path: PathLike | None, seconds: float, resume: bool, team: Team) -> Checkpoint | None:
@@ -79,12 +97,14 @@ class Best:
         self.model = model
         self.objective = math.inf
         self.kept = self._copy(model)
+        self.has_steps = False
 
     @staticmethod
     def _copy(model: nn.Module) -> list[Tensor]:
         return [parameter.detach().clone() for parameter in model.parameters()]
 
     def __call__(self, iteration: int, step: Step) -> None:
+        self.has_steps = True
         if step.objective <= self.objective:
             self.objective = step.objective
             self.keep()

@@ -5,9 +5,14 @@ from __future__ import annotations
 from collections.abc import Iterator
 from contextlib import contextmanager
 from typing import Any
+from weakref import WeakKeyDictionary
 
 import numpy as np
 import torch
+
+from dmptorch.data.errors import InputError
+
+_CPU_GROUPS: WeakKeyDictionary[Any, Any] = WeakKeyDictionary()  # beside default groups that have no CPU back end
 
 
 class Team:
@@ -41,35 +46,50 @@ class Ranks(Team):
     def sum(self, values: Any) -> Any:
         is_tensor = isinstance(values, torch.Tensor)
         total = values.clone(memory_format=torch.contiguous_format) if is_tensor else torch.from_numpy(np.array(values))
-        with self._connected():
-            torch.distributed.all_reduce(total)
+        with self._connected() as group:
+            torch.distributed.all_reduce(total, group=group)
         return total if is_tensor else total.numpy()[()]
 
     def gather(self, item: Any) -> list[Any]:
         items = [None] * self.size
-        with self._connected():
-            torch.distributed.all_gather_object(items, item)
+        with self._connected() as group:
+            torch.distributed.all_gather_object(items, item, group)
         return items
 
     def exchange(self, items: list[Any]) -> list[Any]:
         received = []
-        with self._connected():
+        with self._connected() as group:
             for sender in range(self.size):
                 box = [None]
                 sent = [None if rank == sender else item for rank, item in enumerate(items)]
-                torch.distributed.scatter_object_list(box, sent if sender == self.rank else None, sender)
+                torch.distributed.scatter_object_list(box, sent if sender == self.rank else None, sender, group)
                 received.append(items[sender] if sender == self.rank else box[0])
         return received
 
     @contextmanager
-    def _connected(self) -> Iterator[None]:
+    def _connected(self) -> Iterator[Any]:
         try:
-            yield
+            yield _cpu_group()
         except RuntimeError as error:
             raise ConnectionError(
                 f"rank {self.rank} lost another rank, whose own output says why; restart all ranks, "
                 "resuming from the checkpoint if there is one"
             ) from error
+
+
+def _cpu_group() -> Any:
+    """None if the default group can send CPU tensors. Beside one that cannot, such as NCCL's, a Gloo group is made."""
+    distributed = torch.distributed
+    if "cpu:" in distributed.get_backend_config():
+        return None
+    if not distributed.is_gloo_available():
+        raise InputError(
+            f"the process group ({distributed.get_backend_config()}) has no CPU back end, and this torch has no Gloo; "
+            "initialise the group with one, or fit with distributed=False"
+        )
+    if (world := distributed.group.WORLD) not in _CPU_GROUPS:
+        _CPU_GROUPS[world] = distributed.new_group(backend="gloo")
+    return _CPU_GROUPS[world]
 
 
 ALONE = Team()

@@ -78,6 +78,8 @@ def _(method: DMP, problem: Problem, findings: Findings) -> Steps:
     model, data = problem.model, problem.data
     statistics = problem.statistics()
     _refuse(method, problem)
+    if not statistics.observed.any():
+        raise Unsuited(f"no node's state is known at the times that {method.name} matches; use the method 'em'")
     horizon = _horizon(method, problem, statistics)
     if method.horizon is not None:
         findings.notes.append(f"{method.name} matched the first {horizon} steps")
