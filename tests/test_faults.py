@@ -1,5 +1,6 @@
 """Checkpoints, Ctrl-C, updates, cascades in parts, and stored files."""
 
+import io
 import itertools
 import os
 import random
@@ -19,9 +20,12 @@ from conftest import ROOT
 from oracles import couplings
 
 import dmptorch as dt
+from dmptorch.cli.main import main
 from dmptorch.fitting.structure.spike_slab import Sampler
 from dmptorch.io import archive
+from dmptorch.io.atomic import replacing
 from dmptorch.runtime.checkpoints import Best
+from dmptorch.runtime.ranks import Ranks
 
 RING = dt.Graph.from_networkx(nx.cycle_graph(6))
 TRUTH = couplings(RING)
@@ -72,6 +76,27 @@ def test_a_resumed_fit_ends_where_an_unbroken_one_does(seen, method, stop_at, tm
         assert any("resumed" in note for note in resumed.notes)
         assert torch.equal(resumed.alpha, whole.alpha)
         assert torch.equal(resumed.history, whole.history)
+
+
+@pytest.mark.filterwarnings("ignore::dmptorch.FitWarning")
+def test_a_checkpoint_holds_numpy_options_of_an_optimizer(seen, stop_at, tmp_path):
+    method = dt.DMP(optimizer=lambda p: torch.optim.Adam(p, lr=np.float64(0.05)), max_iterations=4)
+    saving = {"checkpoint": tmp_path / "c", "checkpoint_every": 0, "resume": True}
+    stop_at(3, MemoryError)
+    with pytest.raises(MemoryError):
+        dt.fit(dt.SI(RING), seen, method, **saving)
+    assert torch.equal(dt.fit(dt.SI(RING), seen, method, **saving).alpha, dt.fit(dt.SI(RING), seen, method).alpha)
+
+
+def test_a_write_removes_the_drafts_of_killed_ones_and_no_other(tmp_path):
+    left, other = tmp_path / ".e[1].csv.0123abcd.part", tmp_path / ".f.csv.0123abcd.part"
+    left.write_text("half")
+    other.write_text("half")
+    with replacing(tmp_path / "e[1].csv") as slow:
+        with replacing(tmp_path / "e[1].csv") as quick:
+            quick.write(b"quick")
+        slow.write(b"slow")
+    assert {path.name: path.read_text() for path in tmp_path.iterdir()} == {other.name: "half", "e[1].csv": "slow"}
 
 
 def test_a_checkpoint_is_not_overwritten_or_taken_for_another_fit(seen, tmp_path):
@@ -142,6 +167,56 @@ def test_ctrl_c_keeps_the_best_so_far(seen, stop_at):
         dt.fit(dt.SI(RING), seen, "dmp-likelihood")
     assert torch.equal(caught.value.result.alpha, expected.alpha)
     assert not caught.value.result.converged
+
+
+def test_ctrl_c_before_the_first_step_writes_nothing(command, stop_at, tmp_path):
+    Path("g.txt").write_text("a b\n")
+    Path("c.csv").write_text("cascade,node,time\nx,a,0\nx,b,2\n")
+    Path("e.csv").write_text("finished")
+    stop_at(0, KeyboardInterrupt)
+    assert "nothing was written" in command("fit c.csv --graph g.txt --method mle --out e.csv", 130).err
+    assert (tmp_path / "e.csv").read_text() == "finished"
+
+
+def test_redirected_output_on_windows(command, monkeypatch):
+    Path("e.csv").write_text("source,target,alpha\nŁódź,b,0.5\n", encoding="utf-8")
+    monkeypatch.setattr(os, "linesep", "\r\n")
+    monkeypatch.setattr(sys, "stdout", stdout := io.TextIOWrapper(io.BytesIO(), "cp1252", newline="\r\n"))
+    assert main(["predict", "e.csv", "--sources", "Łódź", "--horizon", "2"]) == 0
+    assert stdout.buffer.getvalue().decode().startswith("node,time,activates,active\r\nŁódź,0,1.0,1.0\r\nŁódź,1")
+
+
+def test_too_many_cascades_are_refused_at_once(command, monkeypatch):
+    monkeypatch.setattr(os, "sysconf", {"SC_PHYS_PAGES": 2**22, "SC_PAGE_SIZE": 2**12}.get)
+    Path("g.txt").write_text("a b\n")
+    assert "GiB of memory, and there are 16" in command("simulate --graph g.txt --cascades 1000000000", 2).err
+    with pytest.raises(dt.InputError, match="1,000,000,000 cascades would take over"):
+        dt.simulate(dt.SI(RING), 10**9)
+
+
+def test_dmp_refuses_cascades_in_which_no_node_was_seen(seen):
+    with pytest.raises(dt.InputError, match="no node's state is known"):
+        dt.fit(dt.SI(RING), seen[:20].hide(range(6), cascades=range(20)), "dmp")
+
+
+@pytest.mark.parametrize(
+    ("settings", "message"),
+    [({}, "lacks RANK, MASTER_ADDR"), ({"RANK": "2", "MASTER_ADDR": "127.0.0.1", "MASTER_PORT": "0"}, "RANK is 2")],
+)
+def test_a_world_size_without_torchrun(command, monkeypatch, settings, message):
+    for name, value in ({"WORLD_SIZE": "2"} | settings).items():
+        monkeypatch.setenv(name, value)
+    assert message in command("fit c.csv --graph g.txt", 2).err
+
+
+@pytest.mark.skipif(sys.platform != "linux", reason="names the loopback interface")
+def test_a_process_group_without_a_cpu_back_end(tmp_path, monkeypatch):
+    monkeypatch.setenv("GLOO_SOCKET_IFNAME", "lo")
+    torch.distributed.init_process_group("cuda:gloo", f"file://{tmp_path}/group", rank=0, world_size=1)
+    try:
+        assert (Ranks().sum(2.5), Ranks().gather("a"), Ranks().exchange(["b"])) == (2.5, ["a"], ["b"])
+    finally:
+        torch.distributed.destroy_process_group()
 
 
 def test_ctrl_c_makes_the_command_write_what_it_has(command):
@@ -218,6 +293,14 @@ def test_parts_resume_too(seen, tmp_path):
     with pytest.raises(MemoryError):
         dt.fit(dt.SI(RING), parts(True), **saving)
     assert torch.equal(dt.fit(dt.SI(RING), parts(False), **saving).alpha, dt.fit(dt.SI(RING), parts(False)).alpha)
+
+
+def test_a_part_without_events_joins_its_neighbour():
+    full = dt.simulate(dt.SI(RING, TRUTH), 600, 5, sources="one")
+    quiet = dt.Cascades.from_times(np.full((3, 6), 5), 5).align(RING)
+    result = dt.fit(dt.SI(RING), [quiet, full[:300], quiet, full[300:], quiet])
+    assert "in 2 parts" in result.notes[-1]
+    torch.testing.assert_close(result.alpha, dt.fit(dt.SI(RING), [full[:300], full[300:]]).alpha, rtol=0, atol=1e-3)
 
 
 def test_chunks_and_updates_from_the_command_line(command):

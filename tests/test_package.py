@@ -5,6 +5,7 @@ import runpy
 import shutil
 import subprocess
 import sys
+import tarfile
 import zipfile
 from pathlib import Path
 
@@ -46,10 +47,14 @@ def test_type_checkers_see_every_public_name():
     assert sorted(listed) == sorted((getattr(dt, name).__module__, name) for name in dt.__all__)
 
 
-def test_the_wheel_is_whole_and_answers_help_without_torch(tmp_path):
+def test_the_packages_are_whole_and_answer_help_without_torch(tmp_path):
     shutil.copytree(ROOT, tmp_path / "source", ignore=shutil.ignore_patterns(".*", "__pycache__", "build", "runs"))
-    build = "from setuptools import build_meta; build_meta.build_wheel('..')"
+    build = "from setuptools import build_meta; build_meta.build_sdist('..'); build_meta.build_wheel('..')"
     subprocess.run([sys.executable, "-c", build], cwd=tmp_path / "source", check=True, capture_output=True)
+    with tarfile.open(next(tmp_path.glob("*.tar.gz"))) as sdist:
+        sources = {name.partition("/")[2] for name in sdist.getnames()}
+    needed = [*ROOT.glob("tests/*.py"), *ROOT.glob("tests/stored/*"), *PAGES, ROOT / "scripts" / "reference.py"]
+    assert {path.relative_to(ROOT).as_posix() for path in needed} <= sources
     (wheel,) = tmp_path.glob("*-py3-none-any.whl")
     packed = {name for name in zipfile.ZipFile(wheel).namelist() if ".dist-info/" not in name}
     assert packed == {

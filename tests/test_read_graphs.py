@@ -141,7 +141,7 @@ MARKET = "%%MatrixMarket matrix coordinate pattern general\n"
         ("% bip unweighted\n1 1", {}, "different labels"),
         (",a,b,c\na,0,1,0\nb,1,0,?\nc,0,1,0", {}, r"line 3: the cell under 'c' is '\?'"),
         (",a,b,c\na,0,1,0\nb,1,0,1\nd,0,1,0", {}, "adjacency table, but 'c', 'd'"),
-        (",a,b,c,memo\na,0,1,0,p\nb,1,0,1,q\nc,0,1,0,r", {}, "adjacency table, but 'memo'"),
+        (",a,b,c,sum\na,0,1,0,1\nb,1,0,1,2\nc,0,1,0,1", {}, "adjacency table, but 'sum'"),
         ("target,weight\na,1\nb,2", {}, "has the columns 'target', 'weight'"),
         ("1 2 3 4 5\n" * 5, {}, "--graph-format"),
         (MARKET + f"{10**12} {10**12} 1\n1 2", {}, "1,000,000,000,000 nodes"),

@@ -21,6 +21,32 @@ _WIDE = 5  # columns from which a square of numbers is more likely a matrix than
 
 def read_adjacency(rows: pd.DataFrame, path: PathLike, *, stated: bool) -> Listing | None:
     """The table as a matrix; None if it does not look like one and the caller has not `stated` that it is."""
+    if (found := _square(rows, path, stated)) or (found := _beside_remarks(rows, path, stated)):
+        return found
+    _refuse_near_miss(rows, path)
+    if stated:
+        raise InputError(
+            f"{path} has {count(len(rows), 'row')} of {count(rows.shape[1], 'cell')}; give a square table, "
+            "with the same labels above the columns and beside the rows, or with none"
+        )
+    return None
+
+
+def _beside_remarks(rows: pd.DataFrame, path: PathLike, stated: bool) -> Listing | None:
+    """A labelled matrix with further columns of words."""
+    if not 3 < len(rows) < rows.shape[1]:
+        return None
+    cells = rows.to_numpy()
+    is_remark = (_values(cells[1:]) < 0).any(axis=0) & ~pd.Series(cells[0]).isin(cells[1:, 0]).to_numpy()
+    is_remark[0] = False
+    if (~is_remark).sum() != len(rows) or not _labelled(cells[:, ~is_remark], stated):
+        return None
+    if found := _square(rows.loc[:, ~is_remark], path, stated):
+        found.notes.append(f"Ignored {some(cells[0, is_remark])}, which holds words and is no row's label.")
+    return found
+
+
+def _square(rows: pd.DataFrame, path: PathLike, stated: bool) -> Listing | None:
     cells = rows.to_numpy()
     height, width = cells.shape
     # An edge list is far taller than wide, so it costs nothing here.
@@ -32,12 +58,6 @@ def read_adjacency(rows: pd.DataFrame, path: PathLike, *, stated: bool) -> Listi
             if top:
                 notes.append(f"Skipped {count(top, 'title row')}.")
             return _listing(labels, body, rows.index[-len(body) :], path, notes)
-    _refuse_near_miss(rows, path)
-    if stated:
-        raise InputError(
-            f"{path} has {count(height, 'row')} of {count(width, 'cell')}; give a square table, "
-            "with the same labels above the columns and beside the rows, or with none"
-        )
     return None
 
 

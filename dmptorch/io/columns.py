@@ -32,8 +32,10 @@ _LAST_RESORTS = {
 _FLAG = re.compile("(is|has)?(active|activated|adopt|adopted|adoption|infected|event|case|status|positive|result)")
 _ATTRIBUTE = re.compile(
     "age(group|years)?|sex|gender|weight|height|score|value|count|cases|n|size|income|population|lat(itude)?"
-    "|lon(g|gitude)?|severity|outcome|vaccinated|notes?|comments?|infector|parent|source|" + _FLAG.pattern
+    "|lon(g|gitude)?|severity|outcome|vaccinated|notes?|comments?|infector|parent|source"
+    "|(t|time|date|day)?(of)?(recover(y|ed)|death|birth|report(ed)?)(time|date|day)?|" + _FLAG.pattern
 )
+_RECURRING = 0.1  # of the rows; fewer that repeat a node in another group may be reinfections
 _PANEL_REPEATS = 0.25  # of the rows, from which a table that repeats its nodes may be a panel
 Columns = Mapping[str, Any] | None
 
@@ -140,7 +142,8 @@ def _is_flag(column: pd.Series) -> bool:
         values = flags(column, "")
     except InputError:
         return False
-    return bool(np.isin(values[~np.isnan(values)], (0, 1)).all() and (values == 1).any())
+    may_come_later = len(values) > SAMPLE / 20 and (values == 0).any()  # in a long panel that is sorted by time
+    return bool(np.isin(values[~np.isnan(values)], (0, 1)).all() and ((values == 1).any() or may_come_later))
 
 
 def _cascade(found: dict[str, int], sample: pd.DataFrame, others: dict[int, pd.Series], where: str) -> int | None:
@@ -153,9 +156,7 @@ def _cascade(found: dict[str, int], sample: pd.DataFrame, others: dict[int, pd.S
     is_alone = len(others) == 1 and len(possible) == 1
     if is_alone:
         ((k, column),) = possible.items()
-        group = _codes(column)
-        is_zero = sample.iloc[:, found["time"]].astype(str).isin(["0", "0.0"]).to_numpy()
-        if splitting or not group.any() or len(np.unique(group[is_zero])) > (group.max() + 1) / 2:
+        if _looks_like_cascades(_codes(column), node, sample.iloc[:, found["time"]]):
             return k
     if is_alone or (splitting and _distinct(node, time) > once):
         names = some(header[k] for k in splitting or possible)
@@ -164,6 +165,16 @@ def _cascade(found: dict[str, int], sample: pd.DataFrame, others: dict[int, pd.S
             "(columns=), or cascade=none if the table is one cascade"
         )
     return None
+
+
+def _looks_like_cascades(group: np.ndarray, node: np.ndarray, time: pd.Series) -> bool:
+    """Whether there is one group, or nodes recur in several, or most groups have about one event at 0."""
+    groups, rows = group.max(initial=0) + 1, len(group)
+    if groups == 1 or groups == rows > 3:
+        return bool(groups == 1)
+    sources = group[time.astype(str).isin(["0", "0.0"]).to_numpy()]
+    starts_at_zero = groups / 2 < len(np.unique(sources)) and len(sources) <= 2 * groups
+    return bool(starts_at_zero or _distinct(node, group) - len(np.unique(node)) >= _RECURRING * rows)
 
 
 def _refuse_panel(found: dict[str, int], sample: pd.DataFrame, others: dict[int, pd.Series], where: str) -> None:

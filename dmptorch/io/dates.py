@@ -19,7 +19,7 @@ from dmptorch.io.zones import local_times, with_plain_offset
 ORDERS = ("dmy", "mdy", "ymd")
 DAY = 86_400
 MONTH = 365.25 * DAY / 12
-_MISSING = pa.array(["na", "n/a", "#n/a", "<na>", "nan", "nat", "null", "none", "never", "inf", "-", "."])
+NO_TIME = ("na", "n/a", "#n/a", "<na>", "nan", "nat", "null", "none", "never", "inf", "-", ".")
 _YEAR_FIRST = r"^\d{4}[-/]\d\d?($|[-/]\d)|^\d{4}\.\d\d?\.\d|^\d{8}T\d"
 _THREE = r"^(\d{1,2}|\d{4})[-/.] ?(\d\d?)[-/.] ?(\d{1,2}|\d{4})((?:[ T,].*)?)$"
 _MONTH = "(jan|feb|mar|apr|may|jun|jul|aug|sep|oct|nov|dec)"
@@ -44,7 +44,7 @@ def moments(column: pd.Series, place: str, order: str | None) -> tuple[np.ndarra
         return column.dt.total_seconds().to_numpy(np.float64, na_value=np.nan), False
     if not pd.api.types.is_numeric_dtype(column):
         cells = text(column)
-        if pc.any(missing := pc.is_in(pc.ascii_lower(cells), _MISSING)).as_py():
+        if pc.any(missing := pc.is_in(pc.ascii_lower(cells), pa.array(NO_TIME))).as_py():
             cells = pc.if_else(missing, None, cells)
         column = pd.Series(pd.arrays.ArrowStringArray(cells), column.index, name=column.name)
         if cells.null_count < len(cells) and _DATE.search(pc.first(cells).as_py()[:100]):
@@ -70,7 +70,7 @@ def is_calendar_step(step: float) -> bool:
 def period_of(column: pd.Series) -> float:
     """The length of what each date names, if that is a week or a quarter, and otherwise 0."""
     if isinstance(column.dtype, pd.PeriodDtype):
-        return {"W": 7 * DAY, "Q": 3 * MONTH}.get(column.dt.freq.name[0], 0)
+        return {"W": 7 * DAY, "Q": 3 * MONTH}.get(column.dt.freq.rule_code[0], 0)
     cells = text(column.iloc[:1000]).to_pylist()
     if any((week := _WEEK.match(cell or "")) and not week[3] for cell in cells):
         return 7 * DAY

@@ -142,7 +142,7 @@ class Delimited:
         used, content = len(lines), lines if self.mark else bare
         parsed: dict[int, str] = {}
         if has_quotes:
-            is_plain = matches(content, self._plainly_quoted()) | ~np.asarray(pc.match_substring(content, '"'))
+            is_plain = matches(content, self._plainly_quoted())
             for row in np.flatnonzero(is_row & ~is_plain).tolist():
                 if not is_row[row]:  # it lies inside a cell of an earlier row
                     continue
@@ -152,8 +152,9 @@ class Delimited:
                     break
                 parsed[row] = "\0".join(record[0])
                 is_row[row + 1 : row + record[1]] = is_comment[row + 1 : row + record[1]] = False
-            content = pc.replace_substring(content, '"', "")
         cells = pc.split_pattern(content, self.mark) if self.mark else pc.utf8_split_whitespace(content)
+        if has_quotes:
+            cells = pa.ListArray.from_arrays(cells.offsets, pc.ascii_trim(cells.values, '"'))
         if parsed:  # no text holds a NUL, so that can stand between the cells
             joined = pc.binary_join(cells, pa.scalar("\0", _TEXT))
             mask = pa.array(np.isin(np.arange(len(lines)), list(parsed)))

@@ -148,7 +148,7 @@ def _has_count_line(rows: pd.DataFrame, path: PathLike, is_sure: bool) -> bool:
     """Whether the first row gives the numbers of nodes and edges. A caller who `is_sure` takes it for an edge if it can
     be one."""
     sizes, edges = [cell for cell in rows.iloc[0] if cell], len(rows) - 1
-    if not all(map(is_count, sizes)) or str(edges) not in sizes:
+    if not edges or not all(map(is_count, sizes)) or str(edges) not in sizes:
         return False
     if len(sizes) == 3:
         return sizes[0] == sizes[1] and sizes[2] == str(edges)  # those of a MatrixMarket file without its banner

@@ -51,6 +51,10 @@ def read_edge_list(sheet: Sheet, text: str, path: PathLike, columns: Sequence[st
         raise InputError(f"{path} has a header and no edge; check the path")
     pairs = body[:, ends]
     is_absent = _absent_ends(pairs, None if header is None else header[ends[0]], text, notes)
+    if is_absent.any(axis=1).all():
+        raise InputError(
+            f"{path}, line {lines[0]} on: every row lacks one of its two nodes; fill them in, or {NAME_THEM}"
+        )
     if (short := (pd.isna(pairs) & ~is_absent).any(axis=1)).any():
         row = int(short.argmax())
         raise InputError(

@@ -7,7 +7,7 @@ import re
 from dmptorch.data.errors import InputError
 from dmptorch.io.atomic import PathLike
 
-JSON = re.compile(r'\A\s*(\{\s*["}]|\[\s*[\[{\]])')
+JSON = re.compile(r'\A\s*((```|//).*\s+)*+(\{\s*["}]|\[\s*[\[{\]])')
 _SIGNATURES = {
     "JSON": JSON.pattern,
     "HTML": r"(?i)\A\s*<(!doctype html|html)",

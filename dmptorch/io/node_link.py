@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import json
+import unicodedata
 from typing import Any
 
 from dmptorch.data.errors import InputError
@@ -56,4 +57,4 @@ def _lists(content: Any) -> tuple[list[dict[str, Any]], list[dict[str, Any]]]:
 def _spell(name: Any) -> str | None:
     """JSON holds a tuple as a list, and D3 may put the whole node in place of its id."""
     name = name["id"] if isinstance(name, dict) else name
-    return None if name is None else str(tuple(name) if isinstance(name, list) else name)
+    return None if name is None else unicodedata.normalize("NFC", str(tuple(name) if isinstance(name, list) else name))

@@ -96,7 +96,7 @@ def records(table: pd.DataFrame, place: str, date_order: str | None = None, neve
         left_out=left_out,
         notes=notes + near_duplicates("Nodes", spelled),
         untimed=table["untimed"].to_numpy()[keep] if "untimed" in table else None,
-        doubts=[] if dated else doubts_of_times(last, table["time"], place, table),
+        doubts=[] if dated or "earliest" in table else doubts_of_times(last, table["time"], place, table),
     )
     found = {name: utc_offsets(table[name]) for name in times} if dated else {}
     offsets = {name: np.nan_to_num(each) for name, each in found.items() if each is not None}

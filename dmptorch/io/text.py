@@ -101,11 +101,12 @@ class File:
         if stated := _stated_encoding(self.head):
             return stated
         decoder = codecs.getincrementaldecoder("utf-8")()
+        is_ascii = True
         with self.open() as stream:
             try:
                 while block := stream.read(BLOCK):
-                    decoder.decode(block)
-                decoder.decode(b"", final=True)
+                    is_ascii &= decoder.decode(block).isascii()
+                decoder.decode(b"", final=is_ascii)  # UTF-8 that is cut off in a letter stays that, and is refused
             except UnicodeDecodeError:
                 return "cp1252"
         return "utf-8"

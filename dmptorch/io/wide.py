@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import re
 from collections.abc import Sequence
 from typing import Any
 
@@ -11,6 +12,7 @@ import pandas as pd
 from dmptorch.data.errors import InputError, some
 from dmptorch.io.cells import holds_row_names, key, refuse
 from dmptorch.io.columns import OPTION, Columns, candidates, role
+from dmptorch.io.dates import NO_TIME
 
 
 class NotCascades(InputError):
@@ -75,6 +77,9 @@ def _melt(frame: pd.DataFrame, down: str, position: int, place: str) -> tuple[pd
         raise InputError(f"{where} has the columns {some(frame.columns, 10)}; give each {across} one, under its name")
     if key(body.columns[-1]) == "total":
         raise InputError(f"{where} ends in the column {body.columns[-1]!r}; remove it if it holds sums, or rename it")
+    is_remark = np.array([_is_remark(body.iloc[:, k]) for k in range(body.shape[1])])
+    is_remark &= 2 * is_remark.sum() < len(is_remark)  # or else the words are what the table is about
+    remarks, body = body.columns[is_remark], body.loc[:, ~is_remark]
     row, column = np.nonzero(body.notna().to_numpy())
     cells = {
         down: pd.Categorical.from_codes(row, pd.Index(names, dtype=object)),
@@ -84,4 +89,13 @@ def _melt(frame: pd.DataFrame, down: str, position: int, place: str) -> tuple[pd
     table = pd.DataFrame(cells, index=frame.index[row])
     table.attrs["cells"] = body.size
     notes = [f"Read a wide table, with a row for each {down} and a column for each {across}."]
+    notes += [f"Ignored {some(remarks)}, which holds words and no time."] * bool(len(remarks))
     return table, notes + ["Ignored the row names."] * has_row_names
+
+
+def _is_remark(column: pd.Series) -> bool:
+    """Whether it has words, other than those for no event, and not one digit."""
+    cells = column.dropna().tolist()
+    if not all(isinstance(cell, str) and not re.search(r"[\d#]", cell) for cell in cells):
+        return False
+    return any(cell.strip().lower() not in (*NO_TIME, "") for cell in cells)
