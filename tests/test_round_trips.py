@@ -14,7 +14,8 @@ import pytest
 import dmptorch as dt
 from dmptorch.io.graphs import read_couplings, read_nodes
 
-NAMES = [list(range(12)), [10 * k + 5 for k in range(12)], [*["Ann", "Bob", "Zoë", "007", "#tag", "Łódź", "a.b", "O'Hara", "x_1"]]]
+WORDS = ["Ann", "Bob", "Zoë", "007", "#tag", "Łódź", "a.b", "O'Hara", "x_1"]
+NAMES = [list(range(12)), [10 * k + 5 for k in range(12)], WORDS]
 DAMAGE = [b"", b"\n", b"\n\n", b" ", b",", b";", b'"', b"#", b"{", b"]", b"<", b"-1", b"NA", b"9" * 30, b"\xff", b"\0"]
 
 
@@ -129,9 +130,9 @@ def damaged(rng, data):
 
 
 @pytest.mark.filterwarnings("ignore::UserWarning")
-def test_a_damaged_file_gives_a_result_or_an_input_error(tmp_path, seeds=range(150)):
+def test_a_damaged_file_gives_a_result_or_an_input_error(tmp_path):
     path, outcomes = tmp_path / "f", Counter()
-    for seed in seeds:
+    for seed in range(150):
         rng = random.Random(seed)
         is_network = rng.random() < 0.5
         (write_network if is_network else write_cascades)(rng, path, rng.choice([*TABLES, *[*NETWORKS] * is_network]))

@@ -60,7 +60,9 @@ def run(options: Namespace) -> None:
         try:
             (_learn_edges if learns_edges else _fit_couplings)(options, _method(options), share)
         except dt.Interrupted as stop:
-            if len(stop.result.history) < 2:  # the first entry is that of the starting values
+            steps = len(stop.result.history) - 1  # the first entry is that of the starting values
+            outputs = (options.out, options.save, options.coefficients_out)
+            if steps < 0 or (steps == 0 and any(path and os.path.isfile(path) for path in outputs)):
                 say("the fit had not yet taken a step, so nothing was written")
                 raise
             if options.fit and options.save == options.fit:  # half an update must not replace the fit before it

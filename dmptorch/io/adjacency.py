@@ -114,7 +114,7 @@ def _by_position(cells: np.ndarray, stated: bool) -> tuple[list[str], np.ndarray
         return None
     if counts_rows(re.sub("^[VX]", "", name) for name in header):
         labels = side
-    elif counts_rows(side) and {_r_name(name) for name in side} != set(header):
+    elif (stated or len(side) > 2) and counts_rows(side) and {_r_name(name) for name in side} != set(header):
         labels = header
     else:
         return None

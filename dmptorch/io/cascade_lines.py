@@ -34,7 +34,8 @@ def layout(text: str) -> str | None:
         return "netinf"
     head = [line for _, line in lines if line and not _ALONE.fullmatch(line)][:5]
     for pattern, several in ((_SPACED, r"\s.*,"), (_PAIRED, r",.*\s.*,")):
-        if all(pattern.fullmatch(line) for line in head) and any(re.search(several, line[:999]) for line in head):
+        is_whole = all(pattern.fullmatch(line) for line in (head[:-1] if len(head) > 2 else head))  # or cut off
+        if is_whole and any(re.search(several, line[:999]) for line in head):
             return "lines"
     return None
 

@@ -25,7 +25,8 @@ RECALCULATE = "open the workbook in a spreadsheet, mend any formula that fails, 
 _ROW_NAMES = re.compile(r"|Unnamed: \d+|\.\.\.1|__index_level_\d+__|#|row[._ ]?names?", re.IGNORECASE)
 _COUNTERS = ("index", "X", "level_0", "row", "rowid", "No", "No.")  # other names that a column of row numbers gets
 _FLAGS = dict.fromkeys(("true", "t", "yes", "y", "positive"), "1")
-_FLAGS |= dict.fromkeys(("false", "f", "no", "n", "negative"), "0")
+_FLAGS |= dict.fromkeys(("e", "i", "r", "exposed", "infected", "infectious", "recovered"), "1")
+_FLAGS |= dict.fromkeys(("false", "f", "no", "n", "negative", "s", "susceptible"), "0")
 _COMPARED = 10_000  # names that are searched for two spellings of one
 
 
@@ -111,7 +112,7 @@ def numbers(column: pd.Series, place: str) -> np.ndarray:
 
 
 def flags(column: pd.Series, place: str) -> np.ndarray:
-    """Counts, or words such as `TRUE` and `no` as 1 and 0. NaN where blank."""
+    """Counts, or words such as `TRUE`, `no` and the states `I` and `S` as 1 and 0. NaN where blank."""
     code, distinct = pd.factorize(column)
     spelled = pd.Series(np.asarray(distinct, dtype=object)).astype(str).str.strip()
     is_blank = (spelled.isin(ABSENT) | (spelled == "")).to_numpy()

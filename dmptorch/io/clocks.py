@@ -77,7 +77,9 @@ def rounding(times: np.ndarray, step: float) -> float:
     """In steps, how far rounding may put a time below the start of its step. 0.3 / 0.1 is just under 3, and a tenth of
     a second after 1,700,000,000 is wrong in its seventh digit."""
     largest = max(times.max(where=(known := np.isfinite(times)), initial=0), -times.min(where=known, initial=0))
-    return 1e-9 + min(1.5 * float(np.spacing(largest)) / step, 0.01)
+    top = times[:1000][known[:1000]]
+    was_single = largest < 2**24 and (top.astype(np.float32) == top).all() and (top * 1024 % 1).any()  # 0.699999988079
+    return 1e-9 + min(1.5 * float(np.spacing(np.float32(largest) if was_single else largest)) / step, 0.01)
 
 
 def choose(

@@ -29,12 +29,15 @@ _LAST_RESORTS = {
     "node": "(case|patient|subject)?(id|name)|case|patient|subject",
     "time": "(date|time|day|t)(of)?(onset|infection|infected|adoption|activation)|month|quarter|period|epiweek",
 }
-_FLAG = re.compile("(is|has)?(active|activated|adopt|adopted|adoption|infected|event|case|status|positive|result)")
+_FLAG = re.compile(
+    "(is|has)?(active|activated|adopt|adopted|adoption|infected|event|case|status|state|positive|result)"
+)
 _ATTRIBUTE = re.compile(
-    "age(group|years)?|sex|gender|weight|height|score|value|count|cases|n|size|income|population|lat(itude)?"
+    "age(group|years)?|sex|gender|weight|height|score|value|count|cases|incidence|n|size|income|population|lat(itude)?"
     "|lon(g|gitude)?|severity|outcome|vaccinated|notes?|comments?|infector|parent|source"
     "|(t|time|date|day)?(of)?(recover(y|ed)|death|birth|report(ed)?)(time|date|day)?|" + _FLAG.pattern
 )
+_COUNT = re.compile("(new|num|n)?(cases|counts?|infections|incidence)")
 _RECURRING = 0.1  # of the rows; fewer that repeat a node in another group may be reinfections
 _PANEL_REPEATS = 0.25  # of the rows, from which a table that repeats its nodes may be a panel
 Columns = Mapping[str, Any] | None
@@ -190,9 +193,10 @@ def _refuse_panel(found: dict[str, int], sample: pd.DataFrame, others: dict[int,
             values = flags(column, "")
         except InputError:
             continue
-        if np.mean(values[~is_later] == 0) >= 0.5 and (values[is_later] > 0).any():
+        is_zero_at_first = np.mean(values[~is_later] == 0) >= 0.5 and (values[is_later] > 0).any()
+        if is_zero_at_first or _COUNT.fullmatch(_bare(column.name)):
             raise InputError(
-                f"{where} has several rows for a node, and {column.name!r} is 0 in most of the first ones, as in a "
+                f"{where} has several rows for a node, and {column.name!r} may say in which it is active, as in a "
                 f"panel or a table of counts; give --columns active={column.name} (columns=) if rows with 0 are no "
                 "events, or active=none if every row is one"
             )

@@ -9,8 +9,12 @@ import numpy as np
 import pandas as pd
 
 from dmptorch.io.cells import is_single, matches, text
+from dmptorch.io.dates import MONTH, spell_date
 
 _NEGATIVE_CODES, _LARGE_CODES = (-1, -9, -99, -999, -9999), (99, 999, 9999, 99_999, 999_999)
+_NO_DATES: tuple[str, ...] = ("0001-01-01", "1753-01-01", "1899-12-30", "1899-12-31", "1900-01-01", "1970-01-01")
+_NO_DATES += ("2099-12-31", "2999-12-31", "9999-01-01", "9999-12-31")
+_DECADE = 120 * MONTH
 _FAR = 3  # times the next largest, from which a run of nines is a code
 _MOST_ZEROS = 0.4  # of the cells of a wide table without blanks
 _SAMPLE = 1000
@@ -30,11 +34,7 @@ def doubts_of_times(times: np.ndarray, column: pd.Series, place: str, table: pd.
     least, most = np.nanmin(times), np.nanmax(times)
 
     def code(value: float, *settle: str) -> list[Doubt]:
-        message = (
-            f"{place} {column.index[int(np.argmax(times == value))]}: time is {value:g}, which may be a code for "
-            f"never; give --never={value:g} (never=) if it is, and --never=none if it is a time"
-        )
-        return [Doubt(message, ("never", *settle))]
+        return [_code(f"{value:g}", place, column.index[int(np.argmax(times == value))], *settle)]
 
     def range_without(value: float) -> tuple[float, float, int]:
         others = (times != value) & ~np.isnan(times)
@@ -50,25 +50,47 @@ def doubts_of_times(times: np.ndarray, column: pd.Series, place: str, table: pd.
             return code(0, "start")
     if (cells := table.attrs.get("cells")) and len(times) == cells and not np.isnan(times).any():
         zeros = np.count_nonzero(times == 0)
-        if zeros > max(_MOST_ZEROS * cells, 1.5 * table["cascade"].nunique()):
+        are_flags = cells > 4 and np.isin(times, (0, 1)).all()
+        if are_flags or zeros > max(_MOST_ZEROS * cells, 1.5 * table["cascade"].nunique()):
             message = (
                 f"{place} {column.index[0]} on: {zeros:,} of {cells:,} cells are 0 and none is blank, so they may be "
                 "counts or flags and not times; give --never=0 (never=) if 0 means no event, or --start 0 if each 0 "
                 "is a source"
             )
             return [Doubt(message, ("never", "start"))]
-    return _weeks(times, column, place) if 190_000 < least < most < 210_100 else []
+    if 1900 < least < most < 2101:
+        return _periods(np.round(100 * times, 6), column, place, 12)
+    return _periods(times, column, place, 53) if 190_000 < least < most < 210_100 else []
 
 
-def _weeks(times: np.ndarray, column: pd.Series, place: str) -> list[Doubt]:
-    """Numbers such as 202052 and 202101."""
-    years, weeks = np.divmod(np.unique(times[~np.isnan(times)]), 100)
-    if len(weeks) < 3 or years[0] == years[-1] or not np.isin(weeks, np.arange(1, 54)).all():
-        return []
-    row = int(np.nanargmin(times))
+def doubts_of_dates(times: np.ndarray, column: pd.Series, place: str) -> list[Doubt]:
+    """Databases and spreadsheets put one of a few dates where there is none."""
+    for extreme in (np.fmin.reduce(times, initial=np.inf), np.fmax.reduce(times, initial=-np.inf)):
+        if not np.isfinite(extreme) or (date := spell_date(extreme)) not in _NO_DATES:
+            continue
+        others = times[(times != extreme) & ~np.isnan(times)]
+        if len(others) > 1 and np.abs(others - extreme).min() > max(_FAR * np.ptp(others), _DECADE):
+            return [_code(date, place, column.index[int(np.argmax(times == extreme))], "start", "end")]
+    return []
+
+
+def _code(value: str, place: str, row: object, *settle: str) -> Doubt:
     message = (
-        f"{place} {column.index[row]}: time is {times[row]:.0f}, which may be a year and a week; write those as "
-        f"{years[0]:.0f}-W{weeks[0]:02.0f}, or give a --step if the times are plain numbers"
+        f"{place} {row}: time is {value}, which may be a code for never; give --never={value} (never=) if it is, and "
+        "--never=none if it is a time"
+    )
+    return Doubt(message, ("never", *settle))
+
+
+def _periods(times: np.ndarray, column: pd.Series, place: str, in_year: int) -> list[Doubt]:
+    """Numbers such as 202052 and 202101, whose last two digits may count the weeks or months `in_year`."""
+    years, parts = np.divmod(np.unique(times[~np.isnan(times)]), 100)
+    if len(parts) < 3 or years[0] == years[-1] or not np.isin(parts, np.arange(1, in_year + 1)).all():
+        return []
+    row, (name, mark) = int(np.nanargmin(times)), ("month", "") if in_year == 12 else ("week", "W")
+    message = (
+        f"{place} {column.index[row]}: time is {column.iloc[row]}, which may be a year and a {name}; write those as "
+        f"{years[0]:.0f}-{mark}{parts[0]:02.0f}, or give a --step if the times are plain numbers"
     )
     return [Doubt(message, ("step",))]
 

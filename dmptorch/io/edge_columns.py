@@ -46,12 +46,14 @@ def find_layout(sheet: Sheet, path: PathLike, columns: Sequence[str | int] | Non
         start, ends = named
         if not columns and sheet.row_names == "bare":
             _refuse_fractions(rows.iloc[start:], ends, path)
+        if not columns and cells[start - 1, -1] is None and len(cells) > start + 1:
+            _refuse_unnamed_rows(rows.iloc[start:], path)
         return Layout(start, ends, cells[start - 1], start - 1)
     ends = _numbered_columns(columns, rows, path) if columns else [0, 1]
     if sheet.has_header or sheet.row_names or _is_default_header(cells):
         start, header, titles = 1, cells[0], 0
     else:
-        start = titles = 1 if _has_count_line(rows, path, is_sure=bool(columns)) else _first_edge(cells, ends)
+        start = titles = 1 if _has_count_line(rows, path, prefers_edge=bool(columns)) else _first_edge(cells, ends)
         above, first = (pd.notna(cells[row]) for row in (start - 1, start))
         is_full = start and above[1:].sum() == first[1:].sum() and not is_number(cells[start - 1, 0])
         header = cells[start - 1] if is_full else None
@@ -66,6 +68,7 @@ def find_layout(sheet: Sheet, path: PathLike, columns: Sequence[str | int] | Non
     if sheet.row_names == "bare":
         _refuse_later_ends(body, path, is_counted=True, doubt_is_enough=True)
     _refuse_fractions(body, ends, path)
+    _refuse_punctuation(body, ends, path)
     return Layout(start, ends, header, titles)
 
 
@@ -144,24 +147,31 @@ def _is_default_header(cells: np.ndarray) -> bool:
     return is_numbering(header) and len(body) > 1 and not any(map(is_number, body[:, :2].ravel()))
 
 
-def _has_count_line(rows: pd.DataFrame, path: PathLike, is_sure: bool) -> bool:
-    """Whether the first row gives the numbers of nodes and edges. A caller who `is_sure` takes it for an edge if it can
-    be one."""
-    sizes, edges = [cell for cell in rows.iloc[0] if cell], len(rows) - 1
-    if not edges or not all(map(is_count, sizes)) or str(edges) not in sizes:
+def _has_count_line(rows: pd.DataFrame, path: PathLike, prefers_edge: bool) -> bool:
+    """Whether the first row gives the numbers of nodes and edges. If it may also be an edge, the caller must say."""
+    sizes, below = [cell for cell in rows.iloc[0] if cell], len(rows) - 1
+    if not below or not all(map(is_count, sizes)):
         return False
     if len(sizes) == 3:
-        return sizes[0] == sizes[1] and sizes[2] == str(edges)  # those of a MatrixMarket file without its banner
+        return sizes[0] == sizes[1] and sizes[2] == str(below)  # those of a MatrixMarket file without its banner
+    edges = next(
+        (n for n in (below, below / 2) if n in [int(size) for size in sizes]), 0
+    )  # each may be listed both ways
     if len(sizes) != 2 or edges < 3:
         return False
-    nodes, labels = sum(map(int, sizes)) - edges, set(rows.iloc[1:, :2].to_numpy().ravel()) - {None}
+    pairs = rows.iloc[1:, :2].to_numpy()
+    if edges < below and set(map(tuple, pairs)) != set(map(tuple, pairs[:, ::-1])):
+        return False
+    nodes, edges, labels = int(sum(map(int, sizes)) - edges), int(edges), set(pairs.ravel()) - {None}
     if not all(map(is_count, labels)):
         return len(labels) == nodes and labels.isdisjoint(sizes)
-    if not nodes / 2 <= len(labels) <= nodes or (max(map(int, labels)) > nodes and len(labels) < nodes):
+    if len(labels) > nodes or (max(map(int, labels), default=0) > nodes and len(labels) < nodes):
         return False
-    if (edges > nodes and str(edges) not in labels) or rows.iloc[1:, 2:3].notna().all().any():
+    if len(labels) < nodes and int(sizes[0]) != nodes:  # the edges come first only in a few formats
+        return False
+    if (edges > nodes and str(edges) not in labels) or (rows.shape[1] > 2 and rows.iloc[1:, 2].notna().all()):
         return True
-    if is_sure:
+    if prefers_edge or int(sizes[0]) != nodes:
         return False
     raise InputError(
         f"{path}, line {rows.index[0]}: {' '.join(sizes)} may be an edge, or count {nodes} nodes and {edges} edges; "
@@ -219,7 +229,15 @@ def _unnamed_ends(body: pd.DataFrame, path: PathLike) -> list[int]:
             f"{path}, line {long} has {widths.max()} cells, and line {short} has {widths.min()}; give one edge a line "
             "and quote labels with spaces, or give --edge-columns 1,2 to ignore the other cells"
         )
-    _refuse_later_ends(body, path, is_counted=len(body) > 2 and counts_rows(body[0]))
+    has_words = not any(map(is_number, third))
+    if first.isdisjoint(second) and (not any(map(key, second)) or (has_words and _overlap(first, third) > 0.3)):
+        raise InputError(
+            f"{path}: column 2 holds {some(sorted(second), 3)}, which may stand between the nodes; "
+            "say which hold the nodes, with --edge-columns 1,3 or 1,2 (columns=)"
+        )
+    is_counted = len(body) > (1 if has_words else 2) and counts_rows(body[0])
+    is_path = body[0].iloc[1:].tolist() == body[1].iloc[:-1].tolist()
+    _refuse_later_ends(body, path, is_counted and not is_path)
     return [0, 1]
 
 
@@ -250,6 +268,25 @@ def _refuse_fractions(body: pd.DataFrame, ends: list[int], path: PathLike) -> No
                 f"{path}, line {sample.index[own.argmax()]}: column {end + 1} holds values such as "
                 f"{sample[end].iloc[own.argmax()]}, which are unlikely as nodes; {NAME_THEM}"
             )
+
+
+def _refuse_unnamed_rows(body: pd.DataFrame, path: PathLike) -> None:
+    """Under a header that is one cell short, the first column may hold row names that are words."""
+    if body.iloc[:, -1].notna().all() and body[0].is_unique and not body.iloc[:, -1].map(is_number).any():
+        raise InputError(
+            f"{path}, line {body.index[0]} on: the rows have one cell more than the header, which may be their names; "
+            "say which hold the nodes, with --edge-columns 2,3 or 1,2 (columns=)"
+        )
+
+
+def _refuse_punctuation(body: pd.DataFrame, ends: list[int], path: PathLike) -> None:
+    """As in `[1, 2]` or `1: 2 3`, where splitting the line has left marks on every source."""
+    sources = body[ends[0]].iloc[:TITLE_ROWS].dropna()
+    if len(sources) and all(re.fullmatch(r"[(\[{][^)\]}]*|.*:", cell, re.DOTALL) for cell in sources):
+        raise InputError(
+            f"{path}, line {sources.index[0]}: the source is {sources.iloc[0]!r}, and all have such marks; "
+            "give two plain labels a line, or --edge-columns 1,2 (columns=) if the marks belong to them"
+        )
 
 
 def _overlap(one: set[str], other: set[str]) -> float:

@@ -18,6 +18,7 @@ from dmptorch.io.tables import Sheet, split
 
 _REFORMATTED = re.compile(r"\d+\.0+|\d(\.\d+)?[eE]\+\d+")
 _PLAIN_NUMBER = re.compile(r"(0|[1-9]\d*)(\.0)?")
+_NOBODY = ("unknown", "none", "nobody", "?", "-", ".")
 _DICTIONARY = re.compile(r"""[,;|\t ]"?\{(['"].*)?\}"?[ \t]*$""", re.MULTILINE)
 _TUPLE = r"(\([^()\"\n]*,[^()\"\n]*\))"
 _TUPLES = re.compile(rf"^{_TUPLE}([,;|\t ]){_TUPLE}", re.MULTILINE)
@@ -113,13 +114,17 @@ def _absent_ends(pairs: np.ndarray, source_name: str | None, text: str, notes: l
     code = code.reshape(-1, 2)
     is_absent = np.zeros(pairs.shape, dtype=bool)
     is_absent[:, 0] = (code[:, 0] < 0) & (source_name is not None)
+    names_infector = bool(INFECTOR.fullmatch(key(source_name)))
+    if names_infector:
+        nobody = [number for number, name in enumerate(labels) if name.lower() in _NOBODY]
+        is_absent[:, 0] |= np.isin(code[:, 0], np.setdiff1d(nobody, code[:, 1]))
     suspects = [(number, name) for number, name in enumerate(labels) if name in ABSENT or name == "-1"]
     others = [name for name in labels if name not in ABSENT and name != "-1"] if suspects else []
     for number, name in suspects:
         found = code == number
         are_numbers = bool(others) and all(map(_PLAIN_NUMBER.fullmatch, others))
         is_unquoted = bool(others) and f'"{name}"' not in text and all(f'"{other}"' in text for other in others[:5])
-        is_infector = bool(INFECTOR.fullmatch(key(source_name))) and not found[:, 1].any()
+        is_infector = names_infector and not found[:, 1].any()
         if (
             is_infector
             or (are_numbers and not found.any(axis=0).all())

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import re
+from contextlib import suppress
 from dataclasses import dataclass, field, replace
 from typing import Any
 
@@ -12,7 +13,7 @@ import pandas as pd
 from dmptorch.data.errors import InputError
 from dmptorch.io.cells import ABSENT, RECALCULATE, SHEET_ERRORS, flags, near_duplicates, refuse, without_code
 from dmptorch.io.dates import moments, period_of
-from dmptorch.io.doubts import Doubt, doubts_of_times, notes_on_spelling
+from dmptorch.io.doubts import Doubt, doubts_of_dates, doubts_of_times, notes_on_spelling
 from dmptorch.io.zones import utc_offsets
 
 MAX_TIME = 1e30
@@ -86,6 +87,12 @@ def records(table: pd.DataFrame, place: str, date_order: str | None = None, neve
     keep: Any = slice(None) if is_event.all() else is_event
     spelled = _spelled(nodes, has_blanks=bool((node < 0).any()))
 
+    doubts = []
+    if "earliest" not in table:  # which `to_frame` writes, with times that are all meant
+        doubts = (
+            doubts_of_dates(last, table["time"], place) if dated else doubts_of_times(last, table["time"], place, table)
+        )
+
     def on_clock(times: dict[str, np.ndarray]) -> Records:
         return Records(names, spelled, cascade[keep], node[keep], *_kept(times, keep, cascade, names, table, place))
 
@@ -96,7 +103,7 @@ def records(table: pd.DataFrame, place: str, date_order: str | None = None, neve
         left_out=left_out,
         notes=notes + near_duplicates("Nodes", spelled),
         untimed=table["untimed"].to_numpy()[keep] if "untimed" in table else None,
-        doubts=[] if dated or "earliest" in table else doubts_of_times(last, table["time"], place, table),
+        doubts=doubts,
     )
     found = {name: utc_offsets(table[name]) for name in times} if dated else {}
     offsets = {name: np.nan_to_num(each) for name, each in found.items() if each is not None}
@@ -113,6 +120,11 @@ def _times(table: pd.DataFrame, place: str, date_order: str | None, never: Any) 
     for name in (name for name in _TIMES if name in table):
         is_coded = name in ("time", "recovery") and str(never) != "none"
         times[name], dated = moments(without_code(table[name], never if is_coded else None), place, date_order)
+        if dated and is_coded and never is not None:  # the code may be a date, in another spelling or type
+            with suppress(InputError):
+                times[name] = np.where(
+                    times[name] == moments(pd.Series([never]), "", date_order)[0], np.nan, times[name]
+                )
         refuse(np.abs(times[name]) > MAX_TIME, table[name], place, f"give a time below {MAX_TIME:g}")
         if not np.isnan(times[name]).all():
             kinds[dated] = name

@@ -14,6 +14,11 @@ from dmptorch.io.cells import holds_row_names, key, refuse
 from dmptorch.io.columns import OPTION, Columns, candidates, role
 from dmptorch.io.dates import NO_TIME
 
+_PERIOD = re.compile(
+    r"[XY]?(1[89]|2[01])\d\d([-./ WQ].*)?|(w|wk|week|day|t|time|month|year)[_. ]?\d+|\d\d?[./]\d\d?[./]\d+",
+    re.IGNORECASE,
+)
+
 
 class NotCascades(InputError):
     """Nothing in the table's header speaks of cascades."""
@@ -44,6 +49,7 @@ def melted(frame: pd.DataFrame, columns: Columns, layout: str | None, place: str
     if wide and (layout == "wide" or (len(header) > 3 and frame.iloc[:, wide[1]].dropna().is_unique)):
         if not columns:
             _refuse_rows_of_times(frame, where)
+            _refuse_columns_of_times(header[wide[1] + 1 :], header[wide[1]], wide[0], where)
         return _melt(frame, *wide, place)
     raise NotCascades(
         f"{where} needs columns for the cascade, the node and the time, and has {some(header, 10)}; name them or give "
@@ -59,6 +65,14 @@ def _refuse_rows_of_times(frame: pd.DataFrame, where: str) -> None:
         raise InputError(
             f"{where} has a row for each {name!r}, so its cells are counts or states, and not times of activation; "
             f"give a row for each event with its node and time, or --columns cascade={name} if each row is a cascade"
+        )
+
+
+def _refuse_columns_of_times(names: list[Any], title: Any, down: str, where: str) -> None:
+    if down == "node" and names and all(_PERIOD.fullmatch(str(name)) for name in names):
+        raise InputError(
+            f"{where} has columns for times ({some(names, 3)}), so its cells are counts or states; give a row for each "
+            f"event with its node and time, or --columns node={title} if each column is a cascade"
         )
 
 
