@@ -174,7 +174,7 @@ def test_ctrl_c_before_the_first_step_writes_nothing(command, stop_at, tmp_path)
     Path("c.csv").write_text("cascade,node,time\nx,a,0\nx,b,2\n")
     Path("e.csv").write_text("finished")
     stop_at(0, KeyboardInterrupt)
-    assert "nothing was written" in command("fit c.csv --graph g.txt --method mle --out e.csv", 130).err
+    assert "nothing was written" in command(f"fit c.csv --graph g.txt --method mle --out {tmp_path}/e.csv", 130).err
     assert (tmp_path / "e.csv").read_text() == "finished"
 
 
