@@ -1,6 +1,18 @@
 """Learn who transmits to whom, and how strongly, from partly observed cascades.
 
 Names load on first use, so importing the package does not import torch.
+
+Examples:
+    The examples of all the public names start from these objects.
+
+    >>> import pandas as pd
+    >>> import torch
+    >>> import dmptorch as dt
+    >>> graph = dt.Graph.from_edges([("a", "b"), ("b", "c")])
+    >>> model = dt.SI(graph, 0.4)
+    >>> cascades = dt.simulate(model, 200, horizon=5, sources="one")
+    >>> result = dt.fit(dt.SI(graph), cascades)
+    >>> from_a = torch.tensor([1.0, 0.0, 0.0])  # each node's chance of being a source
 """
 
 from __future__ import annotations

@@ -1,13 +1,16 @@
 import ast
+import doctest
+import inspect
 import os
 import re
-import runpy
 import shutil
 import subprocess
 import sys
 import tarfile
 import zipfile
+from functools import cached_property
 from pathlib import Path
+from pkgutil import resolve_name
 
 import networkx as nx
 import numpy as np
@@ -18,6 +21,8 @@ import dmptorch as dt
 
 LAYERS = ["data", "io", "kernels", "inference", "models", "runtime", "fitting", "analysis", "cli"]
 PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
+REFERENCE = sorted((ROOT / "docs" / "reference").glob("*.md"))
+LISTED = [name for page in REFERENCE for name in re.findall(r"^::: (dmptorch\.\S+)", page.read_text(), re.M)]
 
 
 def imports():
@@ -53,7 +58,7 @@ def test_the_packages_are_whole_and_answer_help_without_torch(tmp_path):
     subprocess.run([sys.executable, "-c", build], cwd=tmp_path / "source", check=True, capture_output=True)
     with tarfile.open(next(tmp_path.glob("*.tar.gz"))) as sdist:
         sources = {name.partition("/")[2] for name in sdist.getnames()}
-    needed = [*ROOT.glob("tests/*.py"), *ROOT.glob("tests/stored/*"), *PAGES, ROOT / "scripts" / "reference.py"]
+    needed = [*ROOT.glob("tests/*.py"), *ROOT.glob("tests/stored/*"), *PAGES, *REFERENCE]
     assert {path.relative_to(ROOT).as_posix() for path in needed} <= sources
     (wheel,) = tmp_path.glob("*-py3-none-any.whl")
     packed = {name for name in zipfile.ZipFile(wheel).namelist() if ".dist-info/" not in name}
@@ -84,7 +89,47 @@ def test_the_examples_run_and_the_links_lead_somewhere(page, command):
         assert (page.parent / target).exists(), target
 
 
-def test_the_reference_is_current_and_lists_every_public_name():
-    """A change here is a change of the public interface. Run scripts/reference.py once it is meant."""
-    assert (ROOT / "docs" / "reference.md").read_text() == runpy.run_path(ROOT / "scripts" / "reference.py")["page"]()
-    assert set(dt.__all__) <= set(re.findall(r"`(\w+)`", (ROOT / "docs" / "api.md").read_text()))
+def members(item):
+    """The public methods and properties of a class, with those that it inherits from the package's own classes."""
+    owners = [owner for owner in getattr(item, "__mro__", ()) if owner.__module__.startswith("dmptorch.")]
+    names = {name for owner in owners for name in vars(owner) if not name.startswith("_")} - {"extra_repr", "name"}
+    found = (getattr(item, name) for name in sorted(names))
+    return [each for each in found if inspect.isroutine(each) or isinstance(each, property | cached_property)]
+
+
+def arguments(item):
+    """The names that a caller can pass. A type with private fields, or without a public name, is only returned."""
+    if inspect.isclass(item) and not (item.__name__ in dt.__all__ and inspect.isfunction(item.__init__)):
+        return []
+    names = [name for name in inspect.signature(item).parameters if name != "self"] if callable(item) else []
+    return [] if any(name.startswith("_") for name in names) else names
+
+
+def run_examples(item, names):
+    """Returns the names that the examples of its docstring defined."""
+    test = doctest.DocTestParser().get_doctest(item.__doc__, dict(names), str(item), None, None)
+    assert doctest.DocTestRunner(verbose=False).run(test, clear_globs=False).failed == 0
+    return test.globs
+
+
+@pytest.fixture(scope="module")
+def shared_objects():
+    return run_examples(dt, {})
+
+
+def test_the_reference_lists_every_public_name():
+    assert {f"dmptorch.{name}" for name in dt.__all__} <= set(LISTED)
+    indexed = re.findall(r"`(\w+)`", (ROOT / "docs" / "reference" / "index.md").read_text())
+    assert {name.rpartition(".")[2] for name in LISTED} <= set(indexed)
+
+
+@pytest.mark.parametrize("name", LISTED)
+def test_a_public_name_explains_its_arguments_and_has_an_example_that_runs(name, shared_objects, tmp_path, monkeypatch):
+    monkeypatch.chdir(tmp_path)
+    item = resolve_name(name)
+    assert ">>> " in item.__doc__
+    for each in (item, *members(item)):
+        assert each.__doc__, each
+        explained = re.findall(r"^ +\**(\w+): ", each.__doc__, re.M)
+        assert set(arguments(each)) <= set(explained), each
+        run_examples(each, shared_objects)

@@ -38,16 +38,28 @@ def compare(
 ) -> pd.DataFrame:
     """Tabulate how several models, or several methods for one model, do on the same cascades.
 
-    Several models come as a dictionary or a list. Each is fitted to all `folds` but one and scored on that one. The
-    folds are of cascades if there are ten, or else of the graph's separate groups, such as households. The table has
-    the held-out `log_likelihood`, and how far that is `behind_best`, with the paired `stderr`. For a single outbreak it
-    has the fitted `log_likelihood`, the number of `parameters` and the `criterion`: AIC, or DIC with effects of each
-    edge or node. Lower is better.
+    **Models** are each fitted to all folds but one, and scored on that one. The folds are of cascades if there are at
+    least ten, or else of the graph's separate groups, such as households. The table has the held-out `log_likelihood`,
+    and how far that is `behind_best`, with the paired `stderr`. For a single outbreak it has the fitted
+    `log_likelihood`, the number of `parameters` and the `criterion`, of which lower is better. That is AIC, or DIC if
+    edges or nodes have values of their own. Continuous time cannot be scored if times are unknown, or if people were
+    followed for different times.
 
-    For one model, the table has each method's time, its notes and, given the `truth`, its `mean_error`. A method that
-    cannot serve the data gets a row that says why.
+    **Methods** get a row each, with their `seconds`, their `notes` and, given the `truth`, their `error` by
+    `mean_error`. A method that cannot serve the data gets a row that says why.
 
-    Each fit logs to its own folder under `log_dir`. Other options go to `fit`.
+    Args:
+        model: several models as a dictionary or a list, or one model for which to compare the `methods`.
+        cascades: what was seen.
+        methods: as in `fit`.
+        truth: the true `[E]` couplings.
+        log_dir: a folder for TensorBoard, under which each fit gets its own.
+        folds: of the cross-validation.
+        **options: for `fit`.
+
+    Examples:
+        >>> dt.compare(dt.SI(graph), cascades, ["em", "mle"], truth=0.4)["method"].tolist()
+        ['em', 'mle', 'constant 0.5']
     """
     import pandas as pd
 

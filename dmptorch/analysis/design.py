@@ -40,13 +40,25 @@ _DRAWS = (200, 50_000)  # the fewest and the most cascades that check a design
 
 @dataclass(frozen=True, eq=False)
 class Design:
-    """A change to a spread.
+    """A change to a spread, from `choose_seeds`, `choose_edges` or `design_couplings`.
+
+    Each design is checked by simulating 20 million / `N` cascades, but from 200 to 50,000. Given a fit, the choice is
+    made for its estimate, and the check averages over 200 draws of its parameters. A choice among edges with couplings
+    of their own favours those that were overestimated, and the draws allow for that only as far as the learned prior is
+    right.
+
+    A calendar of contacts is taken from its step 0, and couplings from a neural network become plain values.
 
     Attributes:
-        model: with the changed couplings, if any changed.
-        chosen: the seeds, or the `(source, target)` edges.
-        table: each target, or the number of nodes reached, as DMP `predicted` it and as `simulated`. Given a fit,
-            `stderr` includes the parameters' uncertainty, and `lower` and `upper` are a 95% interval.
+        model: a copy with the changed couplings, if any changed.
+        chosen: the seeds, or the `(source, target)` edges; empty for targets.
+        table: each target's chance, or the number of nodes reached with the sources, as DMP `predicted` it and as
+            `simulated`, with its `stderr`. Given a fit, `stderr` includes the parameters' uncertainty, and `lower` and
+            `upper` are a 95% interval.
+
+    Examples:
+        >>> dt.choose_seeds(model, 1, horizon=3).table.columns.tolist()
+        ['predicted', 'simulated', 'stderr']
     """
 
     model: Process
@@ -63,10 +75,27 @@ def design_couplings(
     tolerance: float = 0.01,
     seed: int = 0,
 ) -> Design:
-    """Find couplings, starting from the model's, under which each `(node, time)` is active with its target chance.
+    """Find couplings under which given nodes are active by given times, with given chances.
+
+    It minimises the squared distance from the targets, starting from the model's couplings. Tied couplings stay tied.
+    Many sets of couplings usually meet the targets, and this finds one of them, not the smallest change.
+
+    Args:
+        model: a process in whole steps, or a fit.
+        sources: the nodes that start the spread.
+        targets: the chance of being active, for each `(node, time)`.
+        tolerance: by how much a target may be missed.
+        seed: for the simulation that checks the design.
+
+    Warns:
+        FitWarning: if the simulation misses a target by over `tolerance` plus three standard errors.
 
     Raises:
-        InputError: if some target is missed by more than `tolerance`.
+        InputError: if a target is out of reach of any couplings, or if the targets are at odds with each other.
+
+    Examples:
+        >>> round(dt.design_couplings(model, ["a"], {("b", 2): 0.75}).model.alpha[0].item(), 2)
+        0.5
     """
     import pandas as pd
 
@@ -113,9 +142,24 @@ def design_couplings(
 
 @recording_gradients()
 def choose_seeds(model: Process | Result, budget: int, horizon: int = 10, *, seed: int = 0) -> Design:
-    """The `budget` sources that reach the most nodes before `horizon`. A fit's uncertainty enters the table.
+    """Choose the sources that reach the most nodes.
 
-    Under thresholds and stifling, a search by simulation goes on from DMP's choice, and also tries pairs of nodes.
+    The search adds one node at a time. Two gradients through DMP rank all the nodes, one at the present choice and one
+    at a softened choice, and only the four steepest of each are run. Up to three rounds then try to swap each for a
+    better one. The result is a local optimum.
+
+    DMP misses the short loops that carry a complex contagion. Under `Threshold` and `Rumour`, the search therefore goes
+    on by simulation, and also tries pairs of nodes.
+
+    Args:
+        model: a process in whole steps, or a fit, whose uncertainty then enters the table.
+        budget: how many sources.
+        horizon: nodes count if they activate before it.
+        seed: for the simulations.
+
+    Examples:
+        >>> dt.choose_seeds(model, 1, horizon=3).chosen
+        ['b']
     """
     fitted, model = model, _own(model)
     horizon = steps(horizon)
@@ -146,11 +190,19 @@ def choose_edges(
     factor: float = 0.0,
     seed: int = 0,
 ) -> Design:
-    """The `budget` directed edges to weaken, so that the fewest nodes are reached before `horizon`.
+    """Choose the edges to weaken, so that the fewest nodes are reached. It searches as `choose_seeds` does.
 
     Args:
-        sources: the nodes that start the spread; with `None`, each does so with chance `1/N`.
-        factor: what is left of a weakened coupling.
+        model: a process in whole steps, or a fit, whose uncertainty then enters the table.
+        sources: the nodes that start the spread. With `None`, each does so with the chance `1/N`.
+        budget: how many directed edges. Cutting a link both ways costs two, even in a tied model.
+        horizon: nodes count if they activate before it.
+        factor: what is left of a weakened coupling, below 1. The default removes the edge.
+        seed: for the simulations.
+
+    Examples:
+        >>> dt.choose_edges(model, ["a"], 1, horizon=3).chosen
+        [('a', 'b')]
     """
     fitted, model = model, _own(model)
     horizon = steps(horizon)

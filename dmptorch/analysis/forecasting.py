@@ -47,11 +47,16 @@ class Forecast:
     """The outcome of `forecast`. Hidden nodes are included, and so are activations that would never be reported.
 
     Attributes:
+        graph: the network.
         names: of the cascades.
         present: `[M, N]`, each node's chance of having activated by the last step that was watched.
-        active: `[M, N]`, that of having activated by the last step of the forecast.
+        active: `[M, N]`, its chance of having activated by the last step of the forecast.
         sizes: `[M, steps + 1, futures]`, the number that have activated in each simulated future, from the present on.
         notes: what was assumed and approximated.
+
+    Examples:
+        >>> dt.forecast(model, cascades[0], steps=2).total().columns.tolist()
+        ['cascade', 'step', 'mean', 'lower', 'upper']
     """
 
     graph: Graph
@@ -62,7 +67,11 @@ class Forecast:
     notes: tuple[str, ...] = ()
 
     def total(self, level: float = 0.95) -> pd.DataFrame:
-        """The number of nodes that have activated, for each cascade and `step` ahead: its `mean` and an interval."""
+        """Tabulate the number of nodes that have activated, for each cascade and `step` ahead, with an interval.
+
+        Args:
+            level: the probability inside each interval.
+        """
         import pandas as pd
 
         tail = (1 - real("level", level, 0, 1, strict=True)) / 2
@@ -75,7 +84,11 @@ class Forecast:
         )
 
     def likeliest(self, count: int = 10) -> pd.DataFrame:
-        """For each cascade, the `count` nodes with the highest `chance` of newly activating during the forecast."""
+        """Tabulate for each cascade the nodes with the highest `chance` of newly activating during the forecast.
+
+        Args:
+            count: how many nodes.
+        """
         import pandas as pd
 
         count = min(whole("count", count, 1), self.graph.num_nodes)
@@ -85,7 +98,7 @@ class Forecast:
         return table[table["chance"] > 1e-12].reset_index(drop=True)
 
     def to_frame(self) -> pd.DataFrame:
-        """One row a cascade and node, with `present` and `active`."""
+        """Tabulate `present` and `active`, with one row for each cascade and node."""
         import pandas as pd
 
         chances = {name: getattr(self, name).flatten().numpy() for name in ("present", "active")}
@@ -99,15 +112,22 @@ class Forecast:
 def forecast(
     model: Process | Result, cascades: Cascades, steps: int, *, hidden_sources: HiddenSources = None, seed: int = 0
 ) -> Forecast:
-    """Predict the `steps` after each cascade's end, given what was seen before it.
+    """Predict what happens after each cascade's end, given what was seen before it.
 
-    The present is drawn from its posterior and simulated onwards. The nodes' chances are exact on small trees and
-    tiny graphs, and elsewhere they are frequencies in those simulations.
+    The present is drawn from its posterior and simulated onwards. The nodes' chances are exact on small trees and tiny
+    graphs, and elsewhere they are frequencies in those simulations.
 
     Args:
-        model: or a fit, whose uncertainty the forecast then carries.
-        steps: in continuous time, whole units of time. There all must have been seen.
+        model: a process, or a fit, whose uncertainty the forecast then carries. These cascades do not update that fit.
+        cascades: what was seen so far. In continuous time, every activation and recovery must have been seen.
+        steps: how far ahead; in continuous time, whole units of time.
         hidden_sources: as in `fit`.
+        seed: for the simulations.
+
+    Examples:
+        >>> begun = dt.Cascades.from_times([[0, 1, 1]], horizon=1, labels=["a", "b", "c"])  # only a is active
+        >>> dt.forecast(model, begun, steps=2).active
+        tensor([[1.0000, 0.6400, 0.1600]], dtype=torch.float64)
     """
     data = aligned(model_of(model), cascades)
     if not len(data):

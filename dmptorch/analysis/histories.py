@@ -20,12 +20,21 @@ if TYPE_CHECKING:
 
 @dataclass(frozen=True, eq=False)
 class History:
-    """A draw of what happened. The time `end` means "not before the cascade's end".
+    """One draw of what happened in a cascade, from `Reconstruction.sample`.
 
     Attributes:
-        times, onsets, recoveries: `[N]`, when each node activated, became infectious and recovered.
-        infectors: `[N]`, the position of the node that activated each, or -1 for a source, a node that the background
-            struck, and one that never activated.
+        graph: the network.
+        end: the cascade's end. As a time, it means "not before the end".
+        times: `[N]`, when each node activated.
+        onsets: `[N]`, when it became infectious.
+        recoveries: `[N]`, when it recovered.
+        infectors: `[N]`, the position of the node that activated each. It is -1 for a source, for a node that the
+            background struck, and for one that never activated.
+
+    Examples:
+        >>> one = dt.Cascades.from_times([[0, 1, 2]], horizon=3, labels=["a", "b", "c"]).hide(["b"])
+        >>> list(dt.reconstruct(model, one, 0).sample(1)[0].to_networkx().edges)
+        [('a', 'b'), ('b', 'c')]
     """
 
     graph: Graph

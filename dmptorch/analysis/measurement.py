@@ -40,7 +40,17 @@ _MOST_WORK = 1_000_000  # candidates times edges
 
 @dataclass(frozen=True)
 class Measurement:
-    """What to observe, and the mean standard error of a coupling that is then to be expected."""
+    """What to observe, from `choose_nodes` or `choose_snapshots`.
+
+    Attributes:
+        chosen: the nodes, or the times.
+        stderr: a rough forecast of a coupling's mean standard error under that plan.
+        notes: the approximations behind that forecast.
+
+    Examples:
+        >>> dt.choose_nodes(model, 2, horizon=3).stderr < 0.3
+        True
+    """
 
     chosen: list[Any]
     stderr: float
@@ -57,11 +67,27 @@ def choose_nodes(
     candidates: Iterable[Hashable] | None = None,
     seed: int = 0,
 ) -> Measurement:
-    """The `budget` nodes to watch, with all others hidden. The model's couplings need only be a rough guess.
+    """Choose the nodes to watch, with all others hidden, so that the couplings come out most certain.
+
+    Two sets of couplings are drawn loosely around the model's, and each gives 500 pilot cascades, in which a node is a
+    source with the chance `1/N`. A plan is scored by the information that is left once the pilots are hidden
+    accordingly. The search starts by watching everything, and drops the node that is missed least until the budget is
+    met. If there are at most 100 ways to swap two nodes, up to four rounds then try them all. The result is a local
+    optimum.
 
     Args:
-        num_cascades: how many will be seen. In each, a node is a source with chance `1/N`.
-        candidates: the nodes that can be watched; by default all.
+        model: a process or a fit, whose couplings need only be a rough guess. `SIR`, `SEIR`, continuous time and
+            computed couplings are refused; for those pass `dt.SI(graph, result.alpha)`.
+        budget: how many nodes.
+        horizon: the number of steps that will be watched.
+        num_cascades: how many will be seen.
+        candidates: the nodes that can be watched; by default all. Their number times that of the edges may be at most 1
+            million.
+        seed: for the pilots.
+
+    Examples:
+        >>> dt.choose_nodes(model, 2, horizon=3, candidates=["a", "c"]).chosen
+        ['a', 'c']
     """
     model = model_of(model)
     forecast = _Forecast(model, steps(horizon), num_cascades, seed)
@@ -89,7 +115,20 @@ def choose_snapshots(
     hidden: Iterable[Hashable] = (),
     seed: int = 0,
 ) -> Measurement:
-    """The `budget` times at which to look at all but the `hidden` nodes. Time 0 is one of them only if it pays."""
+    """Choose the times at which to look at the nodes. It searches as `choose_nodes` does, and has its limits.
+
+    Args:
+        model: a process or a fit, whose couplings need only be a rough guess.
+        budget: how many snapshots. Time 0 is one of them only if it pays.
+        horizon: the steps `0..horizon - 1` can be chosen.
+        num_cascades: how many will be seen.
+        hidden: the nodes that no snapshot will show.
+        seed: for the pilots.
+
+    Examples:
+        >>> len(dt.choose_snapshots(model, 2, horizon=3).chosen)
+        2
+    """
     model = model_of(model)
     forecast = _Forecast(model, steps(horizon), num_cascades, seed)
     hidden = list(hidden)

@@ -14,7 +14,18 @@ from dmptorch.models.couplings import per_item
 
 
 def mean_error(graph: Graph, alpha: Any, truth: Any, hidden: Iterable[Hashable] = ()) -> float:
-    """The paper's error: the mean absolute difference over the edges, except those into a `hidden` leaf."""
+    """The paper's error: the mean absolute difference between two sets of couplings.
+
+    Args:
+        graph: the network.
+        alpha: the estimates: `[E]`, or one for all edges.
+        truth: the true couplings, likewise.
+        hidden: the hidden nodes. Edges into a hidden leaf are left out, since no data can tell them.
+
+    Examples:
+        >>> round(dt.mean_error(graph, [0.5, 0.3, 0.4, 0.4], 0.4), 2)
+        0.05
+    """
     learned, true = (
         per_item(name, values, graph.num_edges, "edge", rates=True, by_step=True).numpy()
         for name, values in (("alpha", alpha), ("truth", truth))

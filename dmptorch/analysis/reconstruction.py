@@ -46,15 +46,22 @@ _CALLER = 3  # the stack level of the code that called `reconstruct`
 
 @dataclass(frozen=True, eq=False)
 class Reconstruction:
-    """Posterior probabilities, given what was seen of a cascade.
+    """The outcome of `reconstruct`: posterior probabilities, given what was seen of a cascade.
 
     Attributes:
-        times: `[N, T + 1]`, of each node's activation time, with `T` the cascade's end. If its start is unknown,
-            time 0 includes what came before.
-        transmitted: `[E]`, that the edge carried the activation of its target. Several edges can do so in one step.
+        graph: the network.
+        times: `[N, T + 1]`, the chances of each node's activation time, with `T` the cascade's end. If its start is
+            unknown, time 0 includes what came before.
+        transmitted: `[E]`, the chance that the edge carried the activation of its target. Several edges can do so in
+            one step.
         notes: what inference assumed and approximated. With none, the probabilities are exact.
-        states: `[N, T, states]`, of each node's state in each step.
+        states: `[N, T, states]`, the chances of each node's state in each step.
         state_names: a letter for each state: `"SI"`, `"SIR"` or `"SEIR"`.
+
+    Examples:
+        >>> found = dt.reconstruct(model, cascades.hide(["b"]), 0)
+        >>> found.state_names, found.states.shape
+        ('SI', torch.Size([3, 5, 2]))
     """
 
     graph: Graph
@@ -71,13 +78,21 @@ class Reconstruction:
         return self.times[:, 0]
 
     def sample(self, n: int, seed: int = 0) -> list[History]:
-        """`n` whole histories, each with its tree of who infected whom. They are exact draws on a tree."""
+        """Draw whole histories, each with its tree of who infected whom.
+
+        On a tree they are exact draws. In a large group with loops they come from a few Markov chains, and so are not
+        independent.
+
+        Args:
+            n: how many histories.
+            seed: for the draws.
+        """
         if self._draw is None:
             raise InputError("this reconstruction has no model to draw from; take it from dt.reconstruct")
         return self._draw(whole("n", n, 1), whole("seed", seed))
 
     def to_frame(self) -> pd.DataFrame:
-        """One row a node: its chance of having activated, its likeliest time if it did, and its likeliest infector.
+        """Tabulate each node's chance of being `active`, and its likeliest `time` and `infector` with their chances.
 
         Then come its chances of having been a `source`, and if nodes recover, of being `infectious` in the last step.
         """
@@ -122,15 +137,25 @@ def reconstruct(
     hidden_sources: HiddenSources = None,
     seed: int = 0,
 ) -> Reconstruction | list[Reconstruction]:
-    """Infer the hidden times and states of a cascade, where it began, and who infected whom.
+    """Infer the unknown times and states of a cascade, where it began, and who infected whom.
 
-    It is exact on trees and where elimination is cheap. Other loops are sampled where that is possible.
+    It is exact on trees and where elimination is cheap. Other loops are sampled within a budget, and beyond that belief
+    propagation serves. The notes say which.
 
     Args:
-        model: or a fit, whose uncertainty the answer then carries.
-        cascade: its name in the table that it came from, or else its number. For a list of them, or for all by
+        model: a process in whole steps. Or a fit, in which case the answer averages over 8 to 64 draws of its
+            parameters.
+        cascades: what was seen.
+        cascade: the name of one in the table that it came from, or else its number. For a list of them, or for all by
             default, the answer is a list.
-        hidden_sources: as in `fit`, where all the cascades decide the default. `"one"` finds patient zero.
+        hidden_sources: as in `fit`, where all the cascades decide the default. `"one"` finds patient zero. In a large
+            outbreak it tries only the likeliest sources, or takes sources to be independent.
+        seed: for the sampling.
+
+    Examples:
+        >>> one = dt.Cascades.from_times([[0, 1, 3]], horizon=4, labels=["a", "b", "c"]).hide(["b"])
+        >>> dt.reconstruct(model, one, 0).times[1].round(decimals=2)  # b activated at 1 or 2
+        tensor([0.0000, 0.5000, 0.5000, 0.0000, 0.0000], dtype=torch.float64)
     """
     mean = model_of(model)
     data = base.aligned(mean, cascades)

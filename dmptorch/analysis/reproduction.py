@@ -32,19 +32,30 @@ _NEGLIGIBLE = 1e-10  # the chance that an edge is still trying
 def reproduction(
     model: Process | Result, horizon: float | None = None, *, level: float = 0.95, seed: int = 0
 ) -> pd.DataFrame:
-    """The reproduction numbers, the secondary attack rate and the generation interval, as rows with an `estimate`.
+    """Tabulate the reproduction numbers, the secondary attack rate and the generation interval.
 
-    Let `T_ki` be the chance that an infectious `k` ever transmits to a susceptible `i`. The `reproduction_number` is
-    the mean of `sum_i T_ki` over the nodes: the cases that a random first case causes. The
-    `later_reproduction_number` is that of a case which a neighbour infected, and so cannot infect that one. The
-    `secondary_attack_rate` is the mean of `T_ki` over the edges. The `generation_interval` is the mean time from a
-    case's activation to its transmissions. Couplings that change are averaged over the step of onset, with
-    `Contacts` taken to repeat.
+    Let `T_ki` be the chance that an infectious `k` ever transmits to a susceptible `i`. Each row has an `estimate`:
+
+    - `reproduction_number`: the mean of `sum_i T_ki` over the nodes, which is the number of cases that a random first
+      case causes.
+    - `later_reproduction_number`: the same for a case that a neighbour infected. It leaves out that neighbour, but not
+      others that loops have reached.
+    - `secondary_attack_rate`: the mean of `T_ki` over the edges. It counts direct transmission, and not chains within a
+      household.
+    - `generation_interval`: the mean time from a case's activation to its transmissions.
+
+    Couplings that change are averaged over the step of onset, with `Contacts` taken to repeat.
 
     Args:
-        model: or a fit, which adds `stderr`, `lower` and `upper`.
-        horizon: count only the tries in so many steps after a case becomes infectious. A process in which nodes try
-            for ever needs it.
+        model: a process, or a fit, which adds `stderr`, `lower` and `upper`.
+        horizon: count only the tries in so many steps after a case becomes infectious. A process in which nodes try for
+            ever needs it.
+        level: the probability inside each interval.
+        seed: for the draws of a fit's parameters.
+
+    Examples:
+        >>> dt.reproduction(dt.IC(graph, 0.4))["estimate"].round(2).to_dict()["secondary_attack_rate"]
+        0.4
     """
     import pandas as pd
 

@@ -42,16 +42,22 @@ class Evaluation:
     """The outcome of `evaluate`.
 
     Attributes:
-        scores: one row a model. `log_likelihood` is in nats a cascade, `behind_fit` is how much lower that is than
-            the fit's, with its `stderr`, and `brier` is the mean squared error of the calibration's predictions.
-        calibration: visible nodes, binned by their `predicted` chance of being active at a cascade's end given only
-            its sources, with the share `observed` to be so.
+        scores: one row for each model. `log_likelihood` is in nats per cascade, and `behind_fit` is how much lower that
+            is than the fit's, with its `stderr`. `brier` is the mean squared error of the calibration's predictions.
+        calibration: visible nodes, binned by their `predicted` chance of being active at a cascade's end given only its
+            sources, with the share `observed` to be so.
+        num_cascades: how many were scored.
+        notes: what was assumed and approximated.
         forecasts: with a `prefix`, a row each for the fit and for `popularity`, which ranks nodes by how often they
             activate. `hits@k` is the share of the next nodes that are among the first `k`, `map` the mean average
             precision of all later ones, and `size_error` the mean absolute error of the final number.
         fit_check: the `observed` and `predicted` activations of visible nodes in so many steps `at_risk`, `by` the
-            number of their visible `neighbours` that were active, and by the `age` of the latest. A row `disagrees`
-            if the two differ by over four times the `stderr`, and by over 5%. `None` if no times were seen.
+            number of their visible `neighbours` that were active, and by the `age` of the latest. A row `disagrees` if
+            the two differ by over four times the `stderr`, and by over 5%. `None` if no times were seen.
+
+    Examples:
+        >>> dt.evaluate(model, cascades[:20]).scores.columns.tolist()
+        ['model', 'log_likelihood', 'behind_fit', 'stderr', 'brier']
     """
 
     scores: pd.DataFrame
@@ -72,21 +78,38 @@ def evaluate(
     prefix: int | None = None,
     seed: int = 0,
 ) -> Evaluation:
-    """Score a fitted model on held-out `cascades`, beside `no network`, `one coupling` for all edges, and `rewired`.
+    """Score a fitted model on held-out cascades, beside three baselines, and check that its process fits them.
 
-    The last is a placebo: the same process on a shuffled graph with the same degrees. Any graph beats `no network` if
-    some cascades are simply more popular than others, so only a lead over `rewired` shows that this graph helps.
-    A background that is a regression stays in every baseline, and under a regression on the couplings `rewired` has
-    one coupling for all edges.
+    **Baselines.** `no network` has only a background, and `one coupling` ties all edges. `rewired` is a placebo: the
+    same process, with a background, on a shuffled graph with the same degrees. Any graph beats `no network` if some
+    cascades are simply more popular than others, so only a lead over `rewired` shows that this graph helps. It is one
+    shuffle, and its `stderr` does not count the differences between shuffles. A background that is a regression stays
+    in every baseline, and under a regression on the couplings `rewired` has one coupling for all edges.
 
-    The log-likelihood is the mean of `log_prob`, and the notes say where that is not exact.
+    The log-likelihood is the mean of `log_prob`, and the notes say where that is not exact. Continuous time with
+    unknown times cannot be scored.
+
+    **Check of fit.** It counts the activations of visible nodes by their number of active neighbours and by the age of
+    the latest. It makes the same count in 40 data sets that are simulated from the same sources and observed in the
+    same way. If the counts disagree, it simulates the built-in processes on a coarse grid of their parameters, and
+    names those that come closest. That is a hint for the next fit, and not a test of them. There is no check without
+    two neighbours that were watched at the same times.
 
     Args:
+        model: a process, or better the fit, so that the check allows for the parameters' uncertainty.
+        cascades: the held-out ones.
         train: the cascades to fit the baselines to. By default they get the held-out ones, which favours them.
+        hidden_sources: as in `fit`.
         prefix: also forecast each cascade from its first so many steps, and score that.
+        seed: for the shuffle and the simulations.
 
     Warns:
         FitWarning: if the check of fit disagrees with the process. It names the one to try.
+
+    Examples:
+        >>> train, test = cascades.split(0.2)
+        >>> dt.evaluate(dt.fit(dt.SI(graph), train), test, train).scores["model"].tolist()
+        ['fit', 'no network', 'one coupling', 'rewired']
     """
     import pandas as pd
 

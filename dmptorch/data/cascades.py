@@ -29,14 +29,25 @@ if TYPE_CHECKING:
 
 @dataclass(frozen=True, eq=False, repr=False)
 class Cascades:
-    """Activation times of many cascades, stored as events. Every method returns a new object.
+    """The activation times of many cascades, with a record of what was not seen. Every method returns a new object.
 
-    Make them with `from_times`, `from_frame`, `from_tests`, `read_cascades` or `simulate`. With horizon `T`, steps
-    `0..T-1` are seen, 0 is a source, and `T` means "not active before T".
+    Make them with `from_times`, `from_frame`, `from_tests`, `read_cascades` or `simulate`. With the horizon `T`, the
+    steps `0..T-1` are seen. The time 0 marks a source, and `T` means "not active before `T`".
 
-    They are a map-style data set, for a `DataLoader` with `collate_fn=dt.collate`. A slice keeps the defaults that
-    its whole data set decides, such as whether hidden nodes can be sources. A mask filters, and so makes a new data
-    set, which decides for itself. So does a method that hides or blurs times.
+    They are a map-style data set, for a `DataLoader` with `collate_fn=dt.collate`. Index them by a number, a slice, a
+    list or a mask. A slice keeps the defaults that its whole data set decides, such as whether hidden nodes can be
+    sources. A mask makes a new data set, which decides for itself, and so does a method that hides or blurs times.
+    Apply those before you slice, or else pass `hidden_sources`.
+
+    Attributes:
+        horizon: `T`, a whole number, or any positive number in continuous time.
+        noise: the errors that the times carry, if any.
+        recoveries: the times of recovery, if those were seen too.
+        notes: what reading the cascades assumed, merged and left out.
+
+    Examples:
+        >>> len(cascades), len(cascades[:50]), cascades.hide(["b"]).hidden
+        (200, 50, ['b'])
     """
 
     _data: Dataset
@@ -57,9 +68,17 @@ class Cascades:
     def from_times(
         cls, times: Any, horizon: float, *, labels: Iterable[Hashable] | None = None, continuous: bool = False
     ) -> Cascades:
-        """From an `[M, N]` matrix of times in `0..horizon`.
+        """Make cascades from a matrix of times.
 
-        Without `labels`, column `i` is the node at position `i` of the graph.
+        Args:
+            times: `[M, N]`, from 0 to `horizon`.
+            horizon: the number of steps watched. As a time, it means that the node stayed inactive.
+            labels: the node of each column. Without them, column `i` is the node at position `i` of the graph.
+            continuous: whether the times are real numbers and not whole steps.
+
+        Examples:
+            >>> dt.Cascades.from_times([[0, 2, 5]], horizon=5, labels=["a", "b", "c"]).num_events
+            2
         """
         horizon, dtype = checked_horizon(horizon, continuous)
         matrix = numeric("times", times)
@@ -80,7 +99,18 @@ class Cascades:
 
     @classmethod
     def from_frame(cls, frame: pd.DataFrame, horizon: float | None = None, **options: Any) -> Cascades:
-        """From a table with the columns `cascade`, `node` and `time`; `read_cascades` lists the options."""
+        """Make cascades from a table with one row for each activation.
+
+        Args:
+            frame: with the columns `cascade`, `node` and `time`, and perhaps others that `to_frame` describes.
+            horizon: the number of steps watched; by default just past the last event.
+            **options: as in `read_cascades`.
+
+        Examples:
+            >>> table = pd.DataFrame({"cascade": [1, 1], "node": ["a", "b"], "time": [0, 2]})
+            >>> dt.Cascades.from_frame(table).horizon
+            3
+        """
         from dmptorch.io import frames
 
         data, notes = frames.from_frame(frame, horizon, **options)
@@ -95,25 +125,36 @@ class Cascades:
         sensitivity: float = 1.0,
         specificity: float = 1.0,
     ) -> Cascades:
-        """Cascades of which nothing is known but some tests, as `with_tests` takes them. Every node is hidden.
+        """Make cascades of which nothing is known but some test results. Every node is hidden.
 
         Args:
+            frame: the tests, as in `with_tests`.
+            horizon: the number of steps watched.
             labels: all the nodes. By default they are those of the graph that the cascades are used with.
+            sensitivity: the chance that an infectious node tests positive.
+            specificity: the chance that any other node tests negative.
         """
         from dmptorch.io import lab_tests
 
         return as_cascades(lab_tests.tested_only(frame, horizon, labels, sensitivity, specificity))
 
     def with_tests(self, frame: pd.DataFrame, sensitivity: float = 1.0, specificity: float = 1.0) -> Cascades:
-        """Add tests, from a table with `node`, `time`, `result`, and `cascade` if there are several.
+        """Add test results. Call it once for each kind of test.
 
-        A result is `positive` or `negative` for being infectious, or one of the states `S`, `E`, `I` and `R`, which
-        is exact. A time is a step, or a date if the cascades were read from dates. Hidden nodes can be tested too.
-        Call it once for each kind of test.
+        Hidden nodes can be tested too. In a process without recovery, a node is infectious from its activation on.
+        Given the nodes' states, tests err independently. Neither `to_frame` nor a saved fit holds the tests.
 
         Args:
-            sensitivity: the chance that an infectious node is positive.
-            specificity: the chance that any other is negative.
+            frame: with the columns `node`, `time` and `result`, and `cascade` if there are several. A result is
+                `positive` or `negative` for being infectious, or one of the states `S`, `E`, `I` and `R`, which is
+                taken as exact. A time is a step, or a date if the cascades were read from dates.
+            sensitivity: the chance that an infectious node tests positive.
+            specificity: the chance that any other node tests negative.
+
+        Examples:
+            >>> swabs = pd.DataFrame({"cascade": [0], "node": ["b"], "time": [3], "result": ["positive"]})
+            >>> len(cascades.hide(["b"]).with_tests(swabs, sensitivity=0.9).tests)
+            1
         """
         from dmptorch.io import lab_tests
 
@@ -122,9 +163,15 @@ class Cascades:
     def draw_tests(
         self, share: float, sensitivity: float = 1.0, specificity: float = 1.0, *, seed: int = 0
     ) -> pd.DataFrame:
-        """A table for `from_tests` or `with_tests`: each visible node is tested in each step with the chance `share`.
+        """Simulate a table of tests, for `from_tests` or `with_tests`.
 
         The cascades must be the truth, as `simulate` gives it. Without recoveries, a node stays infectious.
+
+        Args:
+            share: the chance that a visible node is tested in a step.
+            sensitivity: the chance that an infectious node tests positive.
+            specificity: the chance that any other node tests negative.
+            seed: for the draws.
         """
         from dmptorch.io import lab_tests
 
@@ -149,13 +196,24 @@ class Cascades:
         return None if self._data.tests is None else lab_tests.to_frame(self._data, self._data.tests)
 
     def to_frame(self) -> pd.DataFrame:
-        """The table that `from_frame` reads. It holds times alone: no tests, hidden nodes, reporting or calendar."""
+        """Return the table that `from_frame` reads. It holds no tests, hidden nodes, reporting or calendar.
+
+        The first three columns are always there, and the others where they are needed.
+
+        - `cascade`: its name. A row with no node and no time declares an empty cascade.
+        - `node`, `time`: an activation.
+        - `earliest`: the node activated between `earliest` and `time`, both included. With a blank `time`, it may never
+          have activated.
+        - `end`: the time from which the cascade was no longer watched.
+        - `recovery`, `earliest_recovery`: when the node recovered, in the same way. A blank `recovery` means not before
+          the end.
+        """
         from dmptorch.io import frames
 
         return frames.to_frame(self._data)
 
     def to_times(self) -> torch.Tensor:
-        """The `[M, N]` times, with -1 wherever the time is not known exactly."""
+        """Return the `[M, N]` times, with -1 wherever a time is not known exactly."""
         first, last = self._data.bounds()
         return torch.from_numpy(np.where(first == last, first, -1).astype(np.float64 if self.continuous else np.int64))
 
@@ -181,14 +239,17 @@ class Cascades:
 
     @property
     def num_nodes(self) -> int:
+        """`N`, the number of nodes."""
         return self._data.num_nodes
 
     @property
     def num_events(self) -> int:
+        """The number of recorded activations, over all cascades."""
         return len(self._data.events.node)
 
     @property
     def labels(self) -> Sequence[Any]:
+        """The name of the node at each position."""
         return self._data.labels.names
 
     @property
@@ -198,10 +259,16 @@ class Cascades:
 
     @property
     def continuous(self) -> bool:
+        """Whether the times are real numbers and not whole steps."""
         return self._data.continuous
 
     def hide(self, nodes: Iterable[Hashable], *, cascades: Any = None) -> Cascades:
-        """Forget everything about `nodes`: everywhere, or only in `cascades` (numbers or a mask)."""
+        """Forget the times of some nodes. They still take part in the spread.
+
+        Args:
+            nodes: their labels.
+            cascades: the numbers of the cascades in which to hide them, or a mask; by default all.
+        """
         data = self._data
         names = as_list(nodes, "the list of hidden nodes")
         if data.naming in ("seen", "tested"):  # a hidden node has no reason to be in the file
@@ -223,7 +290,16 @@ class Cascades:
         return self._observed_anew(replace(data, hidden=np.union1d(data.hidden, positions)))
 
     def snapshots(self, times: Iterable[float]) -> Cascades:
-        """Keep only who was active at each of `times`, and the tests up to the last."""
+        """Keep only who was active at certain times, and the tests up to the last of them.
+
+        Args:
+            times: of the snapshots.
+
+        Examples:
+            >>> one = dt.Cascades.from_times([[0, 1, 5]], horizon=5)
+            >>> one.snapshots([0, 2, 4]).to_times()  # the second node activated at 1 or 2
+            tensor([[ 0, -1,  5]])
+        """
         at = numeric("snapshots", as_list(times, "snapshots"))
         if at.ndim != 1 or not len(at):
             raise InputError(f"snapshots is {at.tolist()}; give a list of at least one time")
@@ -240,7 +316,11 @@ class Cascades:
         )
 
     def truncate(self, end: Any) -> Cascades:
-        """Forget what happened from the time `end` on: one time for all cascades, or one for each."""
+        """Forget what happened from some time on.
+
+        Args:
+            end: one time for all cascades, or one for each.
+        """
         ends = numeric("end", end)
         if ends.shape not in ((), (len(self),)):
             raise InputError(f"end has shape {list(ends.shape)}; give one number, or one for each of {len(self)}")
@@ -249,7 +329,14 @@ class Cascades:
         return self._changed(_until_end(self._data.mapped(lambda events: censoring.truncate(events, ends))))
 
     def corrupt(self, noise: PoissonNoise, *, seed: int = 0) -> Cascades:
-        """Draw recording errors for the times. The result remembers `noise`, and fits allow for it."""
+        """Simulate errors in the recorded times. The result remembers them, and fits allow for them.
+
+        Call it before `snapshots` or `truncate`.
+
+        Args:
+            noise: the distribution of the errors.
+            seed: for the draws.
+        """
         events = self._data.events
         if self.noise is not None or not events.is_exact or (events.end < self.horizon).any():
             raise InputError("only exact, clean times can be corrupted; corrupt first, then take snapshots or truncate")
@@ -259,7 +346,11 @@ class Cascades:
         return self._observed_anew(replace(data, events=recorded))
 
     def assume_noise(self, noise: PoissonNoise | None) -> Cascades:
-        """Declare that the times already carry `noise`, or with `None` take them at face value."""
+        """Declare that the times already carry errors.
+
+        Args:
+            noise: their distribution, or `None` to take the times at face value.
+        """
         if not isinstance(noise, PoissonNoise | None):
             raise InputError(f"noise is {noise!r}; give dt.PoissonNoise(mean)")
         if noise is not None and self.recoveries is not None:
@@ -271,7 +362,10 @@ class Cascades:
         return self._changed(replace(self._data, noise=noise))
 
     def assume_reporting(self, delay: Any = (1.0,), chance: float = 1.0) -> Cascades:
-        """Declare that the times are those of reports, which come late or never. Events at time 0 stay exact sources.
+        """Declare that the times are those of reports, which come late or never.
+
+        An event at time 0 stays an exact source, such as a household's index case. If every cascade with an event has
+        one, or if some do and the model has a background, no other visible node is a source.
 
         Args:
             delay: the chances that a report comes 0, 1, ... steps after the activation.
@@ -296,7 +390,13 @@ class Cascades:
         return self._changed(replace(self._data, reports=reports))
 
     def reported(self, delay: Any = (1.0,), chance: float = 1.0, *, seed: int = 0) -> Cascades:
-        """Draw the reports that `assume_reporting` describes. The result remembers that, and has no recoveries."""
+        """Simulate the reports that `assume_reporting` describes. The result remembers that, and has no recoveries.
+
+        Args:
+            delay: the chances that a report comes 0, 1, ... steps after the activation.
+            chance: that an activation is ever reported.
+            seed: for the draws.
+        """
         data = self._data
         if data.observation.errs or not data.events.is_exact:
             raise InputError("only exact, clean times can be reported; draw the reports first, then take snapshots")
@@ -304,13 +404,23 @@ class Cascades:
         return self._observed_anew(replace(data, events=events, recoveries=None)).assume_reporting(delay, chance)
 
     def starting_at(self, start: Any) -> Cascades:
-        """Place time 0 at the step `start` of a model's `Contacts`: one for all cascades, or one for each."""
+        """Place the cascades on the calendar of a model's `Contacts`, or of its regression's `steps`.
+
+        Cascades that were read from dates or clock times already know their place. Others begin at step 0.
+
+        Args:
+            start: the step of the calendar at which time 0 lies: one for all cascades, or one for each.
+        """
         return self._changed(replace(self._data, starts=checked_starts(start, len(self))))
 
     def with_recoveries(self, recoveries: Cascades) -> Cascades:
-        """Add the times at which nodes recovered, given as cascades of the same shape.
+        """Add the times at which nodes recovered.
 
-        A visible node without one had not recovered by the end. Where that is not known, hide it in `recoveries`.
+        A visible node without such a time had not recovered by the end. Where that is not known, hide the node in
+        `recoveries`. Recoveries cannot be combined with noise or reporting; give them as tests then.
+
+        Args:
+            recoveries: the times, as cascades of the same shape.
         """
         ours, theirs = ((len(c), c.horizon, list(c.labels)) for c in (self, recoveries))
         events = self._data.events
@@ -341,7 +451,10 @@ class Cascades:
     def from_first_event(self) -> Cascades:
         """Count each cascade's time from its first seen event, as when nobody knows when it began.
 
-        If nodes are hidden, `em` then allows that one of them began it earlier.
+        If nodes are hidden, `em` and `log_prob` then allow that one of them began it up to 10 steps earlier. They do
+        not with noise, in continuous time, with couplings that vary in time, or if `hidden_sources` is false or a
+        number. The other methods put all sources at time 0. A fit leaves out a cascade without any event, and its
+        `log_prob` is 0.
         """
         start = censoring.first_event_times(self._data.events)
         if self._data.is_indirect:
@@ -352,7 +465,17 @@ class Cascades:
         return self._observed_anew(replace(shifted, from_first=True, starts=None if self.continuous else starts))
 
     def split(self, share: float = 0.2, *, seed: int | None = None) -> tuple[Cascades, Cascades]:
-        """Cascades to fit, and a `share` to hold out: evenly spaced ones, or with a `seed`, random ones."""
+        """Divide the cascades into those to fit and those to hold out.
+
+        Args:
+            share: of the cascades to hold out.
+            seed: to choose them at random. By default they are evenly spaced.
+
+        Examples:
+            >>> train, test = cascades.split(0.2)
+            >>> len(train), len(test)
+            (160, 40)
+        """
         count = np.floor(np.arange(len(self) + 1) * real("the share to hold out", share, 0, 1, strict=True) + 1e-9)
         held = np.diff(count) > 0
         if held.all() or not held.any():
@@ -361,9 +484,12 @@ class Cascades:
         return self[np.flatnonzero(~held)], self[np.flatnonzero(held)]
 
     def align(self, graph: Graph, *, drop_unknown: bool = False) -> Cascades:
-        """The same cascades over the nodes of `graph`, in its order. `fit` does this itself.
+        """Return the same cascades over the nodes of a graph, in its order. `fit` does this itself.
 
-        A node that the graph lacks is an error, unless `drop_unknown` leaves its events and tests out.
+        Args:
+            graph: whose nodes to take. One that the cascades never name counts as having stayed inactive.
+            drop_unknown: whether to leave out the events and tests of nodes that the graph lacks. Otherwise such a node
+                is an error.
         """
         labels = topology_of(graph).labels
         before = self._data
@@ -382,7 +508,11 @@ class Cascades:
         return as_cascades(replace(data, origins=None), (*self.notes, note))
 
     def statistics(self, *, hidden_sources: HiddenSources = None) -> Statistics:
-        """Empirical marginals, pooled over the cascades. `hidden_sources` is as in `fit`."""
+        """Pool the cascades into the empirical marginals that `squared_error` compares with a model's.
+
+        Args:
+            hidden_sources: as in `fit`.
+        """
         data = self._data
         if data.is_indirect:
             raise InputError("tests and reports cannot be pooled into marginals; use fit or reconstruct")
@@ -425,9 +555,18 @@ def as_cascades(data: Dataset, notes: tuple[str, ...] = ()) -> Cascades:
 
 
 def collate(items: Iterable[Cascades]) -> Cascades:
-    """Put cascades together in order, as the `collate_fn` of a `DataLoader`.
+    """Join cascades in order, as the `collate_fn` of a `DataLoader`.
 
-    They must have the same nodes, and be observed in the same way. Each keeps the defaults of its own data set.
+    Each keeps the defaults of its own data set. For cascades that were observed in different ways, use
+    `collate_fn=list`, since `log_prob` also takes a list.
+
+    Args:
+        items: cascades on the same nodes, observed in the same way.
+
+    Examples:
+        >>> loader = torch.utils.data.DataLoader(cascades, batch_size=150, collate_fn=dt.collate)
+        >>> [len(batch) for batch in loader]
+        [150, 50]
     """
     if isinstance(items, Cascades):
         return items

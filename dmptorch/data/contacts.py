@@ -37,19 +37,29 @@ class Starts(NamedTuple):
 
 
 class Contacts:
-    """Contacts that change, on a calendar that all cascades share. Only the steps with a contact are stored.
+    """Contacts that change over time, on a calendar that all cascades share.
 
-    Each contact is one try of its edge. One in the calendar's step `c` can activate its target at time `c - start` of
-    a cascade that began at `start`. Read them with `read_contacts`, and give them to a process as `contacts=`.
+    Read them with `read_contacts`, and give them to a process as `contacts=`. Each contact is one try of its edge. A
+    contact in the calendar's step `c` can activate its target at the time `c - start` of a cascade that began at
+    `start`. Nobody meets outside the calendar, and a cascade that runs past it gets a warning. Only the steps with a
+    contact are stored.
 
     Args:
+        graph: the edges on which contacts occur.
         edges: for each contact, the number of its edge in `graph`.
-        steps: for each, its step of the calendar.
-        counts: how many contacts each stands for; by default 1.
+        steps: for each contact, its step of the calendar.
+        counts: how many contacts each entry stands for.
         num_steps: the steps `0..num_steps - 1` were watched; by default up to the last contact.
 
     Attributes:
+        graph (Graph): the edges on which contacts occur.
         clock: the time of step 0 and the length of a step, in the table that they were read from.
+        notes: what reading them assumed and left out.
+
+    Examples:
+        >>> contacts = dt.Contacts(graph, edges=[0, 0, 1], steps=[1, 2, 2])
+        >>> contacts.to_dense(horizon=3)[:2].tolist()
+        [[1.0, 1.0], [0.0, 1.0]]
     """
 
     clock: tuple[float, float] | None = None
@@ -73,7 +83,12 @@ class Contacts:
         self._calendar = Calendar(pointers(np.bincount(keys >> 32, minlength=graph.num_edges)), keys % 2**32, tries)
 
     def to_dense(self, horizon: int, start: int = 0) -> torch.Tensor:
-        """`[E, horizon - 1]`, each edge's contacts in the steps from 1 on of a cascade that began at `start`."""
+        """Return `[E, horizon - 1]`, each edge's number of contacts in the steps from 1 on of one cascade.
+
+        Args:
+            horizon: of that cascade.
+            start: the step of the calendar at which it began.
+        """
         calendar = self._calendar
         dense = np.zeros((self.graph.num_edges, max(whole("horizon", horizon, 1) - 1, 1)))
         column = calendar.step - whole("start", start, -_LAST_STEP) - 1
@@ -82,7 +97,11 @@ class Contacts:
         return torch.from_numpy(dense)
 
     def repeated(self, times: int) -> Contacts:
-        """The whole calendar so many `times` in a row, as when one watched week stands for all."""
+        """Repeat the whole calendar, as when one watched week stands for all.
+
+        Args:
+            times: how many copies to put in a row.
+        """
         calendar = self._calendar
         shifts = np.arange(whole("times", times, 1))[:, None] * self.num_steps
         edges, counts = np.tile(calendar.edge, times), np.tile(calendar.tries, times)
@@ -90,7 +109,11 @@ class Contacts:
         return self._like(Contacts(self.graph, edges, steps, counts, num_steps=times * self.num_steps))
 
     def align(self, graph: Graph) -> Contacts:
-        """The same contacts on the edges of `graph`, which must have all that are used. A process does this itself."""
+        """Return the same contacts on the edges of another graph. A process does this itself.
+
+        Args:
+            graph: which must have every edge that has a contact.
+        """
         if graph is self.graph:
             return self
         calendar, own = self._calendar, topology_of(self.graph)

@@ -15,7 +15,15 @@ _ROUNDED_SUM = 1e-5  # by which chances in single precision, or printed to six d
 
 
 class InputError(ValueError):
-    """Input that cannot be used. The message names the value, its place and the remedy."""
+    """Input that cannot be used. The message names the value, its place and the remedy.
+
+    Examples:
+        >>> try:
+        ...     cascades.hide(["nobody"])
+        ... except dt.InputError as error:
+        ...     print("nobody" in str(error))
+        True
+    """
 
 
 class Unsuited(InputError):
@@ -23,11 +31,24 @@ class Unsuited(InputError):
 
 
 class FitWarning(UserWarning):
-    """A fit ran, but its result should be read with care."""
+    """A fit or an analysis ran, but its result should be read with care.
+
+    Examples:
+        >>> import warnings
+        >>> with warnings.catch_warnings(action="error", category=dt.FitWarning):  # stop at any doubt
+        ...     checked = dt.fit(dt.SI(graph), cascades)
+    """
 
 
 class ConvergenceWarning(FitWarning):
-    """A fit stopped before it met its convergence test."""
+    """A fit stopped before it met its convergence test, or belief propagation did not settle.
+
+    Examples:
+        >>> import warnings
+        >>> with warnings.catch_warnings(action="ignore", category=dt.ConvergenceWarning):
+        ...     dt.fit(dt.SI(graph), cascades, dt.MLE(max_iterations=1)).converged
+        False
+    """
 
 
 def plain(value: Any) -> Any:

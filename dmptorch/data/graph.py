@@ -19,13 +19,21 @@ MAX_NODES = 100_000_000
 
 
 class Graph:
-    """Directed edges `k -> i` between labelled nodes. A graph never changes.
+    """A network of directed edges `k -> i` between labelled nodes. A graph never changes.
 
     Args:
-        edge_index: `[2, E]` node positions, sources above targets. An undirected edge is listed both ways.
-            Everything per edge comes back in this order.
+        edge_index: `[2, E]` node positions, with the senders in the first row. An undirected link is listed both ways.
+            Every result for edges comes back in this order.
         num_nodes: by default the number of labels, or else the largest position plus one.
         labels: a name for each node; by default its position.
+
+    Attributes:
+        num_nodes (int): `N`, the number of nodes.
+        notes: what reading the graph assumed and left out.
+
+    Examples:
+        >>> dt.Graph([[0, 1], [1, 2]], labels=["a", "b", "c"]).edges
+        [('a', 'b'), ('b', 'c')]
     """
 
     notes: tuple[str, ...] = ()
@@ -55,9 +63,17 @@ class Graph:
     def from_edges(
         cls, edges: Iterable[Sequence[Any]], *, directed: bool = False, nodes: Iterable[Hashable] = ()
     ) -> Graph:
-        """A graph of `(source, target)` label pairs; undirected ones are followed by all their reverses.
+        """Make a graph from pairs of labels.
 
-        Nodes are ordered as in `nodes`, then as they appear. The labels `0..N-1` keep those positions.
+        Args:
+            edges: `(source, target)` pairs.
+            directed: if false, the edges are followed by all their reverses.
+            nodes: nodes to put first, which may have no edge. The others follow as they appear. The labels `0..N-1`
+                keep those positions.
+
+        Examples:
+            >>> dt.Graph.from_edges([("a", "b")]).edges
+            [('a', 'b'), ('b', 'a')]
         """
         pairs = list(edges)
         for number, pair in enumerate(pairs):
@@ -72,9 +88,10 @@ class Graph:
 
     @classmethod
     def from_networkx(cls, graph: nx.Graph) -> Graph:
-        """The nodes and edges of a networkx graph, ordered as `from_edges` says.
+        """Make a graph from one of networkx, ordered as in `from_edges`.
 
-        Self-loops and the repeated edges of a multigraph are left out, and counted in `notes`.
+        Args:
+            graph: directed or not. Self-loops and repeated edges are left out, and counted in `notes`.
         """
         pairs = [(source, target) for source, target in graph.edges() if source != target]
         distinct = list(dict.fromkeys(pairs))
@@ -85,14 +102,23 @@ class Graph:
 
     @classmethod
     def from_pyg(cls, data: Any) -> Graph:
-        """The edges of a PyG `Data` or `Batch`, in its order."""
+        """Make a graph from one of PyTorch Geometric, with the edges in its order.
+
+        Args:
+            data: a `Data` or a `Batch`.
+        """
         if getattr(data, "edge_index", None) is None:
             raise InputError(f"{type(data).__name__} has no edge_index; give a homogeneous PyG Data or Batch")
         return cls(data.edge_index, data.num_nodes)
 
     @classmethod
     def from_scipy(cls, matrix: Any, labels: Iterable[Hashable] | None = None) -> Graph:
-        """An edge `k -> i` for each non-zero `matrix[k, i]`, row by row. The values are not kept."""
+        """Make a graph from an adjacency matrix, with the edges row by row.
+
+        Args:
+            matrix: each non-zero `matrix[k, i]` gives an edge `k -> i`. The values are not kept.
+            labels: a name for each node; by default its position.
+        """
         from scipy import sparse
 
         matrix = matrix if sparse.issparse(matrix) else numeric("matrix", matrix)
@@ -115,6 +141,7 @@ class Graph:
 
     @property
     def num_edges(self) -> int:
+        """`E`, the number of directed edges."""
         return len(self._topology.source)
 
     @property
@@ -134,7 +161,11 @@ class Graph:
         return list(zip(topology.labels.take(topology.source), topology.labels.take(topology.target), strict=True))
 
     def with_nodes(self, labels: Iterable[Hashable]) -> Graph:
-        """The same edges, with those of `labels` that are new as isolated nodes."""
+        """Return the same edges with further nodes.
+
+        Args:
+            labels: those that are new become nodes without edges.
+        """
         names = as_list(labels, "labels")
         new = list(dict.fromkeys(names[k] for k in np.flatnonzero(self._topology.labels.find(names) < 0)))
         if not new:
@@ -144,7 +175,15 @@ class Graph:
         return graph
 
     def edge_ids(self, edges: Iterable[Sequence[Any]]) -> torch.Tensor:
-        """Where each `(source, target)` label pair stands in the edge order."""
+        """Find the positions of edges in the graph's order.
+
+        Args:
+            edges: `(source, target)` pairs of labels.
+
+        Examples:
+            >>> graph.edge_ids([("b", "a")])
+            tensor([2])
+        """
         pairs = list(edges)
         source, target = (self._topology.labels.locate([pair[end] for pair in pairs], "an edge") for end in (0, 1))
         found = self._topology.find(source, target)

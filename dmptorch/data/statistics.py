@@ -20,12 +20,16 @@ CONTINUOUS_BINS = 20  # into which exact continuous times are pooled
 
 @dataclass(frozen=True, eq=False)
 class Statistics:
-    """Counts of activations in the bins that end at `times`. Those of two sets of cascades add with `+`.
+    """Counts of activations, pooled over cascades, from `Cascades.statistics`. Two of them add with `+`.
 
     Attributes:
-        times: `[K]`, the times at which every visible node's state is known; `0..T-1` for exact steps.
+        times: `[K]`, the ends of the bins, at which every visible node's state is known; `0..T-1` for exact steps.
         activated: `[N, K]`, how often each node activated in each bin.
         at_risk: `[N, K]`, how often it entered the bin inactive and was watched to the bin's end.
+
+    Examples:
+        >>> cascades.statistics().marginals.shape
+        torch.Size([3, 6])
     """
 
     times: torch.Tensor

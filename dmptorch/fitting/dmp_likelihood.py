@@ -41,13 +41,26 @@ def _rprop(parameters: list[Tensor]) -> torch.optim.Optimizer:
 
 @dataclass(frozen=True, kw_only=True)
 class DMPLikelihood(Method):
-    """Maximises the sum of count times log marginal, with one DMP run for each distinct set of sources.
+    """Score each node's time against its marginal, with one run of DMP for each distinct set of sources.
 
-    Above 20,000 couplings the default optimizer is Rprop.
+    The objective is the sum of count times log marginal. Loops bias it, so it warns on dense graphs and on those with
+    hubs. It needs time in whole steps.
+
+    Each run visits only the nodes that its sources can reach. A hidden source or a background would widen that to the
+    whole graph. On large problems it therefore allows for hidden sources only in cascades with no seen source, and says
+    so. With a background it always runs on the whole graph.
 
     Args:
+        optimizer: makes a torch optimizer from a list of parameters. The default is L-BFGS, or Rprop above 20,000
+            couplings.
+        tolerance: on the gradient, roughly in standard errors; 0.01 by default.
+        max_iterations: after which the fit stops unconverged; 5,000 by default.
         shrinkage: the weight, in transmission trials, of a pull towards the mean coupling. It settles what the
             marginals leave open, such as how a delay splits along a chain of hidden nodes. 0 turns it off.
+
+    Examples:
+        >>> dt.fit(dt.SI(graph), cascades, dt.DMPLikelihood(shrinkage=0)).method
+        'dmp-likelihood'
     """
 
     shrinkage: float = 10.0

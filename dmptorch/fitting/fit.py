@@ -33,36 +33,57 @@ def fit(
     resume: bool = False,
     distributed: bool = True,
 ) -> Result:
-    """Learn a model's couplings from cascades. The model passed in gives the start, and is left untouched.
+    """Learn a model's couplings, and its other parameters, from cascades.
 
-    Couplings at their default of 0.5 start at the scale that the data show.
+    The model gives the starting values, and is left untouched. Couplings at their default of 0.5 start at the scale
+    that the data show. Any other start is rescaled, with a note, if it is off by a factor of over 100.
+
+    If an activation has no possible cause, `"auto"` adds a background for each node, or one for all in a regression or
+    a household study. A named method stops at the first such activation.
+
+    A node that the cascades name and the graph lacks is kept without edges, with a note. It is an error if it looks
+    like a misspelling or a shifted number, if half the nodes are unknown, or if the model is fitted already.
+    `Graph.with_nodes` and `Cascades.align` settle such cases.
 
     Args:
-        model: or a process's class, such as `dt.SI`, to learn the edges too, as `learn_edges` does. Or an earlier
-            `Result`, which the new cascades then update.
-        cascades: or several parts, such as those of `read_chunks`, each of which updates the fit in turn.
-        method: a name, or options such as `dt.DMP(horizon=4)`.
-        seed: for the methods that sample.
+        model: a process. Or a process's class, such as `dt.SI`, to learn the edges too, as `learn_edges` does. Or an
+            earlier `Result`, which the new cascades then update.
+        cascades: what was seen. Or several parts, such as those of `read_chunks`, each of which updates the fit in
+            turn.
+        method: `"auto"`, `"em"`, `"mle"`, `"dmp-likelihood"`, `"hts"`, `"dmp"`, `"dmp-star"`, `"dmp-ml"` or
+            `"dmp-star-ml"`. Or a method with its options, such as `dt.DMP(horizon=4)`.
+        seed: for the methods that sample. It gives the same fit on any number of threads, up to rounding.
         log_dir: a folder for TensorBoard.
         truth: the true `[E]` couplings, against which TensorBoard then shows the error.
         freeze: edges that keep their starting value: an `[E]` mask, edge numbers, or `(source, target)` pairs.
-        hidden_sources: whether nodes whose state at time 0 was not seen can be sources, or each one's chance of it.
-            Or `"one"` for exactly one source in each cascade, or `"learned"`. By default they cannot if every cascade
-            has exactly one seen source, and otherwise the law is learned. Only `em` can learn it; other methods take
-            such nodes to be sources as often as those that were seen. If they cannot be sources and some cascade has
-            no seen source, visible nodes still can.
-        bootstrap: take error bars from this many refits on resampled cascades. `em` and `mle` have their own.
+        hidden_sources: whether a node whose state at time 0 was not seen can be a source. `False` says no, though if
+            times are noisy or some cascade has no seen source, visible nodes still can. `True` makes it a source as
+            often as the nodes that were seen, and a number gives its chance. `"one"` allows exactly one source in each
+            cascade. `"learned"` learns the chances and the number of sources in a cascade. The default is `False` if
+            every cascade has exactly one seen source, and otherwise `"learned"`. Only `em` can learn them, or place an
+            unseen single source; elsewhere `"learned"` acts as `True`.
+        bootstrap: take standard errors from this many refits to resampled cascades, at least 5. `em` and `mle` have
+            their own.
         progress: whether to show a progress bar; by default, on a terminal.
-        checkpoint: a file for the fit's progress, replaced every `checkpoint_every` seconds.
-        resume: whether to go on from that file, if it exists. The answer is that of an unbroken fit.
-        distributed: whether to share the work among the ranks of torch.distributed, if that is initialised. All
-            ranks must then call `fit`, each with its own cascades or all with the same.
+        checkpoint: a file for the fit's progress. It is replaced only by a whole one, and if it cannot be written the
+            fit warns and goes on.
+        checkpoint_every: the seconds between checkpoints.
+        resume: whether to go on from that file, if it exists. The answer is that of an unbroken fit. A checkpoint of
+            other data, options or number of ranks is refused.
+        distributed: whether to share the work among the ranks of `torch.distributed`, if that is initialised. All ranks
+            must then call `fit`, each with its own cascades or all with the same. All start from the model of rank 0,
+            and only that rank logs.
 
     Warns:
         ConvergenceWarning: if the method stops short of its convergence test.
 
     Raises:
         Interrupted: on Ctrl-C. It is a `KeyboardInterrupt` whose `result` is the best so far.
+
+    Examples:
+        >>> fitted = dt.fit(dt.SI(graph, 0.3), cascades.hide(["c"]), freeze=[("b", "c")], hidden_sources=True)
+        >>> fitted.method, fitted.converged
+        ('em', True)
     """
     options: dict[str, Any] = {
         "seed": seed,

@@ -28,10 +28,20 @@ _FIRED = 0.9  # successes, from which a value's own estimate can extend that sca
 
 @dataclass(frozen=True)
 class Prior:
-    """What the couplings are like before the data, as if `strength` trials had shown the rate `mean`.
+    """A prior on the couplings, as if `strength` trials had shown the rate `mean`.
 
-    `Prior(0.5, 2)` is uniform. Sequences give a mixture of several kinds of edge, in the proportions `weight`.
-    For rates, `strength` is a time of exposure.
+    It is a Beta distribution, or a Gamma distribution for rates in continuous time. `Prior(0.5, 2)` is uniform.
+    Sequences give a mixture of several kinds of edge.
+
+    Args:
+        mean: the expected coupling of each kind.
+        strength: the number of trials that it is worth, or for rates a time of exposure.
+        weight: the proportions of the kinds.
+
+    Examples:
+        >>> mostly_weak = dt.Prior(mean=[0.05, 0.6], strength=20, weight=[3, 1])
+        >>> dt.fit(dt.SI(graph), cascades, dt.EM(prior=mostly_weak)).converged
+        True
     """
 
     mean: float | Sequence[float]

@@ -26,17 +26,23 @@ if TYPE_CHECKING:
 
 @dataclass(frozen=True, eq=False, repr=False, kw_only=True)
 class Result:
-    """The outcome of `fit`. Everything per edge is in the graph's edge order.
+    """The outcome of `fit`. Everything for edges is in the graph's edge order.
 
     Attributes:
         model: the fitted model, ready to predict or simulate.
-        identifiable: `[E]`, false where the data say nothing about the coupling.
+        identifiable: `[E]`, false where the data say nothing about the coupling by itself. That includes an edge whose
+            data are worth under 0.15 expected transmissions and under 30 trials.
         method: the name of the method that ran.
         converged: whether it met its convergence test.
-        history: `[iterations + 1, 2]`, the objective and the norm of its gradient.
+        history: `[iterations + 1, 2]`, the objective and the norm of its gradient. Where the chances of sources are
+            learned, the objective also covers the states at time 0.
         seconds: how long the iterations took.
         notes: what the fit chose, assumed and warned of.
         confidence: `[E]`, if the edges were learned: the posterior probability that each exists.
+
+    Examples:
+        >>> result.to_frame().columns.tolist()
+        ['source', 'target', 'alpha', 'stderr', 'lower', 'upper', 'identifiable']
     """
 
     model: Process
@@ -51,6 +57,7 @@ class Result:
 
     @property
     def graph(self) -> Graph:
+        """The network of the fitted model."""
         return self.model.graph
 
     @property
@@ -60,7 +67,7 @@ class Result:
 
     @property
     def stderr(self) -> Tensor | None:
-        """`[E]`, the standard errors, which count what hiding lost. `None` if the method needs `bootstrap=`."""
+        """`[E]`, the standard errors, which are 0 for frozen edges. `None` if the method needs `bootstrap=`."""
         return None if self._uncertainty is None else torch.from_numpy(self._uncertainty.stderr()).to(self.alpha)
 
     @property
@@ -69,44 +76,87 @@ class Result:
         return None if self._uncertainty is None else self._uncertainty.prior
 
     def interval(self, level: float = 0.95) -> tuple[Tensor, Tensor]:
-        """The lower and upper ends `[E]` of central credible intervals, widened if need be to hold `alpha`."""
+        """Return the lower and upper ends `[E]` of central credible intervals, widened if need be to hold `alpha`.
+
+        Args:
+            level: the probability inside each interval.
+
+        Examples:
+            >>> lower, upper = result.interval(0.9)
+            >>> bool((lower < upper).all())
+            True
+        """
         tail = (1 - real("level", level, 0, 1, strict=True)) / 2
         alpha = self.alpha
         lower, upper = (torch.from_numpy(self._error_bars.quantile(p)).to(alpha) for p in (tail, 1 - tail))
         return lower.minimum(alpha), upper.maximum(alpha)
 
     def coefficients(self, level: float = 0.95) -> pd.DataFrame:
-        """The learned parameters other than each edge's own, by name, with `estimate`, `stderr`, `lower` and `upper`.
+        """Tabulate the learned parameters other than each edge's own, with `estimate`, `stderr`, `lower` and `upper`.
 
-        The rows are `alpha` if all edges are tied, `alpha[type]` for each type of edge, `background` and `recovery` or
-        `background[node]` and `recovery[node]`, `profile[age]`, `latent[mean]`, `latent[sd]` and likewise `infectious`,
-        `threshold[1]` and so on, `stifling`, and the parameters of a process of your own.
+        The table has whichever of these rows the model learned:
 
-        A regression adds its terms, as `background[term]` if it is the background's, and `sd(name)` for each random
-        effect. It also adds the columns `hazard_ratio` or `odds_ratio`, `ratio_lower` and `ratio_upper`, which are
-        blank in the rows that are no ratios. Its fit, and that of households, has a row `source` if it learned one
-        chance of being a source for all nodes.
+        - `alpha` if all edges are tied, or `alpha[type]` for each type of edge.
+        - `background` and `recovery`, or `background[node]` and `recovery[node]`.
+        - `profile[age]`, `threshold[1]` and so on, and `stifling`.
+        - `latent[mean]` and `latent[sd]`, and likewise `infectious`.
+        - The terms of a regression, as `background[term]` if it is the background's, and `sd(name)` for each random
+          effect.
+        - `source`, if a regression or a household study learned one chance of being a source for all nodes.
+        - The parameters of a process of your own.
+
+        A regression adds the columns `hazard_ratio` or `odds_ratio`, `ratio_lower` and `ratio_upper`. They are blank in
+        the rows that are not ratios.
+
+        Args:
+            level: the probability inside each interval.
 
         Warns:
             FitWarning: if a row has no error bars. They are then blank.
+
+        Examples:
+            >>> dt.fit(dt.SI(graph, tied="all"), cascades).coefficients()["estimate"].round(1).to_dict()
+            {'alpha': 0.4}
         """
         tail = (1 - real("level", level, 0, 1, strict=True)) / 2
         return summaries.coefficients(self.model, self._uncertainty, tail)
 
     def effects(self, level: float = 0.95) -> pd.DataFrame:
-        """A regression's random effects, one row for each `effect` and `level`. Those of cascades are not kept."""
+        """Tabulate a regression's random effects, with one row for each `effect` and `level`.
+
+        An estimate is the logarithm of the effect's mean ratio. The estimates vary less than the true effects, so
+        simulate from `sample` and not from `model`. The effects of cascades are not kept.
+
+        Args:
+            level: the probability inside each interval.
+        """
         tail = (1 - real("level", level, 0, 1, strict=True)) / 2
         return summaries.effects(self.model, self._uncertainty, tail)
 
     def summary(self, level: float = 0.95) -> str:
-        """The `coefficients` as a table to print, in the manner of statsmodels, with what was fitted and the notes."""
+        """Format the `coefficients` for printing, in the manner of statsmodels, with what was fitted and the notes.
+
+        Args:
+            level: the probability inside each interval.
+        """
         return printing.summary(self.model, self.coefficients(level), level, self.method, self.converged, self.notes)
 
     def sample(self, n: int, seed: int = 0) -> list[Process]:
-        """`n` models drawn from the posterior, or from the bootstrap, for intervals on anything derived from one.
+        """Draw models from the posterior, or from the bootstrap, for intervals on anything derived from one.
+
+        A result keeps about 1,000 joint draws, and saves them. Beyond 10,000 parameters a fit without chains keeps
+        none, and each coupling is then drawn by itself.
+
+        Args:
+            n: how many models.
+            seed: for the draws.
 
         Warns:
             FitWarning: if the fit kept fewer than `n` draws, or none that show how the couplings trade off.
+
+        Examples:
+            >>> torch.stack([each.alpha for each in result.sample(10)]).shape
+            torch.Size([10, 4])
         """
         return summaries.sample(self.model, self._error_bars, whole("n", n, 1), seed)
 
@@ -119,7 +169,10 @@ class Result:
         return self._uncertainty
 
     def to_frame(self) -> pd.DataFrame:
-        """One row an edge, with its 95% interval. The columns of error bars are blank if `stderr` is `None`."""
+        """Tabulate the edges with their 95% intervals, which are blank if `stderr` is `None`.
+
+        Couplings that vary in time add the column `step`, and learned edges the column `confidence`.
+        """
         blank = torch.full_like(self.alpha, torch.nan)
         stderr, lower, upper = (blank,) * 3 if self._uncertainty is None else (self.stderr, *self.interval())
         columns = {
@@ -145,7 +198,11 @@ class Result:
         return graph
 
     def save(self, path: PathLike) -> None:
-        """Write a file for `load`. An earlier file is replaced only by a whole one."""
+        """Write a file for `load`. It holds only tensors and built-in values, with a format version.
+
+        Args:
+            path: the file. An earlier one is replaced only once the new one is whole.
+        """
         archive.write(path, "result", pack_result(self))
 
     def __repr__(self) -> str:
@@ -154,7 +211,17 @@ class Result:
 
 
 class Interrupted(KeyboardInterrupt):
-    """Ctrl-C stopped a fit. `result` holds the best couplings so far."""
+    """Ctrl-C stopped a fit.
+
+    Args:
+        result: the best couplings so far, without standard errors. It is kept as the attribute `result`.
+
+    Examples:
+        >>> try:
+        ...     fitted = dt.fit(dt.SI(graph), cascades)
+        ... except dt.Interrupted as stop:
+        ...     fitted = stop.result
+    """
 
     def __init__(self, result: Result) -> None:
         super().__init__("the fit was interrupted; this exception's `result` holds the best couplings so far")
@@ -162,11 +229,17 @@ class Interrupted(KeyboardInterrupt):
 
 
 def load(path: PathLike, *, couplings: nn.Module | None = None) -> Result:
-    """Read what `Result.save` wrote. No code in the file can run.
+    """Read a fit that `Result.save` wrote. No code in the file can run.
 
     Args:
+        path: the file. One that is truncated, foreign or from a newer release is refused with the reason.
         couplings: for a fit with a coupling network, a module of the same build, a copy of which gets the saved
             weights. Without it the model holds the couplings that the network gave.
+
+    Examples:
+        >>> result.save("fit.pt")
+        >>> torch.equal(dt.load("fit.pt").alpha, result.alpha)
+        True
     """
     return unpack_result(archive.read(path, "result"), couplings)
 

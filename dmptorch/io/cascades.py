@@ -51,24 +51,64 @@ def read_cascades(
     nodes: Iterable[Hashable] | None = None,
     never: float | str | None = None,
 ) -> Cascades:
-    """Read a long or wide table (CSV, TSV, xlsx, Parquet) or a text file with one cascade a line, packed or not.
+    """Read cascades from a file, and put their times into steps.
 
-    Labels stay text. The result's `notes` say what was assumed and left out.
+    The result's `notes` say what was assumed and left out. A file with two plausible readings is refused, and the error
+    names the option that decides. `dmptorch inspect FILE` shows how a file is read.
+
+    **Layouts.** Common column names such as `policy`, `user` and `date` need no option.
+
+    - `long`: one row for each event, with the columns of `Cascades.to_frame`. Without a cascade column it is one
+      cascade. A panel has a row for each node at each time, and a 0/1 column such as `adopted` marks its events; name
+      another with `columns={"active": NAME}`.
+    - `wide`: one row for each cascade and one column for each node, or the reverse with `columns={"node": NAME}`.
+    - `netinf`: the format of NetInf, NetRate and InfoPath. It has `id,name` lines, an empty line, and then
+      `id,time,id,time` for each cascade.
+    - `lines`: one line for each cascade, as `u t,u t`, `u,t u,t` or `u t u t`. A first node without a time is the
+      source. It lies at 0, or on a calendar one step before the first event.
+
+    **Cells.** Tables are delimited text, xlsx or Parquet, perhaps packed with gzip, bzip2, xz or zip.
+
+    - Titles, the row names of R and pandas, and comments are skipped. A comment begins with `#` or `%` and a space.
+    - Labels are text, so `007` is not `7`. `NA` is a label, except among plain numbers.
+    - A blank, `NA`, `inf`, `never` or `-` as a time means no event.
+    - Numbers may have decimal commas. Merged cells repeat their value, and a formula needs a stored value.
+    - Dates may be ISO 8601, `20240131`, `202401`, `2024-W05`, `2024Q1`, `31.01.2024` or `31 Jan 2024`.
+
+    **Start.** Each cascade starts at its first event. Numbers stay as they are if a fifth of the cascades have an event
+    at 0, if there is a column `earliest`, or if some cascade is empty and the smallest time is below 1,000.
+
+    **Step.** The default is 1 in continuous time, and for whole numbers that fit the horizon or 1,000 steps. Otherwise
+    it is the shortest round length that fits the longest cascade into the horizon, or into 40 steps. Every node that is
+    active in step 0 is a source. A fit remembers its step, and refuses cascades whose default differs. Days, months and
+    years follow the calendar in the dates' own time zone, or in UTC if they have several. A step with a unit takes
+    numbers as seconds, unless their size shows years or finer Unix times.
+
+    **End.** On a shared calendar, watching ends at the file's last time, so late cascades are censored. Events past the
+    end or the horizon are left out, and so is a node's second event in a cascade.
+
+    **Limits.** The horizon may be 10,000 steps. A long CSV or Parquet table may have 200 million rows, and any other
+    file 512 MiB unpacked.
 
     Args:
-        horizon: the number of steps that are watched. By default, just past the last event.
-        step: a number, or a length such as "6h", "1d" or "1y". By default 1 for small whole numbers, and otherwise a
-            round length.
-        start: "first" starts each cascade at its first event, and a time starts all of them then. By default "first",
-            unless the times plainly count from 0.
-        end: the last time that was watched on a clock that the cascades share, or "none". By default the last time
-            in the file, unless the times count from 0.
-        continuous: keep fractions of a step.
-        columns: names, or numbers from 1, by role, such as {"node": "state"}. "none" says that no column has it.
-        layout: "long", "wide", "netinf" or "lines", where the file does not show it.
-        date_order: "dmy", "mdy" or "ymd", where the dates do not show it.
-        nodes: all the nodes, in order. By default those that the file names.
-        never: a code that stands for no event in place of a time, such as -1, or "none".
+        path: the file.
+        horizon: the number of steps that are watched; by default just past the last event.
+        step: a number, or a length such as `"6h"`. The units are `ms`, `s`, `min`, `h`, `d`, `w`, `mo` and `y`.
+        start: `"first"` starts each cascade at its first event, and a time starts all of them then.
+        end: the last time that was watched on a clock that the cascades share, or `"none"`.
+        continuous: whether to keep fractions of a step.
+        columns: names, or numbers from 1, by role, such as `{"node": "state"}`. `"none"` says that no column has that
+            role.
+        layout: `"long"`, `"wide"`, `"netinf"` or `"lines"`, where the file does not show it.
+        date_order: `"dmy"`, `"mdy"` or `"ymd"`, where the dates do not show it.
+        nodes: all the nodes, in order; by default those that the file names.
+        never: a code that stands for no event in place of a time, such as -1, or `"none"`.
+
+    Examples:
+        >>> table = pd.DataFrame({"outbreak": "A", "farm": ["007", "12"], "date": ["30.01.2024", "02.02.2024"]})
+        >>> table.to_csv("cases.csv", sep=";", index=False)
+        >>> dt.read_cascades("cases.csv", step="1d").to_times()
+        tensor([[0, 3]])
     """
     options = Options(horizon, nodes, continuous, step, start, end, columns, layout, date_order, never)
     reading = read_events(File(path), options)
@@ -89,10 +129,21 @@ def read_events(file: File, options: Options) -> Reading:
 
 
 def read_chunks(path: PathLike, horizon: float, rows: int = 1_000_000, **options: Any) -> Iterator[Cascades]:
-    """A long CSV or Parquet table whose rows are grouped by cascade, in parts of whole cascades and about `rows` rows.
+    """Read a file that is larger than memory, in parts of whole cascades. `fit` takes the parts one after another.
 
     A first pass checks the file and chooses the clock and the nodes, so the parts together are what `read_cascades`
-    gives. Memory holds one part, the nodes' names and 16 bytes a cascade.
+    gives.
+
+    Args:
+        path: a long CSV or Parquet table whose rows are grouped by cascade.
+        horizon: the number of steps that are watched.
+        rows: about how many rows a part has.
+        **options: as in `read_cascades`.
+
+    Examples:
+        >>> cascades.to_frame().to_csv("cascades.csv", index=False)
+        >>> dt.fit(dt.SI(graph), dt.read_chunks("cascades.csv", horizon=5, rows=300)).converged
+        True
     """
     asked, rows = Options(horizon, **options), whole("rows", rows, 1)
     if horizon is None:

@@ -29,15 +29,22 @@ _WEEK = 7 * 86400
 def read_contacts(
     path: PathLike | pd.DataFrame, step: Any = 1, *, start: Any = None, directed: bool = False
 ) -> Contacts:
-    """Read one contact a row, from a file or a table, and count them in steps.
-
-    The columns are `time`, `source` and `target`, or `t i j`. A file without a header has them in that order.
+    """Read a table with one contact in each row, and count the contacts in steps.
 
     Args:
-        step: a number in the unit of the times, or for seconds and dates a length such as `"1h"`.
+        path: a file or a frame with the columns `time`, `source` and `target`, or `t i j`. A file without a header has
+            them in that order.
+        step: a number in the unit of the times, or for seconds and dates a length such as `"1h"`. Read the cascades
+            with the same step.
         start: the time at which step 0 begins. By default it is 0, or for dates and Unix times the step before the
             first contact.
         directed: whether a contact is a try from its source to its target alone, and not both ways.
+
+    Examples:
+        >>> meetings = pd.DataFrame({"t": [1, 2, 2], "i": ["a", "a", "b"], "j": ["b", "b", "c"]})
+        >>> contacts = dt.read_contacts(meetings)
+        >>> dt.SI(contacts.graph, 0.5, contacts=contacts).graph.num_edges
+        4
     """
     is_table = isinstance(path, pd.DataFrame)
     place = "row" if is_table else f"{path}, line"

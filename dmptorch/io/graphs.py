@@ -53,16 +53,40 @@ def read_graph(
     relation: str | int | None = None,
     format: str | None = None,
 ) -> Graph:
-    """Read a network. Labels stay text, and `graph.notes` says what was assumed and left out.
+    """Read a network from a file, whose format is told from its content.
+
+    Self-loops, repeated edges and weights are left out. The graph's `notes` report that, and every guess. Labels stay
+    text, and edges keep the file's order, except in GML. Tables follow the rules for cells in `read_cascades`.
+
+    - `edges`: one row for each edge, as in CSV, SNAP, KONECT, networkx, xlsx and Parquet files. It is undirected,
+      unless KONECT says `asym`. Headers such as `source,target`, `from,to` and `id,infector` are recognised in any
+      order, and without a header the first two columns hold the nodes. A missing end, such as the `NA` infector of a
+      first case, gives a node and no edge.
+    - `adjacency`: a square table with edges from row to column, in which a blank, 0 or `NA` is no edge. Without labels,
+      nodes are numbered from 0.
+    - `matrixmarket`, `npz`: MatrixMarket, numbered from 1, and `scipy.sparse.save_npz`, numbered from 0. Edges run from
+      row to column, unless the file says `symmetric`.
+    - `gml`, `gexf`, `pajek`: nodes are named by their labels, or by their ids if labels repeat.
+    - `graphml`, `json`: GraphML and node-link JSON. Nodes are named by their ids, or by their names if GraphML's ids
+      are `n0`, `n1`, ...
+    - `netinf`: the directed networks of NetInf, NetRate and InfoPath, with nodes named by their ids.
+
+    A file may hold 512 MiB unpacked, 10 million nodes and 100 million edges.
 
     Args:
-        directed: by default an edge list is undirected, and a file that states its direction is believed.
-            True makes an edge list directed. False gives every edge of any file both directions.
-        reverse: flip every edge, for rows that mean "follows".
+        path: the file.
+        directed: true makes an edge list directed, and false gives every edge of any file both directions. By default a
+            file that states its direction is believed.
+        reverse: whether to flip every edge, for rows that mean "follows".
         columns: an edge list's columns of sources and targets, as names or as numbers from 1.
-        relation: the name or number of one relation in a Pajek file, or of one network in a Pajek project.
-        format: edges, adjacency, matrixmarket, gml, graphml, gexf, json, pajek, npz or netinf; by default told from
-            the content.
+        relation: the name or number of one relation in a Pajek file or of one network in a Pajek project, or
+            `"NETWORK/RELATION"`.
+        format: one of the names above, where the content does not show it.
+
+    Examples:
+        >>> pd.DataFrame({"follower": ["ann"], "followee": ["bob"]}).to_csv("follows.csv", index=False)
+        >>> dt.read_graph("follows.csv", directed=True, reverse=True).edges
+        [('bob', 'ann')]
     """
     listing = read_listing(File(path), columns, relation, format)
     return listing.graph(path, None if directed is None else bool(directed), reverse)

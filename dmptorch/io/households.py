@@ -32,13 +32,20 @@ _SURELY_ENROLLED = 10  # groups that all have a case, from which that is taken t
 
 @dataclass(frozen=True, eq=False)
 class Households:
-    """The outcome of `read_households`.
+    """A study of separate groups, from `read_households`.
 
     Attributes:
-        graph: each group as a clique.
-        cascades: one cascade that holds all the groups, each on its own clock.
-        people: the table, indexed by the graph's labels, for the `nodes` of a `Regression`. It gains `group_size`.
+        graph: links all the members of each group.
+        cascades: one cascade that holds all the groups, each on its own clock. Hidden members are not taken to be
+            sources, unless you hide a source.
+        people: the table, indexed by the graph's labels, for the `nodes` of a `Regression`. It gains the column
+            `group_size`.
         notes: what was assumed and left out.
+
+    Examples:
+        >>> study = dt.read_households(pd.DataFrame({"home": [1, 1], "time": [0, 2]}), "home", horizon=5)
+        >>> study.people["group_size"].tolist()
+        [2, 2]
     """
 
     graph: Graph
@@ -63,21 +70,39 @@ def read_households(
     date_order: str | None = None,
     continuous: bool = False,
 ) -> Households:
-    """Read a file or a frame with one row a person. Everyone in a `group` can infect everyone else in it.
+    """Read a line list, with one row for each person. Everyone in a group can infect everyone else in it.
 
-    The arguments up to `node` name columns. One that is left out takes the column of its own name, if there is one.
+    The arguments from `group` to `node` name columns. One that is left out takes the column of its own name, if there
+    is one. The likelihood of the study is conditional on its sources. The groups may have 50 million edges in all.
+
+    Without `time`, the table holds final sizes, and `horizon` gives the steps in which an outbreak runs its course. If
+    there is no `index` either, a fit learns the chance of infection from outside as the coefficient `source`, so the
+    groups without a case must be in the table.
 
     Args:
-        time: when each case activated, as a number or a date. Without it, the table holds final sizes.
-        end: the last time at which each person was followed.
-        infected: 1 or 0, or blank if unknown. Without it, whoever has a time is a case.
-        index: 1 for the cases through which the groups were enrolled, which are the sources. By default those are
-            each group's first cases. Final sizes without it have sources that are learned.
-        start: when each group's clock starts. By default at its first source.
-        node: each person's name, which may repeat in other groups. By default a frame's index, or `group:place`.
-        missing: a code for a blank in any column, such as -1.
-        horizon: the steps that are watched on each group's clock. By default up to the last `end`.
-        step, date_order, continuous: as in `read_cascades`. By default a step is 1, or a day.
+        table: a file or a frame.
+        group: each person's household or other group.
+        time: when each case activated, as a number or a date.
+        end: the last time at which each person was followed. A step that was followed only in part is left out. By
+            default all were followed for `horizon` steps, or until the study's latest case.
+        infected: 1 or 0, or blank if unknown. A case without a time fell somewhere in its follow-up. By default whoever
+            has a time is a case.
+        index: 1 for the cases through which the groups were enrolled. They are the sources, and must lie in their
+            group's step 0. By default they are each group's first cases.
+        start: when each group's clock starts, as in a cohort that was enrolled before any case. By default it starts at
+            the first source, and a group without a case is left out.
+        node: each person's name, which may repeat in other groups. By default it is a frame's index, or `group:place`
+            for a file.
+        missing: a code for a blank in any column, such as -1. Without it a negative time is an error.
+        horizon: the steps that are watched on each group's clock; by default up to the last `end`.
+        step: as in `read_cascades`; by default 1, or a day.
+        date_order: as in `read_cascades`.
+        continuous: whether to keep fractions of a step.
+
+    Examples:
+        >>> people = pd.DataFrame({"home": [1, 1, 1], "onset": ["2024-03-01", "2024-03-04", None]})
+        >>> dt.read_households(people, "home", time="onset", horizon=7).cascades.to_times()
+        tensor([[0, 3, 7]])
     """
     if not isinstance(table, pd.DataFrame | str | os.PathLike):
         raise InputError(f"the table is a {type(table).__name__}; give a path, or a DataFrame with one row a person")

@@ -97,7 +97,7 @@ class BaseProcess(nn.Module):
         return None
 
     def hazard(self, chance: Tensor) -> Tensor:
-        """An edge's chance of transmitting at each age of its sender. A new process overrides this.
+        """Give an edge's chance of transmitting at each age of its sender. A new process overrides this.
 
         Args:
             chance: `[..., E, steps]`, the couplings in each step, after any `contacts`.

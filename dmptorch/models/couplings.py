@@ -162,10 +162,20 @@ def repeated(chance: Tensor, times: Tensor) -> Tensor:
 
 
 class Computed(nn.Module):
-    """Couplings that a network computes from fixed inputs, such as node and edge features: `network(*inputs)`.
+    """Couplings that a neural network computes from fixed inputs, such as features: `network(*inputs)`.
 
-    The network returns `[E]` or `[E, 1]` probabilities, so it usually ends in a sigmoid. Its inputs move with the
-    model under `.to()`. To predict on another graph, give the trained `network` that graph's inputs.
+    `fit` trains a copy, which is `result.model.couplings.network`. It runs the network in `eval` mode, since dropout
+    would change the objective between evaluations. To predict on another graph, call the trained network with that
+    graph's inputs. Such couplings cannot be tied or frozen one by one, and their standard errors need `bootstrap=`.
+
+    Args:
+        network: returns `[E]` or `[E, 1]` probabilities, so it usually ends in a sigmoid.
+        *inputs: its arguments, which move with the model under `.to()`.
+
+    Examples:
+        >>> network = torch.nn.Sequential(torch.nn.Linear(2, 1), torch.nn.Sigmoid())
+        >>> dt.SI(graph, dt.Computed(network, torch.ones(graph.num_edges, 2))).alpha.shape
+        torch.Size([4])
     """
 
     def __init__(self, network: nn.Module, *inputs: Tensor) -> None:

@@ -27,10 +27,39 @@ from dmptorch.models.occasions import conditioned
 
 
 class Process(BaseProcess):
-    """The base class of every process. A new one overrides `hazard`, and all else follows from that.
+    """The base class of every process. It is a `torch.nn.Module` that holds a graph and its couplings.
 
-    It then simulates, has DMP marginals and `log_prob`, and works with `fit` and the tools built on it. The arguments
-    are those of `SI`.
+    A new process overrides `hazard`. It can then be simulated, has marginals and `log_prob`, and works with `fit` and
+    the tools built on it.
+
+    Models are float64, and `model.float()` makes one float32, which holds its couplings to about 1e-7. A model in half
+    precision runs, but `fit` refuses it.
+
+    A `state_dict` names its graph, in the entries `edge_index` and `node_keys`. Loading it into the same network with
+    the nodes or edges in another order puts every value on its own edge, though an optimizer's state is not reordered.
+    Values for the edges of a different network are refused, as are those of a regression with other terms. A
+    `state_dict` without those entries is taken in the order in which it comes.
+
+    Args:
+        graph: the network. Leave it out for a model that only scores batches of graphs, with `log_prob(graph=...)`.
+        alpha: the couplings, from which a fit starts. Give one for all edges, `[E]` of them, a `Regression`, or a
+            module that returns them, such as `Computed`. A matrix `[E, steps]` gives them for each step from 1 on,
+            counted from a cascade's start, and its last column serves all later steps.
+        tied: which edges share a coupling: `True` for the two directions of a link, `"all"`, or a type for each edge.
+        backend: `"fused"` for compiled CPU kernels, `"scatter"` for PyTorch Geometric's operations on any device, or
+            `"auto"` for the kernels wherever they can run. Under `torch.func` and `torch.compile`, the marginals take
+            the scatter path, and the ranges of values go unchecked.
+        background: the chance in each step of activation from outside the network, which a fit learns. A number is
+            shared by all nodes, and `[N]` gives each its own. It may also be a `Regression`.
+        contacts: for a network that changes, `Contacts`, or `[E, steps]` with each edge's number of tries in the steps
+            from 1 on.
+
+    Examples:
+        >>> class Twice(dt.Process):
+        ...     def hazard(self, chance):  # tries in two steps, and then stops
+        ...         return chance[..., None] * chance.new_tensor([1, 1, 0])
+        >>> round(Twice(graph, 0.5)(from_a, horizon=5)[1, -1].item(), 2)  # b escapes both tries
+        0.25
     """
 
     _has_dmp_kernel: ClassVar[bool] = True
@@ -59,26 +88,38 @@ class Process(BaseProcess):
         self._fused = FusedDMP(topology.wiring)
 
     def forward(self, initial: Tensor, horizon: int = 10, *, alpha: Tensor | None = None, start: int = 0) -> Tensor:
-        """The DMP marginals of the activation times. They are exact on trees.
+        """Predict each node's activation time by dynamic message passing, which is exact on trees.
 
         Args:
             initial: `[N]` or `[..., N]`, each node's chance of being a source.
-            horizon: `T`; the last column is the chance of not activating before it.
+            horizon: `T`.
             alpha: couplings to use in place of the model's own: `[E]`, or `[E, steps]` if they vary.
             start: the step of the model's `Contacts` at which time 0 lies.
 
         Returns:
-            `[..., N, T + 1]`.
+            `[..., N, T + 1]`, the chances of activating at `0..T-1`, and of not activating before `T`.
+
+        Examples:
+            >>> model(from_a, horizon=3)[1].detach()  # node b
+            tensor([0.0000, 0.4000, 0.2400, 0.3600], dtype=torch.float64)
         """
         horizon = steps(horizon)
         return self._marginals(initial, self._filter(alpha, horizon, start), horizon)
 
     def pairs(self, initial: Tensor, horizon: int = 10, *, alpha: Tensor | None = None) -> Tensor:
-        """The joint state of the two ends of each edge at the steps `0..T-1`, exact on trees.
+        """Predict the joint state of the two ends of each edge at the steps `0..T-1`. It is exact on trees.
+
+        Args:
+            initial: `[N]` or `[..., N]`, each node's chance of being a source.
+            horizon: `T`.
+            alpha: couplings to use in place of the model's own.
 
         Returns:
-            `[..., E, T, 2, 2]`, indexed by whether the source and the target have activated: `[..., 0, 0]` is SS,
-            `[..., 0, 1]` is SI and `[..., 1, 1]` is II.
+            `[..., E, T, 2, 2]`, indexed by whether the source and the target have activated.
+
+        Examples:
+            >>> model.pairs(from_a, horizon=3).shape
+            torch.Size([4, 3, 2, 2])
         """
         horizon = steps(horizon)
         taps = self._filter(alpha, horizon)
@@ -97,24 +138,38 @@ class Process(BaseProcess):
         background: Tensor | None = None,
         graph: Any = None,
     ) -> Tensor:
-        """`[M]`, the log chance of what was seen in each cascade, given the states that were seen at time 0.
+        """Give each cascade's log-likelihood, given the states that were seen at time 0.
 
-        Unknown times are summed out. The value is exact on trees and wherever elimination is cheap, and elsewhere it
-        is the Bethe estimate; `log_prob_notes` says where. It is differentiable once, in every parameter.
+        Unknown times are summed out. The value is exact on trees and wherever elimination is cheap. Elsewhere it is the
+        Bethe estimate, and `log_prob_notes` says where. It is differentiable once, in every parameter. Inference runs
+        in float64, and the result is at least float32.
+
+        A cascade has the same value alone, in a batch and in its whole data set, provided that belief propagation
+        settles. If its start is unknown, no state at time 0 is given, and the value includes the prior chance of the
+        start.
 
         Args:
-            cascades: or a list of them, whose values come one after another.
+            cascades: `M` cascades, or a list of sets of them, whose values come one after another.
             alpha: couplings to use in place of the model's own: `[E]`, or `[E, steps]` if they vary.
             hidden_sources: as in `fit`.
-            alpha_by_cascade: `[M, E]` or `[M, E, steps]`, in place of `alpha`.
+            alpha_by_cascade: couplings for each cascade, `[M, E]` or `[M, E, steps]`, in place of `alpha`.
             background: to use in place of the model's own: one number as a tensor, or `[N]`.
             graph: to use in place of the model's own: a `Graph`, a PyG `Data` or `Batch`, or a list of graphs. For
                 several graphs, `cascades` is a list with one entry for each, `alpha` covers all their edges in order,
                 and `background` all their nodes.
 
+        Returns:
+            `[M]`, in nats.
+
         Warns:
-            FitWarning: if a cascade is impossible. Its value is then minus infinity, and its gradient 0.
+            FitWarning: if a cascade is impossible. Its value is then minus infinity, and its gradient 0. Also if many
+                contacts bring a hazard within 1e-14 of 1, where a failed try costs 33 nats and no more.
             ConvergenceWarning: if belief propagation did not settle.
+
+        Examples:
+            >>> one = dt.Cascades.from_times([[0, 1, 2]], horizon=3, labels=["a", "b", "c"])
+            >>> round(model.log_prob(one).exp().item(), 2)  # two successes at the first try
+            0.16
         """
         evaluate = likelihood.log_prob
         if torch.compiler.is_compiling():  # planning reads the data, so a compiled graph must break here
@@ -132,16 +187,29 @@ class Process(BaseProcess):
         alpha_by_cascade: Tensor | None = None,
         graph: Any = None,
     ) -> tuple[str, ...]:
-        """What `log_prob` assumes and approximates with these arguments. With no notes it is exact."""
+        """Say what `log_prob` assumes and approximates with these arguments. With no notes it is exact.
+
+        Args:
+            cascades: as in `log_prob`.
+            hidden_sources: as in `fit`.
+            alpha: as in `log_prob`.
+            alpha_by_cascade: as in `log_prob`.
+            graph: as in `log_prob`.
+        """
         given = likelihood.Overrides(alpha, alpha_by_cascade, None, graph)
         return likelihood.notes(self, cascades, hidden_sources, given)
 
     def for_cascade(self, cascades: Cascades, number: int = 0, *, steps_ahead: int = 0) -> Self:
-        """The model as it stands in one of the `cascades`, with fixed couplings and background.
+        """Return the model as it stands in one cascade, with fixed couplings and background.
 
-        Under a regression on cascades or steps, `alpha`, `background` and the marginals are those of an average
-        cascade. This gives the ones for a cascade's covariates and its place in the calendar, without an effect of its
-        own. The background reaches so many `steps_ahead` of the horizon, and then stays as it is.
+        Under a regression on cascades or steps, `alpha`, `background`, the marginals and the design tools describe an
+        average cascade. This gives the model for one cascade's covariates and its place in the calendar, without a
+        random effect of its own.
+
+        Args:
+            cascades: those that hold the cascade.
+            number: its position among them.
+            steps_ahead: how far past the horizon the background follows the calendar. It then stays as it is.
         """
         data = aligned(self, cascades[whole("number", number, 0, len(cascades) - 1)])
         return copy.deepcopy(conditioned(self, data, beyond=whole("steps_ahead", steps_ahead)))

@@ -45,16 +45,24 @@ def simulate(
     start: Any = None,
     seed: int = 0,
 ) -> Cascades:
-    """Draw complete cascades. A seed gives the same ones on any number of threads.
+    """Draw complete cascades from a model.
 
-    By default each node is a source with probability `1/N`, as in the paper, so some cascades are empty.
+    By default each node is a source with the chance `1/N`, as in the paper, so some cascades are empty.
 
     Args:
+        model: the process and its couplings.
+        num_cascades: how many to draw.
+        horizon: the number of steps, or in continuous time the length of time.
         sources: `"one"` for a single random source in each cascade, or the nodes that start every cascade.
-        initial: each node's chance of being a source, `[N]` or `[num_cascades, N]`. With `sources="one"`, the
-            `[N]` weights by which the source is drawn.
-        start: the step of the model's `Contacts` or of its regression's `steps` at which the cascades begin, or one
-            for each; by default the first. Under a regression on cascades, they take its table's rows in order.
+        initial: each node's chance of being a source, `[N]` or `[num_cascades, N]`. With `sources="one"`, the `[N]`
+            weights by which the source is drawn.
+        start: the step of the model's `Contacts` or of its regression's `steps` at which the cascades begin, or one for
+            each; by default the first. Under a regression on cascades, they take its table's rows in order.
+        seed: which gives the same cascades on any number of threads.
+
+    Examples:
+        >>> dt.simulate(dt.SI(graph, 1.0), 1, horizon=5, sources=["a"]).to_times()
+        tensor([[0, 1, 2]])
     """
     if not isinstance(model, Process):
         raise InputError(f"the model is a {type(model).__name__}; give a process, such as dt.SI(graph, alpha)")

@@ -16,12 +16,16 @@ _CELLS_AT_ONCE = 2_000_000  # cascades times nodes: 16 MB of times
 
 @dataclass(frozen=True)
 class PoissonNoise:
-    """Each recorded time is off by a Poisson number of steps, early or late with equal chance.
+    """Errors in which each recorded time is off by a Poisson number of steps, early or late with equal chance.
 
     Args:
         mean: the mean size of the error.
-        events_only: by default, as in the paper, "not active" is the time `T` and errs like any other, so events
-            near the end get lost or invented. If true, only real events move, and they stay within `0..T-1`.
+        events_only: by default, as in the paper, "not active" is the time `T` and errs like any other, so events near
+            the end get lost or invented. If true, only real events move, and they stay within `0..T-1`.
+
+    Examples:
+        >>> cascades.assume_noise(dt.PoissonNoise(0.1)).noise
+        PoissonNoise(mean=0.1, events_only=False)
     """
 
     mean: float = 0.1

@@ -35,18 +35,28 @@ _LONG_HORIZON = 10  # the paper's
 
 @dataclass(frozen=True, kw_only=True)
 class DMP(Method):
-    """Least squares between DMP marginals and those pooled over all cascades.
+    """The paper's method: least squares between the marginals of DMP and those pooled over all cascades.
+
+    On loops it can err more than a constant guess, and it warns of that. The objective has local minima even on a tree,
+    so compare `result.history[-1, 0]` between solvers or starts.
 
     Args:
-        horizon: match only the steps before this one, or before the length of the shortest cycle for `"girth"`
-            (the paper's DMP*). By default, all steps.
-        local_ml: first fit by maximum likelihood, and freeze, the edges between visible nodes, as if the hidden
-            ones did not exist (the paper's +ML).
-        correlations: also match the chance that both ends of an edge are inactive (the paper's J').
-        solver: `"gradient"` runs `optimizer` on the whole objective. `"gauss-newton"` is Levenberg-Marquardt.
-            `"online"` is the paper's update after every time step, which stops when a sweep changes the objective
-            by less than `tolerance`, by default 1e-12.
+        optimizer: makes a torch optimizer from a list of parameters. The default is L-BFGS.
+        tolerance: on the scaled gradient; 1e-5 by default. The online update stops when a sweep changes the objective
+            by less than this, by default 1e-12.
+        max_iterations: after which the fit stops unconverged; 10,000 by default, or 200,000 for the online update.
+        horizon: match only the steps before this one, or for `"girth"` before the length of the shortest cycle (the
+            paper's `DMP*`). By default, all steps.
+        local_ml: whether first to fit the edges between visible nodes by maximum likelihood, as if the hidden ones did
+            not exist, and then freeze them (the paper's `+ML`). It does not serve processes with recovery.
+        correlations: whether also to match the chance that both ends of an edge are inactive (the paper's `J'`).
+        solver: `"gradient"` runs `optimizer` on the whole objective, `"gauss-newton"` is Levenberg-Marquardt, and
+            `"online"` is the paper's update after every time step.
         rate: the step size of the online update.
+
+    Examples:
+        >>> dt.fit(dt.SI(graph), cascades, dt.DMP(horizon="girth", local_ml=True)).method
+        'dmp-star-ml'
     """
 
     horizon: int | Literal["girth"] | None = None

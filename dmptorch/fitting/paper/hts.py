@@ -23,13 +23,20 @@ _SEED_STRIDE = 1_000_003  # a prime above any number of rounds, so that no two s
 
 @dataclass(frozen=True, kw_only=True)
 class HTS(Method):
-    """Completes each cascade with its likeliest simulated times, fits the complete likelihood, and repeats.
+    """The paper's two-stage heuristic: fill in the likeliest simulated times, fit the complete data, and repeat.
 
-    It stops when no coupling moves by more than `tolerance` in a round.
+    It does not serve processes with recovery, or unknown times in continuous time.
 
     Args:
-        samples: simulations for each cascade in each round. The default is the paper's: 100 for up to 3 hidden
-            nodes, 1,000 for up to 6 or for snapshots 2 steps apart, and otherwise 10,000.
+        optimizer: makes a torch optimizer from a list of parameters, for the fit in each round.
+        tolerance: it stops when no coupling moves by more than this in a round; 0.01 by default.
+        max_iterations: the rounds after which it stops unconverged; 100 by default.
+        samples: simulations for each cascade in each round. The default is the paper's: 100 for up to 3 hidden nodes,
+            1,000 for up to 6 or for snapshots 2 steps apart, and otherwise 10,000.
+
+    Examples:
+        >>> dt.fit(dt.SI(graph), cascades, dt.HTS(samples=50)).method
+        'hts'
     """
 
     samples: int | None = None

@@ -25,11 +25,21 @@ from dmptorch.runtime.loop import Steps
 
 @dataclass(frozen=True, kw_only=True)
 class MLE(Method):
-    """Maximises the exact likelihood, summing over unknown times by variable elimination.
+    """Maximise the exact likelihood, summing over unknown times by variable elimination.
+
+    In continuous time it needs every activation and recovery.
 
     Args:
-        max_cost: the most table cells that one evaluation may take. A fit needs about a hundred evaluations.
-            Data that cost more are refused before any is made.
+        optimizer: makes a torch optimizer from a list of parameters, as `lambda p: torch.optim.Adam(p, lr=0.05)` does.
+            The default is L-BFGS.
+        tolerance: on the gradient, roughly in standard errors; 0.001 by default.
+        max_iterations: after which the fit stops unconverged; 5,000 by default.
+        max_cost: the most table cells that one evaluation may take. A fit needs about a hundred evaluations. Data that
+            cost more are refused before any is made.
+
+    Examples:
+        >>> dt.fit(dt.SI(graph), cascades, dt.MLE(max_cost=1e6)).method
+        'mle'
     """
 
     max_cost: float = 3e8

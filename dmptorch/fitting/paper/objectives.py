@@ -38,10 +38,20 @@ def residuals(marginals: Tensor, statistics: Statistics) -> Tensor:
 
 
 def squared_error(marginals: Tensor, statistics: Statistics) -> Tensor:
-    """The paper's objective: half the sum of squared differences between marginals, over visible nodes and times.
+    """The paper's loss: half the sum of squared differences between marginals, over visible nodes and times.
 
     With snapshots, the marginals are summed between one snapshot and the next. Noise that the cascades declare is
-    applied to the model first. Marginals with a shorter horizon are compared as far as they go.
+    applied to the model first. Loops bias this loss, so prefer `log_prob` there.
+
+    Args:
+        marginals: the model's, `[N, T + 1]`. Those with a shorter horizon are compared as far as they go.
+        statistics: the data's, from `Cascades.statistics`.
+
+    Examples:
+        >>> statistics = cascades.statistics()
+        >>> loss = dt.squared_error(model(statistics.initial, horizon=5), statistics)
+        >>> loss.requires_grad
+        True
     """
     return residuals(marginals, statistics).square().sum() / 2
 

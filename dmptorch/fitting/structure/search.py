@@ -54,19 +54,43 @@ def learn_edges(
     resume: bool = False,
     **options: Any,
 ) -> Result:
-    """Find the edges under a spike-and-slab prior that is learned from the data, and then `fit` their couplings.
+    """Find which edges exist, and then `fit` their couplings.
 
-    `result.graph` holds the kept edges, and `result.confidence` the posterior probability of each.
+    1. **Screen.** A pair is a candidate if the first node came before the second in some cascade, or for `IC` in the
+    step before. An event looks at its latest 300 predecessors. Beyond 600,000 pairs, each receiver keeps its best
+    `600_000 / N` senders, and at least 20.
+    2. **Search.** A Gibbs sampler runs under a spike-and-slab prior. It learns the slab, the share of pairs that are
+    edges, and each node's background. It redraws unknown times every five sweeps. An edge's confidence is the share of
+    the sweeps after burn-in in which it exists.
+    3. **Refit.** `fit` runs on the kept edges, with a background if they leave some activation without a cause.
 
     Args:
+        cascades: what was seen.
         process: `SI`, `IC` or `ContinuousSI`.
         known: edges that are sure to exist. A hidden node has only those given here or among the candidates.
-        candidates: the edges that may exist; by default, the pairs that the order of events allows.
+        candidates: the edges that may exist, in place of the screening.
         tied: whether edges are undirected, with one coupling.
         threshold: the confidence from which an edge is kept.
-        sweeps: of the Gibbs sampler, of which the first third is burn-in.
-        checkpoint, checkpoint_every, resume: as in `fit`, for the search.
-        method, options: for the final `fit`.
+        sweeps: of the Gibbs sampler, at least 12. The first third is burn-in.
+        method: for the final fit.
+        seed: for the sampler.
+        checkpoint: as in `fit`, for the search.
+        checkpoint_every: as in `fit`.
+        resume: as in `fit`.
+        **options: for the final fit. `truth` and `freeze` need the whole graph, and are refused.
+
+    Returns:
+        The fit. Its `graph` holds the kept edges, and its `confidence` the posterior probability of each.
+
+    Warns:
+        ConvergenceWarning: if the last two thirds of the search disagree on over a quarter of the edges.
+
+    Raises:
+        InputError: if no edge reaches the threshold.
+
+    Examples:
+        >>> sorted(dt.learn_edges(cascades, tied=True).graph.edges)
+        [('a', 'b'), ('b', 'a'), ('b', 'c'), ('c', 'b')]
     """
     if not isinstance(cascades, Cascades) or process not in (SI, IC, ContinuousSI):
         raise Unsuited("edges are learned from dt.Cascades, for the class dt.SI, dt.IC or dt.ContinuousSI; give those")

@@ -22,15 +22,28 @@ _MAX_BASE_STEPS = 500  # before refinement, which bounds the memory of the fines
 
 
 class ContinuousSI(Process):
-    """An active node `k` activates its neighbour `i` after an exponential delay of rate `alpha_ki`, which may exceed 1.
+    """An active node `k` activates its neighbour `i` after an exponential delay, whose rate `alpha_ki` may exceed 1.
 
-    Calling the module solves the ODE form of DMP,
+    It needs cascades that were read with `continuous=True`. Calling the module solves the differential form of dynamic
+    message passing. In the symbols of `SI`,
 
-        d theta_ki / dt = alpha_ki * (cavity_ki - theta_ki),
+        d theta_ki / dt = alpha_ki * (cavity_ki - theta_ki)
 
-    by exponential Euler steps, extrapolated to step size 0. One such step is a step of `SI`, so both of its back
-    ends serve. The arguments are those of `SI`, with rates for chances. Column `r` of `contacts` multiplies the rates
-    from time `r` to `r + 1`, and the last column holds from then on. The columns of a matrix `alpha` hold likewise.
+    The solver takes exponential Euler steps, and extrapolates them to the step size 0. If some times are unknown, `fit`
+    samples them, but there is no `log_prob`, `evaluate` or `forecast`. There is no `reconstruct` in continuous time.
+
+    Args:
+        graph: the network.
+        alpha: the rates, in any form that `Process` lists. Column `r` of a matrix holds from the time `r` to `r + 1`,
+            and the last column from then on.
+        tied: which edges share a rate: `True` for the two directions of a link, `"all"`, or a type for each edge.
+        backend: `"auto"`, `"fused"` or `"scatter"`, as in `Process`.
+        background: the rate of activation from outside: one for all nodes, `[N]`, or a `Regression`.
+        contacts: `[E, steps]`, which multiply the rates, and whose columns hold as those of `alpha` do.
+
+    Examples:
+        >>> round(dt.ContinuousSI(graph, 1.0)(from_a, times=[1.0])[1, -1].item(), 3)  # b escapes with exp(-1)
+        0.368
     """
 
     continuous = True
@@ -44,11 +57,17 @@ class ContinuousSI(Process):
         times: Any = None,
         tolerance: float = 1e-7,
     ) -> Tensor:
-        """`[..., N, K + 1]`, the chance of activating by the first of `K` times, between each two, and after the last.
+        """Predict each node's activation time by dynamic message passing, which is exact on trees.
 
         Args:
-            times: increasing; by default 0 and 20 equal steps up to `horizon`, as in `Cascades.statistics`.
+            initial: `[N]` or `[..., N]`, each node's chance of being a source.
+            horizon: the last time, unless `times` are given.
+            alpha: rates to use in place of the model's own.
+            times: `K` increasing times; by default 0 and 20 equal steps up to `horizon`, as in `Cascades.statistics`.
             tolerance: steps are refined until the estimated error of every entry is below it.
+
+        Returns:
+            `[..., N, K + 1]`, the chances of activating by the first time, between each two, and after the last.
         """
         rates = dynamics_of(self, alpha).hazard
         at = np.linspace(0, real("horizon", horizon, strict=True), CONTINUOUS_BINS + 1) if times is None else times

@@ -12,13 +12,26 @@ from dmptorch.models.dynamics.continuous import ContinuousSI
 
 
 class ContinuousSIR(ContinuousSI):
-    """`ContinuousSI` in which a node `k` recovers after an exponential delay of rate `gamma_k`, and then tries no more.
+    """`ContinuousSI` in which a node `k` recovers after an exponential delay of rate `gamma_k`.
+
+    In the symbols of `SI`,
 
         d theta_ki / dt = alpha_ki * (cavity_ki - theta_ki) + gamma_k * (1 - theta_ki)
 
+    If an activation or a recovery is missing, `fit` samples it by Metropolis steps, and there is no `log_prob` or
+    `forecast`.
+
     Args:
-        recovery: `gamma`. A number is shared by all nodes and `[N]` gives each its own; a fit learns it.
-        options: as in `ContinuousSI`, but the rates cannot vary in time.
+        graph: the network.
+        alpha: the rates, as in `ContinuousSI`, but they cannot vary in time.
+        tied: which edges share a rate: `True` for the two directions of a link, `"all"`, or a type for each edge.
+        backend: `"auto"`, `"fused"` or `"scatter"`, as in `Process`.
+        recovery: `gamma`, which a fit learns. A number is shared by all nodes, and `[N]` gives each its own.
+        **options: `background`, as in `ContinuousSI`.
+
+    Examples:
+        >>> dt.simulate(dt.ContinuousSIR(graph, 1.5, recovery=0.5), 10, horizon=4.0).recoveries.continuous
+        True
     """
 
     _varies_in_time = False

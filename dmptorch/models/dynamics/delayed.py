@@ -17,19 +17,27 @@ _MAX_AGES = 64  # every engine's cost and memory grow in proportion
 
 
 class DelayedSI(Process):
-    """`SI` with a profile `w` that all edges share.
+    """`SI` in which the strength of a try depends on the sender's age, by a profile `w` that all edges share.
 
-    `a` steps after `k` activates, it tries `i` with chance
+    `a` steps after `k` activates, it reaches `i` with the chance
 
         1 - (1 - alpha_ki) ** w_a
 
-    The profile has mean 1, so a flat one is `SI`. Its last entry serves all later steps. Early zeros make an
-    incubation period, and a slow decline makes a heavy tail.
+    The profile has mean 1, so a flat one is `SI`. Its last entry serves all later ages. Early zeros make an incubation
+    period, and a slow decline makes a heavy tail.
 
     Args:
-        profile: the weights to start from, or how many to learn from a flat start. To keep them fixed, call
-            `model.delays.requires_grad_(False)`.
-        options: as in `SI`.
+        graph: the network.
+        alpha: the couplings: one for all edges, `[E]`, a `Regression`, or another form that `Process` lists.
+        tied: which edges share a coupling: `True` for the two directions of a link, `"all"`, or a type for each edge.
+        backend: `"auto"`, `"fused"` or `"scatter"`, as in `Process`.
+        profile: the weights to start from, or how many to learn from a flat start; at most 64. A learned profile must
+            be shorter than the horizon. To keep it fixed, call `model.delays.requires_grad_(False)`.
+        **options: `background` and `contacts`, as in `Process`.
+
+    Examples:
+        >>> dt.DelayedSI(graph, 0.4, profile=[0, 2])(from_a, horizon=3)[1].detach().round(decimals=2)  # node b
+        tensor([0.0000, 0.0000, 0.6400, 0.3600], dtype=torch.float64)
     """
 
     def __init__(
@@ -57,5 +65,9 @@ class DelayedSI(Process):
         return weights / weights.mean()
 
     def hazard(self, chance: Tensor) -> Tensor:
-        """`1 - (1 - chance) ** profile`."""
+        """Give `1 - (1 - chance) ** profile`.
+
+        Args:
+            chance: `[..., E, steps]`, the couplings in each step.
+        """
         return repeated(chance[..., None], self.profile)

@@ -25,11 +25,20 @@ class Rumour(Process):
 
         P(i stops in step t) = 1 - (1 - sigma) ** (the number of its senders that spread in step t)
 
-    It still tells in that step. Seen stops are the `recoveries` of the cascades.
+    It still tells in that step. Seen stops are the `recoveries` of the cascades. The marginals cost `O(T^3)` for each
+    edge. Inference runs on the CPU under either back end.
 
     Args:
+        graph: the network.
+        alpha: the couplings, as in `Process`, but they cannot vary in time.
+        tied: which edges share a coupling: `True` for the two directions of a link, `"all"`, or a type for each edge.
+        backend: `"auto"`, `"fused"` or `"scatter"`, as in `Process`.
         stifling: `sigma`, which a fit learns. To keep it fixed, call `model.reaction.requires_grad_(False)`.
-        options: as in `SI`, but the couplings cannot vary in time, and there are no `contacts`.
+        **options: `background`, as in `Process`. There are no `contacts`.
+
+    Examples:
+        >>> dt.Rumour(graph, 0.4, stifling=0.2).states(from_a, horizon=4).shape
+        torch.Size([3, 4, 3])
     """
 
     _has_dmp_kernel = False
@@ -56,7 +65,12 @@ class Rumour(Process):
         return self.reaction()[0]
 
     def states(self, initial: Tensor, horizon: int = 10) -> Tensor:
-        """`[..., N, T, 3]`, the chances of not having heard, of spreading and of having stopped at `0..T-1`."""
+        """Predict `[..., N, T, 3]`, the chances of not having heard, of spreading and of having stopped at `0..T-1`.
+
+        Args:
+            initial: `[N]` or `[..., N]`, each node's chance of being a source.
+            horizon: `T`.
+        """
         taps = self._filter(None, horizon := steps(horizon))
         initial = self._shaped(initial, taps.gain)
         check_values("initial", initial)

@@ -17,12 +17,24 @@ class SEIR(Process):
     """`SI` in which a node that activates at `t` is latent for `l` steps, and then infectious for `d`.
 
     It is infectious at `t + l..t + l + d - 1`, and tries its neighbours in the steps `t + l + 1..t + l + d`. Both
-    durations are drawn afresh for each node in each cascade. A source is latent from time 0.
+    periods are drawn afresh for each node in each cascade. A source is latent from time 0.
+
+    A period that is given as a number is learned as a discrete Weibull distribution, starting from that mean. It ends
+    at four times that mean plus four steps, and the fit warns if the data press on that end. If a period hardly varies,
+    its standard errors are far too wide, so give it as a list.
 
     Args:
-        latent, infectious: a list gives the chances of 1, 2, ... steps, and stays fixed. A number is the mean from
-            which a fit learns a discrete Weibull law, of up to four times that mean plus four steps.
-        options: as in `SI`.
+        graph: the network.
+        alpha: the couplings: one for all edges, `[E]`, a `Regression`, or another form that `Process` lists.
+        tied: which edges share a coupling: `True` for the two directions of a link, `"all"`, or a type for each edge.
+        backend: `"auto"`, `"fused"` or `"scatter"`, as in `Process`.
+        latent: the fixed chances that `l` is 1, 2, ..., or a mean of at most 100 to learn from.
+        infectious: the same for `d`.
+        **options: `background` and `contacts`, as in `Process`.
+
+    Examples:
+        >>> dt.SEIR(graph, 0.4, latent=[0.5, 0.5], infectious=3.0).states(from_a, horizon=6).shape
+        torch.Size([3, 6, 4])
     """
 
     def __init__(
@@ -51,7 +63,13 @@ class SEIR(Process):
         return chances_of(self.infectious_law())
 
     def states(self, initial: Tensor, horizon: int = 10, *, start: int = 0) -> Tensor:
-        """`[..., N, T, 4]`, the chances of being susceptible, exposed, infectious and recovered at `0..T-1`."""
+        """Predict `[..., N, T, 4]`, the chances of being susceptible, exposed, infectious and recovered at `0..T-1`.
+
+        Args:
+            initial: `[N]` or `[..., N]`, each node's chance of being a source.
+            horizon: `T`.
+            start: the step of the model's `Contacts` at which time 0 lies.
+        """
         activations = self(initial, horizon, start=start)[..., :-1]
         onsets = _delayed(activations, self.latent)
         changes = activations, onsets, _delayed(onsets, self.infectious)

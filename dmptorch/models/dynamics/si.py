@@ -6,20 +6,22 @@ from dmptorch.models.process import Process
 
 
 class SI(Process):
-    """An active node `k` tries to activate its neighbour `i` in every step, with chance `alpha_ki`.
+    """An active node `k` tries to activate its neighbour `i` in every step, with the chance `alpha_ki`.
 
-    Calling the module runs dynamic message passing, where `cavity` is the chance that `k` is inactive without `i`:
+    Calling the module runs dynamic message passing. Let `theta_ki(t)` be the chance that `k` has not reached `i`
+    through step `t`, and `cavity_ki(t)` the chance that `k` is inactive if `i` is removed. Then
 
         theta_ki(t) = (1 - alpha_ki) * theta_ki(t - 1) + alpha_ki * cavity_ki(t - 1)
 
     Args:
-        graph: the network. Leave it out for a model that only scores batches of graphs, with `log_prob(graph=...)`.
-        alpha: one coupling for all edges, `[E]` of them, or `[E, steps]` for the steps from 1 on, of which the last
-            also serves all later ones. A fit starts from these. Or a `Regression`, or a module that returns
-            them, such as `Computed`.
-        tied: which edges share a coupling: `True` for the two directions of an edge, `"all"`, or a type for each.
-        backend: `"fused"` (compiled CPU kernels), `"scatter"` (PyG ops), or `"auto"`: fused wherever it can run.
-        background: the chance in each step of activation from outside the network. A number is shared by all
-            nodes and `[N]` gives each its own; a fit learns it. Or a `Regression`.
-        contacts: for a network that changes, `Contacts`, or `[E, steps]` with each edge's tries in the steps from 1 on.
+        graph: the network.
+        alpha: the couplings: one for all edges, `[E]`, a `Regression`, or another form that `Process` lists.
+        tied: which edges share a coupling: `True` for the two directions of a link, `"all"`, or a type for each edge.
+        backend: `"auto"`, `"fused"` or `"scatter"`, as in `Process`.
+        background: the chance in each step of activation from outside: one for all nodes, `[N]`, or a `Regression`.
+        contacts: for a network that changes, `Contacts`, or `[E, steps]` with each edge's number of tries.
+
+    Examples:
+        >>> dt.SI(graph, 0.4, tied=True).alpha.detach()
+        tensor([0.4000, 0.4000, 0.4000, 0.4000], dtype=torch.float64)
     """

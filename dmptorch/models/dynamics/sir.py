@@ -14,13 +14,25 @@ from dmptorch.models.process import Process
 
 
 class SIR(Process):
-    """`SI` in which a node `k` recovers with chance `gamma_k` after each step of trying, and then tries no more.
+    """`SI` in which a node `k` recovers with the chance `gamma_k` after each step of trying, and then tries no more.
+
+    In the symbols of `SI`,
 
         theta_ki(t) - 1 = (1 - alpha_ki) (1 - gamma_k) (theta_ki(t - 1) - 1) + alpha_ki (cavity_ki(t - 1) - 1)
 
+    A fit uses the times of recovery if the cascades have them, and otherwise sums over them.
+
     Args:
-        recovery: `gamma`. A number is shared by all nodes and `[N]` gives each its own; a fit learns it.
-        options: as in `SI`.
+        graph: the network.
+        alpha: the couplings: one for all edges, `[E]`, a `Regression`, or another form that `Process` lists.
+        tied: which edges share a coupling: `True` for the two directions of a link, `"all"`, or a type for each edge.
+        backend: `"auto"`, `"fused"` or `"scatter"`, as in `Process`.
+        recovery: `gamma`, which a fit learns. A number is shared by all nodes, and `[N]` gives each its own.
+        **options: `background` and `contacts`, as in `Process`.
+
+    Examples:
+        >>> dt.SIR(graph, 0.4, recovery=0.2).states(from_a, horizon=3)[0, 1].detach()  # node a at step 1
+        tensor([0.0000, 0.8000, 0.2000], dtype=torch.float64)
     """
 
     def __init__(
@@ -42,7 +54,13 @@ class SIR(Process):
         return self.recoveries()
 
     def states(self, initial: Tensor, horizon: int = 10, *, start: int = 0) -> Tensor:
-        """`[..., N, T, 3]`, the chances of being susceptible, infected and recovered at the steps `0..T-1`."""
+        """Predict `[..., N, T, 3]`, the chances of being susceptible, infected and recovered at the steps `0..T-1`.
+
+        Args:
+            initial: `[N]` or `[..., N]`, each node's chance of being a source.
+            horizon: `T`.
+            start: the step of the model's `Contacts` at which time 0 lies.
+        """
         marginals = self(initial, horizon, start=start)
         active = marginals[..., :-1].cumsum(dim=-1)
         recovered = recovery_marginals(marginals, self.recovery)[..., :-1].cumsum(dim=-1)

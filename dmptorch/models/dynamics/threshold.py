@@ -21,20 +21,32 @@ _HIGHEST = 32  # threshold; the engines' cost grows in proportion, and that of D
 
 
 class Threshold(Process):
-    """An active node `k` reaches its neighbour `i` with chance `alpha_ki` in each step, and counts once.
+    """Complex contagion: a node activates once enough different neighbours have reached it.
 
-    A node activates when `theta` different neighbours have reached it. Its threshold `theta` is drawn afresh in each
-    cascade, from a law that all nodes share (Shrestha and Moore 2014). With `S_ki(t)` the chance that `k` has not
-    reached `i` through step `t`, and `[x^c]` the coefficient of `x^c`,
+    An active node `k` reaches its neighbour `i` with the chance `alpha_ki` in each step, and counts once. The threshold
+    `theta` of a node is drawn afresh in each cascade, from a distribution that all nodes share (Shrestha and Moore
+    2014). With `S_ki(t)` the chance that `k` has not reached `i` through step `t`, and `[x^c]` the coefficient of
+    `x^c`,
 
         P(no neighbours activate i through t) = sum_c P(theta > c) [x^c] prod_k (S_ki(t) + (1 - S_ki(t)) x)
 
-    A background activates a node whatever its threshold.
+    A background activates a node whatever its threshold. In a reconstructed history, a node's infector is the neighbour
+    that completed its number. With `K` thresholds, the marginals cost `O(T K^2)` for each edge. Inference runs on the
+    CPU under either back end.
 
     Args:
-        thresholds: the chances of `theta` = 1, 2, ... to start from, or how many to learn from equal chances. `[1]` is
-            `SI`. To keep them fixed, call `model.reaction.requires_grad_(False)`.
-        options: as in `SI`.
+        graph: the network.
+        alpha: the couplings: one for all edges, `[E]`, a `Regression`, or another form that `Process` lists.
+        tied: which edges share a coupling: `True` for the two directions of a link, `"all"`, or a type for each edge.
+        backend: `"auto"`, `"fused"` or `"scatter"`, as in `Process`.
+        thresholds: the chances of `theta` = 1, 2, ... to start from, or how many to learn from equal chances; at most
+            32. `[1]` is `SI`. To keep them fixed, call `model.reaction.requires_grad_(False)`.
+        **options: `background` and `contacts`, as in `Process`.
+
+    Examples:
+        >>> both_needed = dt.Threshold(graph, 0.5, thresholds=[0, 1])
+        >>> round(both_needed(torch.tensor([1.0, 0.0, 1.0]), horizon=2)[1, 1].item(), 2)  # b, between two sources
+        0.25
     """
 
     _has_dmp_kernel = False

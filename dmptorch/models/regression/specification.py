@@ -30,21 +30,52 @@ _FEWEST_LEVELS = 3  # that tell a standard deviation
 class Regression:
     """Couplings or a background from covariates. Give it to a process as `alpha` or as `background=`.
 
+    The chance of an edge, or of a node's background, is given by
+
         link(chance) = covariates @ coefficients + random effects
 
+    A fit warns of a category without events, and of a coefficient that the data leave to its prior. A missing column, a
+    node without a row, a blank cell, numbers held as text and collinear terms are errors. A saved fit keeps the design
+    as numbers, so loading it evaluates no formula.
+
+    **Prior.** The prior on the coefficients is weak, and does not depend on the covariates' units. It is logistic along
+    each whitened direction of the design, and centred on the scale of the data. A standard deviation of random effects
+    has a half-Cauchy prior of scale 1. `dt.EM(prior=None)` gives maximum likelihood where the likelihood is exact.
+
+    **Method.** If the likelihood is exact, and falls as a normal one does over two standard errors, the estimate is its
+    peak and the intervals come from the observed information. Otherwise Markov chains draw the unseen history and then
+    the parameters, and give the posterior mean and quantiles. They stop at 400 effective draws, or at 80 after 1e9
+    operations. With fewer than 25 the fit has not converged, and `dt.EM(draws=2000)` asks for more. The other methods
+    fit only plain covariates of nodes and edges, with standard errors from `bootstrap=`.
+
+    **Limits.** A formula may have 300 terms. Where cascades have chances of their own, the cascades times the edges,
+    nodes and steps may be 50 million. The chains write no checkpoint, ranks do not share them, and the fit cannot be
+    updated with new cascades.
+
     Args:
-        formula: as formulaic reads it, such as `"target_child * source_vaccinated + C(kind)"`. It can hold arithmetic,
-            comparisons and the usual transformations, but no other code.
-        nodes: indexed by label. Couplings see a column `x` as `source_x` and `target_x`, and a background as `x`.
+        formula: as formulaic reads it, such as `"target_child * source_vaccinated + C(kind)"`. Text is a category. It
+            can hold arithmetic, comparisons and transformations such as `np.log(a)`, `scale(a)` and `bs(a, df=4)`. Any
+            other code is refused before it runs.
+        nodes: indexed by label. Couplings see a column `x` as `source_x` and `target_x`, and a background sees it as
+            `x`.
         edges: with the columns `source` and `target`. A row also serves the reverse edge, if that has none.
         cascades: indexed by the cascades' names.
         steps: for a background, the calendar: a table indexed by time, or only the times, such as `range(1990, 2020)`.
-            A row holds until the next. The formula also sees the time as `step`: a date, as days from the first.
-        link: under `"cloglog"`, or the logarithm of a rate, a coefficient is a log hazard ratio. Under `"logit"` it is
+            A row holds until the next, and a step takes the row at its middle. The formula also sees the time as
+            `step`, which for dates counts days from the first.
+        link: under `"cloglog"` (for a rate, the logarithm), a coefficient is a log hazard ratio. Under `"logit"` it is
             a log odds ratio, and under `"identity"` it adds to the chance or the rate.
-        varying: what has a random effect, whose standard deviation a fit learns: `"edge"`, `"source"`, `"target"`,
-            `"node"`, `"step"`, `"cascade"`, or any column.
+        varying: what has a normal random effect, whose standard deviation a fit learns: `"edge"`, `"source"`,
+            `"target"`, `"cascade"` or any column, and in a background `"node"` or `"step"`. The effects of edges also
+            have a broad component, so that a lone strong edge stands out. Those of cascades are not kept: `log_prob`
+            integrates over them, and `reconstruct` and `forecast` infer them.
         coefficients: by name, for a model to simulate. `"sd(cascade)"` is that of the cascades' effects.
+
+    Examples:
+        >>> people = pd.DataFrame({"child": [0, 1, 0]}, index=["a", "b", "c"])
+        >>> fitted = dt.fit(dt.SI(graph, dt.Regression("target_child", nodes=people)), cascades)
+        >>> fitted.coefficients().index.tolist()
+        ['Intercept', 'target_child']
     """
 
     def __init__(
