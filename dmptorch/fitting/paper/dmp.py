@@ -48,7 +48,7 @@ class DMP(Method):
         horizon: match only the steps before this one, or for `"girth"` before the length of the shortest cycle (the
             paper's `DMP*`). By default, all steps.
         local_ml: whether first to fit the edges between visible nodes by maximum likelihood, as if the hidden ones did
-            not exist, and then freeze them (the paper's `+ML`). It does not serve processes with recovery.
+            not exist, and then freeze them (the paper's `+ML`). It does not serve recovery, thresholds or rumours.
         correlations: whether also to match the chance that both ends of an edge are inactive (the paper's `J'`).
         solver: `"gradient"` runs `optimizer` on the whole objective, `"gauss-newton"` is Levenberg-Marquardt, and
             `"online"` is the paper's update after every time step.

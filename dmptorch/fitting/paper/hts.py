@@ -25,7 +25,7 @@ _SEED_STRIDE = 1_000_003  # a prime above any number of rounds, so that no two s
 class HTS(Method):
     """The paper's two-stage heuristic: fill in the likeliest simulated times, fit the complete data, and repeat.
 
-    It does not serve processes with recovery, or unknown times in continuous time.
+    It does not serve recovery, thresholds or rumours, nor unknown times in continuous time.
 
     Args:
         optimizer: makes a torch optimizer from a list of parameters, for the fit in each round.
