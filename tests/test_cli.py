@@ -43,6 +43,7 @@ def test_hidden_nodes_pass_from_simulate_to_fit(run):
 def test_demo(run):
     assert "constant 0.5" in run("demo").out
     assert list(Path("runs/demo").glob("*/auto/events.*"))
+    assert "Medici" in next(Path("runs/demo").glob("*/report.html")).read_text()
 
 
 @pytest.mark.parametrize(

@@ -195,3 +195,39 @@ def test_evaluate_and_the_report_name_the_process_to_try(tmp_path):
     assert evaluation.fit_check["disagrees"].any()
     dt.write_report(tmp_path / "page.html", result, seen, evaluation)
     assert "The process does not fit" in (tmp_path / "page.html").read_text()
+
+
+def dense_outbreak(alpha, thresholds):
+    """Node 0 began it in a clique, and two others were seen to stay inactive."""
+    model = dt.Threshold(dt.Graph.from_networkx(nx.complete_graph(10)), alpha, thresholds=thresholds)
+    seen = dt.Cascades.from_times([[0] + [6] * 9], 6).hide([2, 3, 4, 5, 6, 8, 9])
+    drawn = dt.simulate(model, 100_000, 6, sources=[0]).to_times()
+    return model, seen, (drawn[(drawn[:, [1, 7]] == 6).all(dim=1)][:, 2:7] < 6).double().mean().item()
+
+
+@pytest.mark.slow
+def test_histories_in_a_dense_cluster_have_the_odds_of_rejection_sampling():
+    model, seen, expected = dense_outbreak(0.9, [0.3, 0.1, 0.6])
+    found = dt.forecast(model, seen, 1, hidden_sources=False).present[0, 2:7].mean().item()
+    assert found == pytest.approx(expected, abs=0.025)
+
+
+def test_chains_that_cannot_leave_their_start_say_so(monkeypatch):
+    monkeypatch.setattr("dmptorch.analysis.outbreak._SAMPLED", 4e7)
+    model, seen, _ = dense_outbreak(0.95, [0.5, 0, 0, 0.5])
+    with pytest.warns(dt.ConvergenceWarning, match="did not mix"):
+        dt.forecast(model, seen, 1, hidden_sources=False)
+
+
+def test_thresholds_above_every_degree_are_not_passed_off_as_learned():
+    ring = dt.Graph.from_networkx(nx.cycle_graph(12))
+    seen = dt.simulate(dt.Threshold(ring, 0.5, thresholds=[0.5, 0.2, 0, 0, 0.3]), 200, 6, initial=[0.2] * 12)
+    with pytest.warns(dt.FitWarning, match="thresholds from 3 up apart"):
+        result = dt.fit(dt.Threshold(ring, tied="all", thresholds=5), seen)
+    assert any("untie them" in note for note in result.notes)
+
+
+def test_one_source_that_may_be_hidden_raises_no_alarm():
+    model = dt.SI(RING, 0.2)
+    seen = dataset_of(dt.simulate(model, 400, 8, sources="one").hide(range(7)))
+    assert check_fit(model, seen, Sources(1 / 16, 1 / 16), seed=0).warning is None

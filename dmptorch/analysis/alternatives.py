@@ -22,6 +22,7 @@ from dmptorch.models.dynamics.threshold import Threshold
 from dmptorch.models.process import Process
 
 _THRESHOLDS = ([0.85, 0.15], [0.65, 0.3, 0.05], [0.5, 0.4, 0.1], [0.3, 0.6, 0.1], [0.3, 0.3, 0.4], [0.1, 0.7, 0.2])
+_HIGH_THRESHOLDS = ([0.3, 0.2, 0.1, 0.4], [0.1, 0.1, 0.2, 0.3, 0.3], [0.02, 0.02, 0.02, 0.04, 0.3, 0.3, 0.3])
 _STOPS = (0.07, 0.15, 0.3, 0.55)  # chances of recovering or of being stifled
 _PROFILES = ([0.6, 1.2, 1.2], [0.1, 1.0, 1.9], [0.1, 0.3, 2.0, 2.0, 0.6], [0.3, 2.0, 1.5, 0.5, 0.1], [2.0, 0.8, 0.5])
 _ROUNDS = 3  # that scale a candidate's couplings to the observed number of activations
@@ -60,6 +61,8 @@ def _candidates(model: Process, exposure: Exposure) -> Iterator[tuple[type[Proce
         return
     yield from ((SI, {}), (IC, {}))
     yield from ((Threshold, {"thresholds": shares}) for shares in _THRESHOLDS)
+    degree = np.bincount(exposure.topology.target).max()
+    yield from ((Threshold, {"thresholds": shares}) for shares in _HIGH_THRESHOLDS if len(shares) <= degree)
     yield from ((SIR, {"recovery": chance}) for chance in _STOPS)
     yield from ((DelayedSI, {"profile": weights}) for weights in _PROFILES)
     if model.alpha.ndim == 1 and model.contacts is None and model.calendar is None:

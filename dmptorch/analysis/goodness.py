@@ -16,6 +16,7 @@ from dmptorch.data.errors import FitWarning
 from dmptorch.data.graph import topology_of
 from dmptorch.data.sources import Sources
 from dmptorch.fitting.result import Result, uncertainty_of
+from dmptorch.models.dynamics.threshold import Threshold
 from dmptorch.models.process import Process
 
 if TYPE_CHECKING:
@@ -28,6 +29,7 @@ _PORTS = 150_000  # events times their mean degree, in the cascades that are che
 _SURE = 4.0  # standard errors; with a dozen rows, chance alone exceeds that in under 1% of the checks
 _MATTERS = 0.05  # the share of a prediction by which it must also be off
 _LEAST_GAP = 5.0  # activations, below which counts are too skewed for a standard error
+_SOURCES = 20  # cascades with one seen source and none with two, from which a second source is rare
 
 
 class FitCheck(NamedTuple):
@@ -48,6 +50,8 @@ def check_fit(
 
     model = model_of(fitted)
     topology = topology_of(model.graph)
+    total = len(data)
+    data, sources = _with_known_sources(data, sources)
     ports = len(data.events.node) * len(topology.wiring.twin) / topology.num_nodes
     chosen = data.take(np.arange(0, len(data), 1 + int(ports // _PORTS)))
     exposure = Exposure.of(topology, chosen, sources)
@@ -79,7 +83,7 @@ def check_fit(
     table = table[table["at_risk"] > 0].reset_index(drop=True)
     gap = (table["observed"] - table["predicted"]).abs()
     table["disagrees"] = (gap > _SURE * table["stderr"]) & (gap > _MATTERS * table["predicted"]) & (gap > _LEAST_GAP)
-    notes = [f"the check of fit used {len(chosen):,} of the {len(data):,} cascades"] * (len(chosen) < len(data))
+    notes = [f"the check of fit used {len(chosen):,} of the {total:,} cascades"] * (len(chosen) < total)
     if not table["disagrees"].any():
         return FitCheck(table, notes)
     worst = table.loc[(gap / table["stderr"] * table["disagrees"]).idxmax()]
@@ -90,6 +94,17 @@ def check_fit(
     advice = _advice(model, better, table)
     warning = f"{type(model).__name__} {MISFIT}: {finding} ± {worst['stderr']:,.0f}; {advice}"
     return FitCheck(table, [*notes, warning], warning)
+
+
+def _with_known_sources(data: Dataset, sources: Sources) -> tuple[Dataset, Sources]:
+    """If no cascade shows two sources, one that shows a source is taken to have no other, and the rest are left out.
+
+    Independent hidden sources would begin too few of the cascades that show none, and too many of the others.
+    """
+    seen = data.events.count_by_cascade(data.events.last == 0)
+    if sources.hidden == 0 or data.observation.errs or data.from_first or seen.max() > 1 or seen.sum() < _SOURCES:
+        return data, sources
+    return data.take(np.flatnonzero(seen)), Sources(0.0, 0.0)
 
 
 def _rows(cells: np.ndarray) -> np.ndarray:
@@ -114,10 +129,11 @@ def _advice(model: Process, better: list[type[Process]], table: pd.DataFrame) ->
         return "try a background (background=, --background), or look for missing edges and unseen sources"
     if not better:
         return (
-            "no other built-in process came much closer, so look for a cause that neighbours share, such as cascades "
-            "that differ in strength (dt.Regression(varying='cascade')), or for missing edges"
+            "no other built-in process came much closer, so untie any tied couplings, or look for missing edges or a "
+            "cause that neighbours share, such as cascades that differ in strength (dt.Regression(varying='cascade'))"
         )
     if better[0] is type(model):
-        return "the same process with other parameters fits better, so fit it again, to cascades like these"
+        more = ", and with more thresholds" * isinstance(model, Threshold)
+        return f"the same process with other parameters fits better, so fit it again, to cascades like these{more}"
     others = [f"dt.{kind.__name__}" for kind in better if kind is not type(model)]
     return f"try {' or '.join(others)}"

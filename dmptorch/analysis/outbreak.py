@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import math
+import warnings
 from dataclasses import replace
 from functools import cached_property
 from typing import NamedTuple
@@ -11,8 +12,9 @@ import numpy as np
 from scipy import special
 from torch import Tensor
 
+from dmptorch.analysis.mixing import forget_start
 from dmptorch.data.dataset import Dataset
-from dmptorch.data.errors import InputError
+from dmptorch.data.errors import ConvergenceWarning, InputError
 from dmptorch.data.graph import topology_of
 from dmptorch.data.sources import HiddenSources, Sources, choose_sources
 from dmptorch.inference import support
@@ -50,6 +52,8 @@ _SECOND_SOURCE = 1e-12  # a node's prior chance of being one
 _NEGLIGIBLE = 1e-10  # a candidate's weight
 _COVERED = 0.95  # of the posterior of independent sources, that a short list of candidates must hold
 _ADJUSTMENTS = 6  # rounds that adjust the chance of independent sources, until one is expected
+_OVERTIME = 2  # times `_SAMPLED`, while chains recall their start
+_UNMIXED = "the chains did not mix between a small and a large cascade, so the probabilities may be far off"
 
 
 class Marginals(NamedTuple):
@@ -185,6 +189,8 @@ class Outbreaks:
             miscounted = self.walks_source & ((sampler.times[..., 0] == 0).sum(axis=1, keepdims=True) != 1)
             return (edges == UNEXPLAINED) | miscounted
 
+        if sweeps and self.setting.structure.reacts:
+            self._forget_start(sampler, sweeps, int(key(self.seed, *purpose) >> np.uint64(1)))
         for turn in range(_REPAIRS):
             sampler.infer(self.dynamics, Query(key=key(self.seed, *purpose, turn), sweeps=sweeps))
             edges = sampler.infectors(self.dynamics, key(self.seed, *purpose))
@@ -202,6 +208,12 @@ class Outbreaks:
             for array in (sampler.times, edges):
                 array[np.ix_(stuck, items)] = array[np.ix_(donors, items)]
         return edges
+
+    def _forget_start(self, sampler: CourseGibbs, sweeps: int, seed: int) -> None:
+        cost = sampler.chains * self.family.sweep_costs(sampler.layout).sum()
+        if not forget_start(sampler, self.dynamics, sweeps, _OVERTIME * self.effort * _SAMPLED / cost, seed):
+            self.notes.append(_UNMIXED)
+            warnings.warn(_UNMIXED, ConvergenceWarning, stacklevel=2)
 
     def _budget(self, sampling: float) -> Budget:
         return Budget(self.effort * _ELIMINATION, sampling, chains=_CHAINS[0], largest_unit=_LARGEST_UNIT)

@@ -54,8 +54,10 @@ def build_parser() -> argparse.ArgumentParser:
 
 
 def _demo(parser: argparse.ArgumentParser) -> None:
-    """Compare the methods on a real network with a quarter of its nodes hidden."""
-    parser.add_argument("--log-dir", metavar="DIR", default="runs/demo", help="for TensorBoard (default: runs/demo)")
+    """Learn simulated couplings on a real network with a quarter of its nodes hidden, and write a report."""
+    parser.add_argument(
+        "--log-dir", metavar="DIR", default="runs/demo", help="for the report and TensorBoard (default: runs/demo)"
+    )
 
 
 def _inspect(parser: argparse.ArgumentParser) -> None:

@@ -28,7 +28,12 @@ from dmptorch.fitting.parameters import informed
 from dmptorch.fitting.preparation import continuing, explain, identity, keeping_nodes, prepare, with_sources
 from dmptorch.fitting.problem import Findings, Problem
 from dmptorch.fitting.result import Interrupted, Result, uncertainty_of
-from dmptorch.fitting.selection import cautions_about_durations, cautions_about_empty_cascades, cautions_about_time
+from dmptorch.fitting.selection import (
+    cautions_about_durations,
+    cautions_about_empty_cascades,
+    cautions_about_time,
+    remark_on_thresholds,
+)
 from dmptorch.fitting.start import start_from_data
 from dmptorch.fitting.streaming import fit_parts
 from dmptorch.inference import support
@@ -160,6 +165,7 @@ def _run(
             train(steps, callbacks, outcome)
             best.keep()
             findings.cautions += cautions_about_empty_cascades(problem) + cautions_about_durations(problem)
+            remark_on_thresholds(problem, findings)
             if start is not None:
                 identifiable = _identifiable(problem, findings, before)
                 findings.uncertainty = resample(method, start, model, identifiable, int(options.bootstrap), findings)

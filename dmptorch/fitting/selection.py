@@ -1,19 +1,23 @@
-"""Ways in which the cascades were chosen or timed that the likelihood does not allow for."""
+"""Cautions that a likelihood cannot give: on how the cascades were chosen or timed, and on a model's range."""
 
 from __future__ import annotations
 
 import numpy as np
 
 from dmptorch.data.cascades import dataset_of
-from dmptorch.fitting.problem import Problem
+from dmptorch.fitting.problem import Findings, Problem
 from dmptorch.models.base import calendar_cautions, duration_laws, structure_of
+from dmptorch.models.couplings import Bounded
 from dmptorch.models.durations import chances_of
+from dmptorch.models.dynamics.threshold import Threshold
 from dmptorch.models.occasions import conditioned
 from dmptorch.models.simulation import simulate
 
 _SIMULATED = 400  # cascades, which tell a share that matters
 _CUT_OFF = 0.02  # the chance of a learned duration's last step, from which the end of its range tells
 _MISSED = 8.0  # empty cascades that are expected; to see none then has a chance of 3e-4
+_UNTOLD = 0.28  # the standard deviation of a chance, which is 0.35 under Jeffreys' prior alone
+_SHARE_THAT_MATTERS = 0.1  # of the nodes, with thresholds that the data do not tell apart
 
 
 def cautions_about_time(problem: Problem) -> list[str]:
@@ -87,3 +91,25 @@ def cautions_about_durations(problem: Problem) -> list[str]:
                 f"a larger mean with {period}=, or fix the law if the data cannot tell it"
             )
     return found
+
+
+def remark_on_thresholds(problem: Problem, findings: Findings) -> None:
+    """After a fit: what the shares of the thresholds do not show."""
+    model, uncertainty = problem.model, findings.uncertainty
+    if not isinstance(model, Threshold) or not model.reaction.raw.requires_grad:
+        return
+    if isinstance(model.couplings, Bounded) and len(model.couplings.raw) < model.graph.num_edges:
+        findings.notes.append(
+            "couplings that are tied but really differ look like higher thresholds; untie them before you rule out "
+            "simple contagion"
+        )
+    draws = None if uncertainty is None else uncertainty.draws.get("reaction")
+    is_untold = np.arange(model.reaction.raw.numel()) >= np.bincount(problem.topology.target).max()
+    if draws is not None and len(draws) > 1:
+        is_untold |= draws.std(axis=0) > _UNTOLD
+    level = int(is_untold.argmax()) + 1
+    if is_untold.any() and model.thresholds.detach()[level - 1 :].sum() > _SHARE_THAT_MATTERS:
+        findings.cautions.append(
+            f"too few nodes were reached by {level} neighbours to tell the thresholds from {level} up apart, so the "
+            f"prior sets their shares and only their sum is learned; give thresholds={level}"
+        )

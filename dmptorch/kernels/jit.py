@@ -44,6 +44,8 @@ def kernel(function: Callable[..., Any]) -> Callable[..., Any]:
             return compile_for(*arguments)
 
     dispatcher._compile_for_args = on_first_call  # noqa: SLF001
+    inside: Any = helper(function)  # for other kernels, which need no Python wrapper and no machine code of it
+    dispatcher.get_call_template, dispatcher.get_overload = inside.get_call_template, inside.get_overload
     return dispatcher
 
 

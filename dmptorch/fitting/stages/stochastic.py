@@ -16,9 +16,9 @@ from dmptorch.runtime.loop import Step
 
 # Distances are in standard errors. The values were tuned on `scripts/benchmark.py default`.
 _ROUNDS = 24  # of Gibbs sampling, repeated once unless good and twice if poor; the first quarter is burn-in
-_SAMPLED_STEPS = 6e8  # operations, over those rounds
+_SAMPLED_STEPS = 3e8, 9e8  # operations, over the first such rounds and over each repeat
 _SWEEPS = (4, 200)  # the fewest and the most in a round
-_GOOD_SAMPLE = 0.3  # the distance that sampling leaves
+_GOOD_SAMPLE = 0.25  # the distance that sampling leaves, which adds 3% to an error
 _POOR_SAMPLE = 1.2
 _GAIN = 0.45  # the share of a noisy Newton step that is taken
 _MOMENTUM = 0.75  # the share of the last step that is repeated, which speeds up the directions that damping slows
@@ -39,7 +39,9 @@ class StochasticApproximation:
         self.newton = newton
         self.plan = plan = newton.surface.plan
         assert plan.sampler is not None
-        self.sweeps = int(sweeps or np.clip(_SAMPLED_STEPS / _ROUNDS / max(plan.total(plan.sampler.cost), 1), *_SWEEPS))
+        cost = _ROUNDS * max(plan.total(plan.sampler.cost), 1)
+        self.schedule = [int(sweeps or np.clip(steps / cost, *_SWEEPS)) for steps in _SAMPLED_STEPS]
+        self.swept = 0
         self.velocity = np.zeros(len(newton.unknowns))
         self.visited: list[np.ndarray] = []  # the unknowns, and then the other parameters
 
@@ -78,9 +80,14 @@ class StochasticApproximation:
         surface.others.write(torch.from_numpy(others))
         self._rest_at(values)
         yield newton.step()
-        summary = f"{len(visited) * self.sweeps:,} Gibbs sweeps left an error of {error:.2f} standard errors"
+        summary = f"{self.swept:,} Gibbs sweeps left an error of {error:.2f} standard errors"
         failure = f"{summary}; raise sweeps above {self.sweeps}" if error > _POOR_SAMPLE else None
         return Sampled(variance, f"{summary}, which the error bars include", failure)
+
+    @property
+    def sweeps(self) -> int:
+        """In the present round."""
+        return self.schedule[len(self.visited) >= _ROUNDS]
 
     @property
     def _settled(self) -> np.ndarray:
@@ -108,6 +115,7 @@ class StochasticApproximation:
             self.guided = self.plan.guide.infer(dynamics, query)
         problem = self.newton.surface.problem
         chain_key = key(problem.seed, Stream.GIBBS, number, *[problem.team.rank] * (problem.team.size > 1))
+        self.swept += self.sweeps
         return self.plan.infer(dynamics, Query(scores=query.scores, key=chain_key, sweeps=self.sweeps), self.guided)
 
     def _rest_at(self, values: np.ndarray) -> None:

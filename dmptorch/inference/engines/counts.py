@@ -11,6 +11,7 @@ import torch
 from scipy import sparse
 from torch import Tensor
 
+from dmptorch.data.events import Events
 from dmptorch.inference.dynamics import Dynamics
 from dmptorch.inference.engines import recoveries
 from dmptorch.inference.engines.base import Engine, Setting, block_products, failed_by_node, never_struck, pressure
@@ -78,12 +79,21 @@ class Counts(Engine):
             trials for trials, _ in recoveries.list_trials(setting.topology, setting.structure, setting.evidence.data)
         )
 
+    @cached_property
+    def _own_events(self) -> Events:
+        events = self.setting.evidence.records.events
+        return events.where(self.receivers[events.node])
+
+    @cached_property
+    def _own_sources(self) -> Events:
+        return self._own_events.where(self._own_events.last == 0)
+
     def _seen_events(self, dynamics: Dynamics, query: Query) -> Posterior:
         """The receivers' marginals, and what those at time 0 need: to be sources, or an onset after a lead."""
         evidence = self.setting.evidence
         if not (query.marginals or evidence.lead or evidence.learns_sources):
             return Posterior()
-        events = evidence.records.events.where(self.receivers[evidence.records.events.node])
+        events = self._own_events
         weights = query.weights_of(len(evidence))
         found = Posterior()
         if evidence.lead:
@@ -92,7 +102,7 @@ class Counts(Engine):
             )
             found = Posterior(float(values @ weights), dynamics.hazard.new_tensor(values))
         if dynamics.source is not None:
-            sources = events.where(events.last == 0)
+            sources = self._own_sources
             odds = dynamics.source.logit().numpy()[sources.node]
             values = np.bincount(sources.cascade, odds, len(weights))
             cells = self.setting.source_cells(sources.node)

@@ -75,7 +75,7 @@ class Gibbs(Sampler):
         return self.regions.stored._replace(
             occupied=(packs.member.reshape(-1, WIDTH) >= 0).sum(axis=1),
             seen_sources=self.regions.slot_weights(events.count_by_cascade(events.last == 0)[self.cascade]),
-            sender=np.where(self.receivers[topology.target], topology.source, -1),
+            sender=np.where(self.receivers[topology.target], topology.source, -1).astype(np.int64),
         )
 
     def parameters(self, dynamics: Dynamics) -> Parameters:

@@ -95,7 +95,7 @@ def parameters_of(setting: Setting, dynamics: Dynamics, senders: np.ndarray) -> 
     """`dynamics` as the kernels on `Stored` regions take them. `senders` is as in that."""
     hazard, background, *_ = dynamics.arrays()
     parameters = Parameters.zeros(setting.topology.num_nodes, *hazard.shape)
-    chains.set_hazards(senders, dynamics.continuous, parameters, hazard.ravel())
+    chains.set_hazards(senders.astype(np.int64, copy=False), dynamics.continuous, parameters, hazard.ravel())
     if len(background):
         parameters.background[:] = background if dynamics.continuous else background.clip(max=SUREST)
     chance = setting.evidence.source_chance if dynamics.source is None else dynamics.source.numpy()
