@@ -5,6 +5,8 @@ from __future__ import annotations
 from typing import Literal, NamedTuple
 
 import numpy as np
+from scipy import sparse
+from scipy.sparse import linalg
 
 from dmptorch.data.dataset import Dataset
 from dmptorch.data.errors import InputError, Unsuited, real
@@ -81,4 +83,6 @@ def _seen_rate(data: Dataset, whole: Summary) -> float:
 
 def denoise(recorded: np.ndarray, noise: PoissonNoise) -> np.ndarray:
     """The distributions of true times, `[..., T + 1]`, that give those recorded."""
-    return recorded @ np.linalg.pinv(NoisyTimes(noise, recorded.shape[-1] - 1).matrix(), rcond=_WEAKEST_MODE)
+    matrix = NoisyTimes(noise, recorded.shape[-1] - 1).matrix()
+    normal = matrix @ matrix.T + _WEAKEST_MODE**2 * sparse.eye_array(matrix.shape[0])  # least squares, with a ridge
+    return linalg.splu(normal.tocsc(), permc_spec="NATURAL").solve(matrix @ recorded.T).T

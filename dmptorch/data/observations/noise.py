@@ -5,13 +5,14 @@ from __future__ import annotations
 from dataclasses import dataclass
 
 import numpy as np
-from scipy import special
+from scipy import sparse, special
 
 from dmptorch.data.errors import real
 from dmptorch.data.events import Events
 from dmptorch.data.observations.base import Observation
 
 _CELLS_AT_ONCE = 2_000_000  # cascades times nodes: 16 MB of times
+_ROUNDING = 1e-18  # a chance that is lost when added to 1
 
 
 @dataclass(frozen=True)
@@ -43,13 +44,15 @@ class NoisyTimes(Observation):
         sizes = np.arange(horizon + 1)
         self._below = np.concatenate([[0.0], special.pdtr(sizes, noise.mean), [1.0]])
         self._not_below = np.concatenate([[1.0], special.pdtrc(sizes, noise.mean), [0.0]])
+        self.reach = int(np.count_nonzero(self._not_below)) - 1  # a larger error's chance is 0 in float64
 
     def true_end(self, end: np.ndarray) -> np.ndarray:
         return np.full_like(end, self.horizon)
 
     def true_range(self, first: np.ndarray, last: np.ndarray, end: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         surely_inactive = self.noise.events_only & (first == self.horizon)
-        return first * surely_inactive, np.full_like(last, self.horizon)
+        earliest = np.where(surely_inactive, first, np.maximum(first - self.reach, 0))
+        return earliest, np.where(last == end, self.horizon, np.minimum(last + self.reach, self.horizon))
 
     def likelihood(self, time: np.ndarray, first: np.ndarray, last: np.ndarray, end: np.ndarray) -> np.ndarray:
         horizon = self.horizon
@@ -72,23 +75,35 @@ class NoisyTimes(Observation):
         upper = self._not_below[start] - self._not_below[stop]
         return np.where(in_upper_tail, upper, self._below[stop] - self._below[start])
 
-    def matrix(self) -> np.ndarray:
+    def matrix(self) -> sparse.csr_array:
         """`[T + 1, T + 1]`: the probability of each recorded time (column) given the true time (row)."""
+        first, chances = self._band()
+        rows, width = chances.shape
+        columns = (first[:, None] + np.arange(width)).ravel()
+        return sparse.csr_array((chances.ravel(), columns, np.arange(rows + 1) * width), (rows, rows))
+
+    def _band(self) -> tuple[np.ndarray, np.ndarray]:
+        """For each true time, the first of a run of recorded times, and their chances. Others are lost to rounding."""
         times = np.arange(self.horizon + 1)
-        return self.likelihood(times[:, None], times, times, np.array(self.horizon))
+        reach = int(np.count_nonzero(self._not_below > _ROUNDING))
+        width = min(2 * reach + 1, len(times))
+        first = np.clip(times - reach, 0, len(times) - width)
+        recorded = first[:, None] + np.arange(width)
+        return first, self.likelihood(times[:, None], recorded, recorded, np.array(self.horizon))
 
     def corrupt(self, events: Events, visible: np.ndarray, rng: np.random.Generator) -> Events:
         """Replace each exact time by a draw of its record."""
         horizon = self.horizon
-        matrix = self.matrix()
+        first, chances = self._band()
+        width = chances.shape[1]
         # Row t of the cumulative chances is raised by t, so that one sorted search serves all true times.
-        cumulative = (matrix.cumsum(axis=1).clip(max=1) + np.arange(horizon + 1)[:, None]).ravel()
+        cumulative = (chances.cumsum(axis=1).clip(max=1) + np.arange(horizon + 1)[:, None]).ravel()
 
         def recorded(true: np.ndarray) -> np.ndarray:
             place = np.searchsorted(cumulative, true + rng.random(true.shape), side="right")
-            return np.clip(place - true * (horizon + 1), 0, horizon).astype(np.int32)
+            return (first[true] + np.clip(place - true.astype(np.int64) * width, 0, width - 1)).astype(np.int32)
 
-        if matrix[horizon, horizon] == 1 or not len(events.end):
+        if chances[-1, -1] == 1 or not len(events.end):
             time = recorded(events.first)
             return events._replace(first=time, last=time)
         parts = []

@@ -3,12 +3,15 @@
 from __future__ import annotations
 
 import torch
+from scipy import sparse
 from torch import Tensor
 
 from dmptorch.data.errors import InputError
 from dmptorch.data.observations.noise import NoisyTimes
 from dmptorch.data.statistics import Statistics
 from dmptorch.kernels.passes import FLOOR
+
+_ROWS_AT_ONCE = 512  # of the noise's matrix
 
 
 def binned(marginals: Tensor, statistics: Statistics) -> Tensor:
@@ -25,11 +28,22 @@ def binned(marginals: Tensor, statistics: Statistics) -> Tensor:
         return marginals[:, :-1]
     if statistics.noise is not None:  # a run that stops short cannot know how later times err, and takes them as T'
         matrix = NoisyTimes(statistics.noise, max(horizon, int(statistics.horizon))).matrix()[: horizon + 1]
-        marginals = marginals @ marginals.new_tensor(matrix)
+        marginals = _times_band(marginals, matrix)
     if len(statistics.times) >= horizon and statistics.times[horizon - 1] == horizon - 1:
         return marginals[:, :horizon]
     active = marginals.cumsum(dim=1)[:, statistics.times[statistics.times < horizon]]
     return active.diff(dim=1, prepend=torch.zeros_like(active[:, :1]))
+
+
+def _times_band(marginals: Tensor, matrix: sparse.csr_array) -> Tensor:
+    """`marginals @ matrix`, by dense blocks of its rows."""
+    product = marginals.new_zeros(len(marginals), matrix.shape[1])
+    for low in range(0, matrix.shape[0], _ROWS_AT_ONCE):
+        rows = matrix[low : low + _ROWS_AT_ONCE]
+        first, stop = rows.indices.min(), rows.indices.max() + 1
+        block = marginals[:, low : low + _ROWS_AT_ONCE] @ marginals.new_tensor(rows[:, first:stop].toarray())
+        product = product + torch.nn.functional.pad(block, (first, matrix.shape[1] - stop))
+    return product
 
 
 def residuals(marginals: Tensor, statistics: Statistics) -> Tensor:
