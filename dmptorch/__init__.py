@@ -11,6 +11,7 @@ from typing import TYPE_CHECKING, Any
 __version__ = "0.1.0"
 
 if TYPE_CHECKING:
+    from dmptorch import plot as plot
     from dmptorch.analysis.comparison import compare as compare
     from dmptorch.analysis.design import choose_edges as choose_edges
     from dmptorch.analysis.design import choose_seeds as choose_seeds
@@ -118,6 +119,8 @@ __all__ = list(_HOMES)
 
 
 def __getattr__(name: str) -> Any:
+    if name == "plot":  # left out of `__all__`, so that `import *` does not replace a caller's own `plot`
+        return import_module("dmptorch.plot")
     if name not in _HOMES:
         raise AttributeError(f"module 'dmptorch' has no attribute {name!r}")
     value = globals()[name] = getattr(import_module(f"dmptorch.{_HOMES[name]}"), name)
@@ -125,4 +128,4 @@ def __getattr__(name: str) -> Any:
 
 
 def __dir__() -> list[str]:
-    return sorted([*__all__, "__version__"])
+    return sorted([*__all__, "__version__", "plot"])

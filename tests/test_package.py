@@ -16,7 +16,7 @@ from conftest import ROOT
 
 import dmptorch as dt
 
-LAYERS = ["data", "io", "kernels", "inference", "models", "runtime", "fitting", "analysis", "cli"]
+LAYERS = ["data", "io", "kernels", "inference", "models", "drawing", "runtime", "fitting", "analysis", "cli"]
 PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
 
 

@@ -17,6 +17,7 @@ from dmptorch.analysis.seeding import improve_seeds
 from dmptorch.data.cascades import dataset_of
 from dmptorch.data.errors import FitWarning, InputError, real, steps, whole
 from dmptorch.data.graph import topology_of
+from dmptorch.drawing.notebook import as_html
 from dmptorch.fitting.descent import Stopping, descend
 from dmptorch.fitting.result import Result
 from dmptorch.fitting.variables import Variables
@@ -52,6 +53,12 @@ class Design:
     model: Process
     chosen: list[Any]
     table: pd.DataFrame
+
+    def _repr_html_(self) -> str:
+        import pandas as pd
+
+        chosen = pd.DataFrame({"chosen": pd.Series(self.chosen, dtype=object)})
+        return as_html("Design", {"Its effect": self.table, "Its seeds or edges": chosen})
 
 
 @recording_gradients()

@@ -20,6 +20,7 @@ from dmptorch.data.errors import MAX_HORIZON, FitWarning, InputError, Unsuited, 
 from dmptorch.data.graph import Graph, topology_of
 from dmptorch.data.sources import HiddenSources
 from dmptorch.data.wiring import pointers, spans
+from dmptorch.drawing.notebook import as_html
 from dmptorch.fitting.result import Result
 from dmptorch.inference.courses.one_source import has_unseen_source
 from dmptorch.kernels.random import Stream, key
@@ -60,6 +61,8 @@ class Forecast:
     active: Tensor
     sizes: Tensor
     notes: tuple[str, ...] = ()
+    ends: Tensor | None = None
+    """`[M]`, the time before which each cascade was watched."""
 
     def total(self, level: float = 0.95) -> pd.DataFrame:
         """The number of nodes that have activated, for each cascade and `step` ahead: its `mean` and an interval."""
@@ -91,6 +94,14 @@ class Forecast:
         chances = {name: getattr(self, name).flatten().numpy() for name in ("present", "active")}
         nodes = list(self.graph.labels) * len(self.names)
         return pd.DataFrame({"cascade": self._cascades(self.graph.num_nodes), "node": nodes, **chances})
+
+    def _repr_html_(self) -> str:
+        steps, total = self.sizes.shape[1] - 1, self.total()
+        tables = {
+            "Nodes that have activated, with 95% intervals": total[(total["step"] == steps) | (len(self.names) == 1)],
+            "Nodes that are likeliest to activate": self.likeliest(10 if len(self.names) == 1 else 1),
+        }
+        return as_html(f"Forecast, {steps} steps ahead", tables, self.notes)
 
     def _cascades(self, rows: int) -> list[Any]:
         return [name for name in self.names for _ in range(rows)]
@@ -163,7 +174,8 @@ def forecast_each(
             chances[:, rows] += found / len(models)
     present, active = torch.from_numpy(chances.clip(0, 1))
     names = tuple(data.name(number) for number in range(len(data)))
-    return Forecast(graph, names, present, active, torch.from_numpy(sizes).flatten(2), tuple(dict.fromkeys(notes)))
+    totals, ends = torch.from_numpy(sizes).flatten(2), torch.tensor(data.events.end)
+    return Forecast(graph, names, present, active, totals, tuple(dict.fromkeys(notes)), ends)
 
 
 def _check_present(model: Process, data: Dataset) -> None:

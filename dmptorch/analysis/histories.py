@@ -12,6 +12,7 @@ from torch import Tensor
 from dmptorch.analysis.outbreak import Draws
 from dmptorch.data.graph import Graph, topology_of
 from dmptorch.data.wiring import pointers
+from dmptorch.drawing.notebook import as_html
 
 if TYPE_CHECKING:
     import networkx as nx
@@ -57,6 +58,10 @@ class History:
             tree.add_node(labels[node], time=int(self.times[node]))
         tree.add_edges_from((labels[k], labels[i]) for i, k in enumerate(self.infectors.tolist()) if k >= 0)
         return tree
+
+    def _repr_html_(self) -> str:
+        cases = self.to_frame()
+        return as_html(f"History: {len(cases):,} of {self.graph.num_nodes:,} nodes activated", {"Cases": cases})
 
 
 def histories_of(graph: Graph, draws: Draws, count: int, end: int) -> list[History]:

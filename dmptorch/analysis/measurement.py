@@ -16,6 +16,7 @@ from dmptorch.data.cascades import Cascades, dataset_of
 from dmptorch.data.errors import InputError, Unsuited, steps, whole
 from dmptorch.data.graph import topology_of
 from dmptorch.data.sources import Sources
+from dmptorch.drawing.notebook import as_html
 from dmptorch.fitting.prior import trial_variance
 from dmptorch.fitting.problem import Problem
 from dmptorch.fitting.result import Result
@@ -45,6 +46,13 @@ class Measurement:
     chosen: list[Any]
     stderr: float
     notes: tuple[str, ...] = ()  # the approximations behind that
+
+    def _repr_html_(self) -> str:
+        import pandas as pd
+
+        chosen = pd.DataFrame({"chosen": pd.Series(self.chosen, dtype=object)})
+        title = f"Measurement: expect a mean standard error of {self.stderr:.3g}"
+        return as_html(title, {"What to observe": chosen}, self.notes)
 
 
 @recording_gradients()

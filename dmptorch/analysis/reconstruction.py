@@ -21,6 +21,7 @@ from dmptorch.data.dataset import Dataset
 from dmptorch.data.errors import ConvergenceWarning, FitWarning, InputError, Unsuited, plain, whole
 from dmptorch.data.graph import Graph, topology_of
 from dmptorch.data.sources import HiddenSources, choose_sources
+from dmptorch.drawing.notebook import as_html
 from dmptorch.fitting.result import Result, edge_table
 from dmptorch.inference import support
 from dmptorch.inference.courses.one_source import has_unseen_source
@@ -96,6 +97,12 @@ class Reconstruction:
             nodes["infectious"] = self.states[:, -1, self.state_names.index("I")].numpy()
         return nodes
 
+    def _repr_html_(self) -> str:
+        nodes = self.to_frame()
+        nodes = nodes.iloc[np.lexsort([nodes["time"].fillna(0).to_numpy(int), -nodes["active"].round(2)])]
+        title = f"Reconstruction: {nodes['active'].sum():,.1f} of {len(nodes):,} nodes are expected to have activated"
+        return as_html(title, {"Nodes, the likeliest and earliest first": nodes}, self.notes)
+
 
 @overload
 def reconstruct(  # type: ignore[overload-overlap]
@@ -143,7 +150,7 @@ def reconstruct(
     if not len(data):
         raise InputError("there are no cascades; give at least one")
     is_many = cascade is None or isinstance(cascade, list | range) or getattr(cascade, "ndim", 0) == 1
-    numbers = range(len(data)) if cascade is None else _numbers(data, cascade if is_many else [cascade])
+    numbers = range(len(data)) if cascade is None else cascade_numbers(data, cascade if is_many else [cascade])
     work = max(mean.graph.num_edges, 1) * data.horizon**2 * max(len(numbers), 1)
     models, notes = drawn_models(model, int(np.clip(_MODEL_WORK / work, *_MODELS)), seed)
     found = []
@@ -244,7 +251,7 @@ def _by_times(task: _Task, number: int) -> Marginals:
     return Marginals(active[None, :, None], transmitted, [*notes, *plan.notes], not posterior.unsettled)
 
 
-def _numbers(data: Dataset, cascades: Any) -> list[int]:
+def cascade_numbers(data: Dataset, cascades: Any) -> list[int]:
     names = [str(name) for name in (range(len(data)) if data.names is None else data.names)]
     number = {name: place for place, name in reversed(list(enumerate(names)))}
     for cascade in (wanted := [plain(each) for each in cascades]):

@@ -2,27 +2,35 @@
 
 from __future__ import annotations
 
-import warnings
+from collections.abc import Callable
+from functools import partial
 from importlib import resources
 from typing import Any
 
-import networkx as nx
+import jinja2
 import numpy as np
+import pandas as pd
+from matplotlib.axes import Axes
 
+from dmptorch.analysis import verdicts
 from dmptorch.analysis.goodness import FitCheck, check_fit
 from dmptorch.analysis.validation import Evaluation
 from dmptorch.data.cascades import Cascades, dataset_of
-from dmptorch.data.errors import FitWarning
+from dmptorch.data.errors import InputError
 from dmptorch.data.sources import choose_sources
-from dmptorch.fitting.printing import table_lines
-from dmptorch.fitting.result import Result
+from dmptorch.drawing import canvas
+from dmptorch.drawing.curve import draw_curve
+from dmptorch.drawing.diagonal import draw_calibration
+from dmptorch.drawing.forest import draw_forest, ratio_rows
+from dmptorch.drawing.network import MAX_EDGES, draw_network
+from dmptorch.fitting import listing, summaries
+from dmptorch.fitting.result import Result, uncertainty_of
 from dmptorch.io.atomic import PathLike, replacing
 from dmptorch.models.base import aligned, predictors
+from dmptorch.models.couplings import Bounded
 
-_LISTED = 25  # edges in the table
-_DRAWN = 150  # edges in the drawing
-_NAMED = 60  # nodes in it that have room for a label
-_WIDTH, _HEIGHT, _MARGIN = 900, 620, 55  # of the drawing, in pixels
+_OPEN_ROWS = {"shared": 40, "edges": 15}  # the others are folded away
+_MOST_ROWS = 2000  # in one table, which keeps the page under a megabyte
 
 
 def write_report(path: PathLike, result: Result, cascades: Cascades, evaluation: Evaluation | None = None) -> None:
@@ -30,86 +38,95 @@ def write_report(path: PathLike, result: Result, cascades: Cascades, evaluation:
 
     The check of fit is the evaluation's, or without one, that of these `cascades`.
     """
-    import jinja2
-
-    graph = result.graph
-    table = result.to_frame()
-    cascades = cascades.align(graph)
-    # An edge is listed for what it surely carries, so a lucky edge with few trials does not lead.
-    ranked = table[table["identifiable"]].sort_values(["lower", "alpha"], ascending=False, kind="stable")
-    listed = ranked.head(_LISTED)
-    sizes = np.diff(dataset_of(cascades).events.ptr)
-    facts = {
-        "nodes": graph.num_nodes,
-        "hidden nodes": len(cascades.hidden),
-        "directed edges": graph.num_edges,
-        "identifiable edges": int(result.identifiable.sum()),
-        "cascades": len(cascades),
-        "events": cascades.num_events,
-        "median cascade size": int(np.median(sizes)),
-        "horizon": cascades.horizon,
-    }
-    check = _check(result, cascades) if evaluation is None else FitCheck(evaluation.fit_check, list(evaluation.notes))
+    if not isinstance(result, Result):
+        raise InputError(f"result is of type {type(result).__name__}; give what dt.fit or dt.load returns")
+    if not isinstance(evaluation, Evaluation | None):
+        raise InputError(f"evaluation is of type {type(evaluation).__name__}; give what dt.evaluate returns")
+    model, data = result.model, aligned(result.model, cascades)
+    if not len(data):
+        raise InputError("there are no cascades; give those that the model was fitted to")
+    if evaluation is None:
+        check = check_fit(result, data, choose_sources(data, None, None, model.outside is not None), seed=0)
+    else:
+        check = FitCheck(evaluation.fit_check, list(evaluation.notes))
+    shared = _shared_rows(result)
+    has_own = summaries.has_own_couplings(model)
+    draws_network = has_own or (model.graph.num_edges <= MAX_EDGES and bool(np.ptp(result.alpha.numpy(force=True))))
+    edges = listing.edge_rows(model, result.to_frame()) if draws_network else None
+    own = edges if has_own else None
+    hidden = set(data.labels.take(data.hidden))
+    has_calibration = evaluation is not None and len(evaluation.calibration)
     template = resources.files("dmptorch.analysis").joinpath("report.html").read_text(encoding="utf-8")
     page = jinja2.Template(template, autoescape=True, undefined=jinja2.StrictUndefined).render(
-        result=result,
-        process=type(result.model).__name__,
-        facts=facts,
-        notes=[*graph.notes, *cascades.notes, *result.notes, *check.notes],
-        fit_check=[] if check.table is None else check.table.to_dict("records"),
-        coefficients=_coefficients(result),
+        process=type(model).__name__,
+        facts=_facts(result, cascades, len(hidden)),
+        findings=verdicts.findings(result, shared, own),
+        verdicts=verdicts.checks(result, shared, own, check, evaluation),
+        notes=list(dict.fromkeys([*result.notes, *check.notes, *result.graph.notes, *cascades.notes])),
+        shared=_table(shared, _OPEN_ROWS["shared"]),
+        has_effects=any(each.design.effects for each in predictors(model).values()),
+        forests=[_figure(draw_forest, rows, level=0.95) for rows in _panels(result, shared)],
+        couplings=None if own is None else _table(_named(own), _OPEN_ROWS["edges"], len(own)),
+        unit="rate of transmission" if model.continuous else "chance of transmitting in one step",
+        network=None if edges is None else _figure(draw_network, edges, hidden=hidden),
         evaluation=evaluation,
-        verdict=_verdict(evaluation),
-        edges=listed.to_dict("records"),
-        top=float(np.nanmax([1e-9, *listed["upper"], *listed["alpha"]])),
-        drawing=_drawing(ranked.head(_DRAWN), cascades.hidden),
+        calibration=_figure(draw_calibration, evaluation.calibration) if evaluation and has_calibration else None,
+        fit_check=[] if check.table is None else check.table.to_dict("records"),
+        curve=_figure(draw_curve, data),
     )
     with replacing(path) as stream:
         stream.write(page.encode("utf-8", "replace"))
 
 
-def _check(result: Result, cascades: Cascades) -> FitCheck:
-    data = aligned(result.model, cascades)
-    return check_fit(result, data, choose_sources(data, None, None, result.model.outside is not None), seed=0)
-
-
-def _coefficients(result: Result) -> list[str]:
-    """The lines of their table. The notes already say if error bars are missing."""
-    with warnings.catch_warnings(action="ignore", category=FitWarning):
-        table = result.coefficients()
-    is_shown = (
-        ~table.index.str.match(r"(background|recovery)\[") | (len(table) <= _LISTED) | bool(predictors(result.model))
-    )
-    return table_lines(result.model, table[is_shown], 0.95) if is_shown.any() else []
-
-
-def _verdict(evaluation: Evaluation | None) -> dict[str, str]:
-    """For each baseline, its name and whether the fit does `better`, `worse` or `no differently`."""
-    rows = [] if evaluation is None else evaluation.scores.iloc[1:].to_dict("records")
-    clear = [np.isinf(row["behind_fit"]) or abs(row["behind_fit"]) > 2 * row["stderr"] for row in rows]
+def _facts(result: Result, cascades: Cascades, hidden: int) -> dict[str, Any]:
     return {
-        row["model"]: "no differently" if not sure else "better" if row["behind_fit"] > 0 else "worse"
-        for row, sure in zip(rows, clear, strict=True)
+        "cascades": len(cascades),
+        "events": cascades.num_events,
+        "median cascade size": int(np.median(np.diff(dataset_of(cascades).events.ptr))),
+        "horizon": cascades.horizon,
+        "nodes": result.graph.num_nodes,
+        "hidden nodes": hidden,
+        "directed edges": result.graph.num_edges,
     }
 
 
-def _drawing(edges: Any, hidden: list[Any]) -> dict[str, Any]:
-    shape = nx.Graph(zip(edges["source"], edges["target"], strict=True))
-    if not len(shape):
-        return {"nodes": [], "edges": []}
-    lengths = dict(nx.shortest_path_length(shape))
-    apart = 1 + max(max(row.values()) for row in lengths.values()) / 2  # between components
-    layout = nx.kamada_kawai_layout(shape, {a: {b: lengths[a].get(b, apart) for b in shape} for a in shape})
-    points = np.array(list(layout.values()))
-    points = (points - points.min(axis=0)) / np.ptp(points, axis=0).clip(min=1e-9)
-    place = dict(zip(layout, _MARGIN + points * (np.array([_WIDTH, _HEIGHT]) - 2 * _MARGIN), strict=True))
-    named, unseen = set(sorted(shape, key=shape.degree, reverse=True)[:_NAMED]), set(hidden)
-    arcs = []
-    for edge in edges.to_dict("records"):
-        start, stop = place[edge["source"]], place[edge["target"]]
-        along = (stop - start) / max(float(np.hypot(*(stop - start))), 1e-9)
-        bend = (start + stop) / 2 + 9 * np.array([-along[1], along[0]])
-        path = "M{:.1f} {:.1f}Q{:.1f} {:.1f} {:.1f} {:.1f}".format(*start, *bend, *(stop - 7 * along))
-        arcs.append(edge | {"path": path, "width": 0.5 + 3.5 * edge["alpha"] / max(edges["alpha"].max(), 1e-300)})
-    nodes = [{"label": n, "x": x, "y": y, "named": n in named, "hidden": n in unseen} for n, (x, y) in place.items()]
-    return {"nodes": nodes, "edges": arcs}
+def _shared_rows(result: Result) -> pd.DataFrame:
+    """The coefficients. A type of edge also says whether it is `identifiable`."""
+    table = listing.shared_rows(result.model, uncertainty_of(result))
+    is_known = np.ones(len(table), dtype=bool)
+    couplings = result.model.couplings
+    if isinstance(couplings, Bounded) and not summaries.has_own_couplings(result.model):
+        by_type = (couplings.sum_over_groups(result.identifiable.double()) > 0).numpy(force=True)
+        by_row = by_type.repeat(couplings.raw[0].numel())
+        is_known[: len(by_row)] = by_row  # the couplings are the first rows
+    return table.assign(identifiable=is_known)
+
+
+def _named(edges: pd.DataFrame) -> pd.DataFrame:
+    edges = edges.head(_MOST_ROWS).rename(columns={"alpha": "estimate"})
+    return edges.set_axis(listing.edge_names(edges))
+
+
+def _table(rows: pd.DataFrame, shown: int, total: int | None = None) -> dict[str, Any]:
+    records = rows.head(_MOST_ROWS).rename_axis("name").reset_index().to_dict("records")
+    ratios = [column for column in ("hazard_ratio", "odds_ratio") if column in rows]
+    left_out = (len(rows) if total is None else total) - len(records)
+    return {"open": records[:shown], "folded": records[shown:], "left_out": left_out, "ratios": ratios}
+
+
+def _panels(result: Result, shared: pd.DataFrame) -> list[pd.DataFrame]:
+    """Sets of rows that can share an axis: the ratios, and each family such as `profile`."""
+    is_ratio = ratio_rows(shared)
+    by_node = summaries.estimates(result.model)
+    families = shared[~is_ratio].groupby(listing.family_of, sort=False)
+    alike = [
+        rows
+        for family, rows in families
+        if len(rows) > 1 and f"mean {family}" not in by_node and family not in ("latent", "infectious", "background")
+    ]
+    return [shared[is_ratio], *alike] if is_ratio.any() else alike
+
+
+def _figure(draw: Callable[..., Axes], *arguments: Any, **options: Any) -> str:
+    """Matplotlib escapes the text in it."""
+    return canvas.svg(partial(draw, *arguments, **options))

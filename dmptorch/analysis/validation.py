@@ -19,6 +19,7 @@ from dmptorch.data.cascades import Cascades
 from dmptorch.data.dataset import Dataset
 from dmptorch.data.errors import ConvergenceWarning, FitWarning, InputError, Unsuited
 from dmptorch.data.sources import HiddenSources, choose_sources
+from dmptorch.drawing.notebook import as_html
 from dmptorch.fitting.fit import fit
 from dmptorch.fitting.result import Result
 from dmptorch.inference.courses.one_source import has_unseen_source
@@ -60,6 +61,10 @@ class Evaluation:
     notes: tuple[str, ...]
     forecasts: pd.DataFrame | None = None
     fit_check: pd.DataFrame | None = None
+
+    def _repr_html_(self) -> str:
+        tables = {"Scores": self.scores, "Forecasts": self.forecasts, "Check of fit": self.fit_check}
+        return as_html(f"Evaluation on {self.num_cascades:,} held-out cascades", tables, self.notes)
 
 
 @recording_gradients()

@@ -11,9 +11,10 @@ from pathlib import Path
 import dmptorch as dt
 from dmptorch.cli import regression_flags
 from dmptorch.cli.main import say
+from dmptorch.fitting import printing
+from dmptorch.fitting.result import uncertainty_of
 from dmptorch.io.atomic import PathLike
 from dmptorch.io.tables import write_table
-from dmptorch.models.base import duration_laws
 from dmptorch.runtime.ranks import current_team
 
 
@@ -61,14 +62,7 @@ def _summarise(result: dt.Result) -> None:
     for note in result.notes:
         say(note)
     say(f"{result} in {result.seconds:.2f} s; {int(result.identifiable.sum())} couplings are identifiable")
-    for name in ("background", "recovery", "profile", "thresholds", "stifling"):
-        if (values := getattr(result.model, name, None)) is not None:
-            is_by_node = name in ("background", "recovery")
-            shown = (values.mean() if is_by_node else values).flatten().tolist()
-            say(f"learned {'mean ' * is_by_node}{name}: {', '.join(f'{x:.3g}' for x in shown)}")
-    for name, law in duration_laws(result.model).items():
-        if law.raw is not None:
-            mean, deviation = law.moments().tolist()
-            say(f"learned {name.removesuffix('_law')} period: {mean:.3g} steps on average, sd {deviation:.3g}")
+    for line in printing.learned_lines(result.model, uncertainty_of(result)):
+        say(line)
     if result.stderr is None and result.converged:
         say(f"{result.method} has no error bars of its own, so those columns are blank; --bootstrap 30 fills them")

@@ -157,14 +157,15 @@ def _validate(
     result: dt.Result,
     cascades: dt.Cascades,
     parts: tuple[dt.Cascades, dt.Cascades] | None,
-    fit: Callable[[dt.Cascades], dt.Result],
+    fit: Callable[..., dt.Result],
 ) -> None:
     evaluation = None
     if parts is not None:
         train, test = parts
         sources = inputs.hidden_sources(options)
+        logged = {"validation": test, "log_dir": Path(options.log_dir, "validation")} if options.log_dir else {}
         try:
-            evaluation = dt.evaluate(fit(train), test, train, hidden_sources=sources, seed=options.seed)
+            evaluation = dt.evaluate(fit(train, **logged), test, train, hidden_sources=sources, seed=options.seed)
         except dt.Interrupted:
             raise KeyboardInterrupt from None  # the finished fit is written, and must stay
         say(f"fitted to {len(train):,} cascades and scored on the other {len(test):,}, in nats a cascade:")

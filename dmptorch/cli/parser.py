@@ -107,7 +107,10 @@ def _fit(parser: argparse.ArgumentParser) -> None:
     _out(parser, "the table of couplings")
     parser.add_argument("--coefficients-out", metavar="FILE", help="where to write the table of shared parameters")
     parser.add_argument(
-        "--validation", type=float, metavar="SHARE", help="also fit without this share of the cascades, and score on it"
+        "--validation",
+        type=float,
+        metavar="SHARE",
+        help="also fit without this share of the cascades, and score on it; --log-dir then shows the validation loss",
     )
     parser.add_argument("--report", metavar="FILE", help="write an HTML page; implies --validation 0.2")
     parser.add_argument("--save", metavar="FILE", help="also save the whole fit, for predict, evaluate and dt.load")

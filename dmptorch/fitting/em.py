@@ -112,7 +112,7 @@ def _sample_without_optimum(method: EM, problem: Problem, findings: Findings) ->
     decision = Decision("since times are unknown in continuous time", iteration_cost(unknowns))
     chains = Chains(unknowns, method.prior, sampling.scattered_blindly(problem, unknowns), decision.cost, method.draws)
     for _ in chains.rounds():
-        yield Step(-chains.complete_log_likelihood(), 0.0)
+        yield Step(-chains.complete_log_likelihood(), 0.0, diagnostics=lambda: chains.overall_agreement().diagnostics())
     if problem.source_chances is None:
         findings.notes += sources.describe_given(problem)
     findings.cautions += cautions_about_causes(problem, chains.uncaused)
@@ -206,7 +206,7 @@ class _Fit:
         chains = Chains(newton.unknowns, self.method.prior, start, decision.cost, decision.draws)
         for _ in chains.rounds():
             newton.point = newton.surface.at(newton.unknowns.read(), newton.infer)
-            yield newton.step()
+            yield newton.step()._replace(diagnostics=lambda: chains.overall_agreement().diagnostics())
         if self.problem.source_chances is None:
             self.findings.notes += sources.describe_given(self.problem)
         self.findings.cautions += cautions_about_causes(self.problem, chains.uncaused)

@@ -32,6 +32,7 @@ def fit(
     checkpoint_every: float = 60.0,
     resume: bool = False,
     distributed: bool = True,
+    validation: Cascades | None = None,
 ) -> Result:
     """Learn a model's couplings from cascades. The model passed in gives the start, and is left untouched.
 
@@ -57,6 +58,8 @@ def fit(
         resume: whether to go on from that file, if it exists. The answer is that of an unbroken fit.
         distributed: whether to share the work among the ranks of torch.distributed, if that is initialised. All
             ranks must then call `fit`, each with its own cascades or all with the same.
+        validation: held-out cascades, which do not affect the fit. Their loss, minus the mean of `log_prob`, goes into
+            the notes, and into TensorBoard as the fit runs.
 
     Warns:
         ConvergenceWarning: if the method stops short of its convergence test.
@@ -73,6 +76,7 @@ def fit(
         "checkpoint": checkpoint,
         "checkpoint_every": checkpoint_every,
         "resume": resume,
+        "validation": validation,
     }
     if not isinstance(model, type):
         return fit_couplings(model, cascades, method, Options(truth, freeze, distributed, **options))

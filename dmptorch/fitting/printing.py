@@ -9,6 +9,8 @@ from typing import TYPE_CHECKING
 
 from scipy import special
 
+from dmptorch.fitting import listing, summaries
+from dmptorch.fitting.uncertainty import Uncertainty
 from dmptorch.models.base import predictors
 from dmptorch.models.process import Process
 
@@ -17,13 +19,14 @@ if TYPE_CHECKING:
 
 _WIDTH = 78  # the least
 _COLUMN = 10
+_LINES = 32  # of one family of parameters, which is enough for all thresholds
 _RATIOS = {"hazard_ratio": "HR", "odds_ratio": "OR"}
 
 
 def summary(
     model: Process, table: pd.DataFrame, level: float, method: str, converged: bool, notes: Sequence[str]
 ) -> str:
-    lines = table_lines(model, table, level)
+    lines = _table_lines(model, table, level)
     width = max(_WIDTH, *map(len, lines))
     facts = {
         "Process": type(model).__name__,
@@ -42,7 +45,24 @@ def summary(
     return "\n".join(["Transmission Model Results".center(width).rstrip(), rule, *head, rule, *body, rule, *foot])
 
 
-def table_lines(model: Process, table: pd.DataFrame, level: float) -> list[str]:
+def learned_lines(model: Process, uncertainty: Uncertainty | None) -> list[str]:
+    """One line for each shared parameter, with its interval. Values of each node are averaged."""
+    table = listing.shared_rows(model, uncertainty)
+    estimates = summaries.estimates(model)
+    lines = []
+    for family, rows in table.groupby(listing.family_of, sort=False):
+        if (mean := f"mean {family}") in estimates:
+            lines.append(f"learned {mean}: {estimates[mean]:.3g}")
+            continue
+        for name, row in rows.head(_LINES).iterrows():
+            ends = "" if math.isnan(row["lower"]) else f" (95% interval {row['lower']:.3g} to {row['upper']:.3g})"
+            lines.append(f"learned {name}: {row['estimate']:.3g}{ends}")
+        if len(rows) > _LINES:
+            lines.append(f"and {len(rows) - _LINES:,} more rows of {family}, which --coefficients-out writes")
+    return lines
+
+
+def _table_lines(model: Process, table: pd.DataFrame, level: float) -> list[str]:
     """The header and the rows. A z-test is shown for the coefficients that 0 would make drop out."""
     tail = (1 - level) / 2
     ends = f"[{tail:.4g}", f"{1 - tail:.4g}]"

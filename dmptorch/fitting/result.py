@@ -11,7 +11,8 @@ from torch import Tensor, nn
 
 from dmptorch.data.errors import InputError, real, whole
 from dmptorch.data.graph import Graph, topology_of
-from dmptorch.fitting import printing, summaries
+from dmptorch.drawing.notebook import as_html
+from dmptorch.fitting import listing, printing, summaries
 from dmptorch.fitting.prior import Prior
 from dmptorch.fitting.uncertainty import Uncertainty
 from dmptorch.io import archive
@@ -151,6 +152,14 @@ class Result:
     def __repr__(self) -> str:
         state = "converged" if self.converged else "NOT converged"
         return f"Result({self.method}, {self.graph.num_edges} edges, {state} after {len(self.history) - 1} iterations)"
+
+    def _repr_html_(self) -> str:
+        tables = {"Shared parameters, with 95% intervals": listing.shared_rows(self.model, self._uncertainty)}
+        if summaries.has_own_couplings(self.model):
+            edges = listing.edge_rows(self.model, self.to_frame())
+            is_directed = not edges["undirected"].any()
+            tables["Couplings, the strongest first"] = edges.drop(columns=["undirected"] * is_directed)
+        return as_html(f"{type(self.model).__name__}: {self!r}", tables, self.notes)
 
 
 class Interrupted(KeyboardInterrupt):

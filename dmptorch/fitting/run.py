@@ -6,7 +6,6 @@ import warnings
 from collections.abc import Iterable
 from contextlib import ExitStack, closing
 from dataclasses import dataclass, replace
-from functools import partial
 from pathlib import Path
 from typing import Any
 
@@ -22,6 +21,7 @@ from dmptorch.fitting.auto import Choice
 from dmptorch.fitting.bootstrap import resample
 from dmptorch.fitting.em import EM, iterate_em
 from dmptorch.fitting.method import Method, iterate, settings_of
+from dmptorch.fitting.monitoring import Validation, finish_board, open_board
 from dmptorch.fitting.paper.dmp import DMP, matches_recoveries
 from dmptorch.fitting.paper.mle import MLE
 from dmptorch.fitting.parameters import informed
@@ -31,7 +31,6 @@ from dmptorch.fitting.result import Interrupted, Result, uncertainty_of
 from dmptorch.fitting.selection import cautions_about_durations, cautions_about_empty_cascades, cautions_about_time
 from dmptorch.fitting.start import start_from_data
 from dmptorch.fitting.streaming import fit_parts
-from dmptorch.inference import support
 from dmptorch.inference.engines.base import recording_gradients
 from dmptorch.io.archive import digest
 from dmptorch.io.atomic import PathLike
@@ -41,10 +40,9 @@ from dmptorch.models.base import check_step, predictors, recovers
 from dmptorch.models.couplings import per_item
 from dmptorch.models.process import Process
 from dmptorch.runtime.checkpoints import Best, Checkpoint, checkpoint_at
-from dmptorch.runtime.figures import marginals_figure
 from dmptorch.runtime.loop import Callback, Outcome, train
 from dmptorch.runtime.ranks import ALONE, current_team
-from dmptorch.runtime.watch import Board, progress_bar
+from dmptorch.runtime.watch import progress_bar
 
 _FEWEST_RESAMPLES = 5  # whose spread is itself uncertain by a third
 _FEWEST_RESAMPLED = 20  # cascades
@@ -66,6 +64,12 @@ class Options:
     checkpoint: PathLike | None = None
     checkpoint_every: float = 60.0
     resume: bool = False
+    validation: Cascades | None = None
+
+    def __post_init__(self) -> None:
+        held = self.validation
+        if held is not None and not (isinstance(held, Cascades) and len(held)):
+            raise InputError(f"validation is {held!r:.60}; give held-out cascades, as from cascades.split(0.2)")
 
 
 def fit_couplings(
@@ -124,6 +128,7 @@ def _run(
         findings.cautions.append(f"{method.name} does not use the seen recoveries of {type(model).__name__}; 'em' does")
     speaks = problem.team.rank == 0
     truth = _checked(options.truth, model)
+    validation = None if options.validation is None else Validation(model, options.validation, options.hidden_sources)
     outcome = Outcome()
     callbacks: list[Callback] = []
     if checkpoint is not None:
@@ -153,8 +158,7 @@ def _run(
         callbacks.append(stack.enter_context(progress_bar(method.name, options.progress if speaks else False)))
         board = None
         if options.log_dir is not None and speaks:
-            scored = torch.from_numpy(~support.into_hidden_leaves(problem.topology, problem.data.hidden))
-            board = stack.enter_context(closing(Board(options.log_dir, model, truth, scored)))
+            board = stack.enter_context(closing(open_board(options.log_dir, problem, truth, validation)))
             callbacks.append(board)
         try:
             train(steps, callbacks, outcome)
@@ -163,16 +167,17 @@ def _run(
             if start is not None:
                 identifiable = _identifiable(problem, findings, before)
                 findings.uncertainty = resample(method, start, model, identifiable, int(options.bootstrap), findings)
+            if validation is not None:
+                validation.conclude(findings)
         except KeyboardInterrupt as stop:
             best.restore()
             if not best.has_steps:  # the history of a checkpoint does not belong to the starting values
                 outcome.history.clear()
             outcome.failure = "it was interrupted"
             raise Interrupted(_result(method, problem, findings, outcome, before)) from stop
+        result = _result(method, problem, findings, outcome, before)
         if board is not None:
-            figure = partial(marginals_figure, model, problem.data, problem.sources, problem.seed)
-            board.finish(outcome, settings_of(method) | _settings(problem), figure if len(problem.data) else None)
-    result = _result(method, problem, findings, outcome, before)
+            finish_board(board, result, outcome, method, problem, validation)
     if speaks:
         for caution in findings.cautions:
             warnings.warn(caution, FitWarning, stacklevel=_CALLER)
@@ -226,16 +231,3 @@ def _result(method: Method, problem: Problem, findings: Findings, outcome: Outco
         notes=(*findings.notes, *findings.cautions, *failure),
         _uncertainty=findings.uncertainty,
     )
-
-
-def _settings(problem: Problem) -> dict[str, Any]:
-    return {
-        "model": type(problem.model).__name__,
-        "nodes": problem.topology.num_nodes,
-        "edges": problem.topology.num_edges,
-        "cascades": problem.summary.num_cascades,
-        "ranks": problem.team.size,
-        "hidden": len(problem.data.hidden),
-        "data_horizon": problem.data.horizon,
-        "seed": problem.seed,
-    }

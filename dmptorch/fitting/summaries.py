@@ -56,8 +56,7 @@ def coefficients(model: Process, uncertainty: Uncertainty | None, tail: float) -
 
     names: list[Any] = []
     rows = [np.zeros((4, 0))]
-    in_order = sorted(named_values(model).items(), key=lambda item: _place_in_table(model, item[0]))
-    for module, values in in_order:
+    for module, values in _in_order(model):
         if own := _row_names(model, module, values):
             if (law := duration_laws(model).get(module.removesuffix(".raw"))) is not None:
                 values, bars = _of_duration(law, None if uncertainty is None else uncertainty.draws.get(module), tail)
@@ -81,10 +80,39 @@ def coefficients(model: Process, uncertainty: Uncertainty | None, tail: float) -
     return _with_ratios(model, table)
 
 
-def _place_in_table(model: Process, name: str) -> int:
-    """The couplings come first, and then a background that is a regression."""
-    owner = name.partition(".")[0]
-    return 0 if owner == "couplings" else 1 if owner in predictors(model) else 2
+def estimates(model: Process) -> dict[str, float]:
+    """The estimates of `coefficients` alone, which are quick. Values of each node are averaged."""
+    found = {}
+    for module, values in _in_order(model):
+        if is_by_node(model, module):
+            found[f"mean {_TITLES.get(module, module)}"] = float(values.mean())
+        elif names := _row_names(model, module, values):
+            if (law := duration_laws(model).get(module.removesuffix(".raw"))) is not None:
+                values = law.moments().numpy(force=True)
+            elif module == "reaction":
+                values = reaction_rows(model, torch.from_numpy(values))[1].numpy()
+            found |= dict(zip(names, values.ravel().tolist(), strict=True))
+    return found
+
+
+def is_by_node(model: Process, name: str) -> bool:
+    """Whether that module holds a value for each node."""
+    module = getattr(model, name, None)
+    if name in ("couplings", "delays", "reaction") or not isinstance(module, Bounded):
+        return False
+    return module.group is None and len(module.raw) == model.graph.num_nodes
+
+
+def has_own_couplings(model: Process) -> bool:
+    """Whether the couplings are each edge's own, or each pair's, and so have no rows among the `coefficients`."""
+    values = named_values(model).get("couplings")
+    return values is not None and not _row_names(model, "couplings", values)
+
+
+def _in_order(model: Process) -> list[tuple[str, np.ndarray]]:
+    """The couplings, the background, and then the rest. The order of a model's modules depends on how it was made."""
+    places = {"couplings": 0, "outside": 1}
+    return sorted(named_values(model).items(), key=lambda item: places.get(item[0].partition(".")[0], len(places)))
 
 
 def _with_ratios(model: Process, table: pd.DataFrame) -> pd.DataFrame:
@@ -148,8 +176,7 @@ def _row_names(model: Process, name: str, values: np.ndarray) -> list[str]:
         return [f"profile[{age}]" for age in range(1, len(values) + 1)]
     if name != "couplings":
         title = _TITLES.get(name, name)
-        is_by_node = module.group is None and len(values) == model.graph.num_nodes
-        labels = model.graph.labels if is_by_node else range(len(values))
+        labels = model.graph.labels if is_by_node(model, name) else range(len(values))
         return [title] if module.is_shared else [f"{title}[{label}]" for label in labels]
     if not isinstance(module, Bounded) or module.group is None:
         return []

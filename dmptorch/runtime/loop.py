@@ -19,6 +19,7 @@ class Step(NamedTuple):
     objective: float
     gradient_norm: float
     state: Callable[[], State] | None = None  # from which the method can go on to its next step, if it can from here
+    diagnostics: Callable[[], dict[str, float]] | None = None  # by TensorBoard tag; computed only if they are logged
 
 
 Steps = Generator[Step, None, "str | None"]

@@ -2,8 +2,11 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable, Iterator
+import html
+import re
+from collections.abc import Callable, Iterator, Sequence
 from contextlib import contextmanager
+from functools import partial
 from typing import TYPE_CHECKING, Any
 
 import torch
@@ -13,11 +16,16 @@ from tqdm import tqdm
 from dmptorch.io.atomic import PathLike
 from dmptorch.models.process import Process
 from dmptorch.runtime.event_file import EventFile
-from dmptorch.runtime.figures import against_diagonal, pixels
+from dmptorch.runtime.figures import truth_figure
 from dmptorch.runtime.loop import Callback, Outcome, Step
 
 if TYPE_CHECKING:
-    from matplotlib.figure import Figure
+    from matplotlib.axes import Axes
+
+Drawing = Callable[[], "Axes"]
+"""Makes a new figure."""
+
+_MARKUP = re.compile(r"([\\`*_\[\]])")
 
 
 @contextmanager
@@ -39,9 +47,19 @@ class Board:
     Args:
         truth: the true couplings, if known.
         scored: the edges over which the error is a mean.
+        parameters: gives the present values of the shared parameters, by name.
+        validation: gives the present loss on held-out cascades, if there are some.
     """
 
-    def __init__(self, log_dir: PathLike, model: Process, truth: Tensor | None, scored: Tensor) -> None:
+    def __init__(
+        self,
+        log_dir: PathLike,
+        model: Process,
+        truth: Tensor | None,
+        scored: Tensor,
+        parameters: Callable[[], dict[str, float]],
+        validation: Callable[[], float] | None,
+    ) -> None:
         from torch.utils.tensorboard import summary
 
         self.file = EventFile(log_dir)
@@ -49,34 +67,51 @@ class Board:
         self.model = model
         self.truth = truth
         self.scored = scored
+        self.parameters = parameters
+        self.validation = validation
 
     def __call__(self, iteration: int, step: Step) -> None:
-        shown = [
-            self.summary.scalar("objective", step.objective),
-            self.summary.scalar("gradient_norm", step.gradient_norm),
-        ]
+        """What is costly is logged at the iterations 0 to 9, then 10, 20 and so on to 90, then 100, 200 and so on."""
+        values = {"objective": step.objective, "gradient_norm": step.gradient_norm} | self._parameters()
         if self.truth is not None:
-            shown.append(self.summary.scalar("error", self._error(self.truth)))
-        if iteration < 10 or iteration % 10 ** (len(str(iteration)) - 1) == 0:
-            shown.append(self._histogram())
-        self.file.add(iteration, *shown)
+            values["error"] = self._error(self.truth)
+        if step.diagnostics is not None:
+            values |= step.diagnostics()
+        is_due = iteration % 10 ** (len(str(iteration)) - 1) == 0
+        if is_due and self.validation is not None:
+            values["loss/validation"] = self.validation()
+        self.file.add(iteration, *self._scalars(values), *([self._histogram()] if is_due else []))
 
-    def finish(self, outcome: Outcome, settings: dict[str, Any], marginals: Callable[[], Figure] | None) -> None:
-        shown = [self._histogram(), *([] if marginals is None else [self._image("marginals", marginals())])]
-        metrics = {
-            "objective": outcome.history[-1][0],
-            "seconds": outcome.seconds,
-            "converged": outcome.failure is None,
+    def finish(
+        self,
+        outcome: Outcome,
+        settings: dict[str, Any],
+        figures: dict[str, Drawing],
+        notes: Sequence[str],
+        validation_loss: float | None,
+    ) -> None:
+        """Args:
+        settings: the columns of HPARAMS. Each must be text in all runs, or a number in all.
+        """
+        final = {
+            "final/objective": outcome.history[-1][0],
+            "final/seconds": outcome.seconds,
+            "final/converged": float(outcome.failure is None),
         }
+        values = self._parameters()  # a method that samples sets its estimate after its last step
+        if validation_loss is not None:
+            values["loss/validation"] = final["final/validation_loss"] = validation_loss
         if self.truth is not None:
-            metrics["error"] = self._error(self.truth)
-            true, learned = (values[self.scored].flatten().numpy() for values in (self.truth, self._alpha()))
-            figure = against_diagonal(true, learned, "true", "learned", f"Couplings, mean error {metrics['error']:.3g}")
-            shown.append(self._image("true_vs_learned", figure))
-        settings = {key: v if type(v) in (bool, int, float, str) else str(v) for key, v in settings.items()}
-        final = {f"final/{key}": float(value) for key, value in metrics.items()}
-        shown += [*self.summary.hparams(settings, final), *(self.summary.scalar(*item) for item in final.items())]
-        self.file.add(len(outcome.history) - 1, *shown)
+            final["final/error"] = self._error(self.truth)
+            true, learned = (each[self.scored].flatten().numpy() for each in (self.truth, self._alpha()))
+            figures = figures | {"true_vs_learned": partial(truth_figure, true, learned)}
+        shown = [self._histogram(), *self._scalars(values | final), *(self._image(*item) for item in figures.items())]
+        if notes:
+            lines = (_MARKUP.sub(r"\\\1", html.escape(note, quote=False)) for note in notes)
+            shown.append(self.summary.text("notes", "\n".join(f"- {line}" for line in lines)))
+        # Given a summary of the experiment, HPARAMS shows only that run's columns. Without one it joins those of all.
+        _experiment, start, end = self.summary.hparams(settings, final)
+        self.file.add(len(outcome.history) - 1, *shown, start, end)
 
     def close(self) -> None:
         self.file.close()
@@ -91,5 +126,13 @@ class Board:
     def _histogram(self) -> Any:
         return self.summary.histogram("couplings", self._alpha().float(), bins=40)  # a range of roundings has no bins
 
-    def _image(self, tag: str, figure: Figure) -> Any:
-        return self.summary.image(tag, pixels(figure), dataformats="HWC")
+    def _parameters(self) -> dict[str, float]:
+        return {f"parameters/{name}": value for name, value in self.parameters().items()}
+
+    def _scalars(self, values: dict[str, float]) -> list[Any]:
+        return [self.summary.scalar(*item) for item in values.items()]
+
+    def _image(self, tag: str, draw: Drawing) -> Any:
+        from dmptorch.drawing.canvas import pixels
+
+        return self.summary.image(tag, pixels(draw), dataformats="HWC")

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Generator
+from functools import partial
 from typing import NamedTuple
 
 import numpy as np
@@ -11,6 +12,7 @@ from scipy import fft
 from dmptorch.fitting.regression.chain import Chain
 from dmptorch.fitting.regression.tally import Likelihood
 from dmptorch.fitting.regression.unseen import Unseen
+from dmptorch.fitting.stages.agreement import Agreement
 from dmptorch.fitting.uncertainty import student_factor
 from dmptorch.kernels.random import Stream, key
 from dmptorch.runtime.loop import Step
@@ -84,8 +86,8 @@ def sample(
                 chain.draw_history()
                 chain.move(0.0)
             kept.add(chains)
-        yield _step(chains[0])
         rows = kept.settled(warm_up)
+        yield _step(chains[0])._replace(diagnostics=partial(_diagnostics, rows))
         effective = _least_effective(likelihood, rows)
         work = len(chains) * (warm_up + kept.iterations) * unseen.cost + likelihood.evaluations * evaluation
         if draws is not None:
@@ -118,6 +120,10 @@ def _warm(chain: Chain, turn: int, turns: int, climbs: bool) -> None:
 def _step(chain: Chain) -> Step:
     chain.coordinates.write(chain.vector)
     return Step(-chain.log_likelihood, 0.0)
+
+
+def _diagnostics(rows: np.ndarray) -> dict[str, float]:
+    return Agreement.of_unbounded(rows).diagnostics()
 
 
 class _Kept:

@@ -31,7 +31,11 @@ class Agreement(NamedTuple):
     @classmethod
     def of(cls, draws: np.ndarray, rates: bool) -> Agreement:
         """From `[chains, draws, parameters]`, with an even number of draws."""
-        halves = to_angles(draws, rates).reshape(2 * len(draws), draws.shape[1] // 2, -1)
+        return cls.of_unbounded(to_angles(draws, rates))
+
+    @classmethod
+    def of_unbounded(cls, draws: np.ndarray) -> Agreement:
+        halves = draws.reshape(2 * len(draws), draws.shape[1] // 2, -1)
         within = halves.var(axis=1, ddof=1).mean(axis=0)
         between = halves.mean(axis=1).var(axis=0, ddof=1)
         count = halves.shape[0] * halves.shape[1]
@@ -49,6 +53,10 @@ class Agreement(NamedTuple):
     @property
     def unmixed_share(self) -> float:
         return float(np.mean(self.r_hat > UNMIXED))
+
+    def diagnostics(self) -> dict[str, float]:
+        """For TensorBoard."""
+        return {"chains/largest_r_hat": float(self.r_hat.max()), "chains/unmixed_share": self.unmixed_share}
 
     def widened(self, draws: np.ndarray, rates: bool, fallback: np.ndarray | None) -> np.ndarray:
         """`[draws, parameters]`, spread so that their 95% range is that of Student's t with so few effective draws.
