@@ -88,7 +88,7 @@ def coefficients(
     """Draw a forest plot of `result.coefficients()`: each estimate with its interval.
 
     Hazard and odds ratios are drawn on a logarithmic axis with a line at 1. Other estimates get a logarithmic axis if
-    they are positive and differ over thirtyfold. A fit without shared parameters shows its strongest couplings.
+    they are positive and span several powers of ten. A fit without shared parameters shows its strongest couplings.
 
     Args:
         result: a fit.

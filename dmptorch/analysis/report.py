@@ -30,6 +30,7 @@ from dmptorch.models.base import aligned, predictors
 from dmptorch.models.couplings import Bounded
 
 _OPEN_ROWS = {"shared": 40, "edges": 15}  # the others are folded away
+_DRAWN_FAMILIES = ("alpha", "profile", "threshold")  # whose rows have one unit
 _MOST_ROWS = 2000  # in one table, which keeps the page under a megabyte
 
 
@@ -55,9 +56,10 @@ def write_report(path: PathLike, result: Result, cascades: Cascades, evaluation:
     edges = listing.edge_rows(model, result.to_frame()) if draws_network else None
     own = edges if has_own else None
     hidden = set(data.labels.take(data.hidden))
-    has_calibration = evaluation is not None and len(evaluation.calibration)
+    calibration = pd.DataFrame() if evaluation is None else evaluation.calibration
     template = resources.files("dmptorch.analysis").joinpath("report.html").read_text(encoding="utf-8")
     page = jinja2.Template(template, autoescape=True, undefined=jinja2.StrictUndefined).render(
+        number=verdicts.number,
         process=type(model).__name__,
         facts=_facts(result, cascades, len(hidden)),
         findings=verdicts.findings(result, shared, own),
@@ -65,12 +67,12 @@ def write_report(path: PathLike, result: Result, cascades: Cascades, evaluation:
         notes=list(dict.fromkeys([*result.notes, *check.notes, *result.graph.notes, *cascades.notes])),
         shared=_table(shared, _OPEN_ROWS["shared"]),
         has_effects=any(each.design.effects for each in predictors(model).values()),
-        forests=[_figure(draw_forest, rows, level=0.95) for rows in _panels(result, shared)],
+        forests=[_figure(draw_forest, rows, level=0.95) for rows in _panels(shared)],
         couplings=None if own is None else _table(_named(own), _OPEN_ROWS["edges"], len(own)),
-        unit="rate of transmission" if model.continuous else "chance of transmitting in one step",
+        unit="rate of transmission" if model.continuous else "chance of transmitting in one try",
         network=None if edges is None else _figure(draw_network, edges, hidden=hidden),
         evaluation=evaluation,
-        calibration=_figure(draw_calibration, evaluation.calibration) if evaluation and has_calibration else None,
+        calibration=None if calibration.empty else _figure(draw_calibration, calibration),
         fit_check=[] if check.table is None else check.table.to_dict("records"),
         curve=_figure(draw_curve, data),
     )
@@ -114,15 +116,13 @@ def _table(rows: pd.DataFrame, shown: int, total: int | None = None) -> dict[str
     return {"open": records[:shown], "folded": records[shown:], "left_out": left_out, "ratios": ratios}
 
 
-def _panels(result: Result, shared: pd.DataFrame) -> list[pd.DataFrame]:
+def _panels(shared: pd.DataFrame) -> list[pd.DataFrame]:
     """Sets of rows that can share an axis: the ratios, and each family such as `profile`."""
     is_ratio = ratio_rows(shared)
-    by_node = summaries.estimates(result.model)
-    families = shared[~is_ratio].groupby(listing.family_of, sort=False)
     alike = [
         rows
-        for family, rows in families
-        if len(rows) > 1 and f"mean {family}" not in by_node and family not in ("latent", "infectious", "background")
+        for family, rows in shared[~is_ratio].groupby(listing.family_of, sort=False)
+        if family in _DRAWN_FAMILIES and len(rows) > 1
     ]
     return [shared[is_ratio], *alike] if is_ratio.any() else alike
 

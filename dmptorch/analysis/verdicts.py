@@ -13,7 +13,7 @@ from dmptorch.analysis.validation import Evaluation
 from dmptorch.drawing.forest import ratio_rows
 from dmptorch.fitting import listing, summaries
 from dmptorch.fitting.result import Result
-from dmptorch.models.base import predictors
+from dmptorch.models.base import duration_laws, predictors
 
 _NAMED = 6  # parameters in one sentence
 _CLEAR_GAP = 2.0  # standard errors
@@ -23,6 +23,11 @@ class Verdict(NamedTuple):
     state: Literal["passed", "caution", "failed", "not checked"]
     claim: str
     detail: str
+
+
+def number(value: float) -> str:
+    """To three digits, or blank."""
+    return "" if np.isnan(value) else f"{value:#.3g}".removesuffix(".") if value else "0"
 
 
 def findings(result: Result, shared: pd.DataFrame, edges: pd.DataFrame | None) -> list[str]:
@@ -52,12 +57,21 @@ def findings(result: Result, shared: pd.DataFrame, edges: pd.DataFrame | None) -
             single.append(rows)
     if single:
         found.append(f"{'Other' if found else 'Shared'} parameters: {_listed(pd.concat(single))}.")
+    for name, law in duration_laws(result.model).items():
+        if law.raw is None:
+            steps, deviation = law.moments().tolist()
+            period = name.removesuffix("_law")
+            found.append(f"The {period} period was given, not learned: mean {steps:.3g} steps, sd {deviation:.3g}.")
     return found
 
 
 def _of_edges(result: Result, edges: pd.DataFrame) -> Iterator[str]:
     if result.confidence is not None:
         yield f"The network was learned too, and has {result.graph.num_edges:,} directed edges."
+    if fixed := int((edges["stderr"] == 0).sum()):
+        yield f"Held fixed, not learned: {fixed:,} of {len(edges):,} couplings."
+    if (edges := edges[edges["stderr"] != 0]).empty:
+        return
     known = edges[edges["identifiable"]]
     if known.empty:
         yield f"The data determine none of the {len(edges):,} couplings."
@@ -70,11 +84,15 @@ def _of_edges(result: Result, edges: pd.DataFrame) -> Iterator[str]:
 
 def _listed(rows: pd.DataFrame) -> str:
     def one(name: Any, row: pd.Series) -> str:
-        ends = "" if np.isnan(row["lower"]) else f" ({row['lower']:.3g} to {row['upper']:.3g})"
-        return f"{name} = {row['estimate']:.3g}{ends}"
+        ends = "" if np.isnan(row["lower"]) else f" ({number(row['lower'])} to {number(row['upper'])})"
+        return f"{name} = {number(row['estimate'])}{ends}"
 
     more = [f"and {len(rows) - _NAMED:,} more"] * (len(rows) > _NAMED)
     return "; ".join([*(one(*item) for item in rows.head(_NAMED).iterrows()), *more])
+
+
+def _joined(words: list[str]) -> str:
+    return words[0] if len(words) == 1 else f"{', '.join(words[:-1])} and {words[-1]}"
 
 
 def checks(
@@ -93,15 +111,19 @@ def _convergence(result: Result) -> Verdict:
 
 def _precision(result: Result, shared: pd.DataFrame, edges: pd.DataFrame | None) -> Verdict:
     rows = shared[shared.index.map(listing.family_of) == "alpha"] if edges is None else edges
+    rows = rows[rows["stderr"] != 0]  # the others were held fixed
     if unknown := int((~rows["identifiable"]).sum()):
-        detail = "The data do not determine them, so do not quote their estimates."
+        first = rows[~rows["identifiable"]].head(_NAMED)
+        names = [*(first.index if edges is None else listing.edge_names(first)), *["others"] * (unknown > _NAMED)]
+        estimates = "their estimates" if unknown > 1 else "its estimate"
+        detail = f"The data do not determine {_joined(names)}, so do not quote {estimates}."
         return Verdict("caution", f"Not identifiable: {unknown:,} of {len(rows):,} couplings.", detail)
     if result.stderr is None or shared["stderr"].isna().any():
         claim = "This fit has no error bars." if result.stderr is None else "Some parameters have no error bars."
         return Verdict("caution", claim, "Fit with the method em, or with bootstrap=30.")
-    if edges is None:
+    if edges is None or rows.empty:
         return Verdict("passed", "Every parameter has an interval.", "A wide one means that the data say little.")
-    detail = f"The median standard error is {edges['stderr'].median():.2g}."
+    detail = f"The median standard error is {rows['stderr'].median():.2g}."
     return Verdict("passed", "Every coupling is identifiable.", detail)
 
 
@@ -122,7 +144,7 @@ def _prediction(evaluation: Evaluation | None) -> Verdict:
         is_clear = np.isinf(row["behind_fit"]) or abs(row["behind_fit"]) > _CLEAR_GAP * row["stderr"]
         words[row["model"]] = "no differently" if not is_clear else "better" if row["behind_fit"] > 0 else "worse"
     parts = [
-        f"{word} than {' and '.join(repr(name) for name in words if words[name] == word)}"
+        f"{word} than {_joined([f'“{name}”' for name in words if words[name] == word])}"
         for word in dict.fromkeys(words.values())
     ]
     detail = f"On {evaluation.num_cascades:,} held-out cascades the fit predicts {', and '.join(parts)}."

@@ -45,7 +45,7 @@ def axes_or_new(ax: Axes | None, width: float, height: float) -> Axes:
 
 
 def size_in_points(ax: Axes) -> np.ndarray:
-    return ax.bbox.size * 72 / ax.figure.dpi
+    return np.array([ax.bbox.width, ax.bbox.height]) * 72 / ax.figure.dpi
 
 
 def shortened(label: Any, most: int) -> str:

@@ -9,6 +9,7 @@ from matplotlib import ticker
 from matplotlib.axes import Axes
 
 from dmptorch.data.dataset import Dataset
+from dmptorch.data.errors import MAX_HORIZON, InputError
 from dmptorch.data.observations.lab_tests import NEGATIVE, SUSCEPTIBLE
 from dmptorch.drawing import canvas
 from dmptorch.drawing.canvas import BLUE, GREY, ORANGE, PALE_BLUE, SMALL
@@ -50,7 +51,7 @@ def draw_curve(
         _forecast(ax, futures, data.continuous, cumulative, level)
     step = "step" if data.step is None else f"step ({data.step.length})"
     ax.set_xlabel("time" if data.continuous else step, parse_math=False)
-    per = f" per {edges[-1] - edges[-2]:.3g} of time" if data.continuous else ""
+    per = f", in bins of {edges[-1] - edges[-2]:.3g}" if data.continuous else ""
     ax.set_ylabel("activations so far" if cumulative else f"new activations{per}")
     ax.set_ylim(0, max(ax.get_ylim()[1], 1))
     ax.xaxis.set_major_locator(ticker.MaxNLocator(integer=not data.continuous, steps=[1, 2, 5, 10]))
@@ -69,6 +70,11 @@ def _bin_edges(data: Dataset, futures: Futures | None) -> np.ndarray:
         return np.arange(end + 1) - 0.5
     if futures is None:
         return np.linspace(0, end, _BINS + 1)
+    if end > MAX_HORIZON:
+        raise InputError(
+            f"the cascades last {end:g} units of time, too many to draw in the forecast's bins of one unit; "
+            "read them in a longer unit, or leave out the forecast"
+        )
     return futures.end + np.arange(-np.ceil(futures.end), np.ceil(end - futures.end) + 1)
 
 

@@ -16,7 +16,7 @@ from dmptorch.drawing.canvas import BLUE, GREY
 MAX_ROWS = 40
 
 _RATIOS = ("hazard_ratio", "odds_ratio")
-_WIDE_RANGE = 30.0  # of the estimates, from which a linear axis would crowd the small ones at 0
+_WIDE_RANGE = 30.0  # times less than the largest estimate, one is about a point's width from 0
 _REACH = 1e3  # beyond the estimates, at which a logarithmic axis cuts an interval off
 _NAME_LETTERS = 40
 
@@ -54,7 +54,7 @@ def draw_forest(
         values = values.clip(min=np.finfo(float).tiny)
     estimate, lower, upper = values
     rows = np.arange(len(table))
-    if are_ratios or (estimate.min() > 0 and estimate.max() > _WIDE_RANGE * estimate.min()):
+    if are_ratios or _spans_decades(table):
         least, most = estimate.min() / _REACH, estimate.max() * _REACH
         for is_cut, end, marker in ((lower < least, least, "<"), (upper > most, most, ">")):
             ax.plot(np.full(is_cut.sum(), end), rows[is_cut], marker, color=BLUE, markersize=5)
@@ -81,6 +81,13 @@ def draw_forest(
     ax.set_axisbelow(True)
     canvas.footnote(ax, remarks)
     return ax
+
+
+def _spans_decades(table: pd.DataFrame) -> bool:
+    """Whether a linear axis would crowd a quarter of the rows at 0. A profile or a law keeps one, for its shape."""
+    estimate = table["estimate"]
+    is_shape = all(str(name).startswith(("profile[", "threshold[")) for name in table.index)
+    return not is_shape and estimate.min() > 0 and estimate.max() > _WIDE_RANGE * estimate.quantile(0.25, "lower")
 
 
 def _logarithmic(ax: Axes, values: np.ndarray) -> None:

@@ -22,11 +22,13 @@ from dmptorch.drawing.canvas import BLUE, GREY, INK, SMALL
 MAX_EDGES = 200
 
 _ERRORS = LinearSegmentedColormap.from_list("errors", ["#0b3a82", "#3f8fd2", "#f0a04b"])
+_LARGE_ERROR = 0.25  # of the top coupling: the colours reach at least so far, so that a precise fit looks precise
 _THINNEST, _WIDEST = 0.4, 4.5  # points
 _CROWD = 50  # edges, beyond which lines and nodes get thinner
 _BEND = 0.13  # of an edge's length, which keeps its two directions apart
 _ARC_POINTS, _ARROW_AT = 13, 8
 _LABEL_LETTERS = 18
+_ALL_LABELLED, _FEW_LABELS = 80, 25  # beyond so many nodes labels would hide the edges, so only the hubs get one
 _DASHES = (0, (3, 2))
 
 
@@ -49,6 +51,7 @@ def draw_network(
         edges = edges[edges["step"] == step]
     if len(edges) > max_edges:
         remarks.append(f"Only the {max_edges:,} strongest of {len(edges):,} edges are drawn, with their nodes.")
+        remarks += ["Two tied directions count as one edge."] * bool(edges["undirected"].any())
     edges = edges.head(max_edges).iloc[::-1]  # the strongest lie on top
     pairs = list(zip(edges["source"], edges["target"], strict=True))
     degree = Counter(node for pair in pairs for node in pair)
@@ -67,7 +70,8 @@ def draw_network(
     ax.set_axis_off()
     corner: dict[str, Any] = {"loc": "upper left", "bbox_to_anchor": (1, 1)}
     ax.legend(handles=keys, title="coupling", frameon=False, fontsize=SMALL, title_fontsize=SMALL, **corner)
-    if labels and (unnamed := _name_nodes(ax, {node: place[node] for node, _ in degree.most_common()})):
+    named = [node for node, _ in degree.most_common(None if len(degree) <= _ALL_LABELLED else _FEW_LABELS)]
+    if labels and (unnamed := len(place) - _name_nodes(ax, named, place, pairs)):
         remarks.append(f"{unnamed:,} of {len(place):,} nodes have no room for a label.")
     if edges["stderr"].isna().all():
         remarks.append("This fit has no error bars.")
@@ -108,7 +112,7 @@ def _edges(ax: Axes, edges: pd.DataFrame, arcs: np.ndarray, scale: float) -> lis
 
     colours = np.tile(to_rgba(BLUE), (len(edges), 1))
     if (has_error := is_known & np.isfinite(stderr)).any():
-        errors = ScalarMappable(Normalize(0, stderr[has_error].max() or top), _ERRORS)
+        errors = ScalarMappable(Normalize(0, max(stderr[has_error].max(), _LARGE_ERROR * top)), _ERRORS)
         colours[has_error] = errors.to_rgba(stderr[has_error])
         canvas.colour_bar(ax, errors, "standard error")
     colours[~is_known] = to_rgba(GREY)
@@ -136,20 +140,31 @@ def _arrowheads(ax: Axes, arcs: np.ndarray, lengths: np.ndarray, colours: np.nda
     heads.set_paths([Path(np.column_stack([each.real, each.imag]), closed=True) for each in corners])
 
 
-def _name_nodes(ax: Axes, place: dict[Hashable, np.ndarray]) -> int:
-    """Label the nodes in turn, above or else below, where no earlier label is in the way. Count those left over."""
-    points = np.array(list(place.values()))
-    points = points * 0.85 * (canvas.size_in_points(ax) / np.ptp(points, axis=0).clip(min=1e-12)).min()
+def _name_nodes(
+    ax: Axes, nodes: list[Hashable], place: dict[Hashable, np.ndarray], pairs: list[tuple[Hashable, Hashable]]
+) -> int:
+    """Label the `nodes` in turn, where no earlier label is in the way, and count the labels.
+
+    A label goes above or below its node, if it can on the side with fewer edges.
+    """
+    upwards = dict.fromkeys(place, 0.0)
+    for source, target in pairs:
+        slope = np.sin(np.arctan2(*(place[target] - place[source])[::-1]))
+        upwards[source] += slope
+        upwards[target] -= slope
+    extent = np.ptp(list(place.values()), axis=0).clip(min=1e-12)
+    to_points = 0.85 * (canvas.size_in_points(ax) / extent).min()  # the margins take the rest
     backing = {"boxstyle": "round,pad=0.1", "facecolor": "white", "alpha": 0.75, "linewidth": 0}
     taken = np.zeros((0, 3))  # the centre of each label, and half its width
-    for (node, position), (x, y) in zip(place.items(), points, strict=True):
+    for node in nodes:
+        x, y = to_points * place[node]
         text = canvas.shortened(node, _LABEL_LETTERS)
         half = canvas.text_width(text, SMALL) / 2 + 1
-        for rise in (SMALL + 2, -SMALL - 3):
+        for rise in (SMALL + 2, -SMALL - 3)[:: -1 if upwards[node] > 0 else 1]:
             if not ((abs(taken[:, 0] - x) < taken[:, 2] + half) & (abs(taken[:, 1] - y - rise) < SMALL + 1)).any():
                 taken = np.vstack([taken, [x, y + rise, half]])
                 style: dict[str, Any] = {"ha": "center", "va": "center", "fontsize": SMALL, "color": INK}
-                style |= {"bbox": backing, "parse_math": False, "in_layout": False, "zorder": 4}
-                ax.annotate(text, tuple(position), (0, rise), textcoords="offset points", **style)
+                style |= {"bbox": backing, "parse_math": False, "zorder": 4}
+                ax.annotate(text, tuple(place[node]), (0, rise), textcoords="offset points", **style)
                 break
-    return len(place) - len(taken)
+    return len(taken)
