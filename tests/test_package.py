@@ -19,7 +19,7 @@ from conftest import ROOT
 
 import dmptorch as dt
 
-LAYERS = ["data", "io", "kernels", "inference", "models", "runtime", "fitting", "analysis", "cli"]
+LAYERS = ["data", "io", "kernels", "inference", "models", "drawing", "runtime", "fitting", "analysis", "cli"]
 PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
 REFERENCE = sorted((ROOT / "docs" / "reference").glob("*.md"))
 LISTED = [name for page in REFERENCE for name in re.findall(r"^::: (dmptorch\.\S+)", page.read_text(), re.M)]
