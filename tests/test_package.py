@@ -72,7 +72,7 @@ def test_the_packages_are_whole_and_answer_help_without_torch(tmp_path):
     assert b"--hidden" in shown.stdout
 
 
-@pytest.mark.parametrize("page", PAGES, ids=lambda page: page.name)
+@pytest.mark.parametrize("page", [*PAGES, *REFERENCE], ids=lambda page: page.relative_to(ROOT).as_posix())
 def test_the_examples_run_and_the_links_lead_somewhere(page, command):
     """Python blocks run in order, as do the `sh` blocks; `console` blocks are slow or need outside files."""
     text, names = page.read_text(), {}
@@ -118,12 +118,12 @@ def shared_objects():
 
 
 def test_the_reference_lists_every_public_name():
-    assert {f"dmptorch.{name}" for name in dt.__all__} <= set(LISTED)
-    indexed = re.findall(r"`(\w+)`", (ROOT / "docs" / "reference" / "index.md").read_text())
+    assert {f"dmptorch.{name}" for name in (*dt.__all__, "plot")} <= set(LISTED)
+    indexed = re.findall(r"`(\w+)", (ROOT / "docs" / "reference" / "index.md").read_text())
     assert {name.rpartition(".")[2] for name in LISTED} <= set(indexed)
 
 
-@pytest.mark.parametrize("name", LISTED)
+@pytest.mark.parametrize("name", sorted(set(LISTED) - {"dmptorch.plot"}))  # test_plots.py runs its examples
 def test_a_public_name_explains_its_arguments_and_has_an_example_that_runs(name, shared_objects, tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
     item = resolve_name(name)

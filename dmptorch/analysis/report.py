@@ -35,9 +35,17 @@ _MOST_ROWS = 2000  # in one table, which keeps the page under a megabyte
 
 
 def write_report(path: PathLike, result: Result, cascades: Cascades, evaluation: Evaluation | None = None) -> None:
-    """Write the data summary, the warnings, the strongest edges, the network and, if given, the `evaluation`.
+    """Write one self-contained HTML page, which begins with what the fit learned and whether to trust it.
 
-    The check of fit is the evaluation's, or without one, that of these `cascades`.
+    Args:
+        path: the file.
+        result: the fit.
+        cascades: those that it was fitted to.
+        evaluation: from `evaluate`, for the held-out scores and the calibration. The check of fit is the evaluation's,
+            or without one, that of these `cascades`.
+
+    Examples:
+        >>> dt.write_report("report.html", result, cascades)
     """
     if not isinstance(result, Result):
         raise InputError(f"result is of type {type(result).__name__}; give what dt.fit or dt.load returns")

@@ -70,6 +70,7 @@ nav:
       - regression.md
       - contagion.md
       - uncertainty.md
+      - plots.md
       - design.md
       - scale.md
       - performance.md
@@ -86,5 +87,6 @@ nav:
       - reference/fitting.md
       - reference/methods.md
       - reference/analysis.md
+      - reference/plots.md
       - reference/results.md
       - reference/commands.md
