@@ -14,10 +14,24 @@ import subprocess
 import sys
 from pathlib import Path
 
-from benchmarks import contagion, decisions, kernels, likelihood, methods, outbreaks, processes, regressions, scale
+from benchmarks import (
+    contagion,
+    decisions,
+    inner_loops,
+    kernels,
+    likelihood,
+    methods,
+    outbreaks,
+    processes,
+    regressions,
+    release,
+    scale,
+)
 
 BENCHMARKS = {
     **kernels.BENCHMARKS,
+    **inner_loops.BENCHMARKS,
+    **release.BENCHMARKS,
     **likelihood.BENCHMARKS,
     **methods.BENCHMARKS,
     **scale.BENCHMARKS,

@@ -161,3 +161,16 @@ def test_the_command_reaches_every_option(command, tmp_path):
     command("simulate --graph g.txt --out n.csv --noise 0.1")
     assert ", converged after" in command("fit n.csv --graph g.txt --noise 0.1 --method mle").err
     assert "not an option of mle" in command("fit c.csv --graph g.txt --method mle --samples 3", status=2).err
+
+
+def test_noise_over_a_long_horizon_needs_no_square_matrix():
+    noise = dt.PoissonNoise(0.5)
+    matrix = NoisyTimes(noise, 10_000).matrix()
+    assert matrix.nnz < 40 * 10_001
+    np.testing.assert_allclose(matrix.sum(axis=1), 1)
+    graph = dt.Graph.from_networkx(nx.path_graph(4))
+    short, long = (dt.Cascades.from_times([[0, 3, 7, 12]], horizon).assume_noise(noise) for horizon in (60, 10_000))
+    assert (
+        dt.Cascades.from_times([[5000] * 4000], 10_000).corrupt(noise).to_times() - 5000
+    ).abs().double().mean() == pytest.approx(0.5, abs=0.05)
+    torch.testing.assert_close(*(dt.SI(graph, 0.3).log_prob(each, hidden_sources=0.1) for each in (short, long)))

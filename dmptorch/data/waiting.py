@@ -14,13 +14,14 @@ _silenced: list[None] = []  # one item for each `silence` that is open, on any t
 
 
 @contextmanager
-def silence() -> Iterator[None]:
+def silence(applies: bool = True) -> Iterator[None]:
     """Nothing is shown by `waiting` inside."""
-    _silenced.append(None)
+    _silenced.extend([None] * applies)
     try:
         yield
     finally:
-        _silenced.pop()
+        if applies:
+            _silenced.pop()
 
 
 @contextmanager

@@ -36,15 +36,18 @@ def cluster(load: np.ndarray, links: np.ndarray, most: int) -> np.ndarray:
 class Blocks:
     """Renumbers parameters so that blocks are consecutive and those of one size adjoin.
 
+    Args:
+        largest: a block with more parameters is cut into pieces.
+
     Attributes:
         order: the original number of each parameter.
         block, row: as in `ScoreMap`.
     """
 
-    def __init__(self, label: np.ndarray) -> None:
+    def __init__(self, label: np.ndarray, largest: int = MAX_BLOCK) -> None:
         order = np.argsort(label, kind="stable")
         place = np.arange(len(label)) - np.searchsorted(label[order], label[order])
-        piece = np.cumsum(place % MAX_BLOCK == 0) - 1
+        piece = np.cumsum(place % largest == 0) - 1
         sizes = np.bincount(piece)
         self.order = order[np.argsort(sizes[piece], kind="stable")]
         sizes = np.sort(sizes)

@@ -28,6 +28,7 @@ from dmptorch.models.couplings import Bounded
 _PARTS = {"outside": "background", "recoveries": "recovery", "reaction": "thresholds", "sources": "source"}
 _NEAREST = 1e-10  # to a bound, where an angle still has six digits
 _SMALLEST_BLOCK = 16  # parameters: the edges into a few neighbours
+_SMALLEST_PIECE = 100  # of the edges into a hub; they share one total, so cutting them changes a variance by about 1%
 _CASCADES_PER_PARAMETER = 12  # a block estimated from fewer cascades would understate its information
 _MOST_DIFFERENCED = 12  # unknowns, each of which costs two evaluations
 _FEW_CASCADES = 300  # from more, products of scores tell a standard error to 4%
@@ -84,10 +85,11 @@ class Unknowns:
         if self.is_differenced:
             self.blocks = Blocks(np.zeros(len(variables)))
         else:
-            labels = self._block_labels(problem, owner, len(variables))
+            most = int(np.clip(float(exposure(problem).median()) / _CASCADES_PER_PARAMETER, _SMALLEST_BLOCK, MAX_BLOCK))
+            labels = self._block_labels(problem, owner, len(variables), most)
             if "reaction" in self.names:  # it trades off against all couplings alike, which `ridges` allows for
                 labels[self._numbers(variables)[self.names.index("reaction")].numpy()] = -1
-            self.blocks = Blocks(labels)
+            self.blocks = Blocks(labels, max(most, _SMALLEST_PIECE))
         self.variables = variables.reordered(torch.from_numpy(self.blocks.order))
         numbers = self._numbers(self.variables)
         self.parameter = self._owners(numbers)
@@ -111,7 +113,7 @@ class Unknowns:
                 of_edges[:] = by_step[:, np.arange(shape[1]).clip(max=by_step.shape[1] - 1)]
         return owner
 
-    def _block_labels(self, problem: Problem, owner: np.ndarray, count: int) -> np.ndarray:
+    def _block_labels(self, problem: Problem, owner: np.ndarray, count: int, most: int) -> np.ndarray:
         """An unknown belongs to a receiver. Receivers merge where a hidden sender or a shared value links them."""
         topology, known = problem.topology, problem.evidence.known
         source, target = topology.source, topology.target
@@ -122,7 +124,6 @@ class Unknowns:
         links = [np.stack([source, target])[:, mask & ~known[source]] for mask in (~known[target], known[target])]
         shared = (owner >= 0) & (home[owner] != receiver)
         links.append(np.unique(np.stack([home[owner[shared]], receiver[shared]]), axis=1))
-        most = int(np.clip(float(exposure(problem).median()) / _CASCADES_PER_PARAMETER, _SMALLEST_BLOCK, MAX_BLOCK))
         return cluster(np.bincount(home[:-1], minlength=topology.num_nodes), np.hstack(links), most)[home[:-1]]
 
     def __len__(self) -> int:

@@ -24,7 +24,7 @@ Share = tuple[int, int]
 
 _SAMPLE = 200  # packs, which tell the cost of all to about a tenth
 _MEASURING_COST = 500  # of a typical pack, in the units of `shares`
-_COST_OF_A_SUM = 8  # for each number in a task's own sums: a task must take several times longer than adding them up
+_COST_OF_A_SUM = 2  # for each number in a task's own sums, at which adding them up takes under a fifth of its time
 _NODE_BYTES, _PORT_BYTES = 140, 12  # in `Stored`
 _KEPT_BYTES = 2**28  # of all regions, up to which they are stored once and not in each pass
 _RUN_BYTES = 2**21  # that are otherwise stored at a time, so that they stay in the processor's cache

@@ -1,0 +1,71 @@
+"""How far the kernels' inner loops are from what the processor can do."""
+
+from __future__ import annotations
+
+from collections.abc import Iterator
+from pathlib import Path
+
+import networkx as nx
+import numba
+import numpy as np
+import torch
+
+import dmptorch as dt
+from benchmarks.release_jobs import partly_hidden
+from benchmarks.timing import best_times
+from dmptorch.data.cascades import dataset_of
+from dmptorch.data.graph import topology_of
+from dmptorch.data.sources import choose_sources
+from dmptorch.inference.engines.base import Setting
+from dmptorch.inference.engines.fused import ROUGH, FusedPropagation
+from dmptorch.inference.engines.gibbs import Gibbs
+from dmptorch.inference.evidence import Evidence
+from dmptorch.inference.posterior import Query
+from dmptorch.kernels.chains import FREE_PORTS
+from dmptorch.kernels.lanes import WIDE, WIDTH, splat, total
+from dmptorch.models.base import dynamics_of, structure_of
+
+_ROUNDS = 10**6
+_CHAINS = 8  # of multiply-adds that do not wait for each other, which fills two ports with a latency of four
+
+
+@numba.njit
+def _multiply_adds(rounds: int, x: float) -> float:
+    a, b, c, d = splat(x, WIDE), splat(2 * x, WIDE), splat(3 * x, WIDE), splat(4 * x, WIDE)
+    e, f, g, h = a + x, b + x, c + x, d + 2 * x
+    for _ in range(rounds):
+        a, b, c, d = a * x + 1.0, b * x + 1.1, c * x + 1.2, d * x + 1.3
+        e, f, g, h = e * x + 1.4, f * x + 1.5, g * x + 1.6, h * x + 1.7
+    return total(a + b + c + d + e + f + g + h)
+
+
+def inner_loops(_: Path | None) -> Iterator[str]:
+    """Each engine's time for an edge, a step and eight lanes, in vector multiply-adds at the processor's best rate."""
+    torch.set_num_threads(1)
+    (limit,) = best_times(lambda: _multiply_adds(_ROUNDS, 0.5))
+    limit /= _ROUNDS * _CHAINS
+    yield f"a multiply-add of {WIDTH} float64 lanes takes {limit * 1e9:.2f} ns"
+    for horizon in (10, 100):
+        graph, truth, seen = partly_hidden(nx.random_regular_graph(4, 100, seed=1), 0.25, 6 / horizon, 400, horizon)
+        model, data, everyone = dt.SI(graph, truth), dataset_of(seen), np.ones(graph.num_nodes, dtype=bool)
+        setting = Setting(
+            topology_of(graph), structure_of(model), Evidence(data, choose_sources(data, None), data.summary)
+        )
+        dynamics = setting.structure.with_cells(dynamics_of(model).cells)
+        messages, sampler = FusedPropagation(setting, everyone, ROUGH), Gibbs(setting, everyone)
+        steps = sampler.regions.sizes[:, FREE_PORTS].sum() * horizon
+        initial = torch.full((64, graph.num_nodes), 0.01, dtype=torch.float64)
+        runs = {
+            "a Gibbs sweep": (lambda s=sampler, d=dynamics: s.infer(d, Query(key=np.uint64(1), sweeps=20)), 20 * steps),
+            "belief propagation, all sweeps": (lambda m=messages, d=dynamics: m.infer(d, Query()), steps),
+            "DMP and its gradient": (
+                lambda m=model, i=initial, t=horizon: m(i, t)[..., 1].sum().backward(),
+                graph.num_edges * horizon * len(initial) / WIDTH,
+            ),
+        }
+        for name, (run, count) in runs.items():
+            each = best_times(run)[0] / count
+            yield f"{horizon} steps, {name}: {each * 1e9:.1f} ns, or {each / limit:.0f} multiply-adds"
+
+
+BENCHMARKS = {"inner-loops": inner_loops}
