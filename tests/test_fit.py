@@ -93,7 +93,7 @@ def test_every_method_writes_the_same_tags(full, method, tmp_path):
     log = EventAccumulator(str(tmp_path)).Reload()
     tags = log.Tags()
     assert {"objective", "gradient_norm", "error", "final/error"} <= set(tags["scalars"])
-    assert (tags["histograms"], sorted(tags["images"])) == (["couplings"], ["marginals", "true_vs_learned"])
+    assert (tags["histograms"], sorted(tags["images"])) == (["couplings"], ["marginals", "network", "true_vs_learned"])
     assert log.PluginTagToContent("hparams")
     assert log.Scalars("error")[-1].value == pytest.approx(np.abs(result.alpha.numpy() - TRUTH).mean(), rel=1e-5)
 

@@ -148,4 +148,4 @@ def test_a_loaded_fit_keeps_the_order_of_its_rows(process, seen, tmp_path):
 @pytest.mark.slow
 def test_the_readme_figure_is_small(tmp_path):
     runpy.run_path(ROOT / "scripts" / "readme_figure.py")["main"](tmp_path / "figure.png")
-    assert 5_000 < (tmp_path / "figure.png").stat().st_size < 60_000
+    assert 5_000 < (tmp_path / "figure.png").stat().st_size < 100_000

@@ -97,8 +97,9 @@ class Forecast:
 
     def _repr_html_(self) -> str:
         steps, total = self.sizes.shape[1] - 1, self.total()
+        shown = np.linspace(0, steps, 11).round() if len(self.names) == 1 else [steps]
         tables = {
-            "Nodes that have activated, with 95% intervals": total[(total["step"] == steps) | (len(self.names) == 1)],
+            "Nodes that have activated, with 95% intervals": total[total["step"].isin(shown)],
             "Nodes that are likeliest to activate": self.likeliest(10 if len(self.names) == 1 else 1),
         }
         return as_html(f"Forecast, {steps} steps ahead", tables, self.notes)
