@@ -34,7 +34,7 @@ def no_images(monkeypatch):
 
 def parameter_rows(path):
     tables = re.findall(r'<table class="parameters">.*?</table>', path.read_text(encoding="utf-8"), re.S)
-    return re.findall(r'<td class="text">(.*?)<td>(.*?)<td>', "".join(tables))
+    return re.findall(r'<td class="text">(.*?)<td>(.*?)<td>', re.sub("</?bdi>", "", "".join(tables)))
 
 
 def test_the_report_has_one_row_for_each_parameter(seen, tmp_path):

@@ -68,7 +68,7 @@ def write_report(path: PathLike, result: Result, cascades: Cascades, evaluation:
         shared=_table(shared, _OPEN_ROWS["shared"]),
         has_effects=any(each.design.effects for each in predictors(model).values()),
         forests=[_figure(draw_forest, rows, level=0.95) for rows in _panels(shared)],
-        couplings=None if own is None else _table(_named(own), _OPEN_ROWS["edges"], len(own)),
+        couplings=None if own is None else _table(own.rename(columns={"alpha": "estimate"}), _OPEN_ROWS["edges"]),
         unit="rate of transmission" if model.continuous else "chance of transmitting in one try",
         network=None if edges is None else _figure(draw_network, edges, hidden=hidden),
         evaluation=evaluation,
@@ -104,15 +104,10 @@ def _shared_rows(result: Result) -> pd.DataFrame:
     return table.assign(identifiable=is_known)
 
 
-def _named(edges: pd.DataFrame) -> pd.DataFrame:
-    edges = edges.head(_MOST_ROWS).rename(columns={"alpha": "estimate"})
-    return edges.set_axis(listing.edge_names(edges))
-
-
-def _table(rows: pd.DataFrame, shown: int, total: int | None = None) -> dict[str, Any]:
+def _table(rows: pd.DataFrame, shown: int) -> dict[str, Any]:
     records = rows.head(_MOST_ROWS).rename_axis("name").reset_index().to_dict("records")
     ratios = [column for column in ("hazard_ratio", "odds_ratio") if column in rows]
-    left_out = (len(rows) if total is None else total) - len(records)
+    left_out = len(rows) - len(records)
     return {"open": records[:shown], "folded": records[shown:], "left_out": left_out, "ratios": ratios}
 
 
