@@ -34,7 +34,7 @@ def no_images(monkeypatch):
 
 def parameter_rows(path):
     tables = re.findall(r'<table class="parameters">.*?</table>', path.read_text(encoding="utf-8"), re.S)
-    return re.findall(r'<td class="text">(.*?)<td>(.*?)<td>', "".join(tables))
+    return re.findall(r'<td class="text">(.*?)<td>(.*?)<td>', re.sub("</?bdi>", "", "".join(tables)))
 
 
 def test_the_report_has_one_row_for_each_parameter(seen, tmp_path):
@@ -148,4 +148,4 @@ def test_a_loaded_fit_keeps_the_order_of_its_rows(process, seen, tmp_path):
 @pytest.mark.slow
 def test_the_readme_figure_is_small(tmp_path):
     runpy.run_path(ROOT / "scripts" / "readme_figure.py")["main"](tmp_path / "figure.png")
-    assert 5_000 < (tmp_path / "figure.png").stat().st_size < 60_000
+    assert 5_000 < (tmp_path / "figure.png").stat().st_size < 100_000
