@@ -13,6 +13,7 @@ import torch
 from torch import Tensor
 from tqdm import tqdm
 
+from dmptorch.data.waiting import ticking
 from dmptorch.io.atomic import PathLike
 from dmptorch.models.process import Process
 from dmptorch.runtime.event_file import EventFile
@@ -31,7 +32,7 @@ _MARKUP = re.compile(r"([\\`*_\[\]])")
 @contextmanager
 def progress_bar(name: str, show: bool | None) -> Iterator[Callback]:
     """On stderr; by default only when that is a terminal."""
-    with tqdm(desc=name, unit=" it", disable=None if show is None else not show, leave=False) as bar:
+    with tqdm(desc=name, unit=" it", disable=None if show is None else not show, leave=False, miniters=0) as bar, ticking(bar):
 
         def update(iteration: int, step: Step) -> None:
             if not bar.disable:

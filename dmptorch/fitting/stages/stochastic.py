@@ -16,10 +16,13 @@ from dmptorch.runtime.loop import Step
 
 # Distances are in standard errors. The values were tuned on `scripts/benchmark.py default`.
 _ROUNDS = 24  # of Gibbs sampling, repeated once unless good and twice if poor; the first quarter is burn-in
-_SAMPLED_STEPS = 3e8, 9e8  # operations, over the first such rounds and over each repeat
+_SAMPLED_STEPS = 6e8  # operations, over those rounds
 _SWEEPS = (4, 200)  # the fewest and the most in a round
-_GOOD_SAMPLE = 0.25  # the distance that sampling leaves, which adds 3% to an error
+_GOOD_SAMPLE = 0.3  # the distance that sampling leaves
 _POOR_SAMPLE = 1.2
+_FEWEST_ROUNDS = 16  # after which sampling may already stop
+_EARLY_SAMPLE = 0.25  # the distance at which it then does, which adds 3% to an error
+_MANY_UNKNOWNS = 100  # from which so few rounds tell that distance well
 _GAIN = 0.45  # the share of a noisy Newton step that is taken
 _MOMENTUM = 0.75  # the share of the last step that is repeated, which speeds up the directions that damping slows
 _LEAST_DAMPING = 0.08  # below which the guide's curvature is too rough, and the steps oscillate
@@ -39,9 +42,7 @@ class StochasticApproximation:
         self.newton = newton
         self.plan = plan = newton.surface.plan
         assert plan.sampler is not None
-        cost = _ROUNDS * max(plan.total(plan.sampler.cost), 1)
-        self.schedule = [int(sweeps or np.clip(steps / cost, *_SWEEPS)) for steps in _SAMPLED_STEPS]
-        self.swept = 0
+        self.sweeps = int(sweeps or np.clip(_SAMPLED_STEPS / _ROUNDS / max(plan.total(plan.sampler.cost), 1), *_SWEEPS))
         self.velocity = np.zeros(len(newton.unknowns))
         self.visited: list[np.ndarray] = []  # the unknowns, and then the other parameters
 
@@ -67,12 +68,14 @@ class StochasticApproximation:
             yield newton.step()
             values = self._moved()
             visited.append(np.append(values, surface.others.read().numpy()))
-            if len(visited) % _ROUNDS == 0:
+            is_early = len(visited) == _FEWEST_ROUNDS and len(unknowns) >= _MANY_UNKNOWNS
+            if is_early or len(visited) % _ROUNDS == 0:
                 early, late = (half.mean(axis=0)[: len(values)] for half in np.array_split(self._settled, 2))
                 # Noise alone would leave a quarter of this square. A drift that has not ended leaves more.
                 variance = (unknowns.angles(late) - unknowns.angles(early)) ** 2 / 2
                 error = float(np.mean(variance / newton.variance())) ** 0.5 if len(unknowns) else 0.0
-        if len(visited) < _ROUNDS:
+                error = np.inf if is_early and error > _EARLY_SAMPLE else error
+        if np.isinf(error):
             return Sampled(
                 variance, None, f"sampling had only {len(visited)} of its {_ROUNDS} rounds; raise max_iterations"
             )
@@ -80,18 +83,13 @@ class StochasticApproximation:
         surface.others.write(torch.from_numpy(others))
         self._rest_at(values)
         yield newton.step()
-        summary = f"{self.swept:,} Gibbs sweeps left an error of {error:.2f} standard errors"
+        summary = f"{len(visited) * self.sweeps:,} Gibbs sweeps left an error of {error:.2f} standard errors"
         failure = f"{summary}; raise sweeps above {self.sweeps}" if error > _POOR_SAMPLE else None
         return Sampled(variance, f"{summary}, which the error bars include", failure)
 
     @property
-    def sweeps(self) -> int:
-        """In the present round."""
-        return self.schedule[len(self.visited) >= _ROUNDS]
-
-    @property
     def _settled(self) -> np.ndarray:
-        return np.stack(self.visited[len(self.visited) // 4 :])
+        return np.stack(self.visited[max(len(self.visited), _ROUNDS) // 4 :])
 
     def _moved(self) -> np.ndarray:
         newton = self.newton
@@ -115,7 +113,6 @@ class StochasticApproximation:
             self.guided = self.plan.guide.infer(dynamics, query)
         problem = self.newton.surface.problem
         chain_key = key(problem.seed, Stream.GIBBS, number, *[problem.team.rank] * (problem.team.size > 1))
-        self.swept += self.sweeps
         return self.plan.infer(dynamics, Query(scores=query.scores, key=chain_key, sweeps=self.sweeps), self.guided)
 
     def _rest_at(self, values: np.ndarray) -> None:
