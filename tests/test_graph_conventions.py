@@ -102,6 +102,30 @@ def arcs(graph):
         ('"","from","to"\n"1",0,1\n"2",1,0\n', {}, "0>1 1>0", "row names"),
         ("source,target\n-1,0\n0,1\n", {}, "0>1", "is -1"),
         ("Ann,Bob\nann,Cy\nBob,Cy\n", {}, "Ann>Bob ann>Cy Bob>Cy", "nearly the same"),
+        ("source,target\n1,2,5\n2,3,7\n3,1,2\n", {}, "1>2 2>3 3>1", "Ignored column 3"),
+        ("source,target\n1,2,5\n2,3,7\n3,1,2\n", {"columns": ("target", "source")}, "2>1 3>2 1>3", "column 3"),
+        ("source,target\n1,2,5\n2,3,7\n3,1,2\n", {"columns": (1, 2)}, "1>2 2>3 3>1", "column 3"),
+        ("source,target\n1,2,5\n2,3,7\n3,1,2\n", {"columns": (2, 3)}, "2>5 3>7 1>2", "row names"),
+        ("from to\n1 2 0.5\n2 3 0.2\n3 4 0.1\n", {}, "1>2 2>3 3>4", "Ignored column 3"),
+        ('"source","target"\n"a","b",5\n"b","c",7\n', {}, "a>b b>c", "Ignored column 3"),
+        ("from to\n1 1 2\n2 2 3\n3 3 4\n", {}, "1>2 2>3 3>4", "row names"),
+        ("ann bob\n#second part\nbob cy\n", {}, "ann>bob bob>cy", "1 comment line, from line 2"),
+        ("ann bob\n#bob cy\n#bob dee\ncy dee\n", {}, "ann>bob cy>dee", "2 comment lines"),
+        ("#ann,bob\nann,cy\ncy,bob\n", {}, "ann>cy cy>bob", "1 comment line"),
+        ("ann #a\n#a bob\n", {}, "ann>#a #a>bob", "as data"),
+        ("# 1\n2 3\n# 2\n1 3\n", {}, "2>3 1>3", "2 comment lines"),
+        (",friend\nann,bob\nbob,cy\n", {}, "ann>bob bob>cy", ""),
+        (",friend,w\nann,bob,3\nbob,cy,4\n", {}, "ann>bob bob>cy", "Ignored column 'w'"),
+        (",boss,years\nann,bob,3\nbob,cy,4\n", {}, "ann>bob bob>cy", "Ignored column 'years'"),
+        ("X,Y,weight\n1,2,5\n2,3,7\n3,1,2\n", {}, "1>2 2>3 3>1", "'weight'"),
+        ("row,col,value\n1,2,5\n2,3,7\n3,1,2\n", {}, "1>2 2>3 3>1", "'value'"),
+        ("DL n=3\nformat = edgelist1\ndata:\n1 2\n2 3\n", {}, "1>2 2>3", "Skipped 3"),
+        ("Farm moves,2020\n\nfrom,to\n1,2\n2,3\n", {}, "1>2 2>3", "Skipped 1 title"),
+        ("Farm moves,2020\n\nbuyer,seller\na,b\nb,c\n", {}, "a>b b>c", "Skipped 2 title"),
+        ("Exported,today\nbuyer,seller\n1,2\n2,3\n", {}, "1>2 2>3", "Skipped 2 title"),
+        ("a b\n\nu v\nc d\n", {}, "a>b u>v c>d", ""),
+        (",a,b,c,All\na,0,1,0,1\nb,0,0,1,1\nc,1,0,0,1\nAll,1,1,1,3\n", {}, "a>b b>c c>a", "hold the sums"),
+        (",a,b,All\na,0,1,0\nb,0,0,1\nAll,1,0,0\n", {}, "a>b b>All All>a", ""),
         (PROJECT, {"relation": "first"}, "1>2", "'first.net'"),
         (PROJECT, {"relation": "2/owes"}, "3>1", "'second'"),
         (NESTED, {}, "c>d a>b d>c", ""),
@@ -128,7 +152,13 @@ def test_conventions(file, text, options, expected, note):
         ("a pp b\nb pp c\nc pd a\n", "--edge-columns 1,3"),
         ("[1, 2]\n[2, 3]\n", "all have such marks"),
         ("0,10,20\n1,20,30\n2,10,40\n", "number the rows.*--edge-columns 2,3"),
-        ("source,target\n1,2,0.5\n2,3,0.7\n3,1,0.1\n", "holds values such as 0.5"),
+        ("source,target\n1,2,2\n2,3,3\n3,1,1\n4,4,4\n", "their number or a value.*--edge-columns 2,3 or 1,2"),
+        ("4,ann,bob\n9,bob,cy\n12,ann,dee\n", "--edge-columns 2,3"),
+        ("a pp b\nb pp c\na pd d\n", "--edge-columns 1,3"),
+        ("5,2,1,0\n3,6,4,0\n0,0,2,1\n7,0,0,9\n", "4 rows of 4 numbers; give --graph-format"),
+        ("*Node data\nID x\na 1\nb 2\n*Tie data\nfrom to\na b\n", "is Netdraw VNA"),
+        ("# a\nb 1\nc 2\n# b\nd 1\n", "is igraph's LGL"),
+        (",name\n0,ann\n1,bob\n", "has the columns 'name'"),
         ("a 0.5\nb 0.7\n", "holds values such as 0.5"),
         ("0 1 1\n1 0 0\n0 0 1\n1 1 0\n0 1 0\n", "not square"),
         ('"","V1","V2","V3","V4"\n' + "".join(f'"{k}",1,2,3,{k}\n' for k in (1, 2, 3, 4)), "--graph-format"),
@@ -149,6 +179,12 @@ def test_conventions(file, text, options, expected, note):
 def test_doubtful_files_are_refused(file, text, message):
     with pytest.raises(dt.InputError, match=message):
         dt.read_graph(file(text))
+
+
+def test_gephi_states_each_direction(file):
+    path = file("Source,Target,Type\na,b,Directed\nb,c,Undirected\n")
+    assert arcs(dt.read_graph(path)) == "a>b b>c c>b"
+    assert arcs(dt.read_graph(path, directed=False)) == "a>b b>c b>a c>b"
 
 
 def test_packed_files(file, tmp_path):

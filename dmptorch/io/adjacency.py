@@ -10,12 +10,13 @@ import pandas as pd
 
 from dmptorch.data.errors import InputError, some
 from dmptorch.io.atomic import PathLike
-from dmptorch.io.cells import ABSENT, ANY_NUMBER, count, counts_rows, is_number
+from dmptorch.io.cells import ABSENT, ANY_NUMBER, count, counts_rows, is_number, key
 from dmptorch.io.listing import Listing, numbered
 from dmptorch.io.matrices import from_entries
 from dmptorch.io.tables import TITLE_ROWS
 
 _WORDS = {"false": 0, "no": 0, "-": 0, "true": 1, "yes": 1, "x": 1}
+_MARGINS = ("all", "total", "totals", "grandtotal", "sum")
 _WIDE = 5  # columns from which a square of numbers is more likely a matrix than a few edges
 
 
@@ -169,14 +170,33 @@ def _refuse_near_miss(rows: pd.DataFrame, path: PathLike) -> None:
             )
     body = cells[1:, 1:] if is_numbered else cells
     is_square = height == width if is_numbered else abs(height - width) <= 1
-    if width >= _WIDE and is_square and pd.notna(body).all() and (_values(body) >= 0).all():
+    is_unlike_edges = not is_numbered and height == width and _is_unlike_edges(cells)
+    if (width >= _WIDE or is_unlike_edges) and is_square and pd.notna(body).all() and (_values(body) >= 0).all():
         raise InputError(
             f"{path} has {len(body)} rows of {body.shape[1]} numbers; give --graph-format edges if it lists edges, "
             "or adjacency if it is a square matrix"
         )
 
 
+def _is_unlike_edges(cells: np.ndarray) -> bool:
+    """Whether a small square, as a list, would have a self-loop and a value of 0, or is symmetric by chance."""
+    has_loop = bool((cells[:, 0] == cells[:, 1]).any())
+    return (has_loop and not _values(cells[:, 2:]).all()) or (len(cells) > 3 and _is_symmetric(cells))
+
+
+def _has_margins(labels: list[str], body: np.ndarray) -> bool:
+    """Whether the last row and column hold the sums, as `crosstab` and `addmargins` write them."""
+    if len(labels) < 3 or key(labels[-1]) not in _MARGINS:
+        return False
+    cells = pd.Series(body.ravel()).fillna("0").str.replace(",", ".")
+    values = np.nan_to_num(pd.to_numeric(cells, errors="coerce").to_numpy(float)).reshape(body.shape)
+    return all(np.allclose(side[:-1, :-1].sum(axis=1), side[:-1, -1], rtol=0.02) for side in (values, values.T))
+
+
 def _listing(labels: list[str], body: np.ndarray, lines: pd.Index, path: PathLike, notes: list[str]) -> Listing:
+    if _has_margins(labels, body):
+        notes.append(f"Ignored the row and the column {labels[-1]!r}, which hold the sums.")
+        labels, body = labels[:-1], body[:-1, :-1]
     values = _values(body)
     if (values < 0).any():
         row, column = np.argwhere(values < 0)[0]

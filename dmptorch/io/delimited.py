@@ -116,7 +116,7 @@ class Delimited:
             block, is_marked, used = self._split(lines, done, '"' in text, is_top=rule is None)
             if len(block.lines):
                 is_top = rule is None
-                rule = rule or _Hashtags.of(block, is_marked)
+                rule = rule or _Hashtags.of(block, is_marked, self.mark)
                 is_row = ~is_marked | rule.admits(block)
                 self._comments.add(block.lines[~is_row])
                 self._hashtags.add(block.lines[is_row & is_marked])
@@ -220,7 +220,7 @@ class _Hashtags(NamedTuple):
     start: int
 
     @classmethod
-    def of(cls, block: Block, is_marked: np.ndarray) -> _Hashtags:
+    def of(cls, block: Block, is_marked: np.ndarray, mark: str | None) -> _Hashtags:
         rows = block.rows(_SAMPLE)
         plain = {line: row for (line, row), marked in zip(rows.items(), is_marked, strict=False) if not marked}
         if not plain:
@@ -230,14 +230,29 @@ class _Hashtags(NamedTuple):
         widths = sorted({len(row) for row in plain.values()} - {1})
         start = next(iter(plain))
         below = {cell for line, row in rows.items() if line >= start for cell in row if cell and not is_number(cell)}
-        above = [row for line, row in rows.items() if line < start and len(row) in widths]
+        marked = {line: row for line, row in rows.items() if line not in plain and len(row) in widths}
+        above = [row for line, row in marked.items() if line < start]
+        if mark is None and not _are_hashtags(list(marked.values()), list(plain.values()), len(above)):
+            return cls([], 0)
         cells = [cell for row in above for cell in row if cell]
         has_more = any(cell.startswith("#") for cell in below) or sum(c.startswith("#") for c in cells) > len(above)
         recurs = not below.isdisjoint(cells) or len(set(cells)) < len(cells)
-        return cls(widths, 0 if has_more or recurs else start)
+        is_struck_out = any(str(row[0])[1:] in below for row in above)
+        return cls(widths, 0 if has_more or (recurs and not is_struck_out) else start)
 
     def admits(self, block: Block) -> np.ndarray:
         return (block.lines >= self.start) & np.isin(block.widths, self.widths)
+
+
+def _are_hashtags(marked: list[list[str | None]], plain: list[list[str | None]], leading: int) -> bool:
+    """Between spaces, `#second part` is a comment and `#bob cy` a row that was struck out, unless the table shows
+    that it has hashtags: they stand in other columns, or recur, or begin most rows after the `leading` ones."""
+    if any(re.match(r"#\w", cell or "") for row in (*marked, *plain) for cell in row[1:]):
+        return True
+    tags = [str(row[0])[1:] for row in marked]
+    if not {cell for row in plain for cell in row if not is_number(cell)}.isdisjoint(tags):
+        return False
+    return len(set(tags)) < len(tags) or len(tags) - leading > len(plain)
 
 
 def delimiter(lines: Iterable[str]) -> str | None:

@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import re
 from collections.abc import Sequence
+from dataclasses import replace
 from typing import NamedTuple
 
 import numpy as np
@@ -12,6 +13,7 @@ import pandas as pd
 from dmptorch.data.errors import InputError, some
 from dmptorch.io.atomic import PathLike
 from dmptorch.io.cells import counts_rows, holds_row_names, is_count, is_number, key
+from dmptorch.io.row_names import FRACTION, has_row_names, index_as_source, kind, overlap, without_row_names
 from dmptorch.io.tables import TITLE_ROWS, Sheet
 
 NAME_THEM = "name the two columns of nodes with --edge-columns (columns=)"
@@ -28,7 +30,8 @@ _CASE = re.compile(r"(case|node|person|patient)?id|case|node|person|patient")
 _NEIGHBOUR = re.compile(r"(neighbou?r|friend)\w*")
 _NUMBERED = re.compile(r"((?:node|vertex|id|user|person|actor|state|country|name|v|x)(?:id)?)(?:1|a)")
 _ATTRIBUTES = {"", "weight", "value", "count", "sign", "time", "timestamp", "date", "t", "type", "alpha", "rate", "id"}
-_FRACTION = re.compile(r"-?\d*[.,]\d*[1-9]\d*(e[-+]?\d+)?", re.IGNORECASE)
+_MOST_TITLES = 10  # rows of the same width as the edges
+_MOST_RELATIONS = 10  # words that may stand between two nodes, as `pp` does in a SIF file
 
 
 class Layout(NamedTuple):
@@ -40,14 +43,57 @@ class Layout(NamedTuple):
 
 def find_layout(sheet: Sheet, path: PathLike, columns: Sequence[str | int] | None, directed: bool | None) -> Layout:
     """`directed` is what a KONECT file states, whose columns are fixed."""
+    if sheet.row_names:
+        sheet = _with_header_in_place(sheet, path, columns)
+    elif not sheet.has_header and (titles := _full_titles(sheet.rows)):
+        table = replace(sheet, rows=sheet.rows.iloc[titles:], has_header=True)
+        is_unknown = _known_header(table.rows.to_numpy()) is None
+        below = _layout(table, path, columns, directed)
+        return below._replace(start=below.start + titles, titles=titles + is_unknown)
+    return _layout(sheet, path, columns, directed)
+
+
+def _with_header_in_place(sheet: Sheet, path: PathLike, columns: Sequence[str | int] | None) -> Sheet:
+    """A header that is one cell short lacks a name for R's row names, or for a last column of values."""
+    if columns and all(is_count(str(column)) for column in columns):
+        is_first_used = any(str(column) == "1" for column in columns)
+        return without_row_names(sheet) if is_first_used and _known_header(sheet.rows.to_numpy()) else sheet
+    named = _named_header(sheet.rows, path, columns) if columns else _known_header(sheet.rows.to_numpy())
+    if sheet.rows.shape[1] < 3 or (named and (named[0] > 1 or 0 in named[1])):
+        return sheet
+    return sheet if has_row_names(sheet, named[1] if named else [1, 2], path) else without_row_names(sheet)
+
+
+def _full_titles(rows: pd.DataFrame) -> int:
+    """The number of rows above a header, if one of them has as many cells as an edge, like `Farm moves,2020`."""
+    cells = rows.iloc[: 20 * TITLE_ROWS].to_numpy()
+    for row in range(1, min(_MOST_TITLES, len(cells) - 1)):
+        above, header, body = cells[:row], cells[row], cells[row + 1 :, :2]
+        if is_number(above[-1, 0]) or _known_ends([key(cell) for cell in above[-1]]):
+            break
+        if None in header[:2] or any(map(is_number, header)) or pd.notna(header).sum() not in pd.notna(above).sum(1):
+            continue
+        labels = set(rows.iloc[row + 1 :, :2].to_numpy().ravel()) - {None}
+        if not labels.isdisjoint([*above[:, 0], *header[:2]]):
+            break
+        numeric = [is_number(cell) for cell in body.ravel()]
+        is_known = len(header[0]) > 1 and bool(_known_ends([key(cell) for cell in header]))
+        is_apart = rows.index[row] > rows.index[row - 1] + 1
+        if all(numeric) and (is_known or is_apart or labels.isdisjoint(above.ravel())):
+            return row
+        if is_apart and (is_known or (not any(numeric) and any(map(is_number, above[:, 1])))):
+            return row
+    return 0
+
+
+def _layout(sheet: Sheet, path: PathLike, columns: Sequence[str | int] | None, directed: bool | None) -> Layout:
     rows = sheet.rows
     cells = rows.to_numpy()
     if named := _named_header(rows, path, columns) if columns else _known_header(cells):
         start, ends = named
-        if not columns and sheet.row_names == "bare":
-            _refuse_fractions(rows.iloc[start:], ends, path)
         if not columns and cells[start - 1, -1] is None and len(cells) > start + 1:
             _refuse_unnamed_rows(rows.iloc[start:], path)
+        ends = ends if columns else index_as_source(cells[start - 1], rows.iloc[start:], ends)
         return Layout(start, ends, cells[start - 1], start - 1)
     ends = _numbered_columns(columns, rows, path) if columns else [0, 1]
     if sheet.has_header or sheet.row_names or _is_default_header(cells):
@@ -65,8 +111,6 @@ def find_layout(sheet: Sheet, path: PathLike, columns: Sequence[str | int] | Non
             return Layout(start, stated, None, titles)
     body = rows.iloc[start:]
     ends = _unnamed_ends(body, path) if header is None else _ends_under(header, body, path)
-    if sheet.row_names == "bare":
-        _refuse_later_ends(body, path, is_counted=True, doubt_is_enough=True)
     _refuse_fractions(body, ends, path)
     _refuse_punctuation(body, ends, path)
     return Layout(start, ends, header, titles)
@@ -203,15 +247,18 @@ def _first_edge(cells: np.ndarray, ends: list[int]) -> int:
 def _ends_under(header: np.ndarray, body: pd.DataFrame, path: PathLike) -> list[int]:
     """The two columns that are neither row names nor attributes."""
     named = [column for column, name in enumerate(header) if not holds_row_names(name, body[column])]
-    if len(named) < 2 and header[0] is not None:  # so a column `X` that counts up holds nodes
+    is_short = sum(key(header[column]) not in _ATTRIBUTES for column in named) < 2
+    if header[0] is not None and (is_short or list(header[:2]) == ["X", "Y"]):  # so a column that counts up holds nodes
         named = list(range(len(header)))
     if len(named) > 1 and is_numbering(header[named]):
         return [named[end] for end in _unnamed_ends(body[named].set_axis(range(len(named)), axis=1), path)]
     attributes = _ATTRIBUTES if len(named) > 2 else _ATTRIBUTES - {"id"}
     ends = [column for column in named if key(header[column]) not in attributes]
+    if len(ends) == 1 and header[0] is None and (kind(body[0]) == kind(body[ends[0]]) or not counts_rows(body[0])):
+        return [0, *ends]  # a Series of pandas, from each node to its neighbour
     if len(ends) != 2:
         raise InputError(f"{path} has the columns {some(filter(None, header), 10)}; {NAME_THEM}")
-    return ends
+    return index_as_source(header, body, ends)
 
 
 def _unnamed_ends(body: pd.DataFrame, path: PathLike) -> list[int]:
@@ -230,7 +277,9 @@ def _unnamed_ends(body: pd.DataFrame, path: PathLike) -> list[int]:
             "and quote labels with spaces, or give --edge-columns 1,2 to ignore the other cells"
         )
     has_words = not any(map(is_number, third))
-    if first.isdisjoint(second) and (not any(map(key, second)) or (has_words and _overlap(first, third) > 0.3)):
+    are_relations = len(second) < min(len(third), _MOST_RELATIONS) and second.isdisjoint(third)
+    joins_ends = has_words and overlap(first, third) > (0 if are_relations else 0.3)
+    if first.isdisjoint(second) and (not any(map(key, second)) or joins_ends):
         raise InputError(
             f"{path}: column 2 holds {some(sorted(second), 3)}, which may stand between the nodes; "
             "say which hold the nodes, with --edge-columns 1,3 or 1,2 (columns=)"
@@ -241,15 +290,15 @@ def _unnamed_ends(body: pd.DataFrame, path: PathLike) -> list[int]:
     return [0, 1]
 
 
-def _refuse_later_ends(body: pd.DataFrame, path: PathLike, is_counted: bool, doubt_is_enough: bool = False) -> None:
+def _refuse_later_ends(body: pd.DataFrame, path: PathLike, is_counted: bool) -> None:
     """Where the nodes may as well be in columns 2 and 3 as in 1 and 2."""
     if body.shape[1] < 3:
         return
     first, second, third = (set(body[column].dropna()) for column in range(3))
-    early, late = _overlap(first, second), _overlap(second, third)
-    if doubt_is_enough:
-        is_open = early > late
-    elif is_counted and len(third) > 1 and not any(map(_FRACTION.fullmatch, third)):
+    early, late = overlap(first, second), overlap(second, third)
+    if late and [kind(body[column]) for column in range(3)] == ["numbers", "words", "words"]:
+        is_open = True
+    elif is_counted and len(third) > 1 and not any(map(FRACTION.fullmatch, third)):
         is_open = late >= early or late > 0.5
     else:
         is_open = len(third) > 2 and late > max(0.5, 2 * early)
@@ -261,7 +310,7 @@ def _refuse_later_ends(body: pd.DataFrame, path: PathLike, is_counted: bool, dou
 def _refuse_fractions(body: pd.DataFrame, ends: list[int], path: PathLike) -> None:
     """A column of fractions beside one without any holds values, and not nodes."""
     sample = body.iloc[: 20 * TITLE_ROWS]
-    found = [sample[end].map(lambda cell: bool(_FRACTION.fullmatch(cell or ""))).to_numpy(bool) for end in ends]
+    found = [sample[end].map(lambda cell: bool(FRACTION.fullmatch(cell or ""))).to_numpy(bool) for end in ends]
     for end, own, other in zip(ends, found, found[::-1], strict=True):
         if 2 * own.sum() > len(own) > 1 and not other.any():
             raise InputError(
@@ -287,7 +336,3 @@ def _refuse_punctuation(body: pd.DataFrame, ends: list[int], path: PathLike) -> 
             f"{path}, line {sources.index[0]}: the source is {sources.iloc[0]!r}, and all have such marks; "
             "give two plain labels a line, or --edge-columns 1,2 (columns=) if the marks belong to them"
         )
-
-
-def _overlap(one: set[str], other: set[str]) -> float:
-    return len(one & other) / max(len(one | other), 1)

@@ -71,7 +71,8 @@ def read_edge_list(sheet: Sheet, text: str, path: PathLike, columns: Sequence[st
         pairs = np.where(is_absent, None, pairs)
     if header is None:
         notes += _doubts_of_first_row(body, pairs, lines[0], text)
-    notes += _ignored(body, layout)
+    stated = _column_of_directions(body, layout)
+    notes += _ignored(body, layout, stated)
 
     source, target = _whole_numbers(pairs, notes)
     listing = Listing.of_pairs(source, target, directed, notes)
@@ -85,6 +86,9 @@ def read_edge_list(sheet: Sheet, text: str, path: PathLike, columns: Sequence[st
             f"{path}, line {lines[(pairs == error).any(axis=1).argmax()]}: a node is {error}; {RECALCULATE}"
         )
     listing.index = listing.index[:, ~is_absent.any(axis=1)]
+    if stated is not None:
+        listing.directed = np.array([cell.lower() == "directed" for cell in body[~is_absent.any(axis=1), stated]])
+        notes.append(f"Read each edge's direction from column {stated + 1}; --undirected gives all both.")
     if odd := list(filter(_REFORMATTED.fullmatch, listing.labels)):
         notes.append(f"Labels are text, so {some(odd, 3)} will not match a plain whole number.")
     if re.match(r"#\s*Directed", text):
@@ -103,6 +107,14 @@ def _stated_direction(text: str, path: PathLike) -> bool | None:
             "give the two kinds different labels, and remove that line"
         )
     return konect[1] == "asym" if konect else None
+
+
+def _column_of_directions(body: np.ndarray, layout: Layout) -> int | None:
+    """Gephi's column `Type`."""
+    names = [] if layout.header is None else [key(name) for name in layout.header]
+    if "type" not in names or (column := names.index("type")) in layout.ends:
+        return None
+    return column if {key(cell) for cell in set(body[:, column])} <= {"directed", "undirected", "mutual"} else None
 
 
 def _absent_ends(pairs: np.ndarray, source_name: str | None, text: str, notes: list[str]) -> np.ndarray:
@@ -158,11 +170,9 @@ def _doubts_of_first_row(body: np.ndarray, pairs: np.ndarray, line: int, text: s
     return [f"Line {line} ({some(pairs[0])}) is read as an edge; if it is a header, {NAME_THEM}."]
 
 
-def _ignored(body: np.ndarray, layout: Layout) -> list[str]:
-    header = layout.header
-    others = [
-        column for column in range(body.shape[1]) if column not in layout.ends and pd.notna(body[:, column]).any()
-    ]
+def _ignored(body: np.ndarray, layout: Layout, directions: int | None) -> list[str]:
+    header, used = layout.header, [*layout.ends, directions]
+    others = [column for column in range(body.shape[1]) if column not in used and pd.notna(body[:, column]).any()]
     is_index = header is not None and others[:1] == [0] and holds_row_names(header[0], body[:, 0])
     names = [(header is not None and header[column]) or column + 1 for column in others[is_index:]]
     notes = ["Ignored the row names in column 1."] * is_index
