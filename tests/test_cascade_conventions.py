@@ -11,6 +11,8 @@ from dmptorch.io import text as text_module
 
 HEADER = "cascade,node,time\n"
 PANEL = "policy,state,year,{}\np,a,1990,1\np,b,1990,0\np,b,1991,0\np,b,1992,1\np,c,1990,0\np,c,1992,0\n"
+YEARLY = "state,year,{}\na,1990,{yes}\na,1991,{yes}\nb,1990,{no}\nb,1991,{yes}\nc,1990,{no}\nc,1991,{no}\n"
+WIDE = {"layout": "wide"}
 SPACED = "".join(f"11 {t},12 {t + 10},13 {t + 20}\n" for t in range(1000, 9000, 1000))
 BERLIN = pd.date_range("2024-03-29", periods=5, tz="Europe/Berlin")
 
@@ -56,6 +58,24 @@ def events(cascades):
         ("disease,node,time\nflu,a,5\nflu,b,6\ncold,a,7\ncold,b,9\n", {}, "a@0 b@1 a@0 b@2", "'disease'"),
         ("node,t_infected,t_recovered\na,0,3\nb,0,4\nc,1,3\n", {}, "a@0 b@0 c@1", "one cascade"),
         ("ward,node,time\nA,a,5\nB,b,6\n", {"columns": {"cascade": "none"}}, "a@0 b@1", "one cascade"),
+        ("event,node,time\n0,a,0\n0,b,1\n1,a,0\n1,d,2\n", {}, "a@0 b@1 a@0 d@2", "the cascade from 'event'"),
+        ("event,node,time\n1,a,5\n2,a,7\n2,b,8\n3,b,9\n", {}, "a@0 a@0 b@1 b@0", "the cascade from 'event'"),
+        ("source,node,time\na,a,0\na,b,1\nb,b,0\nb,a,2\n", {}, "a@0 b@1 b@0 a@2", "the cascade from 'source'"),
+        ("event,node,time\n1,a,0\n1,b,3\n0,c,10\n0,d,10\n", {}, "a@0 b@3", "not active"),
+        ("cascade,node,time,status\nx,a,0,0\nx,b,3,1\ny,b,0,0\ny,a,1,1\n", {}, "a@0 b@3 b@0 a@1", "active=status"),
+        ("node,time,event\na,0,1\nb,3,1\nc,10,0\nd,10,0\n", {}, "a@0 b@3", "not active"),
+        ("cascade,user,time,status\nx,a,0,0\nx,b,3,1\nx,c,4,0\n", {}, "a@0 b@3 c@4", "active=status"),
+        ("node,time,infected\na,0,1\nb,2,0\nc,4,1\nd,5,0\n", {}, "a@0 c@4", "not active"),
+        ("strain,node,time\nx,a,0\nx,b,1\ny,d,5\ny,c,7\n", {"start": "first"}, "a@0 b@1 d@0 c@2", "cascade=none"),
+        (",,node,time\nx,0,a,10\nx,1,b,11\ny,2,c,50\ny,3,d,53\n", {}, "a@0 b@1 c@0 d@3", "cascade from column 1"),
+        (",node,time\n0,a,10\n1,b,11\n0,c,12\n", {}, "a@0 b@1 c@2", "one cascade"),
+        (YEARLY.format("adopted", yes="x", no=""), {}, "a@0 b@1", "not active"),
+        ("cascade node time\n#x a 0\n#y b 0\n", {}, "a@0 b@0", "as data"),
+        ("ann,bob,cy\n0,1,3\n4,0,2\n2,4,0\n", WIDE, "ann@0 bob@1 cy@3 bob@0 cy@2 ann@4 cy@0 ann@2 bob@4", "Every"),
+        ("a,b\n0,1\n,0\n", WIDE, "a@0 b@1 b@0", "Every column is a node"),
+        ("a,b\n7,8\n9,6\n", WIDE | {"columns": {"cascade": "none"}}, "a@0 b@1 b@0 a@3", "numbered from 0"),
+        ("sim,a,b\n1,0,1\n2,2,0\n", WIDE, "a@0 b@1 b@0 a@2", "'sim' names the cascades"),
+        (",a,b\n2020-01-05,0,1\n2020-03-12,2,0\n", WIDE, "a@0 b@1 b@0 a@2", ""),
         ("1 2 1990,3 1991\n2 3 1995,\n", {}, "1@0 2@1 3@2 2@0 3@1", "one step before"),
         ("1 2 5000 3 5060\n", {"layout": "lines", "step": 1000, "start": 0}, "1@0 2@5 3@5", "put at 0"),
     ],
@@ -93,12 +113,45 @@ def test_conventions(file, text, options, expected, note):
         (HEADER + "x,1,0\nx,2,0\nx,NA,1\n", {}, "line 4: node is 'NA'"),
         (HEADER + "x,a,202051\nx,b,202052\nx,c,202101\n", {}, "a year and a week; write those as 2020-W51"),
         (HEADER + "x,a,2021-W01\nx,b,2021-W53\n", {}, "line 3.*give a date"),
+        ("cascade,node,time,status\nx,a,0,1\nx,b,1,0\nx,c,4,1\n", {}, "may mark the events.*active=status"),
+        ("cascade,node,time,active\nx,a,0,0\nx,b,3,1\nx,c,4,0\n", {}, "may mark the events.*active=none"),
+        (YEARLY.format("law", yes=2, no=1) + "d,1990,1\n", {"columns": {"cascade": "none"}}, "as a panel does"),
+        (YEARLY.format("susceptible", yes=0, no=1), {"columns": {"cascade": "none"}}, "write it as 1 for active"),
+        ("a,b\n2020-01-01,2020-01-02\n2020-02-02,2020-02-01\n", WIDE, "cascade=a .* or cascade=none"),
+        (",a,b,c\n2020-01-05,1,0,0\n2020-01-12,4,2,0\n2020-01-19,9,5,1\n", WIDE, "each date.*counts.*cascade=1"),
+        ("Woche,a,b\n1,1,0\n2,4,2\n", WIDE, "each 'Woche'.*counts"),
+        (HEADER + "x,a,2019364\nx,b,2019365\nx,c,2020001\n", {}, "a year and a day"),
+        (HEADER + "x,a,20193\nx,b,20194\nx,c,20201\n", {}, "a year and a quarter; write those as 2019-Q3"),
+        (HEADER + "x,a,2009-10\nx,b,2010-11\nx,c,2011-12\n", {}, "line 2.*season.*--date-order"),
+        (HEADER + "x,a,2020-01-01 10:00/2020-01-07 10:00\n", {}, "line 2.*give one date"),
+        (HEADER + "x,a,1990\nx,b,1993\nx,c,9999\n", {}, "line 4.*--never=9999"),
+        (HEADER + "x,a,0\nx,b,2\nx,c,2147483647\n", {}, "line 4.*--never=2147483647"),
+        (HEADER + "x,a,2020-01-11\nx,b,2020-01-15\nx,c,2020-01-1", {}, "line 4.*cut off"),
+        (HEADER + "x,a,1700000000\nx,b,1700000060\nx,c,17000", {}, "line 4.*cut off"),
         ('[{"cascade": 1, "node": "a", "time": 0}]', {}, "is JSON"),
     ],
 )
 def test_doubtful_files_are_refused(file, text, options, message):
     with pytest.raises(dt.InputError, match=message):
         dt.read_cascades(file(text), **options)
+
+
+@pytest.mark.parametrize(
+    "times", [["1/13/2020"] * 5 + ["2/1/2020"], ["0.25"] * 5 + ["0.5"], ["2020-01-01 10:00"] * 2 + ["2020-01-02"]]
+)
+def test_a_shorter_last_time_need_not_be_cut_off(file, times):
+    text = HEADER + "\n".join(f"x,{node},{time}" for node, time in enumerate(times))
+    assert events(dt.read_cascades(file(text))) == events(dt.read_cascades(file(text + "\n")))
+
+
+def test_an_index_may_hold_a_role():
+    frame = pd.DataFrame({"cascade": list("xxyy"), "node": list("abcd"), "time": [10, 11, 50, 53]})
+    stacked = pd.concat({name: rows[["node", "time"]] for name, rows in frame.groupby("cascade")})
+    beside = frame.set_axis(pd.Index(list("ppqq"), name="date"))
+    for table in (frame.set_index("cascade"), frame.set_index(["cascade", "node"]), stacked, beside):
+        columns = list(table.columns)
+        assert events(dt.Cascades.from_frame(table)) == "a@0 b@1 c@0 d@3"
+        assert list(table.columns) == columns
 
 
 def test_a_panel_keeps_its_silent_nodes_and_its_last_year():
@@ -161,6 +214,12 @@ def test_formulas_and_merged_cells(tmp_path):
         (np.arange(10, dtype=np.float32) / 10, {"step": 0.1}, list(range(10))),
         ((np.arange(10, dtype=np.float32) / 10).astype(float), {"step": 0.1}, list(range(10))),
         (["2020-W52", "2020-W53", "2021-W01"], {}, [0, 1, 2]),
+        (pd.period_range("2020-01-01", periods=3, freq="W").astype(str), {}, [0, 1, 2]),
+        (["2020-01-01 - 2020-01-07", "2020-01-08 - 2020-01-14"], {"step": "1d"}, [0, 7]),
+        (["25.12.2019 - 31.12.2019", "01.01.2020 - 07.01.2020"], {}, [0, 1]),
+        ([2020013122, 2020013123, 2020020100], {"step": "1h"}, [0, 1, 2]),
+        (["2009-10", "2010-11"], {"date_order": "ymd"}, [0, 13]),
+        ([19351, 19353, 19362], {}, [0, 2, 11]),
         (["2020Q4", "2021-Q2"], {}, [0, 2]),
         (pd.period_range("2020-12-01", periods=3, freq="W"), {}, [0, 1, 2]),
     ],

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import re
 from collections.abc import Callable, Generator, Iterable, Iterator, Mapping
 from contextlib import closing
 from dataclasses import dataclass
@@ -22,6 +23,7 @@ from dmptorch.io.tables import TITLE_ROWS, Sheet, damaged_parquet, read_sheets
 from dmptorch.io.text import BLOCK, PARQUET, File
 
 _ALIKE = 5  # times of one length, after which a shorter one at the end of a file has been cut off
+_LONG = 8  # characters, as in a date or a Unix time, from which two such times are enough
 
 
 @dataclass
@@ -150,8 +152,14 @@ def _under_header(
 
 def _refuse_cut_time(table: pa.Table, place: str) -> None:
     """In the last block of a file that does not end with a line feed."""
-    *lengths, last = np.nan_to_num(np.asarray(pc.utf8_length(table["time"].slice(max(len(table) - SAMPLE, 0)))))
-    if len(lengths) >= _ALIKE and last < min(lengths) == max(lengths) >= 4:
+    times = pc.fill_null(table["time"].slice(max(len(table) - SAMPLE, 0)), "")
+    *shapes, last = pc.replace_substring_regex(times, r"\d", "0").to_pylist()
+    if len(set(shapes)) != 1 or len(shape := shapes[0]) < 4 or shape == last or not shape.startswith(last):
+        return
+    if re.fullmatch(r"-?0+[.,]0*", shape) and len(last) >= len(shape.rstrip("0")) - 1:  # it has fewer decimals
+        return
+    ends_in_number = bool(last) and shape[len(last)] == "0"
+    if len(shapes) >= _ALIKE or (len(shapes) > 1 and len(shape) >= _LONG and ends_in_number):
         raise InputError(
             f"{place} {table['line'][-1]}: time is {table['time'][-1].as_py() or 'blank'}, shorter than the others, "
             "and the file ends there as if cut off; complete or remove the row, or end it with a line break"

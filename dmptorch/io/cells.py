@@ -24,7 +24,7 @@ SHEET_ERRORS = frozenset([UNCOMPUTED, "#DIV/0!", "#REF!", "#VALUE!", "#NAME?", "
 RECALCULATE = "open the workbook in a spreadsheet, mend any formula that fails, and save it"
 _ROW_NAMES = re.compile(r"|Unnamed: \d+|\.\.\.1|__index_level_\d+__|#|row[._ ]?names?", re.IGNORECASE)
 _COUNTERS = ("index", "X", "level_0", "row", "rowid", "No", "No.")  # other names that a column of row numbers gets
-_FLAGS = dict.fromkeys(("true", "t", "yes", "y", "positive"), "1")
+_FLAGS = dict.fromkeys(("true", "t", "yes", "y", "x", "positive"), "1")
 _FLAGS |= dict.fromkeys(("e", "i", "r", "exposed", "infected", "infectious", "recovered"), "1")
 _FLAGS |= dict.fromkeys(("false", "f", "no", "n", "negative", "s", "susceptible"), "0")
 _COMPARED = 10_000  # names that are searched for two spellings of one
@@ -120,6 +120,11 @@ def flags(column: pd.Series, place: str) -> np.ndarray:
     is_good = is_blank | ((values >= 0) & (values == np.floor(values)))
     refuse(~np.append(is_good, True)[code], column, place, "give 1 or 0")
     return np.append(values, np.nan)[code]
+
+
+def codes(column: pd.Series) -> np.ndarray:
+    """A number for each distinct cell, blanks included, in the order of appearance."""
+    return pd.factorize(column.astype(str), use_na_sentinel=False)[0]
 
 
 def is_single(column: pd.Series) -> bool:

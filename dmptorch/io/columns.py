@@ -10,7 +10,8 @@ import numpy as np
 import pandas as pd
 
 from dmptorch.data.errors import InputError, choice, some
-from dmptorch.io.cells import flags, holds_row_names, key
+from dmptorch.io.activity import is_flag, marks_events, refuse_panel
+from dmptorch.io.cells import codes, flags, holds_row_names, is_number, key
 
 NEEDED = ("cascade", "node", "time")
 ROLES = (*NEEDED, "earliest", "end", "recovery", "earliest_recovery", "active")
@@ -37,9 +38,7 @@ _ATTRIBUTE = re.compile(
     "|lon(g|gitude)?|severity|outcome|vaccinated|notes?|comments?|infector|parent|source"
     "|(t|time|date|day)?(of)?(recover(y|ed)|death|birth|report(ed)?)(time|date|day)?|" + _FLAG.pattern
 )
-_COUNT = re.compile("(new|num|n)?(cases|counts?|infections|incidence)")
 _RECURRING = 0.1  # of the rows; fewer that repeat a node in another group may be reinfections
-_PANEL_REPEATS = 0.25  # of the rows, from which a table that repeats its nodes may be a panel
 Columns = Mapping[str, Any] | None
 
 
@@ -79,7 +78,7 @@ def by_number(name: Any) -> bool:
 def long_columns(header: Sequence[Any], columns: Columns, where: str) -> dict[str, int] | None:
     """The position of each role that the names show, or None if this is not the header of a long table."""
     found = candidates(header, columns)
-    if any(wanted not in found and not _is_none(name) for wanted, name in (columns or {}).items()):
+    if any(wanted not in found and not is_none(name) for wanted, name in (columns or {}).items()):
         return None
 
     def spare() -> list[int]:
@@ -105,7 +104,7 @@ def long_columns(header: Sequence[Any], columns: Columns, where: str) -> dict[st
     return {wanted: found[wanted][0] for wanted in ROLES if wanted in found}
 
 
-def _is_none(name: Any) -> bool:
+def is_none(name: Any) -> bool:
     """Whether the caller says that no column has the role."""
     return name is None or str(name).lower() == "none"
 
@@ -118,8 +117,15 @@ def settle(
     others = [k for k in range(len(header)) if k not in found.values() and sample.iloc[:, k].notna().any()]
     row_names = [k for k in others if holds_row_names(header[k], sample.iloc[:, k])]
     cells = {k: sample.iloc[:, k] for k in others if k not in row_names}
+    remarks = []
+    if "cascade" not in found and "cascade" not in given:
+        k = _leading_cascade(found, sample, cells)
+        if (k := _outer_index(found, sample, row_names) if k is None else k) is not None:
+            found = {"cascade": k} | found
+            cells.pop(k, None)
+            row_names = [other for other in row_names if other != k]
     if "active" not in given:
-        flagged = [k for k in cells if _FLAG.fullmatch(_bare(header[k])) and _is_flag(cells[k])]
+        flagged = [k for k in cells if _FLAG.fullmatch(_bare(header[k])) and is_flag(cells[k])]
         if len(flagged) > 1:
             names = some(header[k] for k in flagged)
             raise InputError(f"{where}: {names} may each mark the events; choose with --columns active=NAME, or =none")
@@ -129,37 +135,73 @@ def settle(
     if "cascade" not in found and "cascade" not in given and (k := _cascade(found, sample, cells, where)) is not None:
         found = {"cascade": k} | found
         del cells[k]
-    if "active" not in found and "active" not in given:
-        _refuse_panel(found, sample, cells, where)
+    if "active" in found and "active" not in given:
+        if not marks_events(flag := sample.iloc[:, found["active"]], found, sample, where):
+            cells[found.pop("active")] = flag
+            remarks.append(f"Every row is an event; give --columns active={flag.name} if those with 0 there are not.")
+    elif "active" not in given:
+        refuse_panel(found, sample, cells, where)
+    if "cascade" in found and "cascade" not in given and role(header[found["cascade"]]) != "cascade":
+        remarks.append("If the table is one cascade, give --columns cascade=none.")
 
-    named = [f"the {wanted} from {header[k]!r}" for wanted, k in found.items() if key(header[k]) != wanted]
+    spelled = [repr(name) if key(name) else f"column {k + 1}" for k, name in enumerate(header)]
+    named = [f"the {wanted} from {spelled[k]}" for wanted, k in found.items() if key(header[k]) != wanted]
     notes = [f"Read {', '.join(named).replace('the active', 'who is active')}."] * bool(named)
     notes += ["No column names a cascade, so the table is one cascade."] * ("cascade" not in found)
     notes += ["Ignored the row names."] * bool(row_names)
     ignored = [header[k] or k + 1 for k in cells]
-    return found, notes + [f"Ignored column{'s' * (len(ignored) > 1)} {some(ignored, 10)}."] * bool(ignored)
+    notes += [f"Ignored column{'s' * (len(ignored) > 1)} {some(ignored, 10)}."] * bool(ignored)
+    return found, notes + remarks
 
 
-def _is_flag(column: pd.Series) -> bool:
-    try:
-        values = flags(column, "")
-    except InputError:
-        return False
-    may_come_later = len(values) > SAMPLE / 20 and (values == 0).any()  # in a long panel that is sorted by time
-    return bool(np.isin(values[~np.isnan(values)], (0, 1)).all() and ((values == 1).any() or may_come_later))
+def _outer_index(found: dict[str, int], sample: pd.DataFrame, row_names: list[int]) -> int | None:
+    """An unnamed column that groups the rows, as the keys of `pandas.concat` do. Row names would not repeat so."""
+    for k in row_names:
+        column = sample.iloc[:, k]
+        group = codes(column)
+        if any(np.array_equal(group, codes(sample.iloc[:, other])) for other in found.values()):
+            continue
+        is_worded = not column.astype(str).map(is_number).any()
+        if column.notna().all() and 1 < group.max(initial=0) + 1 < len(group) and (is_worded or _is_grouped(group)):
+            return k
+    return None
+
+
+def _leading_cascade(found: dict[str, int], sample: pd.DataFrame, others: dict[int, pd.Series]) -> int | None:
+    """The only other column, if it stands before the nodes, with a name that a flag or an infector may have too."""
+    if len(others) != 1:
+        return None
+    ((k, column),) = others.items()
+    if (name := _bare(column.name)) not in ("event", "case", "source") or k > found["node"] or column.isna().any():
+        return None
+    group, node, time = codes(column), codes(sample.iloc[:, found["node"]]), sample.iloc[:, found["time"]]
+    if name != "event":
+        return k if _looks_like_cascades(group, node, time) else None
+    if not is_flag(column):
+        return k
+    at_zero = time[flags(column, "") == 0]
+    is_censoring = len(at_zero) > 1 and at_zero.nunique() <= 1
+    return None if is_censoring or _distinct(node, group) < len(node) else k
+
+
+def _is_grouped(group: np.ndarray) -> bool:
+    """Whether the rows of each code follow one another."""
+    return bool((np.diff(group) >= 0).all())
 
 
 def _cascade(found: dict[str, int], sample: pd.DataFrame, others: dict[int, pd.Series], where: str) -> int | None:
     """The column without a known name that holds the cascade. Within one cascade a node activates once."""
     header = list(sample.columns)
     possible = {k: column for k, column in others.items() if not _ATTRIBUTE.fullmatch(_bare(header[k]))}
-    node, time = (_codes(sample.iloc[:, found[wanted]]) for wanted in ("node", "time"))
+    node, time = (codes(sample.iloc[:, found[wanted]]) for wanted in ("node", "time"))
     once = len(np.unique(node))
-    splitting = [k for k, column in possible.items() if _distinct(node, _codes(column)) > once]
+    splitting = [k for k, column in possible.items() if _distinct(node, codes(column)) > once]
     is_alone = len(others) == 1 and len(possible) == 1
     if is_alone:
         ((k, column),) = possible.items()
-        if _looks_like_cascades(_codes(column), node, sample.iloc[:, found["time"]]):
+        group = codes(column)
+        is_listed_by_it = k < found["node"] and _is_grouped(group) and len(group) >= 2 * (group.max(initial=0) + 1)
+        if is_listed_by_it or _looks_like_cascades(group, node, sample.iloc[:, found["time"]]):
             return k
     if is_alone or (splitting and _distinct(node, time) > once):
         names = some(header[k] for k in splitting or possible)
@@ -178,32 +220,6 @@ def _looks_like_cascades(group: np.ndarray, node: np.ndarray, time: pd.Series) -
     sources = group[time.astype(str).isin(["0", "0.0"]).to_numpy()]
     starts_at_zero = groups / 2 < len(np.unique(sources)) and len(sources) <= 2 * groups
     return bool(starts_at_zero or _distinct(node, group) - len(np.unique(node)) >= _RECURRING * rows)
-
-
-def _refuse_panel(found: dict[str, int], sample: pd.DataFrame, others: dict[int, pd.Series], where: str) -> None:
-    """A table with a row for each node at each time, and a column that is 0 until the node activates."""
-    if not others:
-        return
-    keys = {wanted: _codes(sample.iloc[:, found[wanted]]) for wanted in ("cascade", "node") if wanted in found}
-    is_later = pd.DataFrame(keys).duplicated().to_numpy()
-    if is_later.mean() < _PANEL_REPEATS:
-        return
-    for column in others.values():
-        try:
-            values = flags(column, "")
-        except InputError:
-            continue
-        is_zero_at_first = np.mean(values[~is_later] == 0) >= 0.5 and (values[is_later] > 0).any()
-        if is_zero_at_first or _COUNT.fullmatch(_bare(column.name)):
-            raise InputError(
-                f"{where} has several rows for a node, and {column.name!r} may say in which it is active, as in a "
-                f"panel or a table of counts; give --columns active={column.name} (columns=) if rows with 0 are no "
-                "events, or active=none if every row is one"
-            )
-
-
-def _codes(column: pd.Series) -> np.ndarray:
-    return pd.factorize(column.astype(str), use_na_sentinel=False)[0]
 
 
 def _distinct(one: np.ndarray, other: np.ndarray) -> int:

@@ -13,6 +13,7 @@ import pandas as pd
 import pyarrow as pa
 import pyarrow.compute as pc
 
+from dmptorch.data.errors import InputError
 from dmptorch.io.cells import matches, numbers, refuse, text
 from dmptorch.io.zones import local_times, with_plain_offset
 
@@ -26,8 +27,11 @@ _MONTH = "(jan|feb|mar|apr|may|jun|jul|aug|sep|oct|nov|dec)"
 _NAMED = rf"(?i){_MONTH}.*\b\d{{4}}\b|\b\d{{4}}\b.*{_MONTH}|^\d\d?[- ]{_MONTH}[a-z]*[- ]\d\d\b"
 _WEEK = re.compile(r"^(\d{4})[- ]?[Ww](\d\d?)(?:-?([1-7]))?$")
 _QUARTER = re.compile(r"^(\d{4})[- ]?[Qq]([1-4])$")
-_DATE = re.compile(f"{_NAMED}|{_YEAR_FIRST}|{_THREE}|{_WEEK.pattern}|{_QUARTER.pattern}")
-_PACKED = {6: "%Y%m", 8: "%Y%m%d", 12: "%Y%m%d%H%M", 14: "%Y%m%d%H%M%S"}  # by their digits; 10 are a Unix time
+_DAY = r"\d{1,4}[-/.]\d\d?[-/.]\d{1,4}"
+_RANGE = re.compile(rf"^({_DAY})\s*(?:/|--?|\u2013|to)\s*({_DAY})$")
+_TWO_DAYS = rf"{_DAY}.*[^\d:]{_DAY}"
+_DATE = re.compile(f"{_NAMED}|{_RANGE.pattern}|{_YEAR_FIRST}|{_THREE}|{_WEEK.pattern}|{_QUARTER.pattern}")
+_PACKED = {6: "%Y%m", 8: "%Y%m%d", 10: "%Y%m%d%H", 12: "%Y%m%d%H%M", 14: "%Y%m%d%H%M%S"}  # by their digits
 
 
 def moments(column: pd.Series, place: str, order: str | None) -> tuple[np.ndarray, bool]:
@@ -74,7 +78,24 @@ def period_of(column: pd.Series) -> float:
     cells = text(column.iloc[:1000]).to_pylist()
     if any((week := _WEEK.match(cell or "")) and not week[3] for cell in cells):
         return 7 * DAY
+    if (days := next(filter(None, (_RANGE.match(cell or "") for cell in cells)), None)) is not None:
+        return _length(*days.groups())
     return 3 * MONTH if any(_QUARTER.match(cell or "") for cell in cells) else 0
+
+
+def is_range(cell: str) -> bool:
+    """Whether it names the days from one to another, as pandas writes a week."""
+    return _RANGE.match(cell) is not None
+
+
+def _length(first: str, last: str) -> float:
+    """A week if these days span one, and otherwise 0."""
+    for order in ORDERS:
+        with suppress(InputError):
+            begin, end = moments(pd.Series([first, last]), "", order)[0]
+            if end - begin in (6 * DAY, 7 * DAY):
+                return 7 * DAY
+    return 0
 
 
 def _unpacked(values: np.ndarray) -> np.ndarray | None:
@@ -135,7 +156,9 @@ def _dates(cells: Any, column: pd.Series, place: str, order: str | None) -> np.n
     code, distinct = pd.factorize(column)
     rows = np.unique(code, return_index=True)[1][-len(distinct) :]
     examples = column.iloc[rows].astype(object)  # each spelling once, where it first stands
-    spelled = _year_first(examples.map(_standard), place, order)
+    spelled = examples.map(_standard)
+    refuse(matches(text(spelled), _TWO_DAYS), examples, place, "give one date, such as the first of the two")
+    spelled = _year_first(spelled, place, order)
     seconds = _seconds(pd.to_datetime(spelled, format="ISO8601", utc=True, errors="coerce"))
     if (left := np.isnan(seconds)).any():
         # The warning is about a zone's name.
@@ -147,7 +170,9 @@ def _dates(cells: Any, column: pd.Series, place: str, order: str | None) -> np.n
 
 
 def _standard(cell: str) -> str:
-    """A week or a quarter as its first day, and an offset as ISO 8601 writes it."""
+    """A week, a quarter or a range as its first day, and an offset as ISO 8601 writes it."""
+    if days := _RANGE.match(cell):
+        return days[1]
     if week := _WEEK.match(cell):
         with suppress(ValueError):
             return date.fromisocalendar(int(week[1]), int(week[2]), int(week[3] or 1)).isoformat()

@@ -9,9 +9,11 @@ import numpy as np
 import pandas as pd
 
 from dmptorch.io.cells import is_single, matches, text
-from dmptorch.io.dates import MONTH, spell_date
+from dmptorch.io.dates import MONTH, is_range, spell_date
 
-_NEGATIVE_CODES, _LARGE_CODES = (-1, -9, -99, -999, -9999), (99, 999, 9999, 99_999, 999_999)
+_NEGATIVE_CODES = (-1, -9, -99, -999, -9999, -99_999, -(2.0**31), -(2.0**63))
+_NINES = tuple(10**digits - 1 for digits in range(2, 11))
+_LARGEST_INTEGERS = (2.0**31 - 1, 2.0**32 - 1, 2.0**63, 2.0**64)  # the last two as floats round them
 _NO_DATES: tuple[str, ...] = ("0001-01-01", "1753-01-01", "1899-12-30", "1899-12-31", "1900-01-01", "1970-01-01")
 _NO_DATES += ("2099-12-31", "2999-12-31", "9999-01-01", "9999-12-31")
 _DECADE = 120 * MONTH
@@ -27,6 +29,31 @@ class Doubt(NamedTuple):
     settle: tuple[str, ...]
 
 
+class _Period(NamedTuple):
+    """A part of a year, whose number may be written after the year's, in as many digits as `base` has zeros."""
+
+    name: str
+    base: int
+    in_year: int
+    spelling: str
+
+    def fits(self, times: np.ndarray) -> bool:
+        """Whether all have such a number, and span several years. Few may by chance, unless they turn a year."""
+        years, parts = np.divmod(np.round(np.unique(times[~np.isnan(times)]), 6), self.base)
+        if len(parts) < 3 or years[0] == years[-1] or not np.isin(parts, np.arange(1, self.in_year + 1)).all():
+            return False
+        turns = (np.diff(years) == 1) & (parts[:-1] >= self.in_year - self.base // 100) & (parts[1:] == 1)
+        return bool(self.base == 100 or len(parts) > 5 or turns.any())
+
+
+_PERIODS = (
+    _Period("month", 100, 12, "{}-{:02}"),
+    _Period("week", 100, 53, "{}-W{:02}"),
+    _Period("quarter", 10, 4, "{}-Q{}"),
+    _Period("day", 1000, 366, "dates"),
+)
+
+
 def doubts_of_times(times: np.ndarray, column: pd.Series, place: str, table: pd.DataFrame) -> list[Doubt]:
     """For the `times` that were read as numbers from a `column` of the long `table`."""
     if np.isnan(times).all():
@@ -34,7 +61,7 @@ def doubts_of_times(times: np.ndarray, column: pd.Series, place: str, table: pd.
     least, most = np.nanmin(times), np.nanmax(times)
 
     def code(value: float, *settle: str) -> list[Doubt]:
-        return [_code(f"{value:g}", place, column.index[int(np.argmax(times == value))], *settle)]
+        return [_code(f"{value:.0f}", place, column.index[int(np.argmax(times == value))], *settle)]
 
     def range_without(value: float) -> tuple[float, float, int]:
         others = (times != value) & ~np.isnan(times)
@@ -42,8 +69,11 @@ def doubts_of_times(times: np.ndarray, column: pd.Series, place: str, table: pd.
 
     if least in _NEGATIVE_CODES and 0 <= range_without(least)[0] < np.inf:
         return code(least, "start")
-    if most in _LARGE_CODES and np.count_nonzero(times == most) > 1 and 0 < _FAR * range_without(most)[1] < most:
-        return code(most, "horizon")
+    if most in _NINES or most in _LARGEST_INTEGERS:
+        _, high, others = range_without(most)
+        is_unusual = np.count_nonzero(times == most) > 1 or (most > 999 and others > 1)
+        if (others and most in _LARGEST_INTEGERS) or (is_unusual and 0 < _FAR * high < most):
+            return code(most, "horizon")
     if least == 0:
         low, high, others = range_without(0)
         if others > 2 and (1800 <= low <= high <= 2200 or low > 9e8):  # years, or Unix times
@@ -58,9 +88,17 @@ def doubts_of_times(times: np.ndarray, column: pd.Series, place: str, table: pd.
                 "is a source"
             )
             return [Doubt(message, ("never", "start"))]
-    if 1900 < least < most < 2101:
-        return _periods(np.round(100 * times, 6), column, place, 12)
-    return _periods(times, column, place, 53) if 190_000 < least < most < 210_100 else []
+    for period in _PERIODS:
+        for scale in (1, period.base) if period.in_year <= 12 else (1,):  # 201912, or 2019.12
+            if 1900 * period.base < scale * least < scale * most < 2101 * period.base and period.fits(scale * times):
+                row = int(np.nanargmin(times))
+                example = period.spelling.format(*divmod(round(scale * least), period.base))
+                message = (
+                    f"{place} {column.index[row]}: time is {column.iloc[row]}, which may be a year and a "
+                    f"{period.name}; write those as {example}, or give a --step if the times are plain numbers"
+                )
+                return [Doubt(message, ("step",))]
+    return []
 
 
 def doubts_of_dates(times: np.ndarray, column: pd.Series, place: str) -> list[Doubt]:
@@ -71,7 +109,7 @@ def doubts_of_dates(times: np.ndarray, column: pd.Series, place: str) -> list[Do
         others = times[(times != extreme) & ~np.isnan(times)]
         if len(others) > 1 and np.abs(others - extreme).min() > max(_FAR * np.ptp(others), _DECADE):
             return [_code(date, place, column.index[int(np.argmax(times == extreme))], "start", "end")]
-    return []
+    return _seasons(column, place)
 
 
 def _code(value: str, place: str, row: object, *settle: str) -> Doubt:
@@ -82,17 +120,17 @@ def _code(value: str, place: str, row: object, *settle: str) -> Doubt:
     return Doubt(message, ("never", *settle))
 
 
-def _periods(times: np.ndarray, column: pd.Series, place: str, in_year: int) -> list[Doubt]:
-    """Numbers such as 202052 and 202101, whose last two digits may count the weeks or months `in_year`."""
-    years, parts = np.divmod(np.unique(times[~np.isnan(times)]), 100)
-    if len(parts) < 3 or years[0] == years[-1] or not np.isin(parts, np.arange(1, in_year + 1)).all():
+def _seasons(column: pd.Series, place: str) -> list[Doubt]:
+    """`2009-10` and `2010-11` are months, or seasons that span two years."""
+    found = [re.fullmatch(r"(\d{4})[-/](\d\d)", cell) for cell in set(text(column.iloc[:_SAMPLE]).to_pylist()) if cell]
+    if len(found) < 2 or not all(each and (int(each[1]) + 1) % 100 == int(each[2]) for each in found):
         return []
-    row, (name, mark) = int(np.nanargmin(times)), ("month", "") if in_year == 12 else ("week", "W")
+    row = int(column.notna().to_numpy().argmax())
     message = (
-        f"{place} {column.index[row]}: time is {column.iloc[row]}, which may be a year and a {name}; write those as "
-        f"{years[0]:.0f}-{mark}{parts[0]:02.0f}, or give a --step if the times are plain numbers"
+        f"{place} {column.index[row]}: time is {column.iloc[row]!r}, which may be a season of two years; write those "
+        "as their first year, or give --date-order ymd (date_order=) if they are months"
     )
-    return [Doubt(message, ("step",))]
+    return [Doubt(message, ("date_order",))]
 
 
 def notes_on_spelling(column: pd.Series, dated: bool) -> list[str]:
@@ -101,8 +139,10 @@ def notes_on_spelling(column: pd.Series, dated: bool) -> list[str]:
     cells = text(top)
     first = next(filter(None, cells.to_pylist()), "").removesuffix(".0")
     if dated:
-        is_month = re.fullmatch(r"\d{6}", first)
-        return [f"Times such as {first} are read as a year and a month."] * bool(is_month)
+        if is_range(first):
+            return [f"Ranges such as {first} are read as their first day."]
+        packed = {6: "a year and a month", 10: "a date and an hour"}.get(len(first)) if first.isdigit() else None
+        return [f"Times such as {first} are read as {packed}."] if packed else []
     if is_single(top) and (largest := top.abs().max()) > 2**24:
         return [f"The times are in single precision, which has rounded them to {np.spacing(np.float32(largest)):g}."]
     pointed = matches(cells, r"\.")

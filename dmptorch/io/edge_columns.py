@@ -321,6 +321,8 @@ def _refuse_fractions(body: pd.DataFrame, ends: list[int], path: PathLike) -> No
 
 def _refuse_unnamed_rows(body: pd.DataFrame, path: PathLike) -> None:
     """Under a header that is one cell short, the first column may hold row names that are words."""
+    if body.shape[1] > 2 and overlap(set(body[0]), set(body[1])) > overlap(set(body[1]), set(body[2])):
+        return
     if body.iloc[:, -1].notna().all() and body[0].is_unique and not body.iloc[:, -1].map(is_number).any():
         raise InputError(
             f"{path}, line {body.index[0]} on: the rows have one cell more than the header, which may be their names; "

@@ -16,11 +16,11 @@ from dmptorch.data.errors import MAX_HORIZON, InputError, choice, some
 from dmptorch.data.events import Events
 from dmptorch.data.labels import Labels
 from dmptorch.io import clocks
-from dmptorch.io.columns import SAMPLE, Columns, long_columns, settle
+from dmptorch.io.columns import NEEDED, SAMPLE, Columns, by_number, candidates, long_columns, role, settle
 from dmptorch.io.dates import ORDERS
 from dmptorch.io.records import Records, records
 from dmptorch.io.survey import SMALL, Survey
-from dmptorch.io.wide import melted
+from dmptorch.io.wide import melted, wide_rows
 
 _NOT_RECOVERED = "Events with a blank recovery, taken as not recovered by the end (if unknown, give earliest_recovery)"
 
@@ -64,14 +64,35 @@ def from_frame(frame: pd.DataFrame, horizon: float | None = None, **options: Any
     asked = Options(horizon, **options)
     if asked.layout is not None:
         choice("layout", asked.layout, ("long", "wide"))
-    if asked.layout == "wide" and not asked.columns and not isinstance(frame.index, pd.RangeIndex):
-        frame = frame.reset_index()  # as `pivot` leaves it
+    is_indexed = asked.layout == "wide" and not asked.columns and not isinstance(frame.index, pd.RangeIndex)
+    frame = frame.reset_index() if is_indexed else _with_index(frame, asked)  # `pivot` leaves the names there
     if asked.layout != "wide" and (found := long_columns(list(frame.columns), asked.columns, "the table")):
         found, notes = settle(found, frame.iloc[:SAMPLE], asked.columns, "the table")
         table = pd.DataFrame({wanted: frame.iloc[:, k] for wanted, k in found.items()}, copy=False)
     else:
-        table, notes = melted(frame, asked.columns, asked.layout, "row")
+        table, notes = melted(frame, asked.columns, asked.layout, "row", is_indexed)
     return from_records(asked.records(table, "row"), asked, notes)
+
+
+def _with_index(frame: pd.DataFrame, asked: Options) -> pd.DataFrame:
+    """With the levels of the index that hold what the columns lack, or that may group the rows into cascades."""
+    header, names = list(frame.columns), list(frame.index.names)
+    taken, given = candidates(header, asked.columns), list((asked.columns or {}).values())
+    if any(map(by_number, given)):  # which count the columns alone
+        return frame
+    is_long = asked.layout != "wide" and long_columns(header, asked.columns, "the table") is not None
+    if not is_long and len(header) > 3 and "time" not in taken and wide_rows(header, asked.columns, False):
+        return frame
+    lacking = {"cascade"} if is_long else set(NEEDED)
+    lacking -= {*taken, *(asked.columns or {})}
+    frame = frame.copy(deep=False)
+    for level, name in reversed(list(enumerate(names))):
+        is_wanted = name is not None and (name in given or role(name) in lacking)
+        may_group = is_long and lacking and level == 0 and role(name) is None
+        values = frame.index.get_level_values(level)
+        if name not in header and (is_wanted or (may_group and values.has_duplicates)):
+            frame.insert(0, "" if name is None else name, values, allow_duplicates=True)
+    return frame
 
 
 def from_records(

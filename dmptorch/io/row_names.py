@@ -52,7 +52,8 @@ def has_row_names(sheet: Sheet, ends: list[int], path: PathLike) -> bool:
     late_loops, early_loops = (bool((one == other).any()) for one, other in (late, early))
     if late_shared > 1.5 * early_shared or (late_shared and early_loops and not late_loops):
         return True
-    if early_shared > 1.5 * late_shared or (early_shared and late_loops and not early_loops):
+    is_early = early_shared > 1.5 * late_shared or (early_shared and late_loops and not early_loops)
+    if is_early and not (counts_rows(body[0]) and _is_tree(*late)):
         return False
     if not early_shared and not counts_rows(body[0]):
         return False
@@ -61,6 +62,16 @@ def has_row_names(sheet: Sheet, ends: list[int], path: PathLike) -> bool:
         f"a value; say which hold the nodes, with --edge-columns {ends[0] + 1},{ends[1] + 1} or {ends[0]},{ends[1]} "
         "(columns=)"
     )
+
+
+def _is_tree(one: pd.Series, other: pd.Series) -> bool:
+    """Whether each row joins a new node to an earlier one. Beside row names, such a list also reads as a path."""
+    seen = {one.iloc[0], other.iloc[0]}
+    for pair in zip(one.iloc[1:], other.iloc[1:], strict=True):
+        if len(set(pair) - seen) != 1:
+            return False
+        seen.update(pair)
+    return True
 
 
 def index_as_source(header: np.ndarray, body: pd.DataFrame, ends: list[int]) -> list[int]:

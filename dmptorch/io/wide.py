@@ -10,14 +10,20 @@ import numpy as np
 import pandas as pd
 
 from dmptorch.data.errors import InputError, some
-from dmptorch.io.cells import holds_row_names, key, refuse
-from dmptorch.io.columns import OPTION, Columns, candidates, role
-from dmptorch.io.dates import NO_TIME
+from dmptorch.io.cells import counts_rows, holds_row_names, key, refuse
+from dmptorch.io.columns import OPTION, Columns, candidates, is_none, role
+from dmptorch.io.dates import NO_TIME, moments
 
 _PERIOD = re.compile(
     r"[XY]?(1[89]|2[01])\d\d([-./ WQ].*)?|(w|wk|week|day|t|time|month|year)[_. ]?\d+|\d\d?[./]\d\d?[./]\d+",
     re.IGNORECASE,
 )
+_UNIT = re.compile(
+    "(epi|iso|mmwr|calendar)?(week|month|quarter|period)(ending|end|starting|start|of|no|number)?"
+    "|(kalender)?woche|monat|jahr|datum|semaine|mois|année|jour|semana|mes|año|fecha"
+)
+_IDENTIFIER = re.compile(r"(?i:(.*[\W_])?(id|no|nr|number|name|index|key)\.?)|.*[a-z]I[Dd]")
+_SAMPLE = 200  # rows on which a guess is tested
 
 
 class NotCascades(InputError):
@@ -39,9 +45,16 @@ def wide_rows(header: Sequence[Any], columns: Columns, forced: bool) -> tuple[st
     return named[0] if len(named) == 1 else ("cascade", 0) if forced else None
 
 
-def melted(frame: pd.DataFrame, columns: Columns, layout: str | None, place: str) -> tuple[pd.DataFrame, list[str]]:
-    """A table that is not a long one as a long one whose columns are named by their roles, and notes."""
+def melted(
+    frame: pd.DataFrame, columns: Columns, layout: str | None, place: str, is_indexed: bool = False
+) -> tuple[pd.DataFrame, list[str]]:
+    """A table that is not a long one as a long one whose columns are named by their roles, and notes.
+
+    It `is_indexed` if its first column is known to name the rows.
+    """
     header, where = list(frame.columns), place.rpartition(",")[0] or "the table"
+    if layout == "wide" and columns and list(columns) == ["cascade"] and is_none(columns["cascade"]):
+        return _melt_unnamed(frame, place)
     if header and not columns and len(header) > 3 and layout != "long":
         _refuse_rows_of_times(frame, where)
     wide = None if layout == "long" or not header else wide_rows(header, columns, layout == "wide")
@@ -50,22 +63,86 @@ def melted(frame: pd.DataFrame, columns: Columns, layout: str | None, place: str
         if not columns:
             _refuse_rows_of_times(frame, where)
             _refuse_columns_of_times(header[wide[1] + 1 :], header[wide[1]], wide[0], where)
-        return _melt(frame, *wide, place)
+        if columns or is_indexed or role(name := header[wide[1]]) or holds_row_names(name, [None]):
+            return _melt(frame, *wide, place)
+        if _begins_with_node(frame, where):
+            return _melt_unnamed(frame, place)
+        table, notes = _melt(frame, *wide, place)
+        return table, [*notes, f"The column {name!r} names the cascades; give --columns cascade=none if it is a node."]
     raise NotCascades(
         f"{where} needs columns for the cascade, the node and the time, and has {some(header, 10)}; name them or give "
         f"their numbers with {OPTION}, or give --layout wide if each column is a node"
     )
 
 
+def _begins_with_node(frame: pd.DataFrame, where: str) -> bool:
+    """Whether a first column with an unknown name holds a node's times, and not the names of the cascades."""
+    name, column = frame.columns[0], frame.iloc[:, 0]
+    if _IDENTIFIER.fullmatch(str(name)) or frame.shape[1] < 2:
+        return False
+    try:
+        (first, dated), (rest, are_dated) = _times(frame.iloc[:, :1]), _times(frame.iloc[:_SAMPLE, 1:])
+    except InputError:
+        return False
+    first = first.ravel()
+    if np.isnan(rest).all() or (dated != are_dated and not np.isnan(first).all()):
+        return False
+    is_numbered = counts_rows(re.sub("^[VX]", "", str(each)) for each in frame.columns)
+    if is_numbered or np.isnan(first).any() or not column.is_unique or (first % 1).any():
+        return True
+    has_source = (rest == 0).any(axis=1)
+    if not has_source.all() and has_source.any() and (has_source | (first[:_SAMPLE] == 0)).all():
+        return True
+    low, high = np.nanmin(rest), np.nanmax(rest)
+    is_far = np.mean((first < 2 * low - high) | (first > 2 * high - low)) > 0.5
+    if not dated and (counts_rows(first.astype(int)) or is_far or (len(first) > 3 and (np.diff(first) > 0).all())):
+        return False
+    raise InputError(
+        f"{where}: the first column, {name!r}, may name the cascades or be a node; give --columns cascade={name} "
+        "(columns=) if it names them, or cascade=none if every column is a node"
+    )
+
+
+def _times(frame: pd.DataFrame) -> tuple[np.ndarray, bool]:
+    """As `moments`, in any order of day and month that fits; that of the reading is settled later."""
+    cells = pd.Series(frame.to_numpy().ravel())
+    try:
+        times, dated = moments(cells, "", "dmy")
+    except InputError:
+        times, dated = moments(cells, "", "mdy")
+    return times.reshape(frame.shape), dated
+
+
+def _melt_unnamed(frame: pd.DataFrame, place: str) -> tuple[pd.DataFrame, list[str]]:
+    named = frame.iloc[:, int(holds_row_names(frame.columns[0], [None])) :].copy(deep=False)
+    named.insert(0, "cascade", pd.Series(range(len(frame)), frame.index, object), allow_duplicates=True)
+    table, notes = _melt(named, "cascade", 0, place)
+    return table, [*notes, "Every column is a node, so the cascades are numbered from 0."]
+
+
+def _is_series_of_counts(frame: pd.DataFrame) -> bool:
+    """Whether the first column has dates, and the others numbers, with no blank and not just one 0 in each row."""
+    top = frame.iloc[:_SAMPLE]
+    try:
+        (_, dated), (cells, are_dated) = _times(top.iloc[:, :1]), _times(top.iloc[:, 1:])
+    except InputError:
+        return False
+    has_one_source = ((cells == 0).sum(axis=1) == 1).all()
+    return bool(dated and not are_dated and len(top) > 1 and not np.isnan(cells).any() and not has_one_source)
+
+
 def _refuse_rows_of_times(frame: pd.DataFrame, where: str) -> None:
-    first = int(frame.shape[1] > 1 and holds_row_names(frame.columns[0], [None]))
-    name = frame.columns[first]
-    is_time = role(name) == "time" or key(name) in ("month", "quarter", "epiweek", "period")
-    if is_time and not any(map(role, frame.columns[first + 1 :])) and frame.iloc[:, first].is_unique:
-        raise InputError(
-            f"{where} has a row for each {name!r}, so its cells are counts or states, and not times of activation; "
-            f"give a row for each event with its node and time, or --columns cascade={name} if each row is a cascade"
-        )
+    for first in range(1 + (frame.shape[1] > 1 and holds_row_names(frame.columns[0], [None]))):
+        name = frame.columns[first]
+        if any(map(role, frame.columns[first + 1 :])) or not frame.iloc[:, first].is_unique:
+            continue
+        is_time = role(name) == "time" or _UNIT.fullmatch(key(name))
+        if is_time or (role(name) is None and _is_series_of_counts(frame.iloc[:, first:])):
+            raise InputError(
+                f"{where} has a row for each {repr(name) if key(name) else 'date'}, so its cells are counts or states, "
+                "and not times of activation; give a row for each event with its node and time, or --columns "
+                f"cascade={name if key(name) else first + 1} if each row is a cascade"
+            )
 
 
 def _refuse_columns_of_times(names: list[Any], title: Any, down: str, where: str) -> None:
