@@ -69,6 +69,7 @@ def events(cascades):
         ("strain,node,time\nx,a,0\nx,b,1\ny,d,5\ny,c,7\n", {"start": "first"}, "a@0 b@1 d@0 c@2", "cascade=none"),
         (",,node,time\nx,0,a,10\nx,1,b,11\ny,2,c,50\ny,3,d,53\n", {}, "a@0 b@1 c@0 d@3", "cascade from column 1"),
         (",node,time\n0,a,10\n1,b,11\n0,c,12\n", {}, "a@0 b@1 c@2", "one cascade"),
+        (YEARLY.format("adopted", yes="\uff11", no="-"), {}, "a@0 b@1", "not active"),
         (YEARLY.format("adopted", yes="x", no=""), {}, "a@0 b@1", "not active"),
         ("cascade node time\n#x a 0\n#y b 0\n", {}, "a@0 b@0", "as data"),
         ("ann,bob,cy\n0,1,3\n4,0,2\n2,4,0\n", WIDE, "ann@0 bob@1 cy@3 bob@0 cy@2 ann@4 cy@0 ann@2 bob@4", "Every"),

@@ -101,6 +101,7 @@ def arcs(graph):
         ("infector,infectee\nunknown,a\na,b\n", {}, "a>b", "is unknown"),
         ('"","from","to"\n"1",0,1\n"2",1,0\n', {}, "0>1 1>0", "row names"),
         ("source,target\n-1,0\n0,1\n", {}, "0>1", "is -1"),
+        ("\uff11,2\n1,3\n", {}, "\uff11>2 1>3", "nearly the same"),
         ("Ann,Bob\nann,Cy\nBob,Cy\n", {}, "Ann>Bob ann>Cy Bob>Cy", "nearly the same"),
         ("source,target\n1,2,5\n2,3,7\n3,1,2\n", {}, "1>2 2>3 3>1", "Ignored column 3"),
         ("source,target\n1,2,5\n2,3,7\n3,1,2\n", {"columns": ("target", "source")}, "2>1 3>2 1>3", "column 3"),

@@ -70,7 +70,7 @@ def refuse_panel(found: Mapping[str, int], sample: pd.DataFrame, others: Mapping
                 "events, or active=none if every row is one"
             )
     pairs = [rows["cascade"], rows["node"]]
-    first = rows["time"].groupby(pairs).min()
+    first = rows["time"].groupby(pairs).min().dropna()
     starts_with_others = (first == first.groupby(level=0).transform("min")) & first.groupby(level=0).transform(
         "size"
     ).gt(1)

@@ -63,7 +63,8 @@ def near_duplicates(kind: str, names: Any) -> list[str]:
     """A note if two names differ only in case, width or punctuation."""
     spellings: dict[str, Any] = {}
     for name in names[:_COMPARED]:
-        if re.search(r"[^\W\d]", str(name)) and (other := spellings.setdefault(key(name), name)) != name:
+        is_comparable = str(name).isdigit() or re.search(r"[^\W\d]", str(name))  # unlike 1.5 and 15
+        if is_comparable and (other := spellings.setdefault(key(name), name)) != name:
             return [f"{kind} with nearly the same name are kept apart: {some([other, name])}."]
     return []
 
@@ -114,8 +115,8 @@ def numbers(column: pd.Series, place: str) -> np.ndarray:
 def flags(column: pd.Series, place: str) -> np.ndarray:
     """Counts, or words such as `TRUE`, `no` and the states `I` and `S` as 1 and 0. NaN where blank."""
     code, distinct = pd.factorize(column)
-    spelled = pd.Series(np.asarray(distinct, dtype=object)).astype(str).str.strip()
-    is_blank = (spelled.isin(ABSENT) | (spelled == "")).to_numpy()
+    spelled = pd.Series(np.asarray(distinct, dtype=object)).astype(str).str.normalize("NFKC").str.strip()
+    is_blank = spelled.isin([*ABSENT, "", "-"]).to_numpy()
     values = pd.to_numeric(spelled.str.lower().replace(_FLAGS), errors="coerce").to_numpy(float, na_value=np.nan)
     is_good = is_blank | ((values >= 0) & (values == np.floor(values)))
     refuse(~np.append(is_good, True)[code], column, place, "give 1 or 0")
