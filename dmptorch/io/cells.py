@@ -24,7 +24,7 @@ SHEET_ERRORS = frozenset([UNCOMPUTED, "#DIV/0!", "#REF!", "#VALUE!", "#NAME?", "
 RECALCULATE = "open the workbook in a spreadsheet, mend any formula that fails, and save it"
 _ROW_NAMES = re.compile(r"|Unnamed: \d+|\.\.\.1|__index_level_\d+__|#|row[._ ]?names?", re.IGNORECASE)
 _COUNTERS = ("index", "X", "level_0", "row", "rowid", "No", "No.")  # other names that a column of row numbers gets
-_FLAGS = dict.fromkeys(("true", "t", "yes", "y", "positive"), "1")
+_FLAGS = dict.fromkeys(("true", "t", "yes", "y", "x", "positive"), "1")
 _FLAGS |= dict.fromkeys(("e", "i", "r", "exposed", "infected", "infectious", "recovered"), "1")
 _FLAGS |= dict.fromkeys(("false", "f", "no", "n", "negative", "s", "susceptible"), "0")
 _COMPARED = 10_000  # names that are searched for two spellings of one
@@ -63,7 +63,8 @@ def near_duplicates(kind: str, names: Any) -> list[str]:
     """A note if two names differ only in case, width or punctuation."""
     spellings: dict[str, Any] = {}
     for name in names[:_COMPARED]:
-        if re.search(r"[^\W\d]", str(name)) and (other := spellings.setdefault(key(name), name)) != name:
+        is_comparable = str(name).isdigit() or re.search(r"[^\W\d]", str(name))  # unlike 1.5 and 15
+        if is_comparable and (other := spellings.setdefault(key(name), name)) != name:
             return [f"{kind} with nearly the same name are kept apart: {some([other, name])}."]
     return []
 
@@ -114,12 +115,17 @@ def numbers(column: pd.Series, place: str) -> np.ndarray:
 def flags(column: pd.Series, place: str) -> np.ndarray:
     """Counts, or words such as `TRUE`, `no` and the states `I` and `S` as 1 and 0. NaN where blank."""
     code, distinct = pd.factorize(column)
-    spelled = pd.Series(np.asarray(distinct, dtype=object)).astype(str).str.strip()
-    is_blank = (spelled.isin(ABSENT) | (spelled == "")).to_numpy()
+    spelled = pd.Series(np.asarray(distinct, dtype=object)).astype(str).str.normalize("NFKC").str.strip()
+    is_blank = spelled.isin([*ABSENT, "", "-"]).to_numpy()
     values = pd.to_numeric(spelled.str.lower().replace(_FLAGS), errors="coerce").to_numpy(float, na_value=np.nan)
     is_good = is_blank | ((values >= 0) & (values == np.floor(values)))
     refuse(~np.append(is_good, True)[code], column, place, "give 1 or 0")
     return np.append(values, np.nan)[code]
+
+
+def codes(column: pd.Series) -> np.ndarray:
+    """A number for each distinct cell, blanks included, in the order of appearance."""
+    return pd.factorize(column.astype(str), use_na_sentinel=False)[0]
 
 
 def is_single(column: pd.Series) -> bool:
