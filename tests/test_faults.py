@@ -335,7 +335,8 @@ def test_a_checkpoint_of_the_first_release_resumes(method, tmp_path):
     resumed = dt.fit(dt.SI(graph), seen, method, checkpoint=tmp_path / "c", resume=True)
     assert "resumed after iteration 2" in resumed.notes
     unbroken = dt.fit(dt.SI(graph), seen, method)
-    torch.testing.assert_close(resumed.alpha, unbroken.alpha, rtol=0, atol=0.03)
+    slack = 0.03 if unbroken.stderr is None else 0.4 * unbroken.stderr  # each fit's chains err by 0.07 of that
+    assert ((resumed.alpha - unbroken.alpha).abs() <= slack).all()
 
 
 def test_kernels_run_where_no_cache_can_be_written():

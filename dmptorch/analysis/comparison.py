@@ -12,6 +12,7 @@ from dmptorch.analysis.metrics import mean_error
 from dmptorch.analysis.selection import compare_models, named_models
 from dmptorch.data.cascades import Cascades
 from dmptorch.data.errors import FitWarning, InputError, Unsuited
+from dmptorch.data.waiting import waiting
 from dmptorch.fitting import auto
 from dmptorch.fitting.fit import fit
 from dmptorch.fitting.method import Method
@@ -26,6 +27,7 @@ if TYPE_CHECKING:
 _METHODS = ("auto", "dmp-likelihood", "dmp")
 
 
+@waiting("comparing")
 def compare(
     model: Process | Mapping[Any, Process] | list[Process] | tuple[Process, ...],
     cascades: Cascades,

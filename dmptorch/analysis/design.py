@@ -17,6 +17,7 @@ from dmptorch.analysis.seeding import improve_seeds
 from dmptorch.data.cascades import dataset_of
 from dmptorch.data.errors import FitWarning, InputError, real, steps, whole
 from dmptorch.data.graph import topology_of
+from dmptorch.data.waiting import waiting
 from dmptorch.drawing.notebook import as_html
 from dmptorch.fitting.descent import Stopping, descend
 from dmptorch.fitting.result import Result
@@ -62,6 +63,7 @@ class Design:
 
 
 @recording_gradients()
+@waiting("designing couplings")
 def design_couplings(
     model: Process | Result,
     sources: Iterable[Hashable],
@@ -114,11 +116,12 @@ def design_couplings(
     table = table.assign(simulated=simulated, stderr=np.sqrt(simulated * (1 - simulated).clip(0) / len(drawn)))
     if (miss := (table["simulated"] - table["target"]).abs() - 3 * table["stderr"]).max() > tolerance:
         message = f"loops bias DMP here: simulation misses a target by over {miss.max():.2f}; see the design's table"
-        warnings.warn(message, FitWarning, stacklevel=3)
+        warnings.warn(message, FitWarning, stacklevel=4)
     return Design(model, [], table)
 
 
 @recording_gradients()
+@waiting("choosing seeds")
 def choose_seeds(model: Process | Result, budget: int, horizon: int = 10, *, seed: int = 0) -> Design:
     """The `budget` sources that reach the most nodes before `horizon`. A fit's uncertainty enters the table.
 
@@ -144,6 +147,7 @@ def choose_seeds(model: Process | Result, budget: int, horizon: int = 10, *, see
 
 
 @recording_gradients()
+@waiting("choosing edges")
 def choose_edges(
     model: Process | Result,
     sources: Iterable[Hashable] | None,
@@ -223,7 +227,7 @@ def _rivals(fitted: Process | Result, seed: int) -> list[Process]:
     """Draws from a fit's posterior, or none for a plain model."""
     models, notes = drawn_models(fitted, _RIVALS, seed)
     if len(models) == 1 and notes:
-        warnings.warn(notes[0], FitWarning, stacklevel=4)
+        warnings.warn(notes[0], FitWarning, stacklevel=5)
     return [_own(each) for each in models] if len(models) > 1 else []
 
 

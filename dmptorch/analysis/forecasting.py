@@ -19,6 +19,7 @@ from dmptorch.data.dataset import Dataset
 from dmptorch.data.errors import MAX_HORIZON, FitWarning, InputError, Unsuited, real, whole
 from dmptorch.data.graph import Graph, topology_of
 from dmptorch.data.sources import HiddenSources
+from dmptorch.data.waiting import waiting
 from dmptorch.data.wiring import pointers, spans
 from dmptorch.drawing.notebook import as_html
 from dmptorch.fitting.result import Result
@@ -108,6 +109,7 @@ class Forecast:
         return [name for name in self.names for _ in range(rows)]
 
 
+@waiting("forecasting")
 def forecast(
     model: Process | Result, cascades: Cascades, steps: int, *, hidden_sources: HiddenSources = None, seed: int = 0
 ) -> Forecast:
@@ -126,7 +128,7 @@ def forecast(
         raise InputError("there are no cascades; give at least one")
     steps = whole("steps", steps, 1, MAX_HORIZON)
     for caution in calendar_cautions(model_of(model), data.starts, data.events.end + steps):
-        warnings.warn(caution, FitWarning, stacklevel=2)
+        warnings.warn(caution, FitWarning, stacklevel=3)
     return forecast_each(model, data, np.full(len(data), steps), hidden_sources, seed)
 
 

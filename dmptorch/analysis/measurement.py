@@ -16,6 +16,7 @@ from dmptorch.data.cascades import Cascades, dataset_of
 from dmptorch.data.errors import InputError, Unsuited, steps, whole
 from dmptorch.data.graph import topology_of
 from dmptorch.data.sources import Sources
+from dmptorch.data.waiting import waiting
 from dmptorch.drawing.notebook import as_html
 from dmptorch.fitting.prior import trial_variance
 from dmptorch.fitting.problem import Problem
@@ -56,6 +57,7 @@ class Measurement:
 
 
 @recording_gradients()
+@waiting("choosing nodes")
 def choose_nodes(
     model: Process | Result,
     budget: int,
@@ -88,6 +90,7 @@ def choose_nodes(
 
 
 @recording_gradients()
+@waiting("choosing snapshots")
 def choose_snapshots(
     model: Process | Result,
     budget: int,

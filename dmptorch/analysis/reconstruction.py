@@ -21,6 +21,7 @@ from dmptorch.data.dataset import Dataset
 from dmptorch.data.errors import ConvergenceWarning, FitWarning, InputError, Unsuited, plain, whole
 from dmptorch.data.graph import Graph, topology_of
 from dmptorch.data.sources import HiddenSources, choose_sources
+from dmptorch.data.waiting import waiting
 from dmptorch.drawing.notebook import as_html
 from dmptorch.fitting.result import Result, edge_table
 from dmptorch.inference import support
@@ -42,7 +43,7 @@ _SAMPLED_STEPS = 1e8  # message entries, over all sweeps
 _SWEEPS = (20, 2000)  # the fewest and the most, after a burn-in of a quarter as many
 _MODELS = (8, 64)  # the fewest and the most draws of a fit's parameters
 _MODEL_WORK = 1e8  # edges times steps squared, over those
-_CALLER = 3  # the stack level of the code that called `reconstruct`
+_CALLER = 4  # the stack level of the code that called `reconstruct`
 
 
 @dataclass(frozen=True, eq=False)
@@ -121,6 +122,7 @@ def reconstruct(
 ) -> Reconstruction: ...
 
 
+@waiting("reconstructing")
 def reconstruct(
     model: Process | Result,
     cascades: Cascades,

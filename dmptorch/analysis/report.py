@@ -18,6 +18,7 @@ from dmptorch.analysis.validation import Evaluation
 from dmptorch.data.cascades import Cascades, dataset_of
 from dmptorch.data.errors import InputError
 from dmptorch.data.sources import choose_sources
+from dmptorch.data.waiting import waiting
 from dmptorch.drawing import canvas
 from dmptorch.drawing.curve import draw_curve
 from dmptorch.drawing.diagonal import draw_calibration
@@ -34,6 +35,7 @@ _DRAWN_FAMILIES = ("alpha", "profile", "threshold")  # whose rows have one unit
 _MOST_ROWS = 2000  # in one table, which keeps the page under a megabyte
 
 
+@waiting("writing the report")
 def write_report(path: PathLike, result: Result, cascades: Cascades, evaluation: Evaluation | None = None) -> None:
     """Write the data summary, the warnings, the strongest edges, the network and, if given, the `evaluation`.
 

@@ -13,6 +13,7 @@ from scipy import special
 from dmptorch.analysis.fitted import drawn_models, model_of
 from dmptorch.data.errors import MAX_HORIZON, FitWarning, InputError, Unsuited, real, steps
 from dmptorch.data.graph import topology_of
+from dmptorch.data.waiting import waiting
 from dmptorch.fitting.result import Result
 from dmptorch.inference.dynamics import Dynamics
 from dmptorch.models.base import dynamics_of, predictors, reaction_parts
@@ -29,6 +30,7 @@ _ONSETS = 101  # over which couplings that change are averaged; a prime, so that
 _NEGLIGIBLE = 1e-10  # the chance that an edge is still trying
 
 
+@waiting("finding the reproduction number")
 def reproduction(
     model: Process | Result, horizon: float | None = None, *, level: float = 0.95, seed: int = 0
 ) -> pd.DataFrame:
@@ -65,7 +67,7 @@ def reproduction(
     cells = mean.graph.num_edges * len(_onsets(mean, dynamics_of(mean)))
     models, notes = drawn_models(model, int(np.clip(_CELLS / cells, *_DRAWS)), seed)
     if len(models) == 1:
-        warnings.warn(notes[0], FitWarning, stacklevel=2)
+        warnings.warn(notes[0], FitWarning, stacklevel=3)
         return table
     drawn = np.stack([_measures(each, horizon) for each in models])
     lower, upper = np.quantile(drawn, [tail, 1 - tail], axis=0)

@@ -19,6 +19,7 @@ from dmptorch.data.cascades import Cascades
 from dmptorch.data.dataset import Dataset
 from dmptorch.data.errors import ConvergenceWarning, FitWarning, InputError, Unsuited
 from dmptorch.data.sources import HiddenSources, choose_sources
+from dmptorch.data.waiting import waiting
 from dmptorch.drawing.notebook import as_html
 from dmptorch.fitting.fit import fit
 from dmptorch.fitting.result import Result
@@ -68,6 +69,7 @@ class Evaluation:
 
 
 @recording_gradients()
+@waiting("evaluating")
 def evaluate(
     model: Process | Result,
     cascades: Cascades,
@@ -108,7 +110,7 @@ def evaluate(
     check = check_fit(fitted, test, sources, seed, None if train is None else len(train))
     notes += check.notes
     if check.warning is not None:
-        warnings.warn(check.warning, FitWarning, stacklevel=3)
+        warnings.warn(check.warning, FitWarning, stacklevel=4)
     forecasts = None
     if prefix is not None:
         forecasts, more = score_forecasts(model, test, aligned(model, train or cascades), prefix, hidden_sources, seed)

@@ -11,6 +11,7 @@ from typing import Any
 _DELAY = 1.0  # seconds before anything is shown
 _TICK = 0.5  # seconds between updates
 _silenced: list[None] = []  # one item for each `silence` that is open, on any thread
+_open: list[None] = []  # likewise for each bar that is `ticking`
 
 
 @contextmanager
@@ -25,9 +26,12 @@ def silence(applies: bool = True) -> Iterator[None]:
 
 
 @contextmanager
-def waiting(what: str) -> Iterator[None]:
-    """If the work inside is slow and stderr is a terminal, show `what` and the time so far. It can decorate too."""
-    if _silenced or not getattr(sys.stderr, "isatty", bool)():
+def waiting(what: str, *, nests: bool = False) -> Iterator[None]:
+    """If the work inside is slow and stderr is a terminal, show `what` and the time so far. It can decorate too.
+
+    Unless it `nests`, nothing is shown inside another wait.
+    """
+    if (_silenced if nests else _silenced or _open) or not getattr(sys.stderr, "isatty", bool)():
         yield
         return
     from tqdm import tqdm
@@ -50,8 +54,10 @@ def ticking(bar: Any) -> Iterator[None]:
 
     thread = threading.Thread(target=tick, name="dmptorch-clock", daemon=True)
     thread.start()
+    _open.append(None)
     try:
         yield
     finally:
+        _open.pop()
         done.set()
         thread.join()

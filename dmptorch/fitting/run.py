@@ -16,6 +16,7 @@ from torch import Tensor
 from dmptorch.data.cascades import Cascades
 from dmptorch.data.errors import ConvergenceWarning, FitWarning, InputError, Unsuited, whole
 from dmptorch.data.sources import HiddenSources
+from dmptorch.data.waiting import silence, waiting
 from dmptorch.fitting import auto
 from dmptorch.fitting.auto import Choice
 from dmptorch.fitting.bootstrap import resample
@@ -93,9 +94,11 @@ def fit_couplings(
             "only em can update a fit or take cascades in parts, and it needs no bootstrap; use the method 'auto'"
         )
     file = checkpoint_at(options.checkpoint, options.checkpoint_every, options.resume, team)
+    is_quiet = options.progress is False or team.rank > 0
 
     def one(part: Any, before: Result | None, number: int = 0) -> Result:
-        with recording_gradients(), one_blas_thread():
+        with recording_gradients(), one_blas_thread(), silence(is_quiet), ExitStack() as preparing:
+            preparing.enter_context(waiting("preparing the fit"))
             findings = Findings()
             start = keeping_nodes(first, part, team, findings) if before is None else before.model
             problem = prepare(start, part, options.freeze, options.hidden_sources, options.seed, team, findings)
@@ -109,6 +112,7 @@ def fit_couplings(
             choice = auto.choose(problem, findings) if picked is None else Choice(picked, problem)
             folder = options.log_dir
             own = replace(options, log_dir=Path(folder, f"part-{number}") if folder is not None and number else folder)
+            preparing.close()
             return _run(choice, findings, own, None if number else file, before)
 
     if not in_parts:

@@ -14,6 +14,7 @@ import pyarrow as pa
 from dmptorch.data.cascades import Cascades, as_cascades
 from dmptorch.data.errors import InputError, choice, whole
 from dmptorch.data.labels import Labels
+from dmptorch.data.waiting import waiting
 from dmptorch.io import batches, cascade_lines, tables
 from dmptorch.io.atomic import PathLike
 from dmptorch.io.columns import role
@@ -37,6 +38,7 @@ class Reading(NamedTuple):
     columns: Mapping[str, Any] = {}
 
 
+@waiting("reading the cascades")
 def read_cascades(
     path: PathLike,
     horizon: float | None = None,

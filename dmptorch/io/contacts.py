@@ -10,6 +10,7 @@ import pandas as pd
 from dmptorch.data.contacts import Contacts
 from dmptorch.data.errors import InputError, some
 from dmptorch.data.graph import Graph
+from dmptorch.data.waiting import waiting
 from dmptorch.io.atomic import PathLike
 from dmptorch.io.cells import key, refuse
 from dmptorch.io.clocks import duration, rounding
@@ -26,6 +27,7 @@ _TIMESTAMP = 1e8  # from which a number is a Unix time, and does not count from 
 _WEEK = 7 * 86400
 
 
+@waiting("reading the contacts")
 def read_contacts(
     path: PathLike | pd.DataFrame, step: Any = 1, *, start: Any = None, directed: bool = False
 ) -> Contacts:

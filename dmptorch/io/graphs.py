@@ -10,6 +10,7 @@ import pandas as pd
 
 from dmptorch.data.errors import InputError, choice, some
 from dmptorch.data.graph import Graph
+from dmptorch.data.waiting import waiting
 from dmptorch.io import gml
 from dmptorch.io.adjacency import read_adjacency
 from dmptorch.io.atomic import PathLike
@@ -44,6 +45,7 @@ _SIGNATURES = {
 }
 
 
+@waiting("reading the network")
 def read_graph(
     path: PathLike,
     *,

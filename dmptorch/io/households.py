@@ -17,6 +17,7 @@ from dmptorch.data.dataset import Dataset, checked_horizon
 from dmptorch.data.errors import MAX_HORIZON, FitWarning, InputError, choice, some
 from dmptorch.data.events import Events
 from dmptorch.data.graph import Graph, topology_of
+from dmptorch.data.waiting import waiting
 from dmptorch.data.wiring import pointers, spans
 from dmptorch.io import clocks
 from dmptorch.io.atomic import PathLike
@@ -47,6 +48,7 @@ class Households:
     notes: tuple[str, ...]
 
 
+@waiting("reading the households")
 def read_households(
     table: PathLike | pd.DataFrame,
     group: str,
@@ -164,7 +166,7 @@ def _final_sizes(listed: LineList, clock: clocks.Clock, horizon: float | None) -
 
 
 def _warn(message: str) -> None:
-    warnings.warn(message, FitWarning, stacklevel=4)
+    warnings.warn(message, FitWarning, stacklevel=5)
 
 
 def _timed(listed: LineList, clock: clocks.Clock, horizon: float | None) -> _Seen:

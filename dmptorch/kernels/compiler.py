@@ -99,7 +99,7 @@ def compiling(name: str) -> Iterator[None]:
     collects = gc.isenabled()
     gc.disable()
     try:
-        with always_compiled(), waiting(f"compiling {name}, once for this installation"):
+        with always_compiled(), waiting(f"compiling {name}, once for this installation", nests=True):
             yield
     finally:
         if collects:

@@ -40,7 +40,7 @@ def kernel(function: Callable[..., Any]) -> Callable[..., Any]:
     compile_for = dispatcher._compile_for_args  # noqa: SLF001
 
     def on_first_call(*arguments: Any) -> Any:
-        with global_compiler_lock, compiling(f"{function.__module__.rpartition('.')[2]}.{function.__name__}"):
+        with global_compiler_lock, compiling(f"{Path(function.__code__.co_filename).stem}.{function.__name__}"):
             return compile_for(*arguments)
 
     dispatcher._compile_for_args = on_first_call  # noqa: SLF001

@@ -19,6 +19,7 @@ from dmptorch.data.memory import check_memory
 from dmptorch.data.observations.noise import NoisyTimes
 from dmptorch.data.sources import Sources
 from dmptorch.data.topology import Topology
+from dmptorch.data.waiting import waiting
 from dmptorch.data.wiring import pointers
 from dmptorch.kernels import random, simulation
 from dmptorch.kernels.jit import in_threads, shares
@@ -35,6 +36,7 @@ _CASCADE_BYTES = 80  # at the peak of a simulation, for a cascade that is only i
 _CASCADE_COST = 50  # of a typical one, in the units of `shares`
 
 
+@waiting("simulating")
 def simulate(
     model: Process,
     num_cascades: int,
@@ -65,7 +67,7 @@ def simulate(
     cascade, node = _draw_sources(topology_of(model.graph), count, sources, initial, rng)
     starts = _starts(model, start, count)
     for caution in calendar_cautions(model, starts, np.full(count, horizon)):
-        warnings.warn(caution, FitWarning, stacklevel=2)
+        warnings.warn(caution, FitWarning, stacklevel=3)
     if not depends_on_occasion(model):
         return as_cascades(run(model, count, cascade, node, horizon, seed, starts))
     nothing = np.zeros(0, dtype=np.int64)

@@ -32,7 +32,10 @@ _MARKUP = re.compile(r"([\\`*_\[\]])")
 @contextmanager
 def progress_bar(name: str, show: bool | None) -> Iterator[Callback]:
     """On stderr; by default only when that is a terminal."""
-    with tqdm(desc=name, unit=" it", disable=None if show is None else not show, leave=False, miniters=0) as bar, ticking(bar):
+    with (
+        tqdm(desc=name, unit=" it", disable=None if show is None else not show, leave=False, miniters=0) as bar,
+        ticking(bar),
+    ):
 
         def update(iteration: int, step: Step) -> None:
             if not bar.disable:
