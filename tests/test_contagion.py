@@ -10,6 +10,7 @@ import torch
 from oracles import assert_frequencies, couplings, random_tree
 
 import dmptorch as dt
+from dmptorch.analysis.calibration import calibration
 from dmptorch.analysis.exposure import Exposure
 from dmptorch.analysis.goodness import check_fit
 from dmptorch.data.cascades import dataset_of
@@ -231,3 +232,5 @@ def test_one_source_that_may_be_hidden_raises_no_alarm():
     model = dt.SI(RING, 0.2)
     seen = dataset_of(dt.simulate(model, 400, 8, sources="one").hide(range(7)))
     assert check_fit(model, seen, Sources(1 / 16, 1 / 16), seed=0).warning is None
+    table, _ = calibration(model, seen, Sources(1 / 16, 1 / 16), seed=0)
+    assert np.average(table["predicted"] - table["observed"], weights=table["count"]) == pytest.approx(0, abs=0.04)

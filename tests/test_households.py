@@ -181,6 +181,7 @@ def test_final_sizes_without_index_cases_give_the_chance_from_outside(data):
     assert found["estimate"].to_dict() == pytest.approx({"alpha": 0.1429, "source": 0.1442}, abs=2e-4)
 
 
+@pytest.mark.slow
 def test_folds_of_groups_agree_with_fits_by_hand():
     people = simulated(60).assign(end=lambda table: table["house"] + 1 + table["house"] % 4)
 
@@ -204,6 +205,7 @@ def test_folds_of_groups_agree_with_fits_by_hand():
     assert table["stderr"].max() == pytest.approx(np.diff(by_hand, axis=0).std(ddof=1) * 30**0.5, rel=0.01)
 
 
+@pytest.mark.slow
 def test_a_held_out_households_own_effect_is_averaged_over():
     study = dt.read_households(simulated(300, spread=1.5), "house", horizon=5)
     options = {"one": {}, "each": {"varying": "target_house"}}

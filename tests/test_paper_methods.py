@@ -143,8 +143,10 @@ def test_noise_is_a_signed_poisson_error():
 @pytest.mark.parametrize("events_only", [False, True])
 @pytest.mark.parametrize(("mean", "horizon"), [(0, 3), (0.01, 30), (0.7, 1), (0.7, 12), (60, 25)])
 def test_the_likelihood_of_a_noisy_record_is_right_in_its_tails_too(mean, horizon, events_only):
-    found = NoisyTimes(dt.PoissonNoise(mean, events_only), horizon).matrix().toarray()
-    np.testing.assert_allclose(found, noise_matrix(mean, horizon, events_only), rtol=1e-9)
+    noisy, times = NoisyTimes(dt.PoissonNoise(mean, events_only), horizon), np.arange(horizon + 1)
+    expected = noise_matrix(mean, horizon, events_only)
+    np.testing.assert_allclose(noisy.likelihood(times[:, None], times, times, np.array(horizon)), expected, rtol=1e-9)
+    np.testing.assert_allclose(noisy.matrix().toarray(), expected, rtol=1e-9, atol=1e-18)
 
 
 @pytest.mark.parametrize("method", ["dmp", "dmp-likelihood", dt.DMP(horizon=6)])

@@ -16,7 +16,19 @@ if TYPE_CHECKING:
 
 _REPLICAS = 200  # of each cascade, which give a chance to within 0.035
 _CELLS = 400_000  # cascades times nodes that are scored
+_SOURCES = 20  # cascades with one seen source and none with two, from which a second source is rare
 _EDGES = np.array([0.004, 0.012, 0.03, 0.1, 0.2, 0.3, 0.4, 0.5, 0.6, 0.7, 0.8, 0.9])  # finer where most chances lie
+
+
+def with_known_sources(data: Dataset, sources: Sources) -> tuple[Dataset, Sources]:
+    """If no cascade shows two sources, one that shows a source is taken to have no other, and the rest are left out.
+
+    Independent hidden sources would begin too few of the cascades that show none, and too many of the others.
+    """
+    seen = data.events.count_by_cascade(data.events.last == 0)
+    if sources.hidden == 0 or data.observation.errs or data.from_first or seen.max() > 1 or seen.sum() < _SOURCES:
+        return data, sources
+    return data.take(np.flatnonzero(seen)), Sources(0.0, 0.0)
 
 
 def calibration(model: Process, data: Dataset, sources: Sources, seed: int) -> tuple[pd.DataFrame, float]:
@@ -26,6 +38,7 @@ def calibration(model: Process, data: Dataset, sources: Sources, seed: int) -> t
     """
     import pandas as pd
 
+    data, sources = with_known_sources(data, sources)
     chosen = data.take(np.arange(0, len(data), 1 + len(data) * data.num_nodes // _CELLS))
     first, last = chosen.bounds()
     end = chosen.events.end[:, None]

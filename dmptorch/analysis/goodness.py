@@ -9,6 +9,7 @@ from typing import TYPE_CHECKING, NamedTuple
 import numpy as np
 
 from dmptorch.analysis.alternatives import better_processes
+from dmptorch.analysis.calibration import with_known_sources
 from dmptorch.analysis.exposure import ACTIVATED, AGES, AT_RISK, NEIGHBOURS, Exposure
 from dmptorch.analysis.fitted import drawn_models, model_of
 from dmptorch.data.dataset import Dataset
@@ -29,7 +30,6 @@ _PORTS = 150_000  # events times their mean degree, in the cascades that are che
 _SURE = 4.0  # standard errors; with a dozen rows, chance alone exceeds that in under 1% of the checks
 _MATTERS = 0.05  # the share of a prediction by which it must also be off
 _LEAST_GAP = 5.0  # activations, below which counts are too skewed for a standard error
-_SOURCES = 20  # cascades with one seen source and none with two, from which a second source is rare
 
 
 class FitCheck(NamedTuple):
@@ -51,7 +51,7 @@ def check_fit(
     model = model_of(fitted)
     topology = topology_of(model.graph)
     total = len(data)
-    data, sources = _with_known_sources(data, sources)
+    data, sources = with_known_sources(data, sources)
     ports = len(data.events.node) * len(topology.wiring.twin) / topology.num_nodes
     chosen = data.take(np.arange(0, len(data), 1 + int(ports // _PORTS)))
     exposure = Exposure.of(topology, chosen, sources)
@@ -94,17 +94,6 @@ def check_fit(
     advice = _advice(model, better, table)
     warning = f"{type(model).__name__} {MISFIT}: {finding} ± {worst['stderr']:,.0f}; {advice}"
     return FitCheck(table, [*notes, warning], warning)
-
-
-def _with_known_sources(data: Dataset, sources: Sources) -> tuple[Dataset, Sources]:
-    """If no cascade shows two sources, one that shows a source is taken to have no other, and the rest are left out.
-
-    Independent hidden sources would begin too few of the cascades that show none, and too many of the others.
-    """
-    seen = data.events.count_by_cascade(data.events.last == 0)
-    if sources.hidden == 0 or data.observation.errs or data.from_first or seen.max() > 1 or seen.sum() < _SOURCES:
-        return data, sources
-    return data.take(np.flatnonzero(seen)), Sources(0.0, 0.0)
 
 
 def _rows(cells: np.ndarray) -> np.ndarray:

@@ -26,11 +26,11 @@ def forget_start(sampler: CourseGibbs, dynamics: Dynamics, sweeps: int, most: fl
         assert sampler.times is not None
         is_active = sampler.times[..., 0] < layout.units.end[layout.unit_of_item]
         found = np.stack([layout.by_unit(row) for row in is_active])
-        return found - found.mean(axis=0)
+        return (found - found.mean(axis=0))[:, sampler.starts_roughly]
 
     sampler.infer(dynamics, Query(key=key(seed), sweeps=0))
     spent = 0
-    while True:
+    while sampler.starts_roughly.any():
         before = sizes()
         sampler.infer(dynamics, Query(key=key(seed, sweeps), sweeps=sweeps))
         after, spent = sizes(), spent + sweeps
@@ -43,3 +43,4 @@ def forget_start(sampler: CourseGibbs, dynamics: Dynamics, sweeps: int, most: fl
         if spent + 2 * sweeps > most:
             return False
         sweeps *= 2
+    return True

@@ -10,7 +10,7 @@ from typing import TYPE_CHECKING
 import numpy as np
 import torch
 
-from dmptorch.analysis.calibration import calibration
+from dmptorch.analysis.calibration import calibration, with_known_sources
 from dmptorch.analysis.fitted import model_of
 from dmptorch.analysis.goodness import check_fit
 from dmptorch.analysis.placebo import rewire
@@ -148,6 +148,8 @@ def evaluate(
         models[name] = result.model
     values = {name: log_likelihoods(name, each, cascades, hidden_sources, notes) for name, each in models.items()}
     rows, tables = [], []
+    if (scored := len(with_known_sources(test, sources)[0])) < len(test):
+        notes.append(f"the Brier scores and the calibration are of the {scored:,} cascades whose one source was seen")
     for name, each in models.items():
         table, brier = calibration(each, test, sources, seed)
         tables.append(table.assign(model=name)[["model", *table]])

@@ -59,6 +59,7 @@ class CourseGibbs(CourseEngine, Sampler):
         self.convergence = convergence
         self.tries = tries
         self.exact_up_to = exact_up_to
+        self.starts_roughly = layout.is_loopy.copy()  # by unit; `first_times` clears those that it draws exactly
 
     @cached_property
     def costs(self) -> np.ndarray:
@@ -72,6 +73,7 @@ class CourseGibbs(CourseEngine, Sampler):
         tries = np.where(layout.is_loopy, self.tries, 1)
         tries[loopy[is_cheap]] = 1
         times = self.propagation(layout, self.convergence).draw(dynamics, self.chains, tries, key)
+        self.starts_roughly[loopy[is_cheap]] = False
         is_exact = np.isin(layout.unit_of_item, loopy[is_cheap])
         exact = np.ascontiguousarray(times[:, is_exact])
         self.exact(layout.take(loopy[is_cheap]), costs[is_cheap]).draw(dynamics, exact, key)
