@@ -242,3 +242,25 @@ def test_what_the_likelihood_does_not_allow_for_is_warned_of(model, look, warnin
     seen = dt.simulate(dt.SI(PATH, 0.3, background=0.02), 500, 5)
     with pytest.warns(dt.FitWarning, match=warning):
         dt.fit(model, look(seen))
+
+
+def twins_into_a_hub(senders):
+    """The senders `i` and `i + senders / 2` always begin together, so only their joint strength can be known."""
+    rng = np.random.default_rng(0)
+    graph = dt.Graph(np.stack([np.arange(senders) + 1, np.zeros(senders, dtype=int)]))
+    truth, begins = rng.uniform(0, 0.4, senders), np.tile(rng.random((6000, senders // 2)) < 3 / senders, 2)
+    hub = np.where(rng.random(6000) < np.exp(begins @ np.log1p(-truth)), 2, 1)
+    return graph, truth, dt.Cascades.from_times(np.column_stack([hub, np.where(begins, 0, 2)]), 2)
+
+
+def test_the_error_bars_at_a_hub_allow_for_senders_that_are_active_together():
+    graph, truth, seen = twins_into_a_hub(200)
+    result = dt.fit(dt.SI(graph), seen, dt.EM(refine=False, prior=dt.Prior(0.2, 5)))
+    lower, upper = (bound.numpy() for bound in result.interval())
+    assert ((lower <= truth) & (truth <= upper)).mean() > 0.9
+
+
+def test_a_hub_too_large_for_that_says_so():
+    graph, _, seen = twins_into_a_hub(402)
+    with pytest.warns(dt.FitWarning, match="402 couplings lead into nodes with over 400 senders"):
+        dt.fit(dt.SI(graph), seen, dt.EM(refine=False, prior=dt.Prior(0.2, 5)))

@@ -36,18 +36,17 @@ def cluster(load: np.ndarray, links: np.ndarray, most: int) -> np.ndarray:
 class Blocks:
     """Renumbers parameters so that blocks are consecutive and those of one size adjoin.
 
-    Args:
-        largest: a block with more parameters is cut into pieces.
-
     Attributes:
         order: the original number of each parameter.
         block, row: as in `ScoreMap`.
+        cut: how many parameters are in blocks that were too large, and were cut into pieces.
     """
 
-    def __init__(self, label: np.ndarray, largest: int = MAX_BLOCK) -> None:
+    def __init__(self, label: np.ndarray) -> None:
         order = np.argsort(label, kind="stable")
         place = np.arange(len(label)) - np.searchsorted(label[order], label[order])
-        piece = np.cumsum(place % largest == 0) - 1
+        piece = np.cumsum(place % MAX_BLOCK == 0) - 1
+        self.cut = int(MAX_BLOCK * (place == MAX_BLOCK).sum() + (place >= MAX_BLOCK).sum())
         sizes = np.bincount(piece)
         self.order = order[np.argsort(sizes[piece], kind="stable")]
         sizes = np.sort(sizes)

@@ -28,7 +28,6 @@ from dmptorch.models.couplings import Bounded
 _PARTS = {"outside": "background", "recoveries": "recovery", "reaction": "thresholds", "sources": "source"}
 _NEAREST = 1e-10  # to a bound, where an angle still has six digits
 _SMALLEST_BLOCK = 16  # parameters: the edges into a few neighbours
-_SMALLEST_PIECE = 100  # of the edges into a hub; they share one total, so cutting them changes a variance by about 1%
 _CASCADES_PER_PARAMETER = 12  # a block estimated from fewer cascades would understate its information
 _MOST_DIFFERENCED = 12  # unknowns, each of which costs two evaluations
 _FEW_CASCADES = 300  # from more, products of scores tell a standard error to 4%
@@ -85,11 +84,10 @@ class Unknowns:
         if self.is_differenced:
             self.blocks = Blocks(np.zeros(len(variables)))
         else:
-            most = int(np.clip(float(exposure(problem).median()) / _CASCADES_PER_PARAMETER, _SMALLEST_BLOCK, MAX_BLOCK))
-            labels = self._block_labels(problem, owner, len(variables), most)
+            labels = self._block_labels(problem, owner, len(variables))
             if "reaction" in self.names:  # it trades off against all couplings alike, which `ridges` allows for
                 labels[self._numbers(variables)[self.names.index("reaction")].numpy()] = -1
-            self.blocks = Blocks(labels, max(most, _SMALLEST_PIECE))
+            self.blocks = Blocks(labels)
         self.variables = variables.reordered(torch.from_numpy(self.blocks.order))
         numbers = self._numbers(self.variables)
         self.parameter = self._owners(numbers)
@@ -113,7 +111,7 @@ class Unknowns:
                 of_edges[:] = by_step[:, np.arange(shape[1]).clip(max=by_step.shape[1] - 1)]
         return owner
 
-    def _block_labels(self, problem: Problem, owner: np.ndarray, count: int, most: int) -> np.ndarray:
+    def _block_labels(self, problem: Problem, owner: np.ndarray, count: int) -> np.ndarray:
         """An unknown belongs to a receiver. Receivers merge where a hidden sender or a shared value links them."""
         topology, known = problem.topology, problem.evidence.known
         source, target = topology.source, topology.target
@@ -124,6 +122,7 @@ class Unknowns:
         links = [np.stack([source, target])[:, mask & ~known[source]] for mask in (~known[target], known[target])]
         shared = (owner >= 0) & (home[owner] != receiver)
         links.append(np.unique(np.stack([home[owner[shared]], receiver[shared]]), axis=1))
+        most = int(np.clip(float(exposure(problem).median()) / _CASCADES_PER_PARAMETER, _SMALLEST_BLOCK, MAX_BLOCK))
         return cluster(np.bincount(home[:-1], minlength=topology.num_nodes), np.hstack(links), most)[home[:-1]]
 
     def __len__(self) -> int:
@@ -143,7 +142,12 @@ class Unknowns:
             f"{self.problem.summary.num_cascades} cascades with unknown times are too few for the error bars of "
             f"{len(self):,} parameters, which are rough; tie edges together, or sample them with dt.EM(draws=1000)"
         )
-        return [rough] if self.lacks_information else []
+        cut = (
+            f"{self.blocks.cut:,} couplings lead into nodes with over {MAX_BLOCK} senders, and their error bars are "
+            "too narrow if some of those senders are nearly always active together; tie such edges together, or sample "
+            "them with dt.EM(draws=1000)"
+        )
+        return [rough] * self.lacks_information + [cut] * bool(self.blocks.cut)
 
     def read(self) -> np.ndarray:
         return self.inside(self.variables.select(module.values() for module in self.modules).numpy())

@@ -15,6 +15,9 @@ import torch
 
 import dmptorch as dt
 from benchmarks.timing import best_times
+from dmptorch.analysis.goodness import check_fit
+from dmptorch.data.cascades import dataset_of
+from dmptorch.data.sources import choose_sources
 
 NODES, STEPS = 60, 8
 INITIAL = np.full(NODES, 0.08)
@@ -55,7 +58,7 @@ def hubs(_: Path | None) -> Iterator[str]:
 
 
 def check_of_fit(_: Path | None, seeds: int = 50) -> Iterator[str]:
-    """How often `evaluate` warns of SI, fitted to 400 cascades and checked on 100, over 50 networks."""
+    """How often the check of fit warns of SI, fitted to 400 cascades and checked on 100, over 50 networks."""
     torch.set_num_threads(1)
     for hidden in ((), HIDDEN):
         for thresholds in (COMPLEX, [1]):
@@ -64,9 +67,11 @@ def check_of_fit(_: Path | None, seeds: int = 50) -> Iterator[str]:
                 graph, alpha = small_world(seed)
                 truth = dt.Threshold(graph, alpha, thresholds=thresholds)
                 train, test = dt.simulate(truth, 500, STEPS, initial=INITIAL, seed=seed).hide(hidden).split(0.2)
-                with warnings.catch_warnings(record=True, action="always") as caught:
-                    dt.evaluate(dt.fit(dt.SI(graph), train), test, train, seed=seed)
-                said += [text for each in caught if "does not fit" in (text := str(each.message))]
+                with warnings.catch_warnings(action="ignore", category=dt.FitWarning):
+                    fitted, held = dt.fit(dt.SI(graph), train), dataset_of(test)
+                # As in `evaluate`, whose baselines would take most of the time.
+                warning = check_fit(fitted, held, choose_sources(held, None), seed, len(train)).warning
+                said += [warning] if warning else []
             named = sum("try dt.Threshold" in text for text in said)
             yield f"thresholds {thresholds}, {len(hidden)} hidden: {len(said)} warned, {named} naming Threshold first"
 
