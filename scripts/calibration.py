@@ -92,7 +92,8 @@ def draw_problem(seed: int, traits: Mapping[str, Sequence[Any]] = TRAITS) -> Pro
     )
     if drawn["missing"] == "noise" and is_continuous:
         drawn["missing"] = "nodes"
-    seen = _observe(full.without_recoveries() if seed % 2 else full, drawn["missing"], steps, unit, rng)
+    full = full.without_recoveries() if seed % 2 or drawn["missing"] == "noise" else full
+    seen = _observe(full, drawn["missing"], steps, unit, rng)
     model = process(graph, tied=False if drawn["tied"] == "no" else group, **options)
     return Problem(drawn, model, seen, truth, shared)
 
