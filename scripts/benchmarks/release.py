@@ -67,9 +67,9 @@ def one_cascade(_: Path | None) -> Iterator[str]:
 
 
 def year(_: Path | None) -> Iterator[str]:
-    """55,000 edges over 365 steps, a quarter of the nodes hidden, against the release."""
-    old, new = _both("year")
-    yield f"the peak memory rises by {new[-1]:.2f} GiB, and rose by {old[-1]:.2f}; {old[0] / new[0]:.1f} times faster"
+    """Two passes of belief propagation on 55,000 edges over 365 steps, a quarter of the nodes hidden."""
+    found = _job(_ROOT, "year")
+    yield f"{found[0]:.1f} s, and {found[-1]:.2f} GiB more memory"
 
 
 def cliques(_: Path | None) -> Iterator[str]:

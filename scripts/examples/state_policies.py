@@ -26,13 +26,9 @@ def model(graph, *varying):
     return dt.SI(graph, tied="all", background=background)
 
 
-for varying in ((), ("cascade", "step"), ("cascade", "step", "node")):
+for varying in ((), ("cascade", "step")):
     for name, graph in {"borders": borders, "rewired": rewired(0)}.items():
         alpha = 1000 * dt.fit(model(graph, *varying), adoptions).coefficients().loc["alpha"]
         print(
             f"{', '.join(varying) or 'none':20} {name}: {alpha.estimate:.2f} ({alpha.lower:.2f} to {alpha.upper:.2f})"
         )
-
-models = {"borders": model(borders, "cascade", "step", "node")}
-models |= {f"rewired {seed}": model(rewired(seed), "cascade", "step", "node") for seed in range(2)}
-print(dt.compare(models, adoptions, folds=2).iloc[:, :4].round(1).to_string(index=False))
