@@ -71,7 +71,9 @@ def read_cascades(
 
     **Cells.** Tables are delimited text, xlsx or Parquet, perhaps packed with gzip, bzip2, xz or zip.
 
-    - Titles, the row names of R and pandas, and comments are skipped. A comment begins with `#` or `%` and a space.
+    - Titles, the row names of R and pandas, and comments are skipped. A comment begins with `#` or `%`. Without a
+      space after that, it may be read as a hashtag's row, with a note.
+    - Outside a panel, a 0/1 column marks events only if its zeros can be censoring.
     - Labels are text, so `007` is not `7`. `NA` is a label, except among plain numbers.
     - A blank, `NA`, `inf`, `never` or `-` as a time means no event.
     - Numbers may have decimal commas. Merged cells repeat their value, and a formula needs a stored value.

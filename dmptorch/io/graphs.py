@@ -61,7 +61,8 @@ def read_graph(
     text, and edges keep the file's order, except in GML. Tables follow the rules for cells in `read_cascades`.
 
     - `edges`: one row for each edge, as in CSV, SNAP, KONECT, networkx, xlsx and Parquet files. It is undirected,
-      unless KONECT says `asym`. Headers such as `source,target`, `from,to` and `id,infector` are recognised in any
+      unless KONECT says `asym` or Gephi's `Type` says `Directed`.
+      Headers such as `source,target`, `from,to` and `id,infector` are recognised in any
       order, and without a header the first two columns hold the nodes. A missing end, such as the `NA` infector of a
       first case, gives a node and no edge.
     - `adjacency`: a square table with edges from row to column, in which a blank, 0 or `NA` is no edge. Without labels,
