@@ -272,7 +272,7 @@ def test_couplings_that_vary_in_time(method, tmp_path):
     [
         ("ic", "", r"em, 6 edges, converged.* identifiable\n$"),  # and nothing else is learned
         ("sir", "--recovery 0.5", "recovery: 0.[45]"),
-        ("delayed-si", "--profile 1,3", "profile: 0.[45]"),
+        ("delayed-si", "--profile 1,3", r"profile\[1\]: 0.[45]\d* \(95% interval"),
     ],
 )
 def test_from_the_command_line(command, model, flags, learned):
