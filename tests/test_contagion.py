@@ -234,3 +234,11 @@ def test_one_source_that_may_be_hidden_raises_no_alarm():
     assert check_fit(model, seen, Sources(1 / 16, 1 / 16), seed=0).warning is None
     table, _ = calibration(model, seen, Sources(1 / 16, 1 / 16), seed=0)
     assert np.average(table["predicted"] - table["observed"], weights=table["count"]) == pytest.approx(0, abs=0.04)
+
+
+def test_a_fixed_visible_source_does_not_rule_out_hidden_ones():
+    model = dt.SI(RING, 0.2)
+    seen = dataset_of(dt.simulate(model, 400, 8, initial=[0.15] * 7 + [0] * 8 + [1]).hide(range(7)))
+    assert check_fit(model, seen, Sources(0.15, 0.15), seed=0).warning is None
+    table, _ = calibration(model, seen, Sources(0.15, 0.15), seed=0)
+    assert np.average(table["predicted"] - table["observed"], weights=table["count"]) == pytest.approx(0, abs=0.04)

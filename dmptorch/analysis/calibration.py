@@ -16,17 +16,24 @@ if TYPE_CHECKING:
 
 _REPLICAS = 200  # of each cascade, which give a chance to within 0.035
 _CELLS = 400_000  # cascades times nodes that are scored
-_SOURCES = 20  # cascades with one seen source and none with two, from which a second source is rare
+_MISSING_PAIRS = 5.0  # of seen sources, that independence expects; to see none then has a chance below 1%
 _EDGES = np.array([0.004, 0.012, 0.03, 0.1, 0.2, 0.3, 0.4, 0.5, 0.6, 0.7, 0.8, 0.9])  # finer where most chances lie
 
 
 def with_known_sources(data: Dataset, sources: Sources) -> tuple[Dataset, Sources]:
-    """If no cascade shows two sources, one that shows a source is taken to have no other, and the rest are left out.
+    """If the data show that a cascade has one source, leave out those in which it was not seen.
 
-    Independent hidden sources would begin too few of the cascades that show none, and too many of the others.
+    Independent hidden sources would begin too few of the cascades that show none, and too many of the others. The sign
+    is that no cascade shows two sources, although independent ones would: if node `i` is a source in `c_i` of `M`
+    cascades, they give `sum_{i<j} c_i c_j / M` pairs. A source that is always the same node is no such sign.
     """
-    seen = data.events.count_by_cascade(data.events.last == 0)
-    if sources.hidden == 0 or data.observation.errs or data.from_first or seen.max() > 1 or seen.sum() < _SOURCES:
+    if sources.hidden == 0 or data.observation.errs or data.from_first:
+        return data, sources
+    is_source = data.events.last == 0
+    seen = data.events.count_by_cascade(is_source)
+    by_node = np.bincount(data.events.node[is_source]).astype(float)
+    expected_pairs = (by_node.sum() ** 2 - by_node @ by_node) / (2 * len(data))
+    if seen.all() or seen.max() > 1 or expected_pairs < _MISSING_PAIRS:
         return data, sources
     return data.take(np.flatnonzero(seen)), Sources(0.0, 0.0)
 
