@@ -11,12 +11,14 @@ import numpy as np
 
 import dmptorch as dt
 from dmptorch.kernels.random import key
+from dmptorch.kernels.steady.propagation import compile_ahead
 
 _CASCADES = 10_000
 _SHOWN = 5  # edges
 
 
 def run(options: Namespace) -> None:
+    compile_ahead()
     rng, graph = np.random.default_rng(key(options.seed)), dt.Graph.from_networkx(nx.florentine_families_graph())
     truth = rng.random(graph.num_edges)
     hidden = [graph.labels[node] for node in rng.choice(graph.num_nodes, round(graph.num_nodes / 4), replace=False)]

@@ -23,6 +23,7 @@ _LARGEST_TAIL = 0.1  # its share, where there are very few values
 _LEVEL_SLACK = 0.03  # of a mean's logarithm, within which the counts decide it
 _SHAPE_WITHOUT_EVENTS = 2.0  # the largest that a component may then have; a standard deviation of 0.7 of its mean
 _SHAPE_PER_EVENT = 2.0  # more, for each event of a typical value. With fewer, counts are too rough to show a likeness
+_NEGLIGIBLE_GAIN = 2e-3  # nats in one step, at which the fit of a prior ends
 _FIRED = 0.9  # successes, from which a value's own estimate can extend that scale
 
 
@@ -227,7 +228,7 @@ def _fit(successes: np.ndarray, trials: np.ndarray, count: int, mean: float, rat
         m = np.exp(spread) / trial_variance(mu, rates)
         a, log_weight = mu * m, special.log_softmax(odds)
         joint = _log_normaliser(s + a, n + m, rates) - _log_normaliser(a, m, rates) + log_weight
-        total = special.logsumexp(joint, axis=1, keepdims=True)
+        total = np.logaddexp.reduce(joint, axis=1, keepdims=True)
         share = np.exp(joint - total)
         if rates:
             by_a = special.digamma(s + a) - special.digamma(a) - np.log1p(n / m)
@@ -249,7 +250,8 @@ def _fit(successes: np.ndarray, trials: np.ndarray, count: int, mean: float, rat
     shapes = SHAPES[0], min(SHAPES[1], _SHAPE_WITHOUT_EVENTS + _SHAPE_PER_EVENT * events)
     bounds = [(-25, 25 if rates else 12)] * count + [tuple(np.log(shapes))] * count + [(-8, 8)] * count
     start = np.concatenate([centres, np.full(count, np.log(min(count, shapes[1]))), np.zeros(count)])
-    found = optimize.minimize(loss, start, jac=True, bounds=bounds, method="L-BFGS-B", options={"maxiter": 60})
+    options = {"maxiter": 60, "ftol": _NEGLIGIBLE_GAIN / max(abs(loss(start)[0]), 1.0)}  # which is relative
+    found = optimize.minimize(loss, start, jac=True, bounds=bounds, method="L-BFGS-B", options=options)
     centre, spread, odds = found.x.reshape(3, -1)[:, np.argsort(found.x[:count])]
     mu = to_mean(centre)
     return Prior(mu, np.exp(spread) / trial_variance(mu, rates), special.softmax(odds)), float(found.fun)

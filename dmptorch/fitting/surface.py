@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Callable
+from dataclasses import replace
 from functools import cached_property
 from typing import NamedTuple
 
@@ -73,6 +74,15 @@ class Surface:
         score_map = self.unknowns.score_map()
         posterior = self.problem.total(infer(self.unknowns.dynamics(), Query(scores=score_map)))
         return self._with_share(Point(values, posterior, self.unknowns.information(score_map, posterior)))
+
+    def near(self, point: Point, values: np.ndarray, infer: Infer) -> Point:
+        """As `at`, but `infer` gives only the counts. The rest changes slowly, and is kept from a `point` close by."""
+        self.unknowns.write(values)
+        successes, failures = self.problem.total(infer(self.unknowns.dynamics(), Query())).counts
+        posterior = replace(point.posterior, successes=successes, failures=failures)
+        return self._with_share(
+            Point(values, posterior, self.unknowns.information(self.unknowns.score_map(), posterior))
+        )
 
     def slope(self, values: np.ndarray, infer: Infer) -> np.ndarray:
         """The score alone."""

@@ -183,7 +183,7 @@ class Unknowns:
             alpha = self.model.alpha.detach().requires_grad_()
             hazards = dynamics_of(self.model, alpha).cells
             pull = torch.ones_like(hazards, requires_grad=True)
-            (back,) = torch.autograd.grad(hazards, alpha, pull, create_graph=True)
+            (back,) = torch.autograd.grad((hazards * pull).sum(), alpha, create_graph=True)
             (change,) = torch.autograd.grad(back.sum(), pull)
         cells, slope = (tensor.double().numpy(force=True) for tensor in (hazards, change))
         if (sources := self.problem.source_chances) is not None:

@@ -13,7 +13,7 @@ from __future__ import annotations
 
 import math
 from collections.abc import Callable
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 import torch
@@ -24,6 +24,33 @@ from dmptorch.inference.dynamics import Dynamics
 LOG_ZERO = -1e30
 """Stands for the logarithm of 0. Minus infinity would turn gradients into NaN."""
 
+_FAINTEST = -700.0  # the logarithm of a term's share in a sum, from which `exp` underflows and is many times slower
+
+
+class _LogAdd(torch.autograd.Function):
+    """`torch.logaddexp`, whose own gradient takes that slow path wherever a term is `LOG_ZERO`."""
+
+    @staticmethod
+    def forward(ctx: Any, one: Tensor, two: Tensor) -> Tensor:
+        ctx.save_for_backward(one, two)
+        return torch.logaddexp(one, two)
+
+    @staticmethod
+    def backward(ctx: Any, pull: Tensor) -> tuple[Tensor, Tensor]:
+        one, two = ctx.saved_tensors
+        gap = one - two
+        return pull * gap.sigmoid(), pull * (-gap).sigmoid()
+
+
+def log_add(one: Tensor, two: Tensor) -> Tensor:
+    return _LogAdd.apply(one, two) if one.requires_grad or two.requires_grad else torch.logaddexp(one, two)
+
+
+def log_total(terms: Tensor) -> Tensor:
+    """`logsumexp` over the first axis."""
+    top = terms.detach().amax(dim=0)
+    return (terms - top).clamp_min(_FAINTEST).exp().sum(dim=0).log() + top
+
 
 class Pair(NamedTuple):
     uncaused: Tensor
@@ -31,7 +58,7 @@ class Pair(NamedTuple):
 
     @property
     def total(self) -> Tensor:
-        return torch.logaddexp(self.uncaused, self.caused)
+        return log_add(self.uncaused, self.caused)
 
 
 class Chances(NamedTuple):
@@ -62,7 +89,7 @@ def logarithm(weights: np.ndarray, like: Tensor) -> Tensor:
 
 def multiply(one: Pair, two: Pair, times: Callable[[Tensor, Tensor], Tensor] = torch.add) -> Pair:
     """`times` multiplies two weights, given and returned as logarithms."""
-    caused = torch.logaddexp(times(one.caused, two.total), times(one.uncaused, two.caused))
+    caused = log_add(times(one.caused, two.total), times(one.uncaused, two.caused))
     return Pair(times(one.uncaused, two.uncaused), caused)
 
 

@@ -162,13 +162,10 @@ class Plan:
         """The counts of `infer`, without running the guide."""
         return _sum([*self.direct, self.propagation, *self.corrections], dynamics, query)
 
-    def infer(self, dynamics: Dynamics, query: Query, guided: Posterior | None = None) -> Posterior:
+    def infer(self, dynamics: Dynamics, query: Query) -> Posterior:
         """The most accurate posterior of the plan.
 
         Products of scores need not be exact, so they come from the guide, as does the likelihood of sampled groups.
-
-        Args:
-            guided: a posterior of the guide to take those from, which may be for somewhat different dynamics.
         """
         found = _sum([*self.direct, self.propagation], dynamics, query)
         if self.guide is None:
@@ -176,7 +173,7 @@ class Plan:
         corrected = _sum(list(self.corrections), dynamics, replace(query, scores=Query.scores))
         if self.sampler is None and not query.scores.flat_size:
             return found + corrected
-        guided = guided or self.guide.infer(dynamics, query)
+        guided = self.guide.infer(dynamics, query)
         corrected = replace(corrected, products=guided.products, uncaused=guided.uncaused)
         if self.sampler is None:
             return found + with_curvature(corrected, dynamics)

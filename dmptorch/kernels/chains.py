@@ -12,7 +12,7 @@ from typing import NamedTuple
 import numpy as np
 
 from dmptorch.kernels.jit import helper, kernel
-from dmptorch.kernels.lanes import WIDE, WIDTH, Pointer, address, fill, skip, vectors
+from dmptorch.kernels.lanes import WIDE, WIDTH, Pointer, address, fill, prefetch, skip, vectors
 from dmptorch.kernels.reach import Reach, clear, explore
 from dmptorch.kernels.region import Packs, list_seeds
 
@@ -44,6 +44,29 @@ class Stored(NamedTuple):
     lead: int
     onset: float
     continuous: bool
+
+    @classmethod
+    def empty(cls) -> Stored:
+        """Of no regions."""
+        ptr, lanes = np.zeros(1, dtype=np.int64), np.zeros((0, WIDTH))
+        return cls(
+            node_ptr=ptr,
+            node=np.zeros(0, dtype=np.int32),
+            earliest=lanes,
+            latest=lanes,
+            record=np.zeros((0, WIDTH), dtype=np.int32),
+            likelihood=np.zeros((0, 0)),
+            port_ptr=ptr,
+            port=np.zeros((0, 3), dtype=np.int32),
+            end=np.zeros(0),
+            occupied=np.zeros(0, dtype=np.int64),
+            seen_sources=np.zeros(0),
+            receiver=np.zeros(0, dtype=np.uint8),
+            sender=np.zeros(0, dtype=np.int64),
+            lead=0,
+            onset=0.0,
+            continuous=False,
+        )
 
 
 class Parameters(NamedTuple):
@@ -159,6 +182,7 @@ def store(
     wiring, records = packs.wiring, packs.records
     position, nodes, is_free = address(scratch[0]), address(scratch[1]), address(scratch[2])
     ptr, neighbor, outgoing = address(wiring.ptr), address(wiring.neighbor), address(wiring.outgoing)
+    incoming = address(wiring.incoming)
     filling = len(stored.node) > 0
     ports = 0
     for row in range(len(chosen)):
@@ -176,6 +200,7 @@ def store(
                     position[new] = count
                     nodes[count] = new
                     is_free[count] = 0
+                    prefetch(incoming, ptr[new])
                     if filling:  # inactive, in the lanes that do not reach it
                         stored.node[low + count] = new
                         fill(vectors(address(stored.earliest), WIDE), low + count, low + count + 1, end)
@@ -202,7 +227,7 @@ def store(
                     continue
                 if filling:
                     own = skip(address(stored.port), 3 * ports)
-                    own[0], own[1], own[2] = j, wiring.incoming[port], outgoing[port]
+                    own[0], own[1], own[2] = j, incoming[port], outgoing[port]
                 size[PAIRED_PORTS] += is_free[i] & is_free[j]
                 ports += 1
             size[PORTS] += ports - first

@@ -36,6 +36,9 @@ class SourceCache(caching.FunctionCache):
         stamp = self._impl.locator.get_source_stamp(), _source_digest()
         self._cache_file = caching.IndexDataCacheFile(self.cache_path, self._impl.filename_base, stamp)
 
+    def holds(self, signature: tuple[Any, ...]) -> bool:
+        return any(key[0] == signature for key in self._cache_file._load_index())  # noqa: SLF001
+
 
 class _LinkOnlyLibrary(codegen.JITCodeLibrary):
     """Code that is only ever linked into a kernel, which optimises it and turns it into machine code.

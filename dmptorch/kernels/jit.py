@@ -15,10 +15,10 @@ from typing import Any, TypeVar
 
 import numba
 import numpy as np
-import torch
 from numba.core.compiler_lock import global_compiler_lock
 from threadpoolctl import ThreadpoolController
 
+from dmptorch.kernels import ahead
 from dmptorch.kernels.compiler import HelperCompiler, SourceCache, always_compiled, compiling
 
 Task = TypeVar("Task")
@@ -41,6 +41,7 @@ def kernel(function: Callable[..., Any]) -> Callable[..., Any]:
 
     def on_first_call(*arguments: Any) -> Any:
         with global_compiler_lock, compiling(f"{Path(function.__code__.co_filename).stem}.{function.__name__}"):
+            ahead.wait_for(dispatcher)
             return compile_for(*arguments)
 
     dispatcher._compile_for_args = on_first_call  # noqa: SLF001
@@ -130,6 +131,8 @@ def in_threads(work: Callable[[Task], Answer], tasks: Iterable[Task]) -> Iterato
 
     Numba's own `parallel=True` would reset torch's thread count and break forked DataLoader workers.
     """
+    import torch  # here, so that a process which only compiles starts without it
+
     tasks = list(tasks)
     threads = torch.get_num_threads() if len(tasks) > 1 else 1
     return map(work, tasks) if threads == 1 else _in_pool(work, tasks, threads)

@@ -177,6 +177,17 @@ def add_totals(typing: Any, pointer: Any, first: Any, second: Any) -> Any:
 
 
 @intrinsic
+def floor(typing: Any, vector: Any) -> Any:
+    def emit(context: Any, builder: Any, signature: Any, args: Any) -> Any:
+        kind = ir.FunctionType(args[0].type, [args[0].type])
+        return builder.call(
+            cgutils.get_or_insert_function(builder.module, kind, f"llvm.floor.v{vector.width}f64"), args
+        )
+
+    return vector(vector), emit
+
+
+@intrinsic
 def _split(typing: Any, vector: Any) -> Any:
     """Positive normal numbers as `fraction * 2**exponent`, with the fraction in `[sqrt(1/2), sqrt(2))`."""
 

@@ -9,6 +9,7 @@ import numpy as np
 from dmptorch.data.events import Events
 from dmptorch.data.wiring import Wiring
 from dmptorch.kernels.jit import helper, kernel
+from dmptorch.kernels.lanes import address, prefetch
 
 
 class Rules(NamedTuple):
@@ -36,34 +37,48 @@ def blank(nodes: int) -> Reach:
 @helper
 def explore(wiring: Wiring, events: Events, c: int, rules: Rules, seeds: np.ndarray, reach: Reach) -> int:
     """Fill `reach` for cascade `c`, starting also from the hidden `seeds`, and return how many nodes were found."""
-    early, queue, waiting, end, count = reach.early, reach.queue, reach.waiting, events.end[c], 0
+    early, event, queue, waiting = (
+        address(reach.early),
+        address(reach.event),
+        address(reach.queue),
+        reach.waiting,
+    )
+    ptr, neighbor, outgoing = address(wiring.ptr), address(wiring.neighbor), address(wiring.outgoing)
+    found, hidden = address(reach.found), rules.hidden
+    end, size, count = events.end[c], len(reach.queue), 0
     for j in range(events.ptr[c], events.ptr[c + 1] + len(seeds)):
         if j < events.ptr[c + 1]:
             node, first, last = events.node[j], events.first[j], events.last[j]
-            reach.event[node] = j
+            event[node] = j
             time = first if first == last else max(first, rules.unprompted[node])
         else:
             node, last = seeds[j - events.ptr[c + 1]], end
-            time = rules.unprompted[node] if reach.event[node] < 0 else np.inf
+            time = rules.unprompted[node] if event[node] < 0 else np.inf
         if time <= last and time < end:
-            early[node], waiting[node], queue[count], reach.found[count] = time, True, node, node
+            prefetch(neighbor, ptr[node])
+            prefetch(outgoing, ptr[node])
+            early[node], waiting[node], queue[count], found[count] = time, True, node, node
             count += 1
-    front, back = 0, count
-    while front < back:
-        sender = queue[front % len(queue)]
-        waiting[sender], front = False, front + 1
-        for port in range(wiring.ptr[sender], wiring.ptr[sender + 1]):
-            node = wiring.neighbor[port]
-            j = reach.event[node]
-            if wiring.outgoing[port] < 0 or (j < 0 and not rules.hidden[node]):
+    front, queued = 0, count  # the queue is a ring
+    while queued:
+        sender = queue[front]
+        waiting[sender], front, queued = False, front + 1 if front + 1 < size else 0, queued - 1
+        soonest = early[sender] + rules.tick
+        for port in range(ptr[sender], ptr[sender + 1] if soonest < end else 0):
+            node = neighbor[port]
+            j = event[node]
+            if outgoing[port] < 0 or (j < 0 and not hidden[node]):
                 continue
-            time = max(early[sender] + rules.tick, events.first[j] if j >= 0 else 0)
+            time = max(soonest, events.first[j] if j >= 0 else 0)
             if time < min(early[node], end) and (j < 0 or time <= events.last[j]):
                 if early[node] == np.inf:
-                    reach.found[count], count = node, count + 1
+                    found[count], count = node, count + 1
+                    prefetch(neighbor, ptr[node])
+                    prefetch(outgoing, ptr[node])
                 early[node] = time
                 if not waiting[node]:
-                    waiting[node], queue[back % len(queue)], back = True, node, back + 1
+                    back = front + queued
+                    waiting[node], queue[back if back < size else back - size], queued = True, node, queued + 1
     return count
 
 

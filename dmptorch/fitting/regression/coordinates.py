@@ -141,9 +141,9 @@ class Coordinates:
         gradient = np.zeros(self.size)
         if not outputs.requires_grad or not self.size:
             return gradient
-        found = torch.autograd.grad(
-            outputs, self._parameters, torch.from_numpy(slopes), keep_graph, materialize_grads=True
-        )
+        with torch.enable_grad():
+            weighted = (outputs * torch.from_numpy(slopes)).sum()
+        found = torch.autograd.grad(weighted, self._parameters, retain_graph=keep_graph, materialize_grads=True)
         of = {id(parameter): each.numpy().ravel() for parameter, each in zip(self._parameters, found, strict=True)}
         for part in self.parts:
             own = of[id(part.parameter)][part.entries]

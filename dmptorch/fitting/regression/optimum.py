@@ -7,7 +7,7 @@ from typing import NamedTuple
 
 import numpy as np
 import torch
-from scipy import linalg, special, stats
+from scipy import linalg, special
 
 from dmptorch.fitting.descent import Stopping
 from dmptorch.fitting.regression.tally import Likelihood
@@ -163,8 +163,10 @@ def floored(matrix: np.ndarray) -> np.ndarray:
 
 def normal_draws(mean: np.ndarray, covariance: np.ndarray, count: int, rng: np.random.Generator) -> np.ndarray:
     """Evenly spread, and with exactly that mean and covariance."""
+    from scipy.stats import qmc  # slow to import, and most fits never come here
+
     half = max(count // 2, 2 * len(mean))
-    points = stats.qmc.Sobol(len(mean), seed=rng).random_base2(int(np.ceil(np.log2(half))))[:half]
+    points = qmc.Sobol(len(mean), seed=rng).random_base2(int(np.ceil(np.log2(half))))[:half]
     deviates = special.ndtri(points.clip(1e-9, 1 - 1e-9))
     deviates = linalg.solve_triangular(np.linalg.cholesky(deviates.T @ deviates / half), deviates.T, lower=True).T
     values, vectors = np.linalg.eigh(covariance)

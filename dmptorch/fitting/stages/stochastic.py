@@ -26,6 +26,7 @@ _MANY_UNKNOWNS = 100  # from which so few rounds tell that distance well
 _GAIN = 0.45  # the share of a noisy Newton step that is taken
 _MOMENTUM = 0.75  # the share of the last step that is repeated, which speeds up the directions that damping slows
 _LEAST_DAMPING = 0.08  # below which the guide's curvature is too rough, and the steps oscillate
+_STALE = 1.0  # the distance from which belief propagation gives the curvature anew
 _LATE_REFITS = (2, 5)  # the rounds of burn-in in which the prior is refitted
 
 
@@ -55,13 +56,15 @@ class StochasticApproximation:
         newton.is_resumable = False
         error = np.inf
         variance = np.zeros(len(unknowns))
-        values = newton.point.values
+        guide, values = newton.point, newton.point.values
         while (
             newton.has_iterations_left
             and error > _GOOD_SAMPLE
             and len(visited) < (2 + (error > _POOR_SAMPLE)) * _ROUNDS
         ):
-            newton.point = surface.at(values, self._infer)
+            if visited and len(visited) % (_ROUNDS // 2) == 0 and self._distance(guide.values, values) > _STALE:
+                guide = surface.at(values, self.plan.approximate)
+            newton.point = surface.near(guide, values, self._infer)
             if len(visited) % (_ROUNDS // 2) == 0:
                 newton.point = surface.refresh(newton.point)
             newton.iterations += 1
@@ -105,15 +108,20 @@ class StochasticApproximation:
         self.velocity = angles(moved) - angles(values)
         return moved
 
-    def _infer(self, dynamics: Dynamics, query: Query) -> Posterior:
-        """The posterior of one round. The curvature changes slowly, so the guide runs only twice in `_ROUNDS`."""
-        assert self.plan.guide is not None
-        number = len(self.visited)
-        if number % (_ROUNDS // 2) == 0:
-            self.guided = self.plan.guide.infer(dynamics, query)
+    def _distance(self, one: np.ndarray, two: np.ndarray) -> float:
+        """Infinite if other parameters move too."""
+        newton = self.newton
+        if len(newton.surface.others):
+            return np.inf
+        return (
+            float(np.mean((newton.unknowns.angles(one) - newton.unknowns.angles(two)) ** 2 / newton.variance())) ** 0.5
+        )
+
+    def _infer(self, dynamics: Dynamics, _: Query) -> Posterior:
+        """The counts of one round."""
         problem = self.newton.surface.problem
-        chain_key = key(problem.seed, Stream.GIBBS, number, *[problem.team.rank] * (problem.team.size > 1))
-        return self.plan.infer(dynamics, Query(scores=query.scores, key=chain_key, sweeps=self.sweeps), self.guided)
+        chain_key = key(problem.seed, Stream.GIBBS, len(self.visited), *[problem.team.rank] * (problem.team.size > 1))
+        return self.plan.counted(dynamics, Query(key=chain_key, sweeps=self.sweeps))
 
     def _rest_at(self, values: np.ndarray) -> None:
         """Belief propagation supplies the curvature there. Its own slope is a bias, as the true one is zero."""

@@ -109,6 +109,9 @@ class Sampler(Engine):
 
     times: np.ndarray | None = None
 
+    def compile_ahead(self) -> None:
+        """It may begin to compile its kernel now, since other work comes before its first call."""
+
 
 @contextmanager
 def recording_gradients() -> Iterator[None]:

@@ -15,7 +15,7 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-from dmptorch.inference.factors import Pair, multiply
+from dmptorch.inference.factors import Pair, log_total, multiply
 
 Scope = tuple[int, ...]
 _WIDEST_SCOPE = 60  # variables, whose table would have at least 2 ** 60 cells
@@ -77,7 +77,7 @@ def log_sum(factors: list[tuple[Scope, Tensor]], order: Sequence[int]) -> Tensor
         product = tables[0]
         for table in tables[1:]:
             product = _product(product, table, pair_axes)
-        file(scope[1:], product[1] if variable < 0 else product.logsumexp(dim=0))
+        file(scope[1:], product[1] if variable < 0 else log_total(product))
     return reduce(torch.add, (table for _, table in buckets[-1]))
 
 

@@ -158,7 +158,7 @@ class Elimination(Engine):
             if not leaves:
                 continue
             pull = like.new_tensor(weights[batch.patterns]) * possible
-            gradients = torch.autograd.grad(found, leaves, pull, materialize_grads=True)
+            gradients = torch.autograd.grad((found * pull).sum(), leaves, materialize_grads=True)
             for numbers, succeeded, failed in zip(cells, gradients[::2], gradients[1::2], strict=False):
                 add_to_cells(successes, numbers, succeeded, batch.patterns)
                 add_to_cells(failures, numbers, failed, batch.patterns)

@@ -127,7 +127,7 @@ class Propagation(Engine):
         if not query.counts:
             return found
         terms = of_pairs.sum(dim=0) / 2 + of_nodes.sum(dim=0)
-        counts = torch.autograd.grad(terms, leaves, possible.to(like.dtype), materialize_grads=True)
+        counts = torch.autograd.grad((terms * possible).sum(), leaves, materialize_grads=True)
         return found + self._counted(counts, weights, dynamics, query.scores)
 
     def _node_factors(self, rows: np.ndarray, end: int, background: Chances) -> Pair:

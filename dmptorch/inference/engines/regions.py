@@ -156,7 +156,7 @@ class Regions:
         packs = self.packs
         node_ptr = pointers(sizes[:, NODES])
         nodes = int(node_ptr[-1])
-        return Stored(
+        return Stored.empty()._replace(
             node_ptr=node_ptr,
             node=np.empty(nodes, dtype=np.int32),
             earliest=aligned(nodes),
@@ -166,10 +166,7 @@ class Regions:
             port_ptr=np.zeros(nodes + 1, dtype=np.int64),
             port=np.empty((sizes[:, PORTS].sum(), 3), dtype=np.int32),
             end=packs.end[chosen].astype(np.float64),
-            occupied=np.zeros(0, dtype=np.int64),
-            seen_sources=np.zeros(0),
             receiver=packs.receiver.view(np.uint8),
-            sender=np.zeros(0, dtype=np.int64),
             lead=packs.lead,
             onset=packs.onset,
             continuous=packs.end.dtype.kind == "f",

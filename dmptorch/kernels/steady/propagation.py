@@ -7,8 +7,9 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
+from dmptorch.kernels import ahead
 from dmptorch.kernels.beliefs import Convergence, Outside, close_edges, close_node, count_source, outside_of, report
-from dmptorch.kernels.chains import Parameters, Stored, open_chain
+from dmptorch.kernels.chains import Chain, Parameters, Stored, open_chain
 from dmptorch.kernels.jit import helper, kernel
 from dmptorch.kernels.lanes import (
     WIDE,
@@ -20,6 +21,7 @@ from dmptorch.kernels.lanes import (
     load,
     log,
     most,
+    prefetch,
     skip,
     smaller,
     splat,
@@ -31,9 +33,10 @@ from dmptorch.kernels.random import stream
 from dmptorch.kernels.region import LEAK
 from dmptorch.kernels.steady import messages
 from dmptorch.kernels.steady.folding import Folded, Graph, either, fold, list_boundary, pressure_of, spared, weigh_prior
-from dmptorch.kernels.sums import SumPointers, Sums, add_counts, add_products, point_to
+from dmptorch.kernels.sums import NO_SCORES, SumPointers, Sums, add_counts, add_products, point_to
 
 _FACTORS_AT_ONCE = 12  # in a product before it becomes a logarithm; the leak keeps each above 1e-20
+_CACHED_PORTS = 20_000  # up to which the numbers of all edges stay in the processor's cache
 
 
 class Job(NamedTuple):
@@ -147,6 +150,28 @@ def _close_known(folded: Folded, graph: Graph, outside: Outside, sums: SumPointe
     return value + log(product), uncaused
 
 
+@helper
+def _prefetch_edges(chain: Chain, graph: Graph, sums: SumPointers) -> None:
+    """Load what a pack will read and add to, all at once. Each read on its own would wait for the memory."""
+    for k in range(chain.nodes):
+        prefetch(graph.outgoing, graph.ptr[chain.node[k]])
+        prefetch(chain.background, chain.node[k])
+    for k in range(chain.nodes):
+        for port in range(graph.ptr[chain.node[k]], graph.ptr[chain.node[k] + 1]):
+            edge = graph.outgoing[port]
+            prefetch(chain.chance, edge)
+            prefetch(chain.pressure, edge)
+            prefetch(sums.counts, 2 * edge)
+            prefetch(sums.slope, 2 * edge)
+            prefetch(sums.parameter, edge)
+    for k in range(chain.nodes if sums.scored else 0):
+        for port in range(graph.ptr[chain.node[k]], graph.ptr[chain.node[k] + 1]):
+            parameter = max(sums.parameter[max(graph.outgoing[port], 0)], 0)
+            prefetch(sums.slot, parameter)
+            prefetch(sums.block, parameter)
+            prefetch(sums.row, parameter)
+
+
 @kernel
 def propagate(
     stored: Stored,
@@ -170,6 +195,8 @@ def propagate(
     graph = Graph(address(job.ptr), address(job.outgoing), address(stored.receiver))
     for pack in range(share[0], share[1]):
         chain = open_chain(stored, parameters, times, pack - first)
+        if len(job.outgoing) > _CACHED_PORTS:
+            _prefetch_edges(chain, graph, pointers)
         folded = fold(chain, graph, address(job.integers), vectors(address(job.floats), WIDE))
         region = folded.field.region
         value = uncaused = splat(0.0, WIDE)
@@ -188,3 +215,11 @@ def propagate(
         value += own + close_edges(folded.field, pointers, weight)
         add_products(pointers, weight)
         report(outcomes, pack, value, unsettled, uncaused + lacking, splat(0.0, WIDE))
+
+
+def compile_ahead() -> None:
+    """Begin to compile `propagate`, which takes longer than all else that a first fit needs. It needs no data."""
+    floats, table, integers = np.zeros(0), np.zeros((0, 0)), np.zeros(0, dtype=np.int32)
+    job = Job(integers, integers, False, False, Convergence(0.0, 0, strict=False), integers, floats)
+    parameters, sums = Parameters.zeros(0, 0, 1, 1), Sums.zeros(NO_SCORES, 0, 0, (0, 0))
+    ahead.begin(propagate, Stored.empty(), 0, (0, 0), parameters, floats, job, sums, table, table, np.uint64(0))

@@ -46,12 +46,13 @@ from dmptorch.kernels.lanes import (
 from dmptorch.kernels.messages import TINY
 from dmptorch.kernels.random import stream, uniforms
 from dmptorch.kernels.region import LEAK
+from dmptorch.kernels.steady import runs
 
 _HEAVIEST = 250.0  # the pressure on or from a node over its times, from which its weights need logarithms
 _SMALLEST = 1e-150  # the product of its receivers' `y`, likewise
 _LEAST_TURN, _MOST_TURN = 0.33, 0.45  # around the golden section, whose multiples spread most evenly
-_FACTS = 5  # of each free node
-_NODE, _LOW, _HIGH, _BOUNDARY, _IS_HEAVY = range(_FACTS)
+_FACTS = 6  # of each free node
+_NODE, _LOW, _HIGH, _BOUNDARY, _BOUNDARY_FACTOR, _IS_HEAVY = range(_FACTS)
 _TALLIES = 4  # of each node
 _SENT, _SOURCE, _STRUCK, _SPARED = range(_TALLIES)
 
@@ -60,7 +61,7 @@ class Work(NamedTuple):
     """The scratch of one pack."""
 
     sources: Pointer  # [1], how many each lane has
-    keep: Pointer  # [T + 1], of the node in hand
+    keep: Pointer  # [T + 1], of the node in hand; `runs` keeps its pieces here and in the next two
     grow: Pointer  # [T + 1]
     seen: Pointer  # [T + 1]
     escape: Pointer  # [nodes], the chance that no cause strikes a node at its time, or 0 if it needs none
@@ -98,7 +99,7 @@ def prepare(chain: Chain, sources: Pointer) -> Work:
                 inward += chain.pressure[chain.port[3 * port + 1]]
             own[_IS_HEAVY] = max(inward, chain.sent[chain.node[i]]) * (own[_HIGH] - own[_LOW]) > _HEAVIEST
             if not own[_IS_HEAVY]:
-                own[_BOUNDARY] = math.exp(own[_BOUNDARY]) if own[_BOUNDARY] > 0 else 1.0
+                own[_BOUNDARY_FACTOR] = math.exp(own[_BOUNDARY]) if own[_BOUNDARY] > 0 else 1.0
             free += 1
     keep = skip(sources, 1)
     return Work(
@@ -210,33 +211,22 @@ def _weigh_records(chain: Chain, work: Work, i: int, low: int, high: int) -> Non
 
 
 @inlined
-def _redraw(chain: Chain, work: Work, facts: Pointer, state: Any) -> Any:
-    """Move a node's time, so that its conditional distribution given all the others stays the same."""
+def _draw_among_all(chain: Chain, work: Work, facts: Pointer, together: Vec, within: Vec, turn: Vec) -> Vec:
+    """As `runs.redraw`, by weighing each time. `together` is the product of the `step`s."""
     i, low, high = int(facts[_NODE]), int(facts[_LOW]), int(facts[_HIGH])
     keep, grow = work.keep, work.grow
     earliest, latest, time = chain.earliest[i], chain.latest[i], chain.time[i]
-    together = splat(1.0, time)
-    for port in range(chain.ptr[i], chain.ptr[i + 1]):
-        j, chance = chain.port[3 * port], chain.chance[chain.port[3 * port + 2]]
-        escape = work.escape[j] = work.escape[j] * larger((time < chain.time[j]) * (1.0 / (1.0 - chance)), 1.0)
-        alone = larger(1.0 - escape, 0.0) + LEAK
-        step = work.step[port - chain.ptr[i]] = alone / (alone + escape * chance)
-        together *= step
     # The product of seven or fewer is never too small.
     in_logs = facts[_IS_HEAVY] > 0 or (chain.ptr[i + 1] - chain.ptr[i] > 7 and least(together) < _SMALLEST)
     if in_logs:
-        _weigh_in_logs(chain, work, i, low, high, facts[_BOUNDARY] if facts[_IS_HEAVY] else math.log(facts[_BOUNDARY]))
+        _weigh_in_logs(chain, work, i, low, high, facts[_BOUNDARY])
     else:
-        _weigh(chain, work, i, low, high, facts[_BOUNDARY])
+        _weigh(chain, work, i, low, high, facts[_BOUNDARY_FACTOR])
     if chain.noisy:
         _weigh_records(chain, work, i, low, high)
     keep[int(chain.end)] = splat(0.0, time)
     g = grow[low] if in_logs else splat(1.0, time)
-    own = g * (1.0 - keep[low] + LEAK)
-    if low == 0:
-        work.sources[0] = work.sources[0] - (earliest < latest) * (time == 0.0)
-        own = g * source_weight(chain, i, work.sources[0])
-    state, within = uniforms(state)
+    own = g * (source_weight(chain, i, work.sources[0]) if low == 0 else 1.0 - keep[low] + LEAK)
     whole = place = splat(0.0, time)
     now = splat(low, time)
     for t in range(low, high + 1):
@@ -248,12 +238,35 @@ def _redraw(chain: Chain, work: Work, facts: Pointer, state: Any) -> Any:
         if t < high:
             g = grow[t + 1] if in_logs else g * (keep[t] * grow[t + 1])
             own = g * (1.0 - keep[t + 1] + LEAK)
-    state, turn = uniforms(state)
-    place += whole * (_LEAST_TURN + (_MOST_TURN - _LEAST_TURN) * turn)
+    place += whole * turn
     place = if_less(place, whole, place, place - whole)
     time = splat(low, time)
     for t in range(low, high):
         time += if_less(place, grow[t], 0.0, 1.0)
+    return time
+
+
+@inlined
+def _redraw(chain: Chain, work: Work, facts: Pointer, state: Any) -> Any:
+    """Move a node's time, so that its conditional distribution given all the others stays the same."""
+    i, low, high = int(facts[_NODE]), int(facts[_LOW]), int(facts[_HIGH])
+    earliest, latest, time = chain.earliest[i], chain.latest[i], chain.time[i]
+    together = splat(1.0, time)
+    for port in range(chain.ptr[i], chain.ptr[i + 1]):
+        j, chance = chain.port[3 * port], chain.chance[chain.port[3 * port + 2]]
+        escape = work.escape[j] = work.escape[j] * larger((time < chain.time[j]) * (1.0 / (1.0 - chance)), 1.0)
+        alone = larger(1.0 - escape, 0.0) + LEAK
+        step = work.step[port - chain.ptr[i]] = alone / (alone + escape * chance)
+        together *= step
+    if low == 0:
+        work.sources[0] = work.sources[0] - (earliest < latest) * (time == 0.0)
+    state, within = uniforms(state)
+    state, turn = uniforms(state)
+    turn = _LEAST_TURN + (_MOST_TURN - _LEAST_TURN) * turn
+    if runs.are_faster(chain.ptr[i + 1] - chain.ptr[i], high - low) and not (chain.noisy or chain.lead):
+        time = runs.redraw(chain, i, facts[_BOUNDARY], work.step, work.sources[0], within, turn, work.keep)
+    else:
+        time = _draw_among_all(chain, work, facts, together, within, turn)
     time = chain.time[i] = larger(smaller(time, latest), earliest)
     if low == 0:
         work.sources[0] = work.sources[0] + (earliest < latest) * (time == 0.0)
