@@ -18,6 +18,7 @@ from typing import Any, NamedTuple
 import numpy as np
 import torch
 from torch import Tensor
+from torch.autograd.function import once_differentiable
 
 from dmptorch.inference.dynamics import Dynamics
 
@@ -36,10 +37,10 @@ class _LogAdd(torch.autograd.Function):
         return torch.logaddexp(one, two)
 
     @staticmethod
+    @once_differentiable
     def backward(ctx: Any, pull: Tensor) -> tuple[Tensor, Tensor]:
         one, two = ctx.saved_tensors
-        gap = one - two
-        return pull * gap.sigmoid(), pull * (-gap).sigmoid()
+        return (one - two).sigmoid_().mul_(pull), (two - one).sigmoid_().mul_(pull)
 
 
 def log_add(one: Tensor, two: Tensor) -> Tensor:
