@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import ctypes
 import os
+import threading
 from collections import deque
 from collections.abc import Callable, Iterable, Iterator
 from concurrent.futures import Future, ThreadPoolExecutor
@@ -28,6 +29,7 @@ _MAX_SHARES = 16  # each has sums of its own to add up, so more would cost more 
 _OMP_PAUSE_SOFT = 1  # from omp.h
 _FLAGS_FIELD = 6  # of /proc/self/stat, after the program's name
 _FORKED_WITHOUT_EXEC = 0x40  # from Linux's sched.h
+_WORKER = "dmptorch-worker"
 _OPTIONS = {"nogil": True, "error_model": "numpy", "no_cfunc_wrapper": True}
 
 
@@ -85,7 +87,7 @@ def shares(count: int, cost_each: float, smallest: float = 20_000) -> list[tuple
 @cache
 def _pool(threads: int, process: int) -> ThreadPoolExecutor:
     """Keyed by process too, because a forked child inherits the pool but not its threads."""
-    return ThreadPoolExecutor(threads, thread_name_prefix="dmptorch")
+    return ThreadPoolExecutor(threads, thread_name_prefix=_WORKER)
 
 
 @cache
@@ -134,7 +136,8 @@ def in_threads(work: Callable[[Task], Answer], tasks: Iterable[Task]) -> Iterato
     import torch  # here, so that a process which only compiles starts without it
 
     tasks = list(tasks)
-    threads = torch.get_num_threads() if len(tasks) > 1 else 1
+    is_worker = threading.current_thread().name.startswith(_WORKER)  # which must not wait for its own pool
+    threads = torch.get_num_threads() if len(tasks) > 1 and not is_worker else 1
     return map(work, tasks) if threads == 1 else _in_pool(work, tasks, threads)
 
 

@@ -4,7 +4,7 @@ from __future__ import annotations
 
 from collections.abc import Iterator
 from dataclasses import replace
-from functools import cached_property
+from functools import cached_property, partial
 from typing import NamedTuple
 
 import numpy as np
@@ -17,6 +17,7 @@ from dmptorch.inference.engines import buckets
 from dmptorch.inference.engines.base import Engine, Setting, add_to_cells, recording_gradients
 from dmptorch.inference.factors import Chances, Pair
 from dmptorch.inference.posterior import Posterior, Query
+from dmptorch.kernels.jit import in_threads
 
 _CELLS_AT_ONCE = 4_000_000  # 32 MB of tables, of which autograd keeps several copies
 _CELLS_PER_CALL = 10_000  # that torch works through in the overhead of one factor's calls
@@ -132,7 +133,6 @@ class Elimination(Engine):
             at_once = int(_CELLS_AT_ONCE // (self.cells_per_cascade + own_tables)) + 1
             yield from ((end, run) for run in np.array_split(rows, -(-len(rows) // at_once)))
 
-    @recording_gradients()
     def infer(self, dynamics: Dynamics, query: Query) -> Posterior:
         evidence = self.setting.evidence
         examples, pattern = self._patterns
@@ -144,31 +144,42 @@ class Elimination(Engine):
         values = like.new_zeros(len(examples))
         successes, failures = torch.zeros_like(dynamics.cells), torch.zeros_like(dynamics.cells)
         marginals = like.new_zeros(len(self.receivers), evidence.records.horizon + 1) if query.marginals else None
-        for batch in self._batches:
-            chances = [Chances.of(dynamics.take(batch.patterns), numbers) for numbers in cells]
-            seen = {node: factors.logarithm(weight, like) for node, weight in batch.weights.items()}
-            leaves = [leaf for pair in chances for leaf in pair] if query.counts or query.marginals else []
-            if query.marginals:
-                leaves += seen.values()
-            for leaf in leaves:
-                leaf.requires_grad_()
-            found = self._log_sum(batch, seen, *chances).expand(len(batch.patterns))
-            possible = ~factors.is_zero(found)
-            values[batch.patterns] = found.detach().where(possible, -torch.inf)
-            if not leaves:
-                continue
-            pull = like.new_tensor(weights[batch.patterns]) * possible
-            gradients = torch.autograd.grad((found * pull).sum(), leaves, materialize_grads=True)
+        work = partial(self._solve, dynamics, query, cells, weights)
+        solved = in_threads(work, self._batches) if like.is_cpu else map(work, self._batches)
+        for batch, (found, gradients) in zip(self._batches, solved, strict=True):
+            values[batch.patterns] = found
             for numbers, succeeded, failed in zip(cells, gradients[::2], gradients[1::2], strict=False):
                 add_to_cells(successes, numbers, succeeded, batch.patterns)
                 add_to_cells(failures, numbers, failed, batch.patterns)
-            for node, belief in zip(seen, gradients[2 * len(cells) :], strict=False):
+            for node, belief in zip(batch.weights, gradients[2 * len(cells) :], strict=False):
                 assert marginals is not None
                 times = torch.from_numpy(batch.times[node]).to(like.device).expand_as(belief)
                 marginals[node].index_add_(0, times.flatten(), (belief * (times < batch.end)).flatten())
         total = float(values.where(like.new_tensor(weights) != 0, 0) @ like.new_tensor(weights))
         posterior = Posterior(total, values[pattern], successes, failures)
         return posterior if marginals is None else replace(posterior, marginals=marginals[:, :-1])
+
+    @recording_gradients()
+    def _solve(
+        self, dynamics: Dynamics, query: Query, cells: tuple[np.ndarray, ...], weights: np.ndarray, batch: Batch
+    ) -> tuple[Tensor, tuple[Tensor, ...]]:
+        """The log-likelihood of each pattern, and the gradients of their weighted sum that the query needs.
+
+        Those are the successes and the failures of each array of `cells`, and then each node's marginals.
+        """
+        like = dynamics.hazard
+        chances = [Chances.of(dynamics.take(batch.patterns), numbers) for numbers in cells]
+        seen = {node: factors.logarithm(weight, like) for node, weight in batch.weights.items()}
+        leaves = [leaf for pair in chances for leaf in pair] if query.counts or query.marginals else []
+        if query.marginals:
+            leaves += seen.values()
+        for leaf in leaves:
+            leaf.requires_grad_()
+        found = self._log_sum(batch, seen, *chances).expand(len(batch.patterns))
+        possible = ~factors.is_zero(found)
+        pull = like.new_tensor(weights[batch.patterns]) * possible
+        gradients = torch.autograd.grad((found * pull).sum(), leaves, materialize_grads=True) if leaves else ()
+        return found.detach().where(possible, -torch.inf), gradients
 
     def _log_sum(
         self, batch: Batch, seen: dict[int, Tensor], edges: Chances, background: Chances, source: Chances | None = None
