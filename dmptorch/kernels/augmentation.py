@@ -13,9 +13,9 @@ import numpy as np
 
 from dmptorch.kernels.chains import SUREST, Parameters, Stored, set_hazards
 from dmptorch.kernels.counting import SOURCELESS, Counts, Schedule
-from dmptorch.kernels.gibbs import sample
 from dmptorch.kernels.jit import helper, kernel
-from dmptorch.kernels.mixtures import Mixture, draw_mixture, from_counts, log_density, log_hyperprior, to_counts
+from dmptorch.kernels.linking import call_at
+from dmptorch.kernels.mixtures import Mixture, added, draw_mixture, from_counts, log_density, log_hyperprior, to_counts
 from dmptorch.kernels.moves import Room
 
 _SMALLEST = 1e-12  # a value, over the typical one of its kind
@@ -58,14 +58,19 @@ class State(NamedTuple):
     totals: np.ndarray  # as in `gibbs.Counts`
 
 
-class Times(NamedTuple):
-    """A chain's history if that is times of activation, and the scratch of their sampler."""
+class Sweep(NamedTuple):
+    """The arguments of `gibbs.sample`, in its order, for a chain whose history is times of activation."""
 
-    times: np.ndarray
+    stored: Stored
+    share: tuple[int, int]
     parameters: Parameters
-    sent: np.ndarray
+    weights: np.ndarray
+    times: np.ndarray
+    schedule: Schedule
+    key: Any  # each iteration puts its own in this place
     lanes: np.ndarray
     room: Room | None
+    counts: Counts  # whose cells and totals are the state's
 
 
 @kernel
@@ -75,16 +80,19 @@ def source_law(chance: np.ndarray, extra: float, sourceless_share: float) -> tup
     The sources of a cascade that has any are independent, given that there is one. Returns the factor on `chance` at
     which they number `1 + extra` on average, and the `sourceless` weight that gives the other cascades their share.
     """
-    if chance.sum() > _MANY_SOURCES and sourceless_share * (1 + extra) < 1:
+    whole = largest = 0.0
+    for each in chance:
+        whole, largest = whole + each, max(largest, each)
+    if whole > _MANY_SOURCES and sourceless_share * (1 + extra) < 1:
         return 1.0, 1.0
-    low, high = math.log(_LEAST_SCALE / chance.sum()), math.log(SUREST / chance.max())
+    low, high = math.log(_LEAST_SCALE / whole), math.log(SUREST / largest)
     scale = none = 1.0
     for _ in range(24):
         scale = math.exp((low + high) / 2)
         none = 1.0
         for each in chance:
             none *= 1 - scale * each
-        if scale * chance.sum() < (1 + extra) * (1 - none):
+        if scale * whole < (1 + extra) * (1 - none):
             low = (low + high) / 2
         else:
             high = (low + high) / 2
@@ -164,7 +172,9 @@ def _draw_values(links: Links, state: State, kind: int, totals: np.ndarray, rng:
 def _log_posterior_of_couplings(links: Links, state: State) -> float:
     """As a density in the logarithms of the profile and of the couplings' pressures. The profile's prior is flat."""
     mixture = state.mixtures[0]
-    whole = np.log(state.profile).sum()
+    whole = 0.0
+    for weight in state.profile:
+        whole += math.log(weight)
     for member in range(links.owner[links.hazards]):
         whole += _log_likelihood(links, state, member, state.values[member])
     for number, member in enumerate(mixture.members):
@@ -185,10 +195,10 @@ def _move_profile(links: Links, state: State, rng: Any) -> None:
     present = _log_posterior_of_couplings(links, state)
     for turn in range(2 * min(ages, _AGES_MOVED)):
         age = int(rng.random() * ages)
-        successes = state.counts[age:hazards:ages, 0].sum()
+        successes = added(state.counts[age:hazards:ages, 0])
         old_profile, old_values, old_a, old_b = profile.copy(), state.values.copy(), mixture.a.copy(), mixture.b.copy()
         profile[age] *= math.exp(2 * rng.standard_normal() / math.sqrt(1 + successes))
-        mean = profile.mean()
+        mean = added(profile) / ages
         for other in range(ages):
             profile[other] /= mean
         is_valid = True
@@ -220,7 +230,7 @@ def _copy(values: np.ndarray, out: np.ndarray) -> None:
 def _draw_law(links: Links, state: State, totals: np.ndarray, cascades: float, rng: Any) -> None:
     """How many sources a cascade has. Their number after the first is taken to be Poisson for this draw."""
     sourceless = state.totals[SOURCELESS]
-    sources = totals[links.first_source :, 0].sum()
+    sources = added(totals[links.first_source :, 0])
     state.law[EXTRA_SOURCES] = rng.standard_gamma(sources - (cascades - sourceless) + 0.5) / (cascades - sourceless + 1)
     state.law[SOURCELESS_SHARE] = min(max(rng.beta(sourceless + 0.5, cascades - sourceless + 0.5), 1e-12), SUREST)
 
@@ -263,20 +273,13 @@ def update(
 
 
 @kernel
-def advance(
-    stored: Stored,
-    weights: np.ndarray,
-    links: Links,
-    state: State,
-    history: Times,
-    schedule: Schedule,
-    rng: Any,
-    thinning: int,
-    draws: np.ndarray,
-) -> None:
-    """Fill each row of `draws` as `update` does, after `thinning` more iterations."""
-    parameters, cells = history.parameters, np.empty(len(links.owner))
-    counts = Counts(state.counts, history.sent, np.zeros((links.nodes, 0)), state.totals)
+def advance(sample: int, sweep: Sweep, links: Links, state: State, rng: Any, thinning: int, draws: np.ndarray) -> None:
+    """Fill each row of `draws` as `update` does, after `thinning` more iterations.
+
+    `sample` is the address of `gibbs.sample` for the `sweep`.
+    """
+    stored, share, parameters, weights, times, schedule, _, lanes, room, counts = sweep
+    cells = np.empty(len(links.owner))
     sourceless = set_cells(links, state, stored.continuous, cells)
     for iteration in range(len(draws) * thinning):
         set_hazards(stored.sender, stored.continuous, parameters, cells[: links.hazards])
@@ -289,16 +292,5 @@ def advance(
         for cell, failures in enumerate(links.failures):
             counts.cells[cell, 0], counts.cells[cell, 1] = 0.0, failures
         key = np.uint64(rng.random() * 2.0**53)
-        sample(
-            stored,
-            (0, len(stored.end)),
-            parameters,
-            weights,
-            history.times,
-            schedule,
-            key,
-            history.lanes,
-            history.room,
-            counts,
-        )
-        sourceless = update(links, state, weights.sum(), stored.continuous, rng, draws[iteration // thinning], cells)
+        call_at(sample, (stored, share, parameters, weights, times, schedule, key, lanes, room, counts))
+        sourceless = update(links, state, added(weights), stored.continuous, rng, draws[iteration // thinning], cells)

@@ -87,7 +87,16 @@ def shares(count: int, cost_each: float, smallest: float = 20_000) -> list[tuple
 @cache
 def _pool(threads: int, process: int) -> ThreadPoolExecutor:
     """Keyed by process too, because a forked child inherits the pool but not its threads."""
-    return ThreadPoolExecutor(threads, thread_name_prefix=_WORKER)
+    openmp = ThreadpoolController().select(user_api="openmp")
+    return ThreadPoolExecutor(threads, _WORKER, _use_one_core, (openmp,))
+
+
+def _use_one_core(openmp: ThreadpoolController) -> None:
+    """Keep torch's ops in a worker from starting threads of their own. OpenMP holds that limit for each thread."""
+    import torch
+
+    torch.get_num_threads()  # a thread's first call sets the limit, so it must come before ours
+    openmp.limit(limits=1)
 
 
 @cache

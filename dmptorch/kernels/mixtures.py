@@ -36,6 +36,15 @@ class Mixture(NamedTuple):
 
 
 @helper
+def added(values: np.ndarray) -> float:
+    """`values.sum()`, which would take a second to compile."""
+    whole = 0.0
+    for value in values:
+        whole += value
+    return whole
+
+
+@helper
 def _log_normaliser(a: float, b: float, rates: bool) -> float:
     if rates:
         return math.lgamma(a) - a * math.log(b)
@@ -142,6 +151,6 @@ def draw_mixture(mixture: Mixture, counts: np.ndarray, rng: Any) -> None:
         mixture.weight[k] = rng.standard_gamma(members + 1 / mixture.learned) + 1e-100
         whole += mixture.weight[k]
     tail = rng.standard_gamma(in_tail + TAIL_MEMBERS) + 1e-100
-    before = mixture.weight[mixture.learned :].sum()
+    before = added(mixture.weight[mixture.learned :])
     for k in range(len(mixture.a)):
         mixture.weight[k] *= (1.0 if k < mixture.learned else tail / before) / (whole + tail)

@@ -15,8 +15,9 @@ from dmptorch.inference.dynamics import Dynamics
 from dmptorch.inference.engines.base import never_struck
 from dmptorch.inference.engines.gibbs import Gibbs
 from dmptorch.inference.posterior import Posterior, Query
-from dmptorch.kernels import augmentation, counting
+from dmptorch.kernels import augmentation, counting, gibbs
 from dmptorch.kernels.augmentation import Links, State
+from dmptorch.kernels.linking import address_of
 from dmptorch.kernels.random import Stream, key
 from dmptorch.models.base import recovers
 
@@ -62,7 +63,7 @@ class _Times(Histories):
         self.sampler = Gibbs(problem.setting, np.ones(problem.topology.num_nodes, dtype=bool))
         self.cost = self.sampler.cost
         self.moved_lanes = max(self.sampler.moved_lanes, int(problem.source_chances is not None))
-        self.chains: list[augmentation.Times] = []
+        self.chains: list[augmentation.Sweep] = []
 
     def begin(self, dynamics: Dynamics, first: Dynamics) -> Posterior:
         sampler = self.sampler
@@ -73,20 +74,18 @@ class _Times(Histories):
         found = sampler.infer(dynamics, Query(key=self._first_key(len(self.chains)), sweeps=_WARM_SWEEPS))
         assert sampler.times is not None
         parameters = sampler.parameters(dynamics)
-        self.chains.append(
-            augmentation.Times(
-                sampler.times, parameters, np.zeros_like(parameters.sent), *sampler.scratch(self.moved_lanes)
-            )
-        )
+        packs, schedule = (0, len(sampler.stored.end)), counting.Schedule(1, False, self.moved_lanes)
+        history = self.weights, sampler.times, schedule, np.uint64(0)
+        scratch = *sampler.scratch(self.moved_lanes), counting.Counts.zeros(parameters)
+        self.chains.append(augmentation.Sweep(sampler.stored, packs, parameters, *history, *scratch))
         return found
 
     def advance(
         self, chain: int, links: Links, state: State, rng: np.random.Generator, thinning: int, rows: np.ndarray
     ) -> None:
-        schedule = counting.Schedule(1, False, self.moved_lanes)
-        augmentation.advance(
-            self.sampler.stored, self.weights, links, state, self.chains[chain], schedule, rng, thinning, rows
-        )
+        sweep = self.chains[chain]
+        sweep = sweep._replace(counts=sweep.counts._replace(cells=state.counts, totals=state.totals))
+        augmentation.advance(address_of(gibbs.sample, *sweep), sweep, links, state, rng, thinning, rows)
 
 
 class _Stepwise(Histories):
