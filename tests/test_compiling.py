@@ -6,11 +6,18 @@ import shutil
 import subprocess
 import sys
 import time
+import warnings
 
+import networkx as nx
+import numba
 import pytest
+import torch
 from conftest import ROOT
 
+import dmptorch as dt
 from dmptorch.data import waiting
+from dmptorch.kernels import ahead
+from dmptorch.kernels.steady import propagation
 
 INVERT = """
 import numpy as np
@@ -71,3 +78,22 @@ def test_a_wait_shows_on_a_terminal_alone(is_terminal, is_silenced, monkeypatch)
             if not stream.getvalue():
                 time.sleep(0.01)
     assert ("compiling [00:" in stream.getvalue()) == is_shown
+
+
+def test_the_kernels_that_are_compiled_ahead_are_those_that_a_fit_calls(monkeypatch):
+    asked = {}
+    monkeypatch.setattr(ahead, "begin", lambda kernel, *given: asked.update({kernel: tuple(map(numba.typeof, given))}))
+    monkeypatch.setattr(torch, "get_num_threads", lambda: 2)
+    propagation.compile_ahead()
+    graph = dt.Graph.from_networkx(nx.random_regular_graph(4, 30, seed=1))
+    seen = dt.simulate(dt.SI(graph, 0.3), 1500, 6, sources=[29]).hide(range(15))
+    with warnings.catch_warnings(action="ignore"):
+        dt.fit(dt.SI(graph), seen, dt.EM(sweeps=4))
+    assert len(asked) == 2
+    assert all(signature in kernel.overloads for kernel, signature in asked.items())
+
+
+def test_work_in_threads_may_itself_ask_for_threads():
+    code = "import torch; from dmptorch.kernels.jit import in_threads; torch.set_num_threads(2)\n"
+    code += "print(sum(in_threads(lambda n: sum(in_threads(abs, [n, -n])), range(9))), torch.get_num_threads())"
+    assert python(code, ROOT) == "72 2"

@@ -99,3 +99,32 @@ def test_regions_that_are_stored_a_few_at_a_time_give_the_same(monkeypatch):
     monkeypatch.setattr("dmptorch.inference.engines.regions._RUN_BYTES", 9000)
     for found, expected in zip(both(), kept, strict=True):
         torch.testing.assert_close(found.counts, expected.counts, rtol=0, atol=0)
+
+
+def long_cases():
+    """Couplings, background, and whether sources may be hidden. Each horizon is long enough for `runs`."""
+    return {
+        "weak": (0.05, None, False),
+        "strong": (0.7, None, False),
+        "tiny": (1e-9, None, False),
+        "background": (0.05, 0.01, False),
+        "background above the couplings": (0.002, 0.04, True),
+        "hidden sources": (0.08, None, True),
+    }
+
+
+@pytest.mark.parametrize("snapshots", [False, True])
+@pytest.mark.parametrize("case", long_cases())
+def test_times_that_are_redrawn_in_runs_have_the_exact_posterior_on_a_tree(case, snapshots):
+    top, background, hides_sources = long_cases()[case]
+    graph = dt.Graph.from_networkx(nx.balanced_tree(2, 3))
+    shares = np.random.default_rng(0).uniform(0.3, 1, graph.num_edges)
+    model = dt.SI(graph, top * shares, background=background)
+    truth = dt.SI(graph, max(top, 0.05) * shares, background=background)
+    seen = dt.simulate(truth, 8, 90, sources=[1 if hides_sources else 14], seed=2).hide([0, 1, 3, 6, 9])
+    setting = setting_of(model, seen.snapshots([0, 45, 89]) if snapshots else seen, Sources(0.05, 0.05))
+    expected = Propagation(setting, everyone(model)).infer(dynamics(model), Query(marginals=True))
+    sampler = Gibbs(setting, everyone(model), chains=400)  # many, as one is slow to move its source
+    sampled = sampler.infer(dynamics(model), Query(key=np.uint64(1), sweeps=100, marginals=True))
+    assert (sampled.marginals - expected.marginals).cumsum(dim=1).abs().max() / len(seen) < 0.025
+    torch.testing.assert_close(sampled.counts, expected.counts, rtol=0.06, atol=0.2)
