@@ -9,6 +9,7 @@ import signal
 import subprocess
 import sys
 import time
+import warnings
 from pathlib import Path
 
 import networkx as nx
@@ -293,6 +294,19 @@ def test_parts_resume_too(seen, tmp_path):
     with pytest.raises(MemoryError):
         dt.fit(dt.SI(RING), parts(True), **saving)
     assert torch.equal(dt.fit(dt.SI(RING), parts(False), **saving).alpha, dt.fit(dt.SI(RING), parts(False)).alpha)
+
+
+def test_parts_with_other_recoveries_do_not_resume(tmp_path):
+    def fit(recovered):
+        table = pd.DataFrame({"cascade": 0, "node": [0, 1], "time": [0, 2], "recovery": [recovered, 5]})
+        part = dt.Cascades.from_frame(table, horizon=8).align(RING)
+        model = dt.SEIR(RING, latent=[1.0], infectious=[0.4, 0.3, 0.3])
+        with warnings.catch_warnings(action="ignore"):
+            return dt.fit(model, [part, part], checkpoint=tmp_path / "c", checkpoint_every=0, resume=True)
+
+    fit(2)
+    with pytest.raises(dt.InputError, match="other data"):
+        fit(3)
 
 
 def test_a_part_without_events_joins_its_neighbour():

@@ -32,9 +32,7 @@ def fit_parts(
     for number, part in enumerate(_with_events(_in_step(parts, team), team), 1):
         if checkpoint is not None:
             data = dataset_of(part)
-            identity = digest(
-                identity, team.gather(digest(*(data.content if data.is_indirect else data.events), data.hidden))
-            )
+            identity = digest(identity, team.gather(digest(*data.content, data.hidden)))
         if number == done and checkpoint is not None and saved is not None:
             checkpoint.check(saved, identity)
             result = unpack_result(saved["result"])
