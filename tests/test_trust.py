@@ -262,5 +262,5 @@ def test_the_error_bars_at_a_hub_allow_for_senders_that_are_active_together():
 
 def test_a_hub_too_large_for_that_says_so():
     graph, _, seen = twins_into_a_hub(402)
-    with pytest.warns(dt.FitWarning, match="402 couplings lead into nodes with over 400 senders"):
+    with pytest.warns(dt.FitWarning, match="402 couplings lead into nodes that each have over 400"):
         dt.fit(dt.SI(graph), seen, dt.EM(refine=False, prior=dt.Prior(0.2, 5)))

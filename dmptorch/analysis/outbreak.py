@@ -286,6 +286,8 @@ class Outbreaks:
             raise self._impossible(0)
         if not plan.is_exact:
             self.notes.append("the sources were weighed by the Bethe estimate of the likelihood, which loops bias")
+        if not self.is_settled:
+            self.notes.append("the messages that weighed the sources did not settle, so those weights are rough")
         weights = special.softmax(values.numpy())
         kept = np.flatnonzero(weights > _NEGLIGIBLE)
         self.setting = candidates.take(kept).placed_in(self.setting)

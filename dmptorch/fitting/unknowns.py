@@ -143,9 +143,9 @@ class Unknowns:
             f"{len(self):,} parameters, which are rough; tie edges together, or sample them with dt.EM(draws=1000)"
         )
         cut = (
-            f"{self.blocks.cut:,} couplings lead into nodes with over {MAX_BLOCK} senders, and their error bars are "
-            "too narrow if some of those senders are nearly always active together; tie such edges together, or sample "
-            "them with dt.EM(draws=1000)"
+            f"{self.blocks.cut:,} couplings lead into nodes that each have over {MAX_BLOCK} of them, and their error "
+            "bars are too narrow if some of their senders are nearly always active together; tie such edges together, "
+            "or sample them with dt.EM(draws=1000)"
         )
         return [rough] * self.lacks_information + [cut] * bool(self.blocks.cut)
 

@@ -14,7 +14,6 @@ from dmptorch.data.wiring import pointers
 from dmptorch.inference.courses.layout import Layout
 from dmptorch.inference.dynamics import Dynamics, Structure
 from dmptorch.inference.engines.base import Engine, failed_by_node, never_struck, pressure, with_curvature
-from dmptorch.inference.engines.passes import HIGHEST_BACKGROUND
 from dmptorch.inference.engines.trials import failed_steps
 from dmptorch.inference.posterior import Posterior, Query
 from dmptorch.kernels.chains import SUREST
@@ -205,6 +204,4 @@ def chances_of(cells: np.ndarray, sourceless: float) -> Chances:
 def _below_certainty(dynamics: Dynamics) -> Dynamics:
     """Counting relative to a quiet cascade needs that to be possible."""
     given = {name: getattr(dynamics, name) for name in ("background", "source")}
-    return replace(
-        dynamics, **{name: part.clamp(max=HIGHEST_BACKGROUND) for name, part in given.items() if part is not None}
-    )
+    return replace(dynamics, **{name: part.clamp(max=SUREST) for name, part in given.items() if part is not None})

@@ -18,9 +18,9 @@ from dmptorch.inference.courses.layout import Layout
 from dmptorch.inference.dynamics import Dynamics
 from dmptorch.inference.engines.base import recording_gradients
 from dmptorch.inference.engines.messages import Ports, gather
-from dmptorch.inference.engines.passes import HIGHEST_BACKGROUND
 from dmptorch.inference.factors import LOG_ZERO, Chances, Pair
 from dmptorch.inference.posterior import Posterior, Query
+from dmptorch.kernels.chains import SUREST
 from dmptorch.kernels.courses import tallies
 from dmptorch.kernels.courses import units as columns
 
@@ -161,7 +161,7 @@ class _Batch:
         if cells.background >= 0:
             row = t.clip(1, cells.background_rows) - 1
             success, failure = trial(cells.background + node * cells.background_rows, row, (t > 0) & (t < end))
-            background = Chances(success, failure.clamp_min(float(np.log1p(-HIGHEST_BACKGROUND))))
+            background = Chances(success, failure.clamp_min(float(np.log1p(-SUREST))))
             weight = weight + _before(background.failure, 1)
             quiet = background.failure.sum(dim=(1, 2, 3))
         weight = weight.where(torch.from_numpy(is_valid).to(like.device), LOG_ZERO)

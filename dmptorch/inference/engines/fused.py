@@ -10,10 +10,11 @@ import torch
 from dmptorch.inference.dynamics import Dynamics
 from dmptorch.inference.engines.base import Engine, Setting, never_struck, with_curvature
 from dmptorch.inference.engines.layout import Layout, lay_out
-from dmptorch.inference.engines.passes import HIGHEST_BACKGROUND, Pass
+from dmptorch.inference.engines.passes import Pass
 from dmptorch.inference.engines.propagation import Propagation
 from dmptorch.inference.posterior import Posterior, Query
 from dmptorch.kernels.beliefs import FLOORED, UNCAUSED, UNSETTLED, VALUE, Convergence
+from dmptorch.kernels.chains import SUREST
 from dmptorch.kernels.lanes import WIDTH
 
 ROUGH = Convergence(0.05, 10, strict=False)
@@ -100,5 +101,5 @@ def _doubtful(found: Posterior, outcomes: np.ndarray, dynamics: Dynamics) -> np.
     # The kernel gives a certain transmission the least chance of failing that a float can hold.
     clipped = (failures[dynamics.cells == 1].abs() > _NEGLIGIBLE).any()
     if dynamics.background is not None:
-        clipped |= (dynamics.background > HIGHEST_BACKGROUND).any()
+        clipped |= (dynamics.background > SUREST).any()
     return doubtful | bool(clipped)

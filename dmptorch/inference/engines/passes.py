@@ -17,7 +17,6 @@ from dmptorch.kernels.steady import folding
 from dmptorch.kernels.steady import propagation as steady
 from dmptorch.kernels.sums import Sums
 
-HIGHEST_BACKGROUND = 1 - 1e-9  # the kernels divide by one minus it in every step
 _NO_TIMES = np.zeros((0, WIDTH))
 
 
@@ -109,6 +108,6 @@ def _hazards(dynamics: Dynamics) -> propagation.Hazards:
     return propagation.Hazards(
         chance=np.concatenate([np.zeros((1, *hazard.shape[1:])), hazard]),
         log_escape=np.log1p(-hazard.clip(max=np.nextafter(1, 0))),
-        background=background.clip(max=HIGHEST_BACKGROUND),
-        source=np.zeros(0) if dynamics.source is None else dynamics.source.numpy().clip(max=HIGHEST_BACKGROUND),
+        background=background.clip(max=SUREST),
+        source=np.zeros(0) if dynamics.source is None else dynamics.source.numpy().clip(max=SUREST),
     )
