@@ -76,6 +76,18 @@ def check_of_fit(_: Path | None, seeds: int = 50) -> Iterator[str]:
             yield f"thresholds {thresholds}, {len(hidden)} hidden: {len(said)} warned, {named} naming Threshold first"
 
 
+def tied_by_mistake(_: Path | None) -> Iterator[str]:
+    """The share of the threshold 1 that a fit with one coupling finds in SI, whose couplings are uniform in [0, 1]."""
+    shares = []
+    for seed in range(5):
+        graph, _ = small_world(seed)
+        truth = dt.SI(graph, np.random.default_rng(seed).random(graph.num_edges))
+        seen = dt.simulate(truth, 1000, STEPS, initial=INITIAL, seed=seed)
+        table = dt.fit(dt.Threshold(graph, tied="all", thresholds=3), seen).coefficients()
+        shares.append(table.loc["threshold[1]", "estimate"])
+    yield f"threshold[1] is {min(shares):.2f} to {max(shares):.2f} on five networks"
+
+
 def reach(model: dt.Process, seeds: list[int], cascades: int, seed: int = 0) -> float:
     return dt.simulate(model, cascades, STEPS, sources=seeds, seed=seed).num_events / cascades
 
@@ -109,4 +121,10 @@ def seeds(_: Path | None) -> Iterator[str]:
         )
 
 
-BENCHMARKS = {"threshold-speed": speed, "threshold-hubs": hubs, "check-of-fit": check_of_fit, "threshold-seeds": seeds}
+BENCHMARKS = {
+    "threshold-speed": speed,
+    "threshold-hubs": hubs,
+    "check-of-fit": check_of_fit,
+    "threshold-tied": tied_by_mistake,
+    "threshold-seeds": seeds,
+}

@@ -7,6 +7,7 @@ from pathlib import Path
 
 import networkx as nx
 import numpy as np
+import pandas as pd
 import torch
 
 import dmptorch as dt
@@ -55,6 +56,17 @@ def bethe(_: Path | None) -> Iterator[str]:
         exact = plan.infer(*arguments).per_cascade
         gaps = (plan.approximate(*arguments).per_cascade - exact).abs()
         yield f"{name}: log-likelihood {exact.mean():.1f}, mean error {gaps.mean():.2g}, largest {gaps.max():.2g}"
+    yield _one_test_in_a_clique()
+
+
+def _one_test_in_a_clique(nodes: int = 30, source: float = 0.001) -> str:
+    """Against the frequency of that result in simulations."""
+    model = dt.SI(dt.Graph.from_networkx(nx.complete_graph(nodes)), 0.3)
+    seen = dt.Cascades.from_tests(pd.DataFrame({"node": [0], "time": [5], "result": ["positive"]}), horizon=6)
+    estimate = model.log_prob(seen, hidden_sources=source).item()
+    is_positive = dt.simulate(model, 400_000, 6, initial=[source] * nodes).to_times()[:, 0] <= 5
+    simulated_value = is_positive.double().mean().log()
+    return f"one positive test in a clique of {nodes}: log-likelihood {simulated_value:.1f}, estimate {estimate:.1f}"
 
 
 BENCHMARKS = {"log-prob": log_prob, "bethe": bethe}
