@@ -62,7 +62,6 @@ class _Times(Histories):
         super().__init__(problem)
         self.sampler = Gibbs(problem.setting, np.ones(problem.topology.num_nodes, dtype=bool))
         self.cost = self.sampler.cost
-        self.moved_lanes = max(self.sampler.moved_lanes, int(problem.source_chances is not None))
         self.chains: list[augmentation.Sweep] = []
 
     def begin(self, dynamics: Dynamics, first: Dynamics) -> Posterior:
@@ -74,9 +73,10 @@ class _Times(Histories):
         found = sampler.infer(dynamics, Query(key=self._first_key(len(self.chains)), sweeps=_WARM_SWEEPS))
         assert sampler.times is not None
         parameters = sampler.parameters(dynamics)
-        packs, schedule = (0, len(sampler.stored.end)), counting.Schedule(1, False, self.moved_lanes)
+        moved_lanes = max(sampler.moved_lanes_under(dynamics), int(self.problem.source_chances is not None))
+        packs, schedule = (0, len(sampler.stored.end)), counting.Schedule(1, False, moved_lanes)
         history = self.weights, sampler.times, schedule, np.uint64(0)
-        scratch = *sampler.scratch(self.moved_lanes), counting.Counts.zeros(parameters)
+        scratch = *sampler.scratch(moved_lanes), counting.Counts.zeros(parameters)
         self.chains.append(augmentation.Sweep(sampler.stored, packs, parameters, *history, *scratch))
         return found
 

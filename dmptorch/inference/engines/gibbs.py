@@ -28,6 +28,8 @@ _COUNTING = 3
 _JOINT_MOVES = 30  # of one lane
 _CONTINUOUS_SWEEP = 25
 
+_CROSSED_ALONE = 12  # mean delays of an edge, over which single draws carry its two ends within about a hundred sweeps
+
 
 class Gibbs(Sampler):
     """Redraws each unknown time in turn, given all the others. It gives counts, marginals and draws, but no likelihood.
@@ -59,7 +61,7 @@ class Gibbs(Sampler):
 
     @property
     def moved_lanes(self) -> int:
-        """The lanes of a pack that get joint moves in a sweep. One costs about as much as the sweep itself.
+        """The fewest lanes of a pack that get joint moves in a sweep. One costs about as much as a short sweep.
 
         Where an edge tries alike in every step, single times mix without them, unless a source must change places.
         """
@@ -67,6 +69,18 @@ class Gibbs(Sampler):
         is_steady = structure.possible.shape[1:] == (1, 1) and structure.possible.all() and not structure.continuous
         evidence = self.setting.evidence
         return int(not is_steady or (evidence.learns_sources and not evidence.sees_sources))
+
+    def moved_lanes_under(self, dynamics: Dynamics) -> int:
+        """`moved_lanes`, or more where a strong edge ties two unknown times together over a long horizon.
+
+        Each of those can then move only a step or two from the other, so alone they would never cross the horizon.
+        """
+        topology, is_unknown = self.setting.topology, ~self.setting.evidence.known
+        ties = (is_unknown & self.receivers)[topology.target] & is_unknown[topology.source]
+        horizon = self.regions.last_end
+        if dynamics.continuous or dynamics.arrays()[0][ties].max(initial=0) * horizon <= _CROSSED_ALONE:
+            return self.moved_lanes
+        return int(np.clip(horizon // _JOINT_MOVES, 1, WIDTH))
 
     @cached_property
     def stored(self) -> Stored:
@@ -132,7 +146,7 @@ class Gibbs(Sampler):
     def _sweep(self, dynamics: Dynamics, query: Query) -> Posterior:
         parameters = self.parameters(dynamics)
         weights = self.slot_weights(query)
-        schedule = counting.Schedule(query.sweeps, not query.causes, self.moved_lanes)
+        schedule = counting.Schedule(query.sweeps, not query.causes, self.moved_lanes_under(dynamics))
 
         def work(share: tuple[int, int]) -> counting.Counts:
             counts = counting.Counts.zeros(parameters, self.regions.horizon if query.marginals else 0)
