@@ -12,6 +12,8 @@ from oracles import couplings
 
 import dmptorch as dt
 from dmptorch.analysis.placebo import rewire
+from dmptorch.data.graph import topology_of
+from dmptorch.fitting.hidden_loops import links_of, on_short_loops
 
 PATH = dt.Graph.from_networkx(nx.path_graph(5))
 
@@ -264,3 +266,29 @@ def test_a_hub_too_large_for_that_says_so():
     graph, _, seen = twins_into_a_hub(402)
     with pytest.warns(dt.FitWarning, match="402 couplings lead into nodes that each have over 400"):
         dt.fit(dt.SI(graph), seen, dt.EM(refine=False, prior=dt.Prior(0.2, 5)))
+
+
+def hidden_clique(nodes, hidden, horizon, cascades, strong):
+    """Couplings of four types. Only the edges between hidden nodes are strong."""
+    graph = dt.Graph.from_networkx(nx.complete_graph(nodes))
+    from_hidden, to_hidden = graph.edge_index.numpy() < hidden
+    kind = 2 * ~from_hidden + ~to_hidden
+    alpha = np.array([strong, 0.9 / horizon, 0.3 / horizon, 0.3 / horizon])[kind]
+    is_visible = np.arange(nodes) >= hidden
+    full = dt.simulate(dt.SI(graph, alpha), cascades, horizon, sources="one", initial=is_visible, seed=2)
+    return dt.SI(graph, alpha, tied=kind.tolist()), full.hide(range(hidden)), kind
+
+
+def test_strongly_coupled_hidden_nodes_are_sampled_together_over_a_long_horizon():
+    truth, seen, kind = hidden_clique(10, 4, 200, 500, 0.9)
+    with pytest.warns(dt.FitWarning, match="hidden nodes 0, 1, 2, 3 form short loops"):
+        result = dt.fit(truth, seen, freeze=torch.tensor(kind == 0))
+    assert ((result.alpha - truth.alpha).abs() <= 3 * result.stderr + 1e-12).all()
+
+
+@pytest.mark.parametrize("seed", range(5))
+def test_the_short_loops_are_those_of_three_or_four_nodes(seed):
+    network = nx.gnm_random_graph(25, 32, seed=seed, directed=True)
+    topology = topology_of(dt.Graph.from_networkx(network))
+    expected = {node for loop in nx.simple_cycles(network.to_undirected(), length_bound=4) for node in loop}
+    assert set(on_short_loops(links_of(topology, np.ones(32, dtype=bool)))) == expected

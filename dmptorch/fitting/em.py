@@ -11,6 +11,7 @@ from dmptorch.data.errors import InputError, Unsuited, whole
 from dmptorch.fitting import assessment, sources
 from dmptorch.fitting.descent import Stopping
 from dmptorch.fitting.empirical_bayes import PriorOption
+from dmptorch.fitting.hidden_loops import cautions_about_hidden_loops
 from dmptorch.fitting.laplace import Laplace, Modes
 from dmptorch.fitting.method import Method, iterate, stopping_of
 from dmptorch.fitting.prior import Prior
@@ -281,6 +282,7 @@ class _Fit:
                 "so the estimates may be biased"
             )
         findings.cautions += cautions_about_causes(problem, posterior.uncaused)
+        findings.cautions += cautions_about_hidden_loops(problem, self.plan)
         if findings.uncertainty is not None:
             findings.cautions += self.newton.unknowns.cautions
         self._describe_prior()
