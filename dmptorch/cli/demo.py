@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import time
 from argparse import Namespace
+from importlib import import_module
 from pathlib import Path
 
 import networkx as nx
@@ -15,6 +16,7 @@ from dmptorch.kernels.steady.propagation import compile_ahead
 
 _CASCADES = 10_000
 _SHOWN = 5  # edges
+_SLOW_IMPORTS = "pandas", "dmptorch.drawing.canvas"  # which the table and the report need
 
 
 def run(options: Namespace) -> None:
@@ -29,6 +31,8 @@ def run(options: Namespace) -> None:
         flush=True,
     )
     seen = dt.simulate(dt.SI(graph, truth), _CASCADES, seed=options.seed).hide(hidden)
+    for name in _SLOW_IMPORTS:  # now, while the other process compiles
+        import_module(name)
     folder = Path(options.log_dir, time.strftime("%Y%m%d-%H%M%S"))
     result = dt.fit(dt.SI(graph), seen, truth=truth, log_dir=folder / "auto", seed=options.seed)
     table = result.to_frame().assign(truth=truth)
