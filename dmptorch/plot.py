@@ -122,7 +122,8 @@ def coefficients(
         edges["lower"], edges["upper"] = (end.flatten().numpy(force=True) for end in result.interval(level))
     edges = listing.edge_rows(result.model, edges).rename(columns={"alpha": "estimate"})
     shown = edges.head(max_rows)
-    remarks = [f"Only the {max_rows:,} strongest of {len(edges):,} couplings are drawn."] * (len(edges) > max_rows)
+    cut = f"Only the {max_rows:,} strongest of {len(edges):,} couplings{listing.ranked_by(edges)} are drawn."
+    remarks = [cut] * (len(edges) > max_rows)
     return draw_forest(shown.set_axis(listing.edge_names(shown)), ax, level=level, max_rows=max_rows, remarks=remarks)
 
 

@@ -177,3 +177,29 @@ def test_designs_and_measurements_show_as_tables():
 def test_a_wrong_argument_is_named(result, seen, call, message):
     with pytest.raises(dt.InputError, match=message):
         call(result, seen)
+
+
+def test_a_frozen_coupling_is_marked_wherever_it_is_shown(seen, tmp_path):
+    frozen = dt.fit(dt.SI(GRAPH, 0.9), seen, freeze=[0])
+    assert sum("held fixed" in label.get_text() for label in dt.plot.coefficients(frozen).get_yticklabels()) == 1
+    assert "held fixed" in [text.get_text() for text in dt.plot.network(frozen).get_legend().get_texts()]
+    assert "held_fixed" in frozen._repr_html_()
+    types = ["home"] + ["work"] * (GRAPH.num_edges - 1)
+    dt.write_report(tmp_path / "r.html", dt.fit(dt.SI(GRAPH, 0.32, tied=types), seen, freeze=[0]), seen)
+    assert "home = 0.320 (held fixed)" in (tmp_path / "r.html").read_text()
+
+
+def test_the_report_gives_both_cautions_on_a_fit_without_error_bars(tmp_path):
+    graph = dt.Graph.from_networkx(nx.path_graph("abcde"))
+    seen = dt.simulate(dt.SI(graph, 0.3), 200, sources=["a"]).hide(["e"])
+    dt.write_report(tmp_path / "r.html", dt.fit(dt.SI(graph), seen, "dmp"), seen)
+    page = (tmp_path / "r.html").read_text()
+    assert "This fit has no error bars. Not identifiable" in page
+    assert "Brackets hold" not in page
+
+
+def test_labels_that_are_numbers_are_not_rounded():
+    model = dt.SI(dt.Graph.from_edges([(100.001, 100.002)]), 0.5)
+    seen = dt.simulate(model, 50, sources=[100.001])
+    for found in (dt.fit(model, seen), dt.reconstruct(model, seen, 0)):
+        assert "<td>100.002</td>" in found._repr_html_()

@@ -66,7 +66,7 @@ def test_the_report_tells_learned_couplings_from_the_others(tmp_path):
         "d → c <i>(not identifiable)</i>",
     ]
     page = path.read_text(encoding="utf-8")
-    assert "The strongest: b → c" in page
+    assert "The strongest by the lower end of their interval: b → c" in page
     assert "The data do not determine d → c," in page
 
 

@@ -84,6 +84,11 @@ def check_fit(
     gap = (table["observed"] - table["predicted"]).abs()
     table["disagrees"] = (gap > _SURE * table["stderr"]) & (gap > _MATTERS * table["predicted"]) & (gap > _LEAST_GAP)
     notes = [f"the check of fit used {len(chosen):,} of the {total:,} cascades"] * (len(chosen) < total)
+    if data.continuous:
+        notes.append(
+            f"the check of fit cuts time into steps of about {np.diff(exposure.times).mean():.3g}, and counts only the "
+            "neighbours that were active when a step began"
+        )
     if not table["disagrees"].any():
         return FitCheck(table, notes)
     worst = table.loc[(gap / table["stderr"] * table["disagrees"]).idxmax()]
@@ -92,6 +97,8 @@ def check_fit(
     )
     better = better_processes(model, exposure, int(np.clip(_PORTS / max(ports, 1), 2, _COPIES)), seed)
     advice = _advice(model, better, table)
+    if isinstance(fitted, Result) and fitted.method not in ("em", "mle"):
+        advice = f"the method {fitted.method} may be biased here, so fit with em; if that fits no better, {advice}"
     warning = f"{type(model).__name__} {MISFIT}: {finding} ± {worst['stderr']:,.0f}; {advice}"
     return FitCheck(table, [*notes, warning], warning)
 

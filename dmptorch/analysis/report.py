@@ -75,6 +75,7 @@ def write_report(path: PathLike, result: Result, cascades: Cascades, evaluation:
         findings=verdicts.findings(result, shared, own),
         verdicts=verdicts.checks(result, shared, own, check, evaluation),
         notes=list(dict.fromkeys([*result.notes, *check.notes, *result.graph.notes, *cascades.notes])),
+        has_intervals=result.stderr is not None or bool(shared["stderr"].notna().any()),
         shared=_table(shared, _OPEN_ROWS["shared"]),
         has_effects=any(each.design.effects for each in predictors(model).values()),
         forests=[_figure(draw_forest, rows, level=0.95) for rows in _panels(shared)],

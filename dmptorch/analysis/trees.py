@@ -39,6 +39,7 @@ def likeliest(found: Reconstruction, min_chance: float) -> tuple[pd.DataFrame, l
     columns = {"time": time, "parent": np.where(is_linked, parent, -1), "chance": chance}
     nodes = pd.Series(list(found.graph.labels), dtype=object)
     cases = pd.DataFrame({"node": nodes, **columns, "earliest": earliest, "latest": latest})
+    cases["is_unlinked"] = has_infector & ~is_linked
     remarks = []
     if (unlikely := active[~is_case].sum()) >= 0.05:
         remarks.append(

@@ -79,13 +79,13 @@ def _of_edges(result: Result, edges: pd.DataFrame) -> Iterator[str]:
     low, middle, high = np.quantile(known["alpha"], [0, 0.5, 1])
     yield f"The {len(known):,} identifiable couplings run from {low:.3g} to {high:.3g}, with a median of {middle:.3g}."
     top = known.head(3).rename(columns={"alpha": "estimate"})
-    yield f"The strongest: {_listed(top.set_axis(listing.edge_names(top)))}."
+    yield f"The strongest{listing.ranked_by(top)}: {_listed(top.set_axis(listing.edge_names(top)))}."
 
 
 def _listed(rows: pd.DataFrame) -> str:
     def one(name: Any, row: pd.Series) -> str:
         ends = "" if np.isnan(row["lower"]) else f" ({number(row['lower'])} to {number(row['upper'])})"
-        return f"{name} = {number(row['estimate'])}{ends}"
+        return f"{name} = {number(row['estimate'])}{' (held fixed)' if row['stderr'] == 0 else ends}"
 
     more = [f"and {len(rows) - _NAMED:,} more"] * (len(rows) > _NAMED)
     return "; ".join([*(one(*item) for item in rows.head(_NAMED).iterrows()), *more])
@@ -112,15 +112,23 @@ def _convergence(result: Result) -> Verdict:
 def _precision(result: Result, shared: pd.DataFrame, edges: pd.DataFrame | None) -> Verdict:
     rows = shared[shared.index.map(listing.family_of) == "alpha"] if edges is None else edges
     rows = rows[rows["stderr"] != 0]  # the others were held fixed
+    lack, remedy = (
+        None,
+        "Fit with bootstrap=30." if result.method == "em" else "Fit with the method em, or with bootstrap=30.",
+    )
+    if result.stderr is None or shared["stderr"].isna().any():
+        lack = "This fit has no error bars." if result.stderr is None else "Some parameters have no error bars."
     if unknown := int((~rows["identifiable"]).sum()):
         first = rows[~rows["identifiable"]].head(_NAMED)
         names = [*(first.index if edges is None else listing.edge_names(first)), *["others"] * (unknown > _NAMED)]
         estimates = "their estimates" if unknown > 1 else "its estimate"
         detail = f"The data do not determine {_joined(names)}, so do not quote {estimates}."
-        return Verdict("caution", f"Not identifiable: {unknown:,} of {len(rows):,} couplings.", detail)
-    if result.stderr is None or shared["stderr"].isna().any():
-        claim = "This fit has no error bars." if result.stderr is None else "Some parameters have no error bars."
-        return Verdict("caution", claim, "Fit with the method em, or with bootstrap=30.")
+        claim = f"Not identifiable: {unknown:,} of {len(rows):,} couplings."
+        return (
+            Verdict("caution", f"{lack} {claim}", f"{remedy} {detail}") if lack else Verdict("caution", claim, detail)
+        )
+    if lack:
+        return Verdict("caution", lack, remedy)
     if edges is None or rows.empty:
         return Verdict("passed", "Every parameter has an interval.", "A wide one means that the data say little.")
     detail = f"The median standard error is {rows['stderr'].median():.2g}."

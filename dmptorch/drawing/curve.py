@@ -49,7 +49,7 @@ def draw_curve(
         ax.vlines(edges[1:-1], 0, np.minimum(below[1:], below[:-1]), color="white", linewidth=0.8)
     if futures is not None:
         _forecast(ax, futures, data.continuous, cumulative, level)
-    step = "step" if data.step is None else f"step ({data.step.length})"
+    step = "step" if data.step is None or data.step.length == "1" else f"step ({data.step.length})"
     ax.set_xlabel("time" if data.continuous else step, parse_math=False)
     per = f", in bins of {edges[-1] - edges[-2]:.3g}" if data.continuous else ""
     ax.set_ylabel("activations so far" if cumulative else f"new activations{per}")
@@ -128,7 +128,7 @@ def _remarks(data: Dataset, has_forecast: bool) -> list[str]:
     if doubtful := np.count_nonzero(~is_sure):
         remarks.append(f"{doubtful:,} records leave open whether the node activated, and are not counted.")
     if len(data.hidden) and data.tests is None:
-        remarks.append(f"The bars leave out {len(data.hidden):,} hidden nodes.")
+        remarks.append(f"The bars leave out {len(data.hidden):,} hidden node{'s' * (len(data.hidden) > 1)}.")
     if has_forecast and (len(data.hidden) or data.is_indirect or doubtful):
         remarks.append("The forecast counts all activations, seen or not.")
     return remarks

@@ -70,7 +70,8 @@ def draw_forest(
         remarks.append("A hollow point is not identifiable.")
     if not has_bar.all():
         remarks.append("A point without a line has no error bars.")
-    names = [canvas.shortened(name, _NAME_LETTERS) for name in table.index]
+    is_fixed = table["stderr"] == 0
+    names = [canvas.shortened(name, _NAME_LETTERS) + " (held fixed)" * fixed for name, fixed in is_fixed.items()]
     size = float(np.clip(0.9 * canvas.size_in_points(ax)[1] / len(rows), 5, 9))
     ax.set_yticks(rows, names, parse_math=False, fontsize=size)
     ax.set_ylim(len(rows) - 0.4, -0.6)

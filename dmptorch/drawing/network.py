@@ -30,6 +30,7 @@ _ARC_POINTS, _ARROW_AT = 13, 8
 _LABEL_LETTERS = 18
 _ALL_LABELLED, _FEW_LABELS = 80, 25  # beyond so many nodes labels would hide the edges, so only the hubs get one
 _DASHES = (0, (3, 2))
+_FIXED = "#8a4fb8"  # unlike any colour of an error
 
 
 def draw_network(
@@ -116,6 +117,7 @@ def _edges(ax: Axes, edges: pd.DataFrame, arcs: np.ndarray, scale: float) -> lis
         colours[has_error] = errors.to_rgba(stderr[has_error])
         canvas.colour_bar(ax, errors, "standard error")
     colours[~is_known] = to_rgba(GREY)
+    colours[is_fixed := is_known & (stderr == 0)] = to_rgba(_FIXED)
     widths = np.where(is_known, width(alpha), scale)
     styles: Any = ["solid" if known else _DASHES for known in is_known]
     ax.add_collection(LineCollection(list(arcs), colors=colours, linewidths=widths, linestyles=styles, gid="edges"))
@@ -126,6 +128,8 @@ def _edges(ax: Axes, edges: pd.DataFrame, arcs: np.ndarray, scale: float) -> lis
     keys = [Line2D([], [], color=INK, lw=width(level), solid_capstyle="butt", label=f"{level:g}") for level in levels]
     if not is_known.all():
         keys.append(Line2D([], [], color=GREY, lw=1, ls=_DASHES, label="not identifiable"))
+    if is_fixed.any():
+        keys.append(Line2D([], [], color=_FIXED, lw=2, label="held fixed"))
     return keys
 
 

@@ -10,6 +10,7 @@ if TYPE_CHECKING:
     import pandas as pd
 
 _ROWS = 20
+_LABELS = "node", "target", "infector", "cascade"  # columns that are never rounded; so is "source", beside "target"
 
 
 def as_html(title: str, tables: Mapping[str, pd.DataFrame | None], notes: Iterable[str] = ()) -> str:
@@ -21,7 +22,9 @@ def as_html(title: str, tables: Mapping[str, pd.DataFrame | None], notes: Iterab
         if len(table) > _ROWS:
             caption += f" (the first {_ROWS} of {len(table):,} rows)"
         head = table.head(_ROWS)
-        cells = head.astype(object).where(head.notna(), "").map(_cell).rename_axis(None)
+        cells = head.astype(object).where(head.notna(), "")
+        labels = cells.columns.intersection([*_LABELS, *["source"] * ("target" in cells)])
+        cells = cells.assign(**{name: cells[name].map(str) for name in labels}).map(_cell).rename_axis(None)
         parts += [f"<p>{escape(caption)}</p>", cells.to_html(index=table.index.name is not None, border=0)]
     if items := "".join(f"<li>{escape(note)}</li>" for note in notes):
         parts.append(f"<ul>{items}</ul>")

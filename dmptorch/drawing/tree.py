@@ -28,7 +28,8 @@ def draw_tree(
 ) -> Axes:
     """Args:
     cases: indexed by the nodes' positions, with `node`, `time` and `parent`, the position of an earlier case or -1.
-        If those are uncertain, also the `chance` of that parent, and the `earliest` and `latest` time.
+        If those are uncertain, also the `chance` of that parent, and the `earliest` and `latest` time. A case
+        `is_unlinked` if it has an infector that cannot be its parent.
     """
     remarks = list(remarks)
     if cases.empty:
@@ -57,7 +58,10 @@ def draw_tree(
         links.set_color(BLUE)
     ax.add_collection(links)
     keys = []
-    for is_own, marker, colour, name in ((parent < 0, "s", ORANGE, "no infector"), (parent >= 0, "o", INK, "case")):
+    is_unlinked = cases["is_unlinked"].to_numpy(bool) if "is_unlinked" in cases else np.zeros(len(cases), dtype=bool)
+    kinds = [((parent < 0) & ~is_unlinked, "s", ORANGE, "no infector"), (parent >= 0, "o", INK, "case")]
+    kinds += [(is_unlinked, "D", GREY, "infector\nnot drawn")] * bool(is_unlinked.any())
+    for is_own, marker, colour, name in kinds:
         keys += ax.plot(time[is_own], row[is_own], marker, color=colour, ms=dot, mew=0, zorder=3, label=name)
     if "earliest" in cases and (is_open := (cases["earliest"] < cases["latest"]).to_numpy()).any():
         ends = (cases[column].to_numpy(float)[is_open] for column in ("earliest", "latest"))

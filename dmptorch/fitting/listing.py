@@ -41,6 +41,11 @@ def edge_rows(model: Process, table: pd.DataFrame) -> pd.DataFrame:
     return table.sort_values(["identifiable", "lower", "alpha"], ascending=False, kind="stable")
 
 
+def ranked_by(rows: pd.DataFrame) -> str:
+    """Words to follow "strongest", for some of the `edge_rows`."""
+    return " by the lower end of their interval" if rows["lower"].notna().any() else ""
+
+
 def edge_names(rows: pd.DataFrame) -> list[str]:
     """For some of the `edge_rows`."""
     ends = zip(rows["source"], rows["undirected"], rows["target"], strict=True)

@@ -215,7 +215,11 @@ class Result:
         if summaries.has_own_couplings(self.model):
             edges = listing.edge_rows(self.model, self.to_frame())
             is_directed = not edges["undirected"].any()
-            tables["Couplings, the strongest first"] = edges.drop(columns=["undirected"] * is_directed)
+            if (is_fixed := edges["stderr"] == 0).any():
+                edges = edges.assign(held_fixed=is_fixed)
+            tables[f"Couplings, the strongest first{listing.ranked_by(edges)}"] = edges.drop(
+                columns=["undirected"] * is_directed
+            )
         return as_html(f"{type(self.model).__name__}: {self!r}", tables, self.notes)
 
 

@@ -16,6 +16,8 @@ if TYPE_CHECKING:
     from matplotlib.axes import Axes
 
 _REPLICAS = 20_000  # simulated cascades, whose sampling error of at most 0.004 is about a dot's size
+_FEW_CASCADES = 20  # under which one node's empirical chance takes too few values to be read
+_GROUPS = 20
 
 
 def truth_figure(true: np.ndarray, learned: np.ndarray) -> Axes:
@@ -36,4 +38,12 @@ def marginals_figure(model: Process, data: Dataset, sources: Sources, seed: int)
     empirical, modelled = (
         m.cumsum(axis=1)[seen.observed.numpy(), :-1].ravel() for m in (seen.marginals.numpy(), counts)
     )
-    return draw_pairs(empirical, modelled, "empirical", "model", "P(active by time t), visible nodes")
+    title = "P(active by time t), visible nodes"
+    if len(data) < _FEW_CASCADES:
+        order = np.argsort(modelled, kind="stable")
+        groups = np.array_split(order, max(min(_GROUPS, len(order)), 1))
+        empirical, modelled = (
+            np.array([m[group].mean() for group in groups if len(group)]) for m in (empirical, modelled)
+        )
+        title += f",\nin {len(modelled)} groups of similar chance"
+    return draw_pairs(empirical, modelled, "empirical", "model", title)
