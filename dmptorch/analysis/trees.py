@@ -46,6 +46,6 @@ def likeliest(found: Reconstruction, min_chance: float) -> tuple[pd.DataFrame, l
             f"Nodes with a chance under {min_chance:g} of having activated are left out; "
             f"{unlikely:,.1f} cases are expected among them."
         )
-    if unlinked := np.count_nonzero(has_infector & ~is_linked):
+    if unlinked := np.count_nonzero(cases["is_unlinked"]):
         remarks.append(f"{unlinked:,} cases lack a link, as their likeliest infector is not drawn at an earlier time.")
     return cases[is_case], remarks

@@ -112,23 +112,19 @@ def _convergence(result: Result) -> Verdict:
 def _precision(result: Result, shared: pd.DataFrame, edges: pd.DataFrame | None) -> Verdict:
     rows = shared[shared.index.map(listing.family_of) == "alpha"] if edges is None else edges
     rows = rows[rows["stderr"] != 0]  # the others were held fixed
-    lack, remedy = (
-        None,
-        "Fit with bootstrap=30." if result.method == "em" else "Fit with the method em, or with bootstrap=30.",
-    )
+    claims, details = [], []
     if result.stderr is None or shared["stderr"].isna().any():
-        lack = "This fit has no error bars." if result.stderr is None else "Some parameters have no error bars."
+        claims.append("This fit has no error bars." if result.stderr is None else "Some parameters have no error bars.")
+        remedy = "bootstrap=30" if result.method == "em" else "the method em, or with bootstrap=30"
+        details.append(f"Fit with {remedy}.")
     if unknown := int((~rows["identifiable"]).sum()):
         first = rows[~rows["identifiable"]].head(_NAMED)
         names = [*(first.index if edges is None else listing.edge_names(first)), *["others"] * (unknown > _NAMED)]
         estimates = "their estimates" if unknown > 1 else "its estimate"
-        detail = f"The data do not determine {_joined(names)}, so do not quote {estimates}."
-        claim = f"Not identifiable: {unknown:,} of {len(rows):,} couplings."
-        return (
-            Verdict("caution", f"{lack} {claim}", f"{remedy} {detail}") if lack else Verdict("caution", claim, detail)
-        )
-    if lack:
-        return Verdict("caution", lack, remedy)
+        claims.append(f"Not identifiable: {unknown:,} of {len(rows):,} couplings.")
+        details.append(f"The data do not determine {_joined(names)}, so do not quote {estimates}.")
+    if claims:
+        return Verdict("caution", " ".join(claims), " ".join(details))
     if edges is None or rows.empty:
         return Verdict("passed", "Every parameter has an interval.", "A wide one means that the data say little.")
     detail = f"The median standard error is {rows['stderr'].median():.2g}."

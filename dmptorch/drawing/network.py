@@ -117,7 +117,8 @@ def _edges(ax: Axes, edges: pd.DataFrame, arcs: np.ndarray, scale: float) -> lis
         colours[has_error] = errors.to_rgba(stderr[has_error])
         canvas.colour_bar(ax, errors, "standard error")
     colours[~is_known] = to_rgba(GREY)
-    colours[is_fixed := is_known & (stderr == 0)] = to_rgba(_FIXED)
+    is_fixed = is_known & (stderr == 0)
+    colours[is_fixed] = to_rgba(_FIXED)
     widths = np.where(is_known, width(alpha), scale)
     styles: Any = ["solid" if known else _DASHES for known in is_known]
     ax.add_collection(LineCollection(list(arcs), colors=colours, linewidths=widths, linestyles=styles, gid="edges"))

@@ -15,10 +15,11 @@ from dmptorch.data.topology import Topology
 from dmptorch.fitting.problem import Problem
 from dmptorch.inference.plan import Plan
 
-# Against the exact likelihood of hidden cliques, one of three misled fits over many steps, and one of five over few.
+# These come from comparing fits with the exact likelihood, on cliques only. Three hidden nodes misled a fit over 100
+# steps. Over 12 steps or fewer, five did, and three did not.
 _FEW_STEPS = 12
-_DENSE = 4  # neighbours
-_STRONG = 0.1  # a coupling
+_DENSE = 4  # hidden neighbours of each node, from which a fit over few steps is warned of
+_STRONG = 0.1  # the fitted coupling from which such a neighbour counts
 _ROWS_AT_ONCE = 500  # of the squared adjacency matrix, which is dense around a hub
 
 

@@ -217,9 +217,8 @@ class Result:
             is_directed = not edges["undirected"].any()
             if (is_fixed := edges["stderr"] == 0).any():
                 edges = edges.assign(held_fixed=is_fixed)
-            tables[f"Couplings, the strongest first{listing.ranked_by(edges)}"] = edges.drop(
-                columns=["undirected"] * is_directed
-            )
+            caption = f"Couplings, the strongest first{listing.ranked_by(edges)}"
+            tables[caption] = edges.drop(columns=["undirected"] * is_directed)
         return as_html(f"{type(self.model).__name__}: {self!r}", tables, self.notes)
 
 

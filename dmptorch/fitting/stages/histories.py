@@ -74,10 +74,20 @@ class _Times(Histories):
         assert sampler.times is not None
         parameters = sampler.parameters(dynamics)
         moved_lanes = max(sampler.moved_lanes_under(dynamics), int(self.problem.source_chances is not None))
-        packs, schedule = (0, len(sampler.stored.end)), counting.Schedule(1, False, moved_lanes)
-        history = self.weights, sampler.times, schedule, np.uint64(0)
-        scratch = *sampler.scratch(moved_lanes), counting.Counts.zeros(parameters)
-        self.chains.append(augmentation.Sweep(sampler.stored, packs, parameters, *history, *scratch))
+        lanes, room = sampler.scratch(moved_lanes)
+        sweep = augmentation.Sweep(
+            stored=sampler.stored,
+            share=(0, len(sampler.stored.end)),
+            parameters=parameters,
+            weights=self.weights,
+            times=sampler.times,
+            schedule=counting.Schedule(sweeps=1, expected=False, moved_lanes=moved_lanes),
+            key=np.uint64(0),
+            lanes=lanes,
+            room=room,
+            counts=counting.Counts.zeros(parameters),
+        )
+        self.chains.append(sweep)
         return found
 
     def advance(

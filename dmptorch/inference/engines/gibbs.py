@@ -28,7 +28,7 @@ _COUNTING = 3
 _JOINT_MOVES = 30  # of one lane
 _CONTINUOUS_SWEEP = 25
 
-_CROSSED_ALONE = 12  # mean delays of an edge, over which single draws carry its two ends within about a hundred sweeps
+_TIGHTLY_TIED = 12  # an edge's chance times the horizon, above which its two unknown times need joint moves
 
 
 class Gibbs(Sampler):
@@ -75,10 +75,12 @@ class Gibbs(Sampler):
 
         Each of those can then move only a step or two from the other, so alone they would never cross the horizon.
         """
-        topology, is_unknown = self.setting.topology, ~self.setting.evidence.known
+        topology = self.setting.topology
+        is_unknown = ~self.setting.evidence.known
         ties = (is_unknown & self.receivers)[topology.target] & is_unknown[topology.source]
         horizon = self.regions.last_end
-        if dynamics.continuous or dynamics.arrays()[0][ties].max(initial=0) * horizon <= _CROSSED_ALONE:
+        hazard, *_ = dynamics.arrays()
+        if dynamics.continuous or hazard[ties].max(initial=0) * horizon <= _TIGHTLY_TIED:
             return self.moved_lanes
         return int(np.clip(horizon // _JOINT_MOVES, 1, WIDTH))
 
