@@ -8,6 +8,7 @@ import torch
 from oracles import assert_frequencies
 
 import dmptorch as dt
+from dmptorch.data.cascades import dataset_of
 
 PATH = dt.Graph.from_networkx(nx.path_graph("abc"))
 SIR = dt.SIR(PATH, 0.4)
@@ -25,10 +26,7 @@ def only(*rows, **options):
 @pytest.mark.parametrize(
     ("ask", "message"),
     [
-        (lambda: only(("a", 1, "positive"), ("a", 1, "negative")), r"row 1 \(node 'a' is negative.*contradicts row 0"),
-        (lambda: only(("a", 4, "positive"), ("a", 1, "positive"), ("a", 2, "negative")), "row 0 .*contradicts row 2"),
-        (lambda: only(("a", 1, "R")).with_tests(frame(("a", 3, "S"))), "row 0 .*contradicts an earlier test"),
-        (lambda: only(("a", 1, "S"), ("b", 1, "maybe")), "row 1: result is 'maybe'; give positive"),
+        (lambda: only(("a", 1, "S"), ("b", 1, " ")), "row 1: result is ' '; give positive"),
         (lambda: only(("a", 6, "S")), "row 0: time is 6; give a whole step from 0 to 5"),
         (lambda: only(("a", 1.5, "S")), "row 0: time is 1.5"),
         (lambda: only(("a", 1, None)), "row 0: result is blank"),
@@ -73,6 +71,13 @@ def test_tests_follow_their_cascades_and_nodes():
     same(seen.hide(["c"], cascades=[2]), (table["node"] != "c") | (table["cascade"] != 2))
     backwards = dt.SIR(dt.Graph.from_networkx(nx.path_graph("cba")), 0.4)
     torch.testing.assert_close(backwards.log_prob(seen), SIR.log_prob(seen))
+
+
+def test_any_other_result_is_the_name_of_a_state():
+    results = [" Carrier ", "POS", 0, "R", "s"]
+    seen = only(*(("a", time, result) for time, result in enumerate(results)))
+    assert seen.tests["result"].tolist() == ["Carrier", "positive", "negative", "R", "s"]
+    assert dataset_of(seen).tests.shows_activation.tolist() == [True, True, False, True, False]
 
 
 def test_a_node_that_no_test_names_is_hidden_and_not_inactive():

@@ -40,7 +40,9 @@ def imports():
 def test_a_part_imports_only_from_those_above_it():
     """But for the methods of `Cascades` that hand a table over to `io`."""
     upwards = [edge for edge in imports().edges if np.less(*(LAYERS.index(name.split(".")[1]) for name in edge))]
-    assert sorted(upwards) == [("dmptorch.data.cascades", f"dmptorch.io.{name}") for name in ("frames", "lab_tests")]
+    assert sorted(upwards) == [
+        ("dmptorch.data.cascades", f"dmptorch.io.{name}") for name in ("frames", "lab_tests", "stays")
+    ]
 
 
 def test_no_imports_go_in_a_circle():

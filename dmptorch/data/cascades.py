@@ -9,14 +9,14 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 import torch
 
-from dmptorch.data import censoring
+from dmptorch.data import censoring, drawn_tests
 from dmptorch.data.contacts import checked_starts
 from dmptorch.data.dataset import Dataset, checked_horizon, difference, join
 from dmptorch.data.errors import MAX_HORIZON, InputError, numeric, real, require, some, whole
 from dmptorch.data.events import Events
 from dmptorch.data.graph import Graph, topology_of
 from dmptorch.data.labels import Labels, as_list
-from dmptorch.data.observations.lab_tests import LabTests, checked_accuracy
+from dmptorch.data.observations.lab_tests import checked_accuracy
 from dmptorch.data.observations.noise import NoisyTimes, PoissonNoise
 from dmptorch.data.observations.reports import Reports
 from dmptorch.data.sources import HiddenSources, choose_sources
@@ -146,7 +146,7 @@ class Cascades:
 
         Args:
             frame: with the columns `node`, `time` and `result`, and `cascade` if there are several. A result is
-                `positive` or `negative` for being infectious, or one of the states `S`, `E`, `I` and `R`, which is
+                `positive` or `negative` for being infectious, or the name of one of the model's states, which is
                 taken as exact. A time is a step, or a date if the cascades were read from dates.
             sensitivity: the chance that an infectious node tests positive.
             specificity: the chance that any other node tests negative.
@@ -160,33 +160,48 @@ class Cascades:
 
         return self._changed(lab_tests.with_tests(self._data, frame, sensitivity, specificity))
 
+    def with_stays(self, frame: pd.DataFrame) -> Cascades:
+        """Say when nodes are present, such as the patients of a ward. This replaces any earlier stays.
+
+        A node with no row is present throughout, and one whose stays all lie outside the watched steps never is.
+        A node can be tested or seen to activate only while it is present.
+
+        Args:
+            frame: with the columns `node`, `enter` and `leave`, and `cascade` unless the stays hold in every cascade.
+                The node is present from `enter` to `leave`, both included. These are steps, or dates if the cascades
+                were read from dates. A blank `leave` means that it stays on. A node may have several stays, which
+                must not overlap.
+
+        Examples:
+            >>> ward = pd.DataFrame({"node": ["b", "c"], "enter": [1, 3], "leave": [2, None]})
+            >>> dt.Cascades.from_times([[0, 2, 5]], horizon=5, labels=["a", "b", "c"]).with_stays(ward).stays
+               cascade node  enter  leave
+            0        0    b      1      2
+            1        0    c      3   <NA>
+        """
+        from dmptorch.io import stays
+
+        return self._changed(stays.with_stays(self._data, frame))
+
     def draw_tests(
         self, share: float, sensitivity: float = 1.0, specificity: float = 1.0, *, seed: int = 0
     ) -> pd.DataFrame:
         """Simulate a table of tests, for `from_tests` or `with_tests`.
 
-        The cascades must be the truth, as `simulate` gives it. Without recoveries, a node stays infectious.
+        The cascades must be the truth, as `simulate` gives it. Without recoveries or `states`, a node stays infectious.
 
         Args:
-            share: the chance that a visible node is tested in a step.
+            share: the chance that a visible node is tested in a step at which it is present.
             sensitivity: the chance that an infectious node tests positive.
             specificity: the chance that any other node tests negative.
             seed: for the draws.
         """
         from dmptorch.io import lab_tests
 
-        data = self._data
-        if self.continuous or data.observation.errs or not data.events.is_exact or data.summary.vague_recoveries:
-            raise InputError("tests are drawn from exact times in whole steps; draw them before hiding or blurring any")
-        drawn = LabTests.draw(
-            data.onsets or data.events,
-            data.recoveries,
-            np.flatnonzero(data.visible),
-            real("share", share, 0, 1),
-            checked_accuracy(sensitivity, specificity),
-            np.random.default_rng([whole("seed", seed), len(self)]),
-        )
-        return lab_tests.to_frame(data, drawn)
+        accuracy = checked_accuracy(sensitivity, specificity)
+        rng = np.random.default_rng([whole("seed", seed), len(self)])
+        drawn = drawn_tests.draw_tests(self._data, real("share", share, 0, 1), accuracy, rng)
+        return lab_tests.to_frame(self._data, drawn)
 
     @property
     def tests(self) -> pd.DataFrame | None:
@@ -195,8 +210,39 @@ class Cascades:
 
         return None if self._data.tests is None else lab_tests.to_frame(self._data, self._data.tests)
 
+    @property
+    def stays(self) -> pd.DataFrame | None:
+        """The table that `with_stays` reads, in steps, if there are stays.
+
+        Stays that touch are merged, and those outside the watched steps are left out. A node that is never present
+        enters and leaves at its cascade's end.
+
+        Examples:
+            >>> cascades.stays is None
+            True
+        """
+        from dmptorch.io import stays
+
+        return None if self._data.stays is None else stays.to_frame(self._data, self._data.stays)
+
+    @property
+    def states(self) -> pd.DataFrame | None:
+        """The states in which nodes were seen, as a table that `with_tests` reads, if there are any.
+
+        `simulate` records them for SIS, SIRS and declared processes, at each step from a node's first activation on.
+
+        Examples:
+            >>> cascades.states is None  # the activation times say it all
+            True
+        """
+        from dmptorch.io import lab_tests
+
+        return None if self._data.spells is None else lab_tests.states_to_frame(self._data, self._data.spells)
+
     def to_frame(self) -> pd.DataFrame:
-        """Return the table that `from_frame` reads. It holds no tests, hidden nodes, reporting or calendar.
+        """Return the table that `from_frame` reads.
+
+        It holds no tests, stays, states, hidden nodes, reporting or calendar.
 
         The first three columns are always there, and the others where they are needed.
 
@@ -231,9 +277,9 @@ class Cascades:
         return self[numbers]
 
     def __repr__(self) -> str:
-        tests = "" if self._data.tests is None else f"{len(self._data.tests.node)} tests, "
+        tables = "".join(f"{len(table.node)} {name}, " for name, table in self._data.tables.items())
         return (
-            f"Cascades({len(self)} cascades, {self.num_events} events, {tests}{self.num_nodes} nodes, "
+            f"Cascades({len(self)} cascades, {self.num_events} events, {tables}{self.num_nodes} nodes, "
             f"{len(self._data.hidden)} hidden, horizon={self.horizon})"
         )
 
@@ -263,7 +309,7 @@ class Cascades:
         return self._data.continuous
 
     def hide(self, nodes: Iterable[Hashable], *, cascades: Any = None) -> Cascades:
-        """Forget the times of some nodes. They still take part in the spread.
+        """Forget the times, tests and states of some nodes. They still take part in the spread, and keep their stays.
 
         Args:
             nodes: their labels.
@@ -277,20 +323,18 @@ class Cascades:
         named = data.labels.locate(names, "the list of hidden nodes")
         positions = np.setdiff1d(named, data.hidden)
         chosen = None if cascades is None else np.unique(self._numbers(cascades))
-        if not len(named if data.tests else positions):
+        if not len(named if data.tests or data.spells else positions):
             return self
         if data.sources_were_seen and np.isin(data.events.node[data.events.last == 0], positions).any():
             data = replace(data, sources_were_seen=False)
-        data = data.with_tests_where(
-            lambda tests: ~(np.isin(tests.node, named) & (chosen is None or np.isin(tests.cascade, chosen)))
-        )
+        data = data.with_tables(lambda table: table.without(named, chosen), ("tests", "spells"))
         if chosen is not None:
             return self._observed_anew(data.mapped(lambda events: censoring.forget(events, positions, chosen)))
         data = data.mapped(lambda events: events.where(~np.isin(events.node, positions)))
         return self._observed_anew(replace(data, hidden=np.union1d(data.hidden, positions)))
 
     def snapshots(self, times: Iterable[float]) -> Cascades:
-        """Keep only who was active at certain times, and the tests up to the last of them.
+        """Keep only who was active or in which state at certain times, and the tests up to the last of them.
 
         Args:
             times: of the snapshots.
@@ -311,9 +355,9 @@ class Cascades:
         seen = (at >= 0) & ((at <= self.horizon) if self.continuous else (at < self.horizon) & (at == np.floor(at)))
         latest = self.horizon if self.continuous else self.horizon - 1
         require("snapshots", at, seen, f"give times that were watched, from 0 to {latest}")
-        return self._observed_anew(
-            _until_end(self._data.mapped(lambda events: censoring.snapshots(events, np.unique(at))))
-        )
+        at = np.unique(at)
+        data = self._data.mapped(lambda events: censoring.snapshots(events, at))
+        return self._observed_anew(replace(data, spells=data.spells and data.spells.at(at)).with_tables_until_end())
 
     def truncate(self, end: Any) -> Cascades:
         """Forget what happened from some time on.
@@ -326,7 +370,7 @@ class Cascades:
             raise InputError(f"end has shape {list(ends.shape)}; give one number, or one for each of {len(self)}")
         good = (ends > 0) & (self.continuous | (ends == np.floor(ends)) & (ends <= MAX_HORIZON))
         require("end", ends, good, "give a positive time, in whole steps unless time is continuous")
-        return self._changed(_until_end(self._data.mapped(lambda events: censoring.truncate(events, ends))))
+        return self._changed(self._data.mapped(lambda events: censoring.truncate(events, ends)).with_tables_until_end())
 
     def corrupt(self, noise: PoissonNoise, *, seed: int = 0) -> Cascades:
         """Simulate errors in the recorded times. The result remembers them, and fits allow for them.
@@ -353,7 +397,7 @@ class Cascades:
         """
         if not isinstance(noise, PoissonNoise | None):
             raise InputError(f"noise is {noise!r}; give dt.PoissonNoise(mean)")
-        if noise is not None and self.recoveries is not None:
+        if noise is not None and (self.recoveries is not None or self._data.spells is not None):
             raise InputError("noise is modelled for activations alone; call without_recoveries() first")
         if noise is not None and self._data.reports is not None:
             raise InputError("these times are reports already; leave out the noise, and widen their delay")
@@ -376,7 +420,7 @@ class Cascades:
             raise InputError("a delay counts steps, and these times are continuous; bin them into steps first")
         if self.noise is not None:
             raise InputError("these times carry noise already; call assume_noise(None), and widen the delay")
-        if self.recoveries is not None:
+        if self.recoveries is not None or self._data.spells is not None:
             raise InputError("reporting is modelled for activations alone; call without_recoveries() first")
         events = self._data.events
         shortest = int(np.flatnonzero(reports.delay)[0])
@@ -390,7 +434,9 @@ class Cascades:
         return self._changed(replace(self._data, reports=reports))
 
     def reported(self, delay: Any = (1.0,), chance: float = 1.0, *, seed: int = 0) -> Cascades:
-        """Simulate the reports that `assume_reporting` describes. The result remembers that, and has no recoveries.
+        """Simulate the reports that `assume_reporting` describes. The result remembers that.
+
+        It has neither recoveries nor `states`.
 
         Args:
             delay: the chances that a report comes 0, 1, ... steps after the activation.
@@ -401,7 +447,7 @@ class Cascades:
         if data.observation.errs or not data.events.is_exact:
             raise InputError("only exact, clean times can be reported; draw the reports first, then take snapshots")
         events = Reports.checked(delay, chance).draw(data.events, np.random.default_rng(whole("seed", seed)))
-        return self._observed_anew(replace(data, events=events, recoveries=None)).assume_reporting(delay, chance)
+        return self._observed_anew(replace(data.without_recoveries(), events=events)).assume_reporting(delay, chance)
 
     def starting_at(self, start: Any) -> Cascades:
         """Place the cascades on the calendar of a model's `Contacts`, or of its regression's `steps`.
@@ -445,8 +491,8 @@ class Cascades:
         return self._changed(replace(self._data, recoveries=later))
 
     def without_recoveries(self) -> Cascades:
-        """Forget when nodes recovered."""
-        return self._changed(replace(self._data, recoveries=None))
+        """Forget when nodes recovered, and their `states`."""
+        return self._changed(self._data.without_recoveries())
 
     def from_first_event(self) -> Cascades:
         """Count each cascade's time from its first seen event, as when nobody knows when it began.
@@ -458,7 +504,7 @@ class Cascades:
         """
         start = censoring.first_event_times(self._data.events)
         if self._data.is_indirect:
-            raise InputError("tests and reports need a fixed time 0; leave out from_first_event()")
+            raise InputError("tests, stays, states and reports need a fixed time 0; leave out from_first_event()")
         shifted = self._data.mapped(lambda events: censoring.shift(events, start))
         starts = shifted.starts or checked_starts(0, len(self))
         starts = starts._replace(times=starts.times + start * (starts.step or 1))
@@ -488,7 +534,7 @@ class Cascades:
 
         Args:
             graph: whose nodes to take. One that the cascades never name counts as having stayed inactive.
-            drop_unknown: whether to leave out the events and tests of nodes that the graph lacks. Otherwise such a node
+            drop_unknown: whether to leave out all that was seen of nodes that the graph lacks. Otherwise such a node
                 is an error.
         """
         labels = topology_of(graph).labels
@@ -515,7 +561,7 @@ class Cascades:
         """
         data = self._data
         if data.is_indirect:
-            raise InputError("tests and reports cannot be pooled into marginals; use fit or reconstruct")
+            raise InputError("stays, states, tests and reports cannot be pooled into marginals; use fit or reconstruct")
         return tally(data, choose_sources(data, hidden_sources), Schedule.of(data.events).common_times())
 
     def _changed(self, data: Dataset) -> Cascades:
@@ -536,10 +582,6 @@ class Cascades:
         if (outside := chosen[(chosen >= len(self)) | (chosen < -len(self))]).size:
             raise IndexError(f"there is no cascade {outside[0]}; there are {len(self)}")
         return chosen.astype(np.int64) % max(len(self), 1)
-
-
-def _until_end(data: Dataset) -> Dataset:
-    return data.with_tests_where(lambda tests: tests.time < data.events.end[tests.cascade])
 
 
 def dataset_of(cascades: Cascades) -> Dataset:

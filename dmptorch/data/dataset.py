@@ -18,7 +18,12 @@ from dmptorch.data.observations.intervals import Intervals
 from dmptorch.data.observations.lab_tests import LabTests
 from dmptorch.data.observations.noise import NoisyTimes, PoissonNoise
 from dmptorch.data.observations.reports import Reports
+from dmptorch.data.observations.rows import Rows
+from dmptorch.data.observations.spells import Spells
+from dmptorch.data.observations.stays import Stays
 from dmptorch.data.summary import Summary
+
+TABLES = ("tests", "stays", "spells")  # the fields of a `Dataset` that hold `Rows`
 
 
 class StepLength(NamedTuple):
@@ -58,6 +63,9 @@ class Dataset:
         node_starts: `[N]`, where each node's time 0 lies on a calendar, if separate groups have clocks of their own.
         sources_were_seen: whether the design of the study says that no hidden node is a source.
         onsets: when simulated nodes became infectious. Only drawing tests reads them; they were not seen.
+        stays: when nodes are present, if some are not throughout.
+        spells: the states in which nodes were seen, in a process whose course a recovery does not describe.
+        infectious: the names of those states of the `spells` that can infect.
     """
 
     events: Events
@@ -78,6 +86,9 @@ class Dataset:
     onsets: Events | None = None
     node_starts: Starts | None = None
     sources_were_seen: bool = False
+    stays: Stays | None = None
+    spells: Spells | None = None
+    infectious: tuple[str, ...] = ()
 
     def __len__(self) -> int:
         return len(self.events.end)
@@ -101,19 +112,26 @@ class Dataset:
         return not self.observation.errs and not len(self.hidden) and self.events.is_exact
 
     @property
+    def tables(self) -> dict[str, Rows]:
+        """Those of the `TABLES` that exist, by name."""
+        return {name: getattr(self, name) for name in TABLES if getattr(self, name) is not None}
+
+    @property
     def is_indirect(self) -> bool:
-        """Whether there are tests or reports, which only inference inside each cascade can read."""
-        return self.tests is not None or self.reports is not None
+        """Whether there are tests, stays, spells or reports, which only inference inside each cascade can read."""
+        return bool(self.tables) or self.reports is not None
 
     @property
     def content(self) -> tuple[Any, ...]:
         """All that was seen, for a hash."""
-        return (*self.events, *(self.recoveries or ()), *(self.tests or ()), *([self.reports] if self.reports else ()))
+        tables = (part for table in self.tables.values() for part in table.content)
+        reports = [self.reports] if self.reports else ()
+        return (*self.events, *(self.recoveries or ()), *tables, *self.infectious, *reports)
 
     @property
     def columns(self) -> dict[str, Any]:
         """The fields that hold something for each cascade, as ranks exchange them."""
-        return {name: getattr(self, name) for name in ("events", "recoveries", "tests", "starts", "names")}
+        return {name: getattr(self, name) for name in ("events", "recoveries", *TABLES, "starts", "names")}
 
     def with_columns(self, parts: Sequence[dict[str, Any]]) -> Dataset:
         """A new data set of the cascades in some `columns`, observed in the same way."""
@@ -153,22 +171,33 @@ class Dataset:
         else:
             origins = self.origins._replace(number=self.origins.number[cascades])
         names = cascades if self.names is None else self.names[cascades]
-        tests = self.tests and self.tests.take(cascades)
         starts = self.starts and self.starts._replace(times=self.starts.times[cascades])
-        taken = self.mapped(lambda events: events.take(cascades))
-        return replace(taken, names=names, origins=origins, tests=tests, starts=starts)
+        taken = self.mapped(lambda events: events.take(cascades)).with_tables(lambda table: table.take(cascades))
+        return replace(taken, names=names, origins=origins, starts=starts)
 
     def mapped(self, change: Callable[[Events], Events]) -> Dataset:
         """With the same change made to the activations and to any recoveries."""
         recoveries, onsets = (None if later is None else change(later) for later in (self.recoveries, self.onsets))
         return replace(self, events=change(self.events), recoveries=recoveries, onsets=onsets)
 
+    def with_tables(self, change: Callable[[Rows], Rows | None], names: Sequence[str] = TABLES) -> Dataset:
+        """With the same change made to those of the named tables that exist."""
+        changed: dict[str, Any] = {name: change(table) for name, table in self.tables.items() if name in names}
+        return replace(self, **changed) if changed else self
+
+    def with_tables_until_end(self) -> Dataset:
+        """Without what the tables say of the steps that are no longer watched."""
+        return self.with_tables(lambda table: table.until(self.events.end))
+
+    def without_recoveries(self) -> Dataset:
+        """Without what was seen of the nodes' courses after their first activations, other than by tests."""
+        return replace(self, recoveries=None, spells=None, infectious=())
+
     def with_events(self, events: Events) -> Dataset:
         """A new data set of other activations, of any number of cascades, observed in the same way."""
         names, starts = (self.names, self.starts) if len(events.end) == len(self) else (None, None)
-        return replace(
-            self, events=events, names=names, starts=starts, recoveries=None, onsets=None, tests=None, origins=None
-        )
+        bare = self.without_recoveries().with_tables(lambda _: None)
+        return replace(bare, events=events, names=names, starts=starts, onsets=None, origins=None)
 
     def with_nodes(self, names: list[Any]) -> Dataset:
         """With further nodes that have no event. They are hidden if only tests name the nodes."""
@@ -179,9 +208,6 @@ class Dataset:
         starts = self.node_starts
         starts = starts and starts._replace(times=np.pad(starts.times, (0, len(names)), mode="minimum"))
         return replace(self, labels=labels, hidden=hidden, origins=None, node_starts=starts)
-
-    def with_tests_where(self, keep: Callable[[LabTests], np.ndarray]) -> Dataset:
-        return self if self.tests is None else replace(self, tests=self.tests.where(keep(self.tests)))
 
     def by_origin(self) -> Iterator[tuple[np.ndarray, Dataset]]:
         """The numbers of the cascades from each whole data set, and those cascades."""
@@ -237,13 +263,13 @@ class Dataset:
             )
         hidden = np.sort(position[self.hidden[known[self.hidden]]])
         hidden = np.arange(len(labels)) if self.naming == "tested" else hidden
-        tests = self.tests and self.tests._replace(node=position.astype(np.int32)[self.tests.node])
-        moved = replace(self.mapped(move), labels=labels, naming="given", hidden=hidden, origins=origins, tests=tests)
+        moved = self.mapped(move).with_tables(lambda table: table.moved(position))
+        moved = replace(moved, labels=labels, naming="given", hidden=hidden, origins=origins)
         if self.node_starts is not None:
             starts = np.full(len(labels), self.node_starts.times.min())
             starts[position[known]] = self.node_starts.times[known]
             moved = replace(moved, node_starts=self.node_starts._replace(times=starts))
-        return moved.with_tests_where(lambda tests: tests.node >= 0)
+        return moved
 
     def place_of(self, node: int) -> str:
         """The node and where it is first named, for a message."""
@@ -271,7 +297,8 @@ class Dataset:
             "noise": self.noise,
             "start": "the first event" if self.from_first else "a fixed time",
             "recoveries": "none" if self.recoveries is None else "seen",
-            "tests": "none" if self.tests is None else "some",
+            **{name: "none" if getattr(self, name) is None else "some" for name in TABLES},
+            "infectious states": self.infectious,
             "reporting": self.reports,
         }
 
@@ -296,18 +323,20 @@ def join(parts: Sequence[Dataset]) -> Dataset:
         origin.append(renumbered[part.origins.number])
         names.append(part.names)
     recoveries = [part.recoveries for part in parts if part.recoveries is not None]
-    tests = [part.tests for part in parts if part.tests is not None]
+    tables: dict[str, Any] = {
+        name: table.join([part.tables[name] for part in parts]) for name, table in parts[0].tables.items()
+    }
     onsets = [part.onsets for part in parts if part.onsets is not None]
     same_type = len({array.dtype.kind for array in names}) == 1
     return replace(
         parts[0],
         events=Events.join([part.events for part in parts]),
         recoveries=Events.join(recoveries) if recoveries else None,
-        tests=LabTests.join(tests) if tests else None,
         onsets=Events.join(onsets) if len(onsets) == len(parts) else None,
         starts=_joined_starts(parts),
         names=np.concatenate(names, dtype=None if same_type else object),
         origins=Origins(tuple(numbers), np.concatenate(origin)),
+        **tables,
     )
 
 

@@ -41,8 +41,7 @@ class Summary:
         np.maximum.at(widest, events.node[wide], events.last[wide] - events.first[wide])
         shown = np.zeros(0, dtype=np.int32)
         if tests is not None:
-            keys = (tests.cascade << 32) + tests.node
-            shown = np.setdiff1d(keys[tests.shows_activation], events.keys).astype(np.int32)
+            shown = np.setdiff1d(tests.keys[tests.shows_activation], events.keys).astype(np.int32)
         by_tests = np.bincount(shown, minlength=num_nodes)
         return cls(
             num_cascades=len(events.end),

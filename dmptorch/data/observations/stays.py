@@ -1,0 +1,47 @@
+"""When nodes are present."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from dmptorch.data.observations.rows import Rows, keys_of, meets
+
+FOREVER = 2**30  # the `leave` of a node that stays on; a horizon can be added to it within 32 bits
+
+
+@dataclass(frozen=True, eq=False)
+class Stays(Rows):
+    """A node is present at the steps `enter..leave` of each of its rows, and throughout if it has none.
+
+    The stays of a node neither overlap nor touch. Each begins at a watched step, and `leave` may lie past the end.
+    A node that is never present has one row, whose `enter` and `leave` are its cascade's end.
+    """
+
+    TYPES = (np.int32, np.int32, np.int32)
+
+    enter: np.ndarray
+    leave: np.ndarray
+
+    def until(self, end: np.ndarray) -> Stays:
+        """Only the stays that meet the steps from 0 to before each cascade's `end`, and the rows of absent nodes."""
+        keys, own_end = self.keys, end[self.cascade]
+        is_watched = (self.enter < own_end) & (self.leave >= 0)
+        first_rows = np.unique(keys, return_index=True)[1]
+        marks_absence = np.zeros(len(keys), dtype=bool)
+        marks_absence[first_rows] = ~np.isin(keys[first_rows], keys[is_watched])
+        enter = np.where(marks_absence, own_end, self.enter.clip(min=0))
+        leave = np.where(marks_absence, own_end, self.leave)
+        return Stays(self.ptr, self.node, enter, leave).where(is_watched | marks_absence)
+
+    def is_present(self, cascade: np.ndarray, node: np.ndarray, first: np.ndarray, last: np.ndarray) -> np.ndarray:
+        """Whether each node is present in its cascade at any of the watched steps `first..last`."""
+        keys, listed = keys_of(cascade, node), self.keys
+        return ~np.isin(keys, listed) | meets(keys, first, last, (listed, self.enter, self.leave))
+
+    def describe(self, cascade: int, node: int, end: int) -> str:
+        """When a node that has rows is present, for a message."""
+        rows = np.flatnonzero((self.cascade == cascade) & (self.node == node) & (self.enter < end))
+        spans = [f"{self.enter[row]} to {min(self.leave[row], end - 1)}" for row in rows[:5]]
+        return f"present only at the steps {', '.join(spans)}{', ...' * (len(rows) > 5)}" if spans else "never present"
