@@ -351,11 +351,3 @@ def test_a_checkpoint_of_the_first_release_resumes(method, tmp_path):
     unbroken = dt.fit(dt.SI(graph), seen, method)
     slack = 0.03 if unbroken.stderr is None else 0.4 * unbroken.stderr  # each fit's chains err by 0.07 of that
     assert ((resumed.alpha - unbroken.alpha).abs() <= slack).all()
-
-
-def test_kernels_run_where_no_cache_can_be_written():
-    from dmptorch.kernels.jit import kernel
-
-    names = {}
-    exec("def twice(x): return 2 * x", names)  # like a read-only install, it has no place for a cache
-    assert kernel(names["twice"])(21) == 42

@@ -4,7 +4,6 @@ from __future__ import annotations
 
 import time
 from argparse import Namespace
-from importlib import import_module
 from pathlib import Path
 
 import networkx as nx
@@ -12,15 +11,12 @@ import numpy as np
 
 import dmptorch as dt
 from dmptorch.kernels.random import key
-from dmptorch.kernels.steady.propagation import compile_ahead
 
 _CASCADES = 10_000
 _SHOWN = 5  # edges
-_SLOW_IMPORTS = "pandas", "dmptorch.drawing.canvas"  # which the table and the report need
 
 
 def run(options: Namespace) -> None:
-    compile_ahead()
     rng, graph = np.random.default_rng(key(options.seed)), dt.Graph.from_networkx(nx.florentine_families_graph())
     truth = rng.random(graph.num_edges)
     hidden = [graph.labels[node] for node in rng.choice(graph.num_nodes, round(graph.num_nodes / 4), replace=False)]
@@ -31,8 +27,6 @@ def run(options: Namespace) -> None:
         flush=True,
     )
     seen = dt.simulate(dt.SI(graph, truth), _CASCADES, seed=options.seed).hide(hidden)
-    for name in _SLOW_IMPORTS:  # now, while the other process compiles
-        import_module(name)
     folder = Path(options.log_dir, time.strftime("%Y%m%d-%H%M%S"))
     result = dt.fit(dt.SI(graph), seen, truth=truth, log_dir=folder / "auto", seed=options.seed)
     table = result.to_frame().assign(truth=truth)

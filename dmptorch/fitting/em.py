@@ -169,8 +169,6 @@ class _Fit:
     def steps(self) -> Steps:
         method, plan = self.method, self.plan
         start = self.newton.unknowns.read()
-        if plan.sampler is not None:
-            plan.sampler.compile_ahead()
         yield from self.newton.begin(self.problem.resumed)
         failure = yield from self._maximise(start)
         newton = self.newton

@@ -13,8 +13,8 @@ import numpy as np
 
 from dmptorch.kernels.chains import SUREST, Parameters, Stored, set_hazards
 from dmptorch.kernels.counting import SOURCELESS, Counts, Schedule
+from dmptorch.kernels.gibbs import sample
 from dmptorch.kernels.jit import helper, kernel
-from dmptorch.kernels.linking import call_at
 from dmptorch.kernels.mixtures import Mixture, added, draw_mixture, from_counts, log_density, log_hyperprior, to_counts
 from dmptorch.kernels.moves import Room
 
@@ -273,11 +273,8 @@ def update(
 
 
 @kernel
-def advance(sample: int, sweep: Sweep, links: Links, state: State, rng: Any, thinning: int, draws: np.ndarray) -> None:
-    """Fill each row of `draws` as `update` does, after `thinning` more iterations.
-
-    `sample` is the address of `gibbs.sample` for the `sweep`.
-    """
+def advance(sweep: Sweep, links: Links, state: State, rng: Any, thinning: int, draws: np.ndarray) -> None:
+    """Fill each row of `draws` as `update` does, after `thinning` more iterations."""
     stored, share, parameters, weights, times, schedule, _, lanes, room, counts = sweep
     cells = np.empty(len(links.owner))
     sourceless = set_cells(links, state, stored.continuous, cells)
@@ -292,5 +289,5 @@ def advance(sample: int, sweep: Sweep, links: Links, state: State, rng: Any, thi
         for cell, failures in enumerate(links.failures):
             counts.cells[cell, 0], counts.cells[cell, 1] = 0.0, failures
         key = np.uint64(rng.random() * 2.0**53)
-        call_at(sample, (stored, share, parameters, weights, times, schedule, key, lanes, room, counts))
+        sample(stored, share, parameters, weights, times, schedule, key, lanes, room, counts)
         sourceless = update(links, state, added(weights), stored.continuous, rng, draws[iteration // thinning], cells)

@@ -1,109 +1,130 @@
-"""What Numba's public options do not offer: a cache that follows all the source, and helpers that compile once."""
+"""When and how Numba compiles the kernels, through its options, its configuration and its events."""
 
 from __future__ import annotations
 
 import gc
 import hashlib
-from collections.abc import Iterator
-from contextlib import contextmanager
+import re
+from collections.abc import Callable, Iterator
+from contextlib import ExitStack, contextmanager
 from functools import cache
 from pathlib import Path
 from typing import Any
 
-import llvmlite.binding as llvm
+import llvmlite
 import numba
-from llvmlite import ir
-from numba.core import caching, codegen, compiler
+import numpy as np
+from numba.core import event
 
 from dmptorch.data.waiting import waiting
 
 _PACKAGE = Path(__file__).resolve().parents[1]
-_ARGUMENTS = "data/events.py", "data/wiring.py"  # they define tuples that kernels take
-_TESTED_NUMBA = 0, 68  # the release whose internals `_LinkOnlyLibrary` was tried on
+_IMPORT = re.compile(rb"^from dmptorch\.([\w.]+) import (\([^)]*\)|.*)", re.MULTILINE)
+_HELPER_OPTIMISATION = 1  # of LLVM's levels 0 to 3, the one under which the demo's kernels compile fastest
+
+KERNELS: set[Callable[..., Any]] = set()
+"""The Python functions of all kernels."""
+HELPERS: set[Callable[..., Any]] = set()
+"""Likewise of all helpers."""
+
+
+def _imported_by(source: bytes) -> Iterator[Path]:
+    """The files of this package that a module imports at its top level."""
+    for module, names in _IMPORT.findall(source):
+        place = _PACKAGE.joinpath(*module.decode().split("."))
+        if not place.is_dir():
+            yield place.with_suffix(".py")
+            continue
+        yield place / "__init__.py"
+        for name in re.findall(r"\w+", names.decode()):
+            yield place / f"{name}.py"
 
 
 @cache
-def _source_digest() -> str:
-    paths = [*sorted(_PACKAGE.glob("kernels/**/*.py")), *(_PACKAGE / name for name in _ARGUMENTS)]
-    return hashlib.sha256(b"".join(path.read_bytes() for path in paths if path.exists())).hexdigest()
+def _sources() -> dict[Path, bytes]:
+    """The files in `kernels`, and all from which they can take a function, a constant or a type."""
+    sources: dict[Path, bytes] = {}
+    pending = list(_PACKAGE.glob("kernels/**/*.py"))
+    while pending:
+        path = pending.pop()
+        if path not in sources and path.is_file():
+            sources[path] = path.read_bytes()
+            pending.extend(_imported_by(sources[path]))
+    return sources
 
 
-class SourceCache(caching.FunctionCache):
-    """Numba's own cache is valid until the kernel's file changes. This one also ends with any file that it may call."""
-
-    def __init__(self, function: Any) -> None:
-        super().__init__(function)
-        stamp = self._impl.locator.get_source_stamp(), _source_digest()
-        self._cache_file = caching.IndexDataCacheFile(self.cache_path, self._impl.filename_base, stamp)
-
-    def holds(self, signature: tuple[Any, ...]) -> bool:
-        return any(key[0] == signature for key in self._cache_file._load_index())  # noqa: SLF001
+@cache
+def source_digest() -> str:
+    """A hash of all that decides the kernels' machine code, besides what Numba's cache is keyed on."""
+    state = hashlib.sha256(f"{numba.__version__} {llvmlite.__version__} {np.__version__}".encode())
+    for _, source in sorted(_sources().items()):
+        state.update(source)
+    return state.hexdigest()[:16]
 
 
-class _LinkOnlyLibrary(codegen.JITCodeLibrary):
-    """Code that is only ever linked into a kernel, which optimises it and turns it into machine code.
-
-    Numba would do both for each helper too, and again for each helper that calls it.
-    """
-
-    def add_ir_module(self, module: Any) -> None:
-        """Forbid unrolling loops of unknown length. Ours are short, so it would only add code and branches."""
-        rolled = ir.MDValue(module, [], name=str(len(module.metadata)))
-        rolled.operands = rolled, module.add_metadata(["llvm.loop.unroll.runtime.disable"])
-        for function in module.functions:
-            for block in function.blocks:
-                if isinstance(block.terminator, ir.Branch):
-                    block.terminator.set_metadata("llvm.loop", rolled)
-        super().add_ir_module(module)
-
-    def _optimize_functions(self, module: Any) -> None:
-        """Only those that count references, which must be pruned early. The kernel's own passes do for the rest."""
-        module.data_layout = self._codegen._data_layout  # noqa: SLF001
-        if any(function.name == "NRT_decref" for function in module.functions):
-            super()._optimize_functions(module)
-
-    def _optimize_final_module(self) -> None:
-        pass
-
-    def _finalize_final_module(self) -> None:
-        """Give the engine only the variables in which Numba stores a function's environment."""
-        module = self._final_module
-        self._finalize_dynamic_globals()
-        names = [variable.name for variable in module.global_variables if "NumbaEnv" in variable.name]
-        stub = llvm.parse_assembly("\n".join(f'@"{name}" = common global ptr null' for name in names))
-        stub.triple, stub.data_layout = module.triple, module.data_layout
-        self._codegen._add_module(stub)  # noqa: SLF001
-        self._codegen._engine.finalize_object()  # noqa: SLF001
-        self._finalized = True
-
-
-class HelperCompiler(compiler.Compiler):
-    """The pipeline of a function that only kernels call."""
-
-    def __init__(self, *arguments: Any) -> None:
-        super().__init__(*arguments)
-        if numba.version_info.short == _TESTED_NUMBA:
-            self.state.library = _LinkOnlyLibrary(self.state.targetctx.codegen(), "helper")
+def sources_are_unchanged() -> bool:
+    """Whether `source_digest` still holds. Modules are imported lazily, so an upgrade may come between two of them."""
+    if not _sources():  # as in a zipped or frozen package
+        return False
+    try:
+        return all(path.read_bytes() == source for path, source in _sources().items())
+    except OSError:
+        return False
 
 
 @contextmanager
-def always_compiled() -> Iterator[None]:
-    """Kernels use vector instructions that Python cannot run, so `NUMBA_DISABLE_JIT` does not apply to them."""
-    disabled, numba.config.DISABLE_JIT = numba.config.DISABLE_JIT, False
+def configured(**settings: Any) -> Iterator[None]:
+    """Set entries of `numba.config` inside."""
+    before = {name: getattr(numba.config, name) for name in settings}
+    for name, value in settings.items():
+        setattr(numba.config, name, value)
     try:
         yield
     finally:
-        numba.config.DISABLE_JIT = disabled
+        for name, value in before.items():
+            setattr(numba.config, name, value)
 
 
 @contextmanager
-def compiling(name: str) -> Iterator[None]:
-    """Around the loading or compiling of a kernel. Collecting garbage meanwhile would take a fifth of the time."""
+def _without_collection() -> Iterator[None]:
+    """Collecting garbage would take a fifth of the time of compiling."""
     collects = gc.isenabled()
     gc.disable()
     try:
-        with always_compiled(), waiting(f"compiling {name}, once for this installation", nests=True):
-            yield
+        yield
     finally:
         if collects:
             gc.enable()
+
+
+class _Compilations(event.Listener):
+    """Settings that last while a kernel is compiled. Numba holds its lock meanwhile, so no other function sees them.
+
+    Numba optimises each helper on its own, and again within each caller. Only the last pass, over the whole kernel,
+    needs to be thorough.
+    """
+
+    def __init__(self) -> None:
+        self.scopes: list[ExitStack] = []  # one for each compilation in progress, the innermost last
+        self.optimisation: Any = None  # the user's level, while a kernel is compiled
+
+    def on_start(self, compilation: event.Event) -> None:
+        function = compilation.data["dispatcher"].py_func
+        scope = ExitStack()
+        self.scopes.append(scope)
+        if self.optimisation is not None:
+            level = _HELPER_OPTIMISATION if function in HELPERS else self.optimisation
+            scope.enter_context(configured(OPT=min(level, self.optimisation)))
+        elif function in KERNELS:
+            self.optimisation = numba.config.OPT
+            scope.callback(setattr, self, "optimisation", None)
+            scope.enter_context(configured(DISABLE_JIT=False))
+            scope.enter_context(_without_collection())
+            name = f"{function.__module__.rpartition('.')[2]}.{function.__name__}"
+            scope.enter_context(waiting(f"compiling {name}, once for this installation", nests=True))
+
+    def on_end(self, compilation: event.Event) -> None:
+        self.scopes.pop().close()
+
+
+event.register("numba:compile", _Compilations())

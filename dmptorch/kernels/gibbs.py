@@ -6,7 +6,7 @@ from typing import Any
 
 import numpy as np
 
-from dmptorch.kernels import ahead, moves, nudging, redrawing
+from dmptorch.kernels import moves, nudging, redrawing
 from dmptorch.kernels.chains import Chain, Parameters, Stored, open_chain
 from dmptorch.kernels.counting import SOURCELESS, UNCAUSED, Counts, Schedule, add_marginals, add_unheard, count_sources
 from dmptorch.kernels.histories import (
@@ -182,10 +182,3 @@ def sample(
         steady.sample_packs(stored, share, parameters, weights, times, schedule, key, lanes, counts)
     else:
         _sample_packs(stored, share, parameters, weights, times, schedule, key, lanes, room, counts)
-
-
-def compile_ahead(room: moves.Room | None) -> None:
-    """Begin to compile `sample`, for a fit that will come to it after belief propagation."""
-    parameters, floats = Parameters.zeros(0, 0, 1, 1), np.zeros(0)
-    history = np.zeros((0, WIDTH)), Schedule(0, True, 0), np.uint64(0)
-    ahead.begin(sample, Stored.empty(), (0, 0), parameters, floats, *history, floats, room, Counts.zeros(parameters))

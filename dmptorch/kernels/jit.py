@@ -8,7 +8,7 @@ import threading
 from collections import deque
 from collections.abc import Callable, Iterable, Iterator
 from concurrent.futures import Future, ThreadPoolExecutor
-from contextlib import AbstractContextManager, suppress
+from contextlib import AbstractContextManager
 from functools import cache
 from importlib import import_module
 from pathlib import Path
@@ -16,11 +16,11 @@ from typing import Any, TypeVar
 
 import numba
 import numpy as np
-from numba.core.compiler_lock import global_compiler_lock
+import torch
+from numba.extending import register_jitable
 from threadpoolctl import ThreadpoolController
 
-from dmptorch.kernels import ahead
-from dmptorch.kernels.compiler import HelperCompiler, SourceCache, always_compiled, compiling
+from dmptorch.kernels import compiler
 
 Task = TypeVar("Task")
 Answer = TypeVar("Answer")
@@ -34,32 +34,24 @@ _OPTIONS = {"nogil": True, "error_model": "numpy", "no_cfunc_wrapper": True}
 
 
 def kernel(function: Callable[..., Any]) -> Callable[..., Any]:
-    """Compile a function that Python calls, caching it on disk where a folder is writable."""
-    with always_compiled():
-        dispatcher = numba.njit(function, **_OPTIONS)
-    with suppress(RuntimeError):
-        dispatcher._cache = SourceCache(function)  # noqa: SLF001
-    compile_for = dispatcher._compile_for_args  # noqa: SLF001
+    """Compile a function that Python calls, caching it on disk where a folder is writable.
 
-    def on_first_call(*arguments: Any) -> Any:
-        with global_compiler_lock, compiling(f"{Path(function.__code__.co_filename).stem}.{function.__name__}"):
-            ahead.wait_for(dispatcher)
-            return compile_for(*arguments)
-
-    dispatcher._compile_for_args = on_first_call  # noqa: SLF001
-    inside: Any = helper(function)  # for other kernels, which need no Python wrapper and no machine code of it
-    dispatcher.get_call_template, dispatcher.get_overload = inside.get_call_template, inside.get_overload
-    return dispatcher
+    Numba checks a cached function against its own file alone, and writes new code over old files. It names those files
+    after the function's qualified name. So with the digest in that name, other sources never share a file.
+    """
+    compiler.KERNELS.add(function)
+    function.__qualname__ += f"_{compiler.source_digest()}"
+    with compiler.configured(DISABLE_JIT=False):  # Python cannot run the kernels' vector instructions
+        try:
+            return numba.njit(function, cache=compiler.sources_are_unchanged(), **_OPTIONS)
+        except RuntimeError:  # no folder is writable
+            return numba.njit(function, **_OPTIONS)
 
 
 def helper(function: Callable[..., Any], **options: Any) -> Callable[..., Any]:
-    """Compile a function that only kernels call. It gets no Python wrapper, so calling it from Python crashes."""
-    with always_compiled():
-        dispatcher = numba.njit(function, no_cpython_wrapper=True, pipeline_class=HelperCompiler, **_OPTIONS, **options)
-    # Numba would compile the function again for each constant that it is called with.
-    template = dispatcher.get_call_template
-    dispatcher.get_call_template = lambda given, named: template(tuple(map(numba.types.unliteral, given)), named)
-    return dispatcher
+    """Let kernels call a function. Unlike `njit`, this does not compile it again for each constant argument."""
+    compiler.HELPERS.add(function)
+    return register_jitable(**_OPTIONS, **options)(function)
 
 
 def summing(function: Callable[..., Any]) -> Callable[..., Any]:
@@ -93,8 +85,6 @@ def _pool(threads: int, process: int) -> ThreadPoolExecutor:
 
 def _use_one_core(openmp: ThreadpoolController) -> None:
     """Keep torch's ops in a worker from starting threads of their own. OpenMP holds that limit for each thread."""
-    import torch
-
     torch.get_num_threads()  # a thread's first call sets the limit, so it must come before ours
     openmp.limit(limits=1)
 
@@ -142,8 +132,6 @@ def in_threads(work: Callable[[Task], Answer], tasks: Iterable[Task]) -> Iterato
 
     Numba's own `parallel=True` would reset torch's thread count and break forked DataLoader workers.
     """
-    import torch  # here, so that a process which only compiles starts without it
-
     tasks = list(tasks)
     is_worker = threading.current_thread().name.startswith(_WORKER)  # which must not wait for its own pool
     threads = torch.get_num_threads() if len(tasks) > 1 and not is_worker else 1

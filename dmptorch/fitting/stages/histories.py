@@ -15,9 +15,8 @@ from dmptorch.inference.dynamics import Dynamics
 from dmptorch.inference.engines.base import never_struck
 from dmptorch.inference.engines.gibbs import Gibbs
 from dmptorch.inference.posterior import Posterior, Query
-from dmptorch.kernels import augmentation, counting, gibbs
+from dmptorch.kernels import augmentation, counting
 from dmptorch.kernels.augmentation import Links, State
-from dmptorch.kernels.linking import address_of
 from dmptorch.kernels.random import Stream, key
 from dmptorch.models.base import recovers
 
@@ -95,7 +94,7 @@ class _Times(Histories):
     ) -> None:
         sweep = self.chains[chain]
         sweep = sweep._replace(counts=sweep.counts._replace(cells=state.counts, totals=state.totals))
-        augmentation.advance(address_of(gibbs.sample, *sweep), sweep, links, state, rng, thinning, rows)
+        augmentation.advance(sweep, links, state, rng, thinning, rows)
 
 
 class _Stepwise(Histories):

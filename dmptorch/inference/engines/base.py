@@ -109,9 +109,6 @@ class Sampler(Engine):
 
     times: np.ndarray | None = None
 
-    def compile_ahead(self) -> None:
-        """It may begin to compile its kernel now, since other work comes before its first call."""
-
 
 @contextmanager
 def recording_gradients() -> Iterator[None]:

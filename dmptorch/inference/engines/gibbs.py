@@ -122,10 +122,6 @@ class Gibbs(Sampler):
             vectors = max(vectors, 2 + steady.vectors_needed(nodes, ports, degree, times))
         return np.empty(vectors * WIDTH), None if is_steady and not moved_lanes else Room.of(nodes, ports, rows * ages)
 
-    def compile_ahead(self) -> None:
-        if torch.get_num_threads() > 1:
-            gibbs.compile_ahead(self.scratch(self.moved_lanes)[1])
-
     def slot_weights(self, query: Query) -> np.ndarray:
         weights = query.weights_of(len(self.setting.evidence))[self.cascade] / self.chains
         return self.regions.slot_weights(weights)

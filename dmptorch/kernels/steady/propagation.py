@@ -7,7 +7,6 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from dmptorch.kernels import ahead
 from dmptorch.kernels.beliefs import Convergence, Outside, close_edges, close_node, count_source, outside_of, report
 from dmptorch.kernels.chains import Chain, Parameters, Stored, open_chain
 from dmptorch.kernels.jit import helper, kernel
@@ -33,7 +32,7 @@ from dmptorch.kernels.random import stream
 from dmptorch.kernels.region import LEAK
 from dmptorch.kernels.steady import messages
 from dmptorch.kernels.steady.folding import Folded, Graph, either, fold, list_boundary, pressure_of, spared, weigh_prior
-from dmptorch.kernels.sums import NO_SCORES, SumPointers, Sums, add_counts, add_products, point_to
+from dmptorch.kernels.sums import SumPointers, Sums, add_counts, add_products, point_to
 
 _FACTORS_AT_ONCE = 12  # in a product before it becomes a logarithm; the leak keeps each above 1e-20
 _CACHED_PORTS = 20_000  # up to which the numbers of all edges stay in the processor's cache
@@ -215,11 +214,3 @@ def propagate(
         value += own + close_edges(folded.field, pointers, weight)
         add_products(pointers, weight)
         report(outcomes, pack, value, unsettled, uncaused + lacking, splat(0.0, WIDE))
-
-
-def compile_ahead() -> None:
-    """Begin to compile `propagate`, which takes longer than all else that a first fit needs. It needs no data."""
-    floats, table, integers = np.zeros(0), np.zeros((0, 0)), np.zeros(0, dtype=np.int32)
-    job = Job(integers, integers, False, False, Convergence(0.0, 0, strict=False), integers, floats)
-    parameters, sums = Parameters.zeros(0, 0, 1, 1), Sums.zeros(NO_SCORES, 0, 0, (0, 0))
-    ahead.begin(propagate, Stored.empty(), 0, (0, 0), parameters, floats, job, sums, table, table, np.uint64(0))
