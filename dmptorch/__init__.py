@@ -62,6 +62,7 @@ if TYPE_CHECKING:
     from dmptorch.io.graphs import read_graph as read_graph
     from dmptorch.io.households import read_households as read_households
     from dmptorch.models.couplings import Computed as Computed
+    from dmptorch.models.dynamics.compartments import Compartments as Compartments
     from dmptorch.models.dynamics.continuous import ContinuousSI as ContinuousSI
     from dmptorch.models.dynamics.continuous_sir import ContinuousSIR as ContinuousSIR
     from dmptorch.models.dynamics.delayed import DelayedSI as DelayedSI
@@ -70,13 +71,18 @@ if TYPE_CHECKING:
     from dmptorch.models.dynamics.seir import SEIR as SEIR
     from dmptorch.models.dynamics.si import SI as SI
     from dmptorch.models.dynamics.sir import SIR as SIR
+    from dmptorch.models.dynamics.sis import SIRS as SIRS
+    from dmptorch.models.dynamics.sis import SIS as SIS
     from dmptorch.models.dynamics.threshold import Threshold as Threshold
     from dmptorch.models.process import Process as Process
     from dmptorch.models.regression.specification import Regression as Regression
     from dmptorch.models.simulation import simulate as simulate
+    from dmptorch.models.transitions import Infection as Infection
+    from dmptorch.models.transitions import Progression as Progression
 
 _HOMES = {
     "Cascades": "data.cascades",
+    "Compartments": "models.dynamics.compartments",
     "Computed": "models.couplings",
     "Contacts": "data.contacts",
     "ContinuousSI": "models.dynamics.continuous",
@@ -90,18 +96,22 @@ _HOMES = {
     "Graph": "data.graph",
     "HTS": "fitting.paper.hts",
     "IC": "models.dynamics.ic",
+    "Infection": "models.transitions",
     "InputError": "data.errors",
     "Interrupted": "fitting.result",
     "MLE": "fitting.paper.mle",
     "PoissonNoise": "data.observations.noise",
     "Prior": "fitting.prior",
     "Process": "models.process",
+    "Progression": "models.transitions",
     "Regression": "models.regression.specification",
     "Result": "fitting.result",
     "Rumour": "models.dynamics.rumour",
     "SEIR": "models.dynamics.seir",
     "SI": "models.dynamics.si",
     "SIR": "models.dynamics.sir",
+    "SIRS": "models.dynamics.sis",
+    "SIS": "models.dynamics.sis",
     "Threshold": "models.dynamics.threshold",
     "choose_edges": "analysis.design",
     "choose_nodes": "analysis.measurement",

@@ -1,6 +1,5 @@
 """The engines over courses, against the enumeration of all histories."""
 
-from dataclasses import replace
 from functools import cache
 from typing import NamedTuple
 
@@ -12,8 +11,6 @@ import torch
 from oracles import assert_frequencies, couplings
 
 import dmptorch as dt
-from dmptorch.analysis import outbreak
-from dmptorch.models import likelihood
 
 END = 5
 GRAPHS = {
@@ -25,14 +22,6 @@ OBSERVATIONS = ("tests", "times", "recoveries", "reports")
 TESTS = [(0, 1, "negative"), (2, 2, "positive"), (3, 4, "positive"), (3, 4, "negative"), (1, 0, "negative")]
 DELAY, REPORTED, SOURCE, START = [0.2, 0.5, 0.3], 0.7, 0.15, 3
 THRESHOLDS = [0.5, 0.3, 0.2]
-
-
-@pytest.fixture(autouse=True)
-def _affordable(request, monkeypatch):
-    """Reactions are summed over history by history, which on these loops exceeds the usual budget."""
-    if "threshold" in request.node.name or "rumour" in request.node.name:
-        monkeypatch.setattr(likelihood, "BUDGET", replace(likelihood.BUDGET, elimination=1e11))
-        monkeypatch.setattr(outbreak, "_ELIMINATION", 1e9)
 
 
 def process(name, graph, backend="auto", alpha=None, background=0.03):

@@ -23,7 +23,7 @@ from dmptorch.fitting.descent import Stopping, descend
 from dmptorch.fitting.result import Result
 from dmptorch.fitting.variables import Variables
 from dmptorch.inference.engines.base import recording_gradients
-from dmptorch.models.base import reaction_parts
+from dmptorch.models.base import scheme_of
 from dmptorch.models.couplings import Bounded
 from dmptorch.models.process import Process
 from dmptorch.models.simulation import simulate
@@ -178,7 +178,7 @@ def choose_seeds(model: Process | Result, budget: int, horizon: int = 10, *, see
     mask = _select(
         lambda chosen: _reached(model, chosen, alpha, horizon), alpha.new_zeros(model.graph.num_nodes), budget
     )
-    if reaction_parts(model):
+    if scheme_of(model).reacts:
         soft = torch.full_like(mask, min(0.5, budget / len(mask))).requires_grad_()
         promise = torch.autograd.grad(_reached(model, soft, alpha, horizon), soft)[0].numpy()
         seeds = improve_seeds(model, np.flatnonzero(mask), promise, horizon, seed)

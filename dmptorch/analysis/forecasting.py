@@ -4,31 +4,34 @@ from __future__ import annotations
 
 import warnings
 from collections.abc import Iterator
-from dataclasses import dataclass
-from typing import TYPE_CHECKING, Any
+from dataclasses import dataclass, field
+from typing import TYPE_CHECKING, Any, NamedTuple
 
 import numpy as np
 import torch
 from torch import Tensor
 
 from dmptorch.analysis.fitted import drawn_models, model_of, own_effects
-from dmptorch.analysis.outbreak import Draws, Outbreaks
+from dmptorch.analysis.outbreak import Outbreaks
 from dmptorch.data.cascades import Cascades
 from dmptorch.data.contacts import Starts
 from dmptorch.data.dataset import Dataset
-from dmptorch.data.errors import MAX_HORIZON, FitWarning, InputError, Unsuited, real, whole
+from dmptorch.data.errors import MAX_HORIZON, ConvergenceWarning, FitWarning, InputError, Unsuited, real, whole
 from dmptorch.data.graph import Graph, topology_of
+from dmptorch.data.observations.rows import keys_of
+from dmptorch.data.observations.stays import FOREVER
 from dmptorch.data.sources import HiddenSources
 from dmptorch.data.waiting import waiting
 from dmptorch.data.wiring import pointers, spans
 from dmptorch.drawing.notebook import as_html
 from dmptorch.fitting.result import Result
-from dmptorch.inference.courses.one_source import has_unseen_source
+from dmptorch.inference.components.items import find
+from dmptorch.inference.components.one_source import has_unseen_source
 from dmptorch.kernels.random import Stream, key
-from dmptorch.models.base import aligned, calendar_cautions, check_step, duration_laws, dynamics_of, recovers
+from dmptorch.models.base import aligned, calendar_cautions, check_step, duration_laws, dynamics_of, scheme_of
+from dmptorch.models.changes import NOT_ACTIVATED, Present, simulate_changes
 from dmptorch.models.occasions import conditioned, depends_on_occasion
 from dmptorch.models.process import Process
-from dmptorch.models.simulation import resume
 
 if TYPE_CHECKING:
     import pandas as pd
@@ -37,7 +40,7 @@ _SIMULATED = 2e9  # futures times edges, over all cascades
 _FUTURES = (400, 20_000)  # the fewest and the most of each cascade
 _KEPT_SIZES = 2e7  # futures times steps, over all cascades
 _CELLS_AT_ONCE = 2e7  # futures times nodes
-_DRAWN = 1e8  # operations of belief propagation, over all draws of the present
+_DRAWN = 2e8  # operations of a pass over the cascades, over all draws of the present
 _MOST_PRESENTS = 2000
 _FEWEST_PRESENTS = 40  # over all models
 _MODELS = (40, 200)  # draws of a fit's parameters, for large problems and for small
@@ -69,6 +72,12 @@ class Forecast:
     notes: tuple[str, ...] = ()
     ends: Tensor | None = None
     """`[M]`, the time before which each cascade was watched."""
+    infectious: Tensor = field(default_factory=lambda: torch.zeros(0, 0, 0))
+    """As `sizes`, the number that can infect in each step."""
+    states: Tensor = field(default_factory=lambda: torch.zeros(0, 0, 0))
+    """`[M, N, states]`, the chances of each node's state in the last step of the forecast. All are 0 if it is absent."""
+    state_names: tuple[str, ...] = ()
+    """Along the last axis of `states`."""
 
     def total(self, level: float = 0.95) -> pd.DataFrame:
         """Tabulate the number of nodes that have activated, for each cascade and `step` ahead, with an interval.
@@ -76,10 +85,20 @@ class Forecast:
         Args:
             level: the probability inside each interval.
         """
+        return self._by_step(self.sizes.numpy(), level)
+
+    def prevalence(self, level: float = 0.95) -> pd.DataFrame:
+        """Tabulate the number of nodes that can infect, as `total` does those that have activated.
+
+        Args:
+            level: the probability inside each interval.
+        """
+        return self._by_step(self.infectious.numpy(), level)
+
+    def _by_step(self, sizes: np.ndarray, level: float) -> pd.DataFrame:
         import pandas as pd
 
         tail = (1 - real("level", level, 0, 1, strict=True)) / 2
-        sizes = self.sizes.numpy()
         count, steps, _ = sizes.shape
         lower, upper = np.quantile(sizes, [tail, 1 - tail], axis=2, method="inverted_cdf")
         columns = {"step": np.tile(np.arange(steps), count), "mean": sizes.mean(axis=2).ravel()}
@@ -166,6 +185,8 @@ def forecast_each(
     futures = int(np.clip(min(_SIMULATED / work, _KEPT_SIZES / len(data) / (longest + 1)), *_FUTURES)) // len(models)
     chances = np.zeros((2, len(data), graph.num_nodes))
     sizes = np.zeros((len(data), longest + 1, len(models), futures), dtype=np.int32)
+    scheme, infectious, is_settled = scheme_of(mean), np.zeros_like(sizes), True
+    states = np.zeros((len(data), graph.num_nodes, len(scheme.compartments)))
     notes += calendar_cautions(mean, data.starts, data.events.end + steps)
     tries_exact = (
         work * (data.horizon + longest) ** 2 * len(models) <= _EXACT and not data.continuous and np.ptp(steps) == 0
@@ -177,10 +198,9 @@ def forecast_each(
             own_seed = int(key(seed, Stream.FORECAST, number, int(rows[0])) >> np.uint64(1))
             effort = len(rows) / len(data) / len(models)
             outbreaks = None if _is_known(model, block) else Outbreaks(model, block, hidden_sources, own_seed, effort)
-            presents, count = _presents(block, outbreaks, futures, len(models), own_seed)
-            found, sizes[rows, :, number] = _simulate(
-                model, block, presents, count, futures, steps[rows], longest, own_seed
-            )
+            present, history, count = _presents(model, block, outbreaks, futures, len(models), own_seed)
+            drawn = _simulate(model, block, present, history, count, futures, steps[rows], longest, own_seed)
+            sizes[rows, :, number], infectious[rows, :, number] = drawn.sizes, drawn.infectious
             exact = None
             if tries_exact:
                 exact = (outbreaks or Outbreaks(model, block, hidden_sources, own_seed, effort)).exact_marginals(
@@ -189,16 +209,29 @@ def forecast_each(
             if exact is None:
                 notes.append(_simulated_note(futures * len(models), count * len(models) if outbreaks else 0))
             else:
-                by_then = exact.changes[:, :, 0].cumsum(dim=2).numpy()
-                found = np.stack(
-                    [by_then[np.arange(len(rows)), :, block.events.end - 1 + ahead] for ahead in (0, longest)]
-                )
+                by_then, own, last = exact.activations.cumsum(dim=2).numpy(), np.arange(len(rows)), block.events.end - 1
+                active = np.stack([by_then[own, :, last + ahead] for ahead in (0, longest)])
+                drawn = drawn._replace(active=active, states=exact.states.numpy()[own, :, last + longest])
+            chances[:, rows] += drawn.active / len(models)
+            states[rows] += drawn.states / len(models)
             notes += outbreaks.notes if outbreaks else []
-            chances[:, rows] += found / len(models)
-    present, active = torch.from_numpy(chances.clip(0, 1))
-    names = tuple(data.name(number) for number in range(len(data)))
-    totals, ends = torch.from_numpy(sizes).flatten(2), torch.tensor(data.events.end)
-    return Forecast(graph, names, present, active, totals, tuple(dict.fromkeys(notes)), ends)
+            is_settled &= outbreaks is None or outbreaks.is_settled
+    if not is_settled:
+        notes.append("the draws of the present did not settle, so the forecast is rough")
+        warnings.warn(notes[-1], ConvergenceWarning, stacklevel=4)
+    present_chance, active_chance = torch.from_numpy(chances.clip(0, 1))
+    return Forecast(
+        graph=graph,
+        names=tuple(data.name(number) for number in range(len(data))),
+        present=present_chance,
+        active=active_chance,
+        sizes=torch.from_numpy(sizes).flatten(2),
+        notes=tuple(dict.fromkeys(notes)),
+        ends=torch.tensor(data.events.end),
+        infectious=torch.from_numpy(infectious).flatten(2),
+        states=torch.from_numpy(states.clip(0, 1)),
+        state_names=scheme.compartments,
+    )
 
 
 def _check_present(model: Process, data: Dataset) -> None:
@@ -211,9 +244,12 @@ def _check_present(model: Process, data: Dataset) -> None:
 
 def _is_known(model: Process, data: Dataset) -> bool:
     """Whether the records are the whole present."""
-    if not data.is_complete or data.tests is not None or duration_laws(model):
+    scheme = scheme_of(model)
+    if not data.is_complete or data.tables or duration_laws(model):
         return False
-    return not recovers(model) or (data.recoveries is not None and data.recoveries.is_exact)
+    only_recovers = len(scheme.compartments) == 3 and scheme.final == scheme.compartments[2:] and not scheme.returns
+    only_recovers &= len(scheme.sources) == 1 and len(scheme.exits) + len(scheme.transmissions) == 2
+    return not scheme.moves_on or (only_recovers and data.recoveries is not None and data.recoveries.is_exact)
 
 
 def _blocks(data: Dataset, futures: int, one_by_one: bool) -> Iterator[tuple[np.ndarray, Dataset]]:
@@ -223,50 +259,89 @@ def _blocks(data: Dataset, futures: int, one_by_one: bool) -> Iterator[tuple[np.
             yield rows[low : low + size], part.take(np.arange(low, min(low + size, len(rows))))
 
 
-def _presents(data: Dataset, outbreaks: Outbreaks | None, futures: int, models: int, seed: int) -> tuple[Draws, int]:
-    """Draws of each cascade's present, and their number."""
-    if outbreaks is not None:
-        fewest = -(-_FEWEST_PRESENTS // models)
-        count = int(np.clip(outbreaks.effort * _DRAWN / max(outbreaks.cost, 1), fewest, min(futures, _MOST_PRESENTS)))
-        return outbreaks.draw(count, seed), count
-    events = data.events
-    recovered = events.event_end
-    if data.recoveries is not None:
-        here, there = events.shared(data.recoveries)
-        recovered[here] = data.recoveries.first[there]
-    course = np.stack([events.first, events.first, recovered], axis=1)
-    return Draws(events.cascade, 0 * events.node, events.node, course, 0 * events.node), 1
+def _presents(
+    model: Process, data: Dataset, outbreaks: Outbreaks | None, futures: int, models: int, seed: int
+) -> tuple[Present, np.ndarray, int]:
+    """Draws of each cascade's present, the draw that each of their rows belongs to, and their number."""
+    if outbreaks is None:
+        events, compartment = data.events, np.ones(len(data.events.node), dtype=np.int64)
+        if data.recoveries is not None and scheme_of(model).moves_on:
+            compartment[events.shared(data.recoveries)[0]] = 2
+        age, stays_on = (events.event_end - events.first).astype(np.int64), np.full(len(compartment), FOREVER)
+        return Present(events.cascade, events.node, events.first, compartment, age, stays_on), 0 * events.node, 1
+    fewest = -(-_FEWEST_PRESENTS // models)
+    count = int(np.clip(outbreaks.effort * _DRAWN / max(outbreaks.cost, 1), fewest, min(futures, _MOST_PRESENTS)))
+    paths = outbreaks.draw(count, seed)
+    row, now = np.arange(len(paths.node)), data.events.end[paths.cascade]
+    absent_from = np.full(len(row), FOREVER)
+    if (stays := data.stays) is not None:
+        stays = stays.where(
+            (stays.leave >= data.events.end[stays.cascade] - 1) & (stays.enter < data.events.end[stays.cascade])
+        )
+        order = np.argsort(stays.keys)
+        last = find(stays.keys[order], keys_of(paths.cascade, paths.node))
+        absent_from = np.minimum(np.append(stays.leave[order] + 1, FOREVER)[last], FOREVER)
+    time = np.where(paths.time < now, paths.time, NOT_ACTIVATED)
+    present = Present(
+        paths.cascade, paths.node, time, paths.compartment[row, now - 1], paths.age[row, now - 1], absent_from
+    )
+    return present, paths.history, count
+
+
+class _Futures(NamedTuple):
+    active: np.ndarray  # [2, M, N], frequencies at the present and at the last step
+    states: np.ndarray  # [M, N, compartments], frequencies at the last step
+    sizes: np.ndarray  # [M, longest + 1, futures]
+    infectious: np.ndarray  # likewise
 
 
 def _simulate(
-    model: Process, data: Dataset, presents: Draws, count: int, futures: int, steps: np.ndarray, longest: int, seed: int
-) -> tuple[np.ndarray, np.ndarray]:
-    """The `[2, M, N]` frequencies at the present and at the last step, and the `[M, longest + 1, futures]` sizes."""
+    model: Process,
+    data: Dataset,
+    present: Present,
+    history: np.ndarray,
+    count: int,
+    futures: int,
+    steps: np.ndarray,
+    longest: int,
+    seed: int,
+) -> _Futures:
     cascades, nodes, now = len(data), data.num_nodes, data.events.end
-    presents = Draws(*(column[presents.course[:, 0] < now[presents.cascade]] for column in presents))
-    present = presents.cascade.astype(np.int64) * count + presents.history
-    order, ptr = np.argsort(present, kind="stable"), pointers(np.bincount(present, minlength=cascades * count))
+    draw = present.cascade.astype(np.int64) * count + history
+    order, ptr = np.argsort(draw, kind="stable"), pointers(np.bincount(draw, minlength=cascades * count))
     origin = np.repeat(np.arange(cascades), futures)
     own = origin * count + np.tile(np.arange(futures) % count, cascades)
-    rows, future = order[spans(ptr[own], np.diff(ptr)[own])], np.repeat(np.arange(len(own)), np.diff(ptr)[own])
-    node, course = presents.node[rows], np.minimum(presents.course[rows], now[origin[future], None])
-    if not recovers(model):
-        course[:, 2] = now[origin[future]]
+    present = present.take(order[spans(ptr[own], np.diff(ptr)[own])])
+    present = present._replace(cascade=np.repeat(np.arange(len(own)), np.diff(ptr)[own]))
     if model.continuous:  # delays have no memory, so the present is a new time 0
-        course = np.stack([0 * node, 0 * node, course[:, 2] == now[origin[future]]], axis=1)
-        events = resume(model, future, node, course, np.ones(len(own)), float(longest), seed, None).events
-        ahead = np.ceil(events.first).astype(np.int64)
+        changes = simulate_changes(model, present, np.ones(len(own)), float(longest), seed, None)
+        ahead = np.ceil(changes.time).astype(np.int64)
     else:
         starts = data.starts and Starts(data.starts.times[origin]) if model.calendar else None
-        events = resume(model, future, node, course, now[origin], int((now + steps).max()), seed, starts).events
-        ahead = (events.first - now[origin[events.cascade]] + 1).clip(min=0)
-    future = events.cascade.astype(np.int64)
-    cells, is_in_time = origin[future] * nodes + events.node, ahead <= steps[origin[future]]
-    frequencies = np.stack([np.bincount(cells[mask], minlength=cascades * nodes) for mask in (ahead == 0, is_in_time)])
-    sizes = np.bincount((future * (longest + 1) + ahead)[is_in_time], minlength=len(own) * (longest + 1))
-    return frequencies.reshape(2, cascades, nodes) / futures, sizes.reshape(cascades, futures, -1).cumsum(
-        axis=2
-    ).swapaxes(1, 2)
+        changes = simulate_changes(model, present, now[origin], int((now + steps).max()), seed, starts)
+        ahead = (changes.time - now[origin[changes.cascade]] + 1).clip(min=0)
+    future = changes.cascade
+    cell, is_in_time = origin[future] * nodes + changes.node, ahead <= steps[origin[future]]
+
+    def by_step(gains: np.ndarray) -> np.ndarray:
+        sums = np.bincount((future * (longest + 1) + ahead)[is_in_time], gains[is_in_time], len(own) * (longest + 1))
+        return sums.reshape(cascades, futures, -1).cumsum(axis=2).swapaxes(1, 2)
+
+    active = [
+        np.bincount(cell[mask & changes.activates], minlength=cascades * nodes) for mask in (ahead == 0, is_in_time)
+    ]
+    kinds = len(changes.scheme.compartments) + 1
+    entered, left = (
+        np.bincount((cell * kinds + each)[is_in_time], minlength=cascades * nodes * kinds)
+        for each in (changes.after, changes.before)
+    )
+    states = (entered - left).reshape(cascades, nodes, kinds)[..., :-1] / futures
+    states[..., 0] += 1
+    is_infectious = changes.is_in(changes.scheme.infectious).astype(np.int8)
+    gains = is_infectious[changes.after] - is_infectious[changes.before]
+    return _Futures(
+        np.reshape(active, (2, cascades, nodes)) / futures, states, by_step(changes.activates), by_step(gains)
+    )
 
 
 def _simulated_note(futures: int, presents: int) -> str:

@@ -26,7 +26,7 @@ from dmptorch.inference.engines.base import recording_gradients
 from dmptorch.inference.plan import Budget
 from dmptorch.inference.posterior import Query
 from dmptorch.kernels.random import Stream, key
-from dmptorch.models.base import reaction_parts, recovers
+from dmptorch.models.base import scheme_of
 from dmptorch.models.couplings import Bounded
 from dmptorch.models.process import Process
 from dmptorch.models.simulation import simulate
@@ -152,7 +152,11 @@ class _Forecast:
     """The mean standard error under a way of observing, from the information in simulated pilot cascades."""
 
     def __init__(self, model: Process, horizon: int, num_cascades: int, seed: int) -> None:
-        if not isinstance(model, Process) or model.continuous or (recovers(model) and not reaction_parts(model)):
+        if (
+            not isinstance(model, Process)
+            or model.continuous
+            or (scheme_of(model).moves_on and not scheme_of(model).reacts)
+        ):
             raise Unsuited(
                 f"measurements cannot be planned for a {type(model).__name__}; give a model such as dt.SI(graph)"
             )

@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-import math
 import warnings
 from collections.abc import Callable
 from dataclasses import dataclass, field
@@ -11,26 +10,18 @@ from typing import TYPE_CHECKING, Any, NamedTuple, overload
 import numpy as np
 import torch
 from torch import Tensor
-from torch.nn.functional import pad
 
 from dmptorch.analysis.fitted import drawn_models, model_of, own_effects
 from dmptorch.analysis.histories import History, histories_of
-from dmptorch.analysis.outbreak import Marginals, Outbreaks
+from dmptorch.analysis.outbreak import Outbreaks
 from dmptorch.data.cascades import Cascades
 from dmptorch.data.dataset import Dataset
 from dmptorch.data.errors import ConvergenceWarning, FitWarning, InputError, Unsuited, plain, whole
 from dmptorch.data.graph import Graph, topology_of
-from dmptorch.data.sources import HiddenSources, choose_sources
+from dmptorch.data.sources import HiddenSources
 from dmptorch.data.waiting import waiting
 from dmptorch.drawing.notebook import as_html
 from dmptorch.fitting.result import Result, edge_table
-from dmptorch.inference import support
-from dmptorch.inference.courses.one_source import has_unseen_source
-from dmptorch.inference.engines.base import Setting
-from dmptorch.inference.evidence import Evidence, settle_lead
-from dmptorch.inference.plan import Budget, Plan
-from dmptorch.inference.posterior import Query
-from dmptorch.kernels.random import Stream, key
 from dmptorch.models import base
 from dmptorch.models.occasions import conditioned
 from dmptorch.models.process import Process
@@ -38,11 +29,9 @@ from dmptorch.models.process import Process
 if TYPE_CHECKING:
     import pandas as pd
 
-_BUDGET = Budget(elimination=2e7, sampling=math.inf, chains=128)
-_SAMPLED_STEPS = 1e8  # message entries, over all sweeps
-_SWEEPS = (20, 2000)  # the fewest and the most, after a burn-in of a quarter as many
 _MODELS = (8, 64)  # the fewest and the most draws of a fit's parameters
 _MODEL_WORK = 1e8  # edges times steps squared, over those
+_UNSETTLED = "belief propagation or sampling did not settle, so the probabilities are rough"
 _CALLER = 4  # the stack level of the code that called `reconstruct`
 
 
@@ -55,10 +44,11 @@ class Reconstruction:
         times: `[N, T + 1]`, the chances of each node's activation time, with `T` the cascade's end. If its start is
             unknown, time 0 includes what came before.
         transmitted: `[E]`, the chance that the edge carried the activation of its target. Several edges can do so in
-            one step.
+            one step. With reinfection, it is the expected number of the target's infections that the edge carried.
         notes: what inference assumed and approximated. With none, the probabilities are exact.
-        states: `[N, T, states]`, the chances of each node's state in each step.
-        state_names: a letter for each state: `"SI"`, `"SIR"` or `"SEIR"`.
+        states: `[N, T, states]`, the chances of each node's state in each step. All are 0 while it is absent.
+        state_names: a letter for each state, as in `"SIR"`, or a tuple if some name is longer.
+        infectious_states: those that can infect, if nodes do more than activate.
 
     Examples:
         >>> found = dt.reconstruct(model, cascades.hide(["b"]), 0)
@@ -71,8 +61,9 @@ class Reconstruction:
     transmitted: Tensor
     notes: tuple[str, ...] = ()
     states: Tensor = field(default_factory=lambda: torch.zeros(0, 0, 2))
-    state_names: str = "SI"
+    state_names: str | tuple[str, ...] = "SI"
     _draw: Callable[[int, int], list[History]] | None = field(default=None, repr=False)
+    infectious_states: tuple[str, ...] = ()
 
     @property
     def sources(self) -> Tensor:
@@ -82,8 +73,8 @@ class Reconstruction:
     def sample(self, n: int, seed: int = 0) -> list[History]:
         """Draw whole histories, each with its tree of who infected whom.
 
-        On a tree they are exact draws. In a large group with loops they come from a few Markov chains, and so are not
-        independent.
+        Where the probabilities are exact, so are the draws. Elsewhere they come from weighted simulations or from a few
+        Markov chains, and so are not independent.
 
         Args:
             n: how many histories.
@@ -109,8 +100,9 @@ class Reconstruction:
         best = edges[edges["chance"] > 1e-12].sort_values("chance", ascending=False, kind="stable")
         best = best[~best.index.duplicated()]
         nodes = nodes.assign(infector=best["source"], infector_chance=best["chance"], source=self.sources.numpy())
-        if "R" in self.state_names:
-            nodes["infectious"] = self.states[:, -1, self.state_names.index("I")].numpy()
+        if self.infectious_states:
+            columns = [self.state_names.index(name) for name in self.infectious_states]
+            nodes["infectious"] = self.states[:, -1, columns].sum(dim=1).numpy()
         return nodes
 
     def _repr_html_(self) -> str:
@@ -148,8 +140,8 @@ def reconstruct(
 ) -> Reconstruction | list[Reconstruction]:
     """Infer the unknown times and states of a cascade, where it began, and who infected whom.
 
-    It is exact on trees and where elimination is cheap. Other loops are sampled within a budget, and beyond that belief
-    propagation serves. The notes say which.
+    It is exact for small groups of unknown nodes, and on trees if a node is infected only once. Elsewhere it weighs
+    simulations by the evidence, or runs Markov chains, or on a large network uses belief propagation. The notes say which.
 
     Args:
         model: a process in whole steps. Or a fit, in which case the answer averages over 8 to 64 draws of its
@@ -205,77 +197,49 @@ class _Task(NamedTuple):
         return int(self.data.observation.true_end(self.data.events.end)[0])
 
     def draw(self, count: int, seed: int) -> list[History]:
-        found = []
+        found, graph, scheme = [], self.models[0].graph, base.scheme_of(self.models[0])
         for number, share in enumerate(np.array_split(np.arange(count), min(len(self.models), count))):
+            outbreaks = self.outbreaks(number)
             found += histories_of(
-                self.models[0].graph, self.outbreaks(number).draw(len(share), seed), len(share), self.end
+                graph, scheme, outbreaks.draw(len(share), seed, with_infectors=True), len(share), self.end
             )
+            if not outbreaks.is_settled:
+                warnings.warn(outbreaks.notes[-1] if outbreaks.notes else _UNSETTLED, ConvergenceWarning, stacklevel=3)
         return [found[place] for place in np.random.default_rng(seed).permutation(count)]
 
 
 def _reconstruct(task: _Task, notes: list[str]) -> Reconstruction:
-    model, data = task.models[0], task.data
-    is_one = has_unseen_source(data, task.hidden_sources)
-    by_courses = is_one or base.recovers(model) or base.needs_courses(model, data, data.summary)
-    by_courses |= base.has_varying_background(model) or base.suits_courses(topology_of(model.graph), data, data.summary)
+    model, data, end = task.models[0], task.data, task.end
     cautions = base.calendar_cautions(model, data.starts, data.events.end)
     notes = [*notes, *cautions]
-    sums: list[Any] = [0.0, 0.0]
+    sums: list[Any] = [0.0, 0.0, 0.0]
     is_settled = True
     for number in range(len(task.models)):
-        if by_courses:
-            outbreaks = task.outbreaks(number)
-            marginals = outbreaks.marginals()
-            notes += outbreaks.notes
-        else:
-            marginals = _by_times(task, number)
-        sums = [sums[0] + marginals.changes[0, :, :, : task.end], sums[1] + marginals.transmitted]
-        notes += marginals.notes
+        outbreaks = task.outbreaks(number)
+        marginals = outbreaks.marginals()
+        own = marginals.activations[0, :, :end], marginals.states[0, :, :end], marginals.transmitted
+        sums = [total + each for total, each in zip(sums, own, strict=True)]
+        notes += [*outbreaks.notes, *marginals.notes]
         is_settled &= marginals.is_settled
     for caution in cautions:
         warnings.warn(caution, FitWarning, stacklevel=_CALLER)
     if not is_settled:
-        notes.append("belief propagation did not settle, so the probabilities are rough")
-        warnings.warn(notes[-1], ConvergenceWarning, stacklevel=_CALLER)
-    del marginals
-    changes, transmitted = (each.div_(len(task.models)) for each in sums)
-    times = torch.cat([changes[:, 0], 1 - changes[:, 0].sum(dim=1, keepdim=True)], dim=1).clamp_(0, 1)
-    names = "SEIR" if base.duration_laws(model) else "SIR" if base.recovers(model) else "SI"
-    passed = changes[:, {"SI": [0], "SIR": [0, 2], "SEIR": [0, 1, 2]}[names]].cumsum_(dim=2).transpose(1, 2)
-    states = pad(passed, (1, 0), value=1.0)
-    states[..., :-1] -= passed
+        notes.append(_UNSETTLED)
+        warnings.warn(_UNSETTLED, ConvergenceWarning, stacklevel=_CALLER)
+    activations, states, transmitted = (each.div_(len(task.models)) for each in sums)
+    times = torch.cat([activations, 1 - activations.sum(dim=1, keepdim=True)], dim=1).clamp_(0, 1)
+    scheme = base.scheme_of(model)
+    names = "".join(scheme.compartments) if max(map(len, scheme.compartments)) == 1 else scheme.compartments
     return Reconstruction(
-        model.graph, times, transmitted.clamp(0, 1), tuple(dict.fromkeys(notes)), states.clamp_(0, 1), names, task.draw
+        graph=model.graph,
+        times=times,
+        transmitted=transmitted.clamp(0, None if scheme.returns else 1),
+        notes=tuple(dict.fromkeys(notes)),
+        states=states.clamp_(0, 1),
+        state_names=names,
+        _draw=task.draw,
+        infectious_states=scheme.infectious if scheme.moves_on else (),
     )
-
-
-def _by_times(task: _Task, number: int) -> Marginals:
-    """Where only the times of activation are unknown."""
-    model, one, seed, effort = task.models[number], task.data, task.seed + number, 1 / len(task.models)
-    topology, structure = topology_of(model.graph), base.structure_of(model)
-    sources, notes = settle_lead(choose_sources(one, task.hidden_sources), structure)
-    if len(strays := support.unexplained(topology, structure, one, sources)):
-        raise support.cannot_explain(one, strays)
-    evidence = Evidence(one, sources, one.summary)
-    plan = Plan.draft(Setting(topology, structure, evidence), precise=True).within(_BUDGET)
-    dynamics = structure.with_cells(base.dynamics_of(model).cells.cpu())
-    query = Query(marginals=True)
-    if plan.sampler is not None:
-        sweeps = int(np.clip(effort * _SAMPLED_STEPS / max(plan.sampler.cost, 1), *_SWEEPS))
-        plan.sampler.infer(dynamics, Query(key=key(seed, Stream.BURN_IN), sweeps=sweeps // 4))
-        query = Query(marginals=True, key=key(seed, Stream.RECONSTRUCTION), sweeps=sweeps)
-        notes.append(f"times on loops were sampled, by {sweeps:,} sweeps of {_BUDGET.chains} Gibbs chains")
-    posterior = plan.infer(dynamics, query)
-    if posterior.log_likelihood == -math.inf:
-        raise InputError(
-            f"cascade {one.name(0)!r} is impossible under the model; allow a background rate or hidden sources, "
-            "and keep the couplings away from 0 and 1"
-        )
-    assert posterior.marginals is not None
-    active = posterior.marginals[:, : evidence.ends[0]]
-    active = torch.cat([active[:, : evidence.lead + 1].sum(dim=1, keepdim=True), active[:, evidence.lead + 1 :]], dim=1)
-    transmitted = posterior.counts[0][: structure.possible.size].reshape(structure.possible.shape).sum(dim=(1, 2))
-    return Marginals(active[None, :, None], transmitted, [*notes, *plan.notes], not posterior.unsettled)
 
 
 def cascade_numbers(data: Dataset, cascades: Any) -> list[int]:

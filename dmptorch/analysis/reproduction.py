@@ -16,7 +16,7 @@ from dmptorch.data.graph import topology_of
 from dmptorch.data.waiting import waiting
 from dmptorch.fitting.result import Result
 from dmptorch.inference.dynamics import Dynamics
-from dmptorch.models.base import dynamics_of, predictors, reaction_parts
+from dmptorch.models.base import dynamics_of, predictors, scheme_of
 from dmptorch.models.durations import chances_of
 from dmptorch.models.process import Process
 
@@ -63,7 +63,7 @@ def reproduction(
 
     tail = (1 - real("level", level, 0, 1, strict=True)) / 2
     mean = model_of(model)
-    if reaction_parts(mean):
+    if scheme_of(mean).reacts:
         raise Unsuited(
             f"under {type(mean).__name__} what a case causes depends on the other cases, so it has no reproduction "
             "number; use dt.simulate or dt.forecast for the size of a spread"

@@ -12,12 +12,12 @@ from dmptorch.data.errors import Unsuited
 from dmptorch.data.graph import topology_of
 from dmptorch.data.sources import HiddenSources, choose_sources
 from dmptorch.fitting.result import Result, uncertainty_of
-from dmptorch.inference.courses.plan import draft_plan
+from dmptorch.inference.components.plan import draft_plan
 from dmptorch.inference.engines.base import Setting
 from dmptorch.inference.evidence import Evidence, settle_lead
 from dmptorch.inference.plan import Plan
 from dmptorch.inference.posterior import Query
-from dmptorch.models.base import dynamics_of, needs_courses, structure_of
+from dmptorch.models.base import dynamics_of, needs_components, structure_of
 from dmptorch.models.likelihood import BUDGET
 from dmptorch.models.occasions import cascade_spread, conditioned
 from dmptorch.models.process import Process
@@ -67,7 +67,7 @@ class Scorer:
     def _plan(self, model: Process, one: Dataset, hidden_sources: HiddenSources) -> Plan:
         plain = conditioned(model, one)
         structure, whole = structure_of(plain), one.whole
-        by_courses = needs_courses(plain, one, whole) or not (one.is_complete and whole.is_exact)
+        by_components = needs_components(plain, one, whole) or not (one.is_complete and whole.is_exact)
         sources, _ = settle_lead(choose_sources(one, hidden_sources, None, structure.has_background), structure, True)
-        evidence = Evidence(one, sources, whole, self.source_chance is not None, by_courses, for_likelihood=True)
+        evidence = Evidence(one, sources, whole, self.source_chance is not None, by_components, for_likelihood=True)
         return draft_plan(Setting(topology_of(model.graph), structure, evidence), precise=True).within(BUDGET)

@@ -25,7 +25,7 @@ from dmptorch.fitting.regression.coordinates import FEW
 from dmptorch.fitting.result import Result
 from dmptorch.io.atomic import PathLike
 from dmptorch.kernels.random import Stream, key
-from dmptorch.models.base import aligned, predictors, recovers
+from dmptorch.models.base import aligned, predictors, scheme_of
 from dmptorch.models.couplings import Bounded
 from dmptorch.models.process import Process
 from dmptorch.models.regression.predictor import ITEM
@@ -100,7 +100,7 @@ def _check_alike(models: dict[Any, Process], cascades: Cascades) -> None:
         check_scorable(model, data)
         if model.graph.num_nodes != len(labels) or (labels.find(model.graph.labels) < 0).any():
             raise InputError(f"the models {name!r} and {other!r} have different nodes; add them with graph.with_nodes")
-        if data.recoveries is not None and recovers(model) != recovers(first):
+        if data.recoveries is not None and scheme_of(model).moves_on != scheme_of(first).moves_on:
             raise InputError(
                 f"only one of {name!r} and {other!r} explains the seen recoveries, so their likelihoods cannot be "
                 "compared; give cascades.without_recoveries()"

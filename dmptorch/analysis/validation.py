@@ -23,10 +23,10 @@ from dmptorch.data.waiting import waiting
 from dmptorch.drawing.notebook import as_html
 from dmptorch.fitting.fit import fit
 from dmptorch.fitting.result import Result
-from dmptorch.inference.courses.one_source import has_unseen_source
+from dmptorch.inference.components.one_source import has_unseen_source
 from dmptorch.inference.engines.base import recording_gradients
 from dmptorch.inference.support import faint_background
-from dmptorch.models.base import add_background, aligned, check_step, needs_courses, predictors, recovers
+from dmptorch.models.base import add_background, aligned, check_step, needs_components, predictors, scheme_of
 from dmptorch.models.couplings import Bounded
 from dmptorch.models.dynamics.continuous import ContinuousSI
 from dmptorch.models.dynamics.si import SI
@@ -161,7 +161,7 @@ def evaluate(
 
 
 def check_scorable(model: Process, data: Dataset) -> None:
-    if model.continuous and (not data.is_complete or needs_courses(model, data, data.summary)):
+    if model.continuous and (not data.is_complete or needs_components(model, data, data.summary)):
         raise Unsuited(
             f"there is no held-out likelihood for {type(model).__name__} on these cascades; "
             "leave out the validation, or compare simulations of the fit with the data"
@@ -175,7 +175,7 @@ def _baselines(model: Process, horizon: float, seed: int, notes: list[str]) -> d
     background = faint_background(horizon) * (1.0 if is_shared else np.ones(nodes))
     alone: Process = (ContinuousSI if model.continuous else SI)(model.graph, 0.0, tied="all").requires_grad_(False)
     keeps_background = isinstance(model.outside, Predictor)
-    if recovers(model) or keeps_background:  # it must explain the recoveries and the tests too
+    if scheme_of(model).moves_on or keeps_background:  # it must explain the recoveries and the tests too
         alone = copy.deepcopy(model).double().cpu()
         zeros = torch.zeros(edges, dtype=torch.float64)
         alone.couplings = Bounded(zeros, zeros.long(), rates=model.continuous).requires_grad_(False)

@@ -57,10 +57,10 @@ def findings(result: Result, shared: pd.DataFrame, edges: pd.DataFrame | None) -
             single.append(rows)
     if single:
         found.append(f"{'Other' if found else 'Shared'} parameters: {_listed(pd.concat(single))}.")
-    for name, law in duration_laws(result.model).items():
+    for law in duration_laws(result.model).values():
         if law.raw is None:
             steps, deviation = law.moments().tolist()
-            period = name.removesuffix("_law")
+            period = law.title
             found.append(f"The {period} period was given, not learned: mean {steps:.3g} steps, sd {deviation:.3g}.")
     return found
 

@@ -105,9 +105,8 @@ class Events(NamedTuple):
         """64 bits that tell cascades apart. Two of a million are confused with chance 3e-8."""
         code = self.node.astype(np.uint64)
         for times in (self.first, self.last):
-            code = _mix(_mix(code) + times.astype(np.float64).view(np.uint64))
-        sums = np.diff(np.concatenate([np.zeros(1, np.uint64), np.cumsum(code)])[self.ptr])
-        return sums + _mix(self.end.astype(np.float64).view(np.uint64))
+            code = mix(mix(code) + times.astype(np.float64).view(np.uint64))
+        return sums_of_runs(code, self.ptr) + mix(self.end.astype(np.float64).view(np.uint64))
 
     def kinds(self) -> tuple[np.ndarray, np.ndarray]:
         """One example of each distinct cascade, in the order of their hashes, and the number of each cascade's."""
@@ -119,7 +118,22 @@ class Events(NamedTuple):
         return self.take(examples), np.bincount(kind, weight, len(examples)).astype(np.float64)
 
 
-def _mix(code: np.ndarray) -> np.ndarray:
+def hashed(*columns: np.ndarray) -> np.ndarray:
+    """64 bits for each row of some columns of numbers."""
+    code = np.zeros(len(columns[0]), dtype=np.uint64)
+    for column in columns:
+        code = mix(
+            code + (column.astype(np.float64).view(np.uint64) if column.dtype.kind == "f" else column.astype(np.uint64))
+        )
+    return code
+
+
+def sums_of_runs(code: np.ndarray, ptr: np.ndarray) -> np.ndarray:
+    """A hash of each run of hashes, whatever their order."""
+    return np.diff(np.concatenate([np.zeros(1, np.uint64), np.cumsum(code)])[ptr])
+
+
+def mix(code: np.ndarray) -> np.ndarray:
     """The SplitMix64 finaliser."""
     code = code + np.uint64(0x9E3779B97F4A7C15)
     code = (code ^ (code >> np.uint64(30))) * np.uint64(0xBF58476D1CE4E5B9)

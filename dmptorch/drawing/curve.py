@@ -10,7 +10,6 @@ from matplotlib.axes import Axes
 
 from dmptorch.data.dataset import Dataset
 from dmptorch.data.errors import MAX_HORIZON, InputError
-from dmptorch.data.observations.lab_tests import NEGATIVE, SUSCEPTIBLE
 from dmptorch.drawing import canvas
 from dmptorch.drawing.canvas import BLUE, GREY, ORANGE, PALE_BLUE, SMALL
 
@@ -98,7 +97,7 @@ def _first_positives(data: Dataset) -> np.ndarray:
     assert tests is not None
     keys = (np.repeat(np.arange(len(data), dtype=np.int64), np.diff(tests.ptr)) << 32) + tests.node
     recorded = data.events.keys[data.events.last < data.events.event_end]
-    rows = np.flatnonzero(~np.isin(tests.result, (SUSCEPTIBLE, NEGATIVE)) & ~np.isin(keys, recorded))
+    rows = np.flatnonzero(tests.shows_activation & ~np.isin(keys, recorded))
     rows = rows[np.argsort(tests.time[rows], kind="stable")]
     return tests.time[rows[np.unique(keys[rows], return_index=True)[1]]]
 

@@ -104,5 +104,5 @@ def _in_continuous_time(problem: Problem) -> tuple[Choice, str]:
 
 
 def _draft(problem: Problem) -> Plan:
-    sources, _ = settle_lead(problem.sources, structure_of(problem.model), problem.evidence.by_courses)
+    sources, _ = settle_lead(problem.sources, structure_of(problem.model), problem.evidence.by_components)
     return with_source_chances(replace(problem, sources=sources)).regrouped().draft_plan()

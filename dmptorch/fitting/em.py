@@ -122,14 +122,18 @@ def iterate_em(method: EM, problem: Problem, findings: Findings, plan: Plan | No
             findings.cautions.append("the fit of a regression does not use the options optimizer, sweeps and starts")
         settings = estimation.Settings(method.prior, method.refine, method.draws, stopping_of(method))
         return estimation.steps(problem, settings, findings)
-    if problem.resumed is not None and "learns_sources" not in problem.resumed:  # a checkpoint of format 1
+    if problem.resumed is not None and problem.resumed["sources_are_given"] and problem.law != "given":
         problem, plan = replace(problem, law="given"), None
     problem = sources.with_source_chances(problem, method.prior is not None)
     if problem.model.continuous and not problem.evidence.known.all():
         if refusal := linking.refusal(problem):
             raise Unsuited(f"em cannot infer unknown times in continuous time, as {refusal}; use the method 'dmp'")
-        return _sample_without_optimum(method, problem, findings)
+        return _sample_without_optimum(method, problem, findings, "since times are unknown in continuous time")
     plan = plan or problem.regrouped().draft_plan().within(BUDGET if method.refine else Budget())
+    if not plan.has_likelihood:
+        if refusal := linking.refusal(problem):
+            raise Unsuited(f"em must sample these unknown states, but {refusal}; fix the others, or tie the couplings")
+        return _sample_without_optimum(method, problem, findings, estimation.WITHOUT_LIKELIHOOD)
     return _Fit(method, problem, findings, plan).steps()
 
 
@@ -141,10 +145,10 @@ def takes_regression_route(problem: Problem, method: EM) -> bool:
     return is_plain and "vector" in (problem.resumed or {"vector": None}) and estimation.is_household_study(problem)
 
 
-def _sample_without_optimum(method: EM, problem: Problem, findings: Findings) -> Steps:
-    """No engine gives the likelihood of unknown times in continuous time, so the objective is that of sampled ones."""
+def _sample_without_optimum(method: EM, problem: Problem, findings: Findings, reason: str) -> Steps:
+    """No engine gives the likelihood, so the objective is that of sampled ones."""
     unknowns = Unknowns(problem)
-    decision = Decision("since times are unknown in continuous time", iteration_cost(unknowns))
+    decision = Decision(reason, iteration_cost(unknowns))
     chains = Chains(unknowns, method.prior, sampling.scattered_blindly(problem, unknowns), decision.cost, method.draws)
     for _ in chains.rounds():
         yield Step(-chains.complete_log_likelihood(), 0.0, diagnostics=lambda: chains.overall_agreement().diagnostics())
@@ -230,7 +234,9 @@ class _Fit:
         newton.is_resumable = False
         # Differences of messages that circle are noise, so then only the information of complete data is known.
         is_blind = (
-            self.problem.evidence.by_courses and newton.unknowns.is_differenced and newton.point.posterior.unsettled > 0
+            self.problem.evidence.by_components
+            and newton.unknowns.is_differenced
+            and newton.point.posterior.unsettled > 0
         )
         if not is_blind:
             newton.point = newton.surface.refresh(newton.point)

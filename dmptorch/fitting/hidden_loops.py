@@ -25,7 +25,7 @@ _ROWS_AT_ONCE = 500  # of the squared adjacency matrix, which is dense around a 
 
 def cautions_about_hidden_loops(problem: Problem, plan: Plan) -> list[str]:
     """After a fit whose error bars come from belief propagation."""
-    if plan.sampler is None or problem.evidence.by_courses:
+    if plan.sampler is None or problem.evidence.by_components:
         return []
     topology, hidden = problem.topology, plan.sampler.receivers & ~problem.data.visible
     edges = hidden[topology.source] & hidden[topology.target]

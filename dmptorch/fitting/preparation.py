@@ -27,7 +27,7 @@ from dmptorch.inference.engines import recoveries
 from dmptorch.inference.evidence import settle_lead
 from dmptorch.io.archive import digest
 from dmptorch.models import state
-from dmptorch.models.base import add_background, aligned, predictors, recovers, structure_of
+from dmptorch.models.base import add_background, aligned, predictors, scheme_of, structure_of
 from dmptorch.models.couplings import Bounded
 from dmptorch.models.occasions import check_occasions
 from dmptorch.models.process import Process
@@ -128,7 +128,7 @@ def continuing(problem: Problem, earlier: Uncertainty | None) -> Problem:
 def explain(problem: Problem, findings: Findings, automatic: bool) -> None:
     """Point out unused recoveries and silent nodes, and refuse events that have no cause or give them a background."""
     model, data = problem.model, problem.data
-    if data.recoveries is not None and not recovers(model):
+    if data.recoveries is not None and not scheme_of(model).moves_on:
         findings.notes.append(f"{type(model).__name__} has no recovery, so the seen recoveries were not used")
     if data.reports is not None:
         findings.notes.append(
@@ -142,7 +142,7 @@ def explain(problem: Problem, findings: Findings, automatic: bool) -> None:
         )
     structure = structure_of(model)
     own = support.unexplained(problem.topology, structure, data, problem.sources)
-    if structure.recovers and not structure.has_background and not problem.evidence.by_courses:
+    if structure.scheme.moves_on and not structure.has_background and not problem.evidence.by_components:
         own = np.concatenate(
             [own[:0], *(rows for _, rows in recoveries.list_trials(problem.topology, structure, data))]
         )
@@ -163,7 +163,7 @@ def explain(problem: Problem, findings: Findings, automatic: bool) -> None:
 
 def with_sources(problem: Problem, findings: Findings, method: str) -> Problem:
     """Say how sources are treated. Only `em` allows for an unknown start, or learns their law."""
-    sources, notes = settle_lead(problem.sources, structure_of(problem.model), problem.evidence.by_courses)
+    sources, notes = settle_lead(problem.sources, structure_of(problem.model), problem.evidence.by_components)
     if sources.lead and method != "em":
         sources = sources._replace(lead=0)
         notes = [f"{notes[0]}, but {method} takes all sources to be at time 0"]

@@ -20,13 +20,13 @@ from dmptorch.data.summary import Summary
 from dmptorch.data.topology import Topology
 from dmptorch.fitting.uncertainty import Uncertainty
 from dmptorch.inference import support
-from dmptorch.inference.courses.plan import draft_plan
+from dmptorch.inference.components.plan import draft_plan
 from dmptorch.inference.dynamics import Dynamics, Structure
 from dmptorch.inference.engines.base import Setting
 from dmptorch.inference.evidence import Evidence
 from dmptorch.inference.plan import Plan
 from dmptorch.inference.posterior import Posterior
-from dmptorch.models.base import dynamics_of, needs_courses, reaction_parts, recovers, structure_of
+from dmptorch.models.base import dynamics_of, needs_components, scheme_of, structure_of
 from dmptorch.models.couplings import Bounded
 from dmptorch.models.process import Process
 from dmptorch.runtime.loop import State
@@ -69,8 +69,9 @@ class Problem:
 
     @property
     def evidence(self) -> Evidence:
-        by_courses = needs_courses(self.model, self.data, self.summary)
-        return Evidence(self.data, self.sources, self.summary, self.source_chances is not None, by_courses)
+        by_components = needs_components(self.model, self.data, self.summary)
+        learns_sources = self.source_chances is not None
+        return Evidence(self.data, self.sources, self.summary, learns_sources, by_components, for_likelihood=True)
 
     @property
     def observed(self) -> np.ndarray:
@@ -111,13 +112,13 @@ class Problem:
 
     def total(self, posterior: Posterior) -> Posterior:
         """From the sums over this rank's cascades to those over all. It refuses evidence that the model rules out."""
-        if self.evidence.by_courses:
-            errors = self.team.gather([support.contradiction(self.data, *pair) for pair in posterior.contradictions])
+        if self.evidence.by_components:
+            errors = self.team.gather([support.contradiction(self.data, *each) for each in posterior.contradictions])
             for error in chain.from_iterable(errors):
                 raise error
         if self.team.size == 1:
             return posterior
-        sums = vars(posterior) | {"per_cascade": None, "contradictions": None}
+        sums = vars(posterior) | {"per_cascade": None, "contradictions": None, "notes": None}
         summed = {name: self.team.sum(each) for name, each in sums.items() if each is not None}
         return replace(posterior, per_cascade=None, **summed)
 
@@ -134,10 +135,12 @@ class Problem:
     def require_times_alone(self, method: str, *, unknown_times: bool = True) -> None:
         """Refuse what the engines over times of activation cannot serve."""
         process = type(self.model).__name__
-        if recovers(self.model) or reaction_parts(self.model):
+        if scheme_of(self.model).moves_on or scheme_of(self.model).reacts:
             raise Unsuited(f"{method} cannot fit {process}; use the method 'em' on a known graph")
-        if self.evidence.by_courses:
-            raise Unsuited(f"{method} cannot read tests, reports or Contacts; use the method 'em' on a known graph")
+        if self.evidence.by_components:
+            raise Unsuited(
+                f"{method} cannot read tests, stays, reports or Contacts; use the method 'em' on a known graph"
+            )
         if unknown_times and self.model.continuous and not self.evidence.known.all():
             raise Unsuited(f"{method} needs every time exactly to fit {process}; use the method 'em'")
 

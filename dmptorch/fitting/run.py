@@ -42,7 +42,7 @@ from dmptorch.io.archive import digest
 from dmptorch.io.atomic import PathLike
 from dmptorch.kernels.jit import one_blas_thread
 from dmptorch.models import state
-from dmptorch.models.base import check_step, predictors, recovers
+from dmptorch.models.base import check_step, predictors, scheme_of
 from dmptorch.models.couplings import per_item
 from dmptorch.models.process import Process
 from dmptorch.runtime.checkpoints import Best, Checkpoint, checkpoint_at
@@ -107,8 +107,9 @@ def fit_couplings(
                 problem = continuing(problem, uncertainty_of(before))
             explain(problem, findings, automatic=named is None)
             picked = named or (EM() if number or before is not None else None)
-            if picked is None and file is not None and recovers(start) and (file.open() or {}).get("version") == 1:
-                picked = auto.named("dmp-likelihood")  # which `auto` took for SIR when that checkpoint was written
+            saved = file.open() if picked is None and file is not None and scheme_of(start).moves_on else None
+            if saved is not None and "method_for_recovery" in saved:
+                picked = auto.named(saved["method_for_recovery"])
             choice = auto.choose(problem, findings) if picked is None else Choice(picked, problem)
             folder = options.log_dir
             own = replace(options, log_dir=Path(folder, f"part-{number}") if folder is not None and number else folder)
@@ -133,7 +134,7 @@ def _run(
     _refuse_for_regression(method, problem, options)
     uses_recoveries = isinstance(method, EM | MLE) or (model.recovery is not None and not model.continuous)
     uses_recoveries |= isinstance(method, DMP) and matches_recoveries(model)
-    if problem.data.recoveries is not None and recovers(model) and not uses_recoveries:
+    if problem.data.recoveries is not None and scheme_of(model).moves_on and not uses_recoveries:
         findings.cautions.append(f"{method.name} does not use the seen recoveries of {type(model).__name__}; 'em' does")
     speaks = problem.team.rank == 0
     truth = _checked(options.truth, model)
@@ -143,9 +144,9 @@ def _run(
     if checkpoint is not None:
         settings = settings_of(method)
         del settings["max_iterations"]  # a fit that ran out of them may be given more
-        for newer in ("starts", "draws"):  # than the first format, whose checkpoints must keep their identity
-            if settings.get(newer) is None:
-                settings.pop(newer, None)
+        for name in ("starts", "draws"):  # unless set, they stay out of the identity that checkpoints hold
+            if settings.get(name) is None:
+                settings.pop(name, None)
         if isinstance(options.hidden_sources, str):
             settings["hidden_sources"] = options.hidden_sources
         resumed, save = checkpoint.follow(identity(problem, settings), outcome)

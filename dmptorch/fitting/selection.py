@@ -83,12 +83,12 @@ def cautions_about_causes(problem: Problem, uncaused: float) -> list[str]:
 def cautions_about_durations(problem: Problem) -> list[str]:
     """After a fit: whether a learned duration would be longer than its range allows."""
     found = []
-    for name, law in duration_laws(problem.model).items():
+    for law in duration_laws(problem.model).values():
         if law.raw is not None and law.raw.requires_grad and (last := float(chances_of(law().detach())[-1])) > _CUT_OFF:
-            period = name.removesuffix("_law")
+            period = law.title
             found.append(
                 f"{last:.0%} of the learned {period} periods reach the longest allowed, {len(law())} steps; start from "
-                f"a larger mean with {period}=, or fix the law if the data cannot tell it"
+                f"a larger mean for {period}, or fix the law if the data cannot tell it"
             )
     return found
 

@@ -15,6 +15,7 @@ from dmptorch.inference.engines.base import Setting, pressure
 from dmptorch.inference.engines.counts import Counts
 from dmptorch.inference.evidence import Evidence
 from dmptorch.inference.posterior import Query
+from dmptorch.inference.scheme import SIMPLE
 from dmptorch.models.base import dynamics_of, structure_of
 from dmptorch.models.couplings import Bounded
 
@@ -117,7 +118,7 @@ def _common_pressure(problem: Problem, value: float) -> float:
     """The one `-log(1 - coupling)`, or rate, that best explains what the visible nodes did to each other."""
     model = problem.model
     data = _sharpened(problem)
-    structure = replace(structure_of(model), sizes={}, calendar=None, background_rows=0)
+    structure = replace(structure_of(model), scheme=SIMPLE, sizes={}, calendar=None, background_rows=0)
     tries = (
         1.0
         if model.calendar is None

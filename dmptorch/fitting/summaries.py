@@ -168,7 +168,7 @@ def _row_names(model: Process, name: str, values: np.ndarray) -> list[str]:
     if name == "reaction":
         return reaction_rows(model, torch.from_numpy(values))[0]
     if name.removesuffix(".raw") in duration_laws(model):
-        return [f"{name.removesuffix('_law.raw')}[{moment}]" for moment in ("mean", "sd")]
+        return [f"{duration_laws(model)[name.removesuffix('.raw')].title}[{moment}]" for moment in ("mean", "sd")]
     if name != "couplings" and not isinstance(module, Bounded):
         return [f"{name}[{number}]" for number in range(values.size)] if values.ndim else [name]
     assert module is not None
@@ -186,7 +186,7 @@ def _row_names(model: Process, name: str, values: np.ndarray) -> list[str]:
         kinds = ["alpha"]
     elif _ties_directions(model, module):
         return []
-    else:  # the first format did not keep the types' names
+    else:  # groups without names
         kinds = [f"alpha[{number}]" for number in range(len(values))]
     return kinds if values.ndim == 1 else [f"{kind}[step {s + 1}]" for kind in kinds for s in range(values.shape[1])]
 

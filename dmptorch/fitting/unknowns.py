@@ -24,8 +24,8 @@ from dmptorch.kernels.sums import ScoreMap
 from dmptorch.models.base import dynamics_of, structure_of
 from dmptorch.models.couplings import Bounded
 
-# Where each module's cells begin. Without thresholds, those of stifling begin there.
-_PARTS = {"outside": "background", "recoveries": "recovery", "reaction": "thresholds", "sources": "source"}
+# The part of the cells that each module holds.
+_PARTS = {"outside": "background", "recoveries": "recovery", "reaction": "reaction", "sources": "source"}
 _NEAREST = 1e-10  # to a bound, where an angle still has six digits
 _SMALLEST_BLOCK = 16  # parameters: the edges into a few neighbours
 _CASCADES_PER_PARAMETER = 12  # a block estimated from fewer cascades would understate its information

@@ -10,22 +10,22 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from dmptorch.data.contacts import NO_CALENDAR, Calendar
-from dmptorch.kernels.dynamics import DynamicsArrays
+from dmptorch.data.contacts import Calendar
+from dmptorch.inference.scheme import Scheme
 
-PARTS = ("background", "recovery", "infectious", "latent", "thresholds", "stifling", "source")
+PARTS = ("background", "recovery", "reaction", "durations", "source")
 """The fields of `Dynamics` whose cells follow those of the hazards, in order."""
-_SHARED = ("infectious", "latent", "thresholds", "stifling")  # by all nodes
+_SHARED = ("reaction", "durations")  # by all nodes
 
 
 @dataclass(frozen=True, eq=False)
 class Dynamics:
-    """How active nodes press on their neighbours, and how nodes then move. A node activates once.
+    """The chances of a process. Its `Scheme` says what each of them does.
 
-    In step `t`, an edge whose sender became infectious `a` steps earlier transmits with the chance
-    `hazard[e, t - 1, a - 1]`. The last row serves all later steps, and the last column all later ages. An inactive
-    node activates if any edge into it transmits, or if the background strikes it. In continuous time these are rates,
-    and row `r` holds from time `r` to `r + 1`.
+    In step `t`, an edge transmits with the chance `hazard[e, t - 1, k]`, where the last row serves all later steps. The
+    column `k` follows from the sender's state. In most processes it is the number of steps for which the sender has been
+    infectious, less 1, and the last column serves all later ages. In continuous time these are rates, and row `r` holds
+    from time `r` to `r + 1`.
 
     Attributes:
         hazard: `[E, R, K]`, or `[M, E, R, K]` if it differs by cascade.
@@ -36,12 +36,9 @@ class Dynamics:
             states at time 0 too, and is not conditional on those that were seen.
         sourceless: how many times likelier a cascade without a source is than independence would make it. Only
             sampling allows for a value other than 1.
-        infectious: `[D]`, in place of `recovery`: the chance of recovering at each age, of which the last is 1.
-        latent: `[L]`, likewise for becoming infectious after activation. Without it a node is so at once.
+        reaction: the other chances that all nodes share, such as those of thresholds, of stifling or of waning.
+        durations: for each law of a duration in turn, the chance of ending at each age if not before.
         calendar: how many tries each edge has in each step, if not one. The hazard is that of a single try.
-        thresholds: `[K]`, if an edge transmits once, and that may not be enough: the chance that the `k`-th edge to
-            transmit activates a node which the earlier ones did not. The last is 1.
-        stifling: `[1]`, the chance in a step that an edge between two spreading nodes makes its receiver recover.
     """
 
     hazard: Tensor
@@ -50,11 +47,9 @@ class Dynamics:
     continuous: bool = False
     source: Tensor | None = None
     sourceless: float = 1.0
-    infectious: Tensor | None = None
-    latent: Tensor | None = None
+    reaction: Tensor | None = None
+    durations: Tensor | None = None
     calendar: Calendar | None = None
-    thresholds: Tensor | None = None
-    stifling: Tensor | None = None
 
     @property
     def by_cascade(self) -> bool:
@@ -69,6 +64,11 @@ class Dynamics:
         others = [part.to(hazard.device).expand(*hazard.shape[:-1], -1) for part in flat]
         return torch.cat([hazard, *others], dim=-1) if others else hazard
 
+    @property
+    def chances(self) -> np.ndarray:
+        """The `cells` as an array of float64."""
+        return self.cells.detach().cpu().double().numpy()
+
     def take(self, cascades: np.ndarray | int) -> Dynamics:
         """For some of the cascades."""
         if not self.by_cascade:
@@ -78,13 +78,13 @@ class Dynamics:
             background = background[cascades]
         return replace(self, hazard=self.hazard[cascades], background=background)
 
-    def arrays(self) -> DynamicsArrays:
+    def arrays(self) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+        """The hazard, the flat background and the recoveries, in float64. A part that is absent is empty."""
+
         def array(tensor: Tensor | None) -> np.ndarray:
             return np.zeros(0) if tensor is None else np.ascontiguousarray(tensor.detach().cpu().double().numpy())
 
-        tensors = self.hazard, self.background, self.recovery, self.infectious, self.latent
-        hazard, background, recovery, infectious, latent = map(array, tensors)
-        return DynamicsArrays(hazard, background.ravel(), recovery, infectious, latent, self.calendar or NO_CALENDAR)
+        return array(self.hazard), array(self.background).ravel(), array(self.recovery)
 
 
 @dataclass(frozen=True, eq=False)
@@ -97,6 +97,7 @@ class Structure:
         background_rows: `B` if the background varies by step or by cascade, and otherwise 0.
     """
 
+    scheme: Scheme
     possible: np.ndarray
     sizes: dict[str, int]
     continuous: bool = False
@@ -105,34 +106,17 @@ class Structure:
     background_rows: int = 0
 
     @classmethod
-    def of(cls, dynamics: Dynamics, possible: np.ndarray) -> Structure:
+    def of(cls, scheme: Scheme, dynamics: Dynamics, possible: np.ndarray) -> Structure:
         sizes = {name: len(part) for name in PARTS[:-1] if (part := getattr(dynamics, name)) is not None}
         rows = 0
         if (background := dynamics.background) is not None and background.ndim > 1:
             nodes, rows = background.shape[-2:]
             sizes["background"] = nodes * rows
-        return cls(possible, sizes, dynamics.continuous, dynamics.by_cascade, dynamics.calendar, rows)
+        return cls(scheme, possible, sizes, dynamics.continuous, dynamics.by_cascade, dynamics.calendar, rows)
 
     @property
     def has_background(self) -> bool:
         return "background" in self.sizes
-
-    @property
-    def recovers(self) -> bool:
-        return not self.sizes.keys().isdisjoint(("recovery", "infectious", "stifling"))
-
-    @property
-    def reacts(self) -> bool:
-        """Whether what an edge does to a node depends on the node's other neighbours."""
-        return "thresholds" in self.sizes or "stifling" in self.sizes
-
-    @property
-    def infectious_ages(self) -> int:
-        return self.sizes.get("infectious", 0)
-
-    @property
-    def latent_ages(self) -> int:
-        return self.sizes.get("latent", 0)
 
     @cached_property
     def first_cells(self) -> dict[str, int]:

@@ -30,7 +30,7 @@ class Evidence:
     Attributes:
         whole: the data set that says which nodes have unknown times. It holds these cascades, and perhaps more.
         learns_sources: whether `Dynamics.source` takes the place of the chances in `sources`.
-        by_courses: whether inference must follow each node's whole course, and not only its time of activation.
+        by_components: whether inference follows each node's whole path, and not only its time of activation.
         beyond: the steps after each cascade's end that it covers too. Nothing was seen in them.
         only_source: `[M]`, a node that is given to be the source. No other whose start was unseen is one.
         for_likelihood: whether only the likelihood and its score are wanted, so that inference may stop where the
@@ -41,7 +41,7 @@ class Evidence:
     sources: Sources
     whole: Summary
     learns_sources: bool = False
-    by_courses: bool = False
+    by_components: bool = False
     beyond: int = 0
     only_source: np.ndarray | None = None
     for_likelihood: bool = False
@@ -98,7 +98,7 @@ class Evidence:
     @cached_property
     def known(self) -> np.ndarray:
         """`[N]`, the nodes whose time is known in every cascade."""
-        return self.data.visible & (self.whole.widest == 0) & (not self.observation.errs and not self.by_courses)
+        return self.data.visible & (self.whole.widest == 0) & (not self.observation.errs and not self.by_components)
 
     @cached_property
     def num_times(self) -> np.ndarray:
@@ -132,12 +132,12 @@ class Evidence:
         return self.observation.likelihood(time, first, last, end) * np.where(time == 0, chance, 1 - chance)
 
 
-def settle_lead(sources: Sources, structure: Structure, by_courses: bool = False) -> tuple[Sources, list[str]]:
+def settle_lead(sources: Sources, structure: Structure, by_components: bool = False) -> tuple[Sources, list[str]]:
     """The sources that such dynamics allow, and a note on how an unknown start is then treated."""
     if not sources.lead:
         return sources, []
     note = f"a hidden node may have begun a cascade up to {sources.lead} steps before its first event"
-    if structure.possible.shape[1] == 1 and not by_courses:
+    if structure.possible.shape[1] == 1 and not by_components:
         return sources, [note]
-    reason = "recoveries and contacts" if by_courses else "couplings that vary in time"
+    reason = "recoveries and contacts" if by_components else "couplings that vary in time"
     return sources._replace(lead=0), [f"{note}, but {reason} need all sources to be at time 0"]

@@ -39,7 +39,6 @@ class Budget:
         nominal_cascades: if given, costs are those of so many cascades and not of the real ones. The plan is then
             the same for every batch of a data set.
         chains: of Gibbs sampling, for each cascade.
-        largest_unit: of the engines over courses, the operations in a sweep of one unit up to which it is sampled.
     """
 
     elimination: float = 0.0
@@ -47,7 +46,6 @@ class Budget:
     largest: float = math.inf
     nominal_cascades: int | None = None
     chains: int = 1
-    largest_unit: float = math.inf
 
 
 @dataclass(frozen=True, eq=False)
@@ -62,7 +60,8 @@ class Plan:
         propagation: belief propagation, on the groups that no other engine takes.
         corrections: the engines of the loopy groups that have a better one.
         guide: belief propagation on those. It is the cheap estimate, and supplies what a correction does not give.
-        notes: every approximation that the plan accepts.
+        estimation: an engine that chooses its approximation from the chances, and says which in its posterior.
+        notes: every other approximation that the plan accepts.
     """
 
     setting: Setting
@@ -73,6 +72,7 @@ class Plan:
     convergence: Convergence
     corrections: tuple[Engine, ...] = ()
     guide: Engine | None = None
+    estimation: Engine | None = None
     notes: tuple[str, ...] = ()
 
     @classmethod
@@ -136,7 +136,12 @@ class Plan:
     @property
     def is_exact(self) -> bool:
         """Whether `infer` has neither the bias of loops nor the noise of sampling."""
-        return self.sampler is None and not self.notes
+        return self.sampler is None and self.estimation is None and not self.notes
+
+    @property
+    def has_likelihood(self) -> bool:
+        """Whether it gives a smooth likelihood, exact or not. A sampler without a guide gives only counts."""
+        return self.sampler is None or self.guide is not None
 
     @property
     def propagation_cost(self) -> float:
@@ -167,7 +172,7 @@ class Plan:
 
         Products of scores need not be exact, so they come from the guide, as does the likelihood of sampled groups.
         """
-        found = _sum([*self.direct, self.propagation], dynamics, query)
+        found = _sum([*self.direct, self.propagation, self.estimation], dynamics, query)
         if self.guide is None:
             return found
         corrected = _sum(list(self.corrections), dynamics, replace(query, scores=Query.scores))

@@ -21,22 +21,24 @@ class Query:
     Attributes:
         weights: `[M]`, of each cascade in every sum; by default 1.
         scores: the parameters whose curvature is wanted.
-        changes: of the engines over courses. The counts are then of steps, however many contacts each has.
-        per_node: of `Counts` and the engines over courses, for one cascade.
+        states: of the engines over components. The counts are then of steps, however many contacts each has.
+        per_node: of `Counts` and the engines over components, for one cascade.
         key, sweeps: for an engine that samples.
         causes: whether it must draw each activation's cause, and not share the activation out among them.
+        blocks: whether it may also move blocks of nodes together.
     """
 
     weights: np.ndarray | None = None
     per_cascade: bool = False
     counts: bool = True
     marginals: bool = False
-    changes: bool = False
+    states: bool = False
     draws: bool = False
     scores: ScoreMap = NO_SCORES
     key: np.uint64 | None = None
     sweeps: int = 0
     causes: bool = False
+    blocks: bool = True
     per_node: bool = False
 
     def weights_of(self, num_cascades: int) -> np.ndarray:
@@ -61,11 +63,15 @@ class Posterior:
             negative, plus the diagonal that `curvature [C]` gives in the logit of each cell.
         marginals: `[N, T]`, the summed chance of activating at each time before the end.
         draws: one history of each cascade.
-        unsettled: the cascades whose messages still moved.
+        unsettled: the cascades whose messages still moved, or whose chains disagreed.
         uncaused: the activations that nothing in the model can explain.
         sourceless: the cascades without a source, if an engine sampled every unknown start.
-        changes: `[M, N, 3, T]`, the chances of activating, of becoming infectious and of recovering at each time.
-        contradictions: some pairs of a cascade and a node that the model allows no course.
+        activations: `[M, N, T]`, the chance of activating at each time.
+        states: `[M, N, T, compartments + 1]`, that of being in each compartment, or absent.
+        variance: `[M]`, of `per_cascade`, where that is a random estimate.
+        contradictions: some cascades, each with a node that the model allows no course, and the step at which the
+            node's own evidence rules out the last one, or -1.
+        notes: on approximations that depended on the chances.
         per_node: `[N]`, values whose sum over a connected part of the graph is that part's log-likelihood.
     """
 
@@ -80,8 +86,11 @@ class Posterior:
     unsettled: float = 0.0
     uncaused: float = 0.0
     sourceless: float = 0.0
-    changes: Tensor | None = None
-    contradictions: tuple[tuple[int, int], ...] = ()
+    activations: Tensor | None = None
+    states: Tensor | None = None
+    variance: Tensor | None = None
+    contradictions: tuple[tuple[int, int, int], ...] = ()
+    notes: tuple[str, ...] = ()
     per_node: Tensor | None = None
 
     def __add__(self, other: Posterior) -> Posterior:

@@ -9,16 +9,23 @@ from dmptorch.data.errors import InputError
 from dmptorch.data.sources import Sources
 from dmptorch.data.summary import Summary
 from dmptorch.data.topology import Topology
+from dmptorch.inference.automaton import Automaton, Extras
 from dmptorch.inference.dynamics import Structure
 from dmptorch.kernels import reach
 from dmptorch.kernels.jit import in_threads, shares
 
+_TESTS_NAMED = 4  # in a message about a contradiction
 _HIDDEN_HOPS = 3  # through which `activity` passes; it only sets the scale of a step
 
 
 def unexplained(topology: Topology, structure: Structure, data: Dataset, sources: Sources) -> np.ndarray:
     """The events that nothing can have caused: no neighbour, visible or hidden, and no background."""
-    if data.observation.errs or structure.has_background:
+    if (
+        data.observation.errs
+        or structure.has_background
+        or structure.scheme.starts_unprompted
+        or data.stays is not None
+    ):
         return np.zeros(0, dtype=np.int64)
     events = data.events
     hidden = ~data.visible
@@ -27,9 +34,7 @@ def unexplained(topology: Topology, structure: Structure, data: Dataset, sources
     if sources.hidden > 0 or data.tests is not None:  # saves exploring from every hidden node in every cascade
         unprompted[topology.target[hidden[topology.source]]] = tick
     rules = reach.Rules(hidden, unprompted, tick)
-    ages = np.asarray(structure.possible.any(axis=(0, 1)))
-    window = np.inf if ages[-1] else float(np.flatnonzero(ages).max(initial=-1) + 1)
-    window = min(window, structure.infectious_ages or np.inf) + structure.latent_ages
+    window = Automaton.of(structure, Extras()).reach
     # An event whose interval includes time 0 may be a source.
     may_be_sources = sources.visible > 0 and not events.is_exact
     earliest = events._replace(last=np.where(events.first == 0, 0, events.last)) if may_be_sources else events
@@ -62,12 +67,24 @@ def cannot_explain(data: Dataset, events: np.ndarray) -> InputError:
     )
 
 
-def contradiction(data: Dataset, cascade: int, node: int) -> InputError:
+def contradiction(data: Dataset, cascade: int, node: int, step: int) -> InputError:
     """The error for one of `Posterior.contradictions`."""
+    where = f"node {data.labels.names[node]!r} in cascade {data.name(cascade)!r}"
+    if step < 0:
+        return InputError(
+            f"the model allows {where} no course that agrees with what was seen of it and its neighbours; correct that, "
+            "or allow a background, tests that err or other durations. With contacts, check where each cascade starts "
+            "(starting_at)"
+        )
+    results = ""
+    if (tests := data.tests) is not None:
+        rows = np.flatnonzero((tests.cascade == cascade) & (tests.node == node) & (tests.time <= step))
+        rows = rows[np.argsort(tests.time[rows], kind="stable")][-_TESTS_NAMED:]
+        results = ", ".join(f"{tests.result[row]} at time {tests.time[row]}" for row in rows)
     return InputError(
-        f"the model allows node {data.labels.names[node]!r} in cascade {data.name(cascade)!r} no course that agrees "
-        "with what was seen of it and its neighbours; correct that, or allow a background, tests that err or other "
-        "durations. With contacts, check where each cascade starts (starting_at)"
+        f"what was seen of {where} contradicts itself under this model, which allows it no course through time {step}"
+        f"{f' (it is {results})' * bool(results)}; correct that, or allow tests that err, other durations or a process "
+        "with reinfection"
     )
 
 

@@ -27,7 +27,7 @@ EXTRA_SOURCES, SOURCELESS_SHARE = range(2)
 
 
 class Links(NamedTuple):
-    """How the cells depend on the values. They are the hazards, the background, any recoveries, and the sources.
+    """How the cells depend on the values. They are the hazards, the background, any recoveries and shared chances, and the sources.
 
     A cell's pressure is its value's pressure, times its `exponent`, and for a hazard times the profile at its age.
     """
@@ -50,10 +50,12 @@ class Links(NamedTuple):
 class State(NamedTuple):
     """All that one chain changes, but its history."""
 
-    values: np.ndarray  # the couplings, the background, the recoveries, and each node's chance of being a source
+    values: (
+        np.ndarray
+    )  # the couplings, the background, the recoveries, the shared chances, and each node's chance of being a source
     profile: np.ndarray  # [K]
     law: np.ndarray
-    mixtures: tuple[Mixture, Mixture, Mixture, Mixture]  # the priors of the four kinds of value
+    mixtures: tuple[Mixture, ...]  # the priors of the five kinds of value
     counts: np.ndarray  # [cells, 2], the trials of its history
     totals: np.ndarray  # as in `gibbs.Counts`
 

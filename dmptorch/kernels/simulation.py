@@ -1,231 +1,353 @@
-"""Event-driven simulation: a cascade costs in proportion to the edges that it touches."""
+"""Event-driven simulation of any automaton: a cascade costs in proportion to the edges that it touches.
+
+When a node enters a state, it draws the step of its own next move, and for each edge that of its next transmission.
+Those wait in a list for each step. One is void if its node has changed state since.
+"""
 
 from __future__ import annotations
 
-import heapq
-from typing import Any, NamedTuple
+import math
+from typing import NamedTuple
 
 import numpy as np
 
 from dmptorch.data.wiring import Wiring
-from dmptorch.kernels.dynamics import DynamicsArrays, search
-from dmptorch.kernels.jit import helper, kernel
-from dmptorch.kernels.lanes import Pointer, address, skip
-from dmptorch.kernels.random import stream, uniform
+from dmptorch.kernels.automata import arrivals
+from dmptorch.kernels.automata.arrivals import EARLIER, OUTCOMES, SILENT, Workspace, chance_of_state, random
+from dmptorch.kernels.automata.tables import (
+    ORDINARY,
+    Process,
+    background_cell,
+    chance_of_trials,
+    first_contact,
+    in_tries,
+    record,
+    tries_at,
+    try_cell,
+)
+from dmptorch.kernels.borrowing import borrowed
+from dmptorch.kernels.jit import helper, inlined, kernel
+from dmptorch.kernels.random import stream
+
+_NODE = record("state", "since", "leaves", "arrivals", "struck", "infection", first=np.float64, cascade=np.int64)
+"""It entered its state at `since`, and its own next move is at `leaves`. `struck` is the last step in which it was
+infected, and `first` the part of that step before the earliest of its rival infections. All are about one `cascade`."""
+
+_EVENT = record("later", "node", "since", "port", "infection")
+"""A try through the node's `port` succeeds. Or the port is one of these:"""
+_OWN_MOVE, _BACKGROUND, _DEPARTURE = -1, -2, -3
+
+_BEFORE_ALL, _AFTER_ALL = -1.0, 2.0  # within a step: a departure comes before any infection, and an own move after
+
+_FREE, _USED, _LATEST, _WRITTEN, _IS_FULL = range(5)
+"""In `Agenda.counters`: a list of spare events, the number ever used, the last step with an event, the changes written
+so far, and whether there was no room for an event or a change."""
+_COUNTED_WAIT = 4  # steps, up to which counting is cheaper than two logarithms
+
+
+class Begun(NamedTuple):
+    """How each cascade stands when its simulation takes over, at the step `now`."""
+
+    ptr: np.ndarray  # [M + 1], into the nodes that are not in state 0, or that will leave
+    node: np.ndarray
+    time: np.ndarray  # of its activation
+    state: np.ndarray  # at `now - 1`
+    absent_from: np.ndarray  # the first step after its stay
+    now: np.ndarray  # [M]
+    start: np.ndarray  # [M], on the calendar
+
+
+class Agenda(NamedTuple):
+    """One thread's scratch."""
+
+    nodes: np.ndarray
+    spent: np.ndarray  # [ports], under thresholds the last cascade in which the port's edge reached its receiver
+    events: np.ndarray
+    head: np.ndarray  # [steps], the first event of each
+    moved: np.ndarray  # [N, 2], the nodes that change state in the step in hand, and their new states
+    counters: np.ndarray
+    changes: np.ndarray  # [4, room]: a node, the time at which it changed compartment, and its states before and after
+
+    @classmethod
+    def of(cls, wiring: Wiring, horizon: int, events: int, changes: int) -> Agenda:
+        nodes = np.zeros(len(wiring.ptr) - 1, dtype=_NODE)
+        nodes["cascade"] = -1
+        return cls(
+            nodes=nodes,
+            spent=np.full(len(wiring.twin), -1),
+            events=np.empty(events, dtype=_EVENT),
+            head=np.full(horizon, -1),
+            moved=np.empty((len(nodes), 2), dtype=np.int64),
+            counters=np.zeros(5, dtype=np.int64),
+            changes=np.empty((4, changes), dtype=np.int32),
+        )
 
 
 @helper
 def _wait(chance: float, draw: float, most: int) -> int:
     """A geometric number of failures before the first success, capped at `most`."""
     waited, survival = 0, 1.0 - chance
-    while waited < min(most, 4) and draw < survival:  # short waits are cheaper to count than to take logarithms for
+    while waited < min(most, _COUNTED_WAIT) and draw < survival:
         waited, survival = waited + 1, survival * (1.0 - chance)
-    if waited < 4 or waited == most:
+    if waited < _COUNTED_WAIT or waited == most:
         return waited
-    return most if chance <= 0 or draw == 0 else int(min(max(np.log(draw) / np.log1p(-chance), 4), most))
+    return most if chance <= 0 or draw == 0 else int(min(max(np.log(draw) / np.log1p(-chance), _COUNTED_WAIT), most))
 
 
-class Begun(NamedTuple):
-    """How each cascade stands when its simulation takes over, at the step `now`."""
-
-    ptr: np.ndarray  # [M + 1], into the nodes that have activated before then
-    node: np.ndarray
-    course: np.ndarray  # [nodes, 3]: when each activated, became infectious and recovered; `now` if not yet
-    now: np.ndarray  # [M]
-    start: np.ndarray  # [M], on the calendar
-
-
-@helper
-def arrival_of(hazard: Pointer, rows: int, ages: int, sent: int, first: int, limit: int, draw: float) -> int:
-    """When an edge whose sender became infectious at `sent` transmits, from `first` on, or `limit` if not before."""
-    survival = 1.0
-    for t in range(first, limit):
-        chance = hazard[(min(t, rows) - 1) * ages + min(t - sent, ages) - 1]
-        if t >= rows and t - sent >= ages:
-            return t + _wait(chance, draw / survival, limit - t) if chance > 0 else limit
-        survival *= 1.0 - chance
-        if draw >= survival:
-            return t
-    return limit
-
-
-@helper
-def _arrival_by_contact(
-    dynamics: DynamicsArrays, edge: int, start: int, sent: int, first: int, limit: int, draw: float
+@inlined
+def _arrival(
+    process: Process, edge: int, infection: int, role: int, start: int, first: int, limit: int, draw: float
 ) -> int:
-    """`arrival_of`, for an edge that tries once in each of its contacts."""
-    _, rows, ages = dynamics.hazard.shape
-    calendar, survival = dynamics.calendar, 1.0
-    for contact in range(
-        search(address(calendar.step), calendar.ptr[edge], calendar.ptr[edge + 1], start + first),
-        calendar.ptr[edge + 1],
-    ):
-        t = calendar.step[contact] - start
-        if t >= limit:
-            break
-        survival *= (1.0 - dynamics.hazard[edge, min(t, rows) - 1, min(t - sent, ages) - 1]) ** calendar.tries[contact]
+    """The step from `first` on in which an edge next transmits, or `limit` if not before."""
+    survival = 1.0
+    if len(process.contact_ptr):
+        for contact in range(first_contact(process, edge, start + first), process.contact_ptr[edge + 1]):
+            step = process.contact_step[contact] - start
+            if step >= limit:
+                break
+            survival *= 1 - in_tries(
+                process.chance[try_cell(process, edge, step, infection, role)], process.contact_tries[contact]
+            )
+            if draw >= survival:
+                return step
+        return limit
+    for step in range(first, limit):
+        chance = process.chance[try_cell(process, edge, step, infection, role)]
+        if step >= process.rows:
+            return step + _wait(chance, draw / survival, limit - step)
+        survival *= 1 - chance
         if draw >= survival:
-            return t
+            return step
     return limit
 
 
+@inlined
+def _open(agenda: Agenda, node: int, cascade: int) -> None:
+    """Forget what an earlier cascade left of a node."""
+    own = agenda.nodes[node]
+    if own.cascade != cascade:
+        own.cascade, own.state, own.since, own.arrivals, own.struck = cascade, 0, -1, 0, -1
+
+
+@inlined
+def _schedule(agenda: Agenda, step: int, node: int, port: int, infection: int) -> None:
+    counters = agenda.counters
+    number = counters[_FREE] if counters[_FREE] >= 0 else counters[_USED]
+    if number == len(agenda.events):
+        counters[_IS_FULL] = 1
+        return
+    event = agenda.events[number]
+    if counters[_FREE] >= 0:
+        counters[_FREE] = event.later
+    else:
+        counters[_USED] += 1
+    event.later, event.node, event.since = agenda.head[step], node, agenda.nodes[node].since
+    event.port, event.infection = port, infection
+    agenda.head[step], counters[_LATEST] = number, max(counters[_LATEST], step)
+
+
+@inlined
+def _write(agenda: Agenda, node: int, time: int, before: int, after: int) -> None:
+    place = agenda.counters[_WRITTEN]
+    if place == agenda.changes.shape[1]:
+        agenda.counters[_IS_FULL] = 1
+        return
+    agenda.changes[0, place], agenda.changes[1, place] = node, time
+    agenda.changes[2, place], agenda.changes[3, place] = before, after
+    agenda.counters[_WRITTEN] += 1
+
+
+@inlined
+def _arm(
+    process: Process,
+    wiring: Wiring,
+    work: Workspace,
+    agenda: Agenda,
+    node: int,
+    port: int,
+    infection: int,
+    start: int,
+    first: int,
+) -> None:
+    """Draw the next transmission through a port, from the step `first` on."""
+    limit, role = min(agenda.nodes[node].leaves + 1, len(agenda.head)), process.states[agenda.nodes[node].state].role
+    step = _arrival(process, wiring.outgoing[port], infection, role, start, first, limit, random(work))
+    if step < limit:
+        _schedule(agenda, step, node, port, infection)
+
+
+@inlined
+def _enter(
+    process: Process, wiring: Wiring, work: Workspace, agenda: Agenda, node: int, start: int, first: int
+) -> None:
+    """Draw what a node does in its state, from the step `first` on."""
+    own, horizon = agenda.nodes[node], len(agenda.head)
+    state, moves_on = process.states[own.state], 0.0
+    for number in range(state.first_move, state.last_move):
+        move = process.moves[number]
+        if move.phase == ORDINARY and move.infection < 0 and move.after != own.state:
+            moves_on += chance_of_trials(process, move, 0, node)
+    own.leaves = first + _wait(min(moves_on, 1.0), random(work), horizon - first) if moves_on > 0 else horizon
+    if own.leaves < horizon:
+        _schedule(agenda, own.leaves, node, _OWN_MOVE, -1)
+    if process.background >= 0 and state.first_infection <= process.background_infection < state.last_infection:
+        draw, step = random(work), first
+        while (
+            step < min(process.background_rows, horizon)
+            and draw < 1 - process.chance[background_cell(process, node, step)]
+        ):
+            draw /= 1 - process.chance[background_cell(process, node, step)]
+            step += 1
+        if process.background_rows <= step < horizon:
+            step += _wait(process.chance[background_cell(process, node, step)], draw, horizon - step)
+        if step < horizon:
+            _schedule(agenda, step, node, _BACKGROUND, process.background_infection)
+    for infection in range(len(process.infections)):
+        for port in range(wiring.ptr[node], wiring.ptr[node + 1] if process.column[infection, state.role] >= 0 else 0):
+            receiver = agenda.nodes[wiring.neighbor[port]]
+            is_at_risk = receiver.cascade != own.cascade or process.states[receiver.state].is_at_risk != 0
+            if is_at_risk and wiring.outgoing[port] >= 0 and (process.levels == 1 or agenda.spent[port] != own.cascade):
+                _arm(process, wiring, work, agenda, node, port, infection, start, first)
+
+
+@inlined
+def _own_move(process: Process, work: Workspace, node: int, before: int) -> int:
+    """The state that a node goes to, given that it leaves its own by itself."""
+    total, after = 0.0, before
+    for number in range(process.states[before].first_move, process.states[before].last_move):
+        move = process.moves[number]
+        if move.phase == ORDINARY and move.infection < 0 and move.after != before:
+            chance = chance_of_trials(process, move, 0, node)
+            total += chance
+            after = move.after if chance == total or random(work) * total < chance else after
+    return after
+
+
 @helper
-def _continuous_arrival(rates: Pointer, rows: int, sent: float, needed: float) -> float:
-    """When the integral of the rate from `sent` on reaches `needed`. Row `r` holds from time `r` to `r + 1`."""
-    now = sent
-    for row in range(int(min(sent, rows - 1)), rows - 1):
-        available = rates[row] * (row + 1 - now)
-        if needed < available:
-            return now + needed / rates[row]
-        needed -= available
-        now = row + 1.0
-    return now + needed / rates[rows - 1]
+def _draw_arrivals(
+    process: Process, wiring: Wiring, work: Workspace, agenda: Agenda, item: np.ndarray, node: int, start: int, now: int
+) -> None:
+    """Under thresholds: which edges reached a node before `now`, given that they did not activate it."""
+    first, ports, states = wiring.ptr[node], wiring.ptr[node + 1] - wiring.ptr[node], process.arrival_states
+    arrivals.clear(work.outcomes, 0, ports * OUTCOMES, 1)
+    for place in range(ports):
+        sender, edge, silent = agenda.nodes[wiring.neighbor[first + place]], wiring.incoming[first + place], 1.0
+        is_active = sender.cascade == agenda.nodes[node].cascade and sender.state > 0 and edge >= 0
+        for step in range(sender.since + 1, now if is_active else 0):
+            cell = try_cell(process, edge, step, 0, min(step - sender.since, process.columns))
+            silent *= 1 - in_tries(process.chance[cell], tries_at(process, edge, start + step)) if cell >= 0 else 1.0
+        work.outcomes[place * OUTCOMES + SILENT, 0], work.outcomes[place * OUTCOMES + EARLIER, 0] = silent, 1 - silent
+    work.forward[0, 0] = 1.0
+    arrivals.forward(process.rule, states, work, ports, 1)
+    for state in range(states):
+        work.accept[state, 0] = chance_of_state(process, item[0], state)
+    agenda.nodes[node].arrivals = arrivals.draw_outcomes(process.rule, states, work, ports, 1)[1] // 2
+    for place in range(ports):
+        if work.cavity[place * OUTCOMES + EARLIER, 0] > 0:
+            agenda.spent[wiring.twin[first + place]] = agenda.nodes[node].cascade
 
 
 @kernel
 def spread(
-    wiring: Wiring,
-    dynamics: DynamicsArrays,
+    process_: Process,
+    wiring_: Wiring,
+    work_: Workspace,
+    agenda_: Agenda,
     begun: Begun,
+    item: np.ndarray,
     first: int,
-    horizon: int,
-    key: Any,
-    out: np.ndarray,
+    key: np.uint64,
     sizes: np.ndarray,
 ) -> int:
-    """Run cascades from number `first` on.
+    """Run the cascades from number `first` on, and give the `sizes` of their lists of changes.
 
-    Writes nodes, their times, and any times of recovery and of onset to the rows of `out`, and returns how many
-    cascades it finished before that was full.
+    Returns how many it finished before the agenda was full. `item` is one blank row of `tables.ITEM`.
     """
-    nodes = len(wiring.ptr) - 1
-    _, rows, ages = dynamics.hazard.shape
-    time = np.full(nodes, horizon, dtype=np.int32)
-    row_of = np.empty(nodes, dtype=np.int64)  # in `begun`, of a node that activated before `now`
-    head = np.full(horizon, -1, dtype=np.int32)  # for each step, a linked list of the nodes due then
-    due = np.empty((len(wiring.twin) + 2 * nodes, 2), dtype=np.int32)
-    ports, neighbor, outgoing = address(wiring.ptr), address(wiring.neighbor), address(wiring.outgoing)
-    latent, infectious = address(dynamics.latent), address(dynamics.infectious)
-    background_rows = len(dynamics.background) // nodes
-    written = 0
-    for c in range(first, first + len(sizes)):
-        if written + nodes > out.shape[1]:
-            return c - first
-        state, begin, queued, latest, now = stream(key, c), written, 0, 0, begun.now[c]
-        for j in range(begun.ptr[c], begun.ptr[c + 1] + nodes * (background_rows > 0)):
-            if j < begun.ptr[c + 1]:
-                node, arrival = int(begun.node[j]), int(begun.course[j, 0])
-                row_of[node] = j
-            else:
-                node = j - begun.ptr[c + 1]
-                state, draw = uniform(state)
-                background = skip(address(dynamics.background), node * background_rows)
-                arrival = arrival_of(background, background_rows, 1, 0, now, horizon, draw)
-            if arrival < time[node]:
-                time[node], due[queued, 0], due[queued, 1], head[arrival] = arrival, node, head[arrival], queued
-                queued, latest = queued + 1, max(latest, arrival)
-        t = 0
-        while t <= latest:
-            item, head[t] = head[t], -1
-            while item >= 0:
-                sender, item = address(due)[2 * item], address(due)[2 * item + 1]
-                if address(time)[sender] != t:
+    process, wiring, work, agenda = borrowed(process_), borrowed(wiring_), borrowed(work_), borrowed(agenda_)
+    counters, nodes = agenda.counters, agenda.nodes
+    is_restless = process.background >= 0
+    for number in range(process.states[0].last_move):
+        move = process.moves[number]
+        is_restless |= move.phase == ORDINARY and move.infection < 0 and move.after != 0
+    for cascade in range(first, first + len(sizes)):
+        work.random[0], now, start = stream(key, cascade), begun.now[cascade], begun.start[cascade]
+        counters[_FREE], counters[_USED], counters[_LATEST], written = -1, 0, 0, counters[_WRITTEN]
+        moved = 0
+        for row in range(begun.ptr[cascade], begun.ptr[cascade + 1]):
+            node = begun.node[row]
+            if nodes[node].cascade != cascade:  # a source may be listed twice
+                _open(agenda, node, cascade)
+                nodes[node].state, nodes[node].since = begun.state[row], begun.time[row]
+                if begun.state[row]:
+                    _write(agenda, node, begun.time[row], 0, begun.state[row])
+                if begun.absent_from[row] < len(agenda.head):
+                    _schedule(agenda, begun.absent_from[row], node, _DEPARTURE, -1)
+                agenda.moved[moved, 0] = node
+                moved += 1
+        for node in range(len(nodes) if is_restless or (process.levels > 1 and now > 1) else 0):
+            if nodes[node].cascade != cascade:
+                _open(agenda, node, cascade)
+                if process.levels > 1 and now > 1:
+                    _draw_arrivals(process, wiring, work, agenda, item, node, start, now)
+                agenda.moved[moved, 0] = node
+                moved += 1
+
+        step = now - 1
+        while step < len(agenda.head) - 1 and (moved or step < counters[_LATEST]):
+            step += 1
+            for place in range(moved):
+                _enter(process, wiring, work, agenda, agenda.moved[place, 0], start, step)
+            moved = 0
+            while agenda.head[step] >= 0:
+                number = agenda.head[step]
+                event = agenda.events[number]
+                sender, port, infection = event.node, event.port, event.infection
+                agenda.head[step], event.later, counters[_FREE] = event.later, counters[_FREE], number
+                if event.since != nodes[sender].since and port != _DEPARTURE:
                     continue
-                onset, stop = t, horizon
-                if len(dynamics.latent):
-                    onset = int(begun.course[row_of[sender], 1]) if t < now else now
-                    if onset >= now:
-                        state, draw = uniform(state)
-                        onset = arrival_of(latent, 1, len(dynamics.latent), t, max(t + 1, now), horizon, draw)
-                tries_from = max(onset + 1, now)
-                if t < now and begun.course[row_of[sender], 2] < now:
-                    stop = int(begun.course[row_of[sender], 2])
-                elif len(dynamics.recovery):
-                    state, draw = uniform(state)
-                    stop = tries_from + _wait(dynamics.recovery[sender], draw, horizon - tries_from)
-                elif len(dynamics.infectious):
-                    state, draw = uniform(state)
-                    stop = arrival_of(infectious, 1, len(dynamics.infectious), onset, tries_from, horizon, draw)
-                out[0, written], out[1, written], out[2, written], out[3, written] = sender, t, stop, onset
-                written += 1
-                for port in range(ports[sender], ports[sender + 1]):
-                    node, edge = neighbor[port], outgoing[port]
-                    limit = min(address(time)[node], stop + 1)
-                    if limit <= tries_from or edge < 0:
-                        continue
-                    state, draw = uniform(state)
-                    if len(dynamics.calendar.ptr):
-                        arrival = _arrival_by_contact(dynamics, edge, begun.start[c], onset, tries_from, limit, draw)
+                node = wiring.neighbor[port] if port >= 0 else sender
+                _open(agenda, node, cascade)
+                own, state = nodes[node], process.states[nodes[node].state]
+                strikes = state.first_infection <= infection < state.last_infection
+                if port >= 0 and process.levels > 1:
+                    agenda.spent[port] = cascade
+                    own.arrivals += 1
+                    if strikes and own.arrivals < process.levels:
+                        strikes = random(work) < process.chance[process.thresholds + own.arrivals - 1]
+                elif port >= 0 and state.is_at_risk:
+                    has_rivals = state.last_infection - state.first_infection > 1
+                    if not strikes or has_rivals or process.states[process.infections[infection].after].is_at_risk:
+                        _arm(process, wiring, work, agenda, sender, port, infection, start, step + 1)
+                if not strikes and port != _OWN_MOVE and port != _DEPARTURE:
+                    continue
+                moment = 0.0 if strikes else _AFTER_ALL if port == _OWN_MOVE else _BEFORE_ALL
+                if strikes and state.last_infection - state.first_infection > 1:
+                    edge, role = wiring.outgoing[max(port, 0)], process.states[nodes[sender].state].role
+                    if port >= 0:
+                        chance = process.chance[try_cell(process, edge, step, infection, role)]
+                        chance = in_tries(chance, tries_at(process, edge, start + step))
                     else:
-                        hazard = skip(address(dynamics.hazard), edge * rows * ages)
-                        arrival = arrival_of(hazard, rows, ages, onset, tries_from, limit, draw)
-                    if arrival < limit:
-                        address(time)[node] = arrival
-                        due[queued, 0], due[queued, 1], head[arrival] = node, head[arrival], queued
-                        queued, latest = queued + 1, max(latest, arrival)
-            t += 1
-        for j in range(begin, written):
-            address(time)[out[0, j]] = horizon
-        sizes[c - first] = written - begin
-    return len(sizes)
-
-
-@kernel
-def spread_continuously(
-    wiring: Wiring,
-    dynamics: DynamicsArrays,
-    begun: Begun,
-    first: int,
-    horizon: float,
-    key: Any,
-    out: np.ndarray,
-    sizes: np.ndarray,
-) -> int:
-    """`spread` with exponential delays, whose rates are in `dynamics`: Dijkstra's algorithm on drawn edge lengths.
-
-    The nodes that have `begun` are sources, unless they recovered at 0.
-    """
-    time = np.full(len(wiring.ptr) - 1, horizon)
-    rows = dynamics.hazard.shape[1]
-    written = 0
-    for c in range(len(sizes)):
-        if written + len(time) > out.shape[1]:
-            return c
-        state, begin = stream(key, first + c), written
-        due: list[Any] = [
-            (0.0, np.int64(node)) for node in np.unique(begun.node[begun.ptr[first + c] : begun.ptr[first + c + 1]])
-        ]
-        for _, node in due:
-            time[node] = 0
-        for node in range(len(dynamics.background)):
-            state, draw = uniform(state)
-            arrival = -np.log(draw) / dynamics.background[node]
-            if arrival < time[node]:
-                time[node] = arrival
-                heapq.heappush(due, (arrival, np.int64(node)))
-        has_recovered = np.zeros(len(time) * (len(dynamics.recovery) > 0), dtype=np.bool_)
-        for row in range(begun.ptr[first + c], begun.ptr[first + c + 1] if len(has_recovered) else 0):
-            has_recovered[begun.node[row]] = begun.course[row, 2] == 0
-        while len(due):
-            now, sender = heapq.heappop(due)
-            if now > time[sender]:
-                continue
-            stop = horizon
-            if len(dynamics.recovery):
-                state, draw = uniform(state)
-                stop = 0.0 if has_recovered[sender] else min(now - np.log(draw) / dynamics.recovery[sender], horizon)
-            out[0, written], out[1, written], out[2, written] = sender, now, stop
-            written += 1
-            for port in range(wiring.ptr[sender], wiring.ptr[sender + 1]):
-                node, edge = wiring.neighbor[port], wiring.outgoing[port]
-                if edge >= 0 and time[node] > now:
-                    state, draw = uniform(state)
-                    rates = skip(address(dynamics.hazard), edge * rows)
-                    arrival = _continuous_arrival(rates, rows, now, -np.log(draw))
-                    if arrival < min(time[node], stop):
-                        time[node] = arrival
-                        heapq.heappush(due, (arrival, np.int64(node)))
-        for j in range(begin, written):
-            time[int(out[0, j])] = horizon
-        sizes[c] = written - begin
+                        chance = process.chance[background_cell(process, node, step)]
+                    chance = min(chance, 1 - 2.0**-53)
+                    moment = math.log1p(-chance * random(work)) / math.log1p(-chance)
+                if own.struck != step:
+                    agenda.moved[moved, 0] = node
+                    moved += 1
+                if own.struck != step or moment < own.first:
+                    own.struck, own.first, own.infection = step, moment, infection
+            for place in range(moved):
+                node = agenda.moved[place, 0]
+                own, before = nodes[node], nodes[node].state
+                if own.first == _BEFORE_ALL:
+                    own.state = process.moves[process.states[before].last_move - 1].after  # its move `AWAY`
+                elif own.first == _AFTER_ALL:
+                    own.state = _own_move(process, work, node, before)
+                else:
+                    own.state = process.infections[own.infection].after
+                own.since = step
+                if process.states[own.state].compartment != process.states[before].compartment:
+                    _write(agenda, node, step, before, own.state)
+        if counters[_IS_FULL]:
+            return cascade - first
+        sizes[cascade - first] = counters[_WRITTEN] - written
     return len(sizes)

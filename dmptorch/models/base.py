@@ -18,6 +18,7 @@ from dmptorch.data.graph import Graph, topology_of
 from dmptorch.data.summary import Summary
 from dmptorch.data.topology import Topology
 from dmptorch.inference.dynamics import Dynamics, Structure
+from dmptorch.inference.scheme import RECOVERING, SIMPLE, Chance, Exit, Scheme
 from dmptorch.models import state
 from dmptorch.models.couplings import Bounded, edge_couplings, in_range, node_values, per_item, repeated
 from dmptorch.models.durations import Duration
@@ -40,12 +41,6 @@ class BaseProcess(nn.Module):
     _varies_in_time: ClassVar[bool] = True  # whether its couplings may
     contacts: Tensor | None
     calendar: Contacts | None = None
-
-    def __init_subclass__(cls, **options: Any) -> None:
-        """The first release's name for `hazard` still works."""
-        super().__init_subclass__(**options)
-        if "_by_age" in vars(cls) and "hazard" not in vars(cls):
-            cls.hazard = vars(cls)["_by_age"]  # type: ignore[method-assign]
 
     def __init__(
         self, graph: Graph | None, alpha: Any, tied: Any, backend: str, background: Any, contacts: Any
@@ -107,10 +102,9 @@ class BaseProcess(nn.Module):
         """
         return chance.unsqueeze(-1)
 
-    def _reaction_parts(self) -> dict[str, Tensor]:
-        """The further parts of `Dynamics`, if nodes react to their neighbours together. The module `reaction` holds
-        their chances."""
-        return {}
+    def _scheme(self) -> Scheme:
+        """The process as data. Its chances are those of the modules `recoveries` and `reaction`, and of the durations."""
+        return SIMPLE
 
     def _reaction_rows(self, values: Tensor) -> tuple[list[str], Tensor]:
         """The names and the values that a result shows for the `[..., n]` values of `reaction`."""
@@ -161,16 +155,20 @@ def dynamics_of(model: BaseProcess, alpha: Tensor | None = None) -> Dynamics:
 
 def with_hazard(model: BaseProcess, hazard: Tensor, background: Tensor | None) -> Dynamics:
     """The model's dynamics with these two parts."""
-    parts: dict[str, Any] = {name.removesuffix("_law"): law() for name, law in duration_laws(model).items()}
-    parts |= reaction_parts(model)
-    if "stifling" in parts and hazard.shape[-2:] != (1, 1):
-        raise Unsuited(f"{type(model).__name__} cannot vary by step or by age; give one coupling an edge")
-    calendar = None if model.calendar is None else calendar_of(model.calendar)
-    return Dynamics(hazard, background, model.recovery, model.continuous, calendar=calendar, **parts)
+    laws, reaction = [law() for law in duration_laws(model).values()], model._modules.get("reaction")  # noqa: SLF001
+    return Dynamics(
+        hazard,
+        background,
+        model.recovery,
+        model.continuous,
+        reaction=None if reaction is None else reaction(),
+        durations=torch.cat(laws) if laws else None,
+        calendar=None if model.calendar is None else calendar_of(model.calendar),
+    )
 
 
-def reaction_parts(model: BaseProcess) -> dict[str, Tensor]:
-    return model._reaction_parts()  # noqa: SLF001
+def scheme_of(model: BaseProcess) -> Scheme:
+    return model._scheme()  # noqa: SLF001
 
 
 def reaction_rows(model: BaseProcess, values: Tensor) -> tuple[list[str], Tensor]:
@@ -178,29 +176,37 @@ def reaction_rows(model: BaseProcess, values: Tensor) -> tuple[list[str], Tensor
 
 
 def duration_laws(model: BaseProcess) -> dict[str, Duration]:
-    """By their names as modules: of the latent and of the infectious period, if the model has those."""
+    """By their names as modules, and in the order of `Dynamics.durations`."""
     return {name: law for name, law in model.named_children() if isinstance(law, Duration)}
 
 
-def recovers(model: BaseProcess) -> bool:
-    return bool(duration_laws(model)) or model.recovery is not None or "stifling" in reaction_parts(model)
+def duration_exit(model: BaseProcess, law: Duration, before: str, *after: str) -> Exit:
+    """The exit that one of the model's laws governs. An age at which a fixed law surely ends, or never does, needs no trial."""
+    laws = list(duration_laws(model).values())
+    first = sum(len(each.hazards) for each in laws[: laws.index(law)])
+    hazards = [0.5] * (len(law.hazards) - 1) + [1.0] if law.raw is not None else law.hazards.tolist()
+    chances = (
+        bool(hazard) if hazard in (0, 1) else Chance("durations", first + age) for age, hazard in enumerate(hazards)
+    )
+    return Exit(before, after, tuple(chances))
 
 
-def needs_courses(model: BaseProcess, data: Dataset, whole: Summary) -> bool:
-    """`Evidence.by_courses`. A recovery stops all of a node's edges together, so it matters unless all is seen."""
-    if data.is_indirect or model.calendar is not None or duration_laws(model) or reaction_parts(model):
+def needs_components(model: BaseProcess, data: Dataset, whole: Summary) -> bool:
+    """`Evidence.by_components`: whether the engines over times of activation, and plain counting, cannot serve."""
+    scheme = scheme_of(model)
+    if data.is_indirect or model.calendar is not None or scheme not in (SIMPLE, RECOVERING):
         return True
     if has_varying_background(model) and not model.continuous:
-        return model.recovery is not None or not (data.is_complete and whole.is_exact)
-    if model.recovery is None:
+        return scheme.moves_on or not (data.is_complete and whole.is_exact)
+    if not scheme.moves_on:
         return False
     is_seen = data.recoveries is not None and not len(data.hidden) and whole.is_exact and not whole.vague_recoveries
     is_steady = model.contacts is None and has_built_in_hazard(model) and model.alpha.ndim == 1
     return not (is_seen and is_steady)
 
 
-def suits_courses(topology: Topology, data: Dataset, whole: Summary) -> bool:
-    """Whether the engines over courses, though not needed, do better: they sum over each small group exactly."""
+def suits_components(topology: Topology, data: Dataset, whole: Summary) -> bool:
+    """Whether the engines over components, though not needed, do better: they sum over each small group exactly."""
     has_unknown_times = not (data.is_complete and whole.is_exact)
     return has_unknown_times and not data.continuous and not data.from_first and topology.is_households
 
@@ -211,6 +217,8 @@ def hazard_of(model: BaseProcess, chance: Tensor) -> Tensor:
     hazard = model.hazard(chance)
     if not has_built_in_hazard(model):
         _check_hazard(model, chance, hazard)
+    if not model._varies_in_time and hazard.shape[-2:] != (1, 1):  # noqa: SLF001
+        raise Unsuited(f"{type(model).__name__} cannot vary by step or by age; give one coupling an edge")
     return hazard
 
 
@@ -248,7 +256,7 @@ def possible_hazards(model: BaseProcess, hazard: Tensor) -> Tensor:
 @torch.no_grad()
 def structure_of(model: BaseProcess) -> Structure:
     dynamics = dynamics_of(model)
-    return Structure.of(dynamics, possible_hazards(model, dynamics.hazard).numpy(force=True))
+    return Structure.of(scheme_of(model), dynamics, possible_hazards(model, dynamics.hazard).numpy(force=True))
 
 
 def aligned(model: BaseProcess, cascades: Cascades, topology: Topology | None = None) -> Dataset:

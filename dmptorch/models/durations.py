@@ -26,6 +26,7 @@ class Duration(nn.Module):
     The learned law ends at four times its first mean plus four steps, which takes all the chance that is left.
 
     Args:
+        name: its `title` in messages and tables.
         law: the list of chances, or the mean to start from.
     """
 
@@ -33,6 +34,7 @@ class Duration(nn.Module):
 
     def __init__(self, name: str, law: Any) -> None:
         super().__init__()
+        self.title = name
         self.raw: nn.Parameter | None = None
         if numeric(name, law).ndim:
             chances = distribution(name, law, first=1)

@@ -15,14 +15,16 @@ from torch import Tensor
 from dmptorch.data.errors import ConvergenceWarning, FitWarning, InputError, Unsuited
 from dmptorch.data.graph import topology_of
 from dmptorch.data.sources import HiddenSources, Sources, choose_sources
-from dmptorch.inference.courses.one_source import Candidates, candidates_in, has_unseen_source
-from dmptorch.inference.courses.plan import draft_plan
+from dmptorch.data.topology import Topology
+from dmptorch.inference.components.one_source import Candidates, candidates_in, has_unseen_source
+from dmptorch.inference.components.plan import draft_plan
 from dmptorch.inference.dynamics import Dynamics, Structure
 from dmptorch.inference.engines.base import Setting
 from dmptorch.inference.evidence import Evidence, settle_lead
 from dmptorch.inference.factors import LOG_ZERO
 from dmptorch.inference.likelihood import CascadeLikelihood
 from dmptorch.inference.plan import Budget, Plan
+from dmptorch.inference.posterior import Query
 from dmptorch.models import batches, cascade_effects
 from dmptorch.models.base import (
     BaseProcess,
@@ -33,10 +35,11 @@ from dmptorch.models.base import (
     has_built_in_hazard,
     hazard_of,
     is_traced,
-    needs_courses,
+    needs_components,
     possible_hazards,
     predictors,
-    suits_courses,
+    scheme_of,
+    suits_components,
     with_hazard,
 )
 from dmptorch.models.batches import Batch, Part
@@ -50,6 +53,8 @@ _ROUNDED = (
     "a chance is too near 1 for a float, so log_prob is too high for a cascade in which such a try failed; "
     "lower the couplings or the background"
 )
+_DENSE_LINKS = 2.5  # for each unknown node, as in a clique of 6; from there the Bethe estimate was off by nats
+_MOST_SIMULATED = 200  # unknown nodes, beyond which the budget allows too few simulations to replace it
 _CELLS_AT_ONCE = 2e6
 _CALLER = 4  # the stack level of the code that called the model
 
@@ -107,7 +112,10 @@ def _of_part(
     if not is_traced() and _rests_on_rounding(model, dynamics, values):
         warnings.warn(_ROUNDED, FitWarning, stacklevel=_CALLER)
     if likelihood.unsettled:
-        message = "belief propagation did not settle on some cascades, so their log_prob and its gradient are rough"
+        message = (
+            "belief propagation or sampling did not settle on some cascades, so their log_prob and its gradient are "
+            "rough; log_prob_notes says more"
+        )
         warnings.warn(message, ConvergenceWarning, stacklevel=_CALLER)
     if len(impossible):
         warnings.warn(_impossible(part, impossible), FitWarning, stacklevel=_CALLER)
@@ -138,15 +146,43 @@ def notes(model: BaseProcess, cascades: Any, hidden_sources: HiddenSources, give
             dynamics = replace(dynamics, background=model.background)
         possible = possible_hazards(model, dynamics.hazard).numpy(force=True)
         candidates = _candidates(model, part, dynamics, hidden_sources)
-        found += _plan(model, part, dynamics, hidden_sources, candidates, possible).notes
+        plan = _plan(model, part, dynamics, hidden_sources, candidates, possible)
+        found += [
+            *plan.notes,
+            *_estimation_notes(plan, dynamics if candidates is None else dynamics.take(candidates.cascade)),
+        ]
     return tuple(dict.fromkeys(found))
+
+
+def _estimation_notes(plan: Plan, dynamics: Dynamics) -> list[str]:
+    if plan.estimation is None:
+        return []
+    found = plan.estimation.infer(
+        plan.setting.structure.with_cells(dynamics.cells), Query(per_cascade=True, counts=False)
+    )
+    if found.variance is None or not found.variance.any():
+        return list(found.notes)
+    note = (
+        f"the log_prob of {int((found.variance > 0).sum()):,} cascades is a seeded estimate from weighted simulations, "
+        f"with an error of up to {float(found.variance.max().sqrt()):.2g} nats; its gradient is sampled too"
+    )
+    return [*found.notes, note]
+
+
+def _has_dense_loops(topology: Topology, structure: Structure, known: np.ndarray) -> bool:
+    """Whether a few unknown nodes have so many links among themselves that belief propagation cannot be trusted."""
+    unknown = np.count_nonzero(~known)
+    links = np.count_nonzero(
+        ~known[topology.source] & ~known[topology.target] & (topology.reverse < np.arange(topology.num_edges))
+    )
+    return not structure.continuous and 0 < unknown <= _MOST_SIMULATED and links >= _DENSE_LINKS * unknown
 
 
 def _candidates(model: BaseProcess, part: Part, dynamics: Dynamics, hidden_sources: HiddenSources) -> Candidates | None:
     """If each cascade is a mixture over its one source."""
     if model.continuous or not has_unseen_source(part.data, hidden_sources):
         return None
-    structure = Structure.of(dynamics, np.ones(dynamics.hazard.shape[-3:], dtype=bool))
+    structure = Structure.of(scheme_of(model), dynamics, np.ones(dynamics.hazard.shape[-3:], dtype=bool))
     return candidates_in(Setting(part.member.topology, structure, Evidence(part.data, Sources(0, 0), part.data.whole)))
 
 
@@ -172,23 +208,26 @@ def _plan(
     if model.backend == "fused" and not on_cpu:
         raise InputError(f"the fused back end runs on a CPU, not on {dynamics.hazard.device}; use backend='auto'")
     data, accelerated = part.data, on_cpu and model.backend != "scatter"
-    structure = Structure.of(dynamics, possible)
+    structure = Structure.of(scheme_of(model), dynamics, possible)
     is_steady = possible.shape[1:] == (1, 1)
-    by_courses = needs_courses(model, data, data.whole) or needs_courses(model, data, data.summary)
-    by_courses |= structure.recovers and not is_steady
-    by_courses |= accelerated and suits_courses(part.member.topology, data, data.whole)
+    by_components = needs_components(model, data, data.whole) or needs_components(model, data, data.summary)
+    by_components |= structure.scheme.moves_on and not is_steady
     sources, assumed = settle_lead(
         choose_sources(data, hidden_sources if candidates is None else False, None, structure.has_background),
         structure,
-        by_courses,
+        by_components,
+    )
+    topology, known = part.member.topology, Evidence(data, sources, data.whole).known
+    by_components |= accelerated and (
+        suits_components(topology, data, data.whole) or _has_dense_loops(topology, structure, known)
     )
     assumed += calendar_cautions(model, data.starts, data.events.end)
-    if data.recoveries is not None and not structure.recovers:
+    if data.recoveries is not None and not structure.scheme.moves_on:
         assumed.append(f"{type(model).__name__} has no recovery, so the seen recoveries were not used")
     if data.never_began.any():
         assumed.append("a cascade without an event has no time 0 to count from, so its log_prob is 0")
-    evidence = Evidence(data, sources, data.whole, by_courses=by_courses, for_likelihood=True)
-    setting = Setting(part.member.topology, structure, evidence, accelerated)
+    evidence = Evidence(data, sources, data.whole, by_components=by_components, for_likelihood=True)
+    setting = Setting(topology, structure, evidence, accelerated)
     if candidates is not None:
         setting = candidates.placed_in(setting)
     try:

@@ -15,14 +15,13 @@ from dmptorch.data.errors import InputError, steps, whole
 from dmptorch.data.graph import Graph, topology_of
 from dmptorch.data.sources import HiddenSources
 from dmptorch.inference.dmp import classes, scatter
-from dmptorch.inference.dmp.filters import Filter, course_filter, edge_filter
+from dmptorch.inference.dmp.filters import Filter, edge_filter
 from dmptorch.inference.dmp.fused import FusedDMP
 from dmptorch.inference.dmp.scatter import Edges, State
 from dmptorch.kernels.passes import Classes
 from dmptorch.models import likelihood
 from dmptorch.models.base import BaseProcess, aligned, check_values, dynamics_of, is_traced
 from dmptorch.models.couplings import repeated
-from dmptorch.models.durations import chances_of
 from dmptorch.models.occasions import conditioned
 
 
@@ -63,6 +62,7 @@ class Process(BaseProcess):
     """
 
     _has_dmp_kernel: ClassVar[bool] = True
+    _records_states: ClassVar[bool] = False  # whether simulated cascades hold every state, in place of recoveries
     _source: Tensor
     _target: Tensor
     _reverse: Tensor
@@ -140,8 +140,10 @@ class Process(BaseProcess):
     ) -> Tensor:
         """Give each cascade's log-likelihood, given the states that were seen at time 0.
 
-        Unknown times are summed out. The value is exact on trees and wherever elimination is cheap. Elsewhere it is the
-        Bethe estimate, and `log_prob_notes` says where. It is differentiable once, in every parameter. Inference runs
+        Unknown times and states are summed out. The value is exact for small groups of unknown nodes, and on trees if a
+        node is infected only once. On sparse loops it is the Bethe estimate. On dense loops, and for large groups under
+        reinfection, it is a seeded estimate from weighted simulations. `log_prob_notes` says which, and gives the error.
+        It is differentiable once, in every parameter. Inference runs
         in float64, and the result is at least float32.
 
         A cascade has the same value alone, in a batch and in its whole data set, provided that belief propagation
@@ -164,7 +166,7 @@ class Process(BaseProcess):
         Warns:
             FitWarning: if a cascade is impossible. Its value is then minus infinity, and its gradient 0. Also if many
                 contacts bring a hazard within 1e-14 of 1, where a failed try costs 33 nats and no more.
-            ConvergenceWarning: if belief propagation did not settle.
+            ConvergenceWarning: if belief propagation did not settle, or an estimate may be off by more than a nat.
 
         Examples:
             >>> one = dt.Cascades.from_times([[0, 1, 2]], horizon=3, labels=["a", "b", "c"])
@@ -248,8 +250,6 @@ class Process(BaseProcess):
             by_step = dynamics.background.reshape(self.graph.num_nodes, -1).T
             rows = torch.arange(horizon - 1, device=hazard.device).clamp(max=len(by_step) - 1)
             escape = torch.cat([torch.ones_like(by_step[:1]), (1 - by_step[rows]).cumprod(dim=0)])
-        if dynamics.latent is not None and dynamics.infectious is not None:
-            return Filter(*course_filter(hazard, chances_of(dynamics.latent), dynamics.infectious), escape)
         if dynamics.recovery is not None and hazard.shape[1] > 1 and hazard.shape[2] == 1:
             return Filter(hazard, None, escape, (1 - dynamics.recovery)[self._source])
         return Filter(*self._edge_filter(hazard), escape)

@@ -17,23 +17,20 @@ from dmptorch.data.events import Events
 from dmptorch.data.graph import topology_of
 from dmptorch.data.memory import check_memory
 from dmptorch.data.observations.noise import NoisyTimes
+from dmptorch.data.observations.stays import FOREVER
 from dmptorch.data.sources import Sources
 from dmptorch.data.topology import Topology
 from dmptorch.data.waiting import waiting
-from dmptorch.data.wiring import pointers
-from dmptorch.kernels import random, simulation
-from dmptorch.kernels.jit import in_threads, shares
+from dmptorch.kernels import random
 from dmptorch.kernels.random import Stream
-from dmptorch.kernels.reactions import simulation as reactions
-from dmptorch.models.base import calendar_cautions, dynamics_of, predictors, reaction_parts, recovers
+from dmptorch.models.base import calendar_cautions, predictors, scheme_of
+from dmptorch.models.changes import Present, simulate_changes
 from dmptorch.models.couplings import in_range
 from dmptorch.models.occasions import cascade_spread, conditioned, depends_on_occasion, kinds_of
 from dmptorch.models.process import Process
 
-_EVENTS_AT_ONCE = 1 << 20  # a few megabytes for each thread
 _EFFECTS_EACH = 16  # draws of its own effect that the replicas of a cascade share
 _CASCADE_BYTES = 80  # at the peak of a simulation, for a cascade that is only its source
-_CASCADE_COST = 50  # of a typical one, in the units of `shares`
 
 
 @waiting("simulating")
@@ -49,7 +46,8 @@ def simulate(
 ) -> Cascades:
     """Draw complete cascades from a model.
 
-    By default each node is a source with the chance `1/N`, as in the paper, so some cascades are empty.
+    By default each node is a source with the chance `1/N`, as in the paper, so some cascades are empty. Under `SIS`,
+    `SIRS` and `Compartments` they also hold each node's `states`.
 
     Args:
         model: the process and its couplings.
@@ -179,57 +177,21 @@ def run(
     starts: Starts | None = None,
 ) -> Dataset:
     """Simulate `count` cascades, in which each `node` is a source of its `cascade`."""
-    course = np.tile(np.array([0, 1, 1], dtype=np.int32), (len(node), 1))
-    return resume(model, cascade, node, course, np.ones(count, dtype=np.int64), horizon, seed, starts)
-
-
-def resume(
-    model: Process,
-    cascade: np.ndarray,
-    node: np.ndarray,
-    course: np.ndarray,
-    now: np.ndarray,
-    horizon: Any,
-    seed: int,
-    starts: Starts | None,
-) -> Dataset:
-    """Simulate each cascade from its step `now` on, given the nodes that activated before, as in `Begun`."""
-    topology, count = topology_of(model.graph), len(now)
-    tensors = dynamics_of(model)
-    dynamics = tensors.arrays()
-    key = random.key(seed, Stream.SPREAD)
-    order = np.argsort(cascade, kind="stable")
-    begun = simulation.Begun(
-        pointers(np.bincount(cascade, minlength=count)),
-        node[order].astype(np.int32),
-        course[order].astype(np.int32),
-        now.astype(np.int64),
-        np.zeros(count, dtype=np.int64) if starts is None else starts.times,
-    )
-    sizes = np.empty(count, dtype=np.int64)
-    spread, reaction = simulation.spread_continuously if model.continuous else simulation.spread, list[Any]()
-    if reaction_parts(model):
-        thresholds = np.ones(1) if tensors.thresholds is None else tensors.thresholds.double().numpy(force=True)
-        spread, reaction = reactions.spread, [thresholds, 0.0 if tensors.stifling is None else tensors.stifling.item()]
-    dtype = np.float64 if model.continuous else np.int32
-    kept = 4 if len(dynamics.latent) else 3 if recovers(model) else 2
-
-    def work(share: tuple[int, int]) -> list[np.ndarray]:
-        low, high = share
-        found = []
-        while low < high:
-            room = min(_EVENTS_AT_ONCE, (high - low) * topology.num_nodes) + 4 * topology.num_nodes
-            out = np.empty((4, room), dtype=dtype)
-            done = spread(topology.wiring, dynamics, begun, low, horizon, key, out, sizes[low:high], *reaction)
-            found.append(out[:kept, : sizes[low : low + done].sum()].copy())
-            low += done
-        return found
-
-    parts = [part for found in in_threads(work, shares(count, _CASCADE_COST)) for part in found]
-    nodes, times, *later = (np.concatenate([part[row] for part in parts]) for row in range(kept))
-    events = Events(pointers(sizes), nodes.astype(np.int32, copy=False), times, times, np.full(count, horizon, dtype))
-    recoveries, onsets, *_ = [*(events._replace(first=t, last=t).where(t < horizon) for t in later), None, None]
-    return Dataset(events, horizon, topology.labels, recoveries=recoveries, onsets=onsets, starts=starts)
+    scheme = scheme_of(model)
+    numbers = [scheme.compartments.index(name) for name, _ in scheme.sources]
+    compartment = np.full(len(node), numbers[0])
+    if len(numbers) > 1:
+        rng = np.random.default_rng(random.key(seed, Stream.SOURCES, 1))
+        compartment = rng.choice(numbers, len(node), p=[share for _, share in scheme.sources])
+    present = Present(cascade, node, 0 * node, compartment, np.ones_like(node), np.full(len(node), FOREVER))
+    changes = simulate_changes(model, present, np.ones(count, dtype=np.int64), horizon, seed, starts)
+    data = Dataset(changes.events(changes.activates), horizon, topology_of(model.graph).labels, starts=starts)
+    if model._records_states:  # noqa: SLF001
+        return replace(data, spells=changes.spells(), infectious=scheme.infectious)
+    if not scheme.moves_on:
+        return data
+    onsets = changes.events(changes.enters(scheme.infectious)) if scheme.has_latency else None
+    return replace(data, recoveries=changes.events(changes.enters(scheme.final)), onsets=onsets)
 
 
 def replicate(model: Process, data: Dataset, sources: Sources, count: int, seed: int) -> Events:

@@ -25,8 +25,9 @@ from dmptorch.fitting.regression.sampling import sample
 from dmptorch.fitting.regression.tally import Likelihood
 from dmptorch.fitting.regression.unseen import Found, Inferred, Unseen
 from dmptorch.fitting.selection import cautions_about_causes
+from dmptorch.inference.components.propagation import has_messages
 from dmptorch.kernels.random import Stream, key
-from dmptorch.models.base import has_varying_background, predictors, suits_courses
+from dmptorch.models.base import has_varying_background, predictors, scheme_of, suits_components
 from dmptorch.models.couplings import Bounded
 from dmptorch.runtime.loop import Steps
 from dmptorch.runtime.ranks import ALONE
@@ -37,6 +38,7 @@ _ROUGHLY = Stopping(0.5, 25)  # for such a lead
 _OVERDISPERSED = 1.5  # the chains' starts, beside the normal law around an optimum
 _FURTHEST_START = 0.5  # from it, in units of the prior
 _DRAWS = 1000
+WITHOUT_LIKELIHOOD = "since the unknown states are too many to sum over"
 
 
 class Settings(NamedTuple):
@@ -54,13 +56,16 @@ def is_needed(problem: Problem) -> bool:
 
 
 def is_household_study(problem: Problem) -> bool:
-    """Whether many small groups with unknown times share a few parameters."""
+    """Whether a few parameters are shared by many small groups with unknown times, or by nodes without messages."""
     model = problem.model
     if not isinstance(model.couplings, Bounded) or problem.earlier is not None:
         return False
     is_few = all(len(module.raw) <= FEW or name == "delays" for name, module in problem.learned_modules.items())
     is_few &= sum(each.numel() for each in model.parameters() if each.requires_grad) <= _MOST_DIFFERENCED
-    return is_few and model.couplings.raw.ndim == 1 and suits_courses(problem.topology, problem.data, problem.summary)
+    is_suited = suits_components(problem.topology, problem.data, problem.summary) or not has_messages(
+        scheme_of(model), problem.data
+    )
+    return is_few and model.couplings.raw.ndim == 1 and is_suited
 
 
 def steps(problem: Problem, settings: Settings, findings: Findings) -> Steps:
@@ -119,7 +124,7 @@ class _Fit:
         if self.problem.source_chances is not None and self.problem.law == "one":
             return "since the sources of a cascade are not independent"
         if not self.unseen.has_likelihood:
-            return "since times are unknown in continuous time"
+            return "since times are unknown in continuous time" if self.problem.model.continuous else WITHOUT_LIKELIHOOD
         if not self.settings.refine:
             return None
         if isinstance(self.unseen, Inferred) and self.coordinates.dense > _MOST_DIFFERENCED:

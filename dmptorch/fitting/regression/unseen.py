@@ -14,24 +14,22 @@ from dmptorch.data.errors import Unsuited
 from dmptorch.fitting.regression.pressures import Pressures, require_cells
 from dmptorch.fitting.regression.tally import Tally
 from dmptorch.inference import support
-from dmptorch.inference.courses.base import Quiet
-from dmptorch.inference.courses.continuous import MOST_HELD, ContinuousGibbs
-from dmptorch.inference.courses.gibbs import CourseGibbs
-from dmptorch.inference.courses.plan import CoursePlan, draft_plan
+from dmptorch.inference.components.plan import ComponentPlan, draft_plan
+from dmptorch.inference.components.quiet import Quiet
+from dmptorch.inference.components.sampler import PathSampler
+from dmptorch.inference.continuous import MOST_HELD, ContinuousGibbs
 from dmptorch.inference.dynamics import Dynamics
 from dmptorch.inference.engines.base import Sampler, Setting, watched_in_rows
 from dmptorch.inference.engines.counts import Counts
 from dmptorch.inference.engines.gibbs import Gibbs
 from dmptorch.inference.plan import Budget, Plan
 from dmptorch.inference.posterior import Posterior, Query
-from dmptorch.kernels.beliefs import Convergence
-from dmptorch.models.base import suits_courses
+from dmptorch.models.base import suits_components
 
 _MOST_SHARDS = 32  # with more kinds of cascade, one engine takes them all, each with its own chances
 _ELIMINATION = 2e7  # operations that an exact evaluation may always take
 _SWEEPS_PER_EVALUATION = 15  # or those of so many sweeps, at which an optimum costs about as much as chains do
 _PER_CALL = 2e5  # operations, in the time that an engine spends in Python
-_GLANCE = Convergence(1.0, 1, strict=False)
 
 
 class Found(NamedTuple):
@@ -116,19 +114,19 @@ class _Shard:
 
     def plan(self, refine: bool) -> Plan:
         allowed = self.share * _ELIMINATION
-        if self.setting.evidence.by_courses:
+        if self.setting.evidence.by_components:
             allowed = max(allowed, _SWEEPS_PER_EVALUATION * self.sampler.cost)
         return self.draft.within(Budget(elimination=allowed * refine))
 
     @cached_property
     def sampler(self) -> Sampler:
         setting = self.setting
-        if setting.structure.continuous and setting.structure.recovers:
+        if setting.structure.continuous and setting.structure.scheme.moves_on:
             return ContinuousGibbs(setting)
-        if not setting.evidence.by_courses:
+        if not setting.evidence.by_components:
             return Gibbs(setting, np.ones(setting.topology.num_nodes, dtype=bool))
-        assert isinstance(self.draft, CoursePlan)
-        return self.draft.family(self.draft.layout)
+        assert isinstance(self.draft, ComponentPlan)
+        return PathSampler(self.draft.components, self.draft.components.possible)
 
     def dynamics(self, chances: np.ndarray, sourceless: float = 1.0) -> Dynamics:
         structure, cells = self.setting.structure, torch.from_numpy(chances[self.place])
@@ -137,15 +135,14 @@ class _Shard:
         return replace(structure.inside(cells[..., :own]), source=source, sourceless=sourceless)
 
     def checked(self, posterior: Posterior) -> Posterior:
-        for cascade, node in posterior.contradictions:
-            raise support.contradiction(self.setting.evidence.data, cascade, node)
+        for contradiction in posterior.contradictions:
+            raise support.contradiction(self.setting.evidence.data, *contradiction)
         return posterior
 
     def drawn(self, chain: int, dynamics: Dynamics, key: np.uint64) -> Posterior:
         sampler = self.sampler
-        if isinstance(sampler, CourseGibbs) and self._quiet is None:
-            self.checked(sampler.propagation(sampler.layout, _GLANCE).infer(dynamics, Query(counts=False)))
-            self._quiet = Quiet(sampler.layout).infer(dynamics, Query())
+        if isinstance(sampler, PathSampler) and self._quiet is None:
+            self._quiet = self.checked(Quiet(sampler.components).infer(dynamics, Query()))
         sampler.times = self.chains.get(chain)
         found = sampler.infer(dynamics, Query(key=key, sweeps=1, causes=True))
         self.chains[chain] = sampler.times
@@ -158,8 +155,8 @@ class Inferred(Unseen):
     def __init__(self, pressures: Pressures, refine: bool) -> None:
         super().__init__(pressures)
         problem, structure, kind, place = self.problem, pressures.structure, pressures.kind, pressures.place
-        evidence = replace(problem.evidence, for_likelihood=True)
-        if structure.continuous and structure.recovers and len(kind) * problem.topology.num_nodes > MOST_HELD:
+        evidence = problem.evidence
+        if structure.continuous and structure.scheme.moves_on and len(kind) * problem.topology.num_nodes > MOST_HELD:
             raise Unsuited(
                 f"chains over recoveries in continuous time hold at most {MOST_HELD:,} cascades times nodes; "
                 "bin the times into steps, and use dt.SIR"
@@ -169,22 +166,25 @@ class Inferred(Unseen):
             rows = max(structure.background_rows, int(structure.has_background))
             structure = replace(structure, by_cascade=True, background_rows=rows)
             self.shards = [
-                _Shard(Setting(problem.topology, structure, replace(evidence, by_courses=True)), place[kind], 1)
+                _Shard(Setting(problem.topology, structure, replace(evidence, by_components=True)), place[kind], 1)
             ]
         else:
-            by_courses = evidence.by_courses or suits_courses(problem.topology, problem.data, problem.summary)
-            setting = Setting(problem.topology, structure, replace(evidence, by_courses=by_courses))
+            by_components = evidence.by_components or suits_components(problem.topology, problem.data, problem.summary)
+            setting = Setting(problem.topology, structure, replace(evidence, by_components=by_components))
             members = np.split(np.argsort(kind, kind="stable"), np.bincount(kind).cumsum()[:-1])
             self.shards = [
                 _Shard(setting.take(own) if len(place) > 1 else setting, cells, len(own) / len(kind))
                 for own, cells in zip(members, place, strict=True)
             ]
         self.refine = refine
-        self.has_likelihood = not structure.continuous
 
     @cached_property
     def _plans(self) -> list[Plan]:
         return [shard.plan(self.refine) for shard in self.shards]
+
+    @property
+    def has_likelihood(self) -> bool:  # type: ignore[override]
+        return not self.pressures.structure.continuous and all(plan.has_likelihood for plan in self._plans)
 
     @property
     def is_exact(self) -> bool:  # type: ignore[override]

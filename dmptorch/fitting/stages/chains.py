@@ -16,8 +16,8 @@ from dmptorch.fitting.stages.histories import histories_of
 from dmptorch.fitting.stages.linking import KINDS, Linked
 from dmptorch.fitting.uncertainty import Draws
 from dmptorch.fitting.unknowns import Unknowns
-from dmptorch.inference.courses.continuous import linked_cells
 from dmptorch.inference.dynamics import Dynamics
+from dmptorch.inference.engines.base import pressure
 from dmptorch.kernels import augmentation, counting
 from dmptorch.kernels.jit import in_threads
 from dmptorch.kernels.random import Stream, key
@@ -166,11 +166,15 @@ class Chains:
         return float(np.mean([state.totals[counting.UNCAUSED] for state in self.states]))
 
     def complete_log_likelihood(self) -> float:
-        """Of the chains' present histories, on average, under the parameters that the model holds. For rates only."""
-        nodes = self.linked.links.nodes
-        cells = linked_cells(self.problem.dynamics(self.structure), np.zeros(nodes))[:-nodes]
-        counts = np.mean([state.counts for state in self.states], axis=0)[:-nodes]
-        return float(counts[:, 0] @ np.log(cells.clip(min=np.finfo(float).tiny)) - counts[:, 1] @ cells)
+        """Of the chains' present histories, on average, each under its own parameters. The sources do not count."""
+        links, is_continuous, total = self.linked.links, self.structure.continuous, 0.0
+        for state in self.states:
+            cells = np.empty(len(links.owner))
+            augmentation.set_cells(links, state, is_continuous, cells)
+            cells, (successes, failures) = cells[: -links.nodes], state.counts[: -links.nodes].T
+            pressures = pressure(torch.from_numpy(cells), is_continuous).numpy()
+            total += successes @ np.log(cells.clip(min=np.finfo(float).tiny)) - failures @ pressures
+        return float(total / CHAINS)
 
     def _should_go_on(self) -> bool:
         agreement = self.overall_agreement()

@@ -7,22 +7,24 @@ from abc import ABC, abstractmethod
 import numpy as np
 import torch
 
+from dmptorch.data.wiring import spans
 from dmptorch.fitting.problem import Problem
-from dmptorch.inference.courses.base import chances_of, flat_chances
-from dmptorch.inference.courses.continuous import ContinuousGibbs, linked_cells
-from dmptorch.inference.courses.families import family_of, lay_out
+from dmptorch.inference import support
+from dmptorch.inference.components.layout import Components
+from dmptorch.inference.components.quiet import Quiet
+from dmptorch.inference.components.sampler import PathSampler
+from dmptorch.inference.continuous import ContinuousGibbs, linked_cells
 from dmptorch.inference.dynamics import Dynamics
-from dmptorch.inference.engines.base import never_struck
 from dmptorch.inference.engines.gibbs import Gibbs
 from dmptorch.inference.posterior import Posterior, Query
 from dmptorch.kernels import augmentation, counting
 from dmptorch.kernels.augmentation import Links, State
 from dmptorch.kernels.random import Stream, key
-from dmptorch.models.base import recovers
+from dmptorch.models.base import scheme_of
 
 _WARM_SWEEPS = 8  # which fit a chain's first history to its start
-_WARM_SWEEPS_OF_COURSES = 32
-_CALLS_FROM_PYTHON = 4e4  # operations, in the time that an iteration outside a kernel adds
+_WARM_SWEEPS_OF_PATHS = 32
+_CALLS_FROM_PYTHON = 6e4  # operations, in the time that an iteration outside a kernel adds
 
 
 class Histories(ABC):
@@ -49,9 +51,9 @@ class Histories(ABC):
 
 
 def histories_of(problem: Problem) -> Histories:
-    if problem.model.continuous and recovers(problem.model):
+    if problem.model.continuous and scheme_of(problem.model).moves_on:
         return _ContinuousCourses(problem)
-    return (_Courses if problem.evidence.by_courses or recovers(problem.model) else _Times)(problem)
+    return (_Paths if problem.evidence.by_components or scheme_of(problem.model).moves_on else _Times)(problem)
 
 
 class _Times(Histories):
@@ -122,58 +124,56 @@ class _Stepwise(Histories):
             )
 
 
-class _Courses(_Stepwise):
+class _Paths(_Stepwise):
     fixed: np.ndarray  # the dynamics' cells, for those that no chain draws
-    shared: tuple[np.ndarray, np.ndarray] | None = None
 
     def __init__(self, problem: Problem) -> None:
         super().__init__(problem)
         self.setting = problem.setting
-        self.sampler = family_of(self.setting)(lay_out(self.setting))
+        self.components = components = Components(self.setting)
+        for contradiction in components.contradictions[:1].tolist():
+            raise support.contradiction(problem.data, *contradiction)
+        self.sampler = PathSampler(components, np.arange(len(components)))
         self.cost = self.sampler.cost
         self.chains: list[np.ndarray] = []
 
     def begin(self, dynamics: Dynamics, first: Dynamics) -> Posterior:
         self.sampler.times = None  # each chain draws its own, so that they can disagree on where a cascade began
-        found = self.sampler.infer(
-            dynamics, Query(key=self._first_key(len(self.chains)), sweeps=_WARM_SWEEPS_OF_COURSES)
-        )
+        found = self.sampler.infer(dynamics, Query(key=self._first_key(len(self.chains)), sweeps=_WARM_SWEEPS_OF_PATHS))
         assert self.sampler.times is not None
-        self.chains.append(self.sampler.times[0])
-        self.fixed = flat_chances(dynamics)
-        return found + never_struck(self.setting, self.sampler.receivers, dynamics, Query())
+        self.chains.append(self.sampler.times)
+        self.fixed = dynamics.cells.numpy(force=True)
+        quiet = Quiet(self.components).infer(dynamics, Query())
+        self.quiet_failures = quiet.counts[1].numpy()
+        return found + quiet
 
     def _sweep(
         self, chain: int, links: Links, state: State, cells: np.ndarray, sourceless: float, key: np.uint64
     ) -> None:
-        sampler, courses, cascades = self.sampler, self.chains[chain], len(self.problem.data)
-        own, linked = self.shared = self.shared or self._shared_cells(links)
-        values = self.fixed.copy()
+        own, linked = self._shared_cells(links)
+        values, history = self.fixed.copy(), self.chains[chain]
         values[own] = cells[linked]
-        chances = chances_of(values, sourceless)
-        output = sampler.blank_output(chances, np.zeros((0,) * 4))
-        sampler.sweep(np.arange(len(sampler.layout)), courses, chances, np.ones(cascades), Query(sweeps=1), key, output)
-        state.counts[linked] += output.counts[own]
-        state.totals[counting.UNCAUSED] = output.uncaused.sum()
-        state.totals[counting.SOURCELESS] = cascades - np.count_nonzero(sampler.sources_in(courses))
+        run = self.sampler.run(values, sourceless, history, Query(key=key, sweeps=1, causes=True))
+        state.counts[:, 1] = 0.0
+        state.counts[linked] = run.tally.counts[own]
+        state.counts[linked, 1] += self.quiet_failures[own]
+        state.totals[counting.UNCAUSED] = run.uncaused.sum()
+        state.totals[counting.SOURCELESS] = np.count_nonzero(self.sampler.sources_in(history) == 0)
 
     def _shared_cells(self, links: Links) -> tuple[np.ndarray, np.ndarray]:
         """The numbers of the cells that a chain draws, among those of the dynamics and among those of the links."""
         structure, nodes = self.setting.structure, links.nodes
-        between = len(links.owner) - links.hazards - 2 * nodes  # the recoveries, or a reaction's chances
-        places = dict.fromkeys(("recovery", "thresholds", "stifling"), (between, links.hazards + nodes))
-        places = {
-            name: own
-            for name, own in (places | {"background": (nodes, links.hazards)}).items()
-            if name in structure.sizes
-        }
-        places["source"] = nodes * links.learns_sources, len(links.owner) - nodes
-        pairs = [
-            (structure.first_cells[name] + np.arange(size), first + np.arange(size))
-            for name, (size, first) in places.items()
+        between = (
+            len(links.owner) - links.hazards - 2 * nodes
+        )  # the recoveries, and the shared chances if they are learned
+        places = [
+            (0, 0, links.hazards),
+            (structure.first_cells["background"], links.hazards, nodes * structure.has_background),
+            (structure.first_cells["recovery"], links.hazards + nodes, between),
+            (structure.first_cells["source"], len(links.owner) - nodes, nodes * links.learns_sources),
         ]
-        own, linked = zip((np.arange(links.hazards),) * 2, *pairs, strict=True)
-        return np.concatenate(own), np.concatenate(linked)
+        own, linked, sizes = np.array(places).T
+        return spans(own, sizes), spans(linked, sizes)
 
 
 class _ContinuousCourses(_Stepwise):
@@ -188,7 +188,7 @@ class _ContinuousCourses(_Stepwise):
         rng = np.random.default_rng(self._first_key(len(self.chains)))
         self.chains.append(sampler.first_times(rng))
         rates = linked_cells(dynamics, self.problem.evidence.source_chance)
-        for _ in range(_WARM_SWEEPS_OF_COURSES):
+        for _ in range(_WARM_SWEEPS_OF_PATHS):
             counts, totals = np.zeros((len(rates), 2)), np.zeros(2)
             sampler.sweep(self.chains[-1], rates, 1.0, rng.integers(2**63, dtype=np.uint64), counts, totals)
         successes, failures = torch.from_numpy(counts).unbind(dim=1)

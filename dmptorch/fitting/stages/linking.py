@@ -14,7 +14,7 @@ from dmptorch.fitting.prior import Prior, broad_component, components, tail_shar
 from dmptorch.fitting.problem import Problem
 from dmptorch.fitting.uncertainty import Draws, noncommittal
 from dmptorch.fitting.unknowns import Unknowns, earlier_counts
-from dmptorch.inference.courses.continuous import MOST_HELD
+from dmptorch.inference.continuous import MOST_HELD
 from dmptorch.inference.engines.base import pressure
 from dmptorch.kernels.augmentation import Links
 from dmptorch.kernels.mixtures import Mixture
@@ -22,8 +22,8 @@ from dmptorch.models.base import dynamics_of
 from dmptorch.models.couplings import Bounded
 from dmptorch.models.process import Process
 
-KINDS = ("couplings", "outside", "recoveries", "sources")
-"""The chances of a `reaction` take the place of the recoveries, since no process has both."""
+KINDS = ("couplings", "outside", "recoveries", "reaction", "sources")
+"""In the order of their cells."""
 
 _PROBES = (1e-3, 0.05)  # couplings at which the form of a hazard is read and then checked
 _MORE_COMPONENTS_FROM = (20, 200)  # values, from which a prior has a second and a third learned component
@@ -41,7 +41,7 @@ def refusal(problem: Problem) -> str | None:
         "delays.raw",
         "reaction.raw",
     }:
-        return "chains sample only plain couplings, a background, a recovery, a profile, thresholds and stifling"
+        return "chains sample only plain couplings, a background, a recovery, a profile, and the chances that all nodes share"
     if (
         model.continuous
         and model.recovery is not None
@@ -80,10 +80,14 @@ class Linked:
     def __init__(self, unknowns: Unknowns, prior: PriorOption) -> None:
         self.problem = problem = unknowns.problem
         self.prior = prior
-        self.modules = dict(zip(map(_kind_of, unknowns.names), unknowns.modules, strict=True))
-        self.reacts = "reaction" in unknowns.names
+        self.modules = dict(zip(unknowns.names, unknowns.modules, strict=True))
         nodes = problem.topology.num_nodes
-        fixed = {"outside": np.zeros(nodes), "recoveries": np.zeros(0), "sources": problem.evidence.source_chance}
+        fixed = {
+            "outside": np.zeros(nodes),
+            "recoveries": np.zeros(0),
+            "reaction": np.zeros(0),
+            "sources": problem.evidence.source_chance,
+        }
         self.centre = {name: _values(self.modules[name]) if name in self.modules else fixed[name] for name in KINDS}
         self.first = dict(
             zip((*KINDS, "delays"), pointers(np.array([v.size for v in self.centre.values()])), strict=True)
@@ -93,7 +97,6 @@ class Linked:
 
     def values(self, start: Draws, number: int) -> np.ndarray:
         """Of one of some draws."""
-        start = {_kind_of(name): draws for name, draws in start.items()}
         return np.concatenate([(start[name][number] if name in start else self.centre[name]).ravel() for name in KINDS])
 
     def profile(self, start: Draws, number: int) -> np.ndarray:
@@ -102,17 +105,15 @@ class Linked:
         weights = start["delays"][number].clip(min=1e-3)  # a step in the logarithm cannot leave 0
         return weights / weights.mean()
 
-    def mixtures(self) -> tuple[Mixture, Mixture, Mixture, Mixture]:
-        couplings, outside, recoveries, sources = map(self._mixture, KINDS)
-        return couplings, outside, recoveries, sources
+    def mixtures(self) -> tuple[Mixture, ...]:
+        return tuple(map(self._mixture, KINDS))
 
     def by_module(self, rows: np.ndarray) -> Draws:
         """From rows that the kernel wrote to the draws of what is learned."""
         found = {}
-        for name in self.problem.learned_modules:
-            kind = _kind_of(name)
+        for kind in self.problem.learned_modules:
             shape = (self.ages,) if kind == "delays" else self.centre[kind].shape
-            found[name] = rows[:, self.first[kind] : self.first[kind] + np.prod(shape)].reshape(-1, *shape)
+            found[kind] = rows[:, self.first[kind] : self.first[kind] + np.prod(shape)].reshape(-1, *shape)
         return found
 
     def _links(self, shape: tuple[int, ...]) -> Links:
@@ -141,7 +142,7 @@ class Linked:
             learns_sources="sources" in self.modules,
             one_source=problem.law == "one",
             first_source=int(self.first["sources"]),
-            failures=np.repeat([0.0, watched, 0.0, len(evidence)], [len(each) for each in entries]),
+            failures=np.repeat([0.0, watched, 0.0, 0.0, len(evidence)], [len(each) for each in entries]),
             earlier=self._earlier(),
         )
 
@@ -162,7 +163,7 @@ class Linked:
         values = self.centre[name].ravel()[free]
         typical = float(values.mean()) if len(free) else 0.5
         prior = self.prior if name == "couplings" else self.prior and "learned"
-        prior = None if name == "recoveries" and self.reacts else prior
+        prior = None if name == "reaction" else prior
         learned = 0
         if prior == "learned" and len(free) > 1:
             learned = 1 + int(np.searchsorted(_MORE_COMPONENTS_FROM, len(free), side="right"))
@@ -184,10 +185,6 @@ class Linked:
             centre=float(np.log(typical if rates else typical / (1 - typical))),
             rates=bool(rates),
         )
-
-
-def _kind_of(module: str) -> str:
-    return "recoveries" if module == "reaction" else module
 
 
 def _values(module: Bounded) -> np.ndarray:

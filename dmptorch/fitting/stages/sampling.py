@@ -59,7 +59,7 @@ def decide(newton: Newton, prior: PriorOption, draws: int | None, findings: Find
     if prior is None or problem.earlier is not None or refusal or not len(unknowns.members[0]):
         return None
     plan = newton.surface.plan
-    if problem.evidence.by_courses and unknowns.is_differenced and not plan.is_exact:
+    if problem.evidence.by_components and unknowns.is_differenced and not plan.is_exact:
         if (cost := iteration_cost(unknowns)) <= LARGEST_NEEDED:
             return Decision("since loops would bias the error bars of so few cascades", cost, _DRAWS_ON_LOOPS)
         findings.cautions.append(
@@ -107,10 +107,12 @@ def _informed(newton: Newton) -> np.ndarray:
 
 
 def scattered_blindly(problem: Problem, unknowns: Unknowns) -> Draws:
-    """Starts for chains around the rates that the model holds, in pairs on opposite sides."""
+    """Starts for chains around the values that the model holds, in pairs on opposite sides."""
     rng = np.random.default_rng(key(problem.seed, Stream.RIVALS))
     deviations = rng.normal(0, _SCATTER, (CHAINS // 2, len(unknowns)))
-    start = unknowns.by_module(unknowns.read() * np.exp(np.vstack([deviations, -deviations])))
+    values = unknowns.read()
+    scaled = values * np.exp(np.vstack([deviations, -deviations]))  # for a chance, its odds are scaled
+    start = unknowns.by_module(scaled if unknowns.rates else scaled / (1 - values + scaled))
     start.pop("sources", None)
     return start
 

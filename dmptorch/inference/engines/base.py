@@ -77,9 +77,9 @@ class Engine(ABC):
     @staticmethod
     def refusal(structure: Structure) -> str | None:
         """Why this kind of engine cannot serve such dynamics, if it cannot."""
-        if structure.reacts:
+        if structure.scheme.reacts:
             return "a node reacts to its neighbours together"
-        if structure.recovers:
+        if structure.scheme.moves_on:
             return "a recovery stops all of a node's edges together"
         if structure.background_rows and not structure.continuous:
             return "the background varies by step or by cascade"

@@ -44,7 +44,7 @@ class Counts(Engine):
 
     @cached_property
     def pooled(self) -> Trials:
-        if self.setting.structure.recovers:
+        if self.setting.structure.scheme.moves_on:
             return recoveries.pool_trials(self.setting.topology, self.setting.structure, self.setting.evidence.data)
         return pool_trials(self.setting, self.receivers, skip_uncaused=self.skip_uncaused)
 
@@ -73,7 +73,7 @@ class Counts(Engine):
     def listed(self) -> Iterator[Trials]:
         """Each cascade's own trials, for one run of cascades after another."""
         setting = self.setting
-        if not setting.structure.recovers:
+        if not setting.structure.scheme.moves_on:
             return list_trials(setting, self.receivers)
         return (
             trials for trials, _ in recoveries.list_trials(setting.topology, setting.structure, setting.evidence.data)

@@ -7,6 +7,7 @@ from typing import Any
 from torch import Tensor
 
 from dmptorch.data.graph import Graph
+from dmptorch.inference.scheme import RECOVERING, Scheme
 from dmptorch.models.couplings import node_values
 from dmptorch.models.dynamics.continuous import ContinuousSI
 
@@ -53,3 +54,6 @@ class ContinuousSIR(ContinuousSI):
     def recovery(self) -> Tensor:
         """`[N]`, each node's rate of recovery."""
         return self.recoveries()
+
+    def _scheme(self) -> Scheme:
+        return RECOVERING

@@ -13,6 +13,7 @@ from dmptorch.data.graph import Graph
 from dmptorch.inference.dmp import rumours
 from dmptorch.inference.dmp.filters import Filter
 from dmptorch.inference.dmp.scatter import Edges, State
+from dmptorch.inference.scheme import Chance, Scheme, Transmission
 from dmptorch.models.base import check_values
 from dmptorch.models.couplings import Bounded
 from dmptorch.models.process import Process
@@ -82,8 +83,10 @@ class Rumour(Process):
         chances = torch.stack([ignorant, spreading, 1 - ignorant - spreading], dim=-1)
         return chances - chances.detach().clamp(max=0)  # rounding may leave -1e-17
 
-    def _reaction_parts(self) -> dict[str, Tensor]:
-        return {"stifling": self.reaction()}
+    def _scheme(self) -> Scheme:
+        scheme = Scheme.of("SIR")
+        stifling = Transmission("I", "R", scheme.transmissions[0].senders, Chance("reaction"))
+        return scheme._replace(transmissions=(*scheme.transmissions, stifling))
 
     def _reaction_rows(self, values: Tensor) -> tuple[list[str], Tensor]:
         return ["stifling"], values

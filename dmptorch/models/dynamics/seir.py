@@ -9,6 +9,9 @@ from torch import Tensor
 from torch.nn.functional import pad
 
 from dmptorch.data.graph import Graph
+from dmptorch.inference.dmp.filters import course_filter
+from dmptorch.inference.scheme import Scheme
+from dmptorch.models.base import duration_exit
 from dmptorch.models.durations import Duration, chances_of
 from dmptorch.models.process import Process
 
@@ -75,6 +78,13 @@ class SEIR(Process):
         changes = activations, onsets, _delayed(onsets, self.infectious)
         passed = torch.stack([torch.ones_like(onsets), *(each.cumsum(dim=-1) for each in changes)], dim=-1)
         return passed - pad(passed[..., 1:], (0, 1))
+
+    def _scheme(self) -> Scheme:
+        exits = duration_exit(self, self.latent_law, "E", "I"), duration_exit(self, self.infectious_law, "I", "R")
+        return Scheme.of("SEIR", *exits)
+
+    def _edge_filter(self, hazard: Tensor) -> tuple[Tensor, Tensor | None]:
+        return course_filter(hazard, self.latent, self.infectious_law())
 
 
 def _delayed(times: Tensor, chances: Tensor) -> Tensor:

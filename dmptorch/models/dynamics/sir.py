@@ -9,6 +9,7 @@ from torch import Tensor
 
 from dmptorch.data.errors import Unsuited
 from dmptorch.data.graph import Graph
+from dmptorch.inference.scheme import RECOVERING, Scheme
 from dmptorch.models.couplings import node_values
 from dmptorch.models.process import Process
 
@@ -52,6 +53,9 @@ class SIR(Process):
     def recovery(self) -> Tensor:
         """`[N]`, each node's chance of recovering in a step."""
         return self.recoveries()
+
+    def _scheme(self) -> Scheme:
+        return RECOVERING
 
     def states(self, initial: Tensor, horizon: int = 10, *, start: int = 0) -> Tensor:
         """Predict `[..., N, T, 3]`, the chances of being susceptible, infected and recovered at the steps `0..T-1`.

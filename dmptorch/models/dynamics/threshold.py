@@ -13,6 +13,7 @@ from dmptorch.data.errors import InputError, distribution, numeric, whole
 from dmptorch.data.graph import Graph, topology_of
 from dmptorch.inference.dmp.filters import Filter
 from dmptorch.inference.dmp.thresholds import Pairing, resistances
+from dmptorch.inference.scheme import SIMPLE, Chance, Scheme
 from dmptorch.models.couplings import Bounded
 from dmptorch.models.durations import chances_of
 from dmptorch.models.process import Process
@@ -77,8 +78,8 @@ class Threshold(Process):
         """`[K]`, the chances of the thresholds `1..K`."""
         return self._reaction_rows(self.reaction())[1]
 
-    def _reaction_parts(self) -> dict[str, Tensor]:
-        return {"thresholds": _with_last(self.reaction())}
+    def _scheme(self) -> Scheme:
+        return SIMPLE._replace(thresholds=tuple(Chance("reaction", level) for level in range(len(self.reaction.raw))))
 
     def _reaction_rows(self, values: Tensor) -> tuple[list[str], Tensor]:
         return [f"threshold[{level}]" for level in range(1, values.shape[-1] + 2)], chances_of(_with_last(values))

@@ -1,0 +1,255 @@
+"""A `Scheme` unfolded into the tables that kernels read: a state for each compartment and age, and their moves."""
+
+from __future__ import annotations
+
+import math
+from functools import cached_property, lru_cache
+from typing import NamedTuple
+
+import numpy as np
+
+from dmptorch.data.contacts import NO_CALENDAR
+from dmptorch.data.errors import InputError
+from dmptorch.inference.dynamics import Structure
+from dmptorch.inference.scheme import Chance, Exit, Scheme
+from dmptorch.kernels.automata import arrivals, tables
+from dmptorch.kernels.automata.tables import AWAY, ENTRY, ONSET, ORDINARY, Process
+
+_MOST_MOVES = np.iinfo(np.int16).max  # which a history can number
+
+Trials = tuple[tuple[Chance, bool], ...]
+"""Some chances, each with whether it must succeed."""
+
+
+class Extras(NamedTuple):
+    """What inference needs beyond the scheme's own states and moves.
+
+    Attributes:
+        remembers: whether a node that returns to the first compartment differs from one that never left it.
+        ages: up to which every infectious compartment counts its age.
+        absences: whether nodes can be absent.
+        learns_sources: whether being a source is a trial.
+    """
+
+    remembers: bool = True
+    ages: int = 1
+    absences: bool = False
+    learns_sources: bool = False
+
+
+class _State(NamedTuple):
+    compartment: int  # one past the last for a node that is absent
+    age: int
+    is_naive: bool = False  # whether it has never activated
+
+
+class _Move(NamedTuple):
+    before: _State
+    after: _State
+    phase: int = ORDINARY
+    trials: Trials = ()
+    infection: int = -1
+    share: float = 1.0
+
+
+class Automaton:
+    """State 0 is that of a node that has not activated.
+
+    Args:
+        columns: for each column of the hazard, whether some edge can transmit in it.
+        first_cells: as in `Structure`.
+
+    Attributes:
+        states, moves, trials, infections, column: as in `tables.Process`.
+    """
+
+    def __init__(
+        self, scheme: Scheme, columns: tuple[bool, ...], first_cells: tuple[tuple[str, int], ...], extras: Extras
+    ) -> None:
+        self.scheme, self.extras = scheme, extras
+        self._columns, self._first_cells = columns, dict(first_cells)
+        self._number = {name: number for number, name in enumerate(scheme.compartments)}
+        self._transmissions = sorted(scheme.transmissions, key=lambda each: self._number[each.before])
+        self._ages = [self._ages_of(name) for name in scheme.compartments]
+        self._states = self._list_states()
+        self._place = {state: number for number, state in enumerate(self._states)}
+        moves = [move for state in self._states for move in self._moves_from(state)]
+        if len(moves) > _MOST_MOVES:
+            raise InputError(
+                f"the process has {len(moves):,} moves between its states and ages, and {_MOST_MOVES:,} are allowed; use longer steps"
+            )
+        self.infections = np.zeros(len(self._transmissions), dtype=tables.INFECTION)
+        self.infections["after"] = [self._place[self._entered(each.after)] for each in self._transmissions]
+        self.infections["cell"] = [
+            -1 if each.chance is None else self._cell(each.chance) for each in self._transmissions
+        ]
+        self.column, roles = self._roles()
+        self.states = self._state_table(moves, roles)
+        self.moves, self.trials = self._move_tables(moves)
+        self._mark_fates()
+
+    @staticmethod
+    def of(structure: Structure, extras: Extras) -> Automaton:
+        columns = tuple(structure.possible.any(axis=(0, 1)).tolist())
+        return _unfolded(structure.scheme, columns, tuple(structure.first_cells.items()), extras)
+
+    def process(self, structure: Structure, chance: np.ndarray, lead: int = 0) -> Process:
+        """With the `chance` of each cell."""
+        _, rows, columns = structure.possible.shape
+        thresholds, stifles = self.scheme.thresholds, self.scheme.stifles
+        rule = arrivals.rule_for(len(thresholds) + 1, stifles)
+        return Process(
+            *(self.states, self.moves, self.trials, self.infections, self.column, rule),
+            *(np.asarray(part, dtype=np.int64) for part in structure.calendar or NO_CALENDAR),
+            chance=chance,
+            rows=rows,
+            columns=columns,
+            background=structure.first_cells["background"] if structure.has_background else -1,
+            background_rows=max(structure.background_rows, 1),
+            background_infection=self._transmissions.index(self.scheme.transmissions[0]),
+            lead=lead,
+            thresholds=self._cell(thresholds[0]) if thresholds else -1,
+            levels=len(thresholds) + 1,
+            arrival_states=int(rule[:, 2].max()) + 1,
+            lasting_role=int(self.states["role"][self.states["is_final"] > 0].max(initial=0)),
+        )
+
+    def state_of(self, compartment: np.ndarray, age: np.ndarray, is_naive: np.ndarray) -> np.ndarray:
+        """The compartment one past the last is that of the absent."""
+        states, oldest = self.states, np.array([*self._ages, 1])
+        table = np.zeros((len(oldest), oldest.max() + 1, 2), dtype=np.int64)
+        table[states["compartment"], states["age"], states["is_naive"]] = np.arange(len(states))
+        return table[compartment, np.minimum(age, oldest[compartment]), is_naive.astype(np.int64)]
+
+    @cached_property
+    def reach(self) -> float:
+        """The most steps after its activation in which a node can transmit."""
+        moves = self.moves[self.moves["phase"] == ORDINARY]
+        is_in = np.zeros(len(self.states), dtype=bool)
+        is_in[self.moves["after"][self.moves["activates"] > 0]] = True
+        last = 0
+        for step in range(1, 2 * len(self.states) + 1):
+            last = step if self.states["role"][is_in].any() else last
+            is_in = np.bincount(moves["after"][is_in[moves["before"]]], minlength=len(is_in)) > 0
+        return math.inf if last > len(self.states) else float(last)
+
+    def _ages_of(self, name: str) -> int:
+        by_age = any((name, None) in each.senders for each in self._transmissions)
+        own = [len(each.chances) for each in self.scheme.exits if each.before == name]
+        return max([1, *own, *[len(self._columns), self.extras.ages] * by_age])
+
+    def _list_states(self) -> list[_State]:
+        absent = len(self._ages)
+        states = [_State(0, 1, is_naive=True)] + [_State(0, 1)] * self._has_second_start
+        states += [_State(number, age) for number in range(1, absent) for age in range(1, self._ages[number] + 1)]
+        if self.extras.absences:
+            states += [_State(absent, 1, is_naive=True)] + [_State(absent, 1)] * self.extras.remembers
+        return states
+
+    @property
+    def _has_second_start(self) -> bool:
+        return self.extras.remembers and (self.scheme.returns or self.extras.absences)
+
+    def _entered(self, name: str) -> _State:
+        return _State(self._number[name], 1, is_naive=self._number[name] == 0 and not self._has_second_start)
+
+    def _moves_from(self, state: _State) -> list[_Move]:
+        absent, moves = len(self._ages), []
+        if state.compartment < absent:
+            name = self.scheme.compartments[state.compartment]
+            moves += self._own_moves(state, [each for each in self.scheme.exits if each.before == name])
+            for number, each in enumerate(self._transmissions):
+                moves += [_Move(state, self._entered(each.after), infection=number)] * (each.before == name)
+        if state.compartment == absent or state == self._states[0]:
+            failed, succeeded = (
+                (((Chance("source"), outcome),) * self.extras.learns_sources) for outcome in (False, True)
+            )
+            moves.append(_Move(state, _State(0, 1, state.is_naive), ENTRY, failed))
+            moves += [
+                _Move(state, self._entered(name), ENTRY, succeeded, share=share) for name, share in self.scheme.sources
+            ]
+        if state == self._states[0]:
+            moves += [_Move(state, self._entered(name), ONSET, share=share) for name, share in self.scheme.sources]
+        if self.extras.absences:
+            moves.append(_Move(state, _State(absent, 1, state.is_naive or not self.extras.remembers), AWAY))
+        return moves
+
+    def _own_moves(self, state: _State, exits: list[Exit]) -> list[_Move]:
+        moves: list[_Move] = []
+        stayed: Trials = ()
+        for each in exits:
+            chance = each.chances[min(state.age, len(each.chances)) - 1]
+            if chance is False:
+                continue
+            left: Trials = stayed if chance is True else (*stayed, (chance, True))
+            for place, name in enumerate(each.after):
+                shares = tuple((share, number == place) for number, share in enumerate(each.shares[: place + 1]))
+                moves.append(_Move(state, self._entered(name), trials=left + shares))
+            if chance is True:
+                return moves
+            stayed = (*stayed, (chance, False))
+        older = state._replace(age=min(state.age + 1, self._ages[state.compartment]))
+        return [_Move(state, older, trials=stayed), *moves]
+
+    def _cell(self, chance: Chance) -> int:
+        return self._first_cells[chance.part] + chance.number
+
+    def _roles(self) -> tuple[np.ndarray, np.ndarray]:
+        """The table `column`, and each state's role. Under thresholds that is its age."""
+        columns = np.full((len(self._states), len(self._transmissions)), -1)
+        compartments, ages, _ = np.array(self._states).T
+        for number, each in enumerate(self._transmissions):
+            for name, column in each.senders:
+                own = compartments == self._number[name]
+                columns[own, number] = np.minimum(ages[own], len(self._columns)) - 1 if column is None else column
+            if each.chance is None:
+                columns[~np.array(self._columns)[columns[:, number]], number] = -1
+        if self.scheme.thresholds:
+            return np.ascontiguousarray(columns.T), np.arange(len(columns))
+        distinct, roles = np.unique(columns, axis=0, return_inverse=True)  # the row of state 0 sorts first
+        return np.ascontiguousarray(distinct.T), roles.ravel()
+
+    def _state_table(self, moves: list[_Move], roles: np.ndarray) -> np.ndarray:
+        table = np.zeros(len(self._states), dtype=tables.STATE)
+        table["compartment"], table["age"], table["is_naive"] = np.array(self._states).T
+        table["role"] = roles
+        exposed = np.array([self._number[each.before] for each in self._transmissions])
+        is_exposed = np.isin(table["compartment"], exposed)
+        befores = [self._place[move.before] for move in moves]
+        for end, side in (("first", "left"), ("last", "right")):
+            table[f"{end}_infection"] = np.searchsorted(exposed, table["compartment"], side) * is_exposed  # type: ignore[call-overload]
+            table[f"{end}_move"] = np.searchsorted(befores, np.arange(len(table)), side)  # type: ignore[call-overload]
+        return table
+
+    def _move_tables(self, moves: list[_Move]) -> tuple[np.ndarray, np.ndarray]:
+        table = np.zeros(len(moves), dtype=tables.MOVE)
+        table["before"] = [self._place[move.before] for move in moves]
+        table["after"] = [self._place[move.after] for move in moves]
+        for name in ("phase", "infection", "share"):
+            table[name] = [getattr(move, name) for move in moves]
+        before, after = self.states[table["before"]], self.states[table["after"]]
+        table["role"] = before["role"]
+        table["is_exposed"] = (table["phase"] == ORDINARY) & (before["last_infection"] > 0)
+        table["activates"] = before["is_naive"] > after["is_naive"]
+        table["last_trial"] = np.cumsum([len(move.trials) for move in moves])
+        table["first_trial"][1:] = table["last_trial"][:-1]
+        listed = [trial for move in moves for trial in move.trials]
+        trials = np.zeros(len(listed), dtype=tables.TRIAL)
+        trials["cell"] = [self._cell(chance) for chance, _ in listed]
+        trials["stride"] = [chance.part in ("recovery", "source") for chance, _ in listed]
+        trials["succeeds"] = [succeeds for _, succeeds in listed]
+        return table, trials
+
+    def _mark_fates(self) -> None:
+        """Which states are final, and from which a node may yet be exposed."""
+        states, moves = self.states, self.moves[self.moves["phase"] == ORDINARY]
+        is_left = np.bincount(moves["before"], moves["before"] != moves["after"], len(states)) > 0
+        lasting = states["role"][~is_left].max(initial=0)
+        states["is_final"] = ~is_left & np.isin(states["role"], (0, lasting))
+        at_risk = states["last_infection"] > 0
+        while not at_risk[sooner := moves["before"][at_risk[moves["after"]]]].all():
+            at_risk[sooner] = True
+        states["is_at_risk"] = at_risk
+
+
+_unfolded = lru_cache(maxsize=32)(Automaton)

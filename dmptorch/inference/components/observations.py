@@ -1,0 +1,158 @@
+"""Evidence by node, step and state. Each kind of observation only writes into it."""
+
+from __future__ import annotations
+
+from functools import cached_property
+
+import numpy as np
+
+from dmptorch.data.errors import Unsuited
+from dmptorch.data.events import hashed
+from dmptorch.data.wiring import spans
+from dmptorch.inference.components.items import Items, find
+from dmptorch.inference.components.results import compartments_of, likelihoods_of
+from dmptorch.inference.engines.base import Setting
+from dmptorch.kernels.automata.tables import AWAY, ENTRY, ORDINARY
+from dmptorch.kernels.automata.trellis import Seen
+
+
+class Observations:
+    """All that was seen of some items."""
+
+    def __init__(self, setting: Setting, items: Items) -> None:
+        self.evidence, self.scheme, self.items = setting.evidence, setting.structure.scheme, items
+        self.data = data = setting.evidence.data
+        self.end = self.evidence.ends[items.cascade].astype(np.int64)
+        self.watched = self.evidence.records.events.end[items.cascade]
+        self._item_of = {name: find(items.keys, table.keys) for name, table in data.tables.items()}
+
+    @cached_property
+    def hashes(self) -> np.ndarray:
+        """Of each item's evidence."""
+        items, data = self.items, self.data
+        ranges = items.earliest, items.latest, items.first, items.last, *self._recoveries
+        code = hashed(self.end, self.watched, items.source, *ranges)
+        rows = {}
+        if data.tests is not None:
+            rows["tests"] = hashed(data.tests.time, *self._likelihoods.T)
+        if data.spells is not None:
+            rows["spells"] = hashed(data.spells.first, data.spells.last, self._spell_compartments)
+        if data.stays is not None:
+            rows["stays"] = hashed(data.stays.enter, data.stays.leave)
+        for name, own in rows.items():
+            np.add.at(code, self._item_of[name], own)
+        return code
+
+    def of(self, chosen: np.ndarray) -> Seen:
+        """In full, for some of the items."""
+        steps = int(self.evidence.ends.max())
+        state = np.ones((len(chosen), steps, len(self.scheme.compartments) + 1))
+        place = np.full(len(self.end), -1)
+        place[chosen] = np.arange(len(chosen))
+        self._write_recoveries(state, chosen)
+        if (tests := self.data.tests) is not None:
+            rows, item = self._rows("tests", place)
+            np.multiply.at(state[..., :-1], (item, tests.time[rows]), self._likelihoods[rows])
+        if (spells := self.data.spells) is not None:
+            rows, item = self._rows("spells", place)
+            lengths = spells.last[rows] - spells.first[rows] + 1
+            only = np.eye(state.shape[2])[np.repeat(self._spell_compartments[rows], lengths)]
+            only[:, -1] = 1  # a stay may have been declared later
+            state[np.repeat(item, lengths), spans(spells.first[rows], lengths)] *= only
+        phase = self._phases(place, len(chosen), steps)
+        entry = self._entries(state, phase, chosen)
+        return Seen(
+            self.end[chosen],
+            state,
+            self._activations(chosen, steps),
+            phase,
+            entry,
+            self.evidence.lead,
+            self.evidence.onset,
+        )
+
+    def _rows(self, table: str, place: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        """Those of a table that are about the chosen items, and the place of each one's item among them."""
+        item = place[self._item_of[table]]
+        return np.flatnonzero(item >= 0), item[item >= 0]
+
+    @cached_property
+    def _likelihoods(self) -> np.ndarray:
+        assert self.data.tests is not None
+        return likelihoods_of(self.data.tests, self.scheme, self.data)
+
+    @cached_property
+    def _spell_compartments(self) -> np.ndarray:
+        """A process that only activates reads no more of a spell than that its node is active."""
+        spells = self.data.spells
+        assert spells is not None
+        if not self.scheme.moves_on:
+            return np.ones(len(spells.node), dtype=np.int64)
+        return compartments_of(spells, spells.state, spells.first, self.scheme, self.data)
+
+    @cached_property
+    def _recoveries(self) -> tuple[np.ndarray, np.ndarray]:
+        """The range of each item's time of recovery."""
+        data, scheme = self.data, self.scheme
+        if data.recoveries is None or not scheme.moves_on:
+            return np.zeros_like(self.end), self.end
+        if scheme.returns or not scheme.final:
+            raise Unsuited(
+                "a node of this process does not recover once and for all, so one time of recovery does not tell its "
+                "states; give them with with_tests, and call without_recoveries()"
+            )
+        seen = data.recoveries.by_node()
+        row = find(seen.keys, self.items.keys)
+        first = np.where(row < 0, self.watched * data.visible[self.items.node], np.append(seen.first, 0)[row])
+        last = np.where(row < 0, self.watched, np.append(seen.last, 0)[row])
+        return first, np.where(last == self.watched, self.end, last)
+
+    def _write_recoveries(self, state: np.ndarray, chosen: np.ndarray) -> None:
+        if self.data.recoveries is None:
+            return
+        first, last = (each[chosen, None, None] for each in self._recoveries)
+        step, is_final = np.arange(state.shape[1])[:, None], np.isin(self.scheme.compartments, self.scheme.final)
+        state[..., :-1] *= np.where(is_final, step >= first, step != last)
+
+    def _activations(self, chosen: np.ndarray, steps: int) -> np.ndarray:
+        items, observation = self.items.take(chosen), self.evidence.observation
+        time, watched = np.arange(steps + 1), self.watched[chosen, None]
+        is_allowed = (items.earliest[:, None] <= time) & (time <= items.latest[:, None])
+        if not observation.errs:
+            return is_allowed.astype(np.float64)
+        true_time = np.minimum(time, observation.true_end(watched))
+        return is_allowed * observation.likelihood(true_time, items.first[:, None], items.last[:, None], watched)
+
+    def _phases(self, place: np.ndarray, count: int, steps: int) -> np.ndarray:
+        is_present = np.ones((count, steps + 1), dtype=bool)  # its column 0 is the step before time 0
+        if (stays := self.data.stays) is not None:
+            rows, item = self._rows("stays", place)
+            is_present[item] = False
+            is_watched = stays.enter[rows] < self.data.events.end[stays.cascade[rows]]
+            lengths = (np.minimum(stays.leave[rows], steps - 1) - stays.enter[rows] + 1) * is_watched
+            is_present[np.repeat(item, lengths), spans(stays.enter[rows] + 1, lengths)] = True
+        is_present[:, 0] = False
+        return np.select([~is_present[:, 1:], is_present[:, :-1]], [AWAY, ORDINARY], ENTRY).astype(np.int8)
+
+    def _entries(self, state: np.ndarray, phase: np.ndarray, chosen: np.ndarray) -> np.ndarray:
+        """The prior of being a source. Where it was seen whether a node is one, the likelihood is conditional on that."""
+        entry = np.ones((*phase.shape, 2))
+        if self.evidence.learns_sources:
+            return entry
+        item, step = np.nonzero(phase == ENTRY)
+        own, seen = self.items.take(chosen[item]), state[item, step]
+        sources = [self.scheme.compartments.index(name) for name, _ in self.scheme.sources]
+        is_first = np.diff(item, prepend=-1) > 0
+        may_be = seen[:, sources].any(axis=1) & (own.earliest <= step)
+        need_not_be = (seen[:, 0] > 0) & ~((own.latest == step) & (is_first | (own.earliest == step)))
+        is_open = may_be & need_not_be
+        entry[item[is_open], step[is_open]] = np.stack([1 - own.source, own.source], axis=1)[is_open]
+        return entry
+
+
+def last_informative(seen: Seen) -> np.ndarray:
+    """For each node, the step from which on all its paths agree equally well with what was seen."""
+    steps = np.arange(seen.state.shape[1])
+    never = np.take_along_axis(seen.activation, seen.end[:, None], axis=1)
+    differs = (seen.state != 1).any(axis=2) | (seen.activation[:, :-1] != never) | ~np.isin(never, (0, 1))
+    return ((differs & (steps < seen.end[:, None])) * steps).max(axis=1) + 1

@@ -1,1 +1,0 @@
-"""Engines for processes in which a node reacts to its neighbours together: thresholds and stifling."""

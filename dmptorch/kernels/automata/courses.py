@@ -1,0 +1,157 @@
+"""The paths of an item that is infected at most once, as a tree in which they share their beginnings.
+
+A root is the move by which the item activates. A course is a path from a root to the end, or to a final state.
+"""
+
+from __future__ import annotations
+
+from typing import NamedTuple
+
+import numpy as np
+
+from dmptorch.kernels.automata.moves import weigh_arcs
+from dmptorch.kernels.automata.tables import Layout, Process, Record, arcs_of, background, record
+from dmptorch.kernels.jit import helper
+
+BRANCH = record("parent", "arc", "step", "time", "role", "root", weight=np.float64)
+"""An arc, given all that came before. `time` is when the item activated, and `root` the arc by which it did. An item
+that never activates has a root with the arc -1, whose step and time are the end."""
+
+COURSE = record("branch", "time", "stop", "lasts")
+"""`stop` is the step in which it reached a final state, or else the end. It `lasts` if that state presses on."""
+
+
+class Tree(NamedTuple):
+    """One thread's scratch for the item in hand. A parent comes before its children."""
+
+    branches: np.ndarray
+    courses: np.ndarray
+    size: np.ndarray  # the numbers of those two
+    arc_weight: np.ndarray  # numbered from the item's first arc
+    tail: np.ndarray  # likewise, from a final state's arc on to the end
+    waiting: np.ndarray  # [steps], the arc on which the item stays inactive, or -1
+    survival: np.ndarray  # [ports, branches], that the item has not transmitted through the port
+    sums: np.ndarray  # [2, branches]
+    by_time: np.ndarray  # [3, steps + 2]
+    tries: np.ndarray  # [steps + 1]
+
+    @classmethod
+    def of(cls, branches: int, courses: int, arcs: int, ports: int, steps: int) -> Tree:
+        """With room for so many of each."""
+        return cls(
+            branches=np.zeros(branches, dtype=BRANCH),
+            courses=np.zeros(courses, dtype=COURSE),
+            size=np.zeros(2, dtype=np.int64),
+            arc_weight=np.zeros(arcs),
+            tail=np.zeros(arcs),
+            waiting=np.zeros(steps, dtype=np.int64),
+            survival=np.zeros((ports, branches)),
+            sums=np.zeros((2, branches)),
+            by_time=np.zeros((3, steps + 2)),
+            tries=np.zeros(steps + 1, dtype=np.int64),
+        )
+
+
+@helper
+def grow(process: Process, layout: Layout, tree: Tree, item: Record, weights: np.ndarray) -> None:
+    """List the item's branches and courses, and put each course's own weight into `weights[0]`."""
+    first, last = arcs_of(layout, item)
+    weigh_arcs(process, layout, item, tree.arc_weight, 0)
+    for number in range(last - 1, first - 1, -1):
+        arc = layout.arcs[number]
+        onward = layout.vertices[arc.after].first_arc
+        tree.tail[number - first] = tree.arc_weight[number - first] * (
+            tree.tail[onward - first] if onward < last else 1.0
+        )
+
+    size, vertex, waited = 0, layout.layers[item.first_layer], 1.0
+    for step in range(item.end):
+        tree.waiting[step] = -1
+        for number in range(layout.vertices[vertex].first_arc, layout.vertices[vertex].last_arc if vertex >= 0 else 0):
+            if not process.moves[layout.arcs[number].move].activates:
+                tree.waiting[step] = number
+                continue
+            root = tree.branches[size]
+            root.parent, root.arc, root.root, root.step, root.time, root.role = -1, number, number, step, step, 0
+            root.weight = waited * tree.arc_weight[number - first]
+            size += 1
+        vertex = layout.arcs[tree.waiting[step]].after if tree.waiting[step] >= 0 else -1
+        if vertex >= 0:
+            waited *= tree.arc_weight[tree.waiting[step] - first] * (1 - background(process, item, step))
+    if vertex >= 0:
+        root = tree.branches[size]
+        root.parent, root.arc, root.root, root.step, root.time, root.role = -1, -1, -1, item.end, item.end, 0
+        root.weight = waited
+        size += 1
+
+    courses = done = 0
+    while done < size:
+        branch = tree.branches[done]
+        after = layout.vertices[layout.arcs[max(branch.arc, first)].after]
+        is_final = branch.arc >= 0 and process.states[after.state].is_final != 0
+        if is_final or branch.step >= item.end - 1:
+            course = tree.courses[courses]
+            course.branch, course.time, course.stop = done, branch.time, branch.step if is_final else item.end
+            course.lasts = is_final and process.states[after.state].role > 0
+            weights[0, courses] = branch.weight * (
+                tree.tail[after.first_arc - first] if branch.step < item.end - 1 else 1.0
+            )
+            courses += 1
+        else:
+            for number in range(after.first_arc, after.last_arc):
+                child = tree.branches[size]
+                child.parent, child.arc, child.step = done, number, branch.step + 1
+                child.time, child.root, child.role = branch.time, branch.root, process.states[after.state].role
+                child.weight = branch.weight * tree.arc_weight[number - first]
+                size += 1
+        done += 1
+    tree.size[0], tree.size[1] = size, courses
+
+
+@helper
+def share_arcs(layout: Layout, tree: Tree, item: Record, chances: np.ndarray, row: int) -> None:
+    """From the posterior of the courses, in a row of `chances`, to that of the arcs, in place of `tree.arc_weight`."""
+    first, last = arcs_of(layout, item)
+    shares, below, activated = tree.arc_weight, tree.sums, tree.by_time
+    for number in range(last - first):
+        shares[number] = tree.tail[number] = 0.0
+    for step in range(item.end + 1):
+        activated[0, step] = 0.0
+    for number in range(tree.size[0]):
+        below[0, number] = 0.0
+    for number in range(tree.size[1]):
+        branch = tree.branches[tree.courses[number].branch]
+        below[0, tree.courses[number].branch] = chances[row, number]
+        activated[0, branch.time] += chances[row, number]
+        if branch.step < item.end - 1:
+            tree.tail[layout.vertices[layout.arcs[branch.arc].after].first_arc - first] += chances[row, number]
+    for number in range(tree.size[0] - 1, -1, -1):
+        branch = tree.branches[number]
+        if branch.arc >= 0:
+            shares[branch.arc - first] += below[0, number]
+        if branch.parent >= 0:
+            below[0, branch.parent] += below[0, number]
+    for number in range(first, last):
+        shares[number - first] += tree.tail[number - first]
+        onward = layout.vertices[layout.arcs[number].after].first_arc
+        if onward < last:
+            tree.tail[onward - first] += tree.tail[number - first]
+    later = 0.0
+    for step in range(item.end - 1, -1, -1):
+        later += activated[0, step + 1]
+        if tree.waiting[step] >= 0:
+            shares[tree.waiting[step] - first] = later
+
+
+@helper
+def write_course(layout: Layout, tree: Tree, i: int, course: int, history: np.ndarray) -> None:
+    number = tree.courses[course].branch
+    arc = tree.branches[number].arc
+    for step in range(tree.branches[number].step + 1, layout.items[i].end):
+        arc = layout.vertices[layout.arcs[arc].after].first_arc
+        history[i, step] = layout.arcs[arc].move
+    for step in range(tree.courses[course].time):
+        history[i, step] = layout.arcs[tree.waiting[step]].move
+    while number >= 0 and tree.branches[number].arc >= 0:
+        history[i, tree.branches[number].step] = layout.arcs[tree.branches[number].arc].move
+        number = tree.branches[number].parent

@@ -1,0 +1,375 @@
+"""Belief propagation over the courses of items that are infected at most once. It is exact on a tree.
+
+An update of an item receives each port's message, combines the ports by `arrivals`, and sends each cavity back. The
+modules `transmission` and `stifling` give the two kinds of link. With `Z_i` an item's weight under its incoming messages
+and `Z_ik` that of a link under its two, the Bethe estimate of the log-likelihood is
+
+    sum_items log Z_i - sum_links log Z_ik
+"""
+
+from __future__ import annotations
+
+import math
+from typing import NamedTuple
+
+import numpy as np
+
+from dmptorch.kernels.automata import arrivals, courses, stifling, transmission
+from dmptorch.kernels.automata.arrivals import OUTCOMES, STIFLES, Workspace, chance_of_state
+from dmptorch.kernels.automata.courses import Tree
+from dmptorch.kernels.automata.moves import count_arcs
+from dmptorch.kernels.automata.tables import LEAK, Layout, Process, Record, arcs_of, background, background_cell
+from dmptorch.kernels.automata.tally import UNCAUSED, UNSETTLED, VALUE, Tally, add, add_products
+from dmptorch.kernels.automata.thresholds import count_levels
+from dmptorch.kernels.borrowing import borrowed
+from dmptorch.kernels.jit import helper, inlined, kernel, summing
+from dmptorch.kernels.random import stream
+
+_DAMPING = 0.4  # the share of the old message that is kept, once messages are damped
+_AFTER_A_DRAW = 1e-30  # likewise, so that draws which contradict each other around a loop still leave some course
+
+
+class Messages(NamedTuple):
+    """Of the component in hand. The message into the port `p` is `values[:, ptr[p]:ptr[p + 1]]`, less the first's."""
+
+    ptr: np.ndarray
+    values: np.ndarray  # [OUTCOMES, entries]
+    settled: np.ndarray  # a copy of those, while histories are drawn
+    pending: np.ndarray  # [items], how far each one's incoming messages have moved since its last update
+    new: np.ndarray  # [OUTCOMES, widest], the message that is being sent
+    reply: np.ndarray  # likewise, the weight of each of its entries in that of the link
+    powers: np.ndarray  # as in `stifling`
+
+
+class Sweeps(NamedTuple):
+    """The sweeps `first..last - 1`. If the first is 0, the messages start afresh."""
+
+    first: int
+    last: int
+    tolerance: float
+    damped_from: int
+    share: float  # of the resulting posterior in the sums, or 0 to conclude nothing
+    counts: bool
+
+
+@inlined
+def _stifles(process: Process) -> bool:
+    return len(process.infections) > 1
+
+
+@helper
+def _weigh(
+    process: Process,
+    layout: Layout,
+    work: Workspace,
+    tally: Tally,
+    tree: Tree,
+    messages: Messages,
+    i: int,
+    shift: int,
+    history: np.ndarray,
+) -> float:
+    """Receive an item's messages, and leave `work.accept` such that its posterior sums to 1. Returns its scaled weight."""
+    item, states = layout.items[i], process.arrival_states
+    ports = item.first_escape - item.first_port
+    courses.grow(process, layout, tree, item, work.forward)
+    for place in range(ports):
+        port, at = layout.ports[item.first_port + place], messages.ptr[item.first_port + place] + shift
+        if _stifles(process):
+            stifling.receive(
+                process, layout, work, tally, tree, item, place, history, messages.values, at, messages.powers, False
+            )
+        else:
+            transmission.receive(process, work, tree, item, place, port.outgoing, messages.values, at)
+    arrivals.forward(process.rule, states, work, ports, tree.size[1])
+    total = 0.0
+    for state in range(states):
+        of_levels = chance_of_state(process, item, state)
+        for number in range(tree.size[1]):
+            weight = of_levels * _accepts(process, layout, tree, item, number, state)
+            work.accept[state, number] = weight
+            total += weight * work.forward[ports * states + state, number]
+    for state in range(states):
+        for number in range(tree.size[1]):
+            work.accept[state, number] /= max(total, 1e-300)
+    return total
+
+
+@inlined
+def _accepts(process: Process, layout: Layout, tree: Tree, item: Record, number: int, state: int) -> float:
+    """The weight of a course, given what its edges did together. The background strikes only if they did not."""
+    course = tree.courses[number]
+    root = tree.branches[course.branch].root
+    weight = LEAK if _stifles(process) and course.stop < item.end and not state & STIFLES else 1.0
+    if root < 0:
+        return weight * (1 - state % 2)
+    move = process.moves[layout.arcs[root].move]
+    if not move.is_exposed:
+        return weight
+    if state % 2:
+        return weight * (move.infection >= 0)
+    outside = background(process, item, course.time)
+    return weight * (outside + LEAK if move.infection >= 0 else 1 - outside)
+
+
+@summing
+def _link_weight(values: np.ndarray, at: int, reply: np.ndarray, width: int) -> float:
+    total = 0.0
+    for row in range(OUTCOMES):
+        for column in range(width):
+            total += values[row, at + column] * reply[row, column]
+    return total
+
+
+@summing
+def _replace(messages: Messages, at: int, width: int, kept: float) -> float:
+    """Store the new message, with that share of the old. Returns how far that moves the posterior of the link."""
+    values, new, reply = messages.values, messages.new, messages.reply
+    of_old = 1 / max(_link_weight(values, at, reply, width), 1e-300)
+    of_new = 1 / max(_link_weight(new, 0, reply, width), 1e-300)
+    change = total = 0.0
+    for row in range(OUTCOMES):
+        for column in range(width):
+            before, after = values[row, at + column] * of_old, new[row, column] * of_new
+            change += abs(after - before) * reply[row, column]
+            new[row, column] = kept * before + (1 - kept) * after
+            total += new[row, column]
+    for row in range(OUTCOMES if total > 0 else 0):
+        for column in range(width):
+            values[row, at + column] = new[row, column] / total
+    return change
+
+
+@inlined
+def _weigh_reply(
+    process: Process, work: Workspace, tree: Tree, messages: Messages, item: Record, place: int, shift: int
+) -> None:
+    if _stifles(process):
+        stifling.by_course(tree, item, work.outcomes, place, messages.reply)
+    else:
+        transmission.weigh_reply(item, messages.values, messages.ptr[item.first_port + place] + shift, messages.reply)
+
+
+@helper
+def _send(
+    process: Process,
+    layout: Layout,
+    work: Workspace,
+    tree: Tree,
+    messages: Messages,
+    i: int,
+    first: int,
+    shift: int,
+    kept: float,
+) -> None:
+    """Send the cavities of the item `i`, in a component whose first item is `first`."""
+    item = layout.items[i]
+    for place in range(item.first_escape - item.first_port):
+        port = layout.ports[item.first_port + place]
+        if port.twin < 0:
+            continue
+        if _stifles(process):
+            stifling.by_course(tree, item, work.cavity, place, messages.new)
+        else:
+            transmission.send(process, work, tree, item, place, port.outgoing, messages.new)
+        _weigh_reply(process, work, tree, messages, item, place, shift)
+        at, width = messages.ptr[port.twin] + shift, messages.ptr[port.twin + 1] - messages.ptr[port.twin]
+        messages.pending[port.neighbour - first] += _replace(messages, at, width, kept)
+
+
+@helper
+def _count_own(
+    process: Process, layout: Layout, work: Workspace, tally: Tally, tree: Tree, item: Record, counts: bool
+) -> float:
+    """After `_weigh`, all but the trials of the item's links. Returns what only the leak explains."""
+    states, uncaused = process.arrival_states, 0.0
+    last = (item.first_escape - item.first_port) * states
+    posterior = states  # a row of `work.accept` that is still free
+    arrivals.clear(work.accept, posterior, 1, tree.size[1])
+    for state in range(states):
+        in_state = 0.0
+        for number in range(tree.size[1]):
+            course = tree.courses[number]
+            share = work.accept[state, number] * work.forward[last + state, number]
+            work.accept[posterior, number] += share
+            in_state += share
+            root = tree.branches[course.branch].root
+            if _stifles(process) and course.stop < item.end and not state & STIFLES:
+                uncaused += share
+            if state % 2 or root < 0 or share == 0:
+                continue
+            move, cell = process.moves[layout.arcs[root].move], background_cell(process, item.node, course.time)
+            leaked = share * LEAK / (background(process, item, course.time) + LEAK) if move.infection >= 0 else 0.0
+            uncaused += leaked
+            if counts and cell >= 0:
+                add(
+                    tally,
+                    item.first_cell + cell,
+                    (share - leaked) * (move.infection >= 0),
+                    share * (move.infection < 0),
+                )
+        if counts:
+            count_levels(process, tally, item, state, in_state)
+    if counts:
+        courses.share_arcs(layout, tree, item, work.accept, posterior)
+        count_arcs(process, layout, tally, item, tree.arc_weight, 0)
+        for step in range(item.end):
+            cell = background_cell(process, item.node, step)
+            if cell >= 0 and tree.waiting[step] >= 0:
+                add(tally, item.first_cell + cell, 0.0, tree.arc_weight[tree.waiting[step] - arcs_of(layout, item)[0]])
+    return uncaused
+
+
+@helper
+def _conclude_links(
+    process: Process,
+    layout: Layout,
+    work: Workspace,
+    tally: Tally,
+    tree: Tree,
+    messages: Messages,
+    item: Record,
+    shift: int,
+    history: np.ndarray,
+    counts: bool,
+) -> float:
+    """After `arrivals.backward`, the trials at the item's ports. Returns their terms of the Bethe estimate."""
+    value, values = 0.0, messages.values
+    for place in range(item.first_escape - item.first_port):
+        port, at = layout.ports[item.first_port + place], messages.ptr[item.first_port + place] + shift
+        value -= math.log(work.scale[place])
+        if port.twin >= 0:  # the neighbour adds the other half
+            _weigh_reply(process, work, tree, messages, item, place, shift)
+            width = messages.ptr[port.twin + 1] - messages.ptr[port.twin]
+            value -= (
+                math.log(max(_link_weight(values, messages.ptr[port.twin] + shift, messages.reply, width), 1e-300)) / 2
+            )
+        if not counts:
+            continue
+        if _stifles(process):
+            stifling.receive(
+                process, layout, work, tally, tree, item, place, history, values, at, messages.powers, True
+            )
+        elif port.twin < 0 or port.outgoing >= 0:
+            transmission.send(process, work, tree, item, place, port.outgoing, messages.new)
+            if port.twin < 0:
+                transmission.count_known(process, tally, item, port, history, values, at, messages.new)
+            else:
+                transmission.count(process, work, tally, tree, item, place, port.outgoing, values, at)
+    return value
+
+
+@helper
+def _start(
+    process: Process,
+    layout: Layout,
+    messages: Messages,
+    first: int,
+    last: int,
+    shift: int,
+    is_fresh: bool,
+    history: np.ndarray,
+) -> None:
+    """Known senders follow the chances, so their messages are set even where the others are kept."""
+    for i in range(first, last):
+        item = layout.items[i]
+        messages.pending[i - first] = math.inf
+        for number in range(item.first_port, item.first_escape):
+            port, low, high = layout.ports[number], messages.ptr[number] + shift, messages.ptr[number + 1] + shift
+            if port.twin < 0 and not _stifles(process):
+                transmission.from_known(process, item, port, history, messages.values, low)
+            for row in range(OUTCOMES if port.twin >= 0 and is_fresh else 0):
+                for column in range(low, high):
+                    messages.values[row, column] = 1 / (OUTCOMES * (high - low))
+
+
+@inlined
+def _copy(source: np.ndarray, target: np.ndarray, columns: int) -> None:
+    for row in range(OUTCOMES):
+        for column in range(columns):
+            target[row, column] = source[row, column]
+
+
+@kernel
+def propagate(
+    process_: Process,
+    layout_: Layout,
+    work_: Workspace,
+    tally_: Tally,
+    tree_: Tree,
+    messages_: Messages,
+    chosen: np.ndarray,
+    weights: np.ndarray,
+    is_tree: np.ndarray,
+    history_: np.ndarray,
+    sweeps: Sweeps,
+    resumes: bool,
+    key: np.uint64,
+    draws: np.ndarray,
+    findings: np.ndarray,
+) -> None:
+    """Sweep each `chosen` component, give its `findings` and counts, and draw its paths into each of `draws`.
+
+    A sweep runs against the order of the items, and the next one along it, so two settle a tree. A history is drawn
+    along that order, each item given those before it. On loops that is only a rough draw.
+
+    Args:
+        history_: of the known senders.
+        resumes: whether the chances are those of the last call, so that only pending items need an update.
+    """
+    process, layout, work, tally = borrowed(process_), borrowed(layout_), borrowed(work_), borrowed(tally_)
+    tree, messages, history = borrowed(tree_), borrowed(messages_), borrowed(history_)
+    rule, states = process.rule, process.arrival_states
+    for place, component in enumerate(chosen):
+        first, last = layout.ptr[component], layout.ptr[component + 1]
+        shift = -messages.ptr[layout.items[first].first_port]
+        if not resumes:
+            _start(process, layout, messages, first, last, shift, sweeps.first == 0, history)
+        is_moving = last - first > 1
+        for sweep in range(sweeps.first, sweeps.first + 2 if is_tree[place] else sweeps.last):
+            if not is_moving:
+                break
+            kept = _DAMPING if sweep >= sweeps.damped_from and not is_tree[place] else 0.0
+            for turn in range(last - first):
+                i = first + turn if (sweep - sweeps.first * is_tree[place]) % 2 else last - 1 - turn
+                if is_tree[place] or messages.pending[i - first] > sweeps.tolerance:
+                    messages.pending[i - first] = kept * min(messages.pending[i - first], 1.0)
+                    _weigh(process, layout, work, tally, tree, messages, i, shift, history)
+                    item = layout.items[i]
+                    arrivals.backward(rule, states, work, item.first_escape - item.first_port, tree.size[1])
+                    _send(process, layout, work, tree, messages, i, first, shift, kept)
+            is_moving = is_tree[place] and sweep == sweeps.first
+            for turn in range(0 if is_tree[place] else last - first):
+                is_moving |= messages.pending[turn] > sweeps.tolerance
+        findings[place, UNSETTLED] = is_moving
+
+        tally.weight[0] = weights[place] * sweeps.share
+        for i in range(first, last if sweeps.share else first):
+            item = layout.items[i]
+            total = _weigh(process, layout, work, tally, tree, messages, i, shift, history)
+            if not total > 1e-300:
+                findings[place, VALUE] = -math.inf
+                continue
+            findings[place, UNCAUSED] += sweeps.share * _count_own(
+                process, layout, work, tally, tree, item, sweeps.counts
+            )
+            arrivals.backward(rule, states, work, item.first_escape - item.first_port, tree.size[1] * sweeps.counts)
+            of_links = _conclude_links(
+                process, layout, work, tally, tree, messages, item, shift, history, sweeps.counts
+            )
+            findings[place, VALUE] += sweeps.share * (math.log(total) + of_links)
+        add_products(tally)
+
+        entries = messages.ptr[layout.items[last - 1].last_port] + shift if len(draws) else 0
+        _copy(messages.values, messages.settled, entries)
+        work.random[0] = stream(key, component)
+        for draw in range(len(draws)):
+            for i in range(first, last):
+                item = layout.items[i]
+                _weigh(process, layout, work, tally, tree, messages, i, shift, history)
+                course, _ = arrivals.draw_outcomes(
+                    rule, states, work, item.first_escape - item.first_port, tree.size[1]
+                )
+                courses.write_course(layout, tree, i, course, borrowed(draws[draw]))
+                _send(process, layout, work, tree, messages, i, first, shift, _AFTER_A_DRAW)
+            _copy(messages.settled, messages.values, entries)

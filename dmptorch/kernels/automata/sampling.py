@@ -1,0 +1,294 @@
+"""Gibbs sampling: each item's whole path is drawn given all the others (Touloupou, Finkenstädt and Spencer 2020).
+
+Given the other paths, an item is a hidden Markov chain on its trellis. The chances of its moves follow from its
+senders' states. Each of its states emits the chance of what its receivers did next. With `w` the product of all that
+along an arc, the backward pass is
+
+    B_t(x) = sum_y w_t(x -> y) B_{t+1}(y)
+
+and the path is then drawn forwards. That costs `O(T (moves + degree))`.
+"""
+
+from __future__ import annotations
+
+from typing import NamedTuple
+
+import numpy as np
+
+from dmptorch.kernels.automata import thresholds
+from dmptorch.kernels.automata.arrivals import Workspace, random
+from dmptorch.kernels.automata.moves import (
+    chance_given_exposure,
+    count_exposure,
+    count_move,
+    escape_chance,
+    exposure,
+    weigh_arcs,
+)
+from dmptorch.kernels.automata.tables import LEAK, Layout, Process, any_move_from, arcs_of, background, layer_of
+from dmptorch.kernels.automata.tally import Tally
+from dmptorch.kernels.borrowing import borrowed
+from dmptorch.kernels.jit import helper, inlined, kernel
+from dmptorch.kernels.random import stream
+
+_LEAST_EMISSION = 1e-150  # beside the largest in its layer, so that its product with one leak is still a float
+_ITEMS_PER_EXCHANGE = 4  # an exchange costs two paths, so these add half to a sweep
+
+
+class Chain(NamedTuple):
+    """One thread's scratch for the item in hand, numbered from its first arc and its first vertex."""
+
+    weight: np.ndarray  # [arcs], `w` times the `B` that it leads to
+    backward: np.ndarray  # [vertices], `B`
+    saved: np.ndarray  # [2, steps], paths that a rejected proposal restores
+
+
+class Schedule(NamedTuple):
+    sweeps: int
+    share: float  # of each sweep's history in the sums, or 0 to count nothing. Without sweeps, of the present history
+    draws_causes: bool
+    sourceless: float  # as in `Dynamics`
+
+
+@inlined
+def _emit(
+    process: Process, layout: Layout, work: Workspace, chain: Chain, i: int, step: int, history: np.ndarray
+) -> None:
+    """Put each state's emission into its place in `chain.backward`, up to a common factor."""
+    item = layout.items[i]
+    low, high = layer_of(layout, item, step)
+    shift = -layout.layers[item.first_layer]
+    for vertex in range(low, high):
+        chain.backward[shift + vertex] = 1.0
+    for number in range(item.first_port, item.first_escape if high - low > 1 else 0):
+        port = layout.ports[number]
+        move = process.moves[history[port.neighbour, step]]
+        if port.outgoing < 0 or not move.is_exposed:
+            continue
+        if process.levels > 1 and move.infection < 0 and step < item.end - 1:  # see `thresholds`
+            continue
+        receiver, state = layout.items[port.neighbour], process.states[move.before]
+        role, chance, top = -1, 1.0, 0.0
+        for vertex in range(low, high):
+            if process.states[layout.vertices[vertex].state].role != role:
+                role = process.states[layout.vertices[vertex].state].role
+                if process.levels > 1:
+                    history[i, step] = any_move_from(layout, vertex)
+                    chance, yields = thresholds.resistance(process, layout, work, receiver, step, history)
+                    if move.infection >= 0:
+                        chance = yields + chance * (background(process, receiver, step) + LEAK)
+                elif move.infection >= 0:
+                    history[i, step] = any_move_from(layout, vertex)
+                    exposure(process, layout, work, receiver, step, state, history)
+                    chance = work.struck[move.infection]
+                else:
+                    chance = escape_chance(process, item, port.outgoing, step, state, role) if role else 1.0
+            chain.backward[shift + vertex] *= chance
+            top = max(top, chain.backward[shift + vertex])
+        for vertex in range(low, high if top < 1e-8 else low):
+            chain.backward[shift + vertex] = max(chain.backward[shift + vertex] / max(top, 1e-300), _LEAST_EMISSION)
+
+
+@helper
+def _filter(
+    process: Process, layout: Layout, work: Workspace, chain: Chain, i: int, history: np.ndarray
+) -> tuple[float, float]:
+    """The backward pass, which spoils the item's row of the history. Returns its weights as no source and as one."""
+    item = layout.items[i]
+    first_arc, shift = arcs_of(layout, item)[0], -layout.layers[item.first_layer]
+    weigh_arcs(process, layout, item, chain.weight, 0)
+    low, high = layer_of(layout, item, item.end)
+    for vertex in range(low, high):
+        chain.backward[shift + vertex] = 1.0
+    scale = 1.0
+    for step in range(item.end - 1, -1, -1):
+        _emit(process, layout, work, chain, i, step, history)
+        low, high = layer_of(layout, item, step)
+        known, spared, top = 0, 1.0, 0.0  # `known` tells the infections that `spared` is about
+        for number in range(low, high):
+            vertex = layout.vertices[number]
+            state, total = process.states[vertex.state], 0.0
+            if step and state.last_infection and state.last_infection != known:
+                known, spared = state.last_infection, exposure(process, layout, work, item, step, state, history)
+            for arc in range(vertex.first_arc, vertex.last_arc):
+                chance = chance_given_exposure(work, process.moves[layout.arcs[arc].move], spared)
+                chain.weight[arc - first_arc] *= chance * (scale * chain.backward[shift + layout.arcs[arc].after])
+                total += chain.weight[arc - first_arc]
+            chain.backward[shift + number] *= total
+            top = max(top, chain.backward[shift + number])
+        scale = 1 / max(top, 1e-300)
+    as_other = as_source = 0.0
+    for arc in range(first_arc, layout.vertices[-shift].last_arc):
+        if process.moves[layout.arcs[arc].move].activates:
+            as_source += chain.weight[arc - first_arc]
+        else:
+            as_other += chain.weight[arc - first_arc]
+    return as_other, as_source
+
+
+@helper
+def _draw(
+    process: Process, layout: Layout, work: Workspace, chain: Chain, i: int, is_source: bool, history: np.ndarray
+) -> None:
+    """A path after `_filter`, which must have given that start some weight."""
+    item = layout.items[i]
+    first_arc, vertex = arcs_of(layout, item)[0], layout.layers[item.first_layer]
+    for step in range(item.end):
+        low, high = layout.vertices[vertex].first_arc, layout.vertices[vertex].last_arc
+        total = 0.0
+        for arc in range(low, high):
+            if step == 0 and (process.moves[layout.arcs[arc].move].activates != 0) != is_source:
+                chain.weight[arc - first_arc] = 0.0
+            total += chain.weight[arc - first_arc]
+        point, picked = random(work) * total if high - low > 1 else 0.0, low
+        for arc in range(low, high):
+            if point >= 0 and chain.weight[arc - first_arc] > 0:
+                point -= chain.weight[arc - first_arc]
+                picked = arc
+        history[i, step] = layout.arcs[picked].move
+        vertex = layout.arcs[picked].after
+
+
+@inlined
+def _is_source(process: Process, history: np.ndarray, i: int) -> bool:
+    return process.moves[history[i, 0]].activates != 0
+
+
+@inlined
+def _save(chain: Chain, slot: int, history: np.ndarray, i: int, end: int) -> None:
+    for step in range(end):
+        chain.saved[slot, step] = history[i, step]
+
+
+@inlined
+def _restore(chain: Chain, slot: int, history: np.ndarray, i: int, end: int) -> None:
+    for step in range(end):
+        history[i, step] = chain.saved[slot, step]
+
+
+@helper
+def _exchange(
+    process: Process, layout: Layout, work: Workspace, chain: Chain, old: int, new: int, history: np.ndarray
+) -> None:
+    """Propose that `new` is the source in place of `old`, where one alone could neither come nor go.
+
+    First `new` is drawn as a second source, and then `old` as none. The ratio of Metropolis and Hastings is the odds of
+    the first change times those of the second.
+    """
+    old_end, new_end = layout.items[old].end, layout.items[new].end
+    _save(chain, 0, history, old, old_end)
+    _save(chain, 1, history, new, new_end)
+    stays_other, becomes_source = _filter(process, layout, work, chain, new, history)
+    if becomes_source > 0:
+        _draw(process, layout, work, chain, new, True, history)
+        becomes_other, stays_source = _filter(process, layout, work, chain, old, history)
+        if becomes_other > 0 and random(work) * (stays_other / becomes_source) < becomes_other / stays_source:
+            _draw(process, layout, work, chain, old, False, history)
+            return
+    _restore(chain, 0, history, old, old_end)
+    _restore(chain, 1, history, new, new_end)
+
+
+@helper
+def _count(
+    process: Process,
+    layout: Layout,
+    work: Workspace,
+    tally: Tally,
+    i: int,
+    history: np.ndarray,
+    schedule: Schedule,
+    infectors: np.ndarray,
+) -> float:
+    """The trials of an item's path. Returns its infections that only the leak explains."""
+    item, uncaused = layout.items[i], 0.0
+    for step in range(item.end):
+        move = process.moves[history[i, step]]
+        count_move(process, layout, tally, item, step, move, schedule.share)
+        if move.is_exposed:
+            state = process.states[move.before]
+            for infection in range(state.first_infection, state.last_infection):
+                work.taken[infection] = schedule.share * (infection == move.infection)
+            spared = schedule.share * (move.infection < 0)
+            leaked, edge = count_exposure(
+                process, layout, work, tally, item, step, state, history, spared, schedule.draws_causes
+            )
+            uncaused += leaked
+            if len(infectors) and move.infection >= 0:
+                infectors[i, step] = edge
+    return uncaused
+
+
+@helper
+def _sweep(
+    process: Process,
+    layout: Layout,
+    work: Workspace,
+    chain: Chain,
+    component: int,
+    history: np.ndarray,
+    sources: int,
+    sourceless: float,
+) -> int:
+    """Draw each free item's path in turn. Returns the number of `sources` that its cascade then has."""
+    first, last, source = layout.ptr[component], layout.ptr[component + 1], -1
+    for i in range(first, last):
+        if layout.items[i].is_free:
+            sources -= _is_source(process, history, i)
+            _save(chain, 0, history, i, layout.items[i].end)
+            as_other, as_source = _filter(process, layout, work, chain, i, history)
+            as_other *= sourceless if sources == 0 and as_source > 0 else 1.0
+            if as_other + as_source > 0:
+                _draw(process, layout, work, chain, i, random(work) * (as_other + as_source) < as_source, history)
+            else:
+                _restore(chain, 0, history, i, layout.items[i].end)
+            sources += _is_source(process, history, i)
+        source = i if _is_source(process, history, i) else source
+    if sourceless != 1 and sources == 1 and source >= 0 and layout.items[source].latest > 0:
+        for _ in range(1 + (last - first) // _ITEMS_PER_EXCHANGE):
+            new = first + int(random(work) * (last - first))
+            if new != source and layout.items[new].earliest == 0:
+                _exchange(process, layout, work, chain, source, new, history)
+                source = new if _is_source(process, history, new) else source
+    return sources
+
+
+@kernel
+def sample(
+    process_: Process,
+    layout_: Layout,
+    work_: Workspace,
+    tally_: Tally,
+    chain_: Chain,
+    chosen: np.ndarray,
+    weights: np.ndarray,
+    seeds: np.ndarray,
+    histories: np.ndarray,
+    sources: np.ndarray,
+    schedule: Schedule,
+    keys: np.ndarray,
+    infectors: np.ndarray,
+    uncaused: np.ndarray,
+) -> None:
+    """Move each of some `histories` on in the `chosen` components, and count its trials.
+
+    Args:
+        seeds, keys: of each component and of each history, which together number a stream.
+        sources: `[histories, cascades]`, the number that each has. It is kept up to date.
+        infectors: shaped as the histories, for the edge behind each infection if causes are drawn; or without items.
+        uncaused: `[histories, chosen]`, to which it adds the infections that only the leak explains.
+    """
+    process, layout, work = borrowed(process_), borrowed(layout_), borrowed(work_)
+    tally, chain = borrowed(tally_), borrowed(chain_)
+    for number in range(len(histories)):
+        history, edges = borrowed(histories[number]), borrowed(infectors[number])
+        for place, component in enumerate(chosen):
+            cascade = layout.items[layout.ptr[component]].cascade
+            work.random[0], tally.weight[0] = stream(keys[number], seeds[place]), weights[place]
+            for _ in range(max(schedule.sweeps, 1)):
+                if schedule.sweeps:
+                    sources[number, cascade] = _sweep(
+                        process, layout, work, chain, component, history, sources[number, cascade], schedule.sourceless
+                    )
+                for i in range(layout.ptr[component], layout.ptr[component + 1] if schedule.share else 0):
+                    uncaused[number, place] += _count(process, layout, work, tally, i, history, schedule, edges)

@@ -1,0 +1,120 @@
+"""A node with a threshold, given the ages of its senders. Under thresholds a sender's role is its age.
+
+Let `Q(t)` be the chance that its neighbours have not activated it through the step `t`. It is spared in that step with
+the chance `Q(t) / Q(t - 1)`. Over its steps those ratios cancel, so its edges' trials are all counted at the last.
+"""
+
+from __future__ import annotations
+
+import numpy as np
+
+from dmptorch.kernels.automata import arrivals
+from dmptorch.kernels.automata.arrivals import EARLIER, NOW, OUTCOMES, SILENT, Workspace, chance_of_state, random
+from dmptorch.kernels.automata.tables import (
+    LEAK,
+    Layout,
+    Process,
+    Record,
+    background,
+    background_cell,
+    hazard,
+    try_cell,
+)
+from dmptorch.kernels.automata.tally import Tally, add, add_tries
+from dmptorch.kernels.jit import helper, inlined
+
+
+@helper
+def resistance(
+    process: Process, layout: Layout, work: Workspace, item: Record, step: int, history: np.ndarray
+) -> tuple[float, float]:
+    """`Q(step)` and `Q(step - 1) - Q(step)`."""
+    ports, states = item.first_escape - item.first_port, process.arrival_states
+    for place in range(ports):
+        port = layout.ports[item.first_port + place]
+        age = process.moves[history[port.neighbour, step]].role
+        silent, now, earlier = 1.0, 0.0, 0.0
+        for role in range(1, age + 1):
+            then = step - age + role
+            chance = hazard(process, item, port.incoming, then, try_cell(process, port.incoming, then, 0, role))
+            earlier += now
+            now = silent * chance
+            silent *= 1 - chance
+        work.outcomes[place * OUTCOMES + SILENT, 0] = silent
+        work.outcomes[place * OUTCOMES + NOW, 0] = now
+        work.outcomes[place * OUTCOMES + EARLIER, 0] = earlier
+    work.forward[0, 0] = 1.0
+    arrivals.forward(process.rule, states, work, ports, 1)
+    resists, yields, size = 0.0, 0.0, 1.0
+    for state in range(0, states, 2):
+        resists += work.forward[ports * states + state, 0] * chance_of_state(process, item, state)
+        yields += work.forward[ports * states + state + 1, 0] * chance_of_state(process, item, state + 1)
+    for place in range(ports):
+        size /= work.scale[place]
+    return resists * size, yields * size
+
+
+@inlined
+def count_levels(process: Process, tally: Tally, item: Record, state: int, share: float) -> None:
+    """The trials that the `chance_of_state` is made of."""
+    first, resisted = item.first_cell + process.thresholds, state // 2
+    for level in range(min(resisted + state % 2, process.levels - 1)):
+        add(tally, first + level, share * (level == resisted), share * (level < resisted))
+
+
+@helper
+def count_arrivals(
+    process: Process,
+    layout: Layout,
+    work: Workspace,
+    tally: Tally,
+    item: Record,
+    step: int,
+    history: np.ndarray,
+    activates: bool,
+    share: float,
+    draws: bool,
+) -> tuple[float, int]:
+    """All the trials of a node that `activates` in this step, or for which it is the last. Returns as `count_exposure`."""
+    ports, states = item.first_escape - item.first_port, process.arrival_states
+    resistance(process, layout, work, item, step, history)
+    outside, total = background(process, item, step), 0.0
+    for state in range(states):
+        weight = 1.0 * activates if state % 2 else outside + LEAK if activates else 1.0
+        work.accept[state, 0] = weight * chance_of_state(process, item, state)
+        total += work.accept[state, 0] * work.forward[ports * states + state, 0]
+    if not total > 0:
+        return share, -1
+    drawn = arrivals.draw_outcomes(process.rule, states, work, ports, 1)[1] if draws else -1
+    untriggered = 0.0
+    for state in range(states):
+        work.accept[state, 0] /= total
+        chance = 1.0 * (state == drawn) if draws else work.accept[state, 0] * work.forward[ports * states + state, 0]
+        count_levels(process, tally, item, state, share * chance)
+        untriggered += share * chance * (activates and state % 2 == 0)
+    if not draws:
+        arrivals.backward(process.rule, states, work, ports, 1)
+    cell = background_cell(process, item.node, step)
+    if activates and cell >= 0:
+        add(tally, item.first_cell + cell, untriggered * outside / (outside + LEAK), 0.0)
+    infector, arrived = -1, 0
+    for place in range(ports):
+        port = layout.ports[item.first_port + place]
+        age = process.moves[history[port.neighbour, step]].role
+        left, silent = share, 1.0
+        arrival = random(work) * work.outcomes[place * OUTCOMES + EARLIER, 0] if draws else 0.0
+        for role in range(1, age + 1):
+            then = step - age + role
+            cell = try_cell(process, port.incoming, then, 0, role)
+            chance = hazard(process, item, port.incoming, then, cell)
+            reached = share * silent * chance * work.cavity[place * OUTCOMES + (NOW if role == age else EARLIER), 0]
+            if draws and role < age:  # the outcome says only that it was earlier
+                arrival -= silent * chance
+                reached = left * (reached > 0 and arrival < 0)
+            left -= reached
+            silent *= 1 - chance
+            add_tries(process, tally, item, port.incoming, then, cell, reached, max(left, 0.0))
+        if draws and drawn % 2 and work.cavity[place * OUTCOMES + NOW, 0] > 0:
+            arrived += 1
+            infector = port.incoming if random(work) * arrived < 1 else infector
+    return untriggered * LEAK / (outside + LEAK), infector
