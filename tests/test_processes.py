@@ -140,11 +140,9 @@ def test_a_process_from_outside_is_fitted_and_used_like_any_other():
 
 
 @pytest.mark.parametrize("base", [dt.SI, dt.IC, dt.DelayedSI])
-@pytest.mark.parametrize("name", ["hazard", "_by_age"])
-def test_overriding_the_hazard_of_any_process_is_enough(base, name):
-    """`_by_age` is the first release's name."""
+def test_overriding_the_hazard_of_any_process_is_enough(base):
     weights, graph = [0.3, 1.0, 0.6], dt.Graph.from_networkx(nx.path_graph(3))
-    process = type("Own", (base,), {name: lambda self, chance: chance[..., None] * torch.tensor(weights).double()})
+    process = type("Own", (base,), {"hazard": lambda self, chance: chance[..., None] * torch.tensor(weights).double()})
     for alpha in (np.random.default_rng(0).uniform(0.1, 0.9, (4, steps)) for steps in (1, 3)):
 
         def hazard(edge, step, age, alpha=alpha):

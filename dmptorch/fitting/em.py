@@ -122,7 +122,7 @@ def iterate_em(method: EM, problem: Problem, findings: Findings, plan: Plan | No
             findings.cautions.append("the fit of a regression does not use the options optimizer, sweeps and starts")
         settings = estimation.Settings(method.prior, method.refine, method.draws, stopping_of(method))
         return estimation.steps(problem, settings, findings)
-    if problem.resumed is not None and "learns_sources" not in problem.resumed:  # a checkpoint of format 1
+    if problem.resumed is not None and problem.resumed["sources_are_given"] and problem.law != "given":
         problem, plan = replace(problem, law="given"), None
     problem = sources.with_source_chances(problem, method.prior is not None)
     if problem.model.continuous and not problem.evidence.known.all():

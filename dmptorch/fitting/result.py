@@ -288,10 +288,10 @@ def unpack_result(content: dict[str, Any], couplings: nn.Module | None = None) -
             Prior(**errors["prior"]),
             model.continuous,
             outside,
-            draws={name: values.numpy() for name, values in errors.get("draws", {}).items()},  # format 1 has none
-            from_draws=errors.get("from_draws", False),
-            group=None if errors.get("group") is None else errors["group"].numpy(),
-            is_normal=errors.get("is_normal", False),
+            draws={name: values.numpy() for name, values in errors["draws"].items()},
+            from_draws=errors["from_draws"],
+            group=None if errors["group"] is None else errors["group"].numpy(),
+            is_normal=errors["is_normal"],
         )
     content = content | {"model": model, "_uncertainty": errors}
     return Result(**{field.name: content[field.name] for field in fields(Result)})

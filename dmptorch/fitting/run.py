@@ -107,8 +107,9 @@ def fit_couplings(
                 problem = continuing(problem, uncertainty_of(before))
             explain(problem, findings, automatic=named is None)
             picked = named or (EM() if number or before is not None else None)
-            if picked is None and file is not None and recovers(start) and (file.open() or {}).get("version") == 1:
-                picked = auto.named("dmp-likelihood")  # which `auto` took for SIR when that checkpoint was written
+            saved = file.open() if picked is None and file is not None and recovers(start) else None
+            if saved is not None and "method_for_recovery" in saved:
+                picked = auto.named(saved["method_for_recovery"])
             choice = auto.choose(problem, findings) if picked is None else Choice(picked, problem)
             folder = options.log_dir
             own = replace(options, log_dir=Path(folder, f"part-{number}") if folder is not None and number else folder)
@@ -143,9 +144,9 @@ def _run(
     if checkpoint is not None:
         settings = settings_of(method)
         del settings["max_iterations"]  # a fit that ran out of them may be given more
-        for newer in ("starts", "draws"):  # than the first format, whose checkpoints must keep their identity
-            if settings.get(newer) is None:
-                settings.pop(newer, None)
+        for name in ("starts", "draws"):  # unless set, they stay out of the identity that checkpoints hold
+            if settings.get(name) is None:
+                settings.pop(name, None)
         if isinstance(options.hidden_sources, str):
             settings["hidden_sources"] = options.hidden_sources
         resumed, save = checkpoint.follow(identity(problem, settings), outcome)

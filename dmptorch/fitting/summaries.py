@@ -186,7 +186,7 @@ def _row_names(model: Process, name: str, values: np.ndarray) -> list[str]:
         kinds = ["alpha"]
     elif _ties_directions(model, module):
         return []
-    else:  # the first format did not keep the types' names
+    else:  # groups without names
         kinds = [f"alpha[{number}]" for number in range(len(values))]
     return kinds if values.ndim == 1 else [f"{kind}[step {s + 1}]" for kind in kinds for s in range(values.shape[1])]
 

@@ -15,6 +15,7 @@ import torch
 from dmptorch.data.errors import InputError, plain
 from dmptorch.data.graph import Graph
 from dmptorch.io.atomic import PathLike, replacing
+from dmptorch.io.migration import migrate
 
 FORMAT_VERSION = 3
 
@@ -55,16 +56,7 @@ def read(path: PathLike, kind: str) -> dict[str, Any]:
             f"{path} has format version {content.get('version')}, and this release reads up to {FORMAT_VERSION}; "
             "upgrade dmptorch"
         )
-    return _from_version_1(content) if content["version"] == 1 else content
-
-
-def _from_version_1(content: dict[str, Any]) -> dict[str, Any]:
-    """Only a checkpoint of `em` has changed: two of its keys have new names."""
-    state = content.get("state")
-    if not isinstance(state, dict) or "climber" not in state:
-        return content
-    state["scoring"] = state.pop("climber")
-    state["priors"] = state.pop("teacher")
+    migrate(content, kind)
     return content
 
 

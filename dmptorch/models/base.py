@@ -41,12 +41,6 @@ class BaseProcess(nn.Module):
     contacts: Tensor | None
     calendar: Contacts | None = None
 
-    def __init_subclass__(cls, **options: Any) -> None:
-        """The first release's name for `hazard` still works."""
-        super().__init_subclass__(**options)
-        if "_by_age" in vars(cls) and "hazard" not in vars(cls):
-            cls.hazard = vars(cls)["_by_age"]  # type: ignore[method-assign]
-
     def __init__(
         self, graph: Graph | None, alpha: Any, tied: Any, backend: str, background: Any, contacts: Any
     ) -> None:

@@ -70,7 +70,7 @@ def realign(model: nn.Module, topology: Topology, state: dict[str, Any], prefix:
     """Take the graph out of `state`, and put its values into the order of `topology`, or refuse.
 
     Nodes are matched by label. A graph with the same edges and no label in common is matched by position. A state
-    dict that names no graph, as those of the first release, is taken in the order in which it comes.
+    dict that names no graph is taken in the order in which it comes.
     """
     held = [state.pop(prefix + name, None) for name in GRAPH_KEYS]
     if held[0] is None or held[1] is None:

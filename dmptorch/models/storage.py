@@ -87,18 +87,18 @@ def _pack_contacts(contacts: Contacts) -> dict[str, Any]:
 def unpack_model(packed: dict[str, Any], couplings: nn.Module | None = None) -> Process:
     graph = unpack_graph(packed["graph"])
     model = PROCESSES[packed["process"]](graph, backend=packed["backend"], contacts=packed["contacts"])
-    model.step_length = packed.get("step")
-    for name, held in packed.get("durations", {}).items():  # format 1 has neither these nor a calendar
+    model.step_length = packed["step"]
+    for name, held in packed["durations"].items():
         setattr(model, name, Duration.unpacked(held))
-    if (held := packed.get("calendar")) is not None:
+    if (held := packed["calendar"]) is not None:
         model.calendar = Contacts(graph, *held["table"], num_steps=held["num_steps"])
         model.calendar.clock = held["clock"]
     for name, held in packed["parts"].items():
         part = Bounded(torch.zeros(0), rates=held["rates"])
         part.raw, part.group = nn.Parameter(held["raw"], held["learned"]), held["group"]
-        part.types = held.get("types")
+        part.types = held["types"]
         setattr(model, name, part)
-    for name, held in packed.get("regressions", {}).items():  # from format 3 on
+    for name, held in packed["regressions"].items():
         setattr(model, name, Predictor.unpacked(held))
     if couplings is not None:
         if packed["network"] is None:

@@ -188,7 +188,7 @@ class Newton:
             "others": self.surface.others.read(),
             "scoring": self.scoring.state(),
             "priors": self.priors.state(),
-            "learns_sources": self.surface.problem.source_chances is not None,
+            "sources_are_given": self.surface.problem.law == "given",
         }
 
     def _counts(self, inverse: np.ndarray) -> np.ndarray:

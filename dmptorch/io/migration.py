@@ -1,0 +1,47 @@
+"""Bringing the content of an older file up to date, so that the code which unpacks it knows only the present format."""
+
+from __future__ import annotations
+
+from typing import Any
+
+Content = dict[str, Any]
+
+
+def migrate(content: Content, kind: str) -> None:
+    """Update the content of a `"result"` or a `"checkpoint"` in place. What is up to date stays as it is."""
+    if kind == "result":
+        _migrate_result(content)
+    else:
+        _migrate_checkpoint(content)
+
+
+def _migrate_result(result: Content) -> None:
+    model = result["model"]
+    _add_missing(model, step=None, durations={}, calendar=None, regressions={})
+    for part in model["parts"].values():
+        _add_missing(part, types=None)
+    if result["uncertainty"] is not None:
+        _add_missing(result["uncertainty"], draws={}, from_draws=False, group=None, is_normal=False)
+
+
+def _migrate_checkpoint(checkpoint: Content) -> None:
+    if "result" in checkpoint:  # of a fit in parts
+        _migrate_result(checkpoint["result"])
+    state = checkpoint.get("state", {})
+    if "climber" in state or "scoring" in state:
+        _migrate_em(state)
+    if checkpoint["version"] == 1 and "optimizer" in state:
+        checkpoint["method_for_recovery"] = "dmp-likelihood"  # which `auto` then took for SIR
+
+
+def _migrate_em(state: Content) -> None:
+    if "climber" in state:
+        state["scoring"] = state.pop("climber")
+        state["priors"] = state.pop("teacher")
+    # A state with neither key is from a fit that could not learn the law of the sources.
+    _add_missing(state, sources_are_given="learns_sources" not in state)
+
+
+def _add_missing(held: Content, **defaults: Any) -> None:
+    for name, value in defaults.items():
+        held.setdefault(name, value)
