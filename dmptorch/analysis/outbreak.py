@@ -28,9 +28,9 @@ from dmptorch.kernels.random import Stream, key
 from dmptorch.models.base import dynamics_of, needs_components, structure_of
 from dmptorch.models.process import Process
 
-# Work is in the operations of `ComponentEngine`, of which a core does some 200 million a second.
+# Work is in the operations of `ComponentEngine`, of which a core does some 100 million a second.
 _SUMMED = 2e8  # by the exact engine
-_SAMPLED = 1e9  # by simulations, and as much again by chains
+_SAMPLED = 5e8  # by simulations, and as much again by chains
 _CANDIDATES = 1e8  # in one sweep over the cascades of all candidate sources
 _SECOND_SOURCE = 1e-12  # a node's prior chance of being one
 _NEGLIGIBLE = 1e-10  # a candidate's weight

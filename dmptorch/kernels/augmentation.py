@@ -27,7 +27,7 @@ EXTRA_SOURCES, SOURCELESS_SHARE = range(2)
 
 
 class Links(NamedTuple):
-    """How the cells depend on the values. They are the hazards, the background, any recoveries and shared chances, and the sources.
+    """How the cells depend on the values. They are the hazards, the background, the process's own, and the sources.
 
     A cell's pressure is its value's pressure, times its `exponent`, and for a hazard times the profile at its age.
     """

@@ -25,7 +25,7 @@ Solve = Callable[[np.ndarray, np.ndarray, Tally, np.ndarray], None]
 
 
 class ComponentEngine(Engine):
-    """Serves some components, and not some receivers in all cascades. One operation takes about 5 ns.
+    """Serves some components, and not some receivers in all cascades. One operation takes about 10 ns.
 
     Args:
         chosen: their sorted numbers.

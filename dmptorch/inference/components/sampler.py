@@ -177,9 +177,7 @@ class PathSampler(ComponentEngine, Sampler):
         def work(task: tuple[slice, slice]) -> Tally:
             group, share = task
             chosen, tally = self.chosen[share], self.blank_tally(len(process.chance), query)
-            chain = sampling.Chain(
-                np.empty(self._most_arcs), np.empty(self._most_arcs), np.empty((2, histories.shape[2]), np.int16)
-            )
+            chain = sampling.Chain(*np.empty((3, self._most_arcs)), np.empty((2, histories.shape[2]), np.int16))
             uncaused = np.zeros((len(histories[group]), len(chosen)))
             given = (
                 self.components.tables,

@@ -109,10 +109,10 @@ def forward(rule: np.ndarray, states: int, work: Workspace, ports: int, paths: i
 def backward(rule: np.ndarray, states: int, work: Workspace, ports: int, paths: int) -> None:
     """Each port's cavity, given `work.accept`, which it overwrites."""
     table = work.accept
-    clear(work.cavity, 0, ports * OUTCOMES, paths)
     later, sooner = 0, states
     for port in range(ports - 1, -1, -1):
         clear(table, sooner, states, paths)
+        clear(work.cavity, port * OUTCOMES, min(states, OUTCOMES), paths)
         for move in range(len(rule)):
             before, outcome, after = rule[move, 0], port * OUTCOMES + rule[move, 1], rule[move, 2]
             for path in range(paths):

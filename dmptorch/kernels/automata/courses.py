@@ -13,12 +13,16 @@ from dmptorch.kernels.automata.moves import weigh_arcs
 from dmptorch.kernels.automata.tables import Layout, Process, Record, arcs_of, background, record
 from dmptorch.kernels.jit import helper
 
-BRANCH = record("parent", "arc", "step", "time", "role", "root", weight=np.float64)
+BRANCH = record("parent", "arc", "step", "time", "root", weight=np.float64)
 """An arc, given all that came before. `time` is when the item activated, and `root` the arc by which it did. An item
 that never activates has a root with the arc -1, whose step and time are the end."""
 
-COURSE = record("branch", "time", "stop", "lasts")
-"""`stop` is the step in which it reached a final state, or else the end. It `lasts` if that state presses on."""
+COURSE = record("branch", "step", "time", "root", "stop", "lasts")
+"""Its last branch, with the step, time and root of that. `stop` is
+ the step in which it reached a final state, or else the end. It `lasts` if that state presses on."""
+
+
+ROOTS, BRANCHES, COURSES = range(3)
 
 
 class Tree(NamedTuple):
@@ -26,14 +30,15 @@ class Tree(NamedTuple):
 
     branches: np.ndarray
     courses: np.ndarray
-    size: np.ndarray  # the numbers of those two
+    size: np.ndarray  # the numbers of `ROOTS`, `BRANCHES` and `COURSES`
     arc_weight: np.ndarray  # numbered from the item's first arc
     tail: np.ndarray  # likewise, from a final state's arc on to the end
     waiting: np.ndarray  # [steps], the arc on which the item stays inactive, or -1
     survival: np.ndarray  # [ports, branches], that the item has not transmitted through the port
     sums: np.ndarray  # [2, branches]
     by_time: np.ndarray  # [3, steps + 2]
-    tries: np.ndarray  # [steps + 1]
+    ending: np.ndarray  # likewise
+    by_arc: np.ndarray  # [arcs, 4]
 
     @classmethod
     def of(cls, branches: int, courses: int, arcs: int, ports: int, steps: int) -> Tree:
@@ -41,14 +46,15 @@ class Tree(NamedTuple):
         return cls(
             branches=np.zeros(branches, dtype=BRANCH),
             courses=np.zeros(courses, dtype=COURSE),
-            size=np.zeros(2, dtype=np.int64),
+            size=np.zeros(3, dtype=np.int64),
             arc_weight=np.zeros(arcs),
             tail=np.zeros(arcs),
             waiting=np.zeros(steps, dtype=np.int64),
             survival=np.zeros((ports, branches)),
             sums=np.zeros((2, branches)),
             by_time=np.zeros((3, steps + 2)),
-            tries=np.zeros(steps + 1, dtype=np.int64),
+            ending=np.zeros((3, steps + 2)),
+            by_arc=np.zeros((arcs, 4)),
         )
 
 
@@ -72,7 +78,7 @@ def grow(process: Process, layout: Layout, tree: Tree, item: Record, weights: np
                 tree.waiting[step] = number
                 continue
             root = tree.branches[size]
-            root.parent, root.arc, root.root, root.step, root.time, root.role = -1, number, number, step, step, 0
+            root.parent, root.arc, root.root, root.step, root.time = -1, number, number, step, step
             root.weight = waited * tree.arc_weight[number - first]
             size += 1
         vertex = layout.arcs[tree.waiting[step]].after if tree.waiting[step] >= 0 else -1
@@ -80,10 +86,11 @@ def grow(process: Process, layout: Layout, tree: Tree, item: Record, weights: np
             waited *= tree.arc_weight[tree.waiting[step] - first] * (1 - background(process, item, step))
     if vertex >= 0:
         root = tree.branches[size]
-        root.parent, root.arc, root.root, root.step, root.time, root.role = -1, -1, -1, item.end, item.end, 0
+        root.parent, root.arc, root.root, root.step, root.time = -1, -1, -1, item.end, item.end
         root.weight = waited
         size += 1
 
+    tree.size[ROOTS] = size
     courses = done = 0
     while done < size:
         branch = tree.branches[done]
@@ -92,6 +99,7 @@ def grow(process: Process, layout: Layout, tree: Tree, item: Record, weights: np
         if is_final or branch.step >= item.end - 1:
             course = tree.courses[courses]
             course.branch, course.time, course.stop = done, branch.time, branch.step if is_final else item.end
+            course.step, course.root = branch.step, branch.root
             course.lasts = is_final and process.states[after.state].role > 0
             weights[0, courses] = branch.weight * (
                 tree.tail[after.first_arc - first] if branch.step < item.end - 1 else 1.0
@@ -101,11 +109,11 @@ def grow(process: Process, layout: Layout, tree: Tree, item: Record, weights: np
             for number in range(after.first_arc, after.last_arc):
                 child = tree.branches[size]
                 child.parent, child.arc, child.step = done, number, branch.step + 1
-                child.time, child.root, child.role = branch.time, branch.root, process.states[after.state].role
+                child.time, child.root = branch.time, branch.root
                 child.weight = branch.weight * tree.arc_weight[number - first]
                 size += 1
         done += 1
-    tree.size[0], tree.size[1] = size, courses
+    tree.size[BRANCHES], tree.size[COURSES] = size, courses
 
 
 @helper
@@ -117,15 +125,15 @@ def share_arcs(layout: Layout, tree: Tree, item: Record, chances: np.ndarray, ro
         shares[number] = tree.tail[number] = 0.0
     for step in range(item.end + 1):
         activated[0, step] = 0.0
-    for number in range(tree.size[0]):
+    for number in range(tree.size[BRANCHES]):
         below[0, number] = 0.0
-    for number in range(tree.size[1]):
+    for number in range(tree.size[COURSES]):
         branch = tree.branches[tree.courses[number].branch]
         below[0, tree.courses[number].branch] = chances[row, number]
         activated[0, branch.time] += chances[row, number]
         if branch.step < item.end - 1:
             tree.tail[layout.vertices[layout.arcs[branch.arc].after].first_arc - first] += chances[row, number]
-    for number in range(tree.size[0] - 1, -1, -1):
+    for number in range(tree.size[BRANCHES] - 1, -1, -1):
         branch = tree.branches[number]
         if branch.arc >= 0:
             shares[branch.arc - first] += below[0, number]

@@ -68,10 +68,11 @@ def _alone(
     spared = 1 - struck
     for number in range(item.first_port, item.first_escape):
         port = layout.ports[number]
-        cell = try_cell(process, port.incoming, step, infection, process.moves[history[port.neighbour, step]].role)
-        chance = hazard(process, item, port.incoming, step, cell)
-        struck += spared * chance
-        spared *= 1 - chance
+        role = process.moves[history[port.neighbour, step]].role
+        if role:
+            chance = hazard(process, item, port.incoming, step, try_cell(process, port.incoming, step, infection, role))
+            struck += spared * chance
+            spared *= 1 - chance
     return spared, struck
 
 

@@ -1,7 +1,7 @@
 """Belief propagation over the courses of items that are infected at most once. It is exact on a tree.
 
 An update of an item receives each port's message, combines the ports by `arrivals`, and sends each cavity back. The
-modules `transmission` and `stifling` give the two kinds of link. With `Z_i` an item's weight under its incoming messages
+modules `transmission` and `stifling` give the two kinds of link. With `Z_i` an item's weight under the messages to it,
 and `Z_ik` that of a link under its two, the Bethe estimate of the log-likelihood is
 
     sum_items log Z_i - sum_links log Z_ik
@@ -16,7 +16,7 @@ import numpy as np
 
 from dmptorch.kernels.automata import arrivals, courses, stifling, transmission
 from dmptorch.kernels.automata.arrivals import OUTCOMES, STIFLES, Workspace, chance_of_state
-from dmptorch.kernels.automata.courses import Tree
+from dmptorch.kernels.automata.courses import COURSES, Tree
 from dmptorch.kernels.automata.moves import count_arcs
 from dmptorch.kernels.automata.tables import LEAK, Layout, Process, Record, arcs_of, background, background_cell
 from dmptorch.kernels.automata.tally import UNCAUSED, UNSETTLED, VALUE, Tally, add, add_products
@@ -69,7 +69,7 @@ def _weigh(
     shift: int,
     history: np.ndarray,
 ) -> float:
-    """Receive an item's messages, and leave `work.accept` such that its posterior sums to 1. Returns its scaled weight."""
+    """Receive an item's messages, and scale `work.accept` so that its posterior sums to 1. Returns that scale."""
     item, states = layout.items[i], process.arrival_states
     ports = item.first_escape - item.first_port
     courses.grow(process, layout, tree, item, work.forward)
@@ -80,17 +80,17 @@ def _weigh(
                 process, layout, work, tally, tree, item, place, history, messages.values, at, messages.powers, False
             )
         else:
-            transmission.receive(process, work, tree, item, place, port.outgoing, messages.values, at)
-    arrivals.forward(process.rule, states, work, ports, tree.size[1])
+            transmission.receive(process, layout, work, tree, item, place, port.outgoing, messages.values, at)
+    arrivals.forward(process.rule, states, work, ports, tree.size[COURSES])
     total = 0.0
     for state in range(states):
         of_levels = chance_of_state(process, item, state)
-        for number in range(tree.size[1]):
+        for number in range(tree.size[COURSES]):
             weight = of_levels * _accepts(process, layout, tree, item, number, state)
             work.accept[state, number] = weight
             total += weight * work.forward[ports * states + state, number]
     for state in range(states):
-        for number in range(tree.size[1]):
+        for number in range(tree.size[COURSES]):
             work.accept[state, number] /= max(total, 1e-300)
     return total
 
@@ -99,7 +99,7 @@ def _weigh(
 def _accepts(process: Process, layout: Layout, tree: Tree, item: Record, number: int, state: int) -> float:
     """The weight of a course, given what its edges did together. The background strikes only if they did not."""
     course = tree.courses[number]
-    root = tree.branches[course.branch].root
+    root = course.root
     weight = LEAK if _stifles(process) and course.stop < item.end and not state & STIFLES else 1.0
     if root < 0:
         return weight * (1 - state % 2)
@@ -171,7 +171,10 @@ def _send(
         if _stifles(process):
             stifling.by_course(tree, item, work.cavity, place, messages.new)
         else:
-            transmission.send(process, work, tree, item, place, port.outgoing, messages.new)
+            at = messages.ptr[item.first_port + place] + shift
+            transmission.send(
+                process, layout, work, tree, item, place, port.outgoing, messages.values, at, messages.new
+            )
         _weigh_reply(process, work, tree, messages, item, place, shift)
         at, width = messages.ptr[port.twin] + shift, messages.ptr[port.twin + 1] - messages.ptr[port.twin]
         messages.pending[port.neighbour - first] += _replace(messages, at, width, kept)
@@ -185,15 +188,15 @@ def _count_own(
     states, uncaused = process.arrival_states, 0.0
     last = (item.first_escape - item.first_port) * states
     posterior = states  # a row of `work.accept` that is still free
-    arrivals.clear(work.accept, posterior, 1, tree.size[1])
+    arrivals.clear(work.accept, posterior, 1, tree.size[COURSES])
     for state in range(states):
         in_state = 0.0
-        for number in range(tree.size[1]):
+        for number in range(tree.size[COURSES]):
             course = tree.courses[number]
             share = work.accept[state, number] * work.forward[last + state, number]
             work.accept[posterior, number] += share
             in_state += share
-            root = tree.branches[course.branch].root
+            root = course.root
             if _stifles(process) and course.stop < item.end and not state & STIFLES:
                 uncaused += share
             if state % 2 or root < 0 or share == 0:
@@ -251,11 +254,11 @@ def _conclude_links(
                 process, layout, work, tally, tree, item, place, history, values, at, messages.powers, True
             )
         elif port.twin < 0 or port.outgoing >= 0:
-            transmission.send(process, work, tree, item, place, port.outgoing, messages.new)
+            transmission.send(process, layout, work, tree, item, place, port.outgoing, values, at, messages.new)
             if port.twin < 0:
                 transmission.count_known(process, tally, item, port, history, values, at, messages.new)
             else:
-                transmission.count(process, work, tally, tree, item, place, port.outgoing, values, at)
+                transmission.count(process, layout, tally, tree, item, place, port.outgoing, values, at)
     return value
 
 
@@ -336,7 +339,7 @@ def propagate(
                     messages.pending[i - first] = kept * min(messages.pending[i - first], 1.0)
                     _weigh(process, layout, work, tally, tree, messages, i, shift, history)
                     item = layout.items[i]
-                    arrivals.backward(rule, states, work, item.first_escape - item.first_port, tree.size[1])
+                    arrivals.backward(rule, states, work, item.first_escape - item.first_port, tree.size[COURSES])
                     _send(process, layout, work, tree, messages, i, first, shift, kept)
             is_moving = is_tree[place] and sweep == sweeps.first
             for turn in range(0 if is_tree[place] else last - first):
@@ -353,7 +356,9 @@ def propagate(
             findings[place, UNCAUSED] += sweeps.share * _count_own(
                 process, layout, work, tally, tree, item, sweeps.counts
             )
-            arrivals.backward(rule, states, work, item.first_escape - item.first_port, tree.size[1] * sweeps.counts)
+            arrivals.backward(
+                rule, states, work, item.first_escape - item.first_port, tree.size[COURSES] * sweeps.counts
+            )
             of_links = _conclude_links(
                 process, layout, work, tally, tree, messages, item, shift, history, sweeps.counts
             )
@@ -368,7 +373,7 @@ def propagate(
                 item = layout.items[i]
                 _weigh(process, layout, work, tally, tree, messages, i, shift, history)
                 course, _ = arrivals.draw_outcomes(
-                    rule, states, work, item.first_escape - item.first_port, tree.size[1]
+                    rule, states, work, item.first_escape - item.first_port, tree.size[COURSES]
                 )
                 courses.write_course(layout, tree, i, course, borrowed(draws[draw]))
                 _send(process, layout, work, tree, messages, i, first, shift, _AFTER_A_DRAW)

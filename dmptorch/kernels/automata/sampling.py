@@ -11,6 +11,7 @@ and the path is then drawn forwards. That costs `O(T (moves + degree))`.
 
 from __future__ import annotations
 
+import math
 from typing import NamedTuple
 
 import numpy as np
@@ -25,13 +26,13 @@ from dmptorch.kernels.automata.moves import (
     exposure,
     weigh_arcs,
 )
-from dmptorch.kernels.automata.tables import LEAK, Layout, Process, any_move_from, arcs_of, background, layer_of
+from dmptorch.kernels.automata.tables import LEAK, Layout, Process, Record, any_move_from, arcs_of, background, layer_of
 from dmptorch.kernels.automata.tally import Tally
 from dmptorch.kernels.borrowing import borrowed
 from dmptorch.kernels.jit import helper, inlined, kernel
 from dmptorch.kernels.random import stream
 
-_LEAST_EMISSION = 1e-150  # beside the largest in its layer, so that its product with one leak is still a float
+_LEAST_EMISSION = 1e-90  # so that its product with two leaks is still a float
 _ITEMS_PER_EXCHANGE = 4  # an exchange costs two paths, so these add half to a sweep
 
 
@@ -40,6 +41,7 @@ class Chain(NamedTuple):
 
     weight: np.ndarray  # [arcs], `w` times the `B` that it leads to
     backward: np.ndarray  # [vertices], `B`
+    logs: np.ndarray  # [vertices of a layer], the part of each emission that is held as a logarithm
     saved: np.ndarray  # [2, steps], paths that a rejected proposal restores
 
 
@@ -57,36 +59,56 @@ def _emit(
     """Put each state's emission into its place in `chain.backward`, up to a common factor."""
     item = layout.items[i]
     low, high = layer_of(layout, item, step)
-    shift = -layout.layers[item.first_layer]
+    shift, role, emission, logs = -layout.layers[item.first_layer], -1, 1.0, 0.0
+    is_rescaled, top = False, -math.inf
     for vertex in range(low, high):
-        chain.backward[shift + vertex] = 1.0
-    for number in range(item.first_port, item.first_escape if high - low > 1 else 0):
-        port = layout.ports[number]
-        move = process.moves[history[port.neighbour, step]]
-        if port.outgoing < 0 or not move.is_exposed:
-            continue
-        if process.levels > 1 and move.infection < 0 and step < item.end - 1:  # see `thresholds`
-            continue
-        receiver, state = layout.items[port.neighbour], process.states[move.before]
-        role, chance, top = -1, 1.0, 0.0
-        for vertex in range(low, high):
-            if process.states[layout.vertices[vertex].state].role != role:
-                role = process.states[layout.vertices[vertex].state].role
-                if process.levels > 1:
-                    history[i, step] = any_move_from(layout, vertex)
-                    chance, yields = thresholds.resistance(process, layout, work, receiver, step, history)
-                    if move.infection >= 0:
-                        chance = yields + chance * (background(process, receiver, step) + LEAK)
-                elif move.infection >= 0:
-                    history[i, step] = any_move_from(layout, vertex)
-                    exposure(process, layout, work, receiver, step, state, history)
-                    chance = work.struck[move.infection]
-                else:
-                    chance = escape_chance(process, item, port.outgoing, step, state, role) if role else 1.0
-            chain.backward[shift + vertex] *= chance
-            top = max(top, chain.backward[shift + vertex])
-        for vertex in range(low, high if top < 1e-8 else low):
-            chain.backward[shift + vertex] = max(chain.backward[shift + vertex] / max(top, 1e-300), _LEAST_EMISSION)
+        if high - low > 1 and process.states[layout.vertices[vertex].state].role != role:
+            role, history[i, step] = process.states[layout.vertices[vertex].state].role, any_move_from(layout, vertex)
+            emission, logs = 1.0, 0.0
+            for number in range(item.first_port, item.first_escape):
+                emission *= _chance_of_receiver(process, layout, work, item, layout.ports[number], step, role, history)
+                if emission < _LEAST_EMISSION:
+                    emission, logs, is_rescaled = 1.0, logs + math.log(max(emission, 1e-300)), True
+        chain.backward[shift + vertex], chain.logs[vertex - low] = emission, logs
+    for vertex in range(low, high if is_rescaled else low):
+        chain.logs[vertex - low] += math.log(chain.backward[shift + vertex])
+        top = max(top, chain.logs[vertex - low])
+    for vertex in range(low, high if is_rescaled else low):
+        chain.backward[shift + vertex] = max(math.exp(chain.logs[vertex - low] - top), _LEAST_EMISSION)
+
+
+@inlined
+def _chance_of_receiver(
+    process: Process,
+    layout: Layout,
+    work: Workspace,
+    item: Record,
+    port: Record,
+    step: int,
+    role: int,
+    history: np.ndarray,
+) -> float:
+    """Of the move behind a port, as far as it depends on the item's `role`, which its row of the history shows."""
+    move = process.moves[history[port.neighbour, step]]
+    if port.outgoing < 0 or not move.is_exposed:
+        return 1.0
+    if process.levels == 1 and move.infection < 0:
+        return escape_chance(process, item, port.outgoing, step, process.states[move.before], role) if role else 1.0
+    if move.infection < 0 and step < item.end - 1:  # see `thresholds`
+        return 1.0
+    return _chance_at_risk(process, layout, work, layout.items[port.neighbour], step, move, history)
+
+
+@helper
+def _chance_at_risk(
+    process: Process, layout: Layout, work: Workspace, receiver: Record, step: int, move: Record, history: np.ndarray
+) -> float:
+    """Of a move that depends on all of a receiver's senders together."""
+    if process.levels == 1:
+        exposure(process, layout, work, receiver, step, process.states[move.before], history)
+        return work.struck[move.infection]
+    resists, yields = thresholds.resistance(process, layout, work, receiver, step, history)
+    return yields + resists * (background(process, receiver, step) + LEAK) if move.infection >= 0 else resists
 
 
 @helper

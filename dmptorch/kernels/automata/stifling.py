@@ -9,7 +9,7 @@ from __future__ import annotations
 import numpy as np
 
 from dmptorch.kernels.automata.arrivals import NOW, OUTCOMES, SILENT, STIFLES, Workspace, clear
-from dmptorch.kernels.automata.courses import Tree
+from dmptorch.kernels.automata.courses import COURSES, Tree
 from dmptorch.kernels.automata.tables import Layout, Process, Record
 from dmptorch.kernels.automata.tally import Tally, add
 from dmptorch.kernels.jit import helper, inlined, summing
@@ -68,7 +68,7 @@ def receive(
         powers[OUTGOING, tries + 1] = powers[OUTGOING, tries] * (1 - tells)
         powers[STIFLING, tries + 1] = powers[STIFLING, tries] * (1 - sigma)
     if not counts:
-        clear(work.outcomes, row, OUTCOMES, tree.size[1])
+        clear(work.outcomes, row, OUTCOMES, tree.size[COURSES])
 
     first_time, last_time, known_stop = neighbour.earliest, neighbour.latest, -1
     if port.twin < 0:  # its course is known, and its own factor lies in another component
@@ -87,7 +87,7 @@ def receive(
                 stifles, both = message[STIFLES, column], message[STIFLES + NOW, column]
             if silent + now + stifles + both == 0:
                 continue
-            for number in range(tree.size[1]):
+            for number in range(tree.size[COURSES]):
                 own = tree.courses[number]
                 tries, is_tried = _tries(own.time, own.stop, 0, time, end)
                 misses, hits = _outcomes(powers, OUTGOING, tells, tries, is_tried)
@@ -125,7 +125,7 @@ def receive(
 def by_course(tree: Tree, item: Record, table: np.ndarray, place: int, out: np.ndarray) -> None:
     """A port's rows of a table, in the form of a message."""
     clear(out, 0, OUTCOMES, width_of(item))
-    for number in range(tree.size[1]):
+    for number in range(tree.size[COURSES]):
         course = tree.courses[number]
         for outcome in range(OUTCOMES):
             out[outcome, (course.time - item.earliest) * (item.end + 1) + course.stop] = table[

@@ -75,7 +75,7 @@ def count_arrivals(
     share: float,
     draws: bool,
 ) -> tuple[float, int]:
-    """All the trials of a node that `activates` in this step, or for which it is the last. Returns as `count_exposure`."""
+    """All the trials of a node that `activates` in this step, or whose last it is. Returns as `count_exposure`."""
     ports, states = item.first_escape - item.first_port, process.arrival_states
     resistance(process, layout, work, item, step, history)
     outside, total = background(process, item, step), 0.0

@@ -18,9 +18,9 @@ from __future__ import annotations
 
 import numpy as np
 
-from dmptorch.kernels.automata.arrivals import EARLIER, NOW, OUTCOMES, SILENT, Workspace
-from dmptorch.kernels.automata.courses import Tree
-from dmptorch.kernels.automata.tables import Process, Record, hazard, in_tries, tries_at, try_cell
+from dmptorch.kernels.automata.arrivals import EARLIER, NOW, OUTCOMES, SILENT, Workspace, clear
+from dmptorch.kernels.automata.courses import BRANCHES, COURSES, ROOTS, Tree
+from dmptorch.kernels.automata.tables import Layout, Process, Record, arcs_of, hazard, try_cell
 from dmptorch.kernels.automata.tally import Tally, add_tries
 from dmptorch.kernels.jit import helper, inlined
 
@@ -28,6 +28,9 @@ V, D, C, G = range(4)
 _SPENT, _LASTING, _BEFORE = range(3)
 """The rows of `Tree.by_time`. The first two, which `COURSE.lasts` chooses between, are the sum over `u` above from each
 step on, after a course that no longer presses and after one that goes on. The third is the sum of `D` before a step."""
+_HAZARD, _TERM, _UNSPENT, _LATER = range(4)
+"""The columns of `Tree.by_arc`: `h`; `h G + (1 - h) C`; the weight of the courses on the arc whose edge has not
+transmitted yet; and the part of the item's weight in which it fails there and the neighbour activates later."""
 
 
 @helper
@@ -65,93 +68,121 @@ def count_known(
 
 
 @inlined
-def _hazard_on(process: Process, tree: Tree, item: Record, edge: int, step: int, role: int) -> float:
-    cell = try_cell(process, edge, step, 0, role)
-    return in_tries(process.chance[item.first_cell + cell], tree.tries[step]) if cell >= 0 else 0.0
+def _hazard_on(process: Process, item: Record, edge: int, step: int, role: int) -> float:
+    return (
+        hazard(process, item, edge, step, try_cell(process, edge, step, 0, role)) if role and step < item.end else 0.0
+    )
 
 
-@inlined
-def _prepare(process: Process, tree: Tree, item: Record, edge: int, message: np.ndarray, at: int) -> None:
-    """Fill in the rows of `tree.by_time`, and `tree.tries`."""
+@helper
+def _prepare(
+    process: Process, layout: Layout, tree: Tree, item: Record, edge: int, message: np.ndarray, at: int
+) -> None:
+    """Fill in `tree.by_time` and `tree.by_arc`."""
     by_time, end = tree.by_time, item.end
     by_time[_SPENT, end + 1] = by_time[_LASTING, end + 1] = by_time[_BEFORE, 0] = 0.0
     for step in range(end + 1):
         by_time[_SPENT, end - step] = by_time[_SPENT, end - step + 1] + message[C, at + end - step]
         by_time[_BEFORE, step + 1] = by_time[_BEFORE, step] + message[D, at + step]
-        tree.tries[step] = tries_at(process, edge, item.start + step) if edge >= 0 and step < end else 0
     for step in range(end if process.lasting_role else 0, 0, -1):
-        chance = _hazard_on(process, tree, item, edge, step, process.lasting_role)
+        chance = _hazard_on(process, item, edge, step, process.lasting_role)
         if_fails = message[C, at + step] + by_time[_LASTING, step + 1]
         by_time[_LASTING, step] = chance * message[G, at + step] + (1 - chance) * if_fails
+    first, last = arcs_of(layout, item)
+    for number in range(first, last if edge >= 0 else 0):
+        step = layout.arcs[number].step
+        chance = _hazard_on(process, item, edge, step, process.moves[layout.arcs[number].move].role)
+        tree.by_arc[number - first, _HAZARD] = chance
+        tree.by_arc[number - first, _TERM] = chance * message[G, at + step] + (1 - chance) * message[C, at + step]
+        tree.by_arc[number - first, _UNSPENT] = tree.by_arc[number - first, _LATER] = 0.0
 
 
 @helper
 def receive(
-    process: Process, work: Workspace, tree: Tree, item: Record, place: int, edge: int, message: np.ndarray, at: int
+    process: Process,
+    layout: Layout,
+    work: Workspace,
+    tree: Tree,
+    item: Record,
+    place: int,
+    edge: int,
+    message: np.ndarray,
+    at: int,
 ) -> None:
     """The weights of the outcomes at the item's port `place`, whose outgoing `edge` may be -1."""
-    _prepare(process, tree, item, edge, message, at)
-    survival, so_far = tree.survival, tree.sums
-    for number in range(tree.size[0] if edge >= 0 else 0):
-        branch = tree.branches[number]
-        if branch.parent < 0:
-            survival[place, number], so_far[0, number] = 1.0, message[C, at + branch.step]
-            continue
-        chance, before = _hazard_on(process, tree, item, edge, branch.step, branch.role), survival[place, branch.parent]
-        survival[place, number] = before * (1 - chance)
-        in_step = chance * message[G, at + branch.step] + (1 - chance) * message[C, at + branch.step]
-        so_far[0, number] = so_far[0, branch.parent] + before * in_step
-    for number in range(tree.size[1]):
-        leaf, time = tree.courses[number].branch, tree.courses[number].time
+    _prepare(process, layout, tree, item, edge, message, at)
+    survival, so_far, first = tree.survival, tree.sums, arcs_of(layout, item)[0]
+    for number in range(tree.size[ROOTS] if edge >= 0 else 0):
+        survival[place, number], so_far[0, number] = 1.0, message[C, at + tree.branches[number].step]
+    for number in range(tree.size[ROOTS], tree.size[BRANCHES] if edge >= 0 else 0):
+        parent, arc = np.uint32(tree.branches[number].parent), np.uint32(tree.branches[number].arc - first)
+        before = survival[place, parent]
+        so_far[0, number] = so_far[0, parent] + before * tree.by_arc[arc, _TERM]
+        survival[place, number] = before * (1 - tree.by_arc[arc, _HAZARD])
+    for number in range(tree.size[COURSES]):
+        course = tree.courses[number]
+        leaf, time = np.uint32(course.branch), np.uint32(course.time)
         onward = tree.by_time[_SPENT, time]
         if edge >= 0:
-            onward = (
-                so_far[0, leaf]
-                + survival[place, leaf] * tree.by_time[tree.courses[number].lasts, tree.branches[leaf].step + 1]
-            )
+            onward = so_far[0, leaf] + survival[place, leaf] * tree.by_time[course.lasts, course.step + 1]
         work.outcomes[place * OUTCOMES + SILENT, number] = message[V, at + time] + onward
         work.outcomes[place * OUTCOMES + NOW, number] = message[D, at + time]
-        work.outcomes[place * OUTCOMES + EARLIER, number] = tree.by_time[_BEFORE, time]
+        if process.levels > 1:
+            work.outcomes[place * OUTCOMES + EARLIER, number] = tree.by_time[_BEFORE, time]
 
 
 @helper
-def send(process: Process, work: Workspace, tree: Tree, item: Record, place: int, edge: int, out: np.ndarray) -> None:
-    """The message back through the port, from its cavity."""
-    below, by_time = tree.sums, tree.by_time
-    for step in range(item.end + 1):
-        out[V, step] = out[D, step] = out[C, step] = out[G, step] = 0.0
-        by_time[_SPENT, step] = by_time[_LASTING, step] = by_time[_BEFORE, step] = 0.0
-        tree.tries[step] = tries_at(process, edge, item.start + step) if edge >= 0 and step < item.end else 0
-    for number in range(tree.size[0] if edge >= 0 else 0):
-        below[0, number] = 0.0
-    for number in range(tree.size[1]):
-        leaf, time = tree.courses[number].branch, tree.courses[number].time
+def send(
+    process: Process,
+    layout: Layout,
+    work: Workspace,
+    tree: Tree,
+    item: Record,
+    place: int,
+    edge: int,
+    message: np.ndarray,
+    at: int,
+    out: np.ndarray,
+) -> None:
+    """The message back through the port, from its cavity.
+
+    It leaves in `tree.ending` the weight of the courses that end in each step before the edge has transmitted.
+    """
+    _prepare(process, layout, tree, item, edge, message, at)
+    below, ending, (first, last) = tree.sums, tree.ending, arcs_of(layout, item)
+    clear(out, 0, OUTCOMES, item.end + 1)
+    clear(ending, 0, len(ending), item.end + 1)
+    clear(below, 0, 1, tree.size[BRANCHES])
+    for number in range(tree.size[COURSES]):
+        course = tree.courses[number]
+        leaf, time = np.uint32(course.branch), np.uint32(course.time)
         silent = below[0, leaf] = work.cavity[place * OUTCOMES + SILENT, number]
         out[C, time] += silent
         out[G, time] += work.cavity[place * OUTCOMES + NOW, number]
-        by_time[_BEFORE, time] += work.cavity[place * OUTCOMES + EARLIER, number]
+        if process.levels > 1:
+            ending[_BEFORE, time] += work.cavity[place * OUTCOMES + EARLIER, number]
         if edge >= 0:
-            by_time[tree.courses[number].lasts, tree.branches[leaf].step] += silent * tree.survival[place, leaf]
+            ending[course.lasts, course.step] += silent * tree.survival[place, leaf]
         else:
-            by_time[_SPENT, time] += silent
-    for number in range(tree.size[0] - 1 if edge >= 0 else -1, -1, -1):
-        branch = tree.branches[number]
-        if branch.parent < 0:
-            break
-        below[0, branch.parent] += below[0, number]
-        chance = _hazard_on(process, tree, item, edge, branch.step, branch.role)
-        out[D, branch.step] += below[0, number] * tree.survival[place, branch.parent] * chance
-        out[V, branch.step] += below[0, number] * tree.survival[place, number]
+            ending[_SPENT, time] += silent
+    for number in range(tree.size[BRANCHES] - 1 if edge >= 0 else 0, tree.size[ROOTS] - 1, -1):
+        parent, arc = np.uint32(tree.branches[number].parent), np.uint32(tree.branches[number].arc - first)
+        below[0, parent] += below[0, number]
+        tree.by_arc[arc, _UNSPENT] += below[0, number] * tree.survival[place, parent]
+    for number in range(first, last if edge >= 0 else 0):
+        unspent, chance = tree.by_arc[number - first, _UNSPENT], tree.by_arc[number - first, _HAZARD]
+        out[D, layout.arcs[number].step] += unspent * chance
+        out[V, layout.arcs[number].step] += unspent * (1 - chance)
     spent = lasting = later = 0.0
     for step in range(item.end + 1):
-        chance = _hazard_on(process, tree, item, edge, step, process.lasting_role) if lasting > 0 else 0.0
+        chance = _hazard_on(process, item, edge, step, process.lasting_role)
         out[D, step] += lasting * chance
         lasting *= 1 - chance
         out[V, step] += spent + lasting
-        spent += by_time[_SPENT, step]
-        lasting += by_time[_LASTING, step]
+        spent += ending[_SPENT, step]
+        lasting += ending[_LASTING, step]
         out[G, item.end - step] += later
-        later += by_time[_BEFORE, item.end - step]
+        later += ending[_BEFORE, item.end - step]
 
 
 @inlined
@@ -165,7 +196,7 @@ def weigh_reply(item: Record, message: np.ndarray, at: int, out: np.ndarray) -> 
 @helper
 def count(
     process: Process,
-    work: Workspace,
+    layout: Layout,
     tally: Tally,
     tree: Tree,
     item: Record,
@@ -175,55 +206,29 @@ def count(
     at: int,
 ) -> None:
     """The trials of the outgoing edge, straight after `send`."""
-    _prepare(process, tree, item, edge, message, at)
-    below, onward = 0, 1  # the rows of `sums`: a branch's cavity, and that times the weight of its later steps
-    for number in range(tree.size[0]):
-        tree.sums[onward, number] = 0.0
-    for number in range(tree.size[1]):
-        leaf = tree.courses[number].branch
-        tree.sums[onward, leaf] = (
-            tree.sums[below, leaf] * tree.by_time[tree.courses[number].lasts, tree.branches[leaf].step + 1]
-        )
-    step, cell, reached, failed = 0, -1, 0.0, 0.0
-    for number in range(tree.size[0] - 1, -1, -1):
-        branch = tree.branches[number]
-        if branch.parent < 0:
-            break
-        chance, cavity = _hazard_on(process, tree, item, edge, branch.step, branch.role), tree.sums[below, number]
-        succeeds = chance * cavity * message[G, at + branch.step]
-        fails = (1 - chance) * (cavity * message[C, at + branch.step] + tree.sums[onward, number])
-        tree.sums[onward, branch.parent] += succeeds + fails
-        own = try_cell(process, edge, branch.step, 0, branch.role)
-        if own != cell or (branch.step != step and len(process.contact_ptr)):
-            add_tries(process, tally, item, edge, step, cell, reached, failed)
-            step, cell, reached, failed = branch.step, own, 0.0, 0.0
-        reached += tree.survival[place, branch.parent] * succeeds
-        failed += tree.survival[place, branch.parent] * fails
-    add_tries(process, tally, item, edge, step, cell, reached, failed)
-    if process.lasting_role:
-        _count_lasting(process, tally, tree, item, place, edge, message, at)
-
-
-@inlined
-def _count_lasting(
-    process: Process, tally: Tally, tree: Tree, item: Record, place: int, edge: int, message: np.ndarray, at: int
-) -> None:
-    """The trials after the courses that go on pressing."""
-    ending = tree.by_time  # its row `_BEFORE` now takes the weight of those that end in each step
-    for step in range(item.end + 1):
-        ending[_BEFORE, step] = 0.0
-    for number in range(tree.size[1]):
-        leaf = tree.courses[number].branch
-        ending[_BEFORE, tree.branches[leaf].step] += (
-            tree.courses[number].lasts * tree.sums[0, leaf] * tree.survival[place, leaf]
-        )
-    lasting = 0.0
-    for step in range(1, item.end):
-        lasting += ending[_BEFORE, step - 1]
-        chance = _hazard_on(process, tree, item, edge, step, process.lasting_role)
+    below, onward = 0, 1  # the rows of `sums`: a branch's cavity, and that times the sum over its later steps
+    first, last = arcs_of(layout, item)
+    clear(tree.sums, onward, 1, tree.size[BRANCHES])
+    for number in range(tree.size[COURSES]):
+        course = tree.courses[number]
+        tree.sums[onward, course.branch] = tree.sums[below, course.branch] * tree.by_time[course.lasts, course.step + 1]
+    for number in range(tree.size[BRANCHES] - 1, tree.size[ROOTS] - 1, -1):
+        parent, arc = tree.branches[number].parent, tree.branches[number].arc - first
+        later = (1 - tree.by_arc[arc, _HAZARD]) * tree.sums[onward, number]
+        tree.sums[onward, parent] += tree.sums[below, number] * tree.by_arc[arc, _TERM] + later
+        tree.by_arc[arc, _LATER] += tree.survival[place, parent] * later
+    for number in range(first, last):
+        step, role = layout.arcs[number].step, process.moves[layout.arcs[number].move].role
+        unspent, chance = tree.by_arc[number - first, _UNSPENT], tree.by_arc[number - first, _HAZARD]
+        reached = unspent * chance * message[G, at + step]
+        failed = unspent * (1 - chance) * message[C, at + step] + tree.by_arc[number - first, _LATER]
+        if unspent > 0:
+            add_tries(process, tally, item, edge, step, try_cell(process, edge, step, 0, role), reached, failed)
+    lasting, role = 0.0, process.lasting_role
+    for step in range(1, item.end if role else 0):
+        lasting += tree.ending[_LASTING, step - 1]
+        chance = _hazard_on(process, item, edge, step, role)
         reached = lasting * chance * message[G, at + step]
         lasting *= 1 - chance
         failed = lasting * (message[C, at + step] + tree.by_time[_LASTING, step + 1])
-        add_tries(
-            process, tally, item, edge, step, try_cell(process, edge, step, 0, process.lasting_role), reached, failed
-        )
+        add_tries(process, tally, item, edge, step, try_cell(process, edge, step, 0, role), reached, failed)
