@@ -4,6 +4,7 @@ import os
 
 import networkx as nx
 import numpy as np
+import pandas as pd
 import pytest
 import torch
 from conftest import ROOT
@@ -27,7 +28,7 @@ def test_round_trip(result, tmp_path):
     assert list(loaded.to_networkx()) == LABELS
     assert (loaded.notes, loaded.converged) == (result.notes, result.converged)
     assert torch.equal(loaded.model(torch.eye(4)), result.model(torch.eye(4)))
-    assert torch.load(tmp_path / "fit.pt", weights_only=True)["version"] == 3
+    assert torch.load(tmp_path / "fit.pt", weights_only=True)["version"] == 4
 
 
 def test_damaged_foreign_and_newer_files_are_refused(result, tmp_path):
@@ -162,3 +163,49 @@ def test_auto_resumes_the_first_releases_fit_of_sir_with_its_method(tmp_path):
     result = dt.fit(model, seen, checkpoint=tmp_path / "held", resume=True)
     assert (result.method, result.notes) == ("dmp-likelihood", ("resumed after iteration 6",))
     assert result.alpha.tolist() == pytest.approx([0.4489, 0.3708, 0.5696, 0.5780], abs=1e-4)
+
+
+def staged(silent="A", weight=0.5, **options):
+    transitions = [
+        dt.Infection("S", "E", by={silent: weight, "I": 1.0}),
+        dt.Progression("E", {silent: 0.3, "I": 0.7}, duration=np.array([0.5, 0.5])),
+        dt.Progression(silent, "R", chance=np.float32(0.25)),
+        dt.Progression("I", "R", duration=2),
+    ]
+    return dt.Compartments(_path("abc"), 0.5, "all", transitions=transitions, **options)
+
+
+STAGED = {
+    "sis": lambda: dt.SIS(_path("abc"), 0.5, "all", recovery=[0.2, 0.3, 0.4]),
+    "sirs": lambda: dt.SIRS(_path("abc"), 0.5, "all", waning=0.3, background=0.02),
+    "compartments": lambda: staged(np.str_("silent carrier"), sources={"I": 0.1, "E": 0.9}),
+}
+
+
+@pytest.mark.parametrize("name", STAGED)
+def test_a_fit_with_reinfection_or_declared_states_opens_whole(name, tmp_path):
+    seen = dt.simulate(model := STAGED[name](), 100, 8, sources="one")
+    (result := dt.fit(model, seen)).save(tmp_path / "fit.pt")
+    loaded = dt.load(tmp_path / "fit.pt")
+    assert (type(loaded.model), loaded.model.state_names) == (type(model), model.state_names)
+    pd.testing.assert_frame_equal(loaded.coefficients(), result.coefficients())
+    assert torch.equal(loaded.model.log_prob(seen), result.model.log_prob(seen))
+    assert dt.simulate(loaded.model, 20).states.equals(dt.simulate(result.model, 20).states)
+    model.load_state_dict(loaded.model.state_dict())
+    assert torch.equal(model.log_prob(seen), result.model.log_prob(seen))
+
+
+@pytest.mark.parametrize("name", ["seir-v3", "compartments-v4"])
+def test_stored_durations_keep_the_names_of_their_rows(name):
+    stored = ROOT / "tests" / "stored" / name
+    expected = pd.read_csv(stored.with_suffix(".csv"), index_col="name")
+    pd.testing.assert_frame_equal(dt.load(stored.with_suffix(".pt")).coefficients(), expected, check_index_type=False)
+
+
+@pytest.mark.parametrize("other", [{"weight": 0.25}, {"sources": {"E": 0.5, "I": 0.5}}])
+def test_a_checkpoint_of_another_declared_process_is_refused(other, tmp_path):
+    seen, options = dt.simulate(staged(), 50, 8, sources="one"), {"checkpoint": tmp_path / "held", "resume": True}
+    dt.fit(staged(), seen, checkpoint_every=0, **options)
+    assert any("resumed" in note for note in dt.fit(staged(), seen, **options).notes)
+    with pytest.raises(dt.InputError, match="checkpoint"):
+        dt.fit(staged(**other), seen, **options)

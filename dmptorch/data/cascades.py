@@ -242,7 +242,8 @@ class Cascades:
     def to_frame(self) -> pd.DataFrame:
         """Return the table that `from_frame` reads.
 
-        It holds no tests, stays, states, hidden nodes, reporting or calendar.
+        It holds no tests, stays, states, hidden nodes, reporting or calendar. So of simulated `SIS`, `SIRS` and
+        `Compartments` it has only each node's first activation. Write `states` too, and add it back with `with_tests`.
 
         The first three columns are always there, and the others where they are needed.
 

@@ -32,6 +32,7 @@ from dmptorch.models.couplings import Bounded
 from dmptorch.models.occasions import check_occasions
 from dmptorch.models.process import Process
 from dmptorch.models.restriction import with_isolated
+from dmptorch.models.storage import pack_declaration
 from dmptorch.runtime.ranks import ALONE, Team
 from dmptorch.runtime.sharing import own_share, summarise, whole_of
 
@@ -188,7 +189,8 @@ def identity(problem: Problem, *options: Any) -> str:
     content = digest(*data.content, *timing, data.hidden, data.noise, problem.sources._replace(visible=rate))
     kind = np.frombuffer(repr(type(model)).replace("dmptorch.models.dynamics", "dmptorch.models").encode(), np.uint8)
     start = kind, model.graph.edge_index, *state.weights(model), problem.frozen
-    return digest(*start, problem.team.gather(content), problem.seed, *options)
+    declared = () if (declaration := pack_declaration(model)) is None else (declaration,)
+    return digest(*start, *declared, problem.team.gather(content), problem.seed, *options)
 
 
 def _edge_mask(graph: Graph, edges: Any) -> Tensor:

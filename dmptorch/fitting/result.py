@@ -99,8 +99,9 @@ class Result:
 
         - `alpha` if all edges are tied, or `alpha[type]` for each type of edge.
         - `background` and `recovery`, or `background[node]` and `recovery[node]`.
-        - `profile[age]`, `threshold[1]` and so on, and `stifling`.
+        - `profile[age]`, `threshold[1]` and so on, `stifling` and `waning`.
         - `latent[mean]` and `latent[sd]`, and likewise `infectious`.
+        - `chance[A->R]`, `share[E->A]`, `duration[I][mean]` and `duration[I][sd]`, in a declared process.
         - The terms of a regression, as `background[term]` if it is the background's, and `sd(name)` for each random
           effect.
         - `source`, if a regression or a household study learned one chance of being a source for all nodes.

@@ -17,7 +17,7 @@ from dmptorch.data.graph import Graph
 from dmptorch.io.atomic import PathLike, replacing
 from dmptorch.io.migration import migrate
 
-FORMAT_VERSION = 3
+FORMAT_VERSION = 4
 
 _LABEL_TYPES: dict[str, tuple[type, Callable[[Any], Any], Callable[[Any], Any]]] = {
     "frozenset": (

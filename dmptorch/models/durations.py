@@ -70,11 +70,12 @@ class Duration(nn.Module):
 
     def packed(self) -> dict[str, Any]:
         raw = None if self.raw is None else self.raw.detach().cpu()
-        return {"hazards": self.hazards.cpu(), "raw": raw, "learned": self.raw is not None and self.raw.requires_grad}
+        is_learned = self.raw is not None and self.raw.requires_grad
+        return {"title": self.title, "hazards": self.hazards.cpu(), "raw": raw, "learned": is_learned}
 
     @classmethod
     def unpacked(cls, packed: dict[str, Any]) -> Duration:
-        law = cls("", np.ones(1))
+        law = cls(packed["title"], np.ones(1))
         law.hazards = packed["hazards"]
         law.raw = None if packed["raw"] is None else nn.Parameter(packed["raw"], packed["learned"])
         return law

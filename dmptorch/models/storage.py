@@ -10,11 +10,13 @@ import torch
 from torch import nn
 
 from dmptorch.data.contacts import Contacts, calendar_of
-from dmptorch.data.errors import InputError
+from dmptorch.data.errors import InputError, numeric
+from dmptorch.data.graph import Graph
 from dmptorch.io.archive import pack_graph, unpack_graph
 from dmptorch.models.base import duration_laws, predictors
 from dmptorch.models.couplings import Bounded
 from dmptorch.models.durations import Duration
+from dmptorch.models.dynamics.compartments import Compartments
 from dmptorch.models.dynamics.continuous import ContinuousSI
 from dmptorch.models.dynamics.continuous_sir import ContinuousSIR
 from dmptorch.models.dynamics.delayed import DelayedSI
@@ -23,9 +25,11 @@ from dmptorch.models.dynamics.rumour import Rumour
 from dmptorch.models.dynamics.seir import SEIR
 from dmptorch.models.dynamics.si import SI
 from dmptorch.models.dynamics.sir import SIR
+from dmptorch.models.dynamics.sis import SIRS, SIS
 from dmptorch.models.dynamics.threshold import Threshold
 from dmptorch.models.process import Process
 from dmptorch.models.regression.predictor import Predictor
+from dmptorch.models.transitions import Infection, Progression, Transition, states_of
 
 PROCESSES: dict[str, type[Process]] = {
     "si": SI,
@@ -37,6 +41,9 @@ PROCESSES: dict[str, type[Process]] = {
     "continuous-sir": ContinuousSIR,
     "threshold": Threshold,
     "rumour": Rumour,
+    "sis": SIS,
+    "sirs": SIRS,
+    "compartments": Compartments,
 }
 
 
@@ -66,6 +73,7 @@ def pack_model(model: Process) -> dict[str, Any]:
     }
     return {
         "process": process_name(model),
+        "declaration": pack_declaration(model),
         "graph": pack_graph(model.graph),
         "backend": model.backend,
         "parts": parts,
@@ -78,6 +86,35 @@ def pack_model(model: Process) -> dict[str, Any]:
     }
 
 
+def pack_declaration(model: Process) -> dict[str, Any] | None:
+    """The transitions and the sources of a declared process. A checkpoint's identity depends on their spelling here."""
+    if not isinstance(model, Compartments):
+        return None
+    return {"transitions": [_pack_transition(each) for each in model.transitions], "sources": _plain(model.sources)}
+
+
+def _pack_transition(transition: Transition) -> dict[str, Any]:
+    before = str(transition.before)
+    if isinstance(transition, Infection):
+        return {"before": before, "after": str(transition.after), "by": _plain(transition.weights)}
+    pace = "duration" if transition.chance is None else "chance"
+    values = numeric(pace, getattr(transition, pace)).astype(float).tolist()
+    return {"before": before, "after": _plain(transition.shares), pace: values}
+
+
+def _plain(by_state: dict[str, float]) -> dict[str, float]:
+    """Without NumPy's types, which a file cannot hold."""
+    return {str(name): float(value) for name, value in by_state.items()}
+
+
+def _declared(declaration: dict[str, Any], graph: Graph, **options: Any) -> Compartments:
+    transitions = [Infection(**held) if "by" in held else Progression(**held) for held in declaration["transitions"]]
+    named = dict.fromkeys(states_of(transitions)[1:], 0.0)  # only a source with a share of 0 may lead to some state
+    model = Compartments(graph, transitions=transitions, sources=named | declaration["sources"], **options)
+    model.sources = declaration["sources"]  # in their order, and not normalised twice
+    return model
+
+
 def _pack_contacts(contacts: Contacts) -> dict[str, Any]:
     calendar = calendar_of(contacts)
     table = torch.from_numpy(np.stack([calendar.edge, calendar.step, calendar.tries]))
@@ -86,7 +123,11 @@ def _pack_contacts(contacts: Contacts) -> dict[str, Any]:
 
 def unpack_model(packed: dict[str, Any], couplings: nn.Module | None = None) -> Process:
     graph = unpack_graph(packed["graph"])
-    model = PROCESSES[packed["process"]](graph, backend=packed["backend"], contacts=packed["contacts"])
+    options = {"backend": packed["backend"], "contacts": packed["contacts"]}
+    if packed["declaration"] is None:
+        model = PROCESSES[packed["process"]](graph, **options)
+    else:
+        model = _declared(packed["declaration"], graph, **options)
     model.step_length = packed["step"]
     for name, held in packed["durations"].items():
         setattr(model, name, Duration.unpacked(held))
