@@ -13,7 +13,7 @@ import numpy as np
 
 import dmptorch as dt
 from dmptorch.analysis.fitted import model_of
-from dmptorch.cli import cascade_flags, graph_flags, outbreak_flags, regression_flags
+from dmptorch.cli import cascade_flags, graph_flags, outbreak_flags, regression_flags, states, transitions
 from dmptorch.cli.main import say
 from dmptorch.data.cascades import dataset_of
 from dmptorch.data.graph import topology_of
@@ -39,11 +39,13 @@ _INPUTS: tuple[str, ...] = (
     "tests",
     "contacts",
 )
-_INPUTS += ("nodes", "edges", "cascade_covariates", "step_covariates")
+_INPUTS += ("nodes", "edges", "cascade_covariates", "step_covariates", "stays", "states", "transitions")
 _OUTPUTS: tuple[str, ...] = ("out", "save", "hidden_out", "truth_out", "report", "calibration_out", "checkpoint")
-_OUTPUTS += ("tests_out", "total_out", "states_out", "histories_out", "coefficients_out")
+_OUTPUTS += ("tests_out", "total_out", "states_out", "histories_out", "coefficients_out", "prevalence_out")
 _OWN_OPTIONS = {
-    "recovery": ("sir", "continuous-sir"),
+    "recovery": ("sir", "continuous-sir", "sis", "sirs"),
+    "waning": ("sirs",),
+    "transitions": ("compartments",),
     "profile": ("delayed-si",),
     "latent": ("seir",),
     "infectious": ("seir",),
@@ -78,6 +80,10 @@ def build(options: Namespace, network: dt.Graph, alpha: Any = 0.5, **more: Any) 
                 raise dt.InputError(f"--{name} is an option of --model {models[0]}; add that, or leave it out")
             is_number = isinstance(value, list) and len(value) == 1 and (name == "profile" or value != [1])
             more[name] = value[0] if is_number else value
+    if options.model == "compartments":
+        if options.transitions is None:
+            raise dt.InputError("--model compartments has no states of its own; declare them with --transitions FILE")
+        more |= transitions.read(options.transitions)
     contacts = outbreak_flags.contacts(options)
     _say_once(options, (*network.notes, *(() if contacts is None else contacts.notes)))
     return process(options)(network, alpha, contacts=contacts, **more)
@@ -154,16 +160,20 @@ def cascades(options: Namespace, model: Process, path: str | None = None) -> dt.
     """Cascades for a model that is already fitted."""
     if options.unknown_nodes == "add":
         raise dt.InputError("a fitted model cannot take new nodes; use --unknown-nodes drop")
-    if path is not None and options.tests is not None:
-        raise dt.InputError("--tests belongs to the held-out cascades alone; leave out --train")
+    if path is not None and (flags := outbreak_flags.tables_given(options)):
+        raise dt.InputError(f"{flags[0]} belongs to the held-out cascades alone; leave out --train")
     return observed(options, _read(path or options.cascades, options, model.continuous), model.graph)
 
 
 def _read(path: str | None, options: Namespace, continuous: bool) -> dt.Cascades:
+    if options.states is not None and (last := states.last_step(outbreak_flags.states(options))) is not None:
+        options.horizon = options.horizon or last + 1  # states go on changing after the last activation
     return outbreak_flags.tested_only(options) if path is None else cascade_flags.read(path, options, continuous)
 
 
 def observed(options: Namespace, seen: dt.Cascades, network: dt.Graph) -> dt.Cascades:
+    if options.states is not None:
+        seen = states.with_states(seen, outbreak_flags.states(options))
     seen = seen.align(network, drop_unknown=options.unknown_nodes == "drop")
     seen = seen if options.cascades is None else seen.hide(hidden(options))
     seen = outbreak_flags.with_observations(options, seen)
@@ -186,6 +196,7 @@ def training(options: Namespace, formula: int = 0) -> tuple[Process | dt.Result,
         options.graph
         or options.contacts
         or options.model
+        or options.transitions
         or options.tied
         or options.background
         or regression_flags.given(options)
@@ -198,8 +209,8 @@ def training(options: Namespace, formula: int = 0) -> tuple[Process | dt.Result,
     path = options.cascades and options.cascades.replace("{rank}", str(current_team().rank))
     if getattr(options, "chunk_rows", None) is None:
         parts = iter([_read(path, options, continuous)])
-    elif path is None or options.tests is not None:
-        raise dt.InputError("--chunk-rows reads CASCADES alone; leave it out to use --tests")
+    elif (flags := outbreak_flags.tables_given(options)) or path is None:
+        raise dt.InputError(f"--chunk-rows reads CASCADES alone; leave it out to use {(flags or ['--tests'])[0]}")
     else:
         parts = cascade_flags.read_parts(path, options, continuous)
     first = next(parts)

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import re
 from argparse import Namespace
 from contextlib import suppress
 from typing import Any
@@ -10,15 +11,17 @@ import numpy as np
 import pandas as pd
 
 import dmptorch as dt
-from dmptorch.cli import cascade_flags, graph_flags
+from dmptorch.cli import cascade_flags, graph_flags, states
+from dmptorch.cli.outbreak_flags import STAY_COLUMNS, TEST_COLUMNS
 from dmptorch.data.cascades import as_cascades, dataset_of
 from dmptorch.data.contacts import calendar_of
-from dmptorch.data.errors import whole
+from dmptorch.data.errors import some, whole
 from dmptorch.data.graph import topology_of
 from dmptorch.io.cascades import read_events
-from dmptorch.io.cells import count
+from dmptorch.io.cells import count, key
 from dmptorch.io.frames import Options, from_records
 from dmptorch.io.graphs import names_its_format, read_listing
+from dmptorch.io.tables import read_table
 from dmptorch.io.text import File
 from dmptorch.io.wide import NotCascades
 
@@ -38,7 +41,11 @@ def run(options: Namespace) -> None:
 
 
 def _describe(file: File, options: Namespace) -> Description:
-    kind = options.kind
+    kind = options.kind or _kind_by_header(file, options)
+    if kind in ("states", "tests"):
+        return _results(file, options)
+    if kind == "stays":
+        return _stays(file, options)
     if kind == "contacts":
         return _contacts(options)
     if kind == "cascades" or (kind is None and cascade_flags.are_given(options)):
@@ -57,6 +64,51 @@ def _describe(file: File, options: Namespace) -> Description:
             return matrix
         raise
     return (described[0]["layout"] == "wide" and _adjacency(file, options)) or described
+
+
+def _kind_by_header(file: File, options: Namespace) -> str | None:
+    """Only a text table with exactly the columns of tests or of stays is taken for those."""
+    if cascade_flags.are_given(options) or graph_flags.are_given(options):
+        return None
+    header = file.head.partition(b"\n")[0].decode("utf-8-sig", "replace")
+    names = {key(name.strip('" \r')) for name in re.split("[,;\t]", header)} - {"cascade"}
+    return "tests" if names == set(TEST_COLUMNS) else "stays" if names == set(STAY_COLUMNS) else None
+
+
+def _results(file: File, options: Namespace) -> Description:
+    """Tests or states. Its rows count the nodes with each result in each step, over all cascades."""
+    table = read_table(file, wanted=TEST_COLUMNS)
+    table.attrs["place"] = f"{file.path}, line"
+    if (last := states.last_step(table)) is None:
+        rows, clock = table, "not in steps, so the times are checked only beside their cascades"
+    else:
+        tests = dt.Cascades.from_tests(table, options.horizon or last + 1).tests
+        assert tests is not None
+        table, by_step = tests, pd.crosstab(tests["time"], tests["result"])
+        rows = pd.DataFrame({"time": by_step.index} | states.by_state(list(by_step), by_step.to_numpy().T))
+        clock = f"steps {by_step.index[0]} to {last}"
+    facts = {
+        "read as": "tests or states" + ", counted by step below" * (last is not None),
+        "clock": clock,
+        "counts": _row_counts(table, "result"),
+        "results": some(table["result"].dropna().unique(), 64),
+    }
+    return facts, rows.head(options.rows), ()
+
+
+def _stays(file: File, options: Namespace) -> Description:
+    table = read_table(file, wanted=STAY_COLUMNS)
+    facts = {"read as": "stays", "counts": f"{_row_counts(table, 'stay')}; {table['leave'].isna().sum():,} stay on"}
+    notes = [
+        "a node with no row is present throughout",
+        *["the stays hold in every cascade"] * ("cascade" not in table),
+    ]
+    return facts, table.head(options.rows), (*table.attrs["notes"], *notes)
+
+
+def _row_counts(table: pd.DataFrame, noun: str) -> str:
+    named = [count(table[name].nunique(), name) for name in ("cascade", "node") if name in table]
+    return ", ".join([count(len(table), noun), *named])
 
 
 def _adjacency(file: File, options: Namespace) -> Description | None:

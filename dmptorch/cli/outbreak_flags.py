@@ -1,4 +1,4 @@
-"""The flags for tests, reports and contacts. Nothing heavy is imported until a file is read."""
+"""The flags for tests, states, stays, reports and contacts. Nothing heavy is imported until a file is read."""
 
 from __future__ import annotations
 
@@ -7,18 +7,24 @@ from typing import Any
 
 import dmptorch as dt
 
+TEST_COLUMNS, STAY_COLUMNS = ("node", "time", "result"), ("node", "enter", "leave")
+
 
 def chances(text: str) -> list[float]:
     return [float(part) for part in text.split(",")]
 
 
 def add_observations(parser: ArgumentParser, simulates: bool = False) -> None:
-    group = parser.add_argument_group("tests and reports")
+    group = parser.add_argument_group("tests, states and reports")
     if simulates:
         group.add_argument("--tested", type=float, metavar="SHARE", help="test this share of the nodes in each step")
         group.add_argument("--tests-out", metavar="FILE", help="where to write the tests; --tested needs it")
+        group.add_argument("--states-out", metavar="FILE", help="sis, sirs, compartments: where to write the states")
     else:
         group.add_argument("--tests", metavar="FILE", help="a node,time,result table, with or without CASCADES")
+        group.add_argument("--stays", metavar="FILE", help="a node,enter,leave table of when nodes are present")
+        text = "the states that go with CASCADES, as simulate writes them; by default its last time ends the watch"
+        group.add_argument("--states", metavar="FILE", help=text)
     group.add_argument("--sensitivity", type=float, metavar="P", help="of the tests (default: 1)")
     group.add_argument("--specificity", type=float, metavar="P", help="of the tests (default: 1)")
     group.add_argument("--reporting", type=float, metavar="P", help="the chance that an activation is reported")
@@ -62,26 +68,48 @@ def tested_only(options: Namespace) -> dt.Cascades:
 
     if options.tests is None:
         raise dt.InputError("there is nothing to read; give CASCADES, or --tests")
-    table = _table(options)
+    table = read_rows(options.tests, TEST_COLUMNS)
     horizon = options.horizon or int(numbers(table["time"].dropna(), table.attrs["place"]).max(initial=0)) + 1
     return dt.Cascades.from_tests(table, horizon, **accuracy(options, True))
 
 
 def with_observations(options: Namespace, seen: dt.Cascades) -> dt.Cascades:
-    """The cascades of a file, with the tests and the reporting that the flags add."""
+    """The cascades of a file, with the reporting, the stays and the tests that the flags add."""
     if keywords := reporting(options):
         if options.cascades is None:
             raise dt.InputError("--reporting and --delay describe the times in CASCADES; give that, or leave them out")
         seen = seen.assume_reporting(**keywords)
+    if options.stays is not None:
+        seen = seen.with_stays(read_rows(options.stays, STAY_COLUMNS))
     keywords = accuracy(options, options.tests)
-    return seen if options.tests is None or options.cascades is None else seen.with_tests(_table(options), **keywords)
+    if options.tests is None or options.cascades is None:
+        return seen
+    return seen.with_tests(read_rows(options.tests, TEST_COLUMNS), **keywords)
 
 
-def _table(options: Namespace) -> Any:
-    from dmptorch.io.lab_tests import COLUMNS
+def tables_given(options: Namespace) -> list[str]:
+    """The flags that were given for tables with rows about the cascades."""
+    return [f"--{name}" for name in ("tests", "stays", "states") if getattr(options, name) is not None]
+
+
+def states(options: Namespace) -> Any:
+    """The table of `--states`, which is read once."""
+    if options.cascades is None:
+        raise dt.InputError(
+            "--states says nothing of a node before it activates, so it needs CASCADES too; give that, "
+            "or give the file as --tests"
+        )
+    if options.noise or reporting(options):
+        raise dt.InputError("--states are exact, so they cannot go with noisy or reported times; give them as --tests")
+    if "states_read" not in options:
+        options.states_read = read_rows(options.states, TEST_COLUMNS)
+    return options.states_read
+
+
+def read_rows(path: str, columns: tuple[str, ...]) -> Any:
     from dmptorch.io.tables import read_table
     from dmptorch.io.text import File
 
-    table = read_table(File(options.tests), wanted=COLUMNS)
-    table.attrs["place"] = f"{options.tests}, line"
+    table = read_table(File(path), wanted=columns)
+    table.attrs["place"] = f"{path}, line"
     return table

@@ -9,7 +9,8 @@ from dmptorch import __version__
 from dmptorch.cli import cascade_flags, graph_flags, outbreak_flags, regression_flags
 
 METHODS = ("auto", "dmp-likelihood", "dmp", "dmp-star", "dmp-ml", "dmp-star-ml", "mle", "hts", "em")
-MODELS = ("si", "ic", "sir", "seir", "delayed-si", "continuous-si", "continuous-sir", "threshold", "rumour")
+MODELS: tuple[str, ...] = ("si", "ic", "sir", "seir", "sis", "sirs", "compartments", "delayed-si")
+MODELS += ("continuous-si", "continuous-sir", "threshold", "rumour")
 
 
 class _Parser(argparse.ArgumentParser):
@@ -62,9 +63,12 @@ def _demo(parser: argparse.ArgumentParser) -> None:
 
 def _inspect(parser: argparse.ArgumentParser) -> None:
     """Show how a file is read: its layout, columns, clock, counts, first rows and all that is left out."""
-    parser.add_argument("file", metavar="FILE", help="cascades, a network or contacts")
+    parser.add_argument("file", metavar="FILE", help="cascades, a network, contacts, states, tests or stays")
     parser.add_argument(
-        "--as", dest="kind", choices=("cascades", "graph", "contacts"), help="(default: from the flags and the file)"
+        "--as",
+        dest="kind",
+        choices=("cascades", "graph", "contacts", "states", "tests", "stays"),
+        help="(default: from the flags and the file)",
     )
     parser.add_argument("--rows", type=int, metavar="N", default=10, help="how many to show (default: 10)")
     parser.add_argument("--continuous", action="store_true", help="keep fractions of a step, as continuous models do")
@@ -176,6 +180,9 @@ def _reconstruct(parser: argparse.ArgumentParser) -> None:
     parser.add_argument("--cascade", metavar="NAME", help="which one (default: all)")
     _seen(parser)
     parser.add_argument("--states-out", metavar="FILE", help="where to write the chance of each state in each step")
+    parser.add_argument(
+        "--prevalence-out", metavar="FILE", help="where to write the expected number infectious, and in each state"
+    )
     parser.add_argument("--histories", type=int, metavar="N", help="draw so many, each with its transmission tree")
     parser.add_argument("--histories-out", metavar="FILE", help="where to write them")
     _out(parser, "the table")
@@ -188,6 +195,8 @@ def _forecast(parser: argparse.ArgumentParser) -> None:
     parser.add_argument("--steps", type=int, metavar="K", required=True, help="how far ahead")
     _seen(parser)
     parser.add_argument("--total-out", metavar="FILE", help="where to write the total in each step, with its interval")
+    parser.add_argument("--prevalence-out", metavar="FILE", help="likewise for the number that are infectious")
+    parser.add_argument("--states-out", metavar="FILE", help="where to write the chance of each state in the last step")
     _out(parser, "each node's chance")
 
 
@@ -282,8 +291,12 @@ def _graph(parser: argparse.ArgumentParser) -> None:
 def _model(parser: argparse.ArgumentParser) -> None:
     parser.add_argument("--model", choices=MODELS, help="the process (default: si, or that of a saved fit)")
     parser.add_argument(
-        "--recovery", type=float, metavar="X", help="sir: the chance of recovering in a step, or its rate"
+        "--recovery", type=float, metavar="X", help="sir, sis, sirs: the chance of recovering in a step, or its rate"
     )
+    parser.add_argument("--waning", type=float, metavar="P", help="sirs: the chance of losing immunity in a step")
+    text = """compartments: a TOML file such as transitions = [{before = "S", after = "I", by = "I"},
+        {before = "I", after = "R", chance = 0.2}], which may also set sources"""
+    parser.add_argument("--transitions", metavar="FILE", help=text)
     for period in ("latent", "infectious"):
         text = f"seir: the mean {period} period to learn from, or the fixed chances of 1, 2, ... steps"
         parser.add_argument(f"--{period}", type=numbers, metavar="MEAN|P1,P2", help=text)

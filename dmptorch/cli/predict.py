@@ -8,12 +8,13 @@ import numpy as np
 import pandas as pd
 import torch
 
-from dmptorch.cli import inputs
+from dmptorch.cli import inputs, states
 from dmptorch.data.graph import topology_of
 from dmptorch.io.tables import write_table
 from dmptorch.models.dynamics.rumour import Rumour
 from dmptorch.models.dynamics.seir import SEIR
 from dmptorch.models.dynamics.sir import SIR
+from dmptorch.models.dynamics.staged import Staged
 
 _STATES = {
     SIR: ("infected", "recovered"),
@@ -37,7 +38,8 @@ def run(options: Namespace) -> None:
     if isinstance(model, SIR | SEIR | Rumour):
         names = next(names for kind, names in _STATES.items() if isinstance(model, kind))
         columns |= dict(zip(names, model.states(initial, options.horizon).detach().flatten(0, 1).T[1:], strict=True))
-    write_table(
-        pd.DataFrame({name: column.numpy() for name, column in columns.items()}, index).round(12).reset_index(),
-        options.out,
-    )
+    arrays = {name: column.numpy() for name, column in columns.items()}
+    if isinstance(model, Staged):
+        chances = model.states(initial, options.horizon).detach().flatten(0, 1)
+        arrays |= states.by_state(model.state_names, chances.numpy().T)
+    write_table(pd.DataFrame(arrays, index).round(12).reset_index(), options.out)

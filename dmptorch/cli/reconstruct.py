@@ -12,10 +12,13 @@ import pandas as pd
 import dmptorch as dt
 from dmptorch.analysis.fitted import model_of
 from dmptorch.analysis.reconstruction import Reconstruction
-from dmptorch.cli import inputs
+from dmptorch.cli import inputs, states
 from dmptorch.cli.main import say
 from dmptorch.data.cascades import dataset_of
 from dmptorch.io.tables import write_table
+from dmptorch.models.dynamics.staged import Staged
+
+_SHOWN = 10  # rows on stderr
 
 
 def run(options: Namespace) -> None:
@@ -34,6 +37,12 @@ def run(options: Namespace) -> None:
     write((each.to_frame() for each in found), options.out)
     if options.states_out:
         write(map(_states, found), options.states_out)
+    if options.prevalence_out:
+        write(map(_prevalence, found), options.prevalence_out)
+    if isinstance(model_of(fitted), Staged):
+        last = _stacked("cascade", names, (_prevalence(each).tail(1) for each in found))
+        say("the expected number that are infectious, and in each state, in the last step:")
+        say(last.round(2).to_string(index=False, max_rows=_SHOWN))
     if options.histories is not None:
         drawn = ([history.to_frame() for history in each.sample(options.histories, options.seed)] for each in found)
         write((_stacked("history", range(options.histories), tables) for tables in drawn), options.histories_out)
@@ -51,4 +60,11 @@ def _states(found: Reconstruction) -> pd.DataFrame:
         "node": [label for label in found.graph.labels for _ in range(steps)],
         "time": np.tile(np.arange(steps), nodes),
     }
-    return pd.DataFrame(places | dict(zip(found.state_names, found.states.flatten(0, 1).numpy().T, strict=True)))
+    return pd.DataFrame(places | states.by_state(found.state_names, found.states.flatten(0, 1).numpy().T))
+
+
+def _prevalence(found: Reconstruction) -> pd.DataFrame:
+    counts = found.states.sum(dim=0).numpy()
+    can_infect = np.isin(list(found.state_names), found.infectious_states or found.state_names[1])
+    columns = {"time": np.arange(len(counts)), "infectious": counts[:, can_infect].sum(axis=1)}
+    return pd.DataFrame(columns | states.by_state(found.state_names, counts.T))

@@ -16,6 +16,7 @@ from dmptorch.fitting.result import edge_table
 from dmptorch.io.tables import write_table
 from dmptorch.kernels.random import key
 from dmptorch.models.base import add_background
+from dmptorch.models.dynamics.staged import Staged
 from dmptorch.models.process import Process
 
 _TRIAL = 1000  # cascades that show how large a far greater number will be
@@ -31,6 +32,7 @@ def run(options: Namespace) -> None:
     accuracy = outbreak_flags.accuracy(options, options.tests_out)
     rng = np.random.default_rng(key(options.seed))
     model = _model(options, rng)
+    _check_states(options, model)
     graph = model.graph
     if options.background is not None:
         add_background(model, options.background)
@@ -40,12 +42,16 @@ def run(options: Namespace) -> None:
     if options.cascades > 100 * _TRIAL:
         trial = dt.simulate(model, _TRIAL, options.horizon, seed=options.seed, **start)
         rows = options.cascades * max(trial.num_events / _TRIAL, 1)
+        rows *= options.horizon if options.states_out else 1
         remedy = "give fewer, in several runs with different values of --seed"
         check_memory(rows * _ROW_BYTES, f"--cascades {options.cascades} makes about {rows:,.0f} rows, which", remedy)
     cascades = dt.simulate(model, options.cascades, options.horizon, seed=options.seed, **start)
     if options.tests_out:
         write_table(cascades.draw_tests(options.tested, **accuracy, seed=options.seed), options.tests_out)
     cascades = cascades.hide(hidden)
+    if isinstance(model, Staged) and not options.states_out:
+        say("the cascades hold only each node's first activation; --states-out writes its later states too")
+        cascades = cascades.without_recoveries()
     if reporting := outbreak_flags.reporting(options):
         cascades = cascades.reported(**reporting, seed=options.seed)
     if options.noise:
@@ -56,8 +62,21 @@ def run(options: Namespace) -> None:
         write_table(edge_table(graph, alpha=model.alpha), options.truth_out)
     if options.hidden_out:
         write_table(pd.DataFrame({"node": hidden}), options.hidden_out)
+    if options.states_out:
+        states = cascades.states
+        assert states is not None
+        write_table(states, options.states_out)
     write_table(cascades.to_frame(), options.out)
     say(cascades)
+
+
+def _check_states(options: Namespace, model: Process) -> None:
+    if options.states_out and not isinstance(model, Staged):
+        raise dt.InputError(
+            "--states-out is for --model sis, sirs and compartments; leave it out, as the cascades hold any recoveries"
+        )
+    if options.states_out and (options.noise or outbreak_flags.reporting(options)):
+        raise dt.InputError("--states-out is exact, so it cannot go with noisy or reported times; use --tested")
 
 
 def _model(options: Namespace, rng: np.random.Generator) -> Process:
