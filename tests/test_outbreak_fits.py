@@ -11,7 +11,6 @@ from oracles import assert_frequencies, couplings
 from scipy import optimize
 
 import dmptorch as dt
-from dmptorch.analysis import outbreak
 
 TREE = dt.Graph.from_networkx(nx.random_labeled_tree(8, seed=1))
 HOMES = dt.Graph.from_networkx(nx.disjoint_union_all([nx.complete_graph(3)] * 60))
@@ -211,8 +210,7 @@ def test_unseen_recoveries_in_continuous_time_match_the_exact_maximum():
     assert (np.abs(misses(table, {"alpha": alpha, "recovery": recovery})) < 0.4).all()
 
 
-def test_patient_zero_on_dense_loops_matches_rejection_sampling(monkeypatch):
-    monkeypatch.setattr(outbreak, "_SAMPLED", 5e8)
+def test_patient_zero_on_dense_loops_matches_rejection_sampling():
     model = dt.SIR(dt.Graph.from_networkx(nx.lollipop_graph(8, 3)), 0.12, recovery=0.4)
     runs = dt.simulate(model, 100_000, 7, sources="one")
     times = runs.to_times()

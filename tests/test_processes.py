@@ -288,4 +288,5 @@ def test_from_the_command_line(command, model, flags, learned):
 def test_recoveries_pass_through_a_table(look):
     seen = look(dt.simulate(dt.SIR(TREE), 50, 6))
     back = dt.Cascades.from_frame(seen.to_frame(), 6, nodes=range(6))
-    pd.testing.assert_frame_equal(back.recoveries.to_frame(), seen.recoveries.to_frame(), check_dtype=False)
+    tables = (each.recoveries.to_frame().sort_values(["cascade", "node"], ignore_index=True) for each in (back, seen))
+    pd.testing.assert_frame_equal(*tables, check_dtype=False)

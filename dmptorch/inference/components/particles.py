@@ -57,7 +57,7 @@ class ParticleFilter:
         components, process = self.components, self.components.process(dynamics.chances, SUREST)
         affordable = work / self.costs[chosen]
         most = np.minimum(affordable / _RUNS, _MOST_HELD / (components.size * components.end)[chosen])
-        count = (2 ** np.floor(np.log2(most.clip(*_PARTICLES)))).astype(np.int64)
+        count = (2 ** np.floor(np.log2(np.minimum(most, 2 * wanted).clip(*_PARTICLES)))).astype(np.int64)
         runs = np.maximum(affordable // count, 1).astype(np.int64)
         arcs = components.total(components.summaries["vertices"] + components.summaries["arcs"])
         findings, history = np.zeros((len(chosen), FINDINGS)), components.histories(1)[0]

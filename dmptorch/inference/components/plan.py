@@ -15,6 +15,7 @@ from dmptorch.inference.components.layout import Components
 from dmptorch.inference.components.monte_carlo import Effort, MonteCarlo
 from dmptorch.inference.components.propagation import BeliefPropagation, propagation_costs
 from dmptorch.inference.components.quiet import Quiet
+from dmptorch.inference.components.reference import ReferencePropagation
 from dmptorch.inference.components.sampler import PathSampler, sweep_costs
 from dmptorch.inference.engines.base import Engine, Setting
 from dmptorch.inference.engines.fused import FITTING, PRECISE, ROUGH
@@ -30,7 +31,7 @@ _BESIDE_MESSAGES, _WITHOUT_MESSAGES = (
     2,
     10,
 )  # its operations in a fit for each cell of the budget, by what else could serve
-_SIMULATED_PER_EXACT = 4  # the operations that a component may spend on simulation, beside those for an exact sum
+_SIMULATED_PER_EXACT = 3  # the operations that a component may spend on simulation, beside those for an exact sum
 
 
 def draft_plan(setting: Setting, *, precise: bool = False, total: Total = float) -> Plan:
@@ -171,7 +172,7 @@ class ComponentPlan(Plan):
                 plan, notes=(components.bethe_note(propagated, "they are sparse, and too many to sum over"),)
             )
         if is_simulated.any():
-            effort = Effort(_SIMULATED_PER_EXACT * allowed[is_simulated])
+            effort = Effort(_SIMULATED_PER_EXACT * allowed[is_simulated], 1 / self.setting.evidence.whole.num_cascades)
             plan = replace(plan, estimation=MonteCarlo(components, left[is_simulated], effort, needs_likelihood=True))
         self._require_memory(plan.propagation)
         return plan
@@ -197,4 +198,6 @@ class ComponentPlan(Plan):
         return None
 
     def _propagation(self, chosen: np.ndarray, convergence: Convergence | None = None) -> Engine:
+        if not self.setting.accelerated and ReferencePropagation.serves(self.components, chosen):
+            return ReferencePropagation(self.components, chosen)
         return BeliefPropagation(self.components, chosen, convergence or self.convergence)

@@ -1,4 +1,4 @@
-"""The engines over courses, against the enumeration of all histories."""
+"""The engines over components, against the enumeration of all histories."""
 
 from functools import cache
 from typing import NamedTuple
@@ -11,6 +11,15 @@ import torch
 from oracles import assert_frequencies, couplings
 
 import dmptorch as dt
+from dmptorch.analysis.outbreak import Outbreaks
+from dmptorch.inference.components.exact import Blocks, Exact
+from dmptorch.inference.components.particles import ParticleFilter
+from dmptorch.inference.components.propagation import BeliefPropagation
+from dmptorch.inference.components.sampler import PathSampler
+from dmptorch.inference.engines.fused import PRECISE
+from dmptorch.inference.posterior import Query
+from dmptorch.kernels.automata.tally import ERROR, VALUE
+from dmptorch.models.base import aligned
 
 END = 5
 GRAPHS = {
@@ -134,20 +143,29 @@ def test_the_gradient_is_the_slope_of_the_value(name, graph, backend):
         assert (above - below).item() / 2 == pytest.approx((parameter.grad * step).sum().item(), rel=1e-5, abs=1e-12)
 
 
-@pytest.mark.parametrize("name", ["sir", "seir"])
-def test_both_back_ends_give_one_bethe_estimate(name):
-    graph = dt.Graph.from_edges([(i, (i + step) % 14) for i in range(14) for step in (1, 3)])
-    truth = dt.simulate(process(name, graph)[0], 3, 7, seed=1)
-    seen = dt.Cascades.from_tests(truth.draw_tests(0.2, 0.9, 0.9), 7, range(14), 0.9, 0.9)
-    found = []
-    for backend in ("fused", "scatter"):
-        model, _ = process(name, graph, backend)
-        assert "belief propagation alone" in model.log_prob_notes(seen)[0]
-        values = model.log_prob(seen)
-        found.append(torch.cat([values, *torch.autograd.grad(values.sum(), list(model.parameters()))]))
-    torch.testing.assert_close(*found, atol=1e-6, rtol=1e-6)
+def plan_of(model, seen):
+    outbreaks = Outbreaks(model, aligned(model, seen), SOURCE, seed=0)
+    return outbreaks.draft.components, outbreaks.dynamics
 
 
+@pytest.mark.parametrize("observation", OBSERVATIONS)
+@pytest.mark.parametrize("name", PROCESSES)
+def test_belief_propagation_equals_the_exact_engine_on_a_tree(name, observation):
+    components, dynamics = plan_of(process(name, GRAPHS["tree"])[0], case(name, "tree", observation).seen)
+    engines = (
+        Exact(Blocks.of(components), components.possible),
+        BeliefPropagation(components, components.possible, PRECISE),
+    )
+    for query in (Query(), Query(states=True)):
+        exact, found = (engine.infer(dynamics, query) for engine in engines)
+        assert found.log_likelihood == pytest.approx(exact.log_likelihood, abs=1e-11)
+        if query.states:
+            torch.testing.assert_close(found.states, exact.states, atol=1e-11, rtol=0)
+        else:
+            torch.testing.assert_close(found.score(dynamics), exact.score(dynamics), atol=1e-9, rtol=0, equal_nan=True)
+
+
+@pytest.mark.parametrize("causes", [False, True])
 @pytest.mark.parametrize(
     ("name", "observation"),
     [
@@ -159,14 +177,26 @@ def test_both_back_ends_give_one_bethe_estimate(name):
         ("rumour", "tests"),
     ],
 )
-def test_gibbs_sampling_is_unbiased_on_loops(name, observation, monkeypatch):
-    monkeypatch.setattr(outbreak, "_ELIMINATION", 1e-9)
-    model, _ = process(name, GRAPHS["loops"])
-    seen, histories, weight, carried = case(name, "loops", observation)
-    found = dt.reconstruct(model, seen, 0, hidden_sources=SOURCE)
-    assert "Gibbs" in found.notes[0]
-    np.testing.assert_allclose(found.states, state_chances(histories, weight, found.state_names), atol=0.012)
-    np.testing.assert_allclose(found.transmitted, weight @ carried / weight.sum(), atol=0.012)
+def test_sampling_is_unbiased_on_loops(name, observation, causes):
+    components, dynamics = plan_of(process(name, GRAPHS["loops"])[0], case(name, "loops", observation).seen)
+    exact = Exact(Blocks.of(components), components.possible).infer(dynamics, Query(states=True))
+    sampler = PathSampler(components, components.possible, chains=8)
+    found = sampler.infer(dynamics, Query(states=True, key=np.uint64(0), sweeps=6000, causes=causes))
+    torch.testing.assert_close(found.states, exact.states, atol=0.015, rtol=0)
+    torch.testing.assert_close(found.counts, exact.counts, atol=0.03, rtol=0.02)
+
+
+@pytest.mark.parametrize("name", PROCESSES)
+def test_the_particle_filter_finds_the_likelihood_within_its_error(name):
+    seen, _, weight, _ = case(name, "loops", "tests")
+    components, dynamics = plan_of(process(name, GRAPHS["loops"])[0], seen)
+    simulator, misses = ParticleFilter(components, components.hashes), []
+    for seed in range(30):
+        given = components.possible, np.array([1e6]), 500.0, 0.0, np.uint64(seed), components.histories(0)
+        (found,) = simulator.estimate(dynamics, *given)
+        misses.append((found[VALUE] - np.log(weight.sum())) / found[ERROR])
+    assert abs(np.mean(misses)) < 0.7
+    assert 0.5 < np.std(misses) < 1.5
 
 
 @pytest.mark.parametrize("graph", GRAPHS)
