@@ -8,9 +8,11 @@ says what it leaves out.
 from __future__ import annotations
 
 from collections.abc import Hashable, Iterable, Mapping, Sequence
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
+import torch
 from matplotlib.axes import Axes
 
 from dmptorch.analysis import trees
@@ -27,11 +29,15 @@ from dmptorch.drawing.curve import Futures, draw_curve
 from dmptorch.drawing.diagonal import draw_calibration
 from dmptorch.drawing.forest import MAX_ROWS, draw_forest, draw_main_rows
 from dmptorch.drawing.network import MAX_EDGES, draw_network
+from dmptorch.drawing.prevalence import draw_prevalence, is_infectious_twice
 from dmptorch.drawing.tree import MAX_NODES, draw_tree
 from dmptorch.fitting import listing
 from dmptorch.fitting.result import Result, uncertainty_of
 
 __all__ = ["calibration", "coefficients", "curve", "network", "tree"]
+
+_ROUNDING = 1e-6  # of a chance in float32
+_HISTORIES = 200  # which give the chance of a first infector to within 0.035, as one standard error
 
 
 def network(
@@ -139,6 +145,7 @@ def tree(
     A `Reconstruction` shows each case at its likeliest time, linked to its likeliest infector. The link's colour is
     the chance of that infector, and a band is the 95% interval of the time. These are chosen for each case by itself,
     so together they need not be a likely history. A `History` from `Reconstruction.sample` is one consistent draw.
+    Where nodes are reinfected, only their first infections are drawn.
 
     Args:
         reconstruction_or_history: of one cascade.
@@ -159,7 +166,15 @@ def tree(
     remedy = "one cascade's, as from dt.reconstruct(model, cascades, 0), or one of the histories from its sample()"
     _require("reconstruction_or_history", found, Reconstruction | History, remedy)
     min_chance, max_nodes = real("min_chance", min_chance, 0, 1), whole("max_nodes", max_nodes, 1)
-    cases, remarks = (trees.of_history(found), []) if isinstance(found, History) else trees.likeliest(found, min_chance)
+    if isinstance(found, History):
+        time, node, _ = found.infections.T
+        later = int((time > found.times[node]).sum())
+        cases, remarks = trees.of_history(found), [f"Later infections are not drawn: {later:,}."] * bool(later)
+    elif _has_returns(found):
+        cases, remarks = trees.likeliest(_of_first_infections(found), min_chance)
+        remarks.append(f"Only first infections are drawn, with their infectors' shares of {_HISTORIES} histories.")
+    else:
+        cases, remarks = trees.likeliest(found, min_chance)
     return draw_tree(cases, ax, max_nodes=max_nodes, remarks=remarks)
 
 
@@ -169,6 +184,8 @@ def curve(
     *,
     ax: Axes | None = None,
     cascade: Any = None,
+    reconstruction: Reconstruction | Sequence[Reconstruction] | None = None,
+    infectious: bool | None = None,
     cumulative: bool = False,
     level: float = 0.95,
 ) -> Axes:
@@ -177,11 +194,17 @@ def curve(
     A time that is known only to an interval is spread evenly over it. A tested node without a recorded time counts at
     its first positive test.
 
+    Where nodes can be reinfected, first activations say little, so the curve is the number that are infectious. Its
+    bars then count the recorded `states` and the positive tests of each step.
+
     Args:
         cascades: what was seen. They may run on past the start of the forecast, to compare it with what came.
         forecast: of these cascades, from `dt.forecast`. It also counts hidden and unreported activations.
         ax: the axes to draw on; by default those of a new figure.
         cascade: the name of the one to draw, or else its number. By default the curve is the sum of all.
+        reconstruction: from `dt.reconstruct`, one for each cascade that is drawn. Its expected number is a line.
+        infectious: whether to draw the number that are infectious, in place of the activations. By default it does if
+            the states, the reconstruction or the forecast show that nodes can be reinfected.
         cumulative: whether to draw the total so far, in place of the new activations.
         level: of the forecast's interval.
 
@@ -197,14 +220,28 @@ def curve(
     """
     data = dataset_of(cascades)
     _require("forecast", forecast, Forecast | None, "what dt.forecast returns, or leave it out")
+    _require("infectious", infectious, bool | np.bool_ | None, "True or False, or leave it out")
     _require("cumulative", cumulative, bool | np.bool_, "True or False")
     level = real("level", level, 0, 1, strict=True)
     if not len(data):
         raise InputError("there are no cascades; give at least one")
     if cascade is not None:
         data = data.take(np.array(cascade_numbers(data, [cascade])))
-    futures = None if forecast is None else _futures(forecast, data)
-    return draw_curve(data, futures, ax, cumulative=bool(cumulative), level=level)
+    found = _reconstructions(reconstruction, data)
+    inferred: list[Reconstruction | Forecast] = [*found, *([] if forecast is None else [forecast])]
+    if infectious is None:
+        infectious = not cumulative and (is_infectious_twice(data) or any(map(_has_returns, inferred)))
+    if infectious and (cumulative or data.continuous):
+        raise InputError("infectious=True counts the nodes in each whole step; leave out cumulative, or bin the times")
+    futures = None if forecast is None else _futures(forecast, data, bool(infectious))
+    if infectious:
+        names = (found[0].infectious_states or (found[0].state_names[1],)) if found else data.infectious
+        columns = [found[0].state_names.index(name) for name in names] if found else []
+        expected = _summed([each.states[..., columns].sum(dim=(0, 2)) for each in found])
+        return draw_prevalence(data, names, futures, ax, expected=expected, level=level)
+    expected = _summed([each.times[:, :-1].sum(dim=0) for each in found])
+    first = next((each.state_names[0] for each in inferred if each.state_names), None)
+    return draw_curve(data, futures, ax, cumulative=bool(cumulative), level=level, first_state=first, expected=expected)
 
 
 def calibration(evaluation: Evaluation, *, ax: Axes | None = None, models: str | Sequence[str] | None = None) -> Axes:
@@ -258,7 +295,42 @@ def _chosen(argument: str, wanted: str | Sequence[str], names: list[str], place:
     return list(dict.fromkeys(chosen))
 
 
-def _futures(forecast: Forecast, data: Dataset) -> Futures:
+def _reconstructions(given: Any, data: Dataset) -> list[Reconstruction]:
+    if given is None:
+        return []
+    found = list(given) if isinstance(given, list | tuple) else [given]
+    for each in found:
+        _require("reconstruction", each, Reconstruction, "what dt.reconstruct returns, or leave it out")
+    if len(found) != len(data):
+        raise InputError(
+            f"reconstruction covers {len(found):,} cascades, and {len(data):,} are drawn; "
+            "give one for each, or choose its cascade with cascade="
+        )
+    return found
+
+
+def _has_returns(found: Reconstruction | Forecast) -> bool:
+    """Whether some node may be in the first state although it has activated."""
+    if not found.states.numel():
+        return False
+    if isinstance(found, Forecast):
+        return bool((found.states[..., 0] + found.active > 1 + _ROUNDING).any())
+    return bool((found.states[..., 0] + found.times[:, :-1].cumsum(dim=1) > 1 + _ROUNDING).any())
+
+
+def _of_first_infections(found: Reconstruction) -> Reconstruction:
+    """With `transmitted` as the chance of carrying the target's first infection, and not the count of all."""
+    topology = topology_of(found.graph)
+    infectors = torch.stack([history.infectors for history in found.sample(_HISTORIES)]).numpy()
+    return replace(found, transmitted=torch.from_numpy((infectors[:, topology.target] == topology.source).mean(axis=0)))
+
+
+def _summed(series: list[torch.Tensor]) -> np.ndarray | None:
+    """Of any lengths."""
+    return torch.nn.utils.rnn.pad_sequence(series).sum(dim=1).numpy() if series else None
+
+
+def _futures(forecast: Forecast, data: Dataset, infectious: bool) -> Futures:
     """Summed over the cascades of `data`. The futures of one number share their draw of the parameters."""
     names = [data.name(number) for number in range(len(data))]
     rows = list(range(len(names)))
@@ -276,4 +348,5 @@ def _futures(forecast: Forecast, data: Dataset) -> Futures:
             f"the forecasts start at different times, from {ends.min():g} to {ends.max():g}, and cannot be summed; "
             f"choose one cascade, as with cascade={names[0]!r}"
         )
-    return Futures(forecast.sizes.numpy()[rows].sum(axis=0), float(ends[0]))
+    counts = forecast.infectious if infectious else forecast.sizes
+    return Futures(counts.numpy()[rows].sum(axis=0), float(ends[0]))

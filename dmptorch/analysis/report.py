@@ -24,14 +24,15 @@ from dmptorch.drawing.curve import draw_curve
 from dmptorch.drawing.diagonal import draw_calibration
 from dmptorch.drawing.forest import draw_forest, ratio_rows
 from dmptorch.drawing.network import MAX_EDGES, draw_network
+from dmptorch.drawing.prevalence import draw_prevalence
 from dmptorch.fitting import listing, summaries
 from dmptorch.fitting.result import Result, uncertainty_of
 from dmptorch.io.atomic import PathLike, replacing
-from dmptorch.models.base import aligned, predictors
+from dmptorch.models.base import aligned, predictors, scheme_of
 from dmptorch.models.couplings import Bounded
 
 _OPEN_ROWS = {"shared": 40, "edges": 15}  # the others are folded away
-_DRAWN_FAMILIES = ("alpha", "profile", "threshold")  # whose rows have one unit
+_DRAWN_FAMILIES = ("alpha", "profile", "threshold", "chance", "share")  # whose rows have one unit
 _MOST_ROWS = 2000  # in one table, which keeps the page under a megabyte
 
 
@@ -67,6 +68,8 @@ def write_report(path: PathLike, result: Result, cascades: Cascades, evaluation:
     own = edges if has_own else None
     hidden = set(data.labels.take(data.hidden))
     calibration = pd.DataFrame() if evaluation is None else evaluation.calibration
+    scheme = scheme_of(model)
+    shows_prevalence = scheme.returns and (data.spells is not None or data.tests is not None)
     template = resources.files("dmptorch.analysis").joinpath("report.html").read_text(encoding="utf-8")
     page = jinja2.Template(template, autoescape=True, undefined=jinja2.StrictUndefined).render(
         number=verdicts.number,
@@ -85,17 +88,20 @@ def write_report(path: PathLike, result: Result, cascades: Cascades, evaluation:
         evaluation=evaluation,
         calibration=None if calibration.empty else _figure(draw_calibration, calibration),
         fit_check=[] if check.table is None else check.table.to_dict("records"),
-        curve=_figure(draw_curve, data),
+        curve=_figure(draw_curve, data, first_state=scheme.compartments[0]),
+        prevalence=_figure(draw_prevalence, data, scheme.infectious) if shows_prevalence else None,
     )
     with replacing(path) as stream:
         stream.write(page.encode("utf-8", "replace"))
 
 
 def _facts(result: Result, cascades: Cascades, hidden: int) -> dict[str, Any]:
+    data = dataset_of(cascades)
+    activations = {"events": cascades.num_events, "median cascade size": int(np.median(np.diff(data.events.ptr)))}
     return {
         "cascades": len(cascades),
-        "events": cascades.num_events,
-        "median cascade size": int(np.median(np.diff(dataset_of(cascades).events.ptr))),
+        **(activations if cascades.num_events or data.tests is None else {}),
+        **{name: len(table.node) for name, table in data.tables.items() if name != "spells"},
         "horizon": cascades.horizon,
         "nodes": result.graph.num_nodes,
         "hidden nodes": hidden,

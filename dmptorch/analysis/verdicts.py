@@ -14,6 +14,8 @@ from dmptorch.drawing.forest import ratio_rows
 from dmptorch.fitting import listing, summaries
 from dmptorch.fitting.result import Result
 from dmptorch.models.base import duration_laws, predictors
+from dmptorch.models.dynamics.compartments import Compartments
+from dmptorch.models.transitions import Infection, Transition
 
 _NAMED = 6  # parameters in one sentence
 _CLEAR_GAP = 2.0  # standard errors
@@ -60,9 +62,21 @@ def findings(result: Result, shared: pd.DataFrame, edges: pd.DataFrame | None) -
     for law in duration_laws(result.model).values():
         if law.raw is None:
             steps, deviation = law.moments().tolist()
-            period = law.title
-            found.append(f"The {period} period was given, not learned: mean {steps:.3g} steps, sd {deviation:.3g}.")
+            state = law.title.removeprefix("duration[")[:-1]
+            period = f"duration of {state}" if law.title.startswith("duration[") else f"{law.title} period"
+            found.append(f"The {period} was given, not learned: mean {steps:.3g} steps, sd {deviation:.3g}.")
+    if isinstance(result.model, Compartments):
+        found.append(f"The transitions were declared as {'; '.join(map(_described, result.model.transitions))}.")
     return found
+
+
+def _described(transition: Transition) -> str:
+    if isinstance(transition, Infection):
+        senders = [
+            name if weight == 1 else f"{name} (weight {weight:g})" for name, weight in transition.weights.items()
+        ]
+        return f"{transition.before} → {transition.after}, infected by {_joined(senders)}"
+    return f"{transition.before} → {' or '.join(transition.shares)}"
 
 
 def _of_edges(result: Result, edges: pd.DataFrame) -> Iterator[str]:

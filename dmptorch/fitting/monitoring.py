@@ -80,7 +80,7 @@ def finish_board(
 ) -> None:
     model = result.model
     figures: dict[str, Drawing] = {}
-    if len(problem.data):
+    if len(problem.data) and problem.data.visible.any() and problem.data.stays is None:  # simulations have no stays
         figures["marginals"] = partial(marginals_figure, model, problem.data, problem.sources, problem.seed)
     if summaries.has_own_couplings(model):
         figures["network"] = partial(_network, result, problem)
