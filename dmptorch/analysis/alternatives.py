@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import copy
 from collections.abc import Iterator
 from typing import Any
 
@@ -10,7 +11,7 @@ import torch
 from scipy import special
 
 from dmptorch.analysis.exposure import ACTIVATED, AT_RISK, Exposure
-from dmptorch.models.couplings import repeated
+from dmptorch.models.couplings import Bounded, repeated
 from dmptorch.models.dynamics.continuous import ContinuousSI
 from dmptorch.models.dynamics.continuous_sir import ContinuousSIR
 from dmptorch.models.dynamics.delayed import DelayedSI
@@ -18,6 +19,7 @@ from dmptorch.models.dynamics.ic import IC
 from dmptorch.models.dynamics.rumour import Rumour
 from dmptorch.models.dynamics.si import SI
 from dmptorch.models.dynamics.sir import SIR
+from dmptorch.models.dynamics.staged import Staged
 from dmptorch.models.dynamics.threshold import Threshold
 from dmptorch.models.process import Process
 
@@ -44,7 +46,12 @@ def better_processes(model: Process, exposure: Exposure, copies: int, seed: int)
         factor = factor if kind in best else 1.0
         for _ in range(_ROUNDS):
             couplings = alpha * factor if model.continuous else repeated(alpha.clamp(max=0.99), torch.tensor(factor))
-            table = exposure.simulated(kind(model.graph, couplings, **options, **shared), copies, seed).sum(axis=0)
+            if issubclass(kind, Staged):
+                candidate = copy.deepcopy(model).cpu().double()
+                candidate.couplings = Bounded(couplings)
+            else:
+                candidate = kind(model.graph, couplings, **options, **shared)
+            table = exposure.simulated(candidate, copies, seed).sum(axis=0)
             best[kind] = min(best.get(kind, np.inf), _deviance(observed, table))
             ratio = (observed[ACTIVATED, 1:].sum() + 1) / ((observed[AT_RISK] * _rates(table))[1:].sum() + 1)
             factor *= float(np.clip(ratio**1.5, 1 / _LARGEST_SCALING, _LARGEST_SCALING))
@@ -59,6 +66,10 @@ def _candidates(model: Process, exposure: Exposure) -> Iterator[tuple[type[Proce
         if model.alpha.ndim == 1 and model.contacts is None:
             yield from ((ContinuousSIR, {"recovery": 2**power / exposure.data.horizon}) for power in range(7))
         return
+    if isinstance(model, Staged):  # with its own transitions
+        yield type(model), {}
+        if exposure.data.spells is not None:  # the other processes cannot explain the states that were seen
+            return
     yield from ((SI, {}), (IC, {}))
     yield from ((Threshold, {"thresholds": shares}) for shares in _THRESHOLDS)
     degree = np.bincount(exposure.topology.target).max()

@@ -45,6 +45,8 @@ def calibration(model: Process, data: Dataset, sources: Sources, seed: int) -> t
     """
     import pandas as pd
 
+    if data.stays is not None:  # the simulations would keep every node present
+        return pd.DataFrame({"predicted": [], "observed": [], "count": []}).astype({"count": int}), np.nan
     data, sources = with_known_sources(data, sources)
     chosen = data.take(np.arange(0, len(data), 1 + len(data) * data.num_nodes // _CELLS))
     first, last = chosen.bounds()

@@ -51,6 +51,9 @@ class Design:
 
     A calendar of contacts is taken from its step 0, and couplings from a neural network become plain values.
 
+    A node is reached, or active, from its first activation on. With reinfection or rival infections, DMP is approximate
+    even on a tree, so compare `predicted` with `simulated`.
+
     Attributes:
         model: a copy with the changed couplings, if any changed.
         chosen: the seeds, or the `(source, target)` edges; empty for targets.
@@ -138,13 +141,14 @@ def design_couplings(
     predicted = active().detach()
     refuse((predicted - wanted).abs(), predicted, "at odds with the others, and the best found is {:.3g}; relax some")
     drawn = simulate(model, _draws(model), horizon, initial=initial, seed=seed)
-    simulated = drawn.statistics().marginals.cumsum(dim=1)[node, time].numpy()
+    simulated = drawn.without_recoveries().statistics().marginals.cumsum(dim=1)[node, time].numpy()
     table = pd.DataFrame(list(targets), columns=["node", "time"]).assign(
         target=wanted.numpy(), predicted=predicted.numpy()
     )
     table = table.assign(simulated=simulated, stderr=np.sqrt(simulated * (1 - simulated).clip(0) / len(drawn)))
     if (miss := (table["simulated"] - table["target"]).abs() - 3 * table["stderr"]).max() > tolerance:
-        message = f"loops bias DMP here: simulation misses a target by over {miss.max():.2f}; see the design's table"
+        cause = "loops" if scheme_of(model).is_infected_once else "loops, reinfection or rival infections"
+        message = f"{cause} bias DMP here: simulation misses a target by over {miss.max():.2f}; see the design's table"
         warnings.warn(message, FitWarning, stacklevel=4)
     return Design(model, [], table)
 
@@ -158,8 +162,8 @@ def choose_seeds(model: Process | Result, budget: int, horizon: int = 10, *, see
     at a softened choice, and only the four steepest of each are run. Up to three rounds then try to swap each for a
     better one. The result is a local optimum.
 
-    DMP misses the short loops that carry a complex contagion. Under `Threshold` and `Rumour`, the search therefore goes
-    on by simulation, and also tries pairs of nodes.
+    DMP misses the short loops that carry a complex contagion. Under `Threshold`, `Rumour` and a process with several
+    infections, the search therefore goes on by simulation, and also tries pairs of nodes.
 
     Args:
         model: a process in whole steps, or a fit, whose uncertainty then enters the table.

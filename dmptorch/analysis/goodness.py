@@ -48,6 +48,8 @@ def check_fit(
     """
     import pandas as pd
 
+    if data.stays is not None:
+        return FitCheck(None, ["there is no check of fit, as its simulations cannot follow the nodes' stays"])
     model = model_of(fitted)
     topology = topology_of(model.graph)
     total = len(data)

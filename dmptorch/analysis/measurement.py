@@ -23,10 +23,9 @@ from dmptorch.fitting.problem import Problem
 from dmptorch.fitting.result import Result
 from dmptorch.fitting.unknowns import Unknowns
 from dmptorch.inference.engines.base import recording_gradients
-from dmptorch.inference.plan import Budget
+from dmptorch.inference.plan import Budget, Plan
 from dmptorch.inference.posterior import Query
 from dmptorch.kernels.random import Stream, key
-from dmptorch.models.base import scheme_of
 from dmptorch.models.couplings import Bounded
 from dmptorch.models.process import Process
 from dmptorch.models.simulation import simulate
@@ -38,6 +37,7 @@ _PRIOR_TRIALS = 3.0  # give the variance of a uniform prior
 _SWAPS = 4  # rounds of trying every swap
 _FEW_SWAPS = 100  # up to which that is done
 _MOST_WORK = 1_000_000  # candidates times edges
+_SUMMED = Budget(elimination=2e7)  # where messages cannot serve: 2e8 operations, or about a second for each plan
 
 
 @dataclass(frozen=True)
@@ -85,9 +85,13 @@ def choose_nodes(
     met. If there are at most 100 ways to swap two nodes, up to four rounds then try them all. The result is a local
     optimum.
 
+    A watched node shows all that `simulate` records of it, which includes its recovery or its states. Laws of durations
+    are taken as known. With reinfection or rival infections, the unknown histories are summed over exactly, so a search
+    that leaves more than a few neighbours unknown together is refused.
+
     Args:
-        model: a process or a fit, whose couplings need only be a rough guess. `SIR`, `SEIR`, continuous time and
-            computed couplings are refused; for those pass `dt.SI(graph, result.alpha)`.
+        model: a process or a fit, whose couplings need only be a rough guess. Continuous time and computed couplings
+            are refused; for those pass `dt.SI(graph, result.alpha)`.
         budget: how many nodes.
         horizon: the number of steps that will be watched.
         num_cascades: how many will be seen.
@@ -152,11 +156,7 @@ class _Forecast:
     """The mean standard error under a way of observing, from the information in simulated pilot cascades."""
 
     def __init__(self, model: Process, horizon: int, num_cascades: int, seed: int) -> None:
-        if (
-            not isinstance(model, Process)
-            or model.continuous
-            or (scheme_of(model).moves_on and not scheme_of(model).reacts)
-        ):
+        if model.continuous:
             raise Unsuited(
                 f"measurements cannot be planned for a {type(model).__name__}; give a model such as dt.SI(graph)"
             )
@@ -188,7 +188,7 @@ class _Forecast:
             unknowns = Unknowns(problem)
             unknowns.write(unknowns.read())  # off the bounds, where the information would vanish
             score_map = unknowns.score_map()
-            plan = problem.draft_plan().within(Budget())
+            plan = _plan(problem)
             found = unknowns.information(score_map, plan.infer(unknowns.dynamics(), Query(scores=score_map)))
             self.is_approximate |= bool(plan.notes)
             inverse = unknowns.blocks.inverse(
@@ -197,6 +197,18 @@ class _Forecast:
             variance = inverse[unknowns.blocks.diagonal] * trial_variance(unknowns.read(), False)
             errors.append(np.sqrt(variance[unknowns.members[0]]).mean())
         return float(np.mean(errors))
+
+
+def _plan(problem: Problem) -> Plan:
+    """The cheapest one that needs no sampling, whose noise would hide the differences between two ways of observing."""
+    draft = problem.draft_plan()
+    for budget in (Budget(), _SUMMED):
+        if (plan := draft.within(budget)).has_likelihood:
+            return plan
+    raise Unsuited(
+        f"under {type(problem.model).__name__}, these measurements leave too many neighbours unknown together to sum "
+        "over their histories; raise the budget, shorten the horizon, or plan for dt.SI(graph, model.alpha)"
+    )
 
 
 def _thin(items: list[int], budget: int, cost: Callable[[list[int]], float]) -> tuple[list[int], float]:

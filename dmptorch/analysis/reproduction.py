@@ -3,8 +3,10 @@
 from __future__ import annotations
 
 import warnings
-from collections.abc import Iterator
-from typing import TYPE_CHECKING
+from collections import defaultdict
+from collections.abc import Callable, Iterator
+from functools import partial
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 import torch
@@ -15,9 +17,10 @@ from dmptorch.data.errors import MAX_HORIZON, FitWarning, InputError, Unsuited, 
 from dmptorch.data.graph import topology_of
 from dmptorch.data.waiting import waiting
 from dmptorch.fitting.result import Result
-from dmptorch.inference.dynamics import Dynamics
+from dmptorch.inference.automaton import Automaton, Extras
+from dmptorch.inference.dynamics import Dynamics, Structure
+from dmptorch.kernels.automata.tables import ORDINARY
 from dmptorch.models.base import dynamics_of, predictors, scheme_of
-from dmptorch.models.durations import chances_of
 from dmptorch.models.process import Process
 
 if TYPE_CHECKING:
@@ -29,6 +32,9 @@ _DRAWS = (100, 1000)  # the fewest and the most
 _ONSETS = 101  # over which couplings that change are averaged; a prime, so that they fall on all days of a week
 _NEGLIGIBLE = 1e-10  # the chance that an edge is still trying
 
+_ByState = dict[int, Any]
+"""A value for each of some states: one number, or an array that broadcasts to `[E, onsets]`."""
+
 
 @waiting("finding the reproduction number")
 def reproduction(
@@ -36,7 +42,7 @@ def reproduction(
 ) -> pd.DataFrame:
     """Tabulate the reproduction numbers, the secondary attack rate and the generation interval.
 
-    Let `T_ki` be the chance that an infectious `k` ever transmits to a susceptible `i`. Each row has an `estimate`:
+    Let `T_ki` be the chance that a case `k` ever transmits to a susceptible `i`. Each row has an `estimate`:
 
     - `reproduction_number`: the mean of `sum_i T_ki` over the nodes, which is the number of cases that a random first
       case causes.
@@ -45,6 +51,9 @@ def reproduction(
     - `secondary_attack_rate`: the mean of `T_ki` over the edges. It counts direct transmission, and not chains within a
       household.
     - `generation_interval`: the mean time from a case's activation to its transmissions.
+
+    A case begins in the state that the infection leads to, whatever the `sources` of a declared process. Where a node
+    can be infected again, only one episode counts. Thresholds, rumours and several infections are refused.
 
     Couplings that change are averaged over the step of onset, with `Contacts` taken to repeat.
 
@@ -98,34 +107,90 @@ def _measures(model: Process, horizon: float | None) -> np.ndarray:
         np.bincount(topology.source, chance, topology.num_nodes)[topology.target]
         - np.append(chance, 0)[topology.reverse]
     )
-    latent = (
-        0.0
-        if dynamics.latent is None
-        else chances_of(dynamics.latent).numpy(force=True) @ np.arange(1, len(dynamics.latent) + 1)
-    )
-    return np.array([whole / topology.num_nodes, chance @ onward / whole, chance.mean(), latent + time.sum() / whole])
+    return np.array([whole / topology.num_nodes, chance @ onward / whole, chance.mean(), time.sum() / whole])
+
+
+class _Episode:
+    """A case's own moves, from its infection until it can no longer transmit or is susceptible again.
+
+    Attributes:
+        first: the state that the infection leads to.
+        is_infectious: `[states]`, those in a compartment that can infect.
+        column: `[states]`, of the hazard, or -1.
+        is_endless: whether some state leads only to others that may yet transmit.
+    """
+
+    def __init__(self, model: Process, dynamics: Dynamics) -> None:
+        scheme, senders = scheme_of(model), topology_of(model.graph).source
+        structure = Structure.of(scheme, dynamics, dynamics.hazard.numpy(force=True) > 0)
+        automaton = Automaton.of(structure, Extras())
+        states, moves = automaton.states, automaton.moves
+        self.first = int(automaton.infections["after"][0])
+        self.is_infectious = np.isin(scheme.compartments, scheme.infectious)[states["compartment"]]
+        self.column = automaton.column[0, states["role"]]
+        is_susceptible = (states["compartment"] == 0) | (states["last_infection"] > 0)
+        moves = moves[(moves["phase"] == ORDINARY) & ~is_susceptible[moves["before"]]]
+        may_transmit = _leading_to(self.column >= 0, moves)
+        self.is_endless = not _leading_to(~may_transmit, moves).all()
+        self._moves: dict[int, list[tuple[int, Any]]] = defaultdict(list)
+        cells = dynamics.chances
+        for move in moves[may_transmit[moves["after"]]]:
+            chance: Any = 1.0
+            for trial in automaton.trials[move["first_trial"] : move["last_trial"]]:
+                own = cells[trial["cell"] + senders[:, None] if trial["stride"] else trial["cell"]]
+                chance = chance * (own if trial["succeeds"] else 1 - own)
+            self._moves[int(move["before"])].append((int(move["after"]), chance))
+
+    def step(self, chances: _ByState) -> _ByState:
+        """Those one step later, without the states that are negligible or can no longer transmit."""
+        later: _ByState = defaultdict(float)
+        for state, chance in chances.items():
+            for after, own in self._moves[state]:
+                later[after] = later[after] + chance * own
+        return {state: chance for state, chance in later.items() if np.max(chance) >= _NEGLIGIBLE}
+
+    def first_infectious(self) -> tuple[_ByState, _ByState]:
+        """The chance that each state is the first infectious one, and the mean time to it, counting the others as 0."""
+        chances: _ByState = defaultdict(float)
+        times: _ByState = defaultdict(float)
+        latent: _ByState = {self.first: 1.0}
+        for time in range(MAX_HORIZON):
+            for state in [state for state in latent if self.is_infectious[state]]:
+                chance = latent.pop(state)
+                chances[state], times[state] = chances[state] + chance, times[state] + time * chance
+            if not (latent := self.step(latent)):
+                return chances, times
+        raise InputError(f"some cases are still latent after {MAX_HORIZON:,} steps; use longer steps")
+
+
+def _leading_to(is_goal: np.ndarray, moves: np.ndarray) -> np.ndarray:
+    """The mask of the states from which the moves can reach a goal, or that are one."""
+    leads = is_goal.copy()
+    while not leads[sooner := moves["before"][leads[moves["after"]]]].all():
+        leads[sooner] = True
+    return leads
 
 
 def _in_steps(model: Process, dynamics: Dynamics, horizon: float | None) -> tuple[np.ndarray, np.ndarray]:
-    """For each edge `T`, and the mean of its time of transmission after the onset, counting none as 0."""
-    _, _, recovery, infectious, _, _ = dynamics.arrays()
-    if horizon is None and not (len(recovery) or len(infectious)) and dynamics.hazard[..., -1].any():
+    """For each edge `T`, and the mean of its time of transmission after the activation, counting none as 0."""
+    episode = _Episode(model, dynamics)
+    if horizon is None and episode.is_endless:
         raise _tries_for_ever(model)
-    senders = topology_of(model.graph).source
-    trying, chance, time = np.ones((1, 1)), np.zeros(len(senders)), np.zeros(len(senders))
-    for age, hazard in zip(
-        range(1, (MAX_HORIZON if horizon is None else steps(horizon)) + 1), _hazards(model, dynamics), strict=False
-    ):
-        transmits = (trying * hazard).mean(axis=1)
-        chance += transmits
-        time += age * transmits
-        leaves = recovery[senders, None] if len(recovery) else infectious[age - 1] if len(infectious) else 0.0
-        trying = trying * (1 - hazard) * (1 - leaves)
-        is_spent = age >= dynamics.hazard.shape[2] and not dynamics.hazard[..., -1].any()
-        if trying.max() < _NEGLIGIBLE or is_spent:
-            return chance, time
-    if horizon is None:
-        raise InputError(f"some edges still try after {MAX_HORIZON:,} steps; give horizon=, or use longer steps")
+    ages = range(1, (MAX_HORIZON if horizon is None else steps(horizon)) + 1)
+    chance, time = np.zeros((2, model.graph.num_edges))
+    shares, latencies = episode.first_infectious()
+    for first, share in shares.items():
+        trying: _ByState = {first: 1.0}  # the chance of each state, and that the edge has not transmitted
+        for age, hazard in zip(ages, _hazards(model, dynamics), strict=False):
+            for state in [state for state in trying if episode.column[state] >= 0]:
+                own = hazard(episode.column[state])
+                transmits, trying[state] = trying[state] * own, trying[state] * (1 - own)
+                chance += (share * transmits).mean(axis=1)
+                time += ((latencies[first] + share * age) * transmits).mean(axis=1)
+            if not (trying := episode.step(trying)):
+                break
+        if trying and horizon is None:
+            raise InputError(f"some edges still try after {MAX_HORIZON:,} steps; give horizon=, or use longer steps")
     return chance, time
 
 
@@ -138,18 +203,20 @@ def _onsets(model: Process, dynamics: Dynamics) -> np.ndarray:
     )
 
 
-def _hazards(model: Process, dynamics: Dynamics) -> Iterator[np.ndarray]:
-    """`[E, onsets]` at each age in turn. After its last step a calendar starts again at step 1."""
-    hazard, onsets = dynamics.arrays().hazard, _onsets(model, dynamics)
-    _, rows, ages = hazard.shape
+def _hazards(model: Process, dynamics: Dynamics) -> Iterator[Callable[[int], np.ndarray]]:
+    """At each age in turn, from a column of the hazard to `[E, onsets]`. A calendar repeats from step 1."""
+    hazard, onsets = dynamics.arrays()[0], _onsets(model, dynamics)
     tries = None if model.calendar is None else model.calendar.to_dense(model.calendar.num_steps).numpy()
-    for age in range(1, MAX_HORIZON + 1):
-        own = hazard[:, np.minimum(onsets + age, rows) - 1, min(age, ages) - 1]
-        yield own if tries is None else -np.expm1(special.xlog1py(tries[:, (onsets + age - 1) % tries.shape[1]], -own))
+
+    def at(age: int, column: int) -> np.ndarray:
+        own = hazard[:, np.minimum(onsets + age, hazard.shape[1]) - 1, column]
+        return own if tries is None else -np.expm1(special.xlog1py(tries[:, (onsets + age - 1) % tries.shape[1]], -own))
+
+    return (partial(at, age) for age in range(1, MAX_HORIZON + 1))
 
 
 def _in_continuous_time(model: Process, dynamics: Dynamics, horizon: float | None) -> tuple[np.ndarray, np.ndarray]:
-    hazard, _, recovery, *_ = dynamics.arrays()
+    hazard, _, recovery = dynamics.arrays()
     if hazard.shape[1] > 1:
         raise Unsuited("these rates vary in time, so they have no one reproduction number; use whole steps")
     if horizon is None and not len(recovery):

@@ -60,6 +60,7 @@ class Scorer:
                 dynamics = replace(dynamics, source=dynamics.hazard.new_full(total.shape, self.source_chance))
             found = plan.infer(dynamics, Query(per_cascade=True, counts=False, per_node=True))
             total += 0.0 if found.per_node is None else found.per_node.numpy()
+            self.notes += [note for note in found.notes if note not in self.notes]
             if found.unsettled:
                 self.notes.append("belief propagation did not settle, so the log-likelihood is rough")
         return total

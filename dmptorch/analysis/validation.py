@@ -102,6 +102,8 @@ def evaluate(
     names those that come closest. That is a hint for the next fit, and not a test of them. There is no check without
     two neighbours that were watched at the same times.
 
+    The check, the calibration and the forecasts are about first activations only. Cascades with stays get none of them.
+
     Args:
         model: a process, or better the fit, so that the check allows for the parameters' uncertainty.
         cascades: the held-out ones.
@@ -148,14 +150,16 @@ def evaluate(
         models[name] = result.model
     values = {name: log_likelihoods(name, each, cascades, hidden_sources, notes) for name, each in models.items()}
     rows, tables = [], []
-    if (scored := len(with_known_sources(test, sources)[0])) < len(test):
+    if test.stays is None and (scored := len(with_known_sources(test, sources)[0])) < len(test):
         notes.append(f"the Brier scores and the calibration are of the {scored:,} cascades whose one source was seen")
     for name, each in models.items():
         table, brier = calibration(each, test, sources, seed)
         tables.append(table.assign(model=name)[["model", *table]])
         rows.append((name, values[name].mean(), *gap(values["fit"], values[name]), brier))
     scores = pd.DataFrame(rows, columns=["model", "log_likelihood", "behind_fit", "stderr", "brier"])
-    if scores["brier"].isna().any():
+    if test.stays is not None:
+        notes.append("the Brier scores are blank, as their simulations cannot follow the nodes' stays")
+    elif scores["brier"].isna().any():
         notes.append("no node was seen to be active or inactive at a cascade's end, so the Brier scores are blank")
     return Evaluation(scores, pd.concat(tables, ignore_index=True), len(test), tuple(notes), forecasts, check.table)
 
@@ -190,6 +194,11 @@ def _baselines(model: Process, horizon: float, seed: int, notes: list[str]) -> d
     placebo.couplings = Bounded(default, None if group is None else group.cpu(), rates=model.continuous)
     for baseline in () if keeps_background else (alone, placebo):  # whose edges cannot explain every event
         add_background(baseline, background)
+    if len(scheme_of(model).transmissions) > 1 and not scheme_of(model).stifles:
+        notes.append(
+            "a background causes only the first of the infections, so a lead over 'no network' or 'rewired' may only "
+            "show that they cannot explain the others"
+        )
     moved = 1 - len(set(placebo.graph.edges) & set(model.graph.edges)) / edges
     if moved < _LEAST_REWIRED:
         notes.append(
