@@ -34,7 +34,7 @@ def only(*rows, **options):
         (lambda: only(("a", 1, "S"), sensitivity=0.1, specificity=0.1), "no better than a coin"),
         (lambda: dt.Cascades.from_tests(frame().drop(columns="time"), 3), "need one column 'time'"),
         (lambda: dt.simulate(SIR, 2).with_tests(frame(("a", 1, "S"))), "give the tests a column 'cascade'"),
-        (lambda: dt.SI(PATH).log_prob(only(("a", 1, "R"))), "'a' is 'R' at time 1 in cascade 0, and the process has no such state"),
+        (lambda: dt.SI(PATH).log_prob(only(("a", 1, "R"))), "'a' is 'R' at time 1 in cascade 0, and the process"),
         (lambda: dt.reconstruct(SIR, only(("a", 0, "R")), 0), "node 'a' in cascade 0 contradicts itself"),
         (lambda: dt.fit(SIR, dt.Cascades.from_times([[0, 2, 6]], 6).with_tests(frame((1, 3, "S")))), "node 'b'"),
         (lambda: dt.fit(SIR, only(("a", 1, "I")), "dmp"), "tests and reports cannot be pooled; use the method 'em'"),

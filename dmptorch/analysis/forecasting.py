@@ -75,7 +75,7 @@ class Forecast:
     infectious: Tensor = field(default_factory=lambda: torch.zeros(0, 0, 0))
     """As `sizes`, the number that can infect in each step."""
     states: Tensor = field(default_factory=lambda: torch.zeros(0, 0, 0))
-    """`[M, N, states]`, the chances of each node's state in the last step of the forecast. All are 0 if it is absent."""
+    """`[M, N, states]`, the chances of each node's state in the forecast's last step. All are 0 if it is absent."""
     state_names: tuple[str, ...] = ()
     """Along the last axis of `states`."""
 

@@ -96,7 +96,5 @@ def histories_of(graph: Graph, scheme: Scheme, paths: Paths, count: int, end: in
         states[nodes] = np.where(is_absent[rows], -1, compartment[rows])
         step, place = np.nonzero(is_infection[rows].T)
         infections = np.stack([step, nodes[place], sender[rows[place], step]], axis=1)
-        found.append(
-            History(graph, end, *torch.from_numpy(table), torch.from_numpy(states), torch.from_numpy(infections))
-        )
+        found.append(History(graph, end, *map(torch.from_numpy, (*table, states, infections))))
     return found

@@ -141,7 +141,8 @@ def reconstruct(
     """Infer the unknown times and states of a cascade, where it began, and who infected whom.
 
     It is exact for small groups of unknown nodes, and on trees if a node is infected only once. Elsewhere it weighs
-    simulations by the evidence, or runs Markov chains, or on a large network uses belief propagation. The notes say which.
+    simulations by the evidence, or runs Markov chains, or on a large network uses belief propagation. The notes say
+    which.
 
     Args:
         model: a process in whole steps. Or a fit, in which case the answer averages over 8 to 64 draws of its

@@ -76,7 +76,8 @@ class Automaton:
         moves = [move for state in self._states for move in self._moves_from(state)]
         if len(moves) > _MOST_MOVES:
             raise InputError(
-                f"the process has {len(moves):,} moves between its states and ages, and {_MOST_MOVES:,} are allowed; use longer steps"
+                f"the process has {len(moves):,} moves between its states and ages, and {_MOST_MOVES:,} are allowed; "
+                "use longer steps"
             )
         self.infections = np.zeros(len(self._transmissions), dtype=tables.INFECTION)
         self.infections["after"] = [self._place[self._entered(each.after)] for each in self._transmissions]
@@ -90,7 +91,7 @@ class Automaton:
 
     @staticmethod
     def of(structure: Structure, extras: Extras) -> Automaton:
-        columns = tuple(structure.possible.any(axis=(0, 1)).tolist())
+        columns = tuple(np.ravel(structure.possible.any(axis=(0, 1))).tolist())
         return _unfolded(structure.scheme, columns, tuple(structure.first_cells.items()), extras)
 
     def process(self, structure: Structure, chance: np.ndarray, lead: int = 0) -> Process:
@@ -98,9 +99,17 @@ class Automaton:
         _, rows, columns = structure.possible.shape
         thresholds, stifles = self.scheme.thresholds, self.scheme.stifles
         rule = arrivals.rule_for(len(thresholds) + 1, stifles)
+        contact_ptr, steps, tries = (np.asarray(part, np.int64) for part in structure.calendar or NO_CALENDAR)
         return Process(
-            *(self.states, self.moves, self.trials, self.infections, self.column, rule),
-            *(np.asarray(part, dtype=np.int64) for part in structure.calendar or NO_CALENDAR),
+            self.states,
+            self.moves,
+            self.trials,
+            self.infections,
+            self.column,
+            rule,
+            contact_ptr,
+            steps,
+            tries,
             chance=chance,
             rows=rows,
             columns=columns,

@@ -23,9 +23,9 @@ class Dynamics:
     """The chances of a process. Its `Scheme` says what each of them does.
 
     In step `t`, an edge transmits with the chance `hazard[e, t - 1, k]`, where the last row serves all later steps. The
-    column `k` follows from the sender's state. In most processes it is the number of steps for which the sender has been
-    infectious, less 1, and the last column serves all later ages. In continuous time these are rates, and row `r` holds
-    from time `r` to `r + 1`.
+    column `k` follows from the sender's state. In most processes it is the number of steps for which the sender has
+    been infectious, less 1, and the last column serves all later ages. In continuous time these are rates, and row `r`
+    holds from time `r` to `r + 1`.
 
     Attributes:
         hazard: `[E, R, K]`, or `[M, E, R, K]` if it differs by cascade.

@@ -48,8 +48,8 @@ class Scheme(NamedTuple):
     Attributes:
         transmissions: of which the background drives the first.
         sources: the compartments in which a source may begin, with their shares.
-        thresholds: the chance that the first, the second, ... edge to reach a node activates it, if the earlier ones did
-            not. The edge after those surely does. With thresholds, an edge reaches its receiver only once.
+        thresholds: the chance that the first, the second, ... edge to reach a node activates it, if the earlier ones
+            did not. The edge after those surely does. With thresholds, an edge reaches its receiver only once.
     """
 
     compartments: tuple[str, ...]
@@ -61,7 +61,7 @@ class Scheme(NamedTuple):
     @classmethod
     def of(cls, compartments: str, *exits: Exit) -> Scheme:
         """With a letter for each compartment. Nodes in `I` move their neighbours from the first to the second."""
-        first, second = compartments[:2]
+        first, second = compartments[0], compartments[1]
         return cls(tuple(compartments), (Transmission(first, second, (("I", None),)),), exits, ((second, 1.0),))
 
     @property
@@ -73,7 +73,7 @@ class Scheme(NamedTuple):
     @property
     def final(self) -> tuple[str, ...]:
         """Those that are never left, and cannot infect. To recover is to enter one."""
-        left = {each.before for each in (*self.transmissions, *self.exits)}
+        left = {each.before for each in self.transmissions} | {each.before for each in self.exits}
         return tuple(name for name in self.compartments if name not in left and name not in self.infectious)
 
     @property
@@ -109,9 +109,8 @@ class Scheme(NamedTuple):
     def has_latency(self) -> bool:
         """Whether no node can infect in the step after its activation."""
         first = self.compartments[0]
-        entered = {name for name, _ in self.sources} | {
-            each.after for each in self.transmissions if each.before == first
-        }
+        entered = {name for name, _ in self.sources}
+        entered |= {each.after for each in self.transmissions if each.before == first}
         return not self.starts_unprompted and entered.isdisjoint(self.infectious)
 
     @property

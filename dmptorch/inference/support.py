@@ -72,9 +72,9 @@ def contradiction(data: Dataset, cascade: int, node: int, step: int) -> InputErr
     where = f"node {data.labels.names[node]!r} in cascade {data.name(cascade)!r}"
     if step < 0:
         return InputError(
-            f"the model allows {where} no course that agrees with what was seen of it and its neighbours; correct that, "
-            "or allow a background, tests that err or other durations. With contacts, check where each cascade starts "
-            "(starting_at)"
+            f"the model allows {where} no course that agrees with what was seen of it and its neighbours; correct "
+            "that, or allow a background, tests that err or other durations. With contacts, check where each cascade "
+            "starts (starting_at)"
         )
     results = ""
     if (tests := data.tests) is not None:

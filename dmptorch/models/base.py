@@ -103,7 +103,7 @@ class BaseProcess(nn.Module):
         return chance.unsqueeze(-1)
 
     def _scheme(self) -> Scheme:
-        """The process as data. Its chances are those of the modules `recoveries` and `reaction`, and of the durations."""
+        """The process as data. Its chances are those of `recoveries`, `reaction` and the durations."""
         return SIMPLE
 
     def _reaction_rows(self, values: Tensor) -> tuple[list[str], Tensor]:
@@ -181,7 +181,7 @@ def duration_laws(model: BaseProcess) -> dict[str, Duration]:
 
 
 def duration_exit(model: BaseProcess, law: Duration, before: str, *after: str) -> Exit:
-    """The exit that one of the model's laws governs. An age at which a fixed law surely ends, or never does, needs no trial."""
+    """The exit that one of the model's laws governs. An age at which a fixed law is sure needs no trial."""
     laws = list(duration_laws(model).values())
     first = sum(len(each.hazards) for each in laws[: laws.index(law)])
     hazards = [0.5] * (len(law.hazards) - 1) + [1.0] if law.raw is not None else law.hazards.tolist()

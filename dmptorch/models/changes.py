@@ -32,7 +32,7 @@ NOT_ACTIVATED = -1
 
 
 class Present(NamedTuple):
-    """The nodes of some cascades that have activated, are absent or will leave. All others are in the first compartment."""
+    """The nodes of some cascades that have activated, are absent or will leave. The rest are in the first state."""
 
     cascade: np.ndarray
     node: np.ndarray

@@ -171,9 +171,10 @@ def _estimation_notes(plan: Plan, dynamics: Dynamics) -> list[str]:
 
 def _has_dense_loops(topology: Topology, structure: Structure, known: np.ndarray) -> bool:
     """Whether a few unknown nodes have so many links among themselves that belief propagation cannot be trusted."""
-    unknown = np.count_nonzero(~known)
-    links = np.count_nonzero(
-        ~known[topology.source] & ~known[topology.target] & (topology.reverse < np.arange(topology.num_edges))
+    is_first_of_link = topology.reverse < np.arange(topology.num_edges)
+    unknown, links = (
+        int((~known).sum()),
+        int((~known[topology.source] & ~known[topology.target] & is_first_of_link).sum()),
     )
     return not structure.continuous and 0 < unknown <= _MOST_SIMULATED and links >= _DENSE_LINKS * unknown
 

@@ -142,9 +142,9 @@ class Process(BaseProcess):
 
         Unknown times and states are summed out. The value is exact for small groups of unknown nodes, and on trees if a
         node is infected only once. On sparse loops it is the Bethe estimate. On dense loops, and for large groups under
-        reinfection, it is a seeded estimate from weighted simulations. `log_prob_notes` says which, and gives the error.
-        It is differentiable once, in every parameter. Inference runs
-        in float64, and the result is at least float32.
+        reinfection, it is a seeded estimate from weighted simulations. `log_prob_notes` says which, and gives the
+        error. The value is differentiable once, in every parameter. Inference runs in float64, and the result is at
+        least float32.
 
         A cascade has the same value alone, in a batch and in its whole data set, provided that belief propagation
         settles. If its start is unknown, no state at time 0 is given, and the value includes the prior chance of the

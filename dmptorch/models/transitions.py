@@ -58,8 +58,8 @@ class Progression:
         after: the state that it goes to, or several states with their shares, which a fit learns.
         chance: of leaving in each step, which a fit learns. A state may have several progressions by chance, whose
             chances add up.
-        duration: the fixed chances of staying for 1, 2, ... steps. Or a mean, from which a fit learns a discrete Weibull
-            distribution, as in `SEIR`.
+        duration: the fixed chances of staying for 1, 2, ... steps. Or a mean, from which a fit learns a discrete
+            Weibull distribution, as in `SEIR`.
 
     Examples:
         >>> dt.Progression("E", {"A": 0.3, "I": 0.7}, duration=[0.5, 0.5]).shares
@@ -76,7 +76,8 @@ class Progression:
         _check_change(self.before, list(shares))
         if abs(sum(shares.values()) - 1) > _ROUNDED_SUM:
             raise InputError(
-                f"the shares of the progression {self.title} sum to {sum(shares.values()):.6g}; give shares that sum to 1"
+                f"the shares of the progression {self.title} sum to {sum(shares.values()):.6g}; "
+                "give shares that sum to 1"
             )
         if (self.chance is None) == (self.duration is None):
             raise InputError(f"the progression {self.title} needs either chance= or duration=; give exactly one")
@@ -117,7 +118,8 @@ def states_of(transitions: Any) -> tuple[str, ...]:
         raise InputError(f"the transitions name {len(states)} states; give at most {_MOST_STATES}")
     if any(each.weights.get(states[0]) for each in infections):
         raise InputError(
-            f"nodes begin in {states[0]!r}, the first state that is named, and so it cannot infect; put the infection first"
+            f"nodes begin in {states[0]!r}, the first state that is named, and so it cannot infect; "
+            "put the infection first"
         )
     pairs = [(each.before, each.after) for each in infections]
     for before, after in (pair for pair in pairs if pairs.count(pair) > 1):

@@ -144,7 +144,7 @@ class _Paths(_Stepwise):
         self.chains.append(self.sampler.times)
         self.fixed = dynamics.cells.numpy(force=True)
         quiet = Quiet(self.components).infer(dynamics, Query())
-        self.quiet_failures = quiet.counts[1].numpy()
+        self.quiet_failures: np.ndarray = quiet.counts[1].numpy()
         return found + quiet
 
     def _sweep(

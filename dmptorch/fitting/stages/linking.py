@@ -41,7 +41,7 @@ def refusal(problem: Problem) -> str | None:
         "delays.raw",
         "reaction.raw",
     }:
-        return "chains sample only plain couplings, a background, a recovery, a profile, and the chances that all nodes share"
+        return "chains sample only plain couplings, a background, a recovery, a profile and shared chances"
     if (
         model.continuous
         and model.recovery is not None

@@ -20,7 +20,7 @@ NO_INFECTION = -2
 
 
 class Paths(NamedTuple):
-    """The nodes that activated or have a stay, in some histories of each cascade. Steps are on the cascades' own clock."""
+    """The nodes that activated or have a stay, in some histories of each cascade, on the cascades' own clock."""
 
     cascade: np.ndarray
     history: np.ndarray

@@ -41,7 +41,7 @@ def find(sorted_keys: np.ndarray, wanted: np.ndarray) -> np.ndarray:
 
 
 def list_items(setting: Setting) -> Items:
-    """The nodes with an event, a test or a stay, those that may activate unprompted, and all that those can reach in time."""
+    """The nodes with an event, a test or a stay, those that may activate unprompted, and all that those can reach."""
     data = setting.evidence.data
     events = setting.evidence.records.events.by_node()
     size = max(_CELLS_AT_ONCE // data.num_nodes, 1)

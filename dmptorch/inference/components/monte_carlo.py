@@ -127,7 +127,7 @@ class MonteCarlo(ComponentEngine):
         return int(max(min(self.wanted, held, counted), _CHAINS[0]))
 
     def _simulate(self, dynamics: Dynamics, histories: np.ndarray, seed: int) -> np.ndarray:
-        """The findings of each component. A filter goes on to the end of its work if nothing else gives a likelihood."""
+        """The findings of each component. A filter does all of its work if nothing else gives a likelihood."""
         findings, is_tried = np.zeros((len(self.chosen), FINDINGS)), self._is_tried(dynamics)
         must_go_on = self.needs_likelihood & ~self._has_messages(dynamics)
         for mask, useful in ((is_tried & ~must_go_on, self.useful), (is_tried & must_go_on, 0.0)):

@@ -135,7 +135,7 @@ class Observations:
         return np.select([~is_present[:, 1:], is_present[:, :-1]], [AWAY, ORDINARY], ENTRY).astype(np.int8)
 
     def _entries(self, state: np.ndarray, phase: np.ndarray, chosen: np.ndarray) -> np.ndarray:
-        """The prior of being a source. Where it was seen whether a node is one, the likelihood is conditional on that."""
+        """The prior of being a source. Where it was seen whether a node is one, the likelihood is given that."""
         entry = np.ones((*phase.shape, 2))
         if self.evidence.learns_sources:
             return entry

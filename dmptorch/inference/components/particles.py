@@ -64,8 +64,8 @@ class ParticleFilter:
 
         def run(places: np.ndarray) -> None:
             own, effort = chosen[places], Effort(int(count[places[0]]), wanted, useful, dynamics.sourceless == 0)
-            room = (int(each[own].max()) for each in (components.end, components.size, arcs))
-            swarm = Swarm.of(effort.particles, *room, len(process.moves))
+            end, items, most_arcs = (int(each[own].max()) for each in (components.end, components.size, arcs))
+            swarm = Swarm.of(effort.particles, end, items, most_arcs, len(process.moves))
             scratch = Workspace.of(process, int(components.degree.max()), 1), swarm
             found = findings[places]
             particles.estimate(

@@ -27,10 +27,8 @@ _SAMPLE = 200  # cascades, which tell the cost of all to about a tenth
 _FOR_DENSE = 20  # times the budget for sampling, since there a sweep costs far less than belief propagation
 _FASTER = 10  # operations of the exact engine in the time of one table cell of elimination
 _PASSES_ON_A_TREE = 3  # of belief propagation: two to settle, and one to count
-_BESIDE_MESSAGES, _WITHOUT_MESSAGES = (
-    2,
-    10,
-)  # its operations in a fit for each cell of the budget, by what else could serve
+_BESIDE_MESSAGES = 2  # operations of the exact engine in a fit, for each cell of the budget
+_WITHOUT_MESSAGES = 10  # likewise, where belief propagation could not serve instead
 _SIMULATED_PER_EXACT = 3  # the operations that a component may spend on simulation, beside those for an exact sum
 
 

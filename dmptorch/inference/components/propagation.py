@@ -31,7 +31,7 @@ _MOST_KEPT = 2**29  # bytes of messages
 _DAMPED_FROM = 8, 2  # sweeps, in a small component and in a large one; messages that still move then mostly oscillate
 _STRICTER = 2  # than `Convergence.tolerance`, which is for sums over eight cascades
 _TOLERANCE_IF_LARGE = (1e-5, 1e-3)  # the least and the most; loops err by more, and many small changes add up
-# On short loops a large component's messages may circle for ever. The mean of what they say is then better than its last.
+# On short loops a large component's messages may circle for ever. Their mean is then better than their last.
 _LOOKS = range(24, 60, 3)  # the sweeps after which they count towards it
 _ROUGH_LOOKS = range(4, 10, 2)  # likewise in a fit, which goes on from its last messages
 _COLD_START = 10  # further sweeps, if it has none

@@ -48,9 +48,9 @@ class Run(NamedTuple):
 
 
 class PathSampler(ComponentEngine, Sampler):
-    """Redraws each item's path in turn, and now and then those of a block. It gives counts and states, but no likelihood.
+    """Redraws each item's path in turn, and now and then those of a block.
 
-    `times` holds the `[chains, items, steps]` histories.
+    It gives counts and states, but no likelihood. `times` holds the `[chains, items, steps]` histories.
 
     Args:
         seeds: of each component's stream of random numbers; by default its number.
@@ -177,7 +177,8 @@ class PathSampler(ComponentEngine, Sampler):
         def work(task: tuple[slice, slice]) -> Tally:
             group, share = task
             chosen, tally = self.chosen[share], self.blank_tally(len(process.chance), query)
-            chain = sampling.Chain(*np.empty((3, self._most_arcs)), np.empty((2, histories.shape[2]), np.int16))
+            by_arc = np.empty((3, self._most_arcs))
+            chain = sampling.Chain(by_arc[0], by_arc[1], by_arc[2], np.empty((2, histories.shape[2]), np.int16))
             uncaused = np.zeros((len(histories[group]), len(chosen)))
             given = (
                 self.components.tables,

@@ -26,8 +26,8 @@ class Compartments(Staged):
     first time. All nodes move at once, given the states of the step before. The background adds to the hazard of the
     first infection. A positive test means any state that can infect.
 
-    A fit learns the chances and the shares, in rows such as `chance[A->R]` and `share[E->A]`, and each duration that was
-    given as a mean, as `duration[I][mean]`. To keep the chances and the shares fixed, call
+    A fit learns the chances and the shares, in rows such as `chance[A->R]` and `share[E->A]`, and each duration that
+    was given as a mean, as `duration[I][mean]`. To keep the chances and the shares fixed, call
     `model.reaction.requires_grad_(False)`.
 
     Args:
