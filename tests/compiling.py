@@ -15,9 +15,18 @@ def times():
     dt.fit(dt.ContinuousSI(LOOPS), dt.simulate(dt.ContinuousSI(LOOPS), 20, 2.0, sources=[0]).hide([1]), dt.EM(draws=1))
 
 
-def courses():
-    seen = dt.Cascades.from_tests(pd.DataFrame({"node": [1], "time": [2], "result": ["positive"]}), 4)
-    dt.reconstruct(dt.SIR(LOOPS), seen, 0).sample(1)
+def one_test(model):
+    seen = dt.Cascades.from_tests(pd.DataFrame({"node": [1], "time": [6], "result": ["positive"]}), 8)
+    dt.reconstruct(model, seen, 0).sample(1)
+
+
+def sums_and_messages():
+    one_test(dt.SIR(LOOPS))
+    one_test(dt.SIR(dt.Graph.from_networkx(nx.balanced_tree(2, 3))))
+
+
+def sampling():
+    one_test(dt.SIS(dt.Graph.from_networkx(nx.cycle_graph(30)), 0.3))
 
 
 def marginals():
@@ -27,9 +36,4 @@ def marginals():
         dt.fit(model, dt.simulate(model, 20, 4, sources="one"), dt.DMPLikelihood(max_iterations=1))
 
 
-def reactions():
-    seen = dt.simulate(dt.Threshold(LOOPS), 20, 4, sources="one").hide([1, 2])
-    dt.fit(dt.Threshold(LOOPS, tied="all"), seen, dt.EM(draws=1, starts=1))
-
-
-JOBS = (times, courses, reactions, marginals)
+JOBS = (times, sums_and_messages, sampling, marginals)

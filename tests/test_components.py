@@ -4,6 +4,7 @@ from functools import cache
 from typing import NamedTuple
 
 import course_oracle as oracle
+import networkx as nx
 import numpy as np
 import pandas as pd
 import pytest
@@ -318,3 +319,12 @@ def test_a_hub_and_a_long_wait_keep_their_digits(backend):
     terms = np.log(recovery) * (steps < end - 1) + (steps - 1) * np.log1p(-recovery) + steps * leaves * np.log1p(-alpha)
     value = dt.SIR(star, alpha, backend=backend, recovery=recovery).log_prob(seen)
     assert value.item() == pytest.approx(np.logaddexp.reduce(terms))
+
+
+@pytest.mark.parametrize("unseen", [0, 3], ids=["alone", "on a tree"])
+def test_the_failures_of_a_hub_do_not_underflow(unseen):
+    """The hub stays infectious, and none of its 2,000 seen neighbours is ever infected."""
+    model = dt.SIR(dt.Graph.from_networkx(nx.star_graph(2000 + unseen)), 0.5, recovery=0.1)
+    tests = pd.DataFrame({"node": [0], "time": [9], "result": ["I"]})
+    seen = dt.Cascades.from_times([[0] + [10] * (2000 + unseen)], 10).hide(range(1, 1 + unseen)).with_tests(tests)
+    assert model.log_prob(seen, hidden_sources=False).item() == pytest.approx(9 * (2000 * np.log(0.5) + np.log(0.9)))

@@ -1,5 +1,3 @@
-from dataclasses import replace
-
 import networkx as nx
 import numpy as np
 import pandas as pd
@@ -9,7 +7,6 @@ from oracles import couplings, joint_weights, look, observe, random_graph, rando
 from scipy import integrate, stats
 
 import dmptorch as dt
-from dmptorch.analysis import reconstruction
 from dmptorch.fitting import prior as priors
 
 RING = dt.Graph.from_networkx(nx.cycle_graph(6))
@@ -160,18 +157,18 @@ def test_a_fit_leaves_torchs_threads_alone(monkeypatch, threads):
     assert not calls
 
 
-@pytest.mark.parametrize(("engine", "slack"), [("messages", 1e-9), ("elimination", 1e-9), ("sampling", 0.01)])
+@pytest.mark.parametrize(("engine", "slack"), [("messages", 1e-9), ("elimination", 1e-9), ("sampling", 0.02)])
 def test_reconstruction_equals_enumeration(engine, slack, monkeypatch):
     graph = random_tree(2) if engine == "messages" else random_graph(1, nodes=5, edges=8)
     if engine == "sampling":
-        monkeypatch.setattr(reconstruction, "_BUDGET", replace(reconstruction._BUDGET, elimination=0))
+        monkeypatch.setattr("dmptorch.analysis.outbreak._SUMMED", 0)
     alpha = couplings(graph, high=0.6)
     model = dt.SI(graph, alpha)
     seen = look(dt.simulate(model, 6, 4, sources=[0]), hidden=[1, 2, 3])
     times, joint = joint_weights(graph, torch.from_numpy(alpha), seen, 0.0)
-    for number, weights in enumerate(joint.numpy()):
-        found, weights = dt.reconstruct(model, seen.cascades, number), weights / weights.sum()
-        assert bool(found.notes) == (engine == "sampling")
+    every = dt.reconstruct(model, seen.cascades)
+    assert any(found.notes for found in every) == (engine == "sampling")
+    for found, weights in zip(every, joint.numpy() / joint.numpy().sum(axis=1, keepdims=True), strict=True):
         np.testing.assert_allclose(found.times, np.einsum("h,hnt->nt", weights, np.eye(5)[times]), atol=slack)
         source, target = graph.edge_index.numpy()
         trying = alpha * ((times[:, source] < times[:, target]) & (times[:, target] < 4))

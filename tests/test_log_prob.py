@@ -48,10 +48,11 @@ def test_equals_enumeration(backend, graph, kind):
 
 @backends
 def test_the_gradient_of_the_bethe_estimate(backend):
-    model = dt.SI(CLIQUE, backend=backend)
-    seen = dt.simulate(dt.SI(CLIQUE, 0.1), 4, 6, sources=[9]).hide(range(7))
-    alpha, background = torch.from_numpy(couplings(CLIQUE, low=0.05, high=0.2)), torch.full((10,), 0.02).double()
-    assert "7 nodes" in model.log_prob_notes(seen)[0]
+    graph = dt.Graph.from_networkx(nx.random_regular_graph(3, 40, seed=0))
+    model = dt.SI(graph, backend=backend)
+    seen = dt.simulate(dt.SI(graph, 0.3), 4, 8, sources=[39]).hide(range(37))
+    alpha, background = torch.from_numpy(couplings(graph, low=0.05, high=0.2)), torch.full((40,), 0.02).double()
+    assert "belief propagation alone" in model.log_prob_notes(seen)[0]
     assert torch.autograd.gradcheck(
         lambda a, b: model.log_prob(seen, a, background=b),
         (alpha.requires_grad_(), background.requires_grad_()),

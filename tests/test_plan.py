@@ -41,7 +41,9 @@ def test_a_fit_with_no_such_loops_has_no_such_note(hidden):
 
 
 def test_the_tools_say_so_too():
-    assert "Gibbs" in dt.reconstruct(dt.IC(CLIQUE, 0.15), seen(dt.IC, 8), 0).notes[0]
-    assert loop_notes(dt.evaluate(dt.SI(CLIQUE, 0.15), seen()[:20]).notes)
+    large = dt.SI(dt.Graph.from_networkx(nx.complete_graph(20)), 0.05)
+    assert "sampled" in dt.reconstruct(large, dt.simulate(large, 1, 6, sources=[19]).hide(range(17)), 0).notes[0]
+    sparse = dt.SI(dt.Graph.from_networkx(nx.random_regular_graph(3, 40, seed=0)), 0.3)
+    assert loop_notes(dt.evaluate(sparse, dt.simulate(sparse, 20, 8, sources=[39]).hide(range(37))).notes)
     assert "belief propagation" in dt.choose_snapshots(dt.SI(dt.Graph.from_networkx(nx.cycle_graph(4))), 2, 5).notes[0]
     assert not dt.choose_snapshots(dt.SI(dt.Graph.from_networkx(nx.path_graph(3))), 2, 4).notes

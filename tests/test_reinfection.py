@@ -292,3 +292,17 @@ INFECTION = dt.Infection("S", "I", by="I")
 def test_a_declaration_that_makes_no_process_is_refused(make, message):
     with pytest.raises(dt.InputError, match=message):
         dt.Compartments(GRAPH, transitions=make())
+
+
+def test_the_paper_s_methods_refuse_reinfection():
+    model = dt.SIS(GRAPH, ALPHA)
+    for method in ("dmp", "dmp-likelihood"):
+        with pytest.raises(dt.InputError, match="reinfection"):
+            dt.fit(model, dt.simulate(model, 20, 4, sources="one"), method)
+
+
+def test_the_table_counts_repeated_infections():
+    pair = dt.Graph([[0], [1]])
+    states = pd.DataFrame({"node": np.repeat([0, 1], 6), "time": [*range(6)] * 2, "result": list("IIIIIISISISI")})
+    table = dt.reconstruct(dt.SIS(pair), dt.Cascades.from_tests(states, 6, range(2)), 0).to_frame()
+    assert table["infector_count"][1] == pytest.approx(3)

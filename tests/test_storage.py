@@ -209,3 +209,15 @@ def test_a_checkpoint_of_another_declared_process_is_refused(other, tmp_path):
     assert any("resumed" in note for note in dt.fit(staged(), seen, **options).notes)
     with pytest.raises(dt.InputError, match="checkpoint"):
         dt.fit(staged(**other), seen, **options)
+
+
+def test_a_state_dict_of_another_process_is_refused():
+    def declared(after):
+        return dt.Compartments(graph, transitions=[dt.Infection("S", "I", "I"), dt.Progression("I", after, 0.2)])
+
+    graph = _path("abc")
+    models = [declared("R"), declared("S"), staged(), staged(weight=0.25), dt.SIRS(graph), dt.Rumour(graph)]
+    for saved, other in itertools.permutations(models, 2):
+        with pytest.raises(dt.InputError, match="other states or transitions"):
+            other.load_state_dict(saved.state_dict(), strict=False)
+    nn.Sequential(staged()).load_state_dict(nn.Sequential(staged()).bfloat16().state_dict())

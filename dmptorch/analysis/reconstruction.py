@@ -49,6 +49,7 @@ class Reconstruction:
         states: `[N, T, states]`, the chances of each node's state in each step. All are 0 while it is absent.
         state_names: a letter for each state, as in `"SIR"`, or a tuple if some name is longer.
         infectious_states: those that can infect, if nodes do more than activate.
+        reinfects: whether a node can be infected more than once.
 
     Examples:
         >>> found = dt.reconstruct(model, cascades.hide(["b"]), 0)
@@ -64,6 +65,7 @@ class Reconstruction:
     state_names: str | tuple[str, ...] = "SI"
     _draw: Callable[[int, int], list[History]] | None = field(default=None, repr=False)
     infectious_states: tuple[str, ...] = ()
+    reinfects: bool = False
 
     @property
     def sources(self) -> Tensor:
@@ -88,6 +90,7 @@ class Reconstruction:
         """Tabulate each node's chance of being `active`, and its likeliest `time` and `infector` with their chances.
 
         Then come its chances of having been a `source`, and if nodes recover, of being `infectious` in the last step.
+        With reinfection, `infector_count` replaces `infector_chance`: the expected number of infections by that node.
         """
         import pandas as pd
 
@@ -99,7 +102,9 @@ class Reconstruction:
         edges = edge_table(self.graph, chance=self.transmitted).astype({"source": object}).set_axis(topology.target)
         best = edges[edges["chance"] > 1e-12].sort_values("chance", ascending=False, kind="stable")
         best = best[~best.index.duplicated()]
-        nodes = nodes.assign(infector=best["source"], infector_chance=best["chance"], source=self.sources.numpy())
+        nodes["infector"] = best["source"]
+        nodes["infector_count" if self.reinfects else "infector_chance"] = best["chance"]
+        nodes["source"] = self.sources.numpy()
         if self.infectious_states:
             columns = [self.state_names.index(name) for name in self.infectious_states]
             nodes["infectious"] = self.states[:, -1, columns].sum(dim=1).numpy()
@@ -231,13 +236,15 @@ def _reconstruct(task: _Task, notes: list[str]) -> Reconstruction:
     times = torch.cat([activations, 1 - activations.sum(dim=1, keepdim=True)], dim=1).clamp_(0, 1)
     scheme = base.scheme_of(model)
     names = "".join(scheme.compartments) if max(map(len, scheme.compartments)) == 1 else scheme.compartments
+    reinfects = not scheme.is_infected_once
     return Reconstruction(
         graph=model.graph,
         times=times,
-        transmitted=transmitted.clamp(0, None if scheme.returns else 1),
+        transmitted=transmitted.clamp(0, None if reinfects else 1),
         notes=tuple(dict.fromkeys(notes)),
         states=states.clamp_(0, 1),
         state_names=names,
+        reinfects=reinfects,
         _draw=task.draw,
         infectious_states=scheme.infectious if scheme.moves_on else (),
     )

@@ -147,8 +147,10 @@ class Problem:
     @property
     def why_not_pooled(self) -> str | None:
         """Why the marginals of DMP cannot be compared with these cascades, if they cannot."""
+        if not scheme_of(self.model).is_infected_once:
+            return "under reinfection or rival infections the marginals are too rough to fit"
         if self.data.is_indirect:
-            return "tests and reports cannot be pooled"
+            return "tests, reports, states and stays cannot be pooled"
         starts = self.data.starts if self.model.calendar is not None else None
         if starts is not None and self.team.any(bool(starts.times.any())):
             return "cascades that begin after step 0 of the contacts cannot be pooled"

@@ -115,9 +115,11 @@ class BaseProcess(nn.Module):
 
     def _save_to_state_dict(self, destination: dict[str, Any], prefix: str, keep_vars: bool) -> None:
         super()._save_to_state_dict(destination, prefix, keep_vars)
-        destination.update({prefix + name: held for name, held in state.describe(topology_of(self.graph)).items()})
+        entries = state.describe(topology_of(self.graph)) | state.describe_process(self)
+        destination.update({prefix + name: held for name, held in entries.items()})
 
     def _load_from_state_dict(self, state_dict: dict[str, Any], prefix: str, *rest: Any) -> None:  # type: ignore[override]
+        state.check_process(self, state_dict, prefix)
         state.realign(self, topology_of(self.graph), state_dict, prefix)
         super()._load_from_state_dict(state_dict, prefix, *rest)
 

@@ -107,7 +107,7 @@ def simulate_changes(
     )
     if model.continuous:
         return _in_continuous_time(scheme, wiring, continuous_simulation.Rates(*dynamics.arrays()), begun, horizon, key)
-    structure = Structure.of(scheme, dynamics, dynamics.hazard.numpy(force=True) > 0)
+    structure = Structure.of(scheme, dynamics, (dynamics.hazard > 0).numpy(force=True))
     is_absent = present.compartment == len(scheme.compartments)
     automaton = Automaton.of(structure, Extras(absences=bool(is_absent.any() or (present.absent_from < FOREVER).any())))
     state = automaton.state_of(present.compartment, present.age, present.time == NOT_ACTIVATED)

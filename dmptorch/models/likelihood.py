@@ -171,11 +171,9 @@ def _estimation_notes(plan: Plan, dynamics: Dynamics) -> list[str]:
 
 def _has_dense_loops(topology: Topology, structure: Structure, known: np.ndarray) -> bool:
     """Whether a few unknown nodes have so many links among themselves that belief propagation cannot be trusted."""
-    is_first_of_link = topology.reverse < np.arange(topology.num_edges)
-    unknown, links = (
-        int((~known).sum()),
-        int((~known[topology.source] & ~known[topology.target] & is_first_of_link).sum()),
-    )
+    is_inner = ~known[topology.source] & ~known[topology.target]
+    links = int(np.sum(is_inner & (topology.reverse < np.arange(topology.num_edges))))
+    unknown = int(np.sum(~known))
     return not structure.continuous and 0 < unknown <= _MOST_SIMULATED and links >= _DENSE_LINKS * unknown
 
 

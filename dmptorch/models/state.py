@@ -1,8 +1,9 @@
-"""A state dict names the graph that its values belong to, so that they never land on other edges."""
+"""A state dict names the graph and the process of its values, so that they never land on other edges or chances."""
 
 from __future__ import annotations
 
 import hashlib
+import json
 from typing import Any
 from weakref import WeakKeyDictionary
 
@@ -16,8 +17,10 @@ from dmptorch.data.topology import Topology
 from dmptorch.models.couplings import Bounded
 from dmptorch.models.durations import Duration
 from dmptorch.models.regression.predictor import Predictor
+from dmptorch.models.transitions import Infection, Transition
 
 GRAPH_KEYS = ("edge_index", "node_keys")
+PROCESS_KEY = "process_key"
 _BY_NODE = ("outside", "recoveries")  # the modules that hold one value a node
 _keys: WeakKeyDictionary[Labels, np.ndarray] = WeakKeyDictionary()
 
@@ -26,6 +29,35 @@ def describe(topology: Topology) -> dict[str, Tensor]:
     """The entries `GRAPH_KEYS` of a state dict."""
     arrays = np.stack([topology.source, topology.target]).astype("<i4"), _node_keys(topology.labels).astype("<i8")
     return {name: _as_bytes(array) for name, array in zip(GRAPH_KEYS, arrays, strict=True)}
+
+
+def describe_process(model: Any) -> dict[str, Tensor]:
+    """The entry `PROCESS_KEY`, a hash of the states and the transitions. Only a `Staged` process has one."""
+    if not getattr(model, "_records_states", False):
+        return {}
+    form = [*model.state_names, *map(_form, getattr(model, "transitions", ()))]
+    return {PROCESS_KEY: _as_bytes(np.array([_key(json.dumps(form))], dtype="<i8"))}
+
+
+def _form(transition: Transition) -> list[Any]:
+    """Without the values that a state dict replaces."""
+    if isinstance(transition, Infection):
+        return [transition.before, transition.after, sorted(transition.weights.items())]
+    return [transition.before, list(transition.shares), transition.chance is None]
+
+
+def check_process(model: nn.Module, state: dict[str, Any], prefix: str) -> None:
+    """Take the process out of `state`, and refuse it if it is another. A state dict that names no graph is trusted."""
+    saved, own = state.pop(prefix + PROCESS_KEY, None), describe_process(model).get(PROCESS_KEY)
+    if saved is None:
+        is_other = own is not None and {prefix + "reaction.raw", prefix + "edge_index"} <= state.keys()
+    else:
+        is_other = own is None or not np.array_equal(_from_bytes(saved), _from_bytes(own))
+    if is_other:
+        raise InputError(
+            f"the state dict is from a process with other states or transitions than this {type(model).__name__}; "
+            "build the model as it was saved, or copy only the couplings, with model.couplings.load_state_dict"
+        )
 
 
 def _as_bytes(integers: np.ndarray) -> Tensor:
@@ -39,8 +71,8 @@ def _from_bytes(held: Tensor) -> np.ndarray:
 
 
 def weights(model: nn.Module) -> list[Tensor]:
-    """The values of a model's state dict, without its graph."""
-    return [held for name, held in model.state_dict().items() if name not in GRAPH_KEYS]
+    """The values of a model's state dict, without its graph and its process."""
+    return [held for name, held in model.state_dict().items() if name not in (*GRAPH_KEYS, PROCESS_KEY)]
 
 
 def _node_keys(labels: Labels) -> np.ndarray:
@@ -133,7 +165,7 @@ def _refuse_unknown_order(model: nn.Module, sizes: set[int]) -> None:
         if isinstance(module, Bounded | Duration | nn.Linear) or path.split(".")[0] in regressions:
             continue
         for name, tensor in module.state_dict().items():
-            is_own = "." not in name and not (module is model and name in (*GRAPH_KEYS, "contacts"))
+            is_own = "." not in name and not (module is model and name in (*GRAPH_KEYS, PROCESS_KEY, "contacts"))
             if is_own and isinstance(tensor, Tensor) and sizes & set(tensor.shape):
                 raise InputError(
                     f"the state dict is from another graph or order, and {f'{path}.{name}'.lstrip('.')!r} may "

@@ -18,9 +18,8 @@ BRANCH = record("parent", "arc", "step", "time", "root", weight=np.float64)
 that never activates has a root with the arc -1, whose step and time are the end."""
 
 COURSE = record("branch", "step", "time", "root", "stop", "lasts")
-"""Its last branch, with the step, time and root of that. `stop` is
- the step in which it reached a final state, or else the end. It `lasts` if that state presses on."""
-
+"""Its last branch, with the step, time and root of that. `stop` is the step in which it reached a final state, or else
+the end. It `lasts` if that state presses on."""
 
 ROOTS, BRANCHES, COURSES = range(3)
 
@@ -59,10 +58,13 @@ class Tree(NamedTuple):
 
 
 @helper
-def grow(process: Process, layout: Layout, tree: Tree, item: Record, weights: np.ndarray) -> None:
-    """List the item's branches and courses, and put each course's own weight into `weights[0]`."""
+def grow(process: Process, layout: Layout, tree: Tree, item: Record, weights: np.ndarray) -> float:
+    """List the item's branches and courses, and put each course's own weight into `weights[0]`.
+
+    Returns the logarithm of the factor that all those weights lack.
+    """
     first, last = arcs_of(layout, item)
-    weigh_arcs(process, layout, item, tree.arc_weight, 0)
+    log_scale = weigh_arcs(process, layout, item, tree.arc_weight, 0)
     for number in range(last - 1, first - 1, -1):
         arc = layout.arcs[number]
         onward = layout.vertices[arc.after].first_arc
@@ -114,6 +116,7 @@ def grow(process: Process, layout: Layout, tree: Tree, item: Record, weights: np
                 size += 1
         done += 1
     tree.size[BRANCHES], tree.size[COURSES] = size, courses
+    return log_scale
 
 
 @helper

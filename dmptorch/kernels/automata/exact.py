@@ -65,13 +65,18 @@ class Joint(NamedTuple):
 
 
 @helper
-def _open(process: Process, layout: Layout, joint: Joint, members: int, history: np.ndarray, keeps_start: bool) -> int:
-    """Prepare the block in `joint.item[:members]`. Returns the number of items with the receivers outside it."""
-    size, arcs = members, 0
+def _open(
+    process: Process, layout: Layout, joint: Joint, members: int, history: np.ndarray, keeps_start: bool
+) -> tuple[int, float]:
+    """Prepare the block in `joint.item[:members]`.
+
+    Returns the number of items with the receivers outside it, and the logarithm of the scale of its arcs' weights.
+    """
+    size, arcs, log_scale = members, 0, 0.0
     for member in range(members):
         item = layout.items[joint.item[member]]
         first, last = arcs_of(layout, item)
-        weigh_arcs(process, layout, item, joint.arc_weight, arcs)
+        log_scale += weigh_arcs(process, layout, item, joint.arc_weight, arcs)
         joint.shift[member] = arcs - first
         for number in range(first, last):
             joint.arc_share[arcs] = 0.0
@@ -93,7 +98,7 @@ def _open(process: Process, layout: Layout, joint: Joint, members: int, history:
             low, high = layer_of(layout, layout.items[joint.item[member]], step)
             states *= high - low
         joint.first[step + 1] = joint.first[step] + states
-    return size
+    return size, log_scale
 
 
 @helper
@@ -219,12 +224,12 @@ def solve(
         members = blocks.ptr[block + 1] - blocks.ptr[block]
         for member in range(members):
             joint.item[member] = blocks.members[blocks.ptr[block] + member]
-        size, end = _open(process, layout, joint, members, history, keeps_start), layout.items[joint.item[0]].end
+        size, value = _open(process, layout, joint, members, history, keeps_start)
+        end = layout.items[joint.item[0]].end
         for state in range(joint.first[end + 1]):
             joint.forward[state] = state == 0
             joint.backward[state] = state >= joint.first[end]
 
-        value = 0.0
         for step in range(end):
             for state in range(joint.first[step], joint.first[step + 1]):
                 if joint.forward[state] > 0:

@@ -17,6 +17,7 @@ from dmptorch.kernels.automata.tables import (
     Layout,
     Process,
     Record,
+    arcs_in_step,
     arcs_of,
     background,
     background_cell,
@@ -39,24 +40,47 @@ def escape_chance(process: Process, item: Record, edge: int, step: int, receiver
     return product
 
 
+@inlined
+def _log_escapes(process: Process, layout: Layout, item: Record, step: int, role: int) -> float:
+    """That all of an item's tries fail on the nodes that never activate."""
+    total, product = 0.0, 1.0
+    for port in range(item.first_escape, item.last_port):
+        product *= escape_chance(process, item, layout.ports[port].outgoing, step, process.states[0], role)
+        if 0 < product < 1e-200:
+            total, product = total + math.log(product), 1.0
+    return total + math.log(product) if product > 0 else -math.inf
+
+
 @helper
-def weigh_arcs(process: Process, layout: Layout, item: Record, out: np.ndarray, offset: int) -> None:
+def weigh_arcs(process: Process, layout: Layout, item: Record, out: np.ndarray, offset: int) -> float:
     """`out[offset:]`: all of each arc's weight that other items have no part in.
 
-    That is its evidence, its own trials, and the failure of its tries on nodes that never activate.
+    That is its evidence, its own trials, and the failure of its tries on nodes that never activate. At a hub those
+    failures would underflow, so they are scaled in each step. Returns the logarithm of what all paths lose by that.
     """
     first, last = arcs_of(layout, item)
-    step, role, escapes = 0, 0, 1.0
+    shift, log_scale = offset - first, 0.0
     for number in range(first, last):
         arc = layout.arcs[number]
-        move = process.moves[arc.move]
-        if move.role != role or arc.step != step:
-            step, role, escapes = arc.step, move.role, 1.0
-            for port in range(item.first_escape, item.last_port if role else 0):
-                escapes *= escape_chance(process, item, layout.ports[port].outgoing, step, process.states[0], role)
-        out[offset + number - first] = (
-            arc.weight * escapes * chance_of_trials(process, move, item.first_cell, item.node)
+        out[shift + number] = arc.weight * chance_of_trials(
+            process, process.moves[arc.move], item.first_cell, item.node
         )
+    for step in range(item.end if item.first_escape < item.last_port else 0):
+        low, high = arcs_in_step(layout, item, step)
+        role, escapes, log_top = -1, 1.0, -math.inf
+        for number in range(low, high):
+            if process.moves[layout.arcs[number].move].role != role:
+                role = process.moves[layout.arcs[number].move].role
+                log_escapes = _log_escapes(process, layout, item, step, role) if role else 0.0
+                if log_escapes > log_top:
+                    for earlier in range(low, number):
+                        out[shift + earlier] *= math.exp(log_top - log_escapes)
+                    escapes, log_top = 1.0, log_escapes
+                else:
+                    escapes = math.exp(log_escapes - log_top) if log_escapes > -math.inf else 0.0
+            out[shift + number] *= escapes
+        log_scale += log_top if log_top > -math.inf else 0.0
+    return log_scale
 
 
 @inlined

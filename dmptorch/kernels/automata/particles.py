@@ -235,11 +235,11 @@ def estimate(
     swarm, history, particles = borrowed(swarm_), borrowed(history_), effort.particles
     for place, component in enumerate(chosen):
         first, size = layout.ptr[component], layout.ptr[component + 1] - layout.ptr[component]
-        end, arcs = layout.items[first].end, 0
+        end, arcs, log_scale = layout.items[first].end, 0, 0.0
         for i in range(size):
             item = layout.items[first + i]
             low, high = arcs_of(layout, item)
-            weigh_arcs(process, layout, item, swarm.arc_weight, arcs)
+            log_scale += weigh_arcs(process, layout, item, swarm.arc_weight, arcs)
             swarm.shift[0, i], swarm.shift[1, i] = arcs - low, arcs + i - layout.layers[item.first_layer]
             arcs += high - low
             _look_ahead(process, layout, swarm, item, i)
@@ -271,7 +271,7 @@ def estimate(
             is_hopeless = run >= _TRIAL_RUNS and runs[place] / run / concentration < effort.useful
             if 1 / concentration >= effort.wanted or is_hopeless:
                 break
-        findings[place, VALUE] = log_total - math.log(done) if log_total > -1e149 else -math.inf
+        findings[place, VALUE] = log_scale + log_total - math.log(done) if log_total > -1e149 else -math.inf
         findings[place, UNCAUSED], findings[place, EFFECTIVE] = uncaused, 1 / concentration
         error = math.sqrt(max(concentration - 1 / (done * particles), 0.0))
         if 1 / concentration < _FEW:  # the log of a mean of few terms is too low by about half its variance

@@ -69,10 +69,10 @@ def _weigh(
     shift: int,
     history: np.ndarray,
 ) -> float:
-    """Receive an item's messages, and scale `work.accept` so that its posterior sums to 1. Returns that scale."""
+    """Receive an item's messages, and scale `work.accept` so that its posterior sums to 1. Returns its log weight."""
     item, states = layout.items[i], process.arrival_states
     ports = item.first_escape - item.first_port
-    courses.grow(process, layout, tree, item, work.forward)
+    log_scale = courses.grow(process, layout, tree, item, work.forward)
     for place in range(ports):
         port, at = layout.ports[item.first_port + place], messages.ptr[item.first_port + place] + shift
         if _stifles(process):
@@ -92,7 +92,7 @@ def _weigh(
     for state in range(states):
         for number in range(tree.size[COURSES]):
             work.accept[state, number] /= max(total, 1e-300)
-    return total
+    return log_scale + math.log(total) if total > 1e-300 else -math.inf
 
 
 @inlined
@@ -349,8 +349,8 @@ def propagate(
         tally.weight[0] = weights[place] * sweeps.share
         for i in range(first, last if sweeps.share else first):
             item = layout.items[i]
-            total = _weigh(process, layout, work, tally, tree, messages, i, shift, history)
-            if not total > 1e-300:
+            log_weight = _weigh(process, layout, work, tally, tree, messages, i, shift, history)
+            if log_weight == -math.inf:
                 findings[place, VALUE] = -math.inf
                 continue
             findings[place, UNCAUSED] += sweeps.share * _count_own(
@@ -362,7 +362,7 @@ def propagate(
             of_links = _conclude_links(
                 process, layout, work, tally, tree, messages, item, shift, history, sweeps.counts
             )
-            findings[place, VALUE] += sweeps.share * (math.log(total) + of_links)
+            findings[place, VALUE] += sweeps.share * (log_weight + of_links)
         add_products(tally)
 
         entries = messages.ptr[layout.items[last - 1].last_port] + shift if len(draws) else 0

@@ -199,6 +199,12 @@ def arcs_of(layout: Layout, item: Record) -> tuple[int, int]:
 
 
 @inlined
+def arcs_in_step(layout: Layout, item: Record, step: int) -> tuple[int, int]:
+    first, last = layer_of(layout, item, step)
+    return layout.vertices[first].first_arc, layout.vertices[last].first_arc
+
+
+@inlined
 def any_move_from(layout: Layout, vertex: int) -> int:
     """Neighbours read only the state before a move, so in a history any move from a vertex can stand for it."""
     return layout.arcs[layout.vertices[vertex].first_arc].move
