@@ -54,9 +54,9 @@ def helper(function: Callable[..., Any], **options: Any) -> Callable[..., Any]:
     return register_jitable(**_OPTIONS, **options)(function)
 
 
-def summing(function: Callable[..., Any]) -> Callable[..., Any]:
+def summing(function: Callable[..., Any], **options: Any) -> Callable[..., Any]:
     """A `helper` that may reorder its sums and maxima, so that they run in vectors. It must never meet a NaN."""
-    return helper(function, fastmath={"reassoc", "contract", "nsz", "nnan"})
+    return helper(function, fastmath={"reassoc", "contract", "nsz", "nnan"}, **options)
 
 
 def inlined(function: Callable[..., Any]) -> Callable[..., Any]:

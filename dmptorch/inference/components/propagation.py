@@ -29,7 +29,6 @@ LARGE = 5e5
 _MOST_CELLS = 5e7  # an item's ports times its branches, at about 100 bytes each
 _MOST_KEPT = 2**29  # bytes of messages
 _DAMPED_FROM = 8, 2  # sweeps, in a small component and in a large one; messages that still move then mostly oscillate
-_STRICTER = 2  # than `Convergence.tolerance`, which is for sums over eight cascades
 _TOLERANCE_IF_LARGE = (1e-5, 1e-3)  # the least and the most; loops err by more, and many small changes add up
 # On short loops a large component's messages may circle for ever. Their mean is then better than their last.
 _LOOKS = range(24, 60, 3)  # the sweeps after which they count towards it
@@ -52,7 +51,9 @@ def propagation_costs(components: Components) -> np.ndarray:
     costs = passes * (branches + courses * (1 + len(scheme.thresholds)) + 2 * components.items["end"] + 10)
     if scheme.stifles:
         neighbour = components.tables.ports["neighbour"]
-        costs += 3 * courses * np.bincount(components.owner, np.append(courses, 0)[neighbour], len(courses))
+        times = components.items["latest"] - components.items["earliest"] + 1
+        pairs = times * np.bincount(components.owner, np.append(times, 0)[neighbour], len(times))
+        costs += pairs * components.items["end"]
     return components.total(np.where(passes * branches <= _MOST_CELLS, costs, np.inf))
 
 
@@ -103,7 +104,7 @@ class BeliefPropagation(ComponentEngine):
         is_large = (self.costs[call.chosen] >= LARGE) & (self.components.loop_density[call.chosen] > 0)
         if len(small := np.flatnonzero(~is_large)):
             own, share = findings[small], float(not len(call.draws))
-            sweeps = Sweeps(0, most, tolerance / _STRICTER, _DAMPED_FROM[0], share, counts)
+            sweeps = Sweeps(0, most, tolerance, _DAMPED_FROM[0], share, counts)
             call(small, weights, self.messages_for(call.chosen[small], len(call.draws) > 0), sweeps, own, ends=True)
             findings[small] = own
         for place in np.flatnonzero(is_large).tolist():
@@ -146,7 +147,7 @@ class BeliefPropagation(ComponentEngine):
         items, ports = self.components.items, self.components.tables.ports
         width = items["end"][self.components.owner].astype(np.int64) + 1
         if self.setting.structure.scheme.stifles:
-            width *= (items["latest"] - items["earliest"] + 1)[ports["neighbour"]] * (ports["twin"] >= 0)
+            width *= (items["latest"] - items["earliest"] + 1)[ports["neighbour"]]
         return pointers(width * (ports["neighbour"] >= 0))
 
     @cached_property
@@ -174,7 +175,6 @@ class BeliefPropagation(ComponentEngine):
             pending=np.zeros(self.components.size[chosen].max()),
             new=np.zeros((OUTCOMES, widest)),
             reply=np.zeros((OUTCOMES, widest)),
-            powers=np.zeros((3, self.components.end[chosen].max() + 1)),
         )
 
 

@@ -12,6 +12,7 @@ couplings are. All arrays have a column for each of several paths of the node.
 
 from __future__ import annotations
 
+from functools import partial
 from typing import NamedTuple
 
 import numpy as np
@@ -87,7 +88,7 @@ def clear(table: np.ndarray, first: int, rows: int, columns: int) -> None:
             table[row, column] = 0.0
 
 
-@summing
+@partial(summing, forceinline=True)  # a sampler has one path, for which the loops fall away
 def forward(rule: np.ndarray, states: int, work: Workspace, ports: int, paths: int) -> None:
     """`F` after each port, given the node's own weights in `work.forward[0]`."""
     table = work.forward

@@ -38,7 +38,6 @@ class Messages(NamedTuple):
     pending: np.ndarray  # [items], how far each one's incoming messages have moved since its last update
     new: np.ndarray  # [OUTCOMES, widest], the message that is being sent
     reply: np.ndarray  # likewise, the weight of each of its entries in that of the link
-    powers: np.ndarray  # as in `stifling`
 
 
 class Sweeps(NamedTuple):
@@ -67,7 +66,6 @@ def _weigh(
     messages: Messages,
     i: int,
     shift: int,
-    history: np.ndarray,
 ) -> float:
     """Receive an item's messages, and scale `work.accept` so that its posterior sums to 1. Returns its log weight."""
     item, states = layout.items[i], process.arrival_states
@@ -76,9 +74,7 @@ def _weigh(
     for place in range(ports):
         port, at = layout.ports[item.first_port + place], messages.ptr[item.first_port + place] + shift
         if _stifles(process):
-            stifling.receive(
-                process, layout, work, tally, tree, item, place, history, messages.values, at, messages.powers, False
-            )
+            stifling.receive(process, layout, work, tally, tree, item, place, messages.values, at, messages.new, False)
         else:
             transmission.receive(process, layout, work, tree, item, place, port.outgoing, messages.values, at)
     arrivals.forward(process.rule, states, work, ports, tree.size[COURSES])
@@ -250,9 +246,7 @@ def _conclude_links(
         if not counts:
             continue
         if _stifles(process):
-            stifling.receive(
-                process, layout, work, tally, tree, item, place, history, values, at, messages.powers, True
-            )
+            stifling.receive(process, layout, work, tally, tree, item, place, values, at, messages.new, True)
         elif port.twin < 0 or port.outgoing >= 0:
             transmission.send(process, layout, work, tree, item, place, port.outgoing, values, at, messages.new)
             if port.twin < 0:
@@ -279,7 +273,9 @@ def _start(
         messages.pending[i - first] = math.inf
         for number in range(item.first_port, item.first_escape):
             port, low, high = layout.ports[number], messages.ptr[number] + shift, messages.ptr[number + 1] + shift
-            if port.twin < 0 and not _stifles(process):
+            if port.twin < 0 and _stifles(process):
+                stifling.from_known(process, layout, port, history, messages.values, low)
+            elif port.twin < 0:
                 transmission.from_known(process, item, port, history, messages.values, low)
             for row in range(OUTCOMES if port.twin >= 0 and is_fresh else 0):
                 for column in range(low, high):
@@ -337,7 +333,7 @@ def propagate(
                 i = first + turn if (sweep - sweeps.first * is_tree[place]) % 2 else last - 1 - turn
                 if is_tree[place] or messages.pending[i - first] > sweeps.tolerance:
                     messages.pending[i - first] = kept * min(messages.pending[i - first], 1.0)
-                    _weigh(process, layout, work, tally, tree, messages, i, shift, history)
+                    _weigh(process, layout, work, tally, tree, messages, i, shift)
                     item = layout.items[i]
                     arrivals.backward(rule, states, work, item.first_escape - item.first_port, tree.size[COURSES])
                     _send(process, layout, work, tree, messages, i, first, shift, kept)
@@ -349,7 +345,7 @@ def propagate(
         tally.weight[0] = weights[place] * sweeps.share
         for i in range(first, last if sweeps.share else first):
             item = layout.items[i]
-            log_weight = _weigh(process, layout, work, tally, tree, messages, i, shift, history)
+            log_weight = _weigh(process, layout, work, tally, tree, messages, i, shift)
             if log_weight == -math.inf:
                 findings[place, VALUE] = -math.inf
                 continue
@@ -371,7 +367,7 @@ def propagate(
         for draw in range(len(draws)):
             for i in range(first, last):
                 item = layout.items[i]
-                _weigh(process, layout, work, tally, tree, messages, i, shift, history)
+                _weigh(process, layout, work, tally, tree, messages, i, shift)
                 course, _ = arrivals.draw_outcomes(
                     rule, states, work, item.first_escape - item.first_port, tree.size[COURSES]
                 )

@@ -1,7 +1,17 @@
 """Messages along a link whose edges also stifle. That ties the whole courses of its ends together.
 
 A course is `(t, e)`: the node activates at `t`, and spreads in the steps `t + 1..e`. A message is its sender's cavity,
-by outcome and course, so receiving one sums over pairs of courses. The hazard must be the same in every step.
+by outcome and course. The hazard must be the same in every step.
+
+Take the receiver's time `t` and the sender's time `s`. The earlier node tries to tell the later. From the step after
+`max(s, t)` until one of them stops, each tries to stifle the other. Let `X(u)` and `Y(u)` be the sender's weights if it
+stops at `u` unstifled by this link, and stifled by it. With `calm(u)` the chance that neither was stifled before `u`,
+
+    spreading(u) = calm(u) ((1 - sigma) sum_{f >= u} X(f) + sigma Y(u))
+    ending(u)    = calm(u) ((1 - sigma) X(u) + sigma Y(u))
+
+A receiver that stops at `e` is then stifled by this link with the weight `sigma spreading(e)`, and otherwise has the
+weight `(1 - sigma) (spreading(e) + sum_{u < e} ending(u))`. So a message costs `O(T)` for each pair of times.
 """
 
 from __future__ import annotations
@@ -12,35 +22,37 @@ from dmptorch.kernels.automata.arrivals import NOW, OUTCOMES, SILENT, STIFLES, W
 from dmptorch.kernels.automata.courses import COURSES, Tree
 from dmptorch.kernels.automata.tables import Layout, Process, Record
 from dmptorch.kernels.automata.tally import Tally, add
-from dmptorch.kernels.jit import helper, inlined, summing
-
-INCOMING, OUTGOING, STIFLING = range(3)
-"""The rows of `powers [3, steps + 1]`, the chances that so many tries of each kind all fail."""
+from dmptorch.kernels.jit import helper, inlined
 
 
 @inlined
-def width_of(item: Record) -> int:
-    """Of the item's messages."""
-    return (item.latest - item.earliest + 1) * (item.end + 1)
+def _column(item: Record, time: int, stop: int) -> int:
+    """Of a course, in the item's messages."""
+    return (time - item.earliest) * (item.end + 1) + stop
 
 
 @inlined
-def _tries(begin: int, stop: int, exposed_from: int, event: int, end: int) -> tuple[int, bool]:
-    """Of a sender that spreads in `begin + 1..stop`, on a receiver that is exposed in `exposed_from + 1..event`.
-
-    Returns the number before the receiver's `event`, and whether there is one more in that step.
-    """
-    after = max(begin, exposed_from)
-    return max(min(stop, event - 1, end - 1) - after, 0), after < event <= min(stop, end - 1)
+def _width(item: Record) -> int:
+    return _column(item, item.latest + 1, 0)
 
 
-@inlined
-def _outcomes(powers: np.ndarray, row: int, chance: float, tries: int, is_tried: bool) -> tuple[float, float]:
-    """The chances that none of the `_tries` succeeds, and that only the last does."""
-    return powers[row, tries] * (1 - chance * is_tried), powers[row, tries] * chance * is_tried
+@helper
+def from_known(
+    process: Process, layout: Layout, port: Record, history: np.ndarray, message: np.ndarray, at: int
+) -> None:
+    """The message of a sender in another component. Here and below, a message begins at the column `at`."""
+    sender = layout.items[port.neighbour]
+    time, stop = sender.latest, sender.end
+    for step in range(1, sender.end):
+        if process.moves[history[port.neighbour, step]].role:
+            time, stop = min(time, step - 1), step
+    for row in range(OUTCOMES):
+        for column in range(at, at + _width(sender)):
+            message[row, column] = 0.0
+    message[SILENT, at + _column(sender, time, stop)] = 1.0
 
 
-@summing
+@helper
 def receive(
     process: Process,
     layout: Layout,
@@ -49,85 +61,104 @@ def receive(
     tree: Tree,
     item: Record,
     place: int,
-    history: np.ndarray,
     message: np.ndarray,
     at: int,
-    powers: np.ndarray,
+    table: np.ndarray,
     counts: bool,
 ) -> None:
-    """The weights of the outcomes at the item's port `place`. Or with `counts`, the trials of its incoming edge."""
-    port, end, row = layout.ports[item.first_port + place], item.end, place * OUTCOMES
-    neighbour = layout.items[port.neighbour]
-    told_cell, stifled_cell = item.first_cell + port.incoming, item.first_cell + process.infections[1].cell
-    told = process.chance[told_cell] if port.incoming >= 0 else 0.0
-    tells = process.chance[item.first_cell + port.outgoing] if port.outgoing >= 0 else 0.0
-    sigma = process.chance[stifled_cell]
-    powers[INCOMING, 0] = powers[OUTGOING, 0] = powers[STIFLING, 0] = 1.0
-    for tries in range(end):
-        powers[INCOMING, tries + 1] = powers[INCOMING, tries] * (1 - told)
-        powers[OUTGOING, tries + 1] = powers[OUTGOING, tries] * (1 - tells)
-        powers[STIFLING, tries + 1] = powers[STIFLING, tries] * (1 - sigma)
-    if not counts:
-        clear(work.outcomes, row, OUTCOMES, tree.size[COURSES])
+    """The weights of the outcomes at the item's port `place`. Or with `counts`, the trials of its incoming edge.
 
-    first_time, last_time, known_stop = neighbour.earliest, neighbour.latest, -1
-    if port.twin < 0:  # its course is known, and its own factor lies in another component
-        first_time = known_stop = end
-        for step in range(end - 1, 0, -1):
-            if process.moves[history[port.neighbour, step]].role:
-                first_time, known_stop = step - 1, step if first_time == end else known_stop
-        last_time = first_time
-    tellings = untold = stiflings = unstifled = 0.0
-    for time in range(first_time, last_time + 1):
-        for stop in range(min(time + 1, end), end + 1):
-            column = at + (time - first_time) * (end + 1) + stop
-            silent = now = stifles = both = 1.0 * (stop == known_stop)
-            if port.twin >= 0:
-                silent, now = message[SILENT, column], message[NOW, column]
-                stifles, both = message[STIFLES, column], message[STIFLES + NOW, column]
-            if silent + now + stifles + both == 0:
-                continue
-            for number in range(tree.size[COURSES]):
-                own = tree.courses[number]
-                tries, is_tried = _tries(own.time, own.stop, 0, time, end)
-                misses, hits = _outcomes(powers, OUTGOING, tells, tries, is_tried)
-                tries, is_tried = _tries(own.time, own.stop, time, stop, end) if port.outgoing >= 0 else (0, False)
-                spares, stops = _outcomes(powers, STIFLING, sigma, tries, is_tried)
-                weight = spares * (misses * silent + hits * now) + stops * (misses * stifles + hits * both)
+    Args:
+        table: scratch for those weights, or for the port's cavity, in the form of a message.
+    """
+    port, end = layout.ports[item.first_port + place], item.end
+    sender, later = layout.items[port.neighbour], tree.by_time
+    alpha_cell, sigma_cell = item.first_cell + port.incoming, item.first_cell + process.infections[1].cell
+    alpha_in = process.chance[alpha_cell] if port.incoming >= 0 else 0.0
+    alpha_out = process.chance[item.first_cell + port.outgoing] if port.outgoing >= 0 else 0.0
+    sigma_in = process.chance[sigma_cell] * (port.incoming >= 0)
+    sigma_out = process.chance[sigma_cell] * (port.outgoing >= 0)
+    if counts:
+        by_course(tree, item, work.cavity, place, table)
+    else:
+        clear(table, 0, OUTCOMES, _width(item))
 
-                tries, is_tried = _tries(time, stop, 0, own.time, end)
-                misses, hits = _outcomes(powers, INCOMING, told, tries, is_tried)
-                meetings, is_met = _tries(time, stop, own.time, own.stop, end) if port.incoming >= 0 else (0, False)
-                spares, stops = _outcomes(powers, STIFLING, sigma, meetings, is_met)
-                neither, only_told = weight * misses * spares, weight * hits * spares
-                only_stopped, told_and_stopped = weight * misses * stops, weight * hits * stops
-                if counts:
-                    neither *= work.cavity[row + SILENT, number]
-                    only_told *= work.cavity[row + NOW, number]
-                    only_stopped *= work.cavity[row + STIFLES, number]
-                    told_and_stopped *= work.cavity[row + STIFLES + NOW, number]
-                    total = neither + only_told + only_stopped + told_and_stopped
-                    tellings += only_told + told_and_stopped
-                    untold += total * tries + (neither + only_stopped) * is_tried
-                    stiflings += only_stopped + told_and_stopped
-                    unstifled += total * meetings + (neither + only_told) * is_met
-                else:
-                    work.outcomes[row + SILENT, number] += neither
-                    work.outcomes[row + NOW, number] += only_told
-                    work.outcomes[row + STIFLES, number] += only_stopped
-                    work.outcomes[row + STIFLES + NOW, number] += told_and_stopped
+    tellings = failed_tellings = stiflings = failed_stiflings = 0.0
+    for s in range(sender.earliest, sender.latest + 1):
+        theirs, first_stop = at + _column(sender, s, 0), min(s + 1, end)
+        silent = now = 0.0
+        for f in range(end, first_stop - 1, -1):
+            silent += message[SILENT, theirs + f]
+            now += message[NOW, theirs + f]
+            later[SILENT, f], later[NOW, f] = silent, now
+        for t in range(item.earliest, item.latest + 1):
+            mine, met = _column(item, t, 0), max(s, t)
+
+            misses, hits = 1.0, 0.0  # the chances that the item has not told the sender, and that it does so at s
+            for e in range(t + 1, min(s, end - 1) + 1):
+                hits = misses * alpha_out * (e == s)
+                misses *= 1 - alpha_out
+                if not counts:
+                    table[SILENT, mine + e] += misses * silent + hits * now
+
+            untold, told, tries = 1.0, 0.0, 0  # likewise for the sender, with the number of its tries
+            gone = gone_tries = 0.0  # the weight of its stopping before t, and that times its tries
+            for f in range(s + 1, min(t, end - 1) + 1):
+                told = untold * alpha_in * (f == t)
+                untold *= 1 - alpha_in
+                tries += 1
+                gone += untold * message[SILENT, theirs + f] * (f < t)
+                gone_tries += untold * message[SILENT, theirs + f] * (f < t) * tries
+
+            first = min(met + 1, end)
+            unmet = message[SILENT, theirs + t] if s < t < end else 0.0  # it stops as the item starts
+            spared = misses * later[SILENT, first] + hits * later[NOW, first]
+            calm, ended = 1.0, 0.0
+            spared_tries = ended_tries = 0.0  # those weights times the sender's failures to stifle
+            for e in range(first, end + 1):
+                stifled = 0.0
+                if e < end:
+                    x = misses * message[SILENT, theirs + e] + hits * message[NOW, theirs + e]
+                    y = misses * message[STIFLES, theirs + e] + hits * message[STIFLES + NOW, theirs + e]
+                    x_from_now = misses * later[SILENT, e] + hits * later[NOW, e]
+                    spreading = calm * ((1 - sigma_out) * x_from_now + sigma_out * y)
+                    ending = calm * ((1 - sigma_out) * x + sigma_out * y)
+                    stifled = sigma_in * spreading
+                    spared = (1 - sigma_in) * (ended + spreading)
+                    spared_tries = (1 - sigma_in) * (ended_tries + (e - met) * spreading)
+                    ended += ending
+                    ended_tries += (e - met) * ending
+                    calm *= (1 - sigma_in) * (1 - sigma_out)
+                column = mine + e
+                if not counts:
+                    table[SILENT, column] += gone + untold * (unmet + spared)
+                    table[NOW, column] += told * (unmet + spared)
+                    table[STIFLES, column] += untold * stifled
+                    table[STIFLES + NOW, column] += told * stifled
+                    continue
+                if_untold = untold * ((unmet + spared) * table[SILENT, column] + stifled * table[STIFLES, column])
+                if_told = told * ((unmet + spared) * table[NOW, column] + stifled * table[STIFLES + NOW, column])
+                tellings += if_told
+                failed_tellings += gone_tries * table[SILENT, column] + tries * if_untold + (tries - 1) * if_told
+                if_stifled = stifled * (untold * table[STIFLES, column] + told * table[STIFLES + NOW, column])
+                stiflings += if_stifled
+                failed_stiflings += (e - met - 1) * if_stifled
+                failed_stiflings += spared_tries * (untold * table[SILENT, column] + told * table[NOW, column])
+
     if counts and port.incoming >= 0:
-        add(tally, told_cell, tellings, untold)
-        add(tally, stifled_cell, stiflings, unstifled)
+        add(tally, alpha_cell, tellings, failed_tellings)
+        add(tally, sigma_cell, stiflings, failed_stiflings)
+    for number in range(0 if counts else tree.size[COURSES]):
+        column = _column(item, tree.courses[number].time, tree.courses[number].stop)
+        for outcome in range(OUTCOMES):
+            work.outcomes[place * OUTCOMES + outcome, number] = table[outcome, column]
 
 
 @helper
 def by_course(tree: Tree, item: Record, table: np.ndarray, place: int, out: np.ndarray) -> None:
     """A port's rows of a table, in the form of a message."""
-    clear(out, 0, OUTCOMES, width_of(item))
+    clear(out, 0, OUTCOMES, _width(item))
     for number in range(tree.size[COURSES]):
-        course = tree.courses[number]
+        column = _column(item, tree.courses[number].time, tree.courses[number].stop)
         for outcome in range(OUTCOMES):
-            out[outcome, (course.time - item.earliest) * (item.end + 1) + course.stop] = table[
-                place * OUTCOMES + outcome, number
-            ]
+            out[outcome, column] = table[place * OUTCOMES + outcome, number]

@@ -24,15 +24,17 @@ from dmptorch.kernels.automata.tally import Tally, add, add_tries
 from dmptorch.kernels.jit import helper, inlined
 
 
-@helper
-def resistance(
-    process: Process, layout: Layout, work: Workspace, item: Record, step: int, history: np.ndarray
-) -> tuple[float, float]:
-    """`Q(step)` and `Q(step - 1) - Q(step)`."""
-    ports, states = item.first_escape - item.first_port, process.arrival_states
-    for place in range(ports):
-        port = layout.ports[item.first_port + place]
+@inlined
+def _arrivals(
+    process: Process, layout: Layout, work: Workspace, item: Record, step: int, history: np.ndarray, skips_idle: bool
+) -> int:
+    """`arrivals.forward` for a node that is inactive before the step. Returns the number of ports that it read."""
+    place = 0
+    for number in range(item.first_port, item.first_escape):
+        port = layout.ports[number]
         age = process.moves[history[port.neighbour, step]].role
+        if skips_idle and age == 0:
+            continue
         silent, now, earlier = 1.0, 0.0, 0.0
         for role in range(1, age + 1):
             then = step - age + role
@@ -43,8 +45,20 @@ def resistance(
         work.outcomes[place * OUTCOMES + SILENT, 0] = silent
         work.outcomes[place * OUTCOMES + NOW, 0] = now
         work.outcomes[place * OUTCOMES + EARLIER, 0] = earlier
+        place += 1
     work.forward[0, 0] = 1.0
-    arrivals.forward(process.rule, states, work, ports, 1)
+    arrivals.forward(process.rule, process.arrival_states, work, place, 1)
+    return place
+
+
+@helper
+def resistance(
+    process: Process, layout: Layout, work: Workspace, item: Record, step: int, history: np.ndarray
+) -> tuple[float, float]:
+    """`Q(step)` and `Q(step - 1) - Q(step)`."""
+    ports, states = _arrivals(process, layout, work, item, step, history, True), process.arrival_states
+    if ports == 0:
+        return 1.0, 0.0
     resists, yields, size = 0.0, 0.0, 1.0
     for state in range(0, states, 2):
         resists += work.forward[ports * states + state, 0] * chance_of_state(process, item, state)
@@ -76,8 +90,7 @@ def count_arrivals(
     draws: bool,
 ) -> tuple[float, int]:
     """All the trials of a node that `activates` in this step, or whose last it is. Returns as `count_exposure`."""
-    ports, states = item.first_escape - item.first_port, process.arrival_states
-    resistance(process, layout, work, item, step, history)
+    ports, states = _arrivals(process, layout, work, item, step, history, False), process.arrival_states
     outside, total = background(process, item, step), 0.0
     for state in range(states):
         weight = 1.0 * activates if state % 2 else outside + LEAK if activates else 1.0
