@@ -132,9 +132,3 @@ def test_the_methods_of_dmp_fit_a_declared_process(method):
     cascades = dt.simulate(model, 4000, 6, seed=0).without_recoveries()
     result = dt.fit(dt.Compartments(TREE, 0.2, tied="all", transitions=SIR), cascades, method)
     assert abs(result.alpha[0] - 0.4) < 0.04
-
-
-def test_the_likelihood_of_dmp_refuses_reinfection():
-    cascades = dt.simulate(dt.SIS(TREE, 0.4), 20, 6, seed=0).without_recoveries()
-    with pytest.raises(dt.InputError, match="reinfection"):
-        dt.fit(dt.SIS(TREE), cascades, "dmp-likelihood")

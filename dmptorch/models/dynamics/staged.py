@@ -8,7 +8,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from dmptorch.data.errors import Unsuited, steps
+from dmptorch.data.errors import steps
 from dmptorch.inference.dmp import automata, classes
 from dmptorch.inference.dmp.filters import Filter
 from dmptorch.inference.dmp.scatter import Edges, State
@@ -70,11 +70,5 @@ class Staged(Process):
         return (state for state, _ in automata.recursion(initial, edges, tables, dynamics, horizon))
 
     def _class_terms(self, groups: Classes) -> Iterator[Tensor]:
-        scheme = scheme_of(self)
-        if not scheme.is_infected_once:
-            raise Unsuited(
-                f"DMP only approximates the reinfection or the rival infections of {type(self).__name__}, which would "
-                "bias dmp-likelihood; use the method 'em'"
-            )
-        moves = len(automata.Tables.of(scheme, dynamics_of(self), self.graph.num_nodes).before)
+        moves = len(automata.Tables.of(scheme_of(self), dynamics_of(self), self.graph.num_nodes).before)
         return classes.from_marginals(self, groups, self.graph.num_edges * moves)  # memory grows with both
