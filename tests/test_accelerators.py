@@ -42,7 +42,9 @@ def test_exact_sums_agree(name, view):
     seen = VIEWS[view](dt.simulate(model, 12, 5, initial=np.full(10, 0.2)))
     lanes, general = (posterior(model, seen, each, lambda draft: draft.exact(1e10)) for each in (False, True))
     torch.testing.assert_close(lanes.per_cascade, general.per_cascade, rtol=0, atol=1e-9)
-    torch.testing.assert_close(lanes.counts, general.counts, rtol=0, atol=1e-8)
+    cells = dynamics_of(model).cells.detach()  # engines may differ in which futile tries they count, but not in slope
+    slopes = [(each.counts[0] / cells - each.counts[1] / (1 - cells))[cells > 0] for each in (lanes, general)]
+    torch.testing.assert_close(*slopes, rtol=0, atol=1e-7)
 
 
 @pytest.mark.parametrize("name", MODELS)

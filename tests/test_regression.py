@@ -352,3 +352,31 @@ def test_the_other_tools_take_a_regression(tmp_path):
     assert (dt.reproduction(result, 3)["stderr"] > 0).all()
     plain = dt.SI(GRAPH, result.alpha, background=result.model.background.detach())
     assert dt.choose_seeds(result.model, 2, 4).chosen == dt.choose_seeds(plain, 2, 4).chosen
+
+
+@pytest.mark.parametrize("formula", ["center(target_age)", "scale(target_age)", "bs(target_age, df=3)", "target_job"])
+def test_a_state_dict_keeps_the_meaning_of_its_terms_or_is_refused(formula):
+    def among(ages, jobs):
+        people = pd.DataFrame({"age": ages, "job": list(jobs)})
+        return dt.SI(dt.Graph.from_networkx(nx.cycle_graph(6)), dt.Regression(formula, nodes=people))
+
+    ages = np.array([5.1, 10.3, 20.7, 33.3, 40.9, 61.1])
+    saved = among(ages, "abcabc").state_dict()
+    among(ages[::-1], "cbacba").load_state_dict(saved)
+    with pytest.raises(dt.InputError, match="other means, scales, knots or categories"):
+        among(ages + 30, "AbcAbc").load_state_dict(saved)
+
+
+def test_a_weak_coupling_beside_a_regression_is_the_mean_of_its_draws():
+    """Of 200 exposed people 22 fall ill, and 12 of 200 others."""
+    graph = dt.Graph.from_edges([(i, 200 + i) for i in range(200)], directed=True, nodes=range(600))
+    times = np.r_[np.zeros(200, int), 1 + (np.arange(200) >= 22), 1 + (np.arange(200) >= 12)]
+    result = dt.fit(dt.SI(graph, tied="all", background=dt.Regression("1")), dt.Cascades.from_times(times[None], 2))
+    drawn = np.mean([model.alpha[0].item() for model in result.sample(300)])
+    assert result.coefficients().loc["alpha", "estimate"] == pytest.approx(drawn, rel=0.1)
+
+
+def test_one_cascade_has_no_bootstrap():
+    model = dt.SI(dt.Graph.from_networkx(nx.path_graph(5)), background=0.1)
+    with pytest.raises(dt.InputError, match="bootstrap resamples cascades, and 1 are too few"):
+        dt.fit(model, dt.simulate(model, 1, 6, sources=[0]), bootstrap=10)

@@ -131,7 +131,7 @@ def _run(
     if not isinstance(method, EM | MLE) and (reason := problem.why_not_pooled):
         raise Unsuited(f"{method.name} cannot run, as {reason}; use the method 'em'")
     model = problem.model
-    _refuse_for_regression(method, problem, options)
+    _refuse_unsuited(method, problem, options)
     uses_recoveries = isinstance(method, EM | MLE) or (model.recovery is not None and not model.continuous)
     uses_recoveries |= isinstance(method, DMP) and matches_recoveries(model)
     if problem.data.recoveries is not None and scheme_of(model).moves_on and not uses_recoveries:
@@ -197,7 +197,7 @@ def _run(
     return result
 
 
-def _refuse_for_regression(method: Method, problem: Problem, options: Options) -> None:
+def _refuse_unsuited(method: Method, problem: Problem, options: Options) -> None:
     regressions = predictors(problem.model).values()
     is_plain = not any(
         each.varying or each.by_cascade or each.by_step or each.design.link == "identity" for each in regressions
@@ -207,10 +207,10 @@ def _refuse_for_regression(method: Method, problem: Problem, options: Options) -
             f"{method.name} cannot fit random effects, covariates of cascades or steps, or the identity link; "
             "use the method 'em'"
         )
-    if options.bootstrap and regressions and problem.summary.num_cascades < _FEWEST_RESAMPLED:
+    if options.bootstrap and problem.summary.num_cascades < (_FEWEST_RESAMPLED if regressions else 2):
         raise Unsuited(
-            f"a bootstrap resamples cascades, and {problem.summary.num_cascades} are too few for the error bars of a "
-            "regression; leave it out, and use the method 'em'"
+            f"a bootstrap resamples cascades, and {problem.summary.num_cascades} are too few for the error bars of "
+            "this model; leave it out, and use the method 'em'"
         )
 
 

@@ -20,6 +20,8 @@ def _migrate_result(result: Content) -> None:
     _add_missing(model, step=None, durations={}, calendar=None, regressions={}, declaration=None)
     for module, law in model["durations"].items():  # before version 4, only SEIR's `latent_law` and `infectious_law`
         _add_missing(law, title=module.removesuffix("_law"))
+    for regression in model["regressions"].values():
+        _add_missing(regression, coding="")
     for part in model["parts"].values():
         _add_missing(part, types=None)
     if result["uncertainty"] is not None:

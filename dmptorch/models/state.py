@@ -16,7 +16,7 @@ from dmptorch.data.labels import Labels
 from dmptorch.data.topology import Topology
 from dmptorch.models.couplings import Bounded
 from dmptorch.models.durations import Duration
-from dmptorch.models.regression.predictor import Predictor
+from dmptorch.models.regression.predictor import CODING_KEY, Predictor
 from dmptorch.models.transitions import Infection, Transition
 
 GRAPH_KEYS = ("edge_index", "node_keys")
@@ -71,8 +71,9 @@ def _from_bytes(held: Tensor) -> np.ndarray:
 
 
 def weights(model: nn.Module) -> list[Tensor]:
-    """The values of a model's state dict, without its graph and its process."""
-    return [held for name, held in model.state_dict().items() if name not in (*GRAPH_KEYS, PROCESS_KEY)]
+    """The values of a model's state dict, without its graph, its process and the coding of its regressions."""
+    left_out = {*GRAPH_KEYS, PROCESS_KEY, *(f"{name}.{CODING_KEY}" for name, _ in model.named_children())}
+    return [held for name, held in model.state_dict().items() if name not in left_out]
 
 
 def _node_keys(labels: Labels) -> np.ndarray:

@@ -9,6 +9,7 @@ import torch
 from scipy import special
 
 from dmptorch.data.errors import some
+from dmptorch.fitting.parameters import free_entries
 from dmptorch.fitting.prior import components
 from dmptorch.fitting.problem import Findings
 from dmptorch.fitting.regression.coordinates import Coordinates
@@ -58,6 +59,11 @@ def record(
         estimate[block.span] = special.logsumexp(vectors[:, block.span], axis=0) - np.log(len(vectors))
     _load(coordinates, estimate, None if spreads is None else np.median(spreads, axis=0))
     coordinates.write(estimate)
+    for name, module in problem.learned_modules.items():
+        if (
+            spreads is not None and name in draws and name != "delays"
+        ):  # as above; a profile's draws have lost its scale
+            module.assign(torch.from_numpy(draws[name].mean(axis=0)), free_entries(problem, module))
     mean, squares = np.asarray(sums)
     prior = noncommittal(mean, model.continuous)
     (a,), (m,), _ = components(prior)

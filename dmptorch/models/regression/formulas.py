@@ -3,11 +3,13 @@
 from __future__ import annotations
 
 import ast
+import json
 import re
 import warnings
 from collections.abc import Iterator
 from contextlib import contextmanager
-from typing import TYPE_CHECKING, Any
+from numbers import Real
+from typing import TYPE_CHECKING, Any, NamedTuple
 
 import numpy as np
 
@@ -24,6 +26,15 @@ _OPERATORS = (ast.Add, ast.Sub, ast.Mult, ast.Div, ast.FloorDiv, ast.Mod, ast.Po
 _HIGHEST_POWER = 6  # of a sum of terms, whose expansion grows exponentially
 _LARGEST_BASIS = 200  # columns of one polynomial or spline
 _QUOTED = re.compile(r"`([^`]*)`")
+
+
+class Columns(NamedTuple):
+    """As in `Design`."""
+
+    matrix: np.ndarray
+    terms: tuple[str, ...]
+    factors: tuple[tuple[int, ...], ...]
+    coding: str
 
 
 class Formula:
@@ -61,18 +72,18 @@ class Formula:
                 names += self._columns_of(factor.expr)
         self.columns = list(dict.fromkeys(names))
 
-    def design(self, sample: pd.DataFrame, rows: pd.DataFrame) -> tuple[np.ndarray, list[str], list[list[int]]]:
-        """The matrix of the `rows`, its columns' names, and the columns of each term.
-
-        The `sample` sets the categories, and the means and knots of transformations.
-        """
+    def design(self, sample: pd.DataFrame, rows: pd.DataFrame) -> Columns:
+        """Of the `rows`. The `sample` sets the categories, and the means and knots of transformations."""
         with self._explained():
             spec = self._parsed.get_model_matrix(sample, context={}, output="numpy", na_action="ignore").model_spec
             matrix = np.asarray(spec.get_model_matrix(rows, context={}), dtype=np.float64)
         for term, columns in spec.term_indices.items():
             if not columns:
                 raise self._refusal(f"has the term {str(term)!r}, which has only one category here; leave it out")
-        return matrix, list(spec.column_names), [list(columns) for columns in spec.term_indices.values()]
+        categories = {str(factor): list(map(str, state.levels)) for factor, state in spec.factor_contrasts.items()}
+        learned = categories | _rounded(spec.transform_state)
+        factors = tuple(map(tuple, spec.term_indices.values()))
+        return Columns(matrix, tuple(spec.column_names), factors, json.dumps(learned, sort_keys=True) * bool(learned))
 
     def _columns_of(self, code: str) -> list[str]:
         quoted = {f"_quoted_{number}": name for number, name in enumerate(dict.fromkeys(_QUOTED.findall(code)))}
@@ -150,6 +161,15 @@ class Formula:
 
     def _refusal(self, problem: str) -> InputError:
         return InputError(f"the formula {self.text!r:.200} {problem}")
+
+
+def _rounded(state: Any) -> Any:
+    """The state of transformations, without the last digits, which depend on the order of the rows."""
+    if isinstance(state, dict):
+        return {str(name): _rounded(part) for name, part in state.items()}
+    if isinstance(state, list | tuple | np.ndarray) and np.ndim(state):
+        return [_rounded(part) for part in state]
+    return f"{round(float(state), 10) + 0.0:.8g}" if isinstance(state, Real) else str(state)
 
 
 def _is_logical(node: ast.AST) -> bool:

@@ -22,6 +22,12 @@ LINKS = ("cloglog", "logit", "identity")
 HIGHEST = 30.0  # a pressure in one step, so that no chance rounds to 1
 _LARGEST_LOG = 300.0  # of a rate, which keeps it finite
 
+CODING_KEY = "coding"
+_DIFFERENCES = {  # that each hash in a state dict tells
+    "signature": "another link, other terms or other levels",
+    CODING_KEY: "other means, scales, knots or categories",
+}
+
 
 class Effect(NamedTuple):
     """A random effect: one value for each level of a column, drawn from a normal law with mean 0."""
@@ -46,6 +52,7 @@ class Design(NamedTuple):
     cascades: tuple[Any, ...] | None  # their names, if their covariates are used
     times: np.ndarray | None  # at which the rows of the calendar begin, if it is used
     dated: bool
+    coding: str  # the means, knots and categories that the formula took from the tables; empty if none is known
 
 
 class Occasions(NamedTuple):
@@ -133,6 +140,12 @@ class Predictor(nn.Module):
     def fixed(self) -> Tensor:
         """The predictor without its random effects, for every combination of the axes' patterns."""
         return torch.from_numpy(self.design.matrix).to(self.weight) @ self.weight
+
+    def levels_by_cascade(self) -> Tensor:
+        """`[cascades]`, each one's predictor at the mean of the other axes' patterns, without an effect of its own."""
+        levels = self.fixed().mean(dim=(ITEM, STEP))[self.design.patterns[CASCADE]]
+        pairs = zip(self.design.effects, self.effects, strict=True)
+        return sum((values[effect.level] for effect, values in pairs if effect.axis == CASCADE), levels)
 
     def places(self, occasions: Occasions) -> tuple[np.ndarray | None, ...]:
         """On each axis. They broadcast to `[M, items, B]`."""
@@ -237,24 +250,27 @@ class Predictor(nn.Module):
         predictor.load_state_dict(packed["state"])
         return predictor.requires_grad_(packed["learned"])
 
-    def _signature(self) -> Tensor:
-        """A hash of what the values stand for, as one float for each byte so that casting a state dict keeps it."""
+    def _signatures(self) -> dict[str, Tensor]:
+        """Hashes of what the values stand for, as one float for each byte so that casting a state dict keeps them."""
         design = self.design
         levels = [(each.name, None if each.labels is None else list(map(str, each.labels))) for each in design.effects]
-        text = repr((design.link, design.terms, levels)).encode(errors="replace")
-        return torch.tensor(list(hashlib.blake2b(text, digest_size=6).digest()), dtype=torch.float32)
+        texts = {"signature": repr((design.link, design.terms, levels)), CODING_KEY: design.coding}
+        hashes = {name: hashlib.blake2b(text.encode(errors="replace"), digest_size=6) for name, text in texts.items()}
+        return {name: torch.tensor(list(hashes[name].digest()), dtype=torch.float32) for name in texts if texts[name]}
 
     def _save_to_state_dict(self, destination: dict[str, Any], prefix: str, keep_vars: bool) -> None:
         super()._save_to_state_dict(destination, prefix, keep_vars)
-        destination[f"{prefix}signature"] = self._signature()
+        destination.update({prefix + name: held for name, held in self._signatures().items()})
 
     def _load_from_state_dict(self, state_dict: dict[str, Any], prefix: str, *rest: Any) -> None:  # type: ignore[override]
-        saved = state_dict.pop(f"{prefix}signature", None)
-        if saved is not None and not torch.equal(saved.float().round().cpu(), self._signature()):
-            raise InputError(
-                f"the state dict is from a regression with another link, other terms or other levels than "
-                f"{self.design.formula!r} has here; build the model from the same formula and tables"
-            )
+        own = self._signatures()
+        for name, other in _DIFFERENCES.items():
+            saved = state_dict.pop(prefix + name, None)
+            if saved is not None and name in own and not torch.equal(saved.float().round().cpu(), own[name]):
+                raise InputError(
+                    f"the state dict is from a regression with {other} than {self.design.formula!r} has here; build "
+                    "the model from the same formula and tables, or write constants into the formula, as in I(age - 40)"
+                )
         super()._load_from_state_dict(state_dict, prefix, *rest)
 
     def extra_repr(self) -> str:

@@ -11,7 +11,7 @@ import torch
 from dmptorch.data.errors import InputError, choice, real, some
 from dmptorch.data.labels import as_list
 from dmptorch.data.topology import Topology
-from dmptorch.models.regression.formulas import Formula
+from dmptorch.models.regression.formulas import Columns, Formula
 from dmptorch.models.regression.predictor import AXES, CASCADE, ITEM, LINKS, STEP, Design, Effect, Predictor
 
 if TYPE_CHECKING:
@@ -175,13 +175,13 @@ class Regression:
             if name != "cascade" and (levels := effects[-1].level.max() + 1) < _FEWEST_LEVELS:
                 raise InputError(f"{name!r} has {levels} levels, too few for a random effect; put it in the formula")
         is_used = [len(tables[axis].columns) > 0 or any(each.axis == axis for each in effects) for axis in AXES]
-        matrix, terms, factors, patterns = _matrix(self._formula, tables)
+        columns, patterns = _matrix(self._formula, tables)
         return Design(
             self._formula.text,
             self._link,
-            tuple(terms),
-            tuple(map(tuple, factors)),
-            matrix,
+            columns.terms,
+            columns.factors,
+            columns.matrix,
             tuple(patterns),
             tuple(effects),
             each_cascade="cascade" in self._varying,
@@ -190,6 +190,7 @@ class Regression:
             else None,
             times=self._times if is_used[STEP] else None,
             dated=self._dated,
+            coding=columns.coding,
         )
 
 
@@ -198,10 +199,8 @@ def predictor_of(regression: Regression, topology: Topology, role: str, rates: b
     return regression._predictor(topology, role, rates)  # noqa: SLF001
 
 
-def _matrix(
-    formula: Formula, tables: list[pd.DataFrame]
-) -> tuple[np.ndarray, list[str], list[list[int]], list[np.ndarray]]:
-    """On every combination of the axes' patterns. Also the terms, their factors, and each place's pattern."""
+def _matrix(formula: Formula, tables: list[pd.DataFrame]) -> tuple[Columns, list[np.ndarray]]:
+    """On every combination of the axes' patterns. Also each place's pattern."""
     import pandas as pd
 
     def together(rows: Iterable[np.ndarray]) -> pd.DataFrame:
@@ -230,13 +229,14 @@ def _matrix(
     longest = max((len(table) for table in tables if len(table.columns)), default=1)
     sample = together(np.arange(longest) % len(table) for table in tables)
     rows = together(np.meshgrid(*examples, indexing="ij"))
-    matrix, terms, factors = formula.design(sample, rows)
+    columns = formula.design(sample, rows)
+    matrix, terms = columns.matrix, columns.terms
     if len(terms) > _MOST_TERMS:
         raise InputError(f"{formula.text!r} has {len(terms):,} terms, and the limit is {_MOST_TERMS}; use varying=")
     for row, term in np.argwhere(~np.isfinite(matrix))[:1]:
         where = ", ".join(f"{name} is {rows[name].iloc[row]}" for name in rows if name in terms[term])
         raise InputError(f"the term {terms[term]!r} is {matrix[row, term]} where {where}; correct or transform that")
-    return np.ascontiguousarray(matrix).reshape(*shape, -1).copy(), terms, factors, patterns
+    return columns._replace(matrix=np.ascontiguousarray(matrix).reshape(*shape, -1).copy()), patterns
 
 
 def _refuse_collinear(predictor: Predictor) -> None:
