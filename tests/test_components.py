@@ -328,3 +328,21 @@ def test_the_failures_of_a_hub_do_not_underflow(unseen):
     tests = pd.DataFrame({"node": [0], "time": [9], "result": ["I"]})
     seen = dt.Cascades.from_times([[0] + [10] * (2000 + unseen)], 10).hide(range(1, 1 + unseen)).with_tests(tests)
     assert model.log_prob(seen, hidden_sources=False).item() == pytest.approx(9 * (2000 * np.log(0.5) + np.log(0.9)))
+
+
+def test_the_mean_of_messages_that_keep_moving_is_a_posterior(monkeypatch):
+    model, seen = dt.SIR(dt.Graph.from_networkx(nx.cycle_graph(8)), 0.3), pd.DataFrame(TESTS[:3])
+    seen = dt.Cascades.from_tests(seen.set_axis(["node", "time", "result"], axis=1), END, range(8), 0.9, 0.95)
+    outbreaks = Outbreaks(model, aligned(model, seen), SOURCE, 0)
+    components = outbreaks.draft.components
+
+    def posterior():
+        return BeliefPropagation(components, components.possible, PRECISE).infer(outbreaks.dynamics, Query(states=True))
+
+    settled = posterior()
+    monkeypatch.setattr("dmptorch.inference.components.propagation.LARGE", 0)
+    monkeypatch.setattr("dmptorch.inference.components.propagation._TOLERANCE_IF_LARGE", (-1, -1))
+    moving = posterior()
+    assert moving.unsettled
+    for name in ("states", "activations", "counts", "log_likelihood"):
+        torch.testing.assert_close(getattr(moving, name), getattr(settled, name), rtol=0, atol=1e-4)

@@ -129,6 +129,7 @@ class Outbreaks:
         self._refuse_impossible(posterior)
         assert posterior.activations is not None
         assert posterior.states is not None
+        assert not (posterior.states.sum(dim=-1) > 1.001).any(), "the chances of a node's states exceed 1"
         activations, states = posterior.activations, posterior.states[..., :-1]
         if lead := plan.setting.evidence.lead:  # time 0 takes in what came before
             activations[..., lead] += activations[..., :lead].sum(dim=-1)

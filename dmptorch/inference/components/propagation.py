@@ -128,15 +128,8 @@ class BeliefPropagation(ComponentEngine):
             is_settled = not findings[0, UNSETTLED]
             if is_settled or sweep + 1 in looks:
                 share = 0.0 if is_drawing else left if is_settled else 1 / len(looks)
-                call(
-                    places,
-                    weights,
-                    messages,
-                    sweeps._replace(last=sweep, share=share, counts=counts),
-                    findings,
-                    True,
-                    True,
-                )
+                conclusion = sweeps._replace(last=sweep, share=share, counts=counts)
+                call(places, weights, messages, conclusion, findings, resumes=True, ends=True)
                 findings[0, UNSETTLED], left = not is_settled, left - share
                 if is_settled or is_drawing:
                     return

@@ -158,8 +158,8 @@ def count_move(
         for infection in range(process.states[0].first_infection, process.states[0].last_infection):
             add_tries(process, tally, item, edge, step, try_cell(process, edge, step, infection, move.role), 0.0, share)
     if len(tally.states):
-        tally.states[item.cascade, item.node, step, process.states[move.after].compartment] += share
-        tally.activations[item.cascade, item.node, step] += share * move.activates
+        tally.states[item.cascade, item.node, step, process.states[move.after].compartment] += tally.share[0] * share
+        tally.activations[item.cascade, item.node, step] += tally.share[0] * share * move.activates
 
 
 @helper

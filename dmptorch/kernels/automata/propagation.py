@@ -342,7 +342,7 @@ def propagate(
                 is_moving |= messages.pending[turn] > sweeps.tolerance
         findings[place, UNSETTLED] = is_moving
 
-        tally.weight[0] = weights[place] * sweeps.share
+        tally.weight[0], tally.share[0] = weights[place], sweeps.share
         for i in range(first, last if sweeps.share else first):
             item = layout.items[i]
             log_weight = _weigh(process, layout, work, tally, tree, messages, i, shift)

@@ -16,10 +16,11 @@ still moved; and of a particle filter, the effective number of its histories and
 
 
 class Tally(NamedTuple):
-    """One task's sums. `weight[0]` is that of the component in hand."""
+    """One task's sums."""
 
     counts: np.ndarray  # [cells, 2], successes and failures
-    weight: np.ndarray
+    weight: np.ndarray  # [1], of the component in hand, in the counts and the products
+    share: np.ndarray  # [1], of the pass in hand in all sums, if they are a mean over several passes
     by_step: bool  # whether all the contacts of an edge in a step count as one trial
     activations: np.ndarray  # [cascades, N, steps], or empty
     states: np.ndarray  # [cascades, N, steps, compartments], or empty
@@ -39,6 +40,7 @@ class Tally(NamedTuple):
         return cls(
             np.zeros((cells, 2)),
             np.ones(1),
+            np.ones(1),
             by_step,
             activations,
             states,
@@ -53,8 +55,9 @@ class Tally(NamedTuple):
 
 @inlined
 def add(tally: Tally, cell: int, successes: float, failures: float) -> None:
-    tally.counts[cell, 0] += tally.weight[0] * successes
-    tally.counts[cell, 1] += tally.weight[0] * failures
+    weight = tally.weight[0] * tally.share[0]
+    tally.counts[cell, 0] += weight * successes
+    tally.counts[cell, 1] += weight * failures
     parameter = tally.parameter[cell] if len(tally.block) else -1
     if parameter < 0:
         return
@@ -91,7 +94,7 @@ def add_products(tally: Tally) -> None:
         one = tally.latest[tally.scored[place]]
         tally.latest[tally.scored[place]] = -1
         while one >= 0:
-            weighted, two = tally.weight[0] * tally.score[one], one
+            weighted, two = tally.weight[0] * tally.share[0] * tally.score[one], one
             while two >= 0:
                 tally.products[tally.row[max(one, two)] + min(one, two)] += weighted * tally.score[two]
                 two = tally.earlier[two]
