@@ -17,7 +17,8 @@ GRAPH = dt.Graph([[0, 1, 1, 2, 2, 0, 2], [1, 0, 2, 1, 0, 2, 3]])
 ALPHA, BACKGROUND, SOURCE, END = couplings(GRAPH, 0, 0.2, 0.7), 0.04, 0.2, 6
 TESTS = pd.DataFrame([(0, 1, True), (0, 3, False), (2, 2, True), (3, 4, True), (0, 5, True), (1, 4, False)])
 TESTS.columns = ["node", "time", "result"]
-STAYS = pd.DataFrame([(1, 0, 1), (1, 4, 5), (2, 1, 3), (3, 3, 9)], columns=["node", "enter", "leave"])
+STAYS = pd.DataFrame([(1, 0, 1), (1, 4, 5), (1, 7, 8), (2, 1, 3), (2, 6, 7), (3, 3, 9)])  # two lie ahead
+STAYS.columns = ["node", "enter", "leave"]
 CATCH = ("S", "I", {"I": 1})
 
 
@@ -77,14 +78,14 @@ each_process = pytest.mark.parametrize("name", PROCESSES)
 with_and_without_stays = pytest.mark.parametrize("stays", [None, STAYS], ids=["present", "stays"])
 
 
-def study(name, stays=None, end=END, tests=TESTS):
+def study(name, stays=None, end=END, tests=TESTS, specificity=0.97):
     """A model, what was seen, the log-likelihood, and the `[N, end, named states]` chances."""
     make, law = PROCESSES[name]
-    positive = np.array([0.85 if any(state in by for *_, by in law.infections) else 0.03 for state in law.states])
+    positive = np.where([any(state in by for *_, by in law.infections) for state in law.states], 0.85, 1 - specificity)
     evidence, present = np.ones((end, 4, len(law.states))), np.ones((end, 4), dtype=bool)
     for node, time, result in tests.itertuples(index=False):
         evidence[time, node] *= positive if result else 1 - positive
-    seen = dt.Cascades.from_tests(tests, END, range(4), 0.85, 0.97)
+    seen = dt.Cascades.from_tests(tests, END, range(4), 0.85, specificity)
     if stays is not None:
         seen, present[:, stays["node"]] = seen.with_stays(stays), False
         for node, enter, leave in stays.itertuples(index=False):
@@ -306,3 +307,32 @@ def test_the_table_counts_repeated_infections():
     states = pd.DataFrame({"node": np.repeat([0, 1], 6), "time": [*range(6)] * 2, "result": list("IIIIIISISISI")})
     table = dt.reconstruct(dt.SIS(pair), dt.Cascades.from_tests(states, 6, range(2)), 0).to_frame()
     assert table["infector_count"][1] == pytest.approx(3)
+
+
+@with_and_without_stays
+@each_process
+def test_a_sure_source_can_recover_and_be_infected_again(name, stays):
+    """The likelihood is given the test at time 0."""
+    tests = pd.DataFrame([(0, 0, True), (0, 2, False), (2, 2, True), (0, 5, True)], columns=TESTS.columns)
+    model, seen, value, _ = study(name, stays, tests=tests, specificity=1.0)
+    assert model.log_prob(seen, hidden_sources=SOURCE).item() == pytest.approx(value - np.log(SOURCE), abs=1e-11)
+
+
+def test_a_fit_to_a_table_of_states_finds_the_truth():
+    graph = dt.Graph.from_networkx(nx.path_graph(3))
+    states = dt.simulate(dt.SIS(graph, 0.5, recovery=0.3), 300, 8, sources="one").states
+    table = dt.fit(dt.SIS(graph, tied="all"), dt.Cascades.from_tests(states, 8)).coefficients()
+    assert ((table["estimate"] - [0.5, 0.3]).abs() < 3 * table["stderr"]).all()
+
+
+@pytest.mark.parametrize("process", [dt.SI, dt.SIR, dt.SIS])
+def test_a_node_that_comes_back_has_activated_once(process):
+    away = pd.DataFrame({"node": 1, "enter": [0, 4], "leave": [2, None]})
+    seen = dt.Cascades.from_times([[0, 1, 2]], 5).with_stays(away)
+    assert (dt.forecast(process(dt.Graph.from_networkx(nx.path_graph(3)), 0.5), seen, 2).sizes == 3).all()
+
+
+def test_a_forecast_admits_those_who_are_due():
+    seen = dt.Cascades.from_times([[0, 4]], 4).with_stays(pd.DataFrame({"node": [1], "enter": [5], "leave": [6]}))
+    found = dt.forecast(dt.SI(dt.Graph([[0], [1]]), 0.4), seen, 5, hidden_sources=False)
+    assert found.total()["mean"].tolist() == pytest.approx([1, 1, 1, 1.4, 1.4, 1.4], abs=0.02)

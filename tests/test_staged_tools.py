@@ -115,8 +115,6 @@ def test_stays_are_scored_but_not_simulated():
     assert found.fit_check is None
     assert found.scores["brier"].isna().all()
     assert sum("stays" in note for note in found.notes) == 2
-    with pytest.raises(dt.InputError, match="stays"):
-        dt.evaluate(model, cascades, prefix=2)
 
 
 def test_tests_tell_reinfection_from_immunity():

@@ -43,8 +43,9 @@ def hashed(cascades):
         ([(1, 40)], [(1, 40)]),
         ([(1, 1e12)], [(1, FOREVER)]),
         ([(5, 5), (2, 3), (0, 1)], [(0, 3), (5, 5)]),
-        ([(4, 5), (6, 9), (12, 13)], [(4, 9)]),
-        ([(-5, -4), (-2, -2), (8, None)], [(6, 6)]),
+        ([(4, 5), (6, 9), (12, 13)], [(4, 9), (12, 13)]),
+        ([(-5, -4), (-2, -2), (8, None)], [(8, FOREVER)]),
+        ([(-5, -4), (-2, -2)], [(-1, -1)]),
         ([], []),
     ],
 )
@@ -116,8 +117,8 @@ def test_all_tables_follow_their_cascades_and_nodes():
 
 def test_seeing_less_keeps_who_is_present():
     seen = PLAIN.with_stays(stays(("c", 3, 4), ("b", 0, 9)))
-    assert rows(dataset_of(seen[0].truncate(3)).stays) == [(0, 1, 0, 9), (0, 2, 3, 3)]
-    assert rows(dataset_of(seen[0].snapshots([1])).stays) == [(0, 1, 0, 9), (0, 2, 2, 2)]
+    assert rows(dataset_of(seen[0].truncate(3)).stays) == [(0, 1, 0, 9), (0, 2, 3, 4)]
+    assert rows(dataset_of(seen[0].snapshots([1])).stays) == [(0, 1, 0, 9), (0, 2, 3, 4)]
     pd.testing.assert_frame_equal(seen.hide(["c"]).stays, seen.stays)
 
 

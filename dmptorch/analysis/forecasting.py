@@ -18,18 +18,15 @@ from dmptorch.data.contacts import Starts
 from dmptorch.data.dataset import Dataset
 from dmptorch.data.errors import MAX_HORIZON, ConvergenceWarning, FitWarning, InputError, Unsuited, real, whole
 from dmptorch.data.graph import Graph, topology_of
-from dmptorch.data.observations.rows import keys_of
-from dmptorch.data.observations.stays import FOREVER
 from dmptorch.data.sources import HiddenSources
 from dmptorch.data.waiting import waiting
 from dmptorch.data.wiring import pointers, spans
 from dmptorch.drawing.notebook import as_html
 from dmptorch.fitting.result import Result
-from dmptorch.inference.components.items import find
 from dmptorch.inference.components.one_source import has_unseen_source
 from dmptorch.kernels.random import Stream, key
 from dmptorch.models.base import aligned, calendar_cautions, check_step, duration_laws, dynamics_of, scheme_of
-from dmptorch.models.changes import NOT_ACTIVATED, Present, simulate_changes
+from dmptorch.models.changes import NO_VISITS, NOT_ACTIVATED, Present, Visits, simulate_changes, source_compartments
 from dmptorch.models.occasions import conditioned, depends_on_occasion
 from dmptorch.models.process import Process
 
@@ -199,7 +196,8 @@ def forecast_each(
             effort = len(rows) / len(data) / len(models)
             outbreaks = None if _is_known(model, block) else Outbreaks(model, block, hidden_sources, own_seed, effort)
             present, history, count = _presents(model, block, outbreaks, futures, len(models), own_seed)
-            drawn = _simulate(model, block, present, history, count, futures, steps[rows], longest, own_seed)
+            visits = _visits(outbreaks, futures, block.events.end + steps[rows], own_seed)
+            drawn = _simulate(model, block, present, visits, history, count, futures, steps[rows], longest, own_seed)
             sizes[rows, :, number], infectious[rows, :, number] = drawn.sizes, drawn.infectious
             exact = None
             if tries_exact:
@@ -267,25 +265,33 @@ def _presents(
         events, compartment = data.events, np.ones(len(data.events.node), dtype=np.int64)
         if data.recoveries is not None and scheme_of(model).moves_on:
             compartment[events.shared(data.recoveries)[0]] = 2
-        age, stays_on = (events.event_end - events.first).astype(np.int64), np.full(len(compartment), FOREVER)
-        return Present(events.cascade, events.node, events.first, compartment, age, stays_on), 0 * events.node, 1
+        age = (events.event_end - events.first).astype(np.int64)
+        return Present(events.cascade, events.node, events.first, compartment, age), 0 * events.node, 1
     fewest = -(-_FEWEST_PRESENTS // models)
     count = int(np.clip(outbreaks.effort * _DRAWN / max(outbreaks.cost, 1), fewest, min(futures, _MOST_PRESENTS)))
     paths = outbreaks.draw(count, seed)
     row, now = np.arange(len(paths.node)), data.events.end[paths.cascade]
-    absent_from = np.full(len(row), FOREVER)
-    if (stays := data.stays) is not None:
-        stays = stays.where(
-            (stays.leave >= data.events.end[stays.cascade] - 1) & (stays.enter < data.events.end[stays.cascade])
-        )
-        order = np.argsort(stays.keys)
-        last = find(stays.keys[order], keys_of(paths.cascade, paths.node))
-        absent_from = np.minimum(np.append(stays.leave[order] + 1, FOREVER)[last], FOREVER)
     time = np.where(paths.time < now, paths.time, NOT_ACTIVATED)
-    present = Present(
-        paths.cascade, paths.node, time, paths.compartment[row, now - 1], paths.age[row, now - 1], absent_from
-    )
+    present = Present(paths.cascade, paths.node, time, paths.compartment[row, now - 1], paths.age[row, now - 1])
     return present, paths.history, count
+
+
+def _visits(outbreaks: Outbreaks | None, futures: int, until: np.ndarray, seed: int) -> Visits:
+    """Of so many futures of each cascade, before its step `until`. A node that enters may be a source."""
+    if outbreaks is None or (stays := outbreaks.data.stays) is None:
+        return NO_VISITS
+    scheme, now = outbreaks.setting.structure.scheme, outbreaks.data.events.end
+    steps = np.stack([stays.enter, stays.leave + 1], axis=1)
+    row, leaves = np.nonzero((now[stays.cascade, None] <= steps) & (steps < until[stays.cascade, None]))
+    ptr = pointers(np.bincount(stays.cascade[row], minlength=len(now)))
+    sizes = np.repeat(np.diff(ptr), futures)
+    each = spans(np.repeat(ptr[:-1], futures), sizes)
+    row, leaves = row[each], leaves[each]
+    rng = np.random.default_rng(key(seed, Stream.SOURCES, 1))
+    is_source = rng.random(len(row)) < outbreaks.setting.evidence.source_chance[stays.node[row]]
+    entered = np.where(is_source, source_compartments(scheme, len(row), rng), 0)
+    compartment = np.where(leaves, len(scheme.compartments), entered)
+    return Visits(np.repeat(np.arange(len(sizes)), sizes), stays.node[row], steps[row, leaves], compartment)
 
 
 class _Futures(NamedTuple):
@@ -299,6 +305,7 @@ def _simulate(
     model: Process,
     data: Dataset,
     present: Present,
+    visits: Visits,
     history: np.ndarray,
     count: int,
     futures: int,
@@ -318,7 +325,7 @@ def _simulate(
         ahead = np.ceil(changes.time).astype(np.int64)
     else:
         starts = data.starts and Starts(data.starts.times[origin]) if model.calendar else None
-        changes = simulate_changes(model, present, now[origin], int((now + steps).max()), seed, starts)
+        changes = simulate_changes(model, present, now[origin], int((now + steps).max()), seed, starts, visits)
         ahead = (changes.time - now[origin[changes.cascade]] + 1).clip(min=0)
     future = changes.cascade
     cell, is_in_time = origin[future] * nodes + changes.node, ahead <= steps[origin[future]]

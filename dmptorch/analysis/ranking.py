@@ -28,10 +28,6 @@ def score_forecasts(
     prefix = whole("prefix", prefix, 1)
     if not test.events.is_exact or test.observation.errs or not test.visible.any():
         raise InputError("forecasts are scored against exact times of visible nodes; leave out the prefix")
-    if test.stays is not None:
-        raise InputError(
-            "a forecast does not know who will enter later, so stays spoil its score; leave out the prefix"
-        )
     test = test.take(np.flatnonzero(test.events.end >= prefix + 1))
     events = test.events
     later = events.where(events.first >= prefix)

@@ -102,7 +102,7 @@ def evaluate(
     names those that come closest. That is a hint for the next fit, and not a test of them. There is no check without
     two neighbours that were watched at the same times.
 
-    The check, the calibration and the forecasts are about first activations only. Cascades with stays get none of them.
+    The check, the calibration and the forecasts are about first activations only. With stays there are only forecasts.
 
     Args:
         model: a process, or better the fit, so that the check allows for the parameters' uncertainty.

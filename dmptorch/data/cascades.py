@@ -163,8 +163,8 @@ class Cascades:
     def with_stays(self, frame: pd.DataFrame) -> Cascades:
         """Say when nodes are present, such as the patients of a ward. This replaces any earlier stays.
 
-        A node with no row is present throughout, and one whose stays all lie outside the watched steps never is.
-        A node can be tested or seen to activate only while it is present.
+        A node with no row is present throughout. A node can be tested or seen to activate only while it is present.
+        Stays after a cascade's end are kept, even by `truncate`, and a forecast follows them.
 
         Args:
             frame: with the columns `node`, `enter` and `leave`, and `cascade` unless the stays hold in every cascade.
@@ -214,8 +214,8 @@ class Cascades:
     def stays(self) -> pd.DataFrame | None:
         """The table that `with_stays` reads, in steps, if there are stays.
 
-        Stays that touch are merged, and those outside the watched steps are left out. A node that is never present
-        enters and leaves at its cascade's end.
+        Stays that touch are merged, and steps before time 0 are left out. A node that is never present enters and
+        leaves at -1.
 
         Examples:
             >>> cascades.stays is None

@@ -40,7 +40,7 @@ class Extras(NamedTuple):
 class _State(NamedTuple):
     compartment: int  # one past the last for a node that is absent
     age: int
-    is_naive: bool = False  # whether it has never activated
+    is_naive: bool = False  # as in `tables.STATE`
 
 
 class _Move(NamedTuple):
@@ -53,7 +53,7 @@ class _Move(NamedTuple):
 
 
 class Automaton:
-    """State 0 is that of a node that has not activated.
+    """Nodes begin in state 0. Unless the extras say that it `remembers`, they also come back to that state.
 
     Args:
         columns: for each column of the hazard, whether some edge can transmit in it.
@@ -144,15 +144,21 @@ class Automaton:
 
     def _ages_of(self, name: str) -> int:
         by_age = any((name, None) in each.senders for each in self._transmissions)
-        own = [len(each.chances) for each in self.scheme.exits if each.before == name]
-        return max([1, *own, *[len(self._columns), self.extras.ages] * by_age])
+        ages = [len(each.chances) for each in self.scheme.exits if each.before == name]
+        if by_age:
+            ages += [len(self._columns), self.extras.ages]
+        return max(ages, default=1)
 
     def _list_states(self) -> list[_State]:
         absent = len(self._ages)
-        states = [_State(0, 1, is_naive=True)] + [_State(0, 1)] * self._has_second_start
+        states = [_State(0, 1, is_naive=True)]
+        if self._has_second_start:
+            states.append(_State(0, 1))
         states += [_State(number, age) for number in range(1, absent) for age in range(1, self._ages[number] + 1)]
         if self.extras.absences:
-            states += [_State(absent, 1, is_naive=True)] + [_State(absent, 1)] * self.extras.remembers
+            states.append(_State(absent, 1, is_naive=True))
+        if self.extras.absences and self.extras.remembers:
+            states.append(_State(absent, 1))
         return states
 
     @property
@@ -168,11 +174,11 @@ class Automaton:
             name = self.scheme.compartments[state.compartment]
             moves += self._own_moves(state, [each for each in self.scheme.exits if each.before == name])
             for number, each in enumerate(self._transmissions):
-                moves += [_Move(state, self._entered(each.after), infection=number)] * (each.before == name)
+                if each.before == name:
+                    moves.append(_Move(state, self._entered(each.after), infection=number))
         if state.compartment == absent or state == self._states[0]:
-            failed, succeeded = (
-                (((Chance("source"), outcome),) * self.extras.learns_sources) for outcome in (False, True)
-            )
+            failed: Trials = ((Chance("source"), False),) if self.extras.learns_sources else ()
+            succeeded: Trials = ((Chance("source"), True),) if self.extras.learns_sources else ()
             moves.append(_Move(state, _State(0, 1, state.is_naive), ENTRY, failed))
             moves += [
                 _Move(state, self._entered(name), ENTRY, succeeded, share=share) for name, share in self.scheme.sources

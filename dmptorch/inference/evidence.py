@@ -71,6 +71,11 @@ class Evidence:
         """Whether the state of every visible node at time 0 was seen, and some were sources."""
         return self.whole.seen_sources > 0 and not self.whole.unseen_starts and self.data.noise is None
 
+    @property
+    def singles_out_first_activations(self) -> bool:
+        """Whether a record or a query is about a node's first infection. If not, only states matter."""
+        return not self.for_likelihood or bool(self.data.visible.any()) or self.only_source is not None
+
     @cached_property
     def observation(self) -> Observation:
         return self.data.observation

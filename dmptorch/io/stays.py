@@ -56,7 +56,7 @@ def with_stays(data: Dataset, frame: Any) -> Dataset:
     begins = ~(follows & (enter == previous_leave + 1))  # stays that touch become one
     ends = np.roll(begins, -1)
     steps = (step.clip(-1, FOREVER) for step in (enter[begins], leave[ends]))
-    stays = Stays.collect(len(data), cascade[begins], node[begins], *steps).until(data.events.end)
+    stays = Stays.collect(len(data), cascade[begins], node[begins], *steps).from_time_zero()
     _refuse_absent_nodes(data, stays)
     return replace(data, stays=stays, origins=None)
 

@@ -35,9 +35,9 @@ infected, and `first` the part of that step before the earliest of its rival inf
 
 _EVENT = record("later", "node", "since", "port", "infection")
 """A try through the node's `port` succeeds. Or the port is one of these:"""
-_OWN_MOVE, _BACKGROUND, _DEPARTURE = -1, -2, -3
+_OWN_MOVE, _BACKGROUND, _VISIT = -1, -2, -3  # a visit's `infection` is the complement `~row` of its row
 
-_BEFORE_ALL, _AFTER_ALL = -1.0, 2.0  # within a step: a departure comes before any infection, and an own move after
+_BEFORE_ALL, _AFTER_ALL = -1.0, 2.0  # within a step: a visit comes before any infection, and an own move after
 
 _FREE, _USED, _LATEST, _WRITTEN, _IS_FULL = range(5)
 """In `Agenda.counters`: a list of spare events, the number ever used, the last step with an event, the changes written
@@ -48,13 +48,21 @@ _COUNTED_WAIT = 4  # steps, up to which counting is cheaper than two logarithms
 class Begun(NamedTuple):
     """How each cascade stands when its simulation takes over, at the step `now`."""
 
-    ptr: np.ndarray  # [M + 1], into the nodes that are not in state 0, or that will leave
+    ptr: np.ndarray  # [M + 1], into the nodes that are not in state 0, or that have visits
     node: np.ndarray
     time: np.ndarray  # of its activation
     state: np.ndarray  # at `now - 1`
-    absent_from: np.ndarray  # the first step after its stay
     now: np.ndarray  # [M]
     start: np.ndarray  # [M], on the calendar
+
+
+class Visits(NamedTuple):
+    """The steps in which nodes enter or leave, whatever else happens to them."""
+
+    ptr: np.ndarray  # [M + 1]
+    node: np.ndarray
+    step: np.ndarray
+    state: np.ndarray  # [rows, 2], that it then takes if it has activated, and if it is naive
 
 
 class Agenda(NamedTuple):
@@ -64,7 +72,7 @@ class Agenda(NamedTuple):
     spent: np.ndarray  # [ports], under thresholds the last cascade in which the port's edge reached its receiver
     events: np.ndarray
     head: np.ndarray  # [steps], the first event of each
-    moved: np.ndarray  # [N, 2], the nodes that change state in the step in hand, and their new states
+    moved: np.ndarray  # the nodes that change state in the step in hand
     counters: np.ndarray
     changes: np.ndarray  # [4, room]: a node, the time at which it changed compartment, and its states before and after
 
@@ -77,7 +85,7 @@ class Agenda(NamedTuple):
             spent=np.full(len(wiring.twin), -1),
             events=np.empty(events, dtype=_EVENT),
             head=np.full(horizon, -1),
-            moved=np.empty((len(nodes), 2), dtype=np.int64),
+            moved=np.empty(len(nodes), dtype=np.int64),
             counters=np.zeros(5, dtype=np.int64),
             changes=np.empty((4, changes), dtype=np.int32),
         )
@@ -254,6 +262,7 @@ def spread(
     work_: Workspace,
     agenda_: Agenda,
     begun: Begun,
+    visits: Visits,
     item: np.ndarray,
     first: int,
     key: np.uint64,
@@ -280,30 +289,30 @@ def spread(
                 nodes[node].state, nodes[node].since = begun.state[row], begun.time[row]
                 if begun.state[row]:
                     _write(agenda, node, begun.time[row], 0, begun.state[row])
-                if begun.absent_from[row] < len(agenda.head):
-                    _schedule(agenda, begun.absent_from[row], node, _DEPARTURE, -1)
-                agenda.moved[moved, 0] = node
+                agenda.moved[moved] = node
                 moved += 1
+        for row in range(visits.ptr[cascade], visits.ptr[cascade + 1]):
+            _schedule(agenda, visits.step[row], visits.node[row], _VISIT, ~row)
         for node in range(len(nodes) if is_restless or (process.levels > 1 and now > 1) else 0):
             if nodes[node].cascade != cascade:
                 _open(agenda, node, cascade)
                 if process.levels > 1 and now > 1:
                     _draw_arrivals(process, wiring, work, agenda, item, node, start, now)
-                agenda.moved[moved, 0] = node
+                agenda.moved[moved] = node
                 moved += 1
 
         step = now - 1
         while step < len(agenda.head) - 1 and (moved or step < counters[_LATEST]):
             step += 1
             for place in range(moved):
-                _enter(process, wiring, work, agenda, agenda.moved[place, 0], start, step)
+                _enter(process, wiring, work, agenda, agenda.moved[place], start, step)
             moved = 0
             while agenda.head[step] >= 0:
                 number = agenda.head[step]
                 event = agenda.events[number]
                 sender, port, infection = event.node, event.port, event.infection
                 agenda.head[step], event.later, counters[_FREE] = event.later, counters[_FREE], number
-                if event.since != nodes[sender].since and port != _DEPARTURE:
+                if event.since != nodes[sender].since and port != _VISIT:
                     continue
                 node = wiring.neighbor[port] if port >= 0 else sender
                 _open(agenda, node, cascade)
@@ -318,7 +327,7 @@ def spread(
                     has_rivals = state.last_infection - state.first_infection > 1
                     if not strikes or has_rivals or process.states[process.infections[infection].after].is_at_risk:
                         _arm(process, wiring, work, agenda, sender, port, infection, start, step + 1)
-                if not strikes and port != _OWN_MOVE and port != _DEPARTURE:
+                if not strikes and port != _OWN_MOVE and port != _VISIT:
                     continue
                 moment = 0.0 if strikes else _AFTER_ALL if port == _OWN_MOVE else _BEFORE_ALL
                 if strikes and state.last_infection - state.first_infection > 1:
@@ -331,15 +340,15 @@ def spread(
                     chance = min(chance, 1 - 2.0**-53)
                     moment = math.log1p(-chance * random(work)) / math.log1p(-chance)
                 if own.struck != step:
-                    agenda.moved[moved, 0] = node
+                    agenda.moved[moved] = node
                     moved += 1
                 if own.struck != step or moment < own.first:
                     own.struck, own.first, own.infection = step, moment, infection
             for place in range(moved):
-                node = agenda.moved[place, 0]
+                node = agenda.moved[place]
                 own, before = nodes[node], nodes[node].state
                 if own.first == _BEFORE_ALL:
-                    own.state = process.moves[process.states[before].last_move - 1].after  # its move `AWAY`
+                    own.state = visits.state[~own.infection, process.states[before].is_naive]
                 elif own.first == _AFTER_ALL:
                     own.state = _own_move(process, work, node, before)
                 else:

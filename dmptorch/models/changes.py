@@ -11,7 +11,6 @@ from dmptorch.data.contacts import Starts
 from dmptorch.data.events import Events
 from dmptorch.data.graph import topology_of
 from dmptorch.data.observations.spells import Spells
-from dmptorch.data.observations.stays import FOREVER
 from dmptorch.data.wiring import Wiring, pointers
 from dmptorch.inference.automaton import Automaton, Extras
 from dmptorch.inference.dynamics import Structure
@@ -32,17 +31,28 @@ NOT_ACTIVATED = -1
 
 
 class Present(NamedTuple):
-    """The nodes of some cascades that have activated, are absent or will leave. The rest are in the first state."""
+    """The nodes of some cascades that have activated or have stays. The rest are in the first state."""
 
     cascade: np.ndarray
     node: np.ndarray
     time: np.ndarray  # of its activation
     compartment: np.ndarray  # one past the last if it is absent
     age: np.ndarray
-    absent_from: np.ndarray
 
     def take(self, rows: np.ndarray) -> Present:
         return Present(*(column[rows] for column in self))
+
+
+class Visits(NamedTuple):
+    """The later steps in which nodes of the `Present` enter or leave, in the order of their cascades."""
+
+    cascade: np.ndarray
+    node: np.ndarray
+    step: np.ndarray
+    compartment: np.ndarray  # that it then takes; one past the last if it leaves
+
+
+NO_VISITS = Visits(*np.zeros((4, 0), dtype=np.int64))
 
 
 @dataclass(frozen=True, eq=False)
@@ -90,8 +100,22 @@ class Changes:
         )
 
 
+def source_compartments(scheme: Scheme, count: int, rng: np.random.Generator) -> np.ndarray:
+    """Draw those in which so many sources begin."""
+    numbers = [scheme.compartments.index(name) for name, _ in scheme.sources]
+    if len(numbers) == 1:
+        return np.full(count, numbers[0])
+    return rng.choice(numbers, count, p=[share for _, share in scheme.sources])
+
+
 def simulate_changes(
-    model: BaseProcess, present: Present, now: np.ndarray, horizon: Any, seed: int, starts: Starts | None
+    model: BaseProcess,
+    present: Present,
+    now: np.ndarray,
+    horizon: Any,
+    seed: int,
+    starts: Starts | None,
+    visits: Visits = NO_VISITS,
 ) -> Changes:
     """Simulate each cascade from its step `now` on. In continuous time, the present is time 0."""
     scheme, dynamics, wiring = scheme_of(model), dynamics_of(model), topology_of(model.graph).wiring
@@ -101,27 +125,37 @@ def simulate_changes(
         node=present.node.astype(np.int32),
         time=present.time.astype(np.int32),
         state=present.compartment.astype(np.int32),
-        absent_from=present.absent_from.astype(np.int32),
         now=now.astype(np.int64),
         start=np.zeros(len(now), dtype=np.int64) if starts is None else starts.times.astype(np.int64),
     )
     if model.continuous:
         return _in_continuous_time(scheme, wiring, continuous_simulation.Rates(*dynamics.arrays()), begun, horizon, key)
     structure = Structure.of(scheme, dynamics, (dynamics.hazard > 0).numpy(force=True))
-    is_absent = present.compartment == len(scheme.compartments)
-    automaton = Automaton.of(structure, Extras(absences=bool(is_absent.any() or (present.absent_from < FOREVER).any())))
+    absent = len(scheme.compartments)
+    is_away_or_back = np.isin(present.compartment, (absent, 0))
+    automaton = Automaton.of(structure, Extras(absences=bool(len(visits.node) or is_away_or_back.any())))
     state = automaton.state_of(present.compartment, present.age, present.time == NOT_ACTIVATED)
     process = automaton.process(structure, dynamics.cells.double().numpy(force=True))
-    sizes, (node, time, before, after) = _in_steps(
-        process, wiring, begun._replace(state=state.astype(np.int32)), horizon, key
+    if (visits.compartment < absent).any():  # whatever its state, a node may leave and come back susceptible
+        process = process._replace(states=process.states.copy())
+        process.states["is_at_risk"] = True
+    stays_naive = np.isin(visits.compartment, (0, absent))
+    visited = automaton.state_of(visits.compartment[:, None], np.ones(1, np.int64), np.outer(stays_naive, [0, 1]))
+    listed = simulation.Visits(
+        ptr=pointers(np.bincount(visits.cascade, minlength=len(now))),
+        node=visits.node.astype(np.int32),
+        step=visits.step.astype(np.int32),
+        state=visited.astype(np.int32),
     )
+    begun = begun._replace(state=state.astype(np.int32))
+    sizes, (node, time, before, after) = _in_steps(process, wiring, begun, listed, horizon, key)
     compartment, is_naive = automaton.states["compartment"].astype(np.int16), automaton.states["is_naive"] > 0
     activates = is_naive[before] & ~is_naive[after]
     return Changes(scheme, pointers(sizes), node, time, compartment[before], compartment[after], activates, horizon)
 
 
 def _in_steps(
-    process: tables.Process, wiring: Wiring, begun: Begun, horizon: int, key: np.uint64
+    process: tables.Process, wiring: Wiring, begun: Begun, visits: simulation.Visits, horizon: int, key: np.uint64
 ) -> tuple[np.ndarray, list[np.ndarray]]:
     """The number of changes in each cascade, and the rows of `Agenda.changes`."""
     sizes, nodes = np.empty(len(begun.now), dtype=np.int64), len(wiring.ptr) - 1
@@ -134,7 +168,7 @@ def _in_steps(
             agenda = Agenda.of(wiring, horizon, room * (len(wiring.twin) + 3 * nodes), changes)
             scratch = Workspace.of(process, degree, 1), agenda
             done = simulation.spread(
-                process, wiring, *scratch, begun, np.zeros(1, tables.ITEM), low, key, sizes[low:high]
+                process, wiring, *scratch, begun, visits, np.zeros(1, tables.ITEM), low, key, sizes[low:high]
             )
             found.append(agenda.changes[:, : sizes[low : low + done].sum()].copy())
             low += done

@@ -17,14 +17,13 @@ from dmptorch.data.events import Events
 from dmptorch.data.graph import topology_of
 from dmptorch.data.memory import check_memory
 from dmptorch.data.observations.noise import NoisyTimes
-from dmptorch.data.observations.stays import FOREVER
 from dmptorch.data.sources import Sources
 from dmptorch.data.topology import Topology
 from dmptorch.data.waiting import waiting
 from dmptorch.kernels import random
 from dmptorch.kernels.random import Stream
 from dmptorch.models.base import calendar_cautions, predictors, scheme_of
-from dmptorch.models.changes import Present, simulate_changes
+from dmptorch.models.changes import Present, simulate_changes, source_compartments
 from dmptorch.models.couplings import in_range
 from dmptorch.models.occasions import cascade_spread, conditioned, depends_on_occasion, kinds_of
 from dmptorch.models.process import Process
@@ -178,12 +177,8 @@ def run(
 ) -> Dataset:
     """Simulate `count` cascades, in which each `node` is a source of its `cascade`."""
     scheme = scheme_of(model)
-    numbers = [scheme.compartments.index(name) for name, _ in scheme.sources]
-    compartment = np.full(len(node), numbers[0])
-    if len(numbers) > 1:
-        rng = np.random.default_rng(random.key(seed, Stream.SOURCES, 1))
-        compartment = rng.choice(numbers, len(node), p=[share for _, share in scheme.sources])
-    present = Present(cascade, node, 0 * node, compartment, np.ones_like(node), np.full(len(node), FOREVER))
+    compartment = source_compartments(scheme, len(node), np.random.default_rng(random.key(seed, Stream.SOURCES, 1)))
+    present = Present(cascade, node, 0 * node, compartment, np.ones_like(node))
     changes = simulate_changes(model, present, np.ones(count, dtype=np.int64), horizon, seed, starts)
     data = Dataset(changes.events(changes.activates), horizon, topology_of(model.graph).labels, starts=starts)
     if model._records_states:  # noqa: SLF001

@@ -21,6 +21,7 @@ class Infection:
 
     A sender in a state of weight `w` adds `-w log(1 - alpha)` to the infection's hazard `H`, and the node is infected
     with the chance `1 - exp(-H)`. Infections from the same state are rivals, and share that chance by their hazards.
+    The hazard of one try is at most 37, so rivals that are both all but certain share equally.
 
     Args:
         before: the state of the nodes that can catch it.

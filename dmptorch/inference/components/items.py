@@ -132,17 +132,22 @@ def _describe(setting: Setting, events: Events, cascade: np.ndarray, node: np.nd
     row = find(own.keys, keys - (cascade.min() << 32)) if len(cascade) else cascade
     first[row >= 0], last[row >= 0] = own.first[row[row >= 0]], own.last[row[row >= 0]]
     earliest, latest = evidence.observation.true_range(first, last, watched)
-    latest = np.where(latest == end - evidence.beyond, end, latest)
+    latest = np.where(latest == end - evidence.beyond, end, latest)  # what was inactive then may stay so in a forecast
+    return _with_sources(setting, Items(cascade, node, earliest, latest, evidence.source_chance[node], first, last))
+
+
+def _with_sources(setting: Setting, items: Items) -> Items:
+    """A sure source has `latest = 0`, and a node that surely is none has `earliest >= 1`."""
+    evidence, data = setting.evidence, setting.evidence.data
+    cascade, node, earliest, latest, chance, first, last = items
     has_no_other = not evidence.whole.sourceless or (not evidence.sources.visible and evidence.only_source is None)
     if data.reports is not None and has_no_other:  # sources are reported at once, so all were seen
-        earliest = np.where(
-            data.visible[node] & (last > 0) & ((first > 0) | (last < watched)), np.maximum(earliest, 1), earliest
-        )
+        says_something = (first > 0) | (last < evidence.records.events.end[cascade])
+        earliest = np.maximum(earliest, data.visible[node] & (last > 0) & says_something)
     if data.tests is not None:
-        is_source, is_no_source = (np.isin(keys, each) for each in _tested_at_start(setting))
+        is_source, is_no_source = (np.isin(items.keys, each) for each in _tested_at_start(setting))
         earliest = np.maximum(earliest, is_no_source)
         latest = np.where(is_source, 0, latest)
-    chance = evidence.source_chance[node]
     if evidence.only_source is not None:
         latest = np.where(node == evidence.only_source[cascade], 0, latest)
         chance = np.zeros_like(chance)

@@ -188,7 +188,7 @@ def _extras(setting: Setting) -> Extras:
             "thresholds count the neighbours that ever reached a node, so they cannot take stays; give contacts"
         )
     return Extras(
-        remembers=not evidence.for_likelihood or evidence.data.visible.any().item() or evidence.only_source is not None,
+        remembers=evidence.singles_out_first_activations,
         ages=int(evidence.ends.max(initial=1)) if scheme.thresholds else 1,
         absences=evidence.data.stays is not None,
         learns_sources=evidence.learns_sources,

@@ -117,7 +117,9 @@ class Observations:
     def _activations(self, chosen: np.ndarray, steps: int) -> np.ndarray:
         items, observation = self.items.take(chosen), self.evidence.observation
         time, watched = np.arange(steps + 1), self.watched[chosen, None]
-        is_allowed = (items.earliest[:, None] <= time) & (time <= items.latest[:, None])
+        is_allowed = items.earliest[:, None] <= time
+        if self.evidence.singles_out_first_activations:  # or else every infection counts as an activation
+            is_allowed &= time <= items.latest[:, None]
         if not observation.errs:
             return is_allowed.astype(np.float64)
         true_time = np.minimum(time, observation.true_end(watched))
@@ -128,9 +130,9 @@ class Observations:
         if (stays := self.data.stays) is not None:
             rows, item = self._rows("stays", place)
             is_present[item] = False
-            is_watched = stays.enter[rows] < self.data.events.end[stays.cascade[rows]]
-            lengths = (np.minimum(stays.leave[rows], steps - 1) - stays.enter[rows] + 1) * is_watched
-            is_present[np.repeat(item, lengths), spans(stays.enter[rows] + 1, lengths)] = True
+            enter, leave = stays.enter[rows], np.minimum(stays.leave[rows], steps - 1)
+            lengths = (leave - enter + 1).clip(min=0)
+            is_present[np.repeat(item, lengths), spans(enter + 1, lengths)] = True
         is_present[:, 0] = False
         return np.select([~is_present[:, 1:], is_present[:, :-1]], [AWAY, ORDINARY], ENTRY).astype(np.int8)
 
@@ -142,10 +144,11 @@ class Observations:
         item, step = np.nonzero(phase == ENTRY)
         own, seen = self.items.take(chosen[item]), state[item, step]
         sources = [self.scheme.compartments.index(name) for name, _ in self.scheme.sources]
-        is_first = np.diff(item, prepend=-1) > 0
-        may_be = seen[:, sources].any(axis=1) & (own.earliest <= step)
-        need_not_be = (seen[:, 0] > 0) & ~((own.latest == step) & (is_first | (own.earliest == step)))
-        is_open = may_be & need_not_be
+        is_first_entry = np.diff(item, prepend=-1) > 0
+        activates_now = (own.latest == step) & (is_first_entry | (own.earliest == step))
+        may_be_source = seen[:, sources].any(axis=1) & (own.earliest <= step)
+        may_be_susceptible = (seen[:, 0] > 0) & ~activates_now
+        is_open = may_be_source & may_be_susceptible
         entry[item[is_open], step[is_open]] = np.stack([1 - own.source, own.source], axis=1)[is_open]
         return entry
 

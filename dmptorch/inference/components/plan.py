@@ -146,11 +146,11 @@ class ComponentPlan(Plan):
     def _trees(self) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
         """The components that the exact engine surely takes, those that belief propagation does, and the rest."""
         components, chosen = self.components, self.components.possible
-        by_messages = _PASSES_ON_A_TREE * self._propagation_costs[chosen]
         is_single = components.size[chosen] == 1
+        by_messages = np.where(is_single, 1, _PASSES_ON_A_TREE) * self._propagation_costs[chosen]
         is_tree = (components.loop_density[chosen] == 0) & np.isfinite(by_messages)
-        is_cheaper = self._blocks.costs[chosen] <= by_messages / np.where(is_single, _PASSES_ON_A_TREE, 1)
-        is_exact = is_cheaper & (is_single | is_tree) & (self.setting.accelerated | ~is_tree)
+        is_cheaper = self._blocks.costs[chosen] <= by_messages
+        is_exact = np.where(is_tree, is_cheaper & self.setting.accelerated, is_single)  # the reference takes any tree
         return chosen[is_exact], chosen[is_tree & ~is_exact], chosen[~is_exact & ~is_tree]
 
     def _for_likelihoods(self, budget: Budget, exact: np.ndarray, trees: np.ndarray, left: np.ndarray) -> Plan:
@@ -170,7 +170,9 @@ class ComponentPlan(Plan):
                 plan, notes=(components.bethe_note(propagated, "they are sparse, and too many to sum over"),)
             )
         if is_simulated.any():
-            effort = Effort(_SIMULATED_PER_EXACT * allowed[is_simulated], 1 / self.setting.evidence.whole.num_cascades)
+            evidence = self.setting.evidence
+            candidates = 1 if evidence.only_source is None else max(len(evidence.data.hidden), 1)  # which are averaged
+            effort = Effort(_SIMULATED_PER_EXACT * allowed[is_simulated], 1 / evidence.whole.num_cascades / candidates)
             plan = replace(plan, estimation=MonteCarlo(components, left[is_simulated], effort, needs_likelihood=True))
         self._require_memory(plan.propagation)
         return plan

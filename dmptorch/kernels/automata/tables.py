@@ -29,8 +29,9 @@ STATE = record(
     *("is_naive", "is_final", "is_at_risk"),
 )
 """A compartment at one age. States of one `role` press alike on their neighbours, and the role 0 presses on none. A
-naive node has never activated. A final state is never left, and has the role 0 or the `lasting_role`. A node at risk is
-exposed to infections, or may be later. Here and below, a range runs from `first` up to but not including `last`."""
+node activates by leaving the naive states, and an automaton that remembers never returns to them. A final state is
+never left, and has the role 0 or the `lasting_role`. A node at risk is exposed to infections, or may be later. Here and
+below, a range runs from `first` up to but not including `last`."""
 
 ORDINARY, ENTRY, AWAY, ONSET = range(4)
 """The phases of moves: of a node that is present; at time 0 or on entering; while absent; and starting in a lead."""
