@@ -169,7 +169,7 @@ def test_simulated_states_have_the_law_of_the_chain(name):
     table = dt.simulate(model, count, END, initial=np.full(4, SOURCE)).states
     found = np.zeros_like(states)
     np.add.at(found, (table["node"], table["time"], table["result"].map(model.state_names.index)), 1 / count)
-    assert_frequencies(found[..., 1:], states[..., 1:], count)
+    assert_frequencies(found, states, count)
 
 
 def test_the_cost_of_an_exact_sum_is_linear_in_the_horizon():

@@ -96,8 +96,7 @@ def states(options: Namespace) -> Any:
     """The table of `--states`, which is read once."""
     if options.cascades is None:
         raise dt.InputError(
-            "--states says nothing of a node before it activates, so it needs CASCADES too; give that, "
-            "or give the file as --tests"
+            "--states adds to the times of activation, so it needs CASCADES too; give that, or give the file as --tests"
         )
     if options.noise or reporting(options):
         raise dt.InputError("--states are exact, so they cannot go with noisy or reported times; give them as --tests")

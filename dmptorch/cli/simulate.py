@@ -42,7 +42,7 @@ def run(options: Namespace) -> None:
     if options.cascades > 100 * _TRIAL:
         trial = dt.simulate(model, _TRIAL, options.horizon, seed=options.seed, **start)
         rows = options.cascades * max(trial.num_events / _TRIAL, 1)
-        rows *= options.horizon if options.states_out else 1
+        rows = options.cascades * graph.num_nodes * options.horizon if options.states_out else rows
         remedy = "give fewer, in several runs with different values of --seed"
         check_memory(rows * _ROW_BYTES, f"--cascades {options.cascades} makes about {rows:,.0f} rows, which", remedy)
     cascades = dt.simulate(model, options.cascades, options.horizon, seed=options.seed, **start)

@@ -229,7 +229,7 @@ class Cascades:
     def states(self) -> pd.DataFrame | None:
         """The states in which nodes were seen, as a table that `with_tests` reads, if there are any.
 
-        `simulate` records them for SIS, SIRS and declared processes, at each step from a node's first activation on.
+        `simulate` records them for SIS, SIRS and declared processes, at every step.
 
         Examples:
             >>> cascades.states is None  # the activation times say it all

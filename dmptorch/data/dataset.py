@@ -66,6 +66,7 @@ class Dataset:
         stays: when nodes are present, if some are not throughout.
         spells: the states in which nodes were seen, in a process whose course a recovery does not describe.
         infectious: the names of those states of the `spells` that can infect.
+        first_state: the name of a node's state before it activates, which the `spells` leave out.
     """
 
     events: Events
@@ -89,6 +90,7 @@ class Dataset:
     stays: Stays | None = None
     spells: Spells | None = None
     infectious: tuple[str, ...] = ()
+    first_state: str | None = None
 
     def __len__(self) -> int:
         return len(self.events.end)
@@ -191,7 +193,7 @@ class Dataset:
 
     def without_recoveries(self) -> Dataset:
         """Without what was seen of the nodes' courses after their first activations, other than by tests."""
-        return replace(self, recoveries=None, spells=None, infectious=())
+        return replace(self, recoveries=None, spells=None, infectious=(), first_state=None)
 
     def with_events(self, events: Events) -> Dataset:
         """A new data set of other activations, of any number of cascades, observed in the same way."""
@@ -299,6 +301,7 @@ class Dataset:
             "recoveries": "none" if self.recoveries is None else "seen",
             **{name: "none" if getattr(self, name) is None else "some" for name in TABLES},
             "infectious states": self.infectious,
+            "first states": self.first_state,
             "reporting": self.reports,
         }
 

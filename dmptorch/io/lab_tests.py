@@ -13,12 +13,14 @@ from dmptorch.data.dataset import Dataset
 from dmptorch.data.errors import InputError, steps
 from dmptorch.data.events import Events
 from dmptorch.data.labels import Labels
+from dmptorch.data.memory import check_memory
 from dmptorch.data.observations.lab_tests import NEGATIVE, POSITIVE, LabTests, checked_accuracy
 from dmptorch.data.observations.spells import Spells
 from dmptorch.io.cells import key, refuse
 from dmptorch.io.node_rows import cascades_of, frame_of, nodes_of, steps_of, with_columns
 
 COLUMNS = ("node", "time", "result")
+_ROW_BYTES = 100  # of a table, while it is made
 _SPELLINGS = dict.fromkeys((POSITIVE, "pos", "+", "true", "1", "1.0"), POSITIVE)
 _SPELLINGS |= dict.fromkeys((NEGATIVE, "neg", "-", "false", "0", "0.0"), NEGATIVE)
 
@@ -79,8 +81,23 @@ def to_frame(data: Dataset, tests: LabTests) -> pd.DataFrame:
 
 def states_to_frame(data: Dataset, spells: Spells) -> pd.DataFrame:
     """As tests that name a state, one for each step of each spell."""
+    if data.first_state is not None:
+        spells = _with_waits(data, spells)
     steps = spells.at(np.arange(data.horizon))
     return frame_of(data, steps, time=steps.first, result=steps.state.astype(object))
+
+
+def _with_waits(data: Dataset, spells: Spells) -> Spells:
+    """Also each visible node's steps before it activated. Read by itself, a table without them would bias a fit."""
+    events = data.events
+    check_memory(_ROW_BYTES * data.num_nodes * int(events.end.sum()), "the table of states", "take fewer cascades")
+    waited = np.outer(events.end, data.visible)
+    waited[events.cascade, events.node] = events.first
+    cascade, node = np.nonzero(waited)
+    waits = cascade, node, np.zeros_like(node), waited[cascade, node] - 1, np.full(len(node), data.first_state)
+    columns = [np.concatenate(pair) for pair in zip(waits, (spells.cascade, *spells.columns), strict=True)]
+    order = np.lexsort((columns[2], columns[1], columns[0]))
+    return Spells.collect(len(data), *(column[order] for column in columns))
 
 
 def _results(column: pd.Series, place: str) -> np.ndarray:

@@ -182,7 +182,7 @@ def run(
     changes = simulate_changes(model, present, np.ones(count, dtype=np.int64), horizon, seed, starts)
     data = Dataset(changes.events(changes.activates), horizon, topology_of(model.graph).labels, starts=starts)
     if model._records_states:  # noqa: SLF001
-        return replace(data, spells=changes.spells(), infectious=scheme.infectious)
+        return replace(data, spells=changes.spells(), infectious=scheme.infectious, first_state=scheme.compartments[0])
     if not scheme.moves_on:
         return data
     onsets = changes.events(changes.enters(scheme.infectious)) if scheme.has_latency else None
