@@ -180,7 +180,7 @@ def test_sir_is_evaluated_against_baselines_that_recover():
     assert np.isfinite(scores.to_numpy()).all()
 
 
-def test_the_commands_take_contacts_and_name_a_bad_tests_line(command, tmp_path):
+def test_the_commands_take_contacts_and_name_a_bad_result(command, tmp_path):
     (tmp_path / "tij.dat").write_text("".join(f"{20 * t + 20} {t % 3} {t % 3 + 1}\n" for t in range(60)))
     on_contacts = "--contacts tij.dat --contacts-step 100 --contacts-start -80"
     command(f"simulate {on_contacts} --alpha 0.2 --sources one --cascades 400 --out c.csv")
@@ -191,7 +191,7 @@ def test_the_commands_take_contacts_and_name_a_bad_tests_line(command, tmp_path)
     assert pd.read_csv("nodes.csv")["present"].tolist()[:2] == [1, 1]
     assert pd.read_csv("total.csv")["mean"].is_monotonic_increasing
     (tmp_path / "now.csv").write_text("node,time,result\n0,0,I\n1,2,unclear\n")
-    assert "now.csv, line 3: result is 'unclear'" in command("reconstruct fit.pt --tests now.csv", 2).err
+    assert "node '1' is 'unclear' at time 2" in command("reconstruct fit.pt --tests now.csv", 2).err
 
 
 def test_unseen_recoveries_in_continuous_time_match_the_exact_maximum():

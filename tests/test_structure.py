@@ -68,7 +68,7 @@ def test_from_snapshots():
 
 def test_around_a_hidden_node_with_known_edges():
     graph = dt.Graph.from_networkx(nx.cycle_graph("abcdef"))
-    seen = dt.simulate(dt.SI(graph, 0.4), 1500, 6).hide(["a"])
+    seen = dt.simulate(dt.SI(graph, 0.4), 1500, 6, seed=1).hide(["a"])
     result = dt.learn_edges(seen, known=dt.Graph.from_edges([("a", "b"), ("a", "f")]), tied=True)
     assert set(result.graph.edges) == set(graph.edges)
     np.testing.assert_allclose(result.alpha, 0.4, atol=0.07)

@@ -274,7 +274,7 @@ def _start(
         for number in range(item.first_port, item.first_escape):
             port, low, high = layout.ports[number], messages.ptr[number] + shift, messages.ptr[number + 1] + shift
             if port.twin < 0 and _stifles(process):
-                stifling.from_known(process, layout, port, history, messages.values, low)
+                stifling.from_known(process, item, port, history, messages.values, low)
             elif port.twin < 0:
                 transmission.from_known(process, item, port, history, messages.values, low)
             for row in range(OUTCOMES if port.twin >= 0 and is_fresh else 0):

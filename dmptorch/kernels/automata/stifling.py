@@ -37,19 +37,14 @@ def _width(item: Record) -> int:
 
 
 @helper
-def from_known(
-    process: Process, layout: Layout, port: Record, history: np.ndarray, message: np.ndarray, at: int
-) -> None:
-    """The message of a sender in another component. Here and below, a message begins at the column `at`."""
-    sender = layout.items[port.neighbour]
-    time, stop = sender.latest, sender.end
-    for step in range(1, sender.end):
-        if process.moves[history[port.neighbour, step]].role:
-            time, stop = min(time, step - 1), step
-    for row in range(OUTCOMES):
-        for column in range(at, at + _width(sender)):
-            message[row, column] = 0.0
-    message[SILENT, at + _column(sender, time, stop)] = 1.0
+def from_known(process: Process, item: Record, port: Record, history: np.ndarray, message: np.ndarray, at: int) -> None:
+    """The message of a sender in another component, whose time is known. A message begins at the column `at`."""
+    stop = item.end
+    for step in range(item.end):
+        stop = step if process.moves[history[port.neighbour, step]].role else stop
+    for outcome in range(OUTCOMES):
+        for column in range(item.end + 1):
+            message[outcome, at + column] = outcome == SILENT and column == stop
 
 
 @helper
@@ -84,8 +79,9 @@ def receive(
         clear(table, 0, OUTCOMES, _width(item))
 
     tellings = failed_tellings = stiflings = failed_stiflings = 0.0
-    for s in range(sender.earliest, sender.latest + 1):
-        theirs, first_stop = at + _column(sender, s, 0), min(s + 1, end)
+    earliest, latest = min(sender.earliest, end), min(sender.latest, end)  # another component may have another end
+    for s in range(earliest, latest + 1):
+        theirs, first_stop = at + (s - earliest) * (end + 1), min(s + 1, end)
         silent = now = 0.0
         for f in range(end, first_stop - 1, -1):
             silent += message[SILENT, theirs + f]
