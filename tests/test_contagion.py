@@ -76,6 +76,7 @@ def test_equal_units_count_as_often_as_they_occur(kind):
 
 
 @each_process
+@pytest.mark.slow
 def test_the_intervals_of_the_reaction_cover(kind):
     """It trades off against all couplings, which lie in other blocks of the information."""
     misses = []
@@ -96,6 +97,7 @@ def test_simple_contagion_lies_within_the_interval():
 
 
 @each_process
+@pytest.mark.slow
 def test_chains_and_newton_steps_agree(kind):
     graph = random_tree(0, 7)
     full = dt.simulate(kind(graph, 0.5, **OWN[kind]), 300, 5, initial=np.full(7, 0.3))

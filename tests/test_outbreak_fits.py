@@ -23,6 +23,7 @@ def misses(table, truth):
     return ((rows["estimate"] - list(truth.values())) / rows["stderr"]).to_numpy()
 
 
+@pytest.mark.slow
 def test_intervals_cover_the_attack_rate_when_cases_go_unreported():
     model, found = dt.SEIR(HOMES, 0.2, **PERIODS), []
     rate = {"alpha": 0.2}
@@ -37,6 +38,7 @@ def test_intervals_cover_the_attack_rate_when_cases_go_unreported():
 
 
 @pytest.mark.parametrize("recoveries", ["seen", "partly", "unseen", "tests"])
+@pytest.mark.slow
 def test_sir_is_fitted_however_much_of_its_recoveries_is_seen(recoveries):
     truth = dt.simulate(dt.SIR(TREE, 0.4, recovery=0.2), 600, 7, sources="one", seed=1)
     seen = {
@@ -51,6 +53,7 @@ def test_sir_is_fitted_however_much_of_its_recoveries_is_seen(recoveries):
     assert dt.fit(dt.SIR(TREE, tied="all"), seen, "mle").alpha[0] == pytest.approx(table["estimate"]["alpha"], abs=3e-3)
 
 
+@pytest.mark.slow
 def test_chains_agree_with_the_exact_likelihood():
     graph = dt.Graph.from_networkx(nx.complete_graph(4))
     seen = (

@@ -191,6 +191,7 @@ def test_popularity_is_not_taken_for_contagion():
     assert_covers(aware, {f"background[{name}]": value for name, value in outside.items()})
 
 
+@pytest.mark.slow
 def test_intervals_cover_with_few_events():
     covered = []
     for seed in range(40):
@@ -367,6 +368,7 @@ def test_a_state_dict_keeps_the_meaning_of_its_terms_or_is_refused(formula):
         among(ages + 30, "AbcAbc").load_state_dict(saved)
 
 
+@pytest.mark.slow
 def test_a_weak_coupling_beside_a_regression_is_the_mean_of_its_draws():
     """Of 200 exposed people 22 fall ill, and 12 of 200 others."""
     graph = dt.Graph.from_edges([(i, 200 + i) for i in range(200)], directed=True, nodes=range(600))

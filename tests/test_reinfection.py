@@ -201,6 +201,7 @@ def test_a_fit_to_whole_histories_finds_the_truth(name):
 
 
 @pytest.mark.parametrize("tied", ["all", False])
+@pytest.mark.slow
 def test_a_fit_samples_states_that_are_too_many_to_sum_over(tied):
     graph = dt.Graph.from_networkx(nx.random_regular_graph(3, 20, seed=0))
     truth = dt.simulate(dt.SIS(graph, 0.2, recovery=0.25), 4, 25, sources=range(0, 20, 3))

@@ -49,6 +49,7 @@ def test_unequal_cascades_are_averaged():
     assert measure(model, "secondary_attack_rate") == pytest.approx(right, rel=0.002)
 
 
+@pytest.mark.slow
 def test_a_recovery_that_is_hardly_known_gives_a_wide_interval():
     onsets = np.tile([0, np.nan, np.nan], (20, 1))
     onsets[:2, 1] = 4, 7

@@ -27,6 +27,7 @@ def said(result):
     return "\n".join(result.notes)
 
 
+@pytest.mark.slow
 def test_intervals_cover_on_random_problems(monkeypatch):
     monkeypatch.syspath_prepend(Path(__file__).resolve().parents[1] / "scripts")
     calibration = importlib.import_module("calibration")
@@ -279,6 +280,7 @@ def hidden_clique(nodes, hidden, horizon, cascades, strong):
     return dt.SI(graph, alpha, tied=kind.tolist()), full.hide(range(hidden)), kind
 
 
+@pytest.mark.slow
 def test_strongly_coupled_hidden_nodes_are_sampled_together_over_a_long_horizon():
     truth, seen, kind = hidden_clique(10, 4, 200, 500, 0.9)
     with pytest.warns(dt.FitWarning, match="hidden nodes 0, 1, 2, 3 form short loops"):
