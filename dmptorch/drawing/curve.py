@@ -132,7 +132,7 @@ def _first_positives(data: Dataset, first_state: str | None) -> np.ndarray:
     """The time of the first test that shows a node to have activated, if no time of that node was recorded."""
     tests = data.tests
     assert tests is not None
-    keys = (np.repeat(np.arange(len(data), dtype=np.int64), np.diff(tests.ptr)) << 32) + tests.node
+    keys = tests.keys
     recorded = data.events.keys[data.events.last < data.events.event_end]
     shows = _shows_activation(data, first_state)
     rows = np.flatnonzero((tests.result == POSITIVE if shows is None else shows) & ~np.isin(keys, recorded))

@@ -6,6 +6,7 @@ from typing import NamedTuple
 
 import numpy as np
 
+from dmptorch.data.observations.rows import keys_of
 from dmptorch.inference.components.exact import Exact
 from dmptorch.inference.components.monte_carlo import MonteCarlo
 from dmptorch.inference.components.plan import ComponentPlan
@@ -56,7 +57,7 @@ def draw_paths(
     activates = (automaton.moves["activates"] > 0)[histories]
     is_active = activates.any(axis=2)
     stays = evidence.data.stays
-    has_stay = stays is not None and np.isin((items["cascade"].astype(np.int64) << 32) + items["node"], stays.keys)
+    has_stay = stays is not None and np.isin(keys_of(items["cascade"], items["node"]), stays.keys)
     history, item = np.nonzero(is_active | has_stay)
     time = np.where(is_active[history, item], activates[history, item].argmax(axis=1), steps)
     moves, own = histories[history, item, evidence.lead :], edges[history, item]

@@ -8,6 +8,7 @@ from typing import NamedTuple
 import numpy as np
 
 from dmptorch.data.events import Events
+from dmptorch.data.observations.rows import keys_of
 from dmptorch.data.wiring import spans
 from dmptorch.inference.components.results import likelihoods_of
 from dmptorch.inference.engines.base import Setting
@@ -28,7 +29,7 @@ class Items(NamedTuple):
 
     @property
     def keys(self) -> np.ndarray:
-        return (self.cascade.astype(np.int64) << 32) + self.node
+        return keys_of(self.cascade, self.node)
 
     def take(self, rows: np.ndarray) -> Items:
         return Items(*(column[rows] for column in self))
@@ -60,9 +61,7 @@ def with_unreached_neighbours(setting: Setting, items: Items) -> Items:
     senders = items.take(np.flatnonzero(items.earliest < evidence.ends[items.cascade] - 1))
     degree = np.diff(wiring.ptr)[senders.node]
     port = spans(wiring.ptr[senders.node], degree)
-    keys = ((np.repeat(senders.cascade, degree).astype(np.int64) << 32) + wiring.neighbor[port])[
-        wiring.outgoing[port] >= 0
-    ]
+    keys = keys_of(np.repeat(senders.cascade, degree), wiring.neighbor[port])[wiring.outgoing[port] >= 0]
     keys = np.unique(keys[find(items.keys, keys) < 0])
     more = _describe(setting, evidence.records.events.by_node(), keys >> 32, keys & 0xFFFFFFFF)
     joined = Items(*map(np.concatenate, zip(items, more, strict=True)))
@@ -125,11 +124,10 @@ def _explore(
 def _describe(setting: Setting, events: Events, cascade: np.ndarray, node: np.ndarray) -> Items:
     """What the records and the prior say of some pairs, by themselves."""
     evidence, data = setting.evidence, setting.evidence.data
-    keys = (cascade << 32) + node
     watched, end = events.end[cascade], evidence.ends[cascade]
     first, last = np.where(data.visible[node], watched, 0), watched.copy()
     own = events.take(np.arange(cascade.min(), cascade.max() + 1)) if len(cascade) else events
-    row = find(own.keys, keys - (cascade.min() << 32)) if len(cascade) else cascade
+    row = find(own.keys, keys_of(cascade - cascade.min(), node)) if len(cascade) else cascade
     first[row >= 0], last[row >= 0] = own.first[row[row >= 0]], own.last[row[row >= 0]]
     earliest, latest = evidence.observation.true_range(first, last, watched)
     latest = np.where(latest == end - evidence.beyond, end, latest)  # what was inactive then may stay so in a forecast
