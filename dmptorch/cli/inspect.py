@@ -72,7 +72,7 @@ def _kind_by_header(file: File, options: Namespace) -> str | None:
         return None
     header = file.head.partition(b"\n")[0].decode("utf-8-sig", "replace")
     names = {key(name.strip('" \r')) for name in re.split("[,;\t]", header)} - {"cascade"}
-    return "tests" if names == set(TEST_COLUMNS) else "stays" if names == set(STAY_COLUMNS) else None
+    return "tests" if names - {"kind"} == set(TEST_COLUMNS) else "stays" if names == set(STAY_COLUMNS) else None
 
 
 def _results(file: File, options: Namespace) -> Description:

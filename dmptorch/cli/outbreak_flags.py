@@ -14,6 +14,10 @@ def chances(text: str) -> list[float]:
     return [float(part) for part in text.split(",")]
 
 
+def sensitivity(text: str) -> float | str:
+    return text if text == "learned" else float(text)
+
+
 def add_observations(parser: ArgumentParser, simulates: bool = False) -> None:
     group = parser.add_argument_group("tests, states and reports")
     if simulates:
@@ -25,7 +29,8 @@ def add_observations(parser: ArgumentParser, simulates: bool = False) -> None:
         group.add_argument("--stays", metavar="FILE", help="a node,enter,leave table of when nodes are present")
         text = "the states that go with CASCADES, as simulate writes them; by default its last time ends the watch"
         group.add_argument("--states", metavar="FILE", help=text)
-    group.add_argument("--sensitivity", type=float, metavar="P", help="of the tests (default: 1)")
+    text = "of the tests" + ", or 'learned': one for each kind in a column kind" * (not simulates) + " (default: 1)"
+    group.add_argument("--sensitivity", type=float if simulates else sensitivity, metavar="P", help=text)
     group.add_argument("--specificity", type=float, metavar="P", help="of the tests (default: 1)")
     group.add_argument("--reporting", type=float, metavar="P", help="the chance that an activation is reported")
     group.add_argument("--delay", type=chances, metavar="P0,P1", help="the chances of a report 0, 1, ... steps late")

@@ -4,7 +4,7 @@ from __future__ import annotations
 
 from collections.abc import Hashable, Iterable, Sequence
 from dataclasses import dataclass, replace
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING, Any, Literal
 
 import numpy as np
 import torch
@@ -122,7 +122,7 @@ class Cascades:
         frame: pd.DataFrame,
         horizon: int,
         labels: Iterable[Hashable] | None = None,
-        sensitivity: float = 1.0,
+        sensitivity: float | Literal["learned"] = 1.0,
         specificity: float = 1.0,
     ) -> Cascades:
         """Make cascades of which nothing is known but some test results. Every node is hidden.
@@ -131,15 +131,17 @@ class Cascades:
             frame: the tests, as in `with_tests`.
             horizon: the number of steps watched.
             labels: all the nodes. By default they are those of the graph that the cascades are used with.
-            sensitivity: the chance that an infectious node tests positive.
+            sensitivity: the chance that an infectious node tests positive, or `"learned"`, as in `with_tests`.
             specificity: the chance that any other node tests negative.
         """
         from dmptorch.io import lab_tests
 
         return as_cascades(lab_tests.tested_only(frame, horizon, labels, sensitivity, specificity))
 
-    def with_tests(self, frame: pd.DataFrame, sensitivity: float = 1.0, specificity: float = 1.0) -> Cascades:
-        """Add test results. Call it once for each kind of test.
+    def with_tests(
+        self, frame: pd.DataFrame, sensitivity: float | Literal["learned"] = 1.0, specificity: float = 1.0
+    ) -> Cascades:
+        """Add test results. Call it once for each kind of test whose sensitivity or specificity is another number.
 
         Hidden nodes can be tested too. In a process without recovery, a node is infectious from its activation on.
         Given the nodes' states, tests err independently. Neither `to_frame` nor a saved fit holds the tests.
@@ -147,14 +149,19 @@ class Cascades:
         Args:
             frame: with the columns `node`, `time` and `result`, and `cascade` if there are several. A result is
                 `positive` or `negative` for being infectious, or the name of one of the model's states, which is
-                taken as exact. A time is a step, or a date if the cascades were read from dates.
-            sensitivity: the chance that an infectious node tests positive.
+                taken as exact. A time is a step, or a date if the cascades were read from dates. An optional
+                column `kind` names each row's kind of test.
+            sensitivity: the chance that an infectious node tests positive. With `"learned"`, `fit` estimates one for
+                each `kind`, or one for all if there is no such column. The fitted model holds them, and `log_prob`,
+                `reconstruct` and `forecast` then need that model. A number serves all the rows, whatever their kind.
             specificity: the chance that any other node tests negative.
 
         Examples:
             >>> swabs = pd.DataFrame({"cascade": [0], "node": ["b"], "time": [3], "result": ["positive"]})
             >>> len(cascades.hide(["b"]).with_tests(swabs, sensitivity=0.9).tests)
             1
+            >>> cascades.with_tests(swabs.assign(kind="rapid"), sensitivity="learned").tests["kind"].tolist()
+            ['rapid']
         """
         from dmptorch.io import lab_tests
 
@@ -205,7 +212,7 @@ class Cascades:
 
     @property
     def tests(self) -> pd.DataFrame | None:
-        """The table that `with_tests` reads, if there are tests."""
+        """The table that `with_tests` reads, if there are tests. It has the column `kind` if any test has one."""
         from dmptorch.io import lab_tests
 
         return None if self._data.tests is None else lab_tests.to_frame(self._data, self._data.tests)

@@ -10,11 +10,11 @@ import numpy as np
 import pandas as pd
 
 from dmptorch.data.dataset import Dataset
-from dmptorch.data.errors import InputError, steps
+from dmptorch.data.errors import InputError, some, steps
 from dmptorch.data.events import Events
 from dmptorch.data.labels import Labels
 from dmptorch.data.memory import check_memory
-from dmptorch.data.observations.lab_tests import NEGATIVE, POSITIVE, LabTests, checked_accuracy
+from dmptorch.data.observations.lab_tests import NEGATIVE, POSITIVE, LabTests, assumed_accuracy
 from dmptorch.data.observations.spells import Spells
 from dmptorch.io.cells import key, refuse
 from dmptorch.io.node_rows import cascades_of, frame_of, nodes_of, steps_of, with_columns
@@ -47,8 +47,8 @@ def with_tests(data: Dataset, frame: Any, sensitivity: Any, specificity: Any) ->
         raise InputError("tests are taken in whole steps, and these times are continuous; bin them into steps first")
     table = _with_columns(frame)
     place = table.attrs.get("place", "row")
-    accuracy = checked_accuracy(sensitivity, specificity)
-    for name in table:
+    accuracy = assumed_accuracy(sensitivity, specificity)
+    for name in table.columns.drop("kind", errors="ignore"):
         refuse(table[name].isna(), table[name], place, "fill it in, or leave the row out")
     if "cascade" not in table and len(data) != 1:
         raise InputError(f"there are {len(data)} cascades; give the tests a column 'cascade'")
@@ -71,12 +71,18 @@ def with_tests(data: Dataset, frame: Any, sensitivity: Any, specificity: Any) ->
             ),
         )
     result = _results(table["result"], place)
-    tests = LabTests.collect(len(data), cascade, node, time, result, *(np.full(len(table), each) for each in accuracy))
+    kind = _spelled(table["kind"]).str.strip().to_numpy(str) if "kind" in table else np.full(len(table), "")
+    if np.isnan(accuracy[0]):
+        earlier = () if data.tests is None else data.tests.learned_kinds
+        _check_learned_kinds(table[np.isin(result, (POSITIVE, NEGATIVE))], earlier, place)
+    constants = (np.full(len(table), each) for each in accuracy)
+    tests = LabTests.collect(len(data), cascade, node, time, result, *constants, kind)
     return replace(data, tests=tests if data.tests is None else data.tests.and_also(tests), origins=None)
 
 
 def to_frame(data: Dataset, tests: LabTests) -> pd.DataFrame:
-    return frame_of(data, tests, time=tests.time, result=tests.result.astype(object))
+    frame = frame_of(data, tests, time=tests.time, result=tests.result.astype(object))
+    return frame.assign(kind=tests.kind.astype(object)) if (tests.kind != "").any() else frame
 
 
 def states_to_frame(data: Dataset, spells: Spells) -> pd.DataFrame:
@@ -107,8 +113,43 @@ def _results(column: pd.Series, place: str) -> np.ndarray:
     return result
 
 
+def _spelled(column: pd.Series) -> pd.Series:
+    """The cells as text, which is empty where they are blank."""
+    return column.astype(object).where(column.notna(), "").astype(str)
+
+
+def _check_learned_kinds(table: pd.DataFrame, earlier: tuple[str, ...], place: str) -> None:
+    """Refuse kinds that would split or merge sensitivities by accident.
+
+    Args:
+        table: the tests whose sensitivity is to be learned.
+        earlier: the kinds of such tests that the cascades have already.
+    """
+    if "kind" not in table:
+        if len(table) and any(earlier):
+            raise InputError(
+                f"these tests have no column 'kind', and the earlier ones with a learned sensitivity are of the kinds "
+                f"{some(earlier)}; add that column, or give these a number as their sensitivity"
+            )
+        return
+    column, texts = table["kind"], _spelled(table["kind"])
+    refuse(texts.str.strip() == "", column, place, "name the kind of test, or drop the column to learn one sensitivity")
+    if "" in earlier:
+        remedy = "the earlier tests with a learned sensitivity have no kind, so give them one too, or drop this column"
+        refuse(np.ones(len(column), dtype=bool), column, place, remedy)
+    first_spelling = {_folded(kind): kind for kind in earlier}
+    for text in texts.unique():
+        if (usual := first_spelling.setdefault(_folded(text), text)) != text:
+            remedy = f"it differs from {usual!r} only in case or spaces, so spell both alike, or rename one"
+            refuse(texts == text, column, place, remedy)
+
+
+def _folded(kind: str) -> str:
+    return "".join(kind.casefold().split())
+
+
 def _with_columns(frame: Any) -> pd.DataFrame:
-    table = with_columns(frame, "tests", COLUMNS)
+    table = with_columns(frame, "tests", COLUMNS, optional=("kind",))
     for name in {"sensitivity", "specificity"} & set(map(key, frame.columns)):
         raise InputError(f"the tests have a column {name!r}; drop it, and add each kind of test with its own {name}=")
     return table

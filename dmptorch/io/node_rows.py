@@ -17,13 +17,13 @@ from dmptorch.io.clocks import rounding
 from dmptorch.io.dates import moments_for
 
 
-def with_columns(frame: Any, what: str, columns: Sequence[str]) -> pd.DataFrame:
-    """Only the `columns` and any column of cascades, under those names. Messages call the rows `what`."""
+def with_columns(frame: Any, what: str, columns: Sequence[str], optional: Sequence[str] = ()) -> pd.DataFrame:
+    """Only the `columns`, and any `optional` or of cascades, under those names. Messages call the rows `what`."""
     if not isinstance(frame, pd.DataFrame):
         listed = f"{', '.join(columns[:-1])} and {columns[-1]}"
         raise InputError(f"the {what} are a {type(frame).__name__}; give a DataFrame with {listed}")
     keys = [key(name) for name in frame.columns]
-    wanted = [*columns, *["cascade"] * ("cascade" in keys)]
+    wanted = [*columns, *(name for name in ("cascade", *optional) if name in keys)]
     for name in wanted:
         if keys.count(name) != 1:
             raise InputError(f"the {what} need one column {name!r}, and have {some(frame.columns, 10)}; rename one")
