@@ -13,7 +13,7 @@ from dmptorch.data.errors import InputError
 from dmptorch.inference.dynamics import Structure
 from dmptorch.inference.scheme import Chance, Exit, Scheme
 from dmptorch.kernels.automata import arrivals, tables
-from dmptorch.kernels.automata.tables import AWAY, ENTRY, ONSET, ORDINARY, Process
+from dmptorch.kernels.automata.tables import ANY_READING, AWAY, ENTRY, ONSET, ORDINARY, Process
 
 _MOST_MOVES = np.iinfo(np.int16).max  # which a history can number
 
@@ -29,12 +29,14 @@ class Extras(NamedTuple):
         ages: up to which every infectious compartment counts its age.
         absences: whether nodes can be absent.
         learns_sources: whether being a source is a trial.
+        readings: the trials of the readings 1, 2, ..., as in `tables.MOVE`.
     """
 
     remembers: bool = True
     ages: int = 1
     absences: bool = False
     learns_sources: bool = False
+    readings: tuple[Trials, ...] = ()
 
 
 class _State(NamedTuple):
@@ -50,6 +52,7 @@ class _Move(NamedTuple):
     trials: Trials = ()
     infection: int = -1
     share: float = 1.0
+    reading: int = ANY_READING
 
 
 class Automaton:
@@ -73,11 +76,13 @@ class Automaton:
         self._ages = [self._ages_of(name) for name in scheme.compartments]
         self._states = self._list_states()
         self._place = {state: number for number, state in enumerate(self._states)}
-        moves = [move for state in self._states for move in self._moves_from(state)]
+        self._infectious = {self._number[name] for name in scheme.infectious}
+        moves = [each for state in self._states for move in self._moves_from(state) for each in self._by_reading(move)]
         if len(moves) > _MOST_MOVES:
+            remedy = ", or learn the sensitivity of fewer kinds of test" * bool(extras.readings)
             raise InputError(
                 f"the process has {len(moves):,} moves between its states and ages, and {_MOST_MOVES:,} are allowed; "
-                "use longer steps"
+                f"use longer steps{remedy}"
             )
         self.infections = np.zeros(len(self._transmissions), dtype=tables.INFECTION)
         self.infections["after"] = [self._place[self._entered(each.after)] for each in self._transmissions]
@@ -189,6 +194,13 @@ class Automaton:
             moves.append(_Move(state, _State(absent, 1, state.is_naive or not self.extras.remembers), AWAY))
         return moves
 
+    def _by_reading(self, move: _Move) -> list[_Move]:
+        """A move into an infectious compartment has a variant for each reading, which makes that reading's trials."""
+        if move.after.compartment not in self._infectious:
+            return [move]
+        readings = enumerate(((), *self.extras.readings))
+        return [move._replace(trials=move.trials + trials, reading=number) for number, trials in readings]
+
     def _own_moves(self, state: _State, exits: list[Exit]) -> list[_Move]:
         moves: list[_Move] = []
         stayed: Trials = ()
@@ -240,7 +252,7 @@ class Automaton:
         table = np.zeros(len(moves), dtype=tables.MOVE)
         table["before"] = [self._place[move.before] for move in moves]
         table["after"] = [self._place[move.after] for move in moves]
-        for name in ("phase", "infection", "share"):
+        for name in ("phase", "infection", "share", "reading"):
             table[name] = [getattr(move, name) for move in moves]
         before, after = self.states[table["before"]], self.states[table["after"]]
         table["role"] = before["role"]

@@ -13,9 +13,9 @@ from torch import Tensor
 from dmptorch.data.contacts import Calendar
 from dmptorch.inference.scheme import Scheme
 
-PARTS = ("background", "recovery", "reaction", "durations", "source")
+PARTS = ("background", "recovery", "reaction", "durations", "sensitivity", "source")
 """The fields of `Dynamics` whose cells follow those of the hazards, in order."""
-_SHARED = ("reaction", "durations")  # by all nodes
+_SHARED = ("reaction", "durations", "sensitivity")  # by all nodes
 
 
 @dataclass(frozen=True, eq=False)
@@ -39,6 +39,7 @@ class Dynamics:
         reaction: the other chances that all nodes share, such as those of thresholds, of stifling or of waning.
         durations: for each law of a duration in turn, the chance of ending at each age if not before.
         calendar: how many tries each edge has in each step, if not one. The hazard is that of a single try.
+        sensitivity: for each of the scheme's `test_kinds`, the chance that an infectious node tests positive.
     """
 
     hazard: Tensor
@@ -50,6 +51,7 @@ class Dynamics:
     reaction: Tensor | None = None
     durations: Tensor | None = None
     calendar: Calendar | None = None
+    sensitivity: Tensor | None = None
 
     @property
     def by_cascade(self) -> bool:

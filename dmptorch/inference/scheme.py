@@ -50,6 +50,7 @@ class Scheme(NamedTuple):
         sources: the compartments in which a source may begin, with their shares.
         thresholds: the chance that the first, the second, ... edge to reach a node activates it, if the earlier ones
             did not. The edge after those surely does. With thresholds, an edge reaches its receiver only once.
+        test_kinds: the kinds of test whose sensitivities are the entries of the part `"sensitivity"`, in their order.
     """
 
     compartments: tuple[str, ...]
@@ -57,6 +58,7 @@ class Scheme(NamedTuple):
     exits: tuple[Exit, ...]
     sources: tuple[tuple[str, float], ...]
     thresholds: tuple[Chance, ...] = ()
+    test_kinds: tuple[str, ...] = ()
 
     @classmethod
     def of(cls, compartments: str, *exits: Exit) -> Scheme:

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from collections.abc import Sequence
 from dataclasses import replace
 from itertools import chain
 from typing import Any, ClassVar
@@ -27,6 +28,7 @@ from dmptorch.models.regression.specification import Regression, predictor_of
 
 BACKENDS = ("auto", "fused", "scatter")
 _TRIAL_COUPLINGS = (0.001, 0.5, 0.999)  # a hazard from outside the package may be 0 on a part of their range
+_FIRST_SENSITIVITY = 0.8  # from which a fit starts: typical of a swab, and far from both a coin and a sure test
 
 
 class BaseProcess(nn.Module):
@@ -35,6 +37,8 @@ class BaseProcess(nn.Module):
     Attributes:
         step_length: of a step in the table that the model was fitted to, if that had a clock.
         contacts, calendar: what was given as `contacts`, if it is a matrix and if it is `Contacts`.
+        sensitivities: of the kinds of test in its `types`, if the model was fitted to tests that left them to be
+            learned. Without `types` it has one value, for tests without a kind.
     """
 
     continuous: ClassVar[bool] = False
@@ -56,6 +60,7 @@ class BaseProcess(nn.Module):
         self.step_length: str | None = None
         self.couplings: nn.Module = edge_couplings(topology_of(self.graph), alpha, tied, rates=self.continuous)
         self.outside: Bounded | Predictor | None = None
+        self.sensitivities: Bounded | None = None
         if background is not None:
             add_background(self, background)
         if isinstance(contacts, Contacts):
@@ -116,10 +121,13 @@ class BaseProcess(nn.Module):
     def _save_to_state_dict(self, destination: dict[str, Any], prefix: str, keep_vars: bool) -> None:
         super()._save_to_state_dict(destination, prefix, keep_vars)
         entries = state.describe(topology_of(self.graph)) | state.describe_process(self)
+        entries |= state.describe_kinds(sensitivity_kinds(self))
         destination.update({prefix + name: held for name, held in entries.items()})
 
     def _load_from_state_dict(self, state_dict: dict[str, Any], prefix: str, *rest: Any) -> None:  # type: ignore[override]
         state.check_process(self, state_dict, prefix)
+        if (kinds := state.take_kinds(state_dict, prefix)) and prefix + "sensitivities.raw" in state_dict:
+            _hold_sensitivities(self, kinds)
         state.realign(self, topology_of(self.graph), state_dict, prefix)
         super()._load_from_state_dict(state_dict, prefix, *rest)
 
@@ -134,6 +142,32 @@ def add_background(model: BaseProcess, background: Any) -> None:
     model.outside = outside.to(next(chain(model.parameters(), outside.parameters())))
     if sum(predictor.design.each_cascade for predictor in predictors(model).values()) > 1:
         raise InputError("both the couplings and the background are varying by cascade; keep that for one of them")
+
+
+def add_sensitivities(model: BaseProcess, kinds: Sequence[str]) -> None:
+    """Give the model a sensitivity for each kind of test that it lacks. "" stands for tests without a kind."""
+    _hold_sensitivities(model, tuple(sorted({*sensitivity_kinds(model), *map(str, kinds)})))
+
+
+def _hold_sensitivities(model: BaseProcess, kinds: tuple[str, ...]) -> None:
+    """For just these kinds. Those that the model has keep their values, and a frozen module stays frozen."""
+    old, old_kinds = model.sensitivities, sensitivity_kinds(model)
+    if kinds == old_kinds:
+        return
+    new = Bounded(torch.full((len(kinds),), _FIRST_SENSITIVITY, dtype=torch.float64))
+    new.types = None if kinds == ("",) else kinds
+    new.to(next(chain(model.parameters(), new.parameters())))
+    if old is not None:
+        new.requires_grad_(old.raw.requires_grad)
+        with torch.no_grad():
+            for kind in set(kinds) & set(old_kinds):
+                new.raw[kinds.index(kind)] = old.raw[old_kinds.index(kind)]
+    model.sensitivities = new
+
+
+def sensitivity_kinds(model: BaseProcess) -> tuple[str, ...]:
+    """The kind of test of each entry of `sensitivities`."""
+    return () if model.sensitivities is None else model.sensitivities.types or ("",)
 
 
 def predictors(model: BaseProcess) -> dict[str, Predictor]:
@@ -166,11 +200,13 @@ def with_hazard(model: BaseProcess, hazard: Tensor, background: Tensor | None) -
         reaction=None if reaction is None else reaction(),
         durations=torch.cat(laws) if laws else None,
         calendar=None if model.calendar is None else calendar_of(model.calendar),
+        sensitivity=None if model.sensitivities is None else model.sensitivities(),
     )
 
 
 def scheme_of(model: BaseProcess) -> Scheme:
-    return model._scheme()  # noqa: SLF001
+    scheme = model._scheme()  # noqa: SLF001
+    return scheme if model.sensitivities is None else scheme._replace(test_kinds=sensitivity_kinds(model))
 
 
 def reaction_rows(model: BaseProcess, values: Tensor) -> tuple[list[str], Tensor]:

@@ -37,7 +37,8 @@ class Process(BaseProcess):
     A `state_dict` names its graph, in the entries `edge_index` and `node_keys`. Loading it into the same network with
     the nodes or edges in another order puts every value on its own edge, though an optimizer's state is not reordered.
     Values for the edges of a different network are refused, as are those of a regression with other terms. A
-    `state_dict` without those entries is taken in the order in which it comes.
+    `state_dict` without those entries is taken in the order in which it comes. One with the learned
+    sensitivities of tests names their kinds in `test_kinds`, and the model that loads it gains them.
 
     Args:
         graph: the network. Leave it out for a model that only scores batches of graphs, with `log_prob(graph=...)`.

@@ -21,6 +21,8 @@ from dmptorch.models.transitions import Infection, Transition
 
 GRAPH_KEYS = ("edge_index", "node_keys")
 PROCESS_KEY = "process_key"
+KINDS_KEY = "test_kinds"
+_LABEL_KEYS = (*GRAPH_KEYS, PROCESS_KEY, KINDS_KEY)  # the entries that say what the values belong to
 _BY_NODE = ("outside", "recoveries")  # the modules that hold one value a node
 _keys: WeakKeyDictionary[Labels, np.ndarray] = WeakKeyDictionary()
 
@@ -60,6 +62,17 @@ def check_process(model: nn.Module, state: dict[str, Any], prefix: str) -> None:
         )
 
 
+def describe_kinds(kinds: tuple[str, ...]) -> dict[str, Tensor]:
+    """The entry `KINDS_KEY`, which names the kinds of test of a model's sensitivities, if it has any."""
+    return {KINDS_KEY: torch.tensor(list(json.dumps(kinds).encode()), dtype=torch.float32)} if kinds else {}
+
+
+def take_kinds(state: dict[str, Any], prefix: str) -> tuple[str, ...]:
+    """Take those kinds out of `state`."""
+    held = state.pop(prefix + KINDS_KEY, None)
+    return () if held is None else tuple(json.loads(bytes(held.float().round().long().tolist())))
+
+
 def _as_bytes(integers: np.ndarray) -> Tensor:
     """One float for each byte, so that casting or averaging state dicts keeps the integers."""
     return torch.from_numpy(integers[..., None].view(np.uint8)).float()
@@ -71,8 +84,8 @@ def _from_bytes(held: Tensor) -> np.ndarray:
 
 
 def weights(model: nn.Module) -> list[Tensor]:
-    """The values of a model's state dict, without its graph, its process and the coding of its regressions."""
-    left_out = {*GRAPH_KEYS, PROCESS_KEY, *(f"{name}.{CODING_KEY}" for name, _ in model.named_children())}
+    """The values of a model's state dict, without the `_LABEL_KEYS` and the coding of its regressions."""
+    left_out = {*_LABEL_KEYS, *(f"{name}.{CODING_KEY}" for name, _ in model.named_children())}
     return [held for name, held in model.state_dict().items() if name not in left_out]
 
 
@@ -166,7 +179,7 @@ def _refuse_unknown_order(model: nn.Module, sizes: set[int]) -> None:
         if isinstance(module, Bounded | Duration | nn.Linear) or path.split(".")[0] in regressions:
             continue
         for name, tensor in module.state_dict().items():
-            is_own = "." not in name and not (module is model and name in (*GRAPH_KEYS, PROCESS_KEY, "contacts"))
+            is_own = "." not in name and not (module is model and name in (*_LABEL_KEYS, "contacts"))
             if is_own and isinstance(tensor, Tensor) and sizes & set(tensor.shape):
                 raise InputError(
                     f"the state dict is from another graph or order, and {f'{path}.{name}'.lstrip('.')!r} may "

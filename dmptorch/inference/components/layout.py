@@ -34,7 +34,7 @@ class Components:
 
     def __init__(self, setting: Setting) -> None:
         self.setting = setting
-        self.automaton = Automaton.of(setting.structure, _extras(setting))
+        extras = _extras(setting)
         items = list_items(setting)
         if setting.structure.scheme.thresholds:  # a node that stays inactive ties its senders together too
             items = with_unreached_neighbours(setting, items)
@@ -45,6 +45,7 @@ class Components:
             "use longer steps",
         )
         observations = Observations(setting, items)
+        self.automaton = Automaton.of(setting.structure, extras._replace(readings=observations.readings.trials))
         self._trellises = trellises = trellises_of(observations, self.automaton)
         summaries = trellises.summaries[trellises.number]
         owner, ports = _ports(setting, items, summaries)

@@ -10,7 +10,7 @@ from dmptorch.data.errors import Unsuited
 from dmptorch.data.events import hashed
 from dmptorch.data.wiring import spans
 from dmptorch.inference.components.items import Items, find
-from dmptorch.inference.components.results import compartments_of, likelihoods_of
+from dmptorch.inference.components.results import compartments_of, likelihoods_of, readings_of
 from dmptorch.inference.engines.base import Setting
 from dmptorch.kernels.automata.tables import AWAY, ENTRY, ORDINARY
 from dmptorch.kernels.automata.trellis import Seen
@@ -25,6 +25,7 @@ class Observations:
         self.end = self.evidence.ends[items.cascade].astype(np.int64)
         self.watched = self.evidence.records.events.end[items.cascade]
         self._item_of = {name: find(items.keys, table.keys) for name, table in data.tables.items()}
+        self.readings = readings_of(data.tests, self.scheme)
 
     @cached_property
     def hashes(self) -> np.ndarray:
@@ -34,7 +35,8 @@ class Observations:
         code = hashed(self.end, self.watched, items.source, *ranges)
         rows = {}
         if data.tests is not None:
-            rows["tests"] = hashed(data.tests.time, *self._likelihoods.T)
+            of_tests, outcome = hashed(data.tests.time, *self._likelihoods.T), self.readings.outcome
+            rows["tests"] = np.where(outcome < 0, of_tests, hashed(of_tests, outcome + 1))
         if data.spells is not None:
             rows["spells"] = hashed(data.spells.first, data.spells.last, self._spell_compartments)
         if data.stays is not None:
@@ -49,10 +51,12 @@ class Observations:
         state = np.ones((len(chosen), steps, len(self.scheme.compartments) + 1))
         place = np.full(len(self.end), -1)
         place[chosen] = np.arange(len(chosen))
+        reading = np.zeros((len(chosen), steps), dtype=np.int32)
         self._write_recoveries(state, chosen)
         if (tests := self.data.tests) is not None:
             rows, item = self._rows("tests", place)
             np.multiply.at(state[..., :-1], (item, tests.time[rows]), self._likelihoods[rows])
+            np.maximum.at(reading, (item, tests.time[rows]), self.readings.number[rows])
         if (spells := self.data.spells) is not None:
             rows, item = self._rows("spells", place)
             lengths = spells.last[rows] - spells.first[rows] + 1
@@ -67,6 +71,7 @@ class Observations:
             self._activations(chosen, steps),
             phase,
             entry,
+            reading,
             self.evidence.lead,
             self.evidence.onset,
         )
@@ -158,4 +163,5 @@ def last_informative(seen: Seen) -> np.ndarray:
     steps = np.arange(seen.state.shape[1])
     never = np.take_along_axis(seen.activation, seen.end[:, None], axis=1)
     differs = (seen.state != 1).any(axis=2) | (seen.activation[:, :-1] != never) | ~np.isin(never, (0, 1))
+    differs |= seen.reading > 0
     return ((differs & (steps < seen.end[:, None])) * steps).max(axis=1) + 1

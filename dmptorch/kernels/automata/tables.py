@@ -38,10 +38,17 @@ ORDINARY, ENTRY, AWAY, ONSET = range(4)
 
 MOVE = record(
     *("before", "after", "role", "phase", "infection", "is_exposed", "activates", "first_trial", "last_trial"),
+    "reading",
     share=np.float64,
 )
 """From one state to another, or to the same. `role` is that of the state before. An exposed move either is the numbered
-`infection`, or has -1 there and needs the node to be spared. It also needs the outcome of each of its trials."""
+`infection`, or has -1 there and needs the node to be spared. It also needs the outcome of each of its trials.
+
+A reading numbers the results that a node has in one step from tests with a learned sensitivity; 0 stands for none. On
+an infectious node each of those results is a trial. So a move that ends there is listed once for each `reading`."""
+
+ANY_READING = -1
+"""Of a move into a compartment that is not infectious, where the results have fixed chances."""
 
 TRIAL = record("cell", "stride", "succeeds")
 """An outcome of the chance in `cell + stride * node`."""

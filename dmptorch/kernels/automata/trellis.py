@@ -6,7 +6,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from dmptorch.kernels.automata.tables import ENTRY, ONSET, ORDINARY, Record, record
+from dmptorch.kernels.automata.tables import ANY_READING, ENTRY, ONSET, ORDINARY, Record, record
 from dmptorch.kernels.borrowing import borrowed
 from dmptorch.kernels.jit import helper, kernel
 
@@ -29,6 +29,7 @@ class Seen(NamedTuple):
     activation: np.ndarray  # [nodes, steps + 1], that of the record, for each time of activation
     phase: np.ndarray  # [nodes, steps], of the moves that it makes
     entry: np.ndarray  # [nodes, steps, 2], the weights of entering as no source and as one
+    reading: np.ndarray  # [nodes, steps], as in `tables.MOVE`
     lead: int  # as in `Evidence`
     onset: float
 
@@ -37,6 +38,8 @@ class Seen(NamedTuple):
 def _weight(states: np.ndarray, move: Record, seen: Seen, node: int, step: int) -> float:
     after, is_in_lead = states[move.after], 0 < step <= seen.lead and move.before == 0
     if move.phase != seen.phase[node, step] and not (move.phase == ONSET and is_in_lead):
+        return 0.0
+    if move.reading != ANY_READING and move.reading != seen.reading[node, step]:
         return 0.0
     weight = move.share * seen.state[node, step, after.compartment]
     if move.activates:
