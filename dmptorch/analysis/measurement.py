@@ -18,14 +18,15 @@ from dmptorch.data.graph import topology_of
 from dmptorch.data.sources import Sources
 from dmptorch.data.waiting import waiting
 from dmptorch.drawing.notebook import as_html
+from dmptorch.fitting.blocks.values import Values
 from dmptorch.fitting.prior import trial_variance
 from dmptorch.fitting.problem import Problem
 from dmptorch.fitting.result import Result
-from dmptorch.fitting.unknowns import Unknowns
 from dmptorch.inference.engines.base import recording_gradients
 from dmptorch.inference.plan import Budget, Plan
 from dmptorch.inference.posterior import Query
 from dmptorch.kernels.random import Stream, key
+from dmptorch.models.base import dynamics_of
 from dmptorch.models.couplings import Bounded
 from dmptorch.models.process import Process
 from dmptorch.models.simulation import simulate
@@ -185,17 +186,19 @@ class _Forecast:
             data = dataset_of(observe(cascades))
             rate = 1 / world.graph.num_nodes
             problem = Problem(world, data, data.summary, Sources(rate, rate), torch.zeros(world.graph.num_edges) > 0)
-            unknowns = Unknowns(problem)
-            unknowns.write(unknowns.read())  # off the bounds, where the information would vanish
-            score_map = unknowns.score_map()
+            values = Values(problem)
+            values.write(values.read())  # off the bounds, where the information would vanish
+            score_map = values.score_map()
             plan = _plan(problem)
-            found = unknowns.information(score_map, plan.infer(unknowns.dynamics(), Query(scores=score_map)))
-            self.is_approximate |= bool(plan.notes)
-            inverse = unknowns.blocks.inverse(
-                found.products, found.scale * self.scale**0.5, np.full(len(unknowns), _PRIOR_TRIALS)
+            found = values.information(
+                score_map, plan.infer(values.structure.inside(dynamics_of(world).cells), Query(scores=score_map))
             )
-            variance = inverse[unknowns.blocks.diagonal] * trial_variance(unknowns.read(), False)
-            errors.append(np.sqrt(variance[unknowns.members[0]]).mean())
+            self.is_approximate |= bool(plan.notes)
+            inverse = values.blocks.inverse(
+                found.products, found.scale * self.scale**0.5, np.full(len(values), _PRIOR_TRIALS)
+            )
+            variance = inverse[values.blocks.diagonal] * trial_variance(values.read(), False)
+            errors.append(np.sqrt(variance[values.couplings]).mean())
         return float(np.mean(errors))
 
 

@@ -21,8 +21,8 @@ from dmptorch.data.graph import topology_of
 from dmptorch.fitting.fit import fit
 from dmptorch.fitting.preparation import explain, prepare
 from dmptorch.fitting.problem import Findings
-from dmptorch.fitting.regression.coordinates import FEW
 from dmptorch.fitting.result import Result
+from dmptorch.fitting.summaries import FEW
 from dmptorch.io.atomic import PathLike
 from dmptorch.kernels.random import Stream, key
 from dmptorch.models.base import aligned, predictors, scheme_of

@@ -1,15 +1,13 @@
-"""Which unknowns the data identify, and their error bars as a result keeps them."""
+"""Which values the data identify, and what their data are worth in trials."""
 
 from __future__ import annotations
 
 import numpy as np
-import torch
-from torch import Tensor
 
-from dmptorch.fitting.prior import Prior
-from dmptorch.fitting.problem import Findings
-from dmptorch.fitting.uncertainty import Draws, Uncertainty
-from dmptorch.fitting.unknowns import Information, Unknowns
+from dmptorch.fitting.blocks.values import Information, Values
+from dmptorch.fitting.covariance import Secants, positive_part
+from dmptorch.fitting.prior import Prior, components, trial_variance
+from dmptorch.fitting.surface import Point
 
 _WORTH_KNOWING = 0.3  # trials of a chance of 1/2, which take a tenth off a uniform prior's variance
 _FAINTEST = 0.01  # the chance below which it is worth knowing only that a coupling is that weak
@@ -17,39 +15,21 @@ _STRONG_PRIOR = 4.0  # trials of a chance of 1/2
 _FAINT_PRIOR = 1e-4  # trials, which only keep a singular block invertible
 
 
-def record(
-    unknowns: Unknowns, findings: Findings, counts: np.ndarray, determined: np.ndarray, prior: Prior, draws: Draws
-) -> None:
-    """Record what the data on each unknown are worth, as `counts [2, unknowns]` of successes and trials."""
-    couplings, *others = unknowns.modules
-
-    def placed(values: np.ndarray, frozen: Tensor | float) -> list[np.ndarray]:
-        """On the edges, and on the entries of the other modules. `frozen` fills in."""
-        blank = [torch.as_tensor(frozen).expand(couplings.raw.shape), *(torch.zeros(m.raw.shape) for m in others)]
-        filled = unknowns.variables.fill(blank, torch.from_numpy(values).double())
-        return [part.numpy() for part in (couplings.spread(filled[0]), *filled[1:])]
-
-    successes = placed(counts[0], couplings.values())
-    trials = placed(counts[1], np.inf)
-    outside = np.stack([successes[1], trials[1]]) if "outside" in unknowns.names else None
-    kept = {name: values.astype(np.float32) for name, values in draws.items() if name != "sources"}
-    group = None if couplings.group is None else couplings.group.numpy(force=True)
-    findings.uncertainty = Uncertainty(successes[0], trials[0], prior, unknowns.rates, outside, kept, group=group)
-    on_edges = placed(determined, 1.0)[0]
-    findings.determined = on_edges.reshape(len(on_edges), -1).max(axis=1) > 0
-
-
-def confounded(unknowns: Unknowns, information: Information, trials: np.ndarray, strength: np.ndarray) -> np.ndarray:
-    """Which unknowns the data tell only in a combination with others.
+def confounded(
+    values: Values, point: Point, secants: Secants | None, trials: np.ndarray, strength: np.ndarray
+) -> np.ndarray:
+    """Which values the data tell only in a combination with others.
 
     Args:
         trials: that the data are worth, after a prior of that `strength`.
     """
-    blocks = unknowns.blocks
-    unit = _worth_of_a_trial(unknowns)
+    blocks, unit = values.blocks, _worth_of_a_trial(values)
+    information = point.information if values.has_products else _measured(values, point, secants)
+    if information is None:
+        return np.zeros(len(values), dtype=bool)
     products, scale = information.products, information.scale
     alone = 1 / blocks.inverse(products, scale, _FAINT_PRIOR / unit)[blocks.diagonal]
-    if len(unknowns) and np.quantile(strength * unit, 0.9) > _STRONG_PRIOR:  # which fixes the others, whatever the data
+    if len(values) and np.quantile(strength * unit, 0.9) > _STRONG_PRIOR:  # which fixes the others, whatever the data
         trials = information.worth(
             blocks.inverse(products, scale, information.added + 1 / unit)[blocks.diagonal], 1 / unit
         )
@@ -57,14 +37,37 @@ def confounded(unknowns: Unknowns, information: Information, trials: np.ndarray,
     return (alone * unit <= _WORTH_KNOWING) & (trials < own / 4)
 
 
-def is_tried(unknowns: Unknowns, trials: np.ndarray) -> np.ndarray:
-    """Which unknowns have so many `trials` that the outcome could show something."""
-    return trials * _worth_of_a_trial(unknowns) > _WORTH_KNOWING
+def _measured(values: Values, point: Point, secants: Secants | None) -> Information | None:
+    """The values' information, if they are one block and the secants span them."""
+    if secants is None or values.blocks.block.any() or not len(values):
+        return None
+    matrix = positive_part(np.linalg.lstsq(*secants)[0])[: len(values), : len(values)]
+    return point.information._replace(products=matrix.ravel(), scale=np.ones(len(values)), added=np.zeros(len(values)))
 
 
-def _worth_of_a_trial(unknowns: Unknowns) -> np.ndarray:
-    """For each unknown, beside a trial of the chance 1/2. A few trials of a rare event show nothing."""
-    values = unknowns.read()
-    couplings = values[unknowns.members[0]]
-    typical = float(np.median(couplings)) if len(couplings) else 0.0
-    return (2 * np.maximum(values, typical)).clip(_FAINTEST * unknowns.unit_rate, None if unknowns.rates else 1.0)
+def is_tried(values: Values, trials: np.ndarray) -> np.ndarray:
+    """Which values have so many `trials` that the outcome could show something."""
+    return trials * _worth_of_a_trial(values) > _WORTH_KNOWING
+
+
+def _worth_of_a_trial(values: Values) -> np.ndarray:
+    """For each value, beside a trial of the chance 1/2. A few trials of a rare event show nothing."""
+    held = values.read()
+    typical = float(np.median(held[values.couplings])) if len(values.couplings) else 0.0
+    return (2 * np.maximum(held, typical)).clip(_FAINTEST * values.unit_rate, None if values.rates else 1.0)
+
+
+def matched_prior(means: np.ndarray, variances: np.ndarray, rates: bool) -> Prior:
+    """The conjugate prior with the mean and variance of an equal mixture of distributions."""
+    mean = float(means.mean())
+    strength = trial_variance(np.array(mean), rates) / (variances.mean() + means.var()) - (not rates)
+    return Prior(mean, max(float(strength), np.finfo(float).tiny))
+
+
+def single_component(prior: Prior, rates: bool) -> tuple[float, float]:
+    """The successes and trials of one conjugate prior that stands for a mixture."""
+    a, m, weight = components(prior)
+    mean = float(weight @ (a / m))
+    variance = weight @ (trial_variance(a / m, rates) / (m + (not rates)) + (a / m - mean) ** 2)
+    (successes,), (trials,), _ = components(matched_prior(np.array([mean]), np.array([variance]), rates))
+    return float(successes), float(trials)

@@ -9,18 +9,20 @@ from typing import NamedTuple
 import numpy as np
 
 from dmptorch.data.errors import InputError, Unsuited
+from dmptorch.fitting.blocks.joint import Parameters
+from dmptorch.fitting.blocks.pressures import Pressures, has_covariates
 from dmptorch.fitting.dmp_likelihood import DMPLikelihood, biased_by_loops
-from dmptorch.fitting.em import BUDGET, EM, takes_regression_route
+from dmptorch.fitting.em import EM
+from dmptorch.fitting.likelihood import complete_plan
 from dmptorch.fitting.method import Method
 from dmptorch.fitting.paper.dmp import DMP
 from dmptorch.fitting.paper.hts import HTS
 from dmptorch.fitting.paper.mle import MLE
 from dmptorch.fitting.problem import Findings, Problem
-from dmptorch.fitting.sources import with_source_chances
+from dmptorch.fitting.schedule import as_em_takes_it
 from dmptorch.fitting.stages import linking
 from dmptorch.fitting.stages.chains import iteration_cost
 from dmptorch.fitting.stages.sampling import LARGEST_NEEDED
-from dmptorch.fitting.unknowns import Unknowns
 from dmptorch.inference.evidence import settle_lead
 from dmptorch.inference.plan import Plan
 from dmptorch.models.base import structure_of
@@ -64,28 +66,30 @@ def choose(problem: Problem, findings: Findings) -> Choice:
 
 def _choose(problem: Problem) -> tuple[Choice, str]:
     model = problem.model
-    if takes_regression_route(problem, EM()):
+    if has_covariates(model):
         return Choice(EM(), problem), "it alone gives error bars for a few parameters that all trials share"
     if problem.evidence.known.all():
         return Choice(EM(), problem), "every time is known, so it is the exact likelihood with a learned prior"
     if model.continuous:
         return _in_continuous_time(problem)
-    can_pool = problem.why_not_pooled is None
+    can_pool = problem.why_not_pooled is None and not problem.priors
     hubs = biased_by_loops(problem.topology)
     draft = _draft(problem)
     cost = draft.estimated_cost()
     allowed = _MOST_OPERATIONS * problem.team.size / (_SWEEPS_WITH_HUBS if hubs else 1)
     reason = "inference in each cascade is the most accurate, and affordable here"
-    chosen = problem
-    if (stride := min(math.ceil(cost / allowed), max(problem.summary.num_cascades // problem.team.size, 1))) > 1:
+    chosen, stride = problem, 1
+    if (needed := math.ceil(cost / allowed)) > 1:
+        stride = min(needed, max(problem.summary.num_cascades // problem.team.size, 1))
         reason = f"on all the cascades em would take {cost:.2g} operations a sweep, above the budget of {allowed:.2g}"
-        if stride > _LONGEST_STRIDE and not hubs and model.outside is None and can_pool:
+        is_too_rough = needed > _LONGEST_STRIDE and not hubs and model.outside is None
+        if can_pool and (is_too_rough or needed > _LONGEST_STRIDE * stride):
             return Choice(DMPLikelihood(), problem), reason
         reason += ", and on a share of them it is still the best"
         chosen = problem.with_cascades(np.arange(0, len(problem.data), stride))
         draft = _draft(chosen)
     try:
-        return Choice(EM(), chosen, draft.within(BUDGET), stride), reason
+        return Choice(EM(), chosen, complete_plan(chosen, draft, refine=True), stride), reason
     except Unsuited as refusal:
         if not can_pool:
             raise
@@ -93,9 +97,10 @@ def _choose(problem: Problem) -> tuple[Choice, str]:
 
 
 def _in_continuous_time(problem: Problem) -> tuple[Choice, str]:
-    if refusal := linking.refusal(problem):
+    parameters = Parameters(Pressures(as_em_takes_it(problem)))
+    if refusal := linking.refusal(parameters):
         return Choice(DMP(), problem), f"em needs chains for unknown times in continuous time, and {refusal}"
-    cost = iteration_cost(Unknowns(with_source_chances(problem)))
+    cost = iteration_cost(parameters)
     stride = min(math.ceil(cost / LARGEST_NEEDED), max(problem.summary.num_cascades // problem.team.size, 1))
     if stride == 1:
         return Choice(EM(), problem), "it reads each cascade by itself, and samples the unknown times"
@@ -105,4 +110,4 @@ def _in_continuous_time(problem: Problem) -> tuple[Choice, str]:
 
 def _draft(problem: Problem) -> Plan:
     sources, _ = settle_lead(problem.sources, structure_of(problem.model), problem.evidence.by_components)
-    return with_source_chances(replace(problem, sources=sources)).regrouped().draft_plan()
+    return as_em_takes_it(replace(problem, sources=sources)).regrouped().draft_plan()

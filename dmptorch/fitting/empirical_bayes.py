@@ -7,7 +7,7 @@ from typing import Literal
 import numpy as np
 
 from dmptorch.fitting.fisher_scoring import FisherScoring
-from dmptorch.fitting.prior import Prior, learn, pseudo_counts, trial_variance
+from dmptorch.fitting.prior import Prior, learn, log_density, pseudo_counts, trial_variance
 from dmptorch.fitting.surface import Point
 from dmptorch.fitting.uncertainty import Uncertainty, noncommittal
 from dmptorch.runtime.loop import State
@@ -21,7 +21,9 @@ _NO_PRIOR = 1e-3  # successes, which only keep a maximum-likelihood estimate off
 
 
 class EmpiricalBayes:
-    """Keeps one prior each for the couplings, the background and the sources, and gives `scoring` their pseudo-counts.
+    """Keeps one prior for each module of plain values, and gives `scoring` their pseudo-counts.
+
+    Many values of one kind tell what such values are like. A few named ones are not alike, and get Jeffreys' prior.
 
     Args:
         given: the option of `EM`. The other priors are learned unless that is `None`.
@@ -38,47 +40,47 @@ class EmpiricalBayes:
         of_sources: Prior | None = None,
     ) -> None:
         self.scoring = scoring
-        self.unknowns = unknowns = scoring.unknowns
-        self.priors: list[Prior] = []
-        self.learned: list[bool] = []
-        for name, module, numbers in zip(unknowns.names, unknowns.modules, unknowns.members, strict=True):
+        self.values = values = scoring.values
+        self.priors: dict[str, Prior] = {}
+        self.learned: set[str] = set()
+        for name, numbers in values.members.items():
             mean = self._pooled_mean(point, numbers)
-            own = given if module is unknowns.model.couplings else given and "learned"
-            if module is unknowns.problem.source_chances and own is not None:
+            own = given if name == "couplings" else given and "learned"
+            if name == "sources" and own is not None:
                 own = of_sources or own
-            # One value cannot tell what such values are like, and a reaction's chances are not alike.
-            if own == "learned" and (len(numbers) == 1 or name == "reaction"):
-                own = noncommittal(np.array([mean]), unknowns.rates, unknowns.unit_rate)
-            self.priors.append(own if isinstance(own, Prior) else Prior(mean, (1 if own else _NO_PRIOR) / mean))
-            self.learned.append(own == "learned" and len(numbers) > 1)
-        self.refits_left = _REFITS * any(self.learned)
+            if own == "learned" and not values.share_a_prior(name):
+                own = noncommittal(np.array([mean]), values.rates, values.unit_rate)
+            if own == "learned":
+                self.learned.add(name)
+            self.priors[name] = own if isinstance(own, Prior) else Prior(mean, (1 if own else _NO_PRIOR) / mean)
+        self.refits_left = _REFITS * bool(self.learned)
         self.updates_left = _REFITS * _UPDATES
-        self.earlier = np.zeros((2, len(unknowns))) if earlier is None else unknowns.counts_in(earlier)
+        self.earlier = np.zeros((2, len(values))) if earlier is None else values.counts_in(earlier)
         if earlier is not None:
             self._refit(self.earlier)
         self._set_pseudo_counts(self.earlier, 1.0)
 
     def _pooled_mean(self, point: Point, numbers: np.ndarray) -> float:
         """All expected successes over all trials."""
-        rates = self.unknowns.rates
+        rates = self.values.rates
         values = point.values[numbers]
         trials = point.information.complete[numbers]
         successes = point.information.score[numbers] @ np.sqrt(trial_variance(values, rates)) + trials @ values
         if rates and not trials.sum() > 0:
-            return float(np.median(values)) if len(values) else self.unknowns.unit_rate
+            return float(np.median(values)) if len(values) else self.values.unit_rate
         mean = (max(successes, 0) + 0.5) / (trials.sum() + (not rates))
         return float(mean if rates else min(mean, 0.5))
 
     def state(self) -> State:
-        return {"priors": [vars(prior) for prior in self.priors], "left": (self.refits_left, self.updates_left)}
+        return {"priors": list(map(vars, self.priors.values())), "left": (self.refits_left, self.updates_left)}
 
     def load(self, state: State) -> None:
-        self.priors = [Prior(**prior) for prior in state["priors"]]
+        self.priors = {name: Prior(**prior) for name, prior in zip(self.priors, state["priors"], strict=True)}
         self.refits_left, self.updates_left = state["left"]
 
     def follow(self, other: EmpiricalBayes) -> None:
         """Take its priors, and keep them."""
-        self.priors = list(other.priors)
+        self.priors = dict(other.priors)
         self.stop_learning()
         self._set_pseudo_counts(self.earlier, 1.0)
 
@@ -87,32 +89,46 @@ class EmpiricalBayes:
         return self.refits_left > 0
 
     def release_sources(self, counts: np.ndarray, point: Point) -> None:
-        self.learned[-1] = len(self.unknowns.members[-1]) > 1
-        if not self.learned[-1]:
-            self.priors[-1] = noncommittal(np.zeros(0), False)
+        if self.values.share_a_prior("sources"):
+            self.learned.add("sources")
+        else:
+            self.priors["sources"] = noncommittal(np.zeros(0), False)
         self.learn_again()
         self.update(counts, point, refit=True)
 
     def learn_again(self) -> None:
-        self.refits_left = _REFITS * any(self.learned)
+        self.refits_left = _REFITS * bool(self.learned)
 
     def stop_learning(self) -> None:
         self.refits_left = 0
 
     def update(self, counts: np.ndarray, point: Point, *, refit: bool) -> bool:
-        """Use what the data at `point` say of each unknown, and tell whether the pseudo-counts can have changed."""
+        """Use what the data at `point` say of each value, and tell whether the pseudo-counts can have changed."""
         total = counts + self.earlier
         if refit:
             self._refit(total, point)
-        elif not (self.updates_left and any(np.size(prior.mean) > 1 for prior in self.priors)):
+        elif not (self.updates_left and any(np.size(prior.mean) > 1 for prior in self.priors.values())):
             return False
         self.updates_left = _UPDATES if refit else self.updates_left - 1
         self._set_pseudo_counts(total, 1.0 if refit else 0.5)
         return True
 
+    def log_density(self, values: np.ndarray) -> np.ndarray:
+        """Of each value. Pseudo-counts suit only their own optimum, so this takes the priors themselves."""
+        density = np.zeros(len(values))
+        for name, numbers in self.values.members.items():
+            density[numbers] = self.log_density_of(name, numbers, values[numbers])
+        return density
+
+    def log_density_of(self, name: str, numbers: np.ndarray | int, values: np.ndarray) -> np.ndarray:
+        """Of some values of one module, over their logits, or for rates their logarithms."""
+        successes, trials = self.earlier[:, numbers]
+        rest = -trials * values if self.values.rates else (trials - successes) * np.log1p(-values)
+        return log_density(self.priors[name], values, self.values.rates) + successes * np.log(values) + rest
+
     def _level(self, point: Point, numbers: np.ndarray) -> float:
-        """The mean of some unknowns after one step of EM for a factor that they share."""
-        rates = self.unknowns.rates
+        """The mean of some values after one step of EM for a factor that they share."""
+        rates = self.values.rates
         values = point.values[numbers]
         variance = trial_variance(values, rates)
         earlier_successes, earlier_trials = self.earlier[:, numbers]
@@ -126,15 +142,15 @@ class EmpiricalBayes:
 
     def _refit(self, counts: np.ndarray, point: Point | None = None) -> None:
         self.refits_left = max(self.refits_left - 1, 0)
-        for k, numbers in enumerate(self.unknowns.members):
-            if self.learned[k] and counts[1, numbers].any():
+        for name, numbers in self.values.members.items():
+            if name in self.learned and counts[1, numbers].any():
                 level = None if point is None else self._level(point, numbers)
-                self.priors[k] = learn(counts[0, numbers], counts[1, numbers], self.unknowns.rates, level)
+                self.priors[name] = learn(counts[0, numbers], counts[1, numbers], self.values.rates, level)
 
     def _set_pseudo_counts(self, counts: np.ndarray, step: float) -> None:
         """Move them the share `step` of the way to those that the priors give with these counts."""
         held = self.scoring.successes, self.scoring.strength
-        for prior, numbers in zip(self.priors, self.unknowns.members, strict=True):
-            new = pseudo_counts(prior, counts[0, numbers], counts[1, numbers], self.unknowns.rates)
+        for name, numbers in self.values.members.items():
+            new = pseudo_counts(self.priors[name], counts[0, numbers], counts[1, numbers], self.values.rates)
             for own, wanted, known in zip(held, new, self.earlier, strict=True):
                 own[numbers] += step * (wanted + known[numbers] - own[numbers])

@@ -9,135 +9,164 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from dmptorch.fitting.blocks.joint import Parameters
+from dmptorch.fitting.covariance import Covariance, Secants, measure
 from dmptorch.fitting.descent import MakeOptimizer, Stopping, descend
-from dmptorch.fitting.prior import trial_variance
-from dmptorch.fitting.surface import Point
-from dmptorch.fitting.unknowns import Unknowns
-from dmptorch.fitting.variables import Variables
-from dmptorch.inference.engines.base import pressure
+from dmptorch.fitting.summaries import FEW
+from dmptorch.fitting.surface import Point, Surface
 from dmptorch.inference.posterior import Posterior
-from dmptorch.models.base import dynamics_of
-from dmptorch.models.couplings import Bounded, repeated
 from dmptorch.runtime.loop import State, train
 
 _INNER = Stopping(1e-3, 25)  # of an M-step, which need not finish since the counts then change
 _MEMORY = 8  # steps
 _RIDGE = 1e-3  # relative, which keeps nearly parallel steps from cancelling each other
-_LONGEST = 0.85  # the share of the way to a bound that one step may go
 _MOST_EVENTS = 100  # times the expected number, that the counts of a rate may claim
+_BARRIER = 0.003  # activations, in all, that keep chances positive under the identity link
+_MOST_OPERATIONS = 1.5e7  # in a sweep; beyond, the events are too many for much doubt about couplings or a background
 
 
 class FisherScoring:
-    """Maximises the log-likelihood plus, for each unknown, a prior of `successes` in `strength` trials.
+    """Maximises the log-likelihood plus the log priors. That of each value is `successes` in `strength` trials.
 
-    The curvature is the block information, corrected by recent steps. `damping` replaces that share of
-    it by the complete information, so a step with damping 1 is one of plain EM.
+    The curvature is that of `Covariance`, corrected by recent steps. `damping` replaces that share of it by the
+    complete information, so a step with damping 1 is one of plain EM. Beyond 1, it shortens that step.
+
+    Args:
+        weight: of the weights' default priors.
     """
 
-    def __init__(self, unknowns: Unknowns) -> None:
-        self.unknowns = unknowns
+    def __init__(self, surface: Surface, weight: float = 1.0) -> None:
+        self.surface, self.parameters, self.weight = surface, surface.parameters, weight
+        self.values = surface.parameters.values
         self.damping = 1.0
-        self.successes, self.strength = np.zeros((2, len(unknowns)))
+        self.successes, self.strength = np.zeros((2, len(self.values)))
         self.pairs: deque[tuple[np.ndarray, np.ndarray]] = deque(maxlen=_MEMORY)
+        self.secants: Secants | None = None
 
     def state(self) -> State:
-        arrays = [self.successes, self.strength, *(array for pair in self.pairs for array in pair)]
-        return {"damping": self.damping, "arrays": torch.from_numpy(np.stack(arrays))}
+        priors = map(self.parameters.padded, (self.successes, self.strength))
+        return {
+            "damping": self.damping,
+            "arrays": torch.from_numpy(np.stack([*priors, *(array for pair in self.pairs for array in pair)])),
+            "secants": None if self.secants is None else torch.from_numpy(np.stack(self.secants)),
+        }
 
     def load(self, state: State) -> None:
-        self.successes, self.strength, *rest = state["arrays"].numpy()
-        self.damping, self.pairs = state["damping"], deque(zip(rest[::2], rest[1::2], strict=True), maxlen=_MEMORY)
+        arrays = state["arrays"].numpy()
+        self.damping = state["damping"]
+        self.successes, self.strength = arrays[:2, : len(self.values)]
+        self.pairs = deque(zip(arrays[2::2], arrays[3::2], strict=True), maxlen=_MEMORY)
+        self.secants = None if state["secants"] is None else Secants(*state["secants"].numpy())
 
     def objective(self, point: Point) -> float:
-        values = point.values
-        rest = -self.strength * values if self.unknowns.rates else (self.strength - self.successes) * np.log1p(-values)
-        return point.posterior.log_likelihood + float(self.successes @ np.log(values) + rest.sum())
+        values, weights = self.parameters.split(point.place)
+        rest = -self.strength * values if self.values.rates else (self.strength - self.successes) * np.log1p(-values)
+        of_values = float(self.successes @ np.log(values) + rest.sum())
+        of_weights = self.parameters.weights.log_prior(weights, self.weight)[0] + self._barrier(weights)[0]
+        return point.posterior.log_likelihood + of_values + of_weights
 
     def gradient(self, point: Point) -> np.ndarray:
-        return point.information.score + (self.successes - self.strength * point.values) / self._unit(point.values)
+        weights = self.parameters.split(point.place)[1]
+        gradient = point.score + self.prior_gradient(point.place)
+        gradient[len(self.values) :] += self._barrier(weights)[1]
+        return gradient
 
-    def inverse(self, point: Point, damping: float = 0.0) -> np.ndarray:
-        information = point.information
-        added = (1 - damping) * information.added + damping * information.complete + self.strength
-        return self.unknowns.blocks.inverse(information.products, information.scale * (1 - damping) ** 0.5, added)
+    def prior_gradient(self, place: np.ndarray) -> np.ndarray:
+        values, weights = self.parameters.split(place)
+        of_weights = self.parameters.weights.log_prior(weights, self.weight)[1]
+        return np.append(self.successes - self.strength * values, of_weights) / self.parameters.units(place)
 
-    def direction(self, point: Point, inverse: np.ndarray) -> np.ndarray:
+    def covariance(self, point: Point) -> Covariance:
+        """Of the posterior near the point."""
+        return self._covariance(point, self.secants)
+
+    def metric(self, point: Point, damping: float = 0.0) -> Covariance:
+        """For a step, which must also keep clear of the barrier."""
+        weights = self.parameters.split(point.place)[1]
+        return self._covariance(point, self.secants, min(damping, 1.0), self._barrier(weights)[2])
+
+    @property
+    def measured(self) -> np.ndarray:
+        """The numbers of the parameters whose variances need differences."""
+        parameters, values = self.parameters, self.values
+        if not values.has_products:
+            return np.arange(len(parameters)) if len(values) <= FEW else parameters.shared
+        has_many_events = self.surface.likelihood.propagation_cost > _MOST_OPERATIONS
+        well_known = [values.members[name] for name in ("couplings", "outside") if name in values.members]
+        return np.setdiff1d(parameters.shared, np.hstack([[], *well_known * has_many_events]))
+
+    @property
+    def steps_need_differences(self) -> bool:
+        """Whether some parameters have only the information of complete data otherwise, under which steps crawl."""
+        return bool(len(self.measured) and (self.parameters.weights.dense or not self.values.has_products))
+
+    def measure(self, point: Point) -> None:
+        """Take the secants anew."""
+        if len(numbers := self.measured):
+            self.secants = measure(self.surface, point, numbers, partial(self._covariance, point))
+
+    def direction(self, point: Point, metric: Covariance) -> np.ndarray:
         """The Newton step `H g`, with Anderson's correction from the recent steps `S` and their falls in gradient `Y`:
 
             step = S c + H (g - Y c),      where c minimises (g - Y c)' H (g - Y c)
 
-        The prior may have changed since a step was stored, so its part of `Y` is added now.
+        The values' prior may have changed since a step was stored, so its part of `Y` is added now.
         """
-        times = partial(self.unknowns.blocks.times, inverse)
-        plain = times(self.gradient(point))
-        pairs = [(moved, fall + self.strength * moved) for moved, fall in self.pairs]
+        plain = metric.times(self.gradient(point))
+        strength = self.parameters.padded(self.strength)
+        pairs = [(moved, fall + strength * moved) for moved, fall in self.pairs]
         pairs = [(moved, fall) for moved, fall in pairs if moved @ fall > 0]  # elsewhere the objective is not concave
         if not pairs:
             return plain
         moves, falls = (np.stack(column) for column in zip(*pairs, strict=True))
-        scaled = np.stack([times(fall) for fall in falls])
+        scaled = np.stack([metric.times(fall) for fall in falls])
         gram = np.einsum("ip,jp->ij", falls, scaled)
         shares = np.linalg.solve(gram + _RIDGE * np.diag(gram.diagonal()), np.einsum("ip,p->i", falls, plain))
         return plain + np.einsum("i,ip->p", shares, moves - scaled)
-
-    def moved(self, values: np.ndarray, step: np.ndarray) -> np.ndarray:
-        """Straight in the values themselves, along which competing causes trade off."""
-        highest = values / (1 - _LONGEST) if self.unknowns.rates else values + _LONGEST * (1 - values)
-        return self.unknowns.inside((values + step * self._unit(values)).clip((1 - _LONGEST) * values, highest))
 
     def forget(self) -> None:
         self.pairs.clear()
 
     def remember(self, before: Point, after: Point) -> None:
-        moved = self.unknowns.angles(after.values) - self.unknowns.angles(before.values)
-        self.pairs.append((moved, self.gradient(before) - self.gradient(after) - self.strength * moved))
+        moved = self.parameters.angles(after.place) - self.parameters.angles(before.place)
+        fall = self.gradient(before) - self.gradient(after)
+        self.pairs.append((moved, fall - self.parameters.padded(self.strength) * moved))
 
     def counts(self, point: Point, variance: np.ndarray, target: np.ndarray) -> np.ndarray:
-        """The successes and trials that, with each unknown's own prior, give it this variance and the mean `target`."""
+        """The successes and trials that, with each value's own prior, give it this variance and the mean `target`."""
+        variance, target = variance[: len(self.values)], target[: len(self.values)]
         trials = point.information.worth(variance, self.strength)
         successes = target * (trials + self.strength) - self.successes
-        return np.stack([successes.clip(0, _MOST_EVENTS * target * trials if self.unknowns.rates else trials), trials])
+        return np.stack([successes.clip(0, _MOST_EVENTS * target * trials if self.values.rates else trials), trials])
 
-    def _unit(self, values: np.ndarray) -> np.ndarray:
-        return np.sqrt(trial_variance(values, self.unknowns.rates))
+    def _covariance(
+        self, point: Point, secants: Secants | None, damping: float = 0.0, barrier: np.ndarray | float = 0.0
+    ) -> Covariance:
+        weights = self.parameters.split(point.place)[1]
+        curvature = np.diag(self.parameters.weights.prior_curvature(weights, self.weight)) + barrier
+        return Covariance.at(point, self.values.blocks, self.strength, curvature, secants, damping)
+
+    def _barrier(self, weights: np.ndarray) -> tuple[float, np.ndarray, np.ndarray]:
+        """Its value, gradient and curvature."""
+        value, gradient, curvature = 0.0, np.zeros(len(weights)), np.zeros((len(weights),) * 2)
+        for span, margins, slopes in self.parameters.weights.margins(weights):
+            relative = slopes / margins[:, None]
+            value += _BARRIER * np.log(margins).mean()
+            gradient[span] += _BARRIER * relative.mean(axis=0)
+            curvature[span, span] += _BARRIER * relative.T @ relative / len(margins)
+        return value, gradient, curvature
 
 
-def maximise_expected(
-    scoring: FisherScoring, posterior: Posterior, others: Variables, make: MakeOptimizer | None
-) -> float:
-    """Raise the expected complete log-likelihood over `others`, such as a network or a delay profile; return the gain.
+def expected_log_likelihood(parameters: Parameters, posterior: Posterior) -> Tensor:
+    """Of the posterior's counted trials, as a function of the model's parameters."""
+    successes, failures = posterior.counts
+    pressures = parameters.pressures()
+    chances = pressures.where(torch.from_numpy(parameters.pressures.is_rate), -(-pressures).expm1())
+    return successes @ chances.clamp_min(torch.finfo(chances.dtype).tiny).log() - failures @ pressures
 
-    A common strength of all couplings moves along, since a profile trades off against it and would else zigzag.
-    """
-    unknowns = scoring.unknowns
-    model = unknowns.model
-    values = torch.from_numpy(unknowns.read())
-    shift = torch.nn.Parameter(torch.zeros(1, dtype=torch.float64))
-    couplings = model.couplings if isinstance(model.couplings, Bounded) and not unknowns.rates else None
-    own = torch.from_numpy(np.zeros(0, dtype=np.int64) if couplings is None else unknowns.members[0])
-    prior_successes = torch.from_numpy(scoring.successes)[own]
-    prior_failures = torch.from_numpy(scoring.strength)[own] - prior_successes
-    successes, failures = (count[: unknowns.model_cells] for count in posterior.counts)
 
-    def objective() -> list[Tensor]:
-        shifted = repeated(values[own], shift.exp())
-        alpha = None
-        if couplings is not None:
-            entries = couplings.values().detach()
-            index = unknowns.variables.index[own].to(entries.device)
-            alpha = couplings.spread(entries.flatten().index_copy(0, index, shifted.to(entries)).view_as(entries))
-        expected = _expected(dynamics_of(model, alpha).cells.cpu().double(), successes, failures, unknowns.rates)
-        return [-expected - _expected(shifted, prior_successes, prior_failures, unknowns.rates)]
-
-    variables = others.extended(shift, 1 + float(successes.sum()))
-    history = train(descend(objective, variables, _INNER, make), []).history
-    values[own] = repeated(values[own], shift.detach().exp())
-    unknowns.write(unknowns.inside(values.numpy()))
+def maximise_expected(parameters: Parameters, posterior: Posterior, make: MakeOptimizer | None) -> float:
+    """An M-step for the `others`, such as a large network, by a torch optimizer. Returns the gain."""
+    steps = descend(lambda: [-expected_log_likelihood(parameters, posterior)], parameters.others, _INNER, make)
+    history = train(steps, []).history
     return max(history[0][0] - history[-1][0], 0.0)
-
-
-def _expected(chance: Tensor, successes: Tensor, failures: Tensor, rates: bool) -> Tensor:
-    """The log-likelihood of counted trials."""
-    return (
-        successes * chance.clamp_min(torch.finfo(chance.dtype).tiny).log() - failures * pressure(chance, rates)
-    ).sum()

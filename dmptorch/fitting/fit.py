@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Iterable
+from collections.abc import Iterable, Mapping
 from typing import Any
 
 from dmptorch.data.cascades import Cascades
@@ -25,6 +25,7 @@ def fit(
     log_dir: PathLike | None = None,
     truth: Any = None,
     freeze: Any = None,
+    priors: Mapping[str, Any] | None = None,
     hidden_sources: HiddenSources = None,
     bootstrap: int = 0,
     progress: bool | None = None,
@@ -57,6 +58,8 @@ def fit(
         log_dir: a folder for TensorBoard.
         truth: the true `[E]` couplings, against which TensorBoard then shows the error.
         freeze: edges that keep their starting value: an `[E]` mask, edge numbers, or `(source, target)` pairs.
+        priors: by the rows of `Result.coefficients`: a `torch.distributions.Distribution` in place of the default
+            prior, or a number that fixes the row. A prior is cut to the range that the row allows.
         hidden_sources: whether a node whose state at time 0 was not seen can be a source. `False` says no, though if
             times are noisy or some cascade has no seen source, visible nodes still can. `True` makes it a source as
             often as the nodes that were seen, and a number gives its chance. `"one"` allows exactly one source in each
@@ -100,7 +103,7 @@ def fit(
         "validation": validation,
     }
     if not isinstance(model, type):
-        return fit_couplings(model, cascades, method, Options(truth, freeze, distributed, **options))
-    if truth is not None or freeze is not None or not isinstance(cascades, Cascades):
-        raise InputError("truth, freeze and cascades in parts all need a graph; give one, or leave them out")
+        return fit_couplings(model, cascades, method, Options(truth, freeze, distributed, priors=priors, **options))
+    if truth is not None or freeze is not None or priors is not None or not isinstance(cascades, Cascades):
+        raise InputError("truth, freeze, priors and cascades in parts all need a graph; give one, or leave them out")
     return learn_edges(cascades, model, method=method, **options)

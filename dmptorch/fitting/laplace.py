@@ -1,4 +1,4 @@
-"""The posterior near an optimum, as a normal distribution of the angles."""
+"""The posterior around an optimum: normal in the angles, but along any axis where it was integrated."""
 
 from __future__ import annotations
 
@@ -7,54 +7,70 @@ from functools import cached_property
 from typing import NamedTuple
 
 import numpy as np
-import torch
+from scipy import linalg, special
 
-from dmptorch.fitting.prior import from_angles
-from dmptorch.fitting.summaries import named_values
-from dmptorch.fitting.surface import Border, Point, Surface
-from dmptorch.fitting.uncertainty import Draws, draws_to_keep
+from dmptorch.fitting.blocks.joint import Parameters, Sample
+from dmptorch.fitting.covariance import Covariance, positive_part
+from dmptorch.fitting.prior import conjugate_quantile, from_angles
+from dmptorch.fitting.uncertainty import draws_to_keep
 from dmptorch.kernels.random import Stream, key
 
-_CONTESTED = 0.02  # the weight of a rival from which it can make an unknown unidentifiable
+_CONTESTED = 0.02  # the weight of another optimum from which it can make a parameter unidentifiable
 _FAR = 3.0  # standard errors by which it must then differ there
+_OVERDISPERSED = 1.5  # the starts of chains, beside the posterior
+_FURTHEST_START = 2.0  # from the optimum, in the logarithm of a value or of its complement
+_FOLLOWS = 0.3  # standard errors, from which a parameter's shift along an integrated axis matters
 
 
 class Modes(NamedTuple):
     """Optima that are about as good as the best, each in some part of the graph."""
 
-    weights: np.ndarray  # [modes, unknowns], the chance that it is right and the best is not
-    values: np.ndarray  # [modes, unknowns]
-    others: np.ndarray  # [modes, other parameters]
+    weights: np.ndarray  # [modes, parameters], the chance that it is right and the best is not
+    places: np.ndarray  # [modes, parameters]
+
+
+class Marginal(NamedTuple):
+    """The posterior of one combination `row @ angles`, and where the other parameters lie along it.
+
+    Attributes:
+        direction: in which a normal posterior would move them, for each unit of the combination.
+        levels, quantiles: its distribution function, as the combination's distance from the optimum.
+        knots, shifts: some such distances in order, and `[knots, parameters]`, those of all angles there.
+    """
+
+    row: np.ndarray
+    direction: np.ndarray
+    levels: np.ndarray
+    quantiles: np.ndarray
+    knots: np.ndarray
+    shifts: np.ndarray
+
+    def shifts_at(self, levels: np.ndarray, numbers: np.ndarray) -> np.ndarray:
+        """`[levels, numbers]`, of some parameters."""
+        distances = np.interp(levels, self.levels, self.quantiles)
+        shares = np.stack([np.interp(distances, self.knots, each) for each in np.eye(len(self.knots))], axis=1)
+        beyond = distances - shares @ self.knots
+        return shares @ self.shifts[:, numbers] + np.outer(beyond, self.row[numbers] / (self.row @ self.row))
 
 
 @dataclass(frozen=True, eq=False)
 class Laplace:
-    """The model must hold the parameters of `point`.
-
-    Attributes:
-        inverse: the flat blocks of the unknowns' covariance, given all else.
-        noise: the variance that sampling left in each unknown.
-        ridges: further deviations, as `with_ridges` gives them.
+    """Attributes:
+    noise: the variance that sampling left in each angle.
+    marginals: each is conditional on those before it.
     """
 
-    surface: Surface
-    point: Point
-    inverse: np.ndarray
+    parameters: Parameters
+    place: np.ndarray
+    covariance: Covariance
     modes: Modes | None = None
     noise: np.ndarray | float = 0.0
-    ridges: np.ndarray | None = None
-
-    @cached_property
-    def border(self) -> Border | None:
-        return self.surface.border(self.point, self.inverse)
+    marginals: tuple[Marginal, ...] = ()
 
     @cached_property
     def local_variance(self) -> np.ndarray:
-        """Of each unknown's angle, around this optimum."""
-        variance = self.inverse[self.surface.unknowns.blocks.diagonal] + self.noise
-        if self.ridges is not None:
-            variance = variance + np.square(self.ridges).sum(axis=0)
-        return variance if self.border is None else variance + self.border.added_variance
+        """Of each angle, around this optimum."""
+        return self.covariance.variance + self.noise
 
     @property
     def variance(self) -> np.ndarray:
@@ -63,64 +79,95 @@ class Laplace:
 
     @property
     def contested(self) -> np.ndarray:
-        """The mask of the unknowns that another mode puts far away."""
+        """The mask of the parameters that another mode puts far away."""
         if self.modes is None:
-            return np.zeros(len(self.point.values), dtype=bool)
+            return np.zeros(len(self.place), dtype=bool)
         return ((self.modes.weights > _CONTESTED) & (self._gaps**2 > _FAR**2 * self.local_variance)).any(axis=0)
 
-    def draws(self) -> Draws:
-        """Those that a result keeps. If there are too many unknowns for a useful number, only a reaction's."""
-        unknowns = self.surface.unknowns
-        if count := draws_to_keep(len(unknowns)):
-            return self.scattered(count // 2, 1.0)
-        if "reaction" not in unknowns.names or self.ridges is None:
-            return {}
-        own = unknowns.members[unknowns.names.index("reaction")]
-        rng = np.random.default_rng(key(self.surface.problem.seed, Stream.DRAWS))
-        deviations = rng.standard_normal((draws_to_keep(len(own)), len(self.ridges))) @ self.ridges[:, own]
-        return {"reaction": from_angles(unknowns.angles(self.point.values[own]) + deviations, False, reflect=True)}
+    @property
+    def integrated(self) -> np.ndarray:
+        """The mask of the parameters that the `marginals` move much."""
+        moved = np.zeros(len(self.place), dtype=bool)
+        for marginal in self.marginals:
+            shifts = marginal.shifts_at(special.ndtr([-1.0, 1.0]), np.arange(len(moved)))
+            moved |= (marginal.row != 0) | (np.abs(shifts).max(axis=0) > _FOLLOWS * np.sqrt(self.local_variance))
+        return moved
 
-    def scattered(self, pairs: int, spread: float) -> Draws:
-        """Draws in pairs on opposite sides of a mode, at `spread` times the posterior's distances."""
-        surface, unknowns = self.surface, self.surface.unknowns
-        rng = np.random.default_rng(key(surface.problem.seed, Stream.DRAWS))
-        deviations = unknowns.blocks.correlated(self.inverse, rng.standard_normal((pairs, len(unknowns))))
-        deviations += np.sqrt(self.noise) * rng.standard_normal(deviations.shape)
-        if self.ridges is not None:
-            deviations += np.einsum("dk,kp->dp", rng.standard_normal((pairs, len(self.ridges))), self.ridges)
-        of_others = np.zeros((pairs, len(surface.others)))
-        if self.border is not None:
-            of_others = rng.standard_normal(of_others.shape) @ self.border.root.T
-            deviations += np.einsum("dk,pk->dp", of_others, self.border.response)
-        angles = np.tile(unknowns.angles(self.point.values), (2 * pairs, 1))
-        others = np.tile(surface.others.read().numpy(), (2 * pairs, 1))
+    def sample(self) -> Sample | None:
+        """The draws that a result keeps. If the parameters are too many for a useful number, only the shared ones."""
+        parameters = self.parameters
+        numbers = np.arange(len(parameters)) if draws_to_keep(len(parameters)) else np.sort(parameters.shared)
+        if not len(numbers):
+            return None
+        deviations = self._deviations(numbers, draws_to_keep(len(numbers)) // 2)
+        shifts = np.zeros_like(deviations)
+        for marginal in self.marginals:
+            along = deviations @ marginal.row[numbers]
+            deviations -= np.outer(along, marginal.direction[numbers])
+            shifts += marginal.shifts_at(_levels(along), numbers)
+        for column in np.flatnonzero(np.isin(numbers, parameters.values.rows)):
+            deviations[:, column] = self._conjugate(numbers[column], deviations[:, column])
+        return self._sample(numbers, deviations + shifts)
+
+    def starts(self, count: int) -> Sample:
+        """For chains: further apart than draws would be, in pairs on opposite sides of a mode."""
+        parameters, numbers = self.parameters, np.arange(len(self.parameters))
+        deviations = _OVERDISPERSED * self._deviations(numbers, count // 2)
+        centre = parameters.split(self.place)[1]
+        for weights in parameters.split(deviations)[1]:
+            weights *= parameters.weights.trusted_share(centre, weights)
+        drawn = self._sample(numbers, deviations)
+        rows, near = parameters.values.rows, np.exp(-_FURTHEST_START)
+        values = self.place[rows]
+        highest = values / near if parameters.values.rates else np.minimum(values / near, 1 - (1 - values) * near)
+        if self.modes is None:
+            drawn.values[:, rows] = drawn.values[:, rows].clip(near * values, highest)
+        return drawn
+
+    def _deviations(self, numbers: np.ndarray, pairs: int) -> np.ndarray:
+        """Normal ones in opposite pairs. Those of few parameters have exactly the right covariance."""
+        rng = np.random.default_rng(key(self.parameters.problem.seed, Stream.DRAWS))
+        noise = np.broadcast_to(self.noise, len(self.place))[numbers]
+        if len(numbers) == len(self.place) and 2 * len(numbers) > pairs:
+            half = self.covariance.draw(pairs, rng) + np.sqrt(noise) * rng.standard_normal((pairs, len(numbers)))
+        else:
+            matrix = self.covariance.among(numbers) + np.diag(noise)
+            scale = np.sqrt(matrix.diagonal())
+            root = np.linalg.cholesky(positive_part(matrix / np.outer(scale, scale))).T * scale
+            half = linalg.qr(rng.standard_normal((pairs, len(numbers))), mode="economic")[0] @ root * pairs**0.5
+        return np.stack([half, -half], axis=1).reshape(2 * pairs, -1)
+
+    def _conjugate(self, number: int, deviations: np.ndarray) -> np.ndarray:
+        """A value's deviations in the same order, but spread as the conjugate posterior of their variance is."""
+        values, mean = self.parameters.values, self.place[number]
+        if not (variance := deviations.var()) > 1e-6 * self.local_variance[number]:
+            return deviations
+        drawn = conjugate_quantile(mean / variance, 1 / variance, _levels(deviations), values.rates)
+        return values.angles(drawn) - values.angles(mean)
+
+    def _sample(self, numbers: np.ndarray, deviations: np.ndarray) -> Sample:
+        parameters, count = self.parameters, len(deviations)
+        angles = np.tile(parameters.angles(self.place)[numbers], (count, 1))
         if self.modes is not None:
-            levels = (np.arange(2 * pairs)[:, None] + 0.5) / (2 * pairs)
-            for number in np.argsort(-self.modes.weights.max(axis=1)):  # so that a rare mode is not written over
-                is_taken = levels < self.modes.weights[number]
-                angles = np.where(is_taken, unknowns.angles(self.modes.values[number]), angles)
-                others[is_taken.any(axis=1)] = self.modes.others[number]
-        signs = spread * np.tile([1.0, -1.0], pairs)[:, None]
-        angles += signs * deviations.repeat(2, axis=0)
-        draws = unknowns.by_module(unknowns.inside(from_angles(angles, unknowns.rates, reflect=True)))
-        return draws if self.border is None else draws | self._by_name(others + signs * of_others.repeat(2, axis=0))
-
-    def _by_name(self, others: np.ndarray) -> Draws:
-        """From draws of the other parameters. The model is left as it was."""
-        variables, model = self.surface.others, self.surface.problem.model
-        if self.surface.learns_profile:
-            return {"delays": np.square(others) / np.square(others).mean(axis=1, keepdims=True)}
-        centre = variables.read()
-        drawn = []
-        for row in torch.from_numpy(others):
-            variables.write(row)
-            drawn.append({name: values.copy() for name, values in named_values(model).items()})
-        variables.write(centre)
-        names = [name for name in drawn[0] if name not in self.surface.unknowns.names]
-        return {name: np.stack([each[name] for each in drawn]) for name in names}
+            levels = (np.arange(count)[:, None] + 0.5) / count
+            for mode in np.argsort(-self.modes.weights.max(axis=1)):  # so that a rare mode is not written over
+                is_taken = levels < self.modes.weights[mode, numbers]
+                angles = np.where(is_taken, parameters.angles(self.modes.places[mode])[numbers], angles)
+        is_value = numbers < len(parameters.values)
+        angles += deviations
+        values = parameters.values.inside(from_angles(angles[:, is_value], parameters.values.rates, reflect=True))
+        weights, centre = angles[:, ~is_value], parameters.split(self.place)[1]
+        for vector in weights:  # those outside the range of the identity link move towards the centre
+            while not parameters.weights.is_feasible(vector):
+                vector += (centre - vector) / 4
+        return Sample(values, parameters.with_effects(weights), np.zeros((count, 0)), numbers[is_value])
 
     @cached_property
     def _gaps(self) -> np.ndarray:
         assert self.modes is not None
-        angles = self.surface.unknowns.angles
-        return angles(self.modes.values) - angles(self.point.values)
+        return self.parameters.angles(self.modes.places) - self.parameters.angles(self.place)
+
+
+def _levels(draws: np.ndarray) -> np.ndarray:
+    """Evenly spaced probabilities, in the order of the draws."""
+    return (draws.argsort().argsort() + 0.5) / len(draws)

@@ -75,7 +75,7 @@ def free_variables(
     problem: Problem,
     precision: float | None = None,
     prior: float = 0.0,
-    without: Sequence[Bounded] = (),
+    without: Sequence[Tensor] = (),
     summed: bool = True,
 ) -> Variables:
     """The free parameters. By default the objective is a log-likelihood, whose curvature counts trials.
@@ -86,7 +86,7 @@ def free_variables(
         summed: whether each rank holds only its cascades' terms of the objective, and not all of it.
     """
     bounded = {module.raw: module for module in problem.model.modules() if isinstance(module, Bounded)}
-    parameters = [p for p in problem.model.parameters() if p.requires_grad and bounded.get(p) not in without]
+    parameters = [p for p in problem.model.parameters() if p.requires_grad and not any(p is each for each in without)]
     free, curvature = [], []
     for parameter in parameters:
         module = bounded.get(parameter)

@@ -27,7 +27,7 @@ from dmptorch.inference.engines import recoveries
 from dmptorch.inference.evidence import settle_lead
 from dmptorch.io.archive import digest
 from dmptorch.models import state
-from dmptorch.models.base import add_background, aligned, predictors, scheme_of, structure_of
+from dmptorch.models.base import add_background, add_sensitivities, aligned, predictors, scheme_of, structure_of
 from dmptorch.models.couplings import Bounded
 from dmptorch.models.occasions import check_occasions
 from dmptorch.models.process import Process
@@ -89,6 +89,8 @@ def prepare(
     own = copy.deepcopy(model).eval()  # dropout would make the objective differ from one evaluation to the next
     if team.size > 1:  # a coupling network may have drawn other weights on each rank
         own.load_state_dict(team.gather(None if team.rank else model.state_dict())[0])
+    kinds = team.gather(() if data.tests is None else data.tests.learned_kinds)
+    add_sensitivities(own, [kind for each in kinds for kind in each])
     own.step_length = data.step and data.step.length
     problem = Problem(own, data, summary, sources, frozen, whole("seed", seed), team, law=law)
     if (empty := given - summary.num_cascades) and findings is not None:

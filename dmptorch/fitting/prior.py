@@ -7,6 +7,7 @@ from __future__ import annotations
 
 from collections.abc import Sequence
 from dataclasses import dataclass
+from typing import Any
 
 import numpy as np
 from scipy import optimize, special
@@ -102,6 +103,13 @@ def _log_normaliser(successes: np.ndarray, trials: np.ndarray, rates: bool) -> n
     return special.betaln(successes, trials - successes)
 
 
+def conjugate_quantile(successes: Any, trials: Any, level: Any, rates: bool) -> np.ndarray:
+    """Of the Beta distribution that so many successes in so many trials give, or for rates of the Gamma distribution."""
+    if rates:
+        return special.gammaincinv(successes, level) / trials
+    return special.betaincinv(successes, trials - successes, level)
+
+
 class ConjugatePosterior:
     """Of each of some couplings, given its `successes` and `trials`."""
 
@@ -127,7 +135,7 @@ class ConjugatePosterior:
 
     def quantile(self, level: float) -> np.ndarray:
         a, m = self.a, self.m
-        each = special.gammaincinv(a, level) / m if self.rates else special.betaincinv(a, m - a, level)
+        each = conjugate_quantile(a, m, level, self.rates)
         matters = self.share > 1e-6
         low, high = each.min(axis=1, where=matters, initial=np.inf), each.max(axis=1, where=matters, initial=0)
         for _ in range(40):

@@ -3,12 +3,12 @@
 from __future__ import annotations
 
 import copy
+from collections.abc import Mapping
 from dataclasses import dataclass, field, replace
 from itertools import chain
-from typing import Literal
+from typing import Any, Literal
 
 import numpy as np
-import torch
 from torch import Tensor
 
 from dmptorch.data.dataset import Dataset
@@ -21,12 +21,11 @@ from dmptorch.data.topology import Topology
 from dmptorch.fitting.uncertainty import Uncertainty
 from dmptorch.inference import support
 from dmptorch.inference.components.plan import draft_plan
-from dmptorch.inference.dynamics import Dynamics, Structure
 from dmptorch.inference.engines.base import Setting
 from dmptorch.inference.evidence import Evidence
 from dmptorch.inference.plan import Plan
 from dmptorch.inference.posterior import Posterior
-from dmptorch.models.base import dynamics_of, needs_components, scheme_of, structure_of
+from dmptorch.models.base import needs_components, scheme_of, structure_of
 from dmptorch.models.couplings import Bounded
 from dmptorch.models.process import Process
 from dmptorch.runtime.loop import State
@@ -49,6 +48,8 @@ class Problem:
         resumed: the state that a checkpoint saved.
         law: of the sources: `"given"` as in `sources`, to be `"learned"`, or learned with `"one"` in each cascade.
         source_chances: each node's chance of being a source, once a method has set out to learn it.
+        priors: that the user stated, by row.
+        prefers_components: whether to use the engines over components even where those over times could serve.
     """
 
     model: Process
@@ -62,6 +63,8 @@ class Problem:
     resumed: State | None = None
     law: Law = "given"
     source_chances: Bounded | None = None
+    priors: Mapping[str, Any] = field(default_factory=dict)
+    prefers_components: bool = False
 
     @property
     def topology(self) -> Topology:
@@ -69,7 +72,7 @@ class Problem:
 
     @property
     def evidence(self) -> Evidence:
-        by_components = needs_components(self.model, self.data, self.summary)
+        by_components = self.prefers_components or needs_components(self.model, self.data, self.summary)
         learns_sources = self.source_chances is not None
         return Evidence(self.data, self.sources, self.summary, learns_sources, by_components, for_likelihood=True)
 
@@ -87,12 +90,6 @@ class Problem:
         """By name, those that hold plain values: the model's, and the `"sources"`."""
         modules = dict(self.model.named_children()) | {"sources": self.source_chances}
         return {name: each for name, each in modules.items() if isinstance(each, Bounded) and each.raw.requires_grad}
-
-    @torch.no_grad()
-    def dynamics(self, structure: Structure) -> Dynamics:
-        """At the present parameters, as engines take them."""
-        dynamics = structure.inside(dynamics_of(self.model).cells.cpu())
-        return dynamics if self.source_chances is None else replace(dynamics, source=self.source_chances())
 
     def with_own_model(self) -> Problem:
         """A copy that another fit can change."""

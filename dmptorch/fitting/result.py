@@ -12,7 +12,7 @@ from torch import Tensor, nn
 from dmptorch.data.errors import InputError, real, whole
 from dmptorch.data.graph import Graph, topology_of
 from dmptorch.drawing.notebook import as_html
-from dmptorch.fitting import listing, printing, summaries
+from dmptorch.fitting import listing, printing, sampled_models, summaries
 from dmptorch.fitting.prior import Prior
 from dmptorch.fitting.uncertainty import Uncertainty
 from dmptorch.io import archive
@@ -76,6 +76,16 @@ class Result:
         """The prior under which the intervals hold: that of `em`, or else Jeffreys'."""
         return None if self._uncertainty is None else self._uncertainty.prior
 
+    @property
+    def chains(self) -> dict[str, np.ndarray] | None:
+        """The draws of the Markov chains, as ArviZ takes them. `None` if the fit ran no chains.
+
+        `"alpha"` is `[chain, draw, E]`, and each other row of `coefficients` is `[chain, draw]`.
+        """
+        if self._uncertainty is None or not self._uncertainty.chains:
+            return None
+        return sampled_models.chains(self.model, self._uncertainty)
+
     def interval(self, level: float = 0.95) -> tuple[Tensor, Tensor]:
         """Return the lower and upper ends `[E]` of central credible intervals, widened if need be to hold `alpha`.
 
@@ -104,11 +114,13 @@ class Result:
         - `chance[A->R]`, `share[E->A]`, `duration[I][mean]` and `duration[I][sd]`, in a declared process.
         - The terms of a regression, as `background[term]` if it is the background's, and `sd(name)` for each random
           effect.
-        - `source`, if a regression or a household study learned one chance of being a source for all nodes.
-        - The parameters of a process of your own.
+        - `sensitivity`, or `sensitivity[kind]`, if the tests left that to be learned.
+        - `source`, if one chance of being a source was learned for all nodes.
+        - The parameters of a process of your own, and the weights of a coupling module that has at most 12.
 
         A regression adds the columns `hazard_ratio` or `odds_ratio`, `ratio_lower` and `ratio_upper`. They are blank in
-        the rows that are not ratios.
+        the rows that are not ratios. A fit that ran Markov chains adds `r_hat`, the rank-normalised split R-hat, and
+        `ess`, the smaller of the bulk and the tail effective sample size.
 
         Args:
             level: the probability inside each interval.
@@ -146,7 +158,7 @@ class Result:
     def sample(self, n: int, seed: int = 0) -> list[Process]:
         """Draw models from the posterior, or from the bootstrap, for intervals on anything derived from one.
 
-        A result keeps about 1,000 joint draws, and saves them. Beyond 10,000 parameters a fit without chains keeps
+        A result keeps 1,000 to 2,000 joint draws, and saves them. Beyond 10,000 parameters a fit without chains keeps
         none, and each coupling is then drawn by itself.
 
         Args:
@@ -160,7 +172,7 @@ class Result:
             >>> torch.stack([each.alpha for each in result.sample(10)]).shape
             torch.Size([10, 4])
         """
-        return summaries.sample(self.model, self._error_bars, whole("n", n, 1), seed)
+        return sampled_models.sample(self.model, self._error_bars, whole("n", n, 1), seed)
 
     @property
     def _error_bars(self) -> Uncertainty:
@@ -270,9 +282,10 @@ def pack_result(result: Result) -> dict[str, Any]:
         "prior": vars(errors.prior),
         "outside": None if errors.outside is None else torch.from_numpy(errors.outside),
         "draws": {name: torch.from_numpy(values) for name, values in errors.draws.items()},
-        "from_draws": errors.from_draws,
+        "from_draws": torch.tensor(errors.from_draws),
         "group": None if errors.group is None else torch.from_numpy(errors.group),
         "is_normal": errors.is_normal,
+        "chains": errors.chains,
     }
     return content
 
@@ -290,9 +303,10 @@ def unpack_result(content: dict[str, Any], couplings: nn.Module | None = None) -
             model.continuous,
             outside,
             draws={name: values.numpy() for name, values in errors["draws"].items()},
-            from_draws=errors["from_draws"],
+            from_draws=errors["from_draws"].numpy(),
             group=None if errors["group"] is None else errors["group"].numpy(),
             is_normal=errors["is_normal"],
+            chains=errors["chains"],
         )
     content = content | {"model": model, "_uncertainty": errors}
     return Result(**{field.name: content[field.name] for field in fields(Result)})

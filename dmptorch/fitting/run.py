@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import warnings
-from collections.abc import Iterable
+from collections.abc import Iterable, Mapping
 from contextlib import ExitStack, closing
 from dataclasses import dataclass, replace
 from pathlib import Path
@@ -19,8 +19,9 @@ from dmptorch.data.sources import HiddenSources
 from dmptorch.data.waiting import silence, waiting
 from dmptorch.fitting import auto
 from dmptorch.fitting.auto import Choice
+from dmptorch.fitting.blocks.stated import check_priors, fingerprint
 from dmptorch.fitting.bootstrap import resample
-from dmptorch.fitting.em import EM, iterate_em
+from dmptorch.fitting.em import EM
 from dmptorch.fitting.method import Method, iterate, settings_of
 from dmptorch.fitting.monitoring import Validation, finish_board, open_board
 from dmptorch.fitting.paper.dmp import DMP, matches_recoveries
@@ -29,6 +30,7 @@ from dmptorch.fitting.parameters import informed
 from dmptorch.fitting.preparation import continuing, explain, identity, keeping_nodes, prepare, with_sources
 from dmptorch.fitting.problem import Findings, Problem
 from dmptorch.fitting.result import Interrupted, Result, uncertainty_of
+from dmptorch.fitting.schedule import iterate_em
 from dmptorch.fitting.selection import (
     cautions_about_durations,
     cautions_about_empty_cascades,
@@ -71,8 +73,11 @@ class Options:
     checkpoint_every: float = 60.0
     resume: bool = False
     validation: Cascades | None = None
+    priors: Mapping[str, Any] | None = None
 
     def __post_init__(self) -> None:
+        if self.priors is not None:
+            check_priors(self.priors)
         held = self.validation
         if held is not None and not (isinstance(held, Cascades) and len(held)):
             raise InputError(f"validation is {held!r:.60}; give held-out cascades, as from cascades.split(0.2)")
@@ -93,6 +98,8 @@ def fit_couplings(
         raise Unsuited(
             "only em can update a fit or take cascades in parts, and it needs no bootstrap; use the method 'auto'"
         )
+    if options.priors and (in_parts or earlier is not None or not isinstance(named, EM | None)):
+        raise Unsuited("priors need the method 'em', and all the cascades in one fit; use 'auto', or leave them out")
     file = checkpoint_at(options.checkpoint, options.checkpoint_every, options.resume, team)
     is_quiet = options.progress is False or team.rank > 0
 
@@ -102,6 +109,7 @@ def fit_couplings(
             findings = Findings()
             start = keeping_nodes(first, part, team, findings) if before is None else before.model
             problem = prepare(start, part, options.freeze, options.hidden_sources, options.seed, team, findings)
+            problem = replace(problem, priors=dict(options.priors or {}))
             if before is not None:
                 check_step(before.model, problem.data)
                 problem = continuing(problem, uncertainty_of(before))
@@ -149,6 +157,8 @@ def _run(
                 settings.pop(name, None)
         if isinstance(options.hidden_sources, str):
             settings["hidden_sources"] = options.hidden_sources
+        if problem.priors:
+            settings["priors"] = fingerprint(problem.priors)
         resumed, save = checkpoint.follow(identity(problem, settings), outcome)
         problem = replace(problem, resumed=resumed)
         callbacks.append(save)

@@ -1,10 +1,8 @@
-"""What a result says of its parameters by name, and the models that it draws."""
+"""What a result says of its parameters by name."""
 
 from __future__ import annotations
 
-import copy
 import warnings
-from collections.abc import Iterator
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
@@ -13,10 +11,10 @@ from scipy import special
 
 from dmptorch.data.errors import FitWarning, InputError
 from dmptorch.data.graph import topology_of
+from dmptorch.fitting import convergence
 from dmptorch.fitting.prior import ConjugatePosterior, to_angles
-from dmptorch.fitting.uncertainty import Uncertainty, noncommittal, quantile_of
-from dmptorch.kernels.random import Stream, key
-from dmptorch.models.base import duration_laws, predictors, reaction_rows
+from dmptorch.fitting.uncertainty import Draws, Uncertainty, noncommittal, quantile_of
+from dmptorch.models.base import duration_laws, predictors, reaction_rows, sensitivity_kinds
 from dmptorch.models.couplings import Bounded
 from dmptorch.models.durations import Duration
 from dmptorch.models.process import Process
@@ -25,7 +23,11 @@ from dmptorch.models.regression.predictor import Predictor
 if TYPE_CHECKING:
     import pandas as pd
 
-_TITLES = {"outside": "background", "recoveries": "recovery", "delays": "profile"}
+FEW = 12
+"""The values of one kind, or the weights of a coupling module, up to which each is a parameter in its own right."""
+
+_TITLES = {"outside": "background", "recoveries": "recovery", "delays": "profile", "sensitivities": "sensitivity"}
+_PLURALS = {"outside": "backgrounds"}
 _COLUMNS = ["estimate", "stderr", "lower", "upper"]
 _RATIOS = {"cloglog": "hazard_ratio", "logit": "odds_ratio"}
 _LARGEST_LOG = 700.0  # whose exponential is finite
@@ -44,10 +46,57 @@ def named_values(model: Process) -> dict[str, np.ndarray]:
     for name, parameter in model.named_parameters():
         if parameter.requires_grad and name.split(".")[0] not in found:
             found[name] = parameter
+    found |= own_parameters(model)
     for name, predictor in predictors(model).items():
         if predictor.varying and predictor.weight.requires_grad:
             found[f"{name}.spread"] = predictor.spread
     return {name: values.double().numpy(force=True) for name, values in found.items()}
+
+
+def own_parameters(model: Process) -> dict[str, torch.Tensor]:
+    """The learned ones from outside the package: of a process, and of a coupling module if they are few."""
+    built_in = (module for module in model.children() if isinstance(module, Predictor | Bounded | Duration))
+    known = {id(parameter) for module in built_in for parameter in module.parameters()}
+    own = {name: each for name, each in model.named_parameters() if each.requires_grad and id(each) not in known}
+    of_module = [name for name in own if name.startswith("couplings.")]
+    is_large = sum(own[name].numel() for name in of_module) > FEW
+    return {name: each for name, each in own.items() if not (is_large and name in of_module)}
+
+
+def row_names(model: Process) -> dict[str, list[str]]:
+    """Of the `coefficients`, by the names of `named_values`."""
+    return {module: names for module, values in _in_order(model) if (names := _row_names(model, module, values))}
+
+
+@torch.no_grad()
+def row_draws(model: Process, draws: Draws) -> dict[str, tuple[list[str], np.ndarray]]:
+    """For each module that has both rows and draws: the rows' names, and their `[draws, rows]`."""
+    found = {}
+    for module, names in row_names(model).items():
+        if (own := draws.get(module)) is not None:
+            found[module] = names, _as_rows(model, module, own).reshape(len(own), -1)
+    if (sources := draws.get("sources")) is not None and sources.shape[1] == 1:
+        found["sources"] = ["source"], sources
+    return found
+
+
+def _as_rows(model: Process, module: str, values: np.ndarray) -> np.ndarray:
+    """What the table shows for some values of a module, or for draws of them."""
+    if (law := duration_laws(model).get(module.removesuffix(".raw"))) is not None:
+        return law.moments(torch.from_numpy(values).double()).numpy()
+    return reaction_rows(model, torch.from_numpy(values).double())[1].numpy() if module == "reaction" else values
+
+
+def title_of_many(model: Process, module: str) -> str | None:
+    """What a module's values are called, if they are many of one kind."""
+    if ".effects." in module:
+        predictor, _, number = module.split(".")
+        return f"effects of {predictors(model)[predictor].varying[int(number)]}"
+    if module == "couplings" and has_own_couplings(model):
+        return module
+    held = getattr(model, module, None)
+    is_many = isinstance(held, Bounded) and module in ("couplings", "outside", "recoveries") and held.raw.numel() > FEW
+    return _PLURALS.get(module, module) if is_many else None
 
 
 def coefficients(model: Process, uncertainty: Uncertainty | None, tail: float) -> pd.DataFrame:
@@ -77,7 +126,14 @@ def coefficients(model: Process, uncertainty: Uncertainty | None, tail: float) -
         ends = (quantile_of(drawn, level, False) for level in (tail, 1 - tail))
         rows.append(np.stack([np.median(drawn, axis=0), drawn.std(axis=0), *ends]))
     table = pd.DataFrame(np.hstack(rows).T, pd.Index(names, object, name="name"), _COLUMNS)
-    return _with_ratios(model, table)
+    table = _with_ratios(model, table)
+    if uncertainty is not None and uncertainty.chains:
+        table[["r_hat", "ess"]] = np.nan
+        for own, drawn in row_draws(model, uncertainty.draws).values():
+            by_chain = drawn.reshape(uncertainty.chains, -1, len(own))
+            table.loc[own, "r_hat"] = convergence.r_hat(by_chain)
+            table.loc[own, "ess"] = convergence.effective_size(by_chain)
+    return table
 
 
 def estimates(model: Process) -> dict[str, float]:
@@ -87,18 +143,14 @@ def estimates(model: Process) -> dict[str, float]:
         if is_by_node(model, module):
             found[f"mean {_TITLES.get(module, module)}"] = float(values.mean())
         elif names := _row_names(model, module, values):
-            if (law := duration_laws(model).get(module.removesuffix(".raw"))) is not None:
-                values = law.moments().numpy(force=True)
-            elif module == "reaction":
-                values = reaction_rows(model, torch.from_numpy(values))[1].numpy()
-            found |= dict(zip(names, values.ravel().tolist(), strict=True))
+            found |= dict(zip(names, _as_rows(model, module, values).ravel().tolist(), strict=True))
     return found
 
 
 def is_by_node(model: Process, name: str) -> bool:
     """Whether that module holds a value for each node."""
     module = getattr(model, name, None)
-    if name in ("couplings", "delays", "reaction") or not isinstance(module, Bounded):
+    if name in ("couplings", "delays", "reaction", "sensitivities") or not isinstance(module, Bounded):
         return False
     return module.group is None and len(module.raw) == model.graph.num_nodes
 
@@ -170,10 +222,13 @@ def _row_names(model: Process, name: str, values: np.ndarray) -> list[str]:
     if name.removesuffix(".raw") in duration_laws(model):
         return [f"{duration_laws(model)[name.removesuffix('.raw')].title}[{moment}]" for moment in ("mean", "sd")]
     if name != "couplings" and not isinstance(module, Bounded):
-        return [f"{name}[{number}]" for number in range(values.size)] if values.ndim else [name]
+        title = name.removeprefix("couplings.").removeprefix("network.")
+        return [f"{title}[{number}]" for number in range(values.size)] if values.ndim else [title]
     assert module is not None
     if name == "delays":
         return [f"profile[{age}]" for age in range(1, len(values) + 1)]
+    if name == "sensitivities":
+        return [f"sensitivity[{kind}]" if kind else "sensitivity" for kind in sensitivity_kinds(model)]
     if name != "couplings":
         title = _TITLES.get(name, name)
         labels = model.graph.labels if is_by_node(model, name) else range(len(values))
@@ -213,7 +268,7 @@ def _bars(
         rates = module.rates if isinstance(module, Bounded) else name.endswith(".spread") or None
         return stderr, *(quantile_of(draws, level, rates) for level in (tail, 1 - tail))
     if name == "outside" and uncertainty.outside is not None:
-        posterior = _of_background(uncertainty, values)
+        posterior = of_background(uncertainty, values)
         return posterior.variance**0.5, posterior.quantile(tail), posterior.quantile(1 - tail)
     return None
 
@@ -246,53 +301,7 @@ def _of_reaction(
     return values, (shares.std(axis=0), lower, upper)
 
 
-def _of_background(uncertainty: Uncertainty, values: np.ndarray) -> ConjugatePosterior:
+def of_background(uncertainty: Uncertainty, values: np.ndarray) -> ConjugatePosterior:
     assert uncertainty.outside is not None
     successes, trials = uncertainty.outside
     return ConjugatePosterior(noncommittal(values, uncertainty.rates), successes, trials, uncertainty.rates)
-
-
-def sample(model: Process, uncertainty: Uncertainty, count: int, seed: int) -> list[Process]:
-    rng = np.random.default_rng(key(seed, Stream.DRAWS))
-    if uncertainty.draws and (set(uncertainty.draws) != {"reaction"} or not uncertainty.free.any()):
-        kept = len(next(iter(uncertainty.draws.values())))
-        numbers = np.resize(rng.permutation(kept), count)
-        drawn: Iterator[dict[str, np.ndarray]] = (
-            {name: d[n] for name, d in uncertainty.draws.items()} for n in numbers
-        )
-        if count > kept:
-            message = f"this fit kept {kept:,} draws, so some of the {count:,} models are the same; ask for fewer"
-            warnings.warn(message, FitWarning, stacklevel=_CALLER)
-    else:
-        drawn = (_independent_draw(model, uncertainty, rng) for _ in range(count))
-        message = (
-            "this fit kept no joint draws, as it is too large or from an earlier release, so each coupling is drawn "
-            "by itself; where couplings trade off, what is derived from them will vary too much"
-        )
-        warnings.warn(message, FitWarning, stacklevel=_CALLER)
-    return [_with_values(model, values) for values in drawn]
-
-
-def _independent_draw(model: Process, uncertainty: Uncertainty, rng: np.random.Generator) -> dict[str, np.ndarray]:
-    on_edges = uncertainty.successes.copy()
-    on_edges[uncertainty.free] = uncertainty.posterior.draw(rng)
-    couplings = model.couplings
-    drawn = {"couplings": on_edges}
-    if isinstance(couplings, Bounded):
-        drawn["couplings"] = couplings.first_of_groups(torch.from_numpy(on_edges)).numpy()
-    if uncertainty.outside is not None and (values := named_values(model).get("outside")) is not None:
-        drawn["outside"] = _of_background(uncertainty, values).draw(rng)
-    return drawn | {name: rng.choice(draws) for name, draws in uncertainty.draws.items()}
-
-
-def _with_values(model: Process, values: dict[str, np.ndarray]) -> Process:
-    other = copy.deepcopy(model)
-    if "couplings" in values and not isinstance(other.couplings, Bounded):
-        other.couplings = Bounded(model.alpha.detach(), rates=model.continuous)
-    held = dict(other.named_parameters()) | dict(other.named_buffers())
-    for name, drawn in values.items():
-        if isinstance(module := getattr(other, name, None), Bounded):
-            module.assign(torch.as_tensor(drawn))
-        elif name != "sources":  # which are no part of a model
-            held[name].data.copy_(torch.as_tensor(drawn))
-    return other

@@ -27,9 +27,10 @@ class Uncertainty:
     Attributes:
         outside: `[2, values]`, the successes and trials of the background.
         draws: of all learned parameters together. There may be none.
-        from_draws: whether they give the couplings' error bars. If not, the counts do.
+        from_draws: the mask of the couplings whose error bars they give, or one flag for all. Elsewhere the counts do.
         group: the entry of the draws that each edge has, if edges are tied.
         is_normal: whether the draws of a regression's coefficients stand for a normal law, whose moments they have.
+        chains: how many Markov chains the draws are from, one chain after another; 0 if they are from none.
     """
 
     successes: np.ndarray
@@ -38,9 +39,10 @@ class Uncertainty:
     rates: bool
     outside: np.ndarray | None = None
     draws: Draws = field(default_factory=dict)
-    from_draws: bool = False
+    from_draws: np.ndarray = field(default_factory=lambda: np.array(False))
     group: np.ndarray | None = None
     is_normal: bool = False
+    chains: int = 0
 
     @cached_property
     def free(self) -> np.ndarray:
@@ -53,22 +55,22 @@ class Uncertainty:
 
     def stderr(self) -> np.ndarray:
         out = np.zeros(self.trials.shape)
-        if self.from_draws:
-            out[self.free] = self._on_free_edges(self.draws["couplings"].std(axis=0, dtype=np.float64))
-        else:
+        if not self.from_draws.all():
             out[self.free] = self.posterior.variance**0.5
+        if self.from_draws.any():
+            self._fill(out, self.draws["couplings"].std(axis=0, dtype=np.float64))
         return out
 
     def quantile(self, level: float) -> np.ndarray:
         out = self.successes.copy()
-        if self.from_draws:
-            out[self.free] = self._on_free_edges(quantile_of(self.draws["couplings"], level, self.rates))
-        else:
+        if not self.from_draws.all():
             out[self.free] = self.posterior.quantile(level)
+        if self.from_draws.any():
+            self._fill(out, quantile_of(self.draws["couplings"], level, self.rates))
         return out
 
-    def _on_free_edges(self, entries: np.ndarray) -> np.ndarray:
-        return (entries if self.group is None else entries[self.group])[self.free]
+    def _fill(self, out: np.ndarray, entries: np.ndarray) -> None:
+        np.copyto(out, entries if self.group is None else entries[self.group], where=self.free & self.from_draws)
 
 
 def quantile_of(draws: np.ndarray, level: float, rates: bool | None) -> np.ndarray:
@@ -97,11 +99,6 @@ def counts_matching(
     strength = trial_variance(mean, rates) / variance.clip(min=np.finfo(float).tiny) - (not rates)
     trials = (strength - m).clip(min=0)
     return (mean * (trials + m) - a).clip(0, None if rates else trials), trials
-
-
-def student_factor(freedom: Any) -> Any:
-    """By which a normal 95% interval must widen, if its centre and its width are from so many independent draws."""
-    return special.stdtrit(freedom, 0.975) / special.ndtri(0.975) * np.sqrt(1 + 1 / freedom)
 
 
 def draws_to_keep(parameters: int) -> int:

@@ -4,6 +4,8 @@ from __future__ import annotations
 
 from typing import Any
 
+import torch
+
 Content = dict[str, Any]
 
 
@@ -24,8 +26,9 @@ def _migrate_result(result: Content) -> None:
         _add_missing(regression, coding="")
     for part in model["parts"].values():
         _add_missing(part, types=None)
-    if result["uncertainty"] is not None:
-        _add_missing(result["uncertainty"], draws={}, from_draws=False, group=None, is_normal=False)
+    if (uncertainty := result["uncertainty"]) is not None:
+        _add_missing(uncertainty, draws={}, from_draws=False, group=None, is_normal=False, chains=0)
+        uncertainty["from_draws"] = torch.as_tensor(uncertainty["from_draws"])
 
 
 def _migrate_checkpoint(checkpoint: Content) -> None:
@@ -34,6 +37,8 @@ def _migrate_checkpoint(checkpoint: Content) -> None:
     state = checkpoint.get("state", {})
     if "climber" in state or "scoring" in state:
         _migrate_em(state)
+    if "vector" in state:  # of a regression before version 4, whose few Newton steps are simply taken again
+        checkpoint["state"] = None
     if checkpoint["version"] == 1 and "optimizer" in state:
         checkpoint["method_for_recovery"] = "dmp-likelihood"  # which `auto` then took for SIR
 
@@ -42,6 +47,7 @@ def _migrate_em(state: Content) -> None:
     if "climber" in state:
         state["scoring"] = state.pop("climber")
         state["priors"] = state.pop("teacher")
+    _add_missing(state["scoring"], secants=None)
     # A state with neither key is from a fit that could not learn the law of the sources.
     _add_missing(state, sources_are_given="learns_sources" not in state)
 

@@ -1,7 +1,7 @@
-"""One chain over the whole posterior, by data augmentation.
+"""The part of a chain that draws plain values, by data augmentation.
 
-An iteration draws the unknown times, then the cause of each activation, then the priors, then the parameters. Given
-the causes, a parameter's data are so many successes and failures, to which its prior is conjugate or nearly so.
+An iteration draws the unknown times, then the cause of each activation, then the priors, then the values. Given the
+causes, a value's data are so many successes and failures, to which its prior is conjugate or nearly so.
 """
 
 from __future__ import annotations
@@ -15,11 +15,10 @@ from dmptorch.kernels.chains import SUREST, Parameters, Stored, set_hazards
 from dmptorch.kernels.counting import SOURCELESS, Counts, Schedule
 from dmptorch.kernels.gibbs import sample
 from dmptorch.kernels.jit import helper, kernel
-from dmptorch.kernels.mixtures import Mixture, added, draw_mixture, from_counts, log_density, log_hyperprior, to_counts
+from dmptorch.kernels.mixtures import Mixture, added, draw_mixture
 from dmptorch.kernels.moves import Room
 
 _SMALLEST = 1e-12  # a value, over the typical one of its kind
-_AGES_MOVED = 3  # of a profile, in one iteration
 _LEAST_SCALE = 1e-6  # of the sources' chances: a second source is then one in a million
 _MANY_SOURCES = 12.0  # in a cascade on average, from which one without any is too rare to matter
 EXTRA_SOURCES, SOURCELESS_SHARE = range(2)
@@ -27,35 +26,25 @@ EXTRA_SOURCES, SOURCELESS_SHARE = range(2)
 
 
 class Links(NamedTuple):
-    """How the cells depend on the values. They are the hazards, the background, the process's own, and the sources.
+    """How the cells depend on the values. The hazards come first, and any chances of being a source last."""
 
-    A cell's pressure is its value's pressure, times its `exponent`, and for a hazard times the profile at its age.
-    """
-
-    hazards: int
-    nodes: int
-    owner: np.ndarray  # [cells]
-    exponent: np.ndarray  # [cells]
+    owner: np.ndarray  # [cells], the value that each depends on, or -1
     ptr: np.ndarray  # [values + 1], where each value's cells begin in `cell`
     cell: np.ndarray
-    is_plain: bool  # whether the couplings' posterior is conjugate
-    learns_profile: bool
-    learns_sources: bool
+    is_conjugate: bool  # whether the couplings' posterior is
+    sources: int  # the last cells, which `State.law` governs. There may be none
     one_source: bool
-    first_source: int  # the place of node 0's chance among the values
-    failures: np.ndarray  # [cells], those that a sampler's counts are relative to
     earlier: np.ndarray  # [values, 2], successes and failures from a fit that is being updated
 
 
 class State(NamedTuple):
-    """All that one chain changes, but its history."""
+    """All that one chain changes, but its history. A cell's pressure is that of its value times its `exponent`."""
 
-    values: (
-        np.ndarray
-    )  # the couplings, the background, the recoveries, the shared chances, and each node's chance of being a source
-    profile: np.ndarray  # [K]
+    values: np.ndarray
     law: np.ndarray
-    mixtures: tuple[Mixture, ...]  # the priors of the five kinds of value
+    mixtures: tuple[Mixture, ...]  # the prior of each kind of value, beginning with the couplings
+    exponent: np.ndarray  # [cells]
+    fixed: np.ndarray  # [cells], the chances of those without a value
     counts: np.ndarray  # [cells, 2], the trials of its history
     totals: np.ndarray  # as in `gibbs.Counts`
 
@@ -107,7 +96,7 @@ def _log_likelihood(links: Links, state: State, member: int, value: float) -> fl
     pressure = -math.log1p(-value)
     whole = links.earlier[member, 0] * math.log(max(value, 1e-300)) - links.earlier[member, 1] * pressure
     for cell in links.cell[links.ptr[member] : links.ptr[member + 1]]:
-        own = pressure * links.exponent[cell] * state.profile[cell % len(state.profile)]
+        own = pressure * state.exponent[cell]
         whole -= state.counts[cell, 1] * own
         if state.counts[cell, 0] > 0:
             whole += state.counts[cell, 0] * math.log(-math.expm1(-own))
@@ -120,12 +109,11 @@ def _gather(links: Links, state: State, totals: np.ndarray) -> None:
     counts = state.counts
     for member in range(len(totals)):
         totals[member, 0], totals[member, 1] = links.earlier[member, 0], links.earlier[member, 1]
-    hazards = links.hazards
     for cell, member in enumerate(links.owner):
-        age_weight = state.profile[cell % len(state.profile)] if cell < hazards else 1.0
-        totals[member, 0] += counts[cell, 0]
-        totals[member, 1] += max(counts[cell, 1], 0.0) * links.exponent[cell] * age_weight
-    for member in state.mixtures[0].members[: 0 if links.is_plain else len(totals)]:
+        if member >= 0:
+            totals[member, 0] += counts[cell, 0]
+            totals[member, 1] += max(counts[cell, 1], 0.0) * state.exponent[cell]
+    for member in state.mixtures[0].members[: 0 if links.is_conjugate else len(totals)]:
         successes, failures = totals[member, 0], totals[member, 1]
         matched = failures
         for _ in range(3 if successes else 0):
@@ -133,7 +121,7 @@ def _gather(links: Links, state: State, totals: np.ndarray) -> None:
             matched = failures
             for cell in links.cell[links.ptr[member] : links.ptr[member + 1]]:
                 if counts[cell, 0] > 0:
-                    times = links.exponent[cell] * state.profile[cell % len(state.profile)]
+                    times = state.exponent[cell]
                     matched += counts[cell, 0] * (1 / math.expm1(pressure) - times / math.expm1(times * pressure))
             matched = max(matched, 0.0)
         totals[member, 1] = matched
@@ -150,7 +138,7 @@ def _draw_values(links: Links, state: State, kind: int, totals: np.ndarray, rng:
             state.values[member] = max(rng.standard_gamma(a + successes) / (b + failures), least)
             continue
         new = min(max(rng.beta(a + successes, b + failures), least), SUREST)
-        if kind or links.is_plain:
+        if kind or links.is_conjugate:
             state.values[member] = new
             continue
         # That draw is a proposal. A step of a random walk in the logit follows, in case it is a poor one.
@@ -171,57 +159,6 @@ def _draw_values(links: Links, state: State, kind: int, totals: np.ndarray, rng:
 
 
 @helper
-def _log_posterior_of_couplings(links: Links, state: State) -> float:
-    """As a density in the logarithms of the profile and of the couplings' pressures. The profile's prior is flat."""
-    mixture = state.mixtures[0]
-    whole = 0.0
-    for weight in state.profile:
-        whole += math.log(weight)
-    for member in range(links.owner[links.hazards]):
-        whole += _log_likelihood(links, state, member, state.values[member])
-    for number, member in enumerate(mixture.members):
-        value, k = state.values[member], mixture.component[number]
-        whole += log_density(value, mixture.a[k], mixture.b[k], False) + math.log(-(1 - value) * math.log1p(-value))
-    for k in range(mixture.learned):
-        place, spread = from_counts(mixture.a[k], mixture.b[k], False)
-        whole += log_hyperprior(mixture, place, spread)
-    return whole
-
-
-@helper
-def _move_profile(links: Links, state: State, rng: Any) -> None:
-    """Scale one age's weight. The others then fall to keep the mean at 1, so all couplings rise to make up for it."""
-    profile, mixture = state.profile, state.mixtures[0]
-    ages = len(profile)
-    hazards = links.hazards
-    present = _log_posterior_of_couplings(links, state)
-    for turn in range(2 * min(ages, _AGES_MOVED)):
-        age = int(rng.random() * ages)
-        successes = added(state.counts[age:hazards:ages, 0])
-        old_profile, old_values, old_a, old_b = profile.copy(), state.values.copy(), mixture.a.copy(), mixture.b.copy()
-        profile[age] *= math.exp(2 * rng.standard_normal() / math.sqrt(1 + successes))
-        mean = added(profile) / ages
-        for other in range(ages):
-            profile[other] /= mean
-        is_valid = True
-        if turn % 2:  # half of the moves leave the couplings, since large ones cannot follow far
-            for member in mixture.members:
-                state.values[member] = -math.expm1(mean * math.log1p(-state.values[member]))
-                is_valid &= state.values[member] <= SUREST
-            for k in range(mixture.learned):
-                place, spread = from_counts(mixture.a[k], mixture.b[k], False)
-                mixture.a[k], mixture.b[k] = to_counts(place + math.log(mean), spread, False)
-        proposed = _log_posterior_of_couplings(links, state) if is_valid else -math.inf
-        if math.log(1 - rng.random()) < proposed - present:
-            present = proposed
-        else:
-            _copy(old_profile, profile)
-            _copy(old_values, state.values)
-            _copy(old_a, mixture.a)
-            _copy(old_b, mixture.b)
-
-
-@helper
 def _copy(values: np.ndarray, out: np.ndarray) -> None:
     """Assigning to a slice would take seconds to compile."""
     for place, value in enumerate(values):
@@ -229,67 +166,72 @@ def _copy(values: np.ndarray, out: np.ndarray) -> None:
 
 
 @helper
-def _draw_law(links: Links, state: State, totals: np.ndarray, cascades: float, rng: Any) -> None:
+def _draw_law(links: Links, state: State, cascades: float, rng: Any) -> None:
     """How many sources a cascade has. Their number after the first is taken to be Poisson for this draw."""
     sourceless = state.totals[SOURCELESS]
-    sources = added(totals[links.first_source :, 0])
-    state.law[EXTRA_SOURCES] = rng.standard_gamma(sources - (cascades - sourceless) + 0.5) / (cascades - sourceless + 1)
-    state.law[SOURCELESS_SHARE] = min(max(rng.beta(sourceless + 0.5, cascades - sourceless + 0.5), 1e-12), SUREST)
+    begun = cascades - sourceless
+    later = max(added(state.counts[len(state.counts) - links.sources :, 0]) - begun, 0.0)
+    state.law[EXTRA_SOURCES] = rng.standard_gamma(later + 0.5) / (begun + 1)
+    state.law[SOURCELESS_SHARE] = min(max(rng.beta(sourceless + 0.5, begun + 0.5), 1e-12), SUREST)
 
 
 @kernel
 def set_cells(links: Links, state: State, continuous: bool, cells: np.ndarray) -> float:
     """Fill in the chances that the values give. Returns `Dynamics.sourceless`."""
     for cell, member in enumerate(links.owner):
-        value = state.values[member]
-        times = links.exponent[cell] * state.profile[cell % len(state.profile)] if cell < links.hazards else 1.0
-        is_linear = continuous or times == 0 or times == 1
-        cells[cell] = value * times if is_linear else -math.expm1(times * math.log1p(-value))
-    if not links.learns_sources:
+        times = state.exponent[cell]
+        if member < 0:
+            cells[cell] = state.fixed[cell]
+        elif continuous or times == 0 or times == 1:
+            cells[cell] = state.values[member] * times
+        else:
+            cells[cell] = -math.expm1(times * math.log1p(-state.values[member]))
+    if not links.sources:
         return 1.0
-    chances = cells[len(cells) - links.nodes :]
+    chances = cells[len(cells) - links.sources :]
     scale, sourceless = source_law(chances, state.law[EXTRA_SOURCES], state.law[SOURCELESS_SHARE])
-    for node in range(links.nodes):
+    for node in range(links.sources):
         chances[node] *= scale
     return sourceless
 
 
 @kernel
-def update(
-    links: Links, state: State, cascades: float, continuous: bool, rng: Any, row: np.ndarray, cells: np.ndarray
-) -> float:
-    """Draw the parameters given the counts, write the values, the profile and the law to `row`, and `set_cells`."""
+def update(links: Links, state: State, cascades: float, rng: Any, row: np.ndarray) -> None:
+    """Draw the priors, the values and the law given the counts. `row` begins with the values, and then the law."""
     totals = np.empty((len(state.values), 2))
     _gather(links, state, totals)
     for kind, mixture in enumerate(state.mixtures):
         draw_mixture(mixture, totals, rng)
         _draw_values(links, state, kind, totals, rng)
-    if links.learns_profile:
-        _move_profile(links, state, rng)
-    if links.learns_sources and not links.one_source:
-        _draw_law(links, state, totals, cascades, rng)
+    if links.sources and not links.one_source:
+        _draw_law(links, state, cascades, rng)
     _copy(state.values, row)
-    _copy(state.profile, row[len(state.values) :])
-    _copy(state.law, row[-len(state.law) :])
-    return set_cells(links, state, continuous, cells)
+    _copy(state.law, row[len(state.values) :])
 
 
 @kernel
-def advance(sweep: Sweep, links: Links, state: State, rng: Any, thinning: int, draws: np.ndarray) -> None:
-    """Fill each row of `draws` as `update` does, after `thinning` more iterations."""
+def advance(
+    sweep: Sweep, links: Links, state: State, baseline: np.ndarray, rng: Any, thinning: int, draws: np.ndarray
+) -> None:
+    """Fill each row of `draws` as `update` does, after `thinning` more iterations.
+
+    The cells are the hazards, each node's background, and each node's chance of being a source. `baseline [cells]`
+    holds the failures that the sweep's counts are relative to.
+    """
     stored, share, parameters, weights, times, schedule, _, lanes, room, counts = sweep
     cells = np.empty(len(links.owner))
-    sourceless = set_cells(links, state, stored.continuous, cells)
+    nodes = len(parameters.source_odds)
+    hazards = len(cells) - 2 * nodes
     for iteration in range(len(draws) * thinning):
-        set_hazards(stored.sender, stored.continuous, parameters, cells[: links.hazards])
-        parameters.sourceless[0] = sourceless
-        for node in range(links.nodes):
-            chance = cells[links.hazards + links.nodes + node]
-            parameters.background[node] = cells[links.hazards + node]
+        parameters.sourceless[0] = set_cells(links, state, stored.continuous, cells)
+        set_hazards(stored.sender, stored.continuous, parameters, cells[:hazards])
+        for node in range(nodes):
+            chance = cells[hazards + nodes + node]
+            parameters.background[node] = cells[hazards + node]
             parameters.source_odds[node] = chance / (1 - min(chance, SUREST))
         counts.totals.fill(0.0)
-        for cell, failures in enumerate(links.failures):
+        for cell, failures in enumerate(baseline):
             counts.cells[cell, 0], counts.cells[cell, 1] = 0.0, failures
         key = np.uint64(rng.random() * 2.0**53)
         sample(stored, share, parameters, weights, times, schedule, key, lanes, room, counts)
-        sourceless = update(links, state, added(weights), stored.continuous, rng, draws[iteration // thinning], cells)
+        update(links, state, added(weights), rng, draws[iteration // thinning])

@@ -52,13 +52,7 @@ def _log_normaliser(a: float, b: float, rates: bool) -> float:
 
 
 @helper
-def log_density(value: float, a: float, b: float, rates: bool) -> float:
-    rest = -b * value if rates else (b - 1) * math.log1p(-value)
-    return (a - 1) * math.log(value) + rest - _log_normaliser(a, b, rates)
-
-
-@helper
-def to_counts(place: float, spread: float, rates: bool) -> tuple[float, float]:
+def _to_counts(place: float, spread: float, rates: bool) -> tuple[float, float]:
     """A component's `a` and `b`, from the logit or logarithm of its mean and the logarithm of its shape."""
     shape = math.exp(spread)
     if rates:
@@ -67,12 +61,12 @@ def to_counts(place: float, spread: float, rates: bool) -> tuple[float, float]:
 
 
 @helper
-def from_counts(a: float, b: float, rates: bool) -> tuple[float, float]:
+def _from_counts(a: float, b: float, rates: bool) -> tuple[float, float]:
     return math.log(a / b), math.log(a if rates else a * b / (a + b))
 
 
 @helper
-def log_hyperprior(mixture: Mixture, place: float, spread: float) -> float:
+def _log_hyperprior(mixture: Mixture, place: float, spread: float) -> float:
     if not SHAPES[0] * 0.999 < math.exp(spread) < SHAPES[1] * 1.001:
         return -math.inf
     return -((place - mixture.centre) ** 2) / (2 * _PLACE_VARIANCE) - spread**2 / (2 * SHAPE_VARIANCE)
@@ -80,8 +74,8 @@ def log_hyperprior(mixture: Mixture, place: float, spread: float) -> float:
 
 @helper
 def _log_posterior(mixture: Mixture, k: int, place: float, spread: float, counts: np.ndarray) -> float:
-    value = log_hyperprior(mixture, place, spread)
-    a, b = to_counts(place, spread, mixture.rates)
+    value = _log_hyperprior(mixture, place, spread)
+    a, b = _to_counts(place, spread, mixture.rates)
     before = _log_normaliser(a, b, mixture.rates)
     for number, member in enumerate(mixture.members):
         if mixture.component[number] == k:
@@ -115,7 +109,7 @@ def _draw_components(mixture: Mixture, counts: np.ndarray, rng: Any) -> None:
 @helper
 def _move_component(mixture: Mixture, k: int, counts: np.ndarray, rng: Any) -> int:
     """One Metropolis step for its mean and one for its shape. Returns how many members it has."""
-    place, spread = from_counts(mixture.a[k], mixture.b[k], mixture.rates)
+    place, spread = _from_counts(mixture.a[k], mixture.b[k], mixture.rates)
     members = 0
     of_place, of_spread = 1 / _PLACE_VARIANCE, 1 / SHAPE_VARIANCE  # roughly the information about each
     for number, member in enumerate(mixture.members):
@@ -132,7 +126,7 @@ def _move_component(mixture: Mixture, k: int, counts: np.ndarray, rng: Any) -> i
         proposed = _log_posterior(mixture, k, new_place, new_spread, counts)
         if math.log(1 - rng.random()) < proposed - present:
             place, spread, present = new_place, new_spread, proposed
-    mixture.a[k], mixture.b[k] = to_counts(place, spread, mixture.rates)
+    mixture.a[k], mixture.b[k] = _to_counts(place, spread, mixture.rates)
     return members
 
 

@@ -64,9 +64,12 @@ class Bounded(nn.Module):
     def encode(self, values: Tensor) -> Tensor:
         return values.sqrt() if self.rates else (2 * values - 1).asin()
 
+    def decode(self, raw: Tensor) -> Tensor:
+        return raw.square() if self.rates else torch.add(_HALF, raw.sin(), alpha=0.5)
+
     def values(self) -> Tensor:
         """One value a group."""
-        return self.raw.square() if self.rates else torch.add(_HALF, self.raw.sin(), alpha=0.5)
+        return self.decode(self.raw)
 
     def assign(self, values: Tensor, where: Tensor | None = None) -> None:
         """Set the value of every group, or of those in the mask `where`."""
@@ -166,7 +169,8 @@ class Computed(nn.Module):
 
     `fit` trains a copy, which is `result.model.couplings.network`. It runs the network in `eval` mode, since dropout
     would change the objective between evaluations. To predict on another graph, call the trained network with that
-    graph's inputs. Such couplings cannot be tied or frozen one by one, and their standard errors need `bootstrap=`.
+    graph's inputs. Such couplings cannot be tied or frozen one by one, and with over 12 weights their standard
+    errors need `bootstrap=`. Fewer weights are rows of `Result.coefficients`, with a nearly flat prior.
 
     Args:
         network: returns `[E]` or `[E, 1]` probabilities, so it usually ends in a sigmoid.

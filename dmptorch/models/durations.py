@@ -16,6 +16,9 @@ _LONGEST_MEAN = 100.0  # steps; inference costs in proportion to the longest dur
 _TYPICAL_SHAPE = 2.0  # of the Weibull law, whose standard deviation is then about half its mean
 _SHAPE_RANGE = 1.5  # its logarithm stays so near, which allows shapes from 0.45 to 9
 _MOST_PRESSURE = 30.0  # in one step, so that no hazard but the last rounds to 1
+_NEWTON_STEPS = 30
+_NUDGE = 1e-6  # of a parameter, for a derivative
+_FURTHEST = 6.0  # of a parameter, beyond which the law hardly changes
 
 
 class Duration(nn.Module):
@@ -67,6 +70,28 @@ class Duration(nn.Module):
         ages = torch.arange(1, chances.shape[-1] + 1).to(chances)
         mean = chances @ ages
         return torch.stack([mean, (chances * (ages - mean[..., None]).square()).sum(dim=-1).sqrt()], dim=-1)
+
+    @torch.no_grad()
+    def solve(self, raw: Tensor, moments: dict[int, Tensor]) -> Tensor:
+        """`raw [..., 2]`, with some entries replaced so that the `moments` of the same numbers have the given values.
+
+        Where no law of this family has them, the result is the nearest that Newton's method reaches.
+        """
+        own = list(moments)
+        wanted = torch.stack(list(moments.values()), dim=-1)
+        raw = raw.clone()
+        raw[..., own] = 0.0
+        if 0 in moments:
+            raw[..., 0] = moments[0].log()
+        nudges = _NUDGE * torch.eye(2, dtype=raw.dtype)[own]
+        for _ in range(_NEWTON_STEPS):
+            found = self.moments(raw)[..., own]
+            slopes = (self.moments(raw[..., None, :] + nudges)[..., own] - found[..., None, :]) / _NUDGE
+            step = (torch.linalg.pinv(slopes.mT) @ (wanted - found)[..., None])[..., 0]
+            raw[..., own] = (raw[..., own] + step.clamp(-0.5, 0.5)).clamp(-_FURTHEST, _FURTHEST)
+            if step.abs().max() < _NUDGE**1.5:
+                break
+        return raw
 
     def packed(self) -> dict[str, Any]:
         raw = None if self.raw is None else self.raw.detach().cpu()

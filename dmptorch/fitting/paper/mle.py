@@ -8,13 +8,16 @@ from dataclasses import dataclass
 import numpy as np
 
 from dmptorch.data.errors import Unsuited, real
-from dmptorch.fitting import assessment
+from dmptorch.fitting import assessment, report
+from dmptorch.fitting.blocks.joint import Parameters
+from dmptorch.fitting.blocks.pressures import Pressures
 from dmptorch.fitting.descent import descend
+from dmptorch.fitting.fisher_scoring import FisherScoring
 from dmptorch.fitting.laplace import Laplace
+from dmptorch.fitting.likelihood import Likelihood
 from dmptorch.fitting.method import Method, iterate, stopping_of
 from dmptorch.fitting.parameters import free_variables, negative_log_likelihood
 from dmptorch.fitting.problem import Findings, Problem
-from dmptorch.fitting.ridges import with_ridges
 from dmptorch.fitting.selection import cautions_about_causes
 from dmptorch.fitting.surface import Surface
 from dmptorch.fitting.uncertainty import noncommittal
@@ -67,22 +70,24 @@ def _(method: MLE, problem: Problem, findings: Findings) -> Steps:
 def _with_errors(steps: Steps, problem: Problem, plan: Plan, findings: Findings) -> Steps:
     """After the steps, invert the information at the maximum."""
     failure = yield from steps
-    if not isinstance(problem.model.couplings, Bounded):
+    pressures = Pressures(problem)
+    parameters = Parameters(pressures)
+    if not isinstance(problem.model.couplings, Bounded) and len(parameters.others):
         return failure
     found = copy.deepcopy(problem.model.state_dict())
-    surface = Surface(problem, plan)
-    unknowns = surface.unknowns
-    point = surface.refresh(surface.at(unknowns.read(), plan.approximate))  # off the bounds, where information vanishes
-    information = point.information
-    prior = noncommittal(point.values, unknowns.rates)
-    strength = np.full(len(unknowns), prior.strength)
-    inverse = unknowns.blocks.inverse(information.products, information.scale, information.added + strength)
-    inverse, ridges = with_ridges(surface, point, inverse, strength)
-    laplace = Laplace(surface, point, inverse, ridges=ridges)
-    trials = information.worth(laplace.variance, strength)
+    values = parameters.values
+    parameters.weights.write(parameters.weights.start(with_regressions=True))
+    scoring = FisherScoring(Surface(Likelihood(pressures, plan=plan), parameters))
+    point = scoring.surface.at(parameters.read(), Plan.approximate)  # off the bounds, where information vanishes
+    prior = noncommittal(point.values, values.rates)
+    scoring.strength[:] = prior.strength
+    scoring.measure(point)
+    laplace = Laplace(parameters, point.place, scoring.covariance(point))
+    trials = point.information.worth(laplace.variance[: len(values)], scoring.strength)
+    determined = assessment.is_tried(values, trials)
+    determined &= ~assessment.confounded(values, point, scoring.secants, trials, scoring.strength)
     counts = np.stack([point.values * trials, trials])
-    determined = assessment.is_tried(unknowns, trials) & ~assessment.confounded(unknowns, information, trials, strength)
-    assessment.record(unknowns, findings, counts, determined, prior, laplace.draws())
-    findings.cautions += unknowns.cautions + cautions_about_causes(problem, point.posterior.uncaused)
+    report.record_optimum(laplace, laplace.sample(), counts, determined, prior, findings)
+    findings.cautions += values.cautions + cautions_about_causes(problem, point.posterior.uncaused)
     problem.model.load_state_dict(found)
     return failure

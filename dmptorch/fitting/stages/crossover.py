@@ -8,11 +8,10 @@ import numpy as np
 from scipy import sparse
 from scipy.sparse import csgraph
 
-from dmptorch.fitting.prior import from_angles
+from dmptorch.fitting.blocks.values import Values
 from dmptorch.fitting.surface import Surface
-from dmptorch.fitting.unknowns import Unknowns
-from dmptorch.inference.dynamics import Dynamics
-from dmptorch.inference.posterior import Posterior, Query
+from dmptorch.inference.plan import Plan
+from dmptorch.inference.posterior import Query
 from dmptorch.kernels.random import Stream, key
 
 _POINTS = 6  # of Gauss-Legendre quadrature
@@ -27,13 +26,13 @@ class Gains(NamedTuple):
     error: np.ndarray
 
 
-def parts_around(unknowns: Unknowns, differs: np.ndarray) -> np.ndarray:
-    """A part for each unknown. Those that differ and meet at a node share one, and every other joins the nearest."""
-    topology, count = unknowns.problem.topology, len(unknowns)
-    edge_cells = unknowns.structure.possible.size
-    edge = np.arange(edge_cells) // (edge_cells // topology.num_edges)
-    node = np.concatenate([topology.source[edge], topology.target[edge], unknowns.node_of_cells]) + count
-    owner = np.concatenate([unknowns.parameter[:edge_cells], unknowns.parameter])
+def parts_around(values: Values, differs: np.ndarray) -> np.ndarray:
+    """A part for each value. Those that differ and meet at a node share one, and every other joins the nearest."""
+    topology, count = values.problem.topology, len(values)
+    edge_cells = values.structure.possible.size
+    sender = np.repeat(topology.source, edge_cells // topology.num_edges)
+    node = np.concatenate([sender, values.receivers()]) + count
+    owner = np.concatenate([values.owner[:edge_cells], values.owner])
 
     def links(chosen: np.ndarray) -> sparse.csr_array:
         ends = owner[chosen].astype(np.int32), node[chosen].astype(np.int32)
@@ -46,26 +45,22 @@ def parts_around(unknowns: Unknowns, differs: np.ndarray) -> np.ndarray:
 
 
 def gains_along(surface: Surface, start: np.ndarray, end: np.ndarray, part: np.ndarray) -> Gains:
-    """How much the log-likelihood rises from the unknowns `start` to `end`, as the integral of its slope on a path.
+    """How much the log-likelihood rises from the place `start` to `end`, as the integral of its slope on a path.
 
     Distant parts add independently, so one path serves them all. Sampling gives slopes but no likelihood, so this also
     compares optima without the bias of belief propagation.
     """
-    unknowns, plan, problem = surface.unknowns, surface.plan, surface.problem
-    first, last = unknowns.angles(start), unknowns.angles(end)
+    parameters, likelihood, problem = surface.parameters, surface.likelihood, surface.problem
+    first, last = parameters.angles(start), parameters.angles(end)
     sweeps = 0
-    if plan.sampler is not None:
-        sweeps = int(np.clip(_OPERATIONS / (3 * _POINTS * max(plan.total(plan.sampler.cost), 1)), *_SWEEPS))
+    if likelihood.samplers:
+        sweeps = int(np.clip(_OPERATIONS / (3 * _POINTS * max(likelihood.sampling_cost, 1)), *_SWEEPS))
     gains = np.zeros((3 if sweeps else 1, part.max() + 1))
-    for number, (place, weight) in enumerate(zip(*np.polynomial.legendre.leggauss(_POINTS), strict=True)):
-        values = unknowns.inside(from_angles(first + (last - first) * (place + 1) / 2, unknowns.rates))
+    for number, (position, weight) in enumerate(zip(*np.polynomial.legendre.leggauss(_POINTS), strict=True)):
+        place = parameters.from_angles(first + (last - first) * (position + 1) / 2)
         for third, row in enumerate(gains):
-            chain_key = key(problem.seed, Stream.RIVALS, number, third, problem.team.rank)
-
-            def infer(dynamics: Dynamics, query: Query, chain_key: np.uint64 = chain_key) -> Posterior:
-                return plan.counted(dynamics, Query(key=chain_key, sweeps=sweeps))
-
-            row += weight / 2 * np.bincount(part, surface.slope(values, infer) * (last - first))
-    if plan.sampler is not None:
-        plan.sampler.times = None  # the chains suit the path's end
+            query = Query(key=key(problem.seed, Stream.RIVALS, number, third, problem.team.rank), sweeps=sweeps)
+            row += weight / 2 * np.bincount(part, surface.score(place, Plan.counted, query) * (last - first))
+    for sampler in likelihood.samplers:
+        sampler.times = None  # the chains suit the path's end
     return Gains(gains[-2:].mean(axis=0), np.ptp(gains[-2:], axis=0) / 2)

@@ -5,11 +5,14 @@ from __future__ import annotations
 import numpy as np
 import torch
 
+from dmptorch.fitting.covariance import Covariance
 from dmptorch.fitting.descent import MakeOptimizer, Stopping
 from dmptorch.fitting.empirical_bayes import EmpiricalBayes, PriorOption
-from dmptorch.fitting.fisher_scoring import FisherScoring, maximise_expected
+from dmptorch.fitting.fisher_scoring import FisherScoring, expected_log_likelihood, maximise_expected
+from dmptorch.fitting.likelihood import Infer
 from dmptorch.fitting.sources import common_chance, departs
-from dmptorch.fitting.surface import Infer, Point, Surface
+from dmptorch.fitting.surface import Point, Surface
+from dmptorch.inference.plan import Plan
 from dmptorch.runtime.loop import State, Step, Steps
 
 # The schedule. Distances are in standard errors. The values were tuned on `scripts/benchmark.py default`.
@@ -25,8 +28,9 @@ _WITHIN_REACH = 5.0  # the distance beyond which steps are cut short, so that th
 _PATIENCE_WHEN_FAR = 3  # times as many iterations pass between refits there
 _SETTLED_PRIOR = 0.1  # the distance by which refitting it still moves the couplings
 _PATIENCE = 12  # iterations without a refit, after which a correction takes over anyway
-_POLISHES = 6  # joint steps with the other parameters, or new differences, at most
-_JOINT_SHARES = (1.0, 0.4, 0.1)  # of a joint step, which are tried in turn
+_MEASURE_EVERY = 5  # iterations, or as many as the differences cost
+_POLISHES = 6  # new differences at the optimum, at most
+_NO_PRIOR = 1e-4  # the weight of the weights' priors in a fit that is to have none, which keeps them finite
 
 
 class Newton:
@@ -44,9 +48,9 @@ class Newton:
         self.stopping = stopping
         self.prior = prior
         self.make = make
-        self.unknowns = surface.unknowns
-        self.scoring = FisherScoring(self.unknowns)
-        self.of_sources = None if prior is None or surface.plan.is_exact else common_chance(surface.problem)
+        self.parameters = surface.parameters
+        self.scoring = FisherScoring(surface, _NO_PRIOR if prior is None else 1.0)
+        self.of_sources = None if prior is None or surface.likelihood.is_exact else common_chance(surface.problem)
         self.iterations = 0
         self.since_refit = 0
         self.is_exact = False
@@ -54,13 +58,13 @@ class Newton:
 
     def begin(self, resumed: State | None = None) -> Steps:
         surface = self.surface
-        values = self.unknowns.read()
+        place = self.parameters.read()
         if resumed is not None:
             self.is_exact, self.since_refit, self.iterations = resumed["progress"]
-            self.is_exact &= surface.plan.sampler is None
-            values = resumed["values"].numpy()
-            surface.others.write(resumed["others"])
-        self.point = surface.at(values, self.infer)
+            self.is_exact &= not surface.likelihood.samplers
+            place = resumed["values"].numpy()
+            self.parameters.others.write(resumed["others"])
+        self.point = surface.at(place, self.infer)
         self.priors = EmpiricalBayes(self.scoring, self.point, self.prior, surface.problem.earlier, self.of_sources)
         if resumed is None:
             yield self.step()
@@ -75,50 +79,52 @@ class Newton:
             self.scoring.forget()
             self.is_exact = True
             self.since_refit = 0
-            self.point = self.surface.at(self.point.values, self.infer)
+            self.point = self.surface.at(self.point.place, self.infer)
             yield self.step()
         return None
 
     @property
     def infer(self) -> Infer:
-        return self.surface.plan.infer if self.is_exact else self.surface.plan.approximate
+        return Plan.infer if self.is_exact else Plan.approximate
 
     @property
     def has_iterations_left(self) -> bool:
         return self.iterations < self.stopping.max_iterations
 
     def variance(self) -> np.ndarray:
-        """Of each unknown's angle, with all else that is learned taken as known."""
-        return self.scoring.inverse(self.point)[self.unknowns.blocks.diagonal]
+        """Of each parameter's angle."""
+        return self.scoring.covariance(self.point).variance
 
     def step(self) -> Step:
-        posterior = self.point.posterior
-        gradient = np.append(self.scoring.gradient(self.point), self.surface.slope_of_others(posterior))
-        return Step(
-            -posterior.log_likelihood, float(np.linalg.norm(gradient)), self._state if self.is_resumable else None
-        )
+        parameters, posterior = self.parameters, self.point.posterior
+        gradient = self.scoring.gradient(self.point)
+        if len(parameters.others):
+            _, slope = parameters.others.differentiate(lambda: [expected_log_likelihood(parameters, posterior)])
+            gradient = np.append(gradient, slope.numpy())
+        state = self._state if self.is_resumable else None
+        return Step(-posterior.log_likelihood, float(np.linalg.norm(gradient)), state)
 
     def maximise(self, tolerance: float, final: bool) -> Steps:
         """Step until the tolerance is met. Unless `final`, a better inference follows, so a stall is no failure."""
-        scoring, priors = self.scoring, self.priors
+        scoring, priors, parameters = self.scoring, self.priors, self.parameters
         while True:
             point = self.point
-            inverse = scoring.inverse(point)
-            variance = inverse[self.unknowns.blocks.diagonal]
-            step = scoring.direction(point, inverse)
-            target = scoring.moved(point.values, step)
-            distance = self._distance(point.values, target, variance)
+            metric = scoring.metric(point)
+            step = scoring.direction(point, metric)
+            target = parameters.moved(point.place, step)
+            distance = self._distance(point.place, target, metric.variance)
+            distance /= parameters.weights.trusted_share(parameters.split(point.place)[1], parameters.split(step)[1])
             if self.has_iterations_left and (moved := self.move_others()):
                 distance = max(distance, moved)
-                point = self.point = self.surface.at(self.unknowns.read(), self.infer)
+                point = self.point = self.surface.at(point.place, self.infer)
             near_optimum = distance <= max(tolerance, _REFIT_WITHIN)
             is_within_reach = distance <= _WITHIN_REACH
             overdue = self.since_refit >= _REFIT_EVERY * (1 if is_within_reach else _PATIENCE_WHEN_FAR)
             refit_prior = priors.is_learning and (near_optimum or overdue)
-            changed = priors.update(self._counts(inverse), point, refit=refit_prior)
+            changed = priors.update(self._counts(metric), point, refit=refit_prior)
             if changed:
-                after = scoring.moved(point.values, scoring.direction(point, inverse))
-                change = self._distance(target, after, variance)
+                after = parameters.moved(point.place, scoring.direction(point, metric))
+                change = self._distance(target, after, metric.variance)
                 if refit_prior and is_within_reach and change <= max(tolerance, _SETTLED_PRIOR):
                     priors.stop_learning()
                 distance = max(distance, change)
@@ -128,21 +134,21 @@ class Newton:
                 return self.stopping.exhausted(distance, "the step that is left, in standard errors,")
             self.iterations += 1
             self.since_refit = 0 if refit_prior else self.since_refit + 1
-            if len(self.unknowns):
-                self._step_once(inverse if scoring.damping < _UNDAMPED and not changed else None)
+            if len(parameters):
+                self._step_once(metric if scoring.damping < _UNDAMPED and not changed else None)
+            if scoring.steps_need_differences and self.iterations % max(_MEASURE_EVERY, len(scoring.measured)) == 0:
+                scoring.measure(self.point)
             yield self.step()
 
     def polish(self, tolerance: float) -> Steps:
         """At an optimum, go on with the curvature that only differences give, until that moves nothing either."""
-        if not (self.unknowns.is_differenced or self.surface.has_border):
-            return None
         self.is_resumable = False
         for _ in range(_POLISHES):
             before = self.iterations
-            self.point = self.surface.refresh(self.point)
-            if self.has_iterations_left and self._step_jointly(_STRAGGLER_SLACK * tolerance):
-                self.iterations += 1
-                yield self.step()
+            self.scoring.measure(self.point)
+            if self.scoring.secants is None:
+                break
+            self.scoring.damping = min(self.scoring.damping, _LEAST_DAMPING_AFTER_FAILURE)
             if failure := (yield from self.maximise(tolerance, final=True)):
                 return failure
             if self.iterations == before:
@@ -153,10 +159,10 @@ class Newton:
         """Learn the hidden nodes' chances of being a source after all, if the data demand it."""
         if self.of_sources is None:
             return False
-        counts = self.scoring.counts(self.point, self.variance(), self.point.values)
-        numbers = self.unknowns.members[-1]
+        counts = self.scoring.counts(self.point, self.variance(), self.point.place)
+        numbers = self.parameters.values.members["sources"]
         hidden = numbers[self.surface.problem.data.hidden] if len(numbers) > 1 else numbers
-        if not departs(float(np.mean(self.of_sources.mean)), counts[0, hidden], counts[1, hidden]):
+        if not len(hidden) or not departs(float(np.mean(self.of_sources.mean)), counts[0, hidden], counts[1, hidden]):
             return False
         self.of_sources = None
         self.is_resumable = False
@@ -167,81 +173,61 @@ class Newton:
     def take_last_step(self) -> Step:
         """The step that is left is too short to change the information, so it needs no evaluation."""
         scoring, point = self.scoring, self.point
-        self.point = point._replace(
-            values=scoring.moved(point.values, scoring.direction(point, scoring.inverse(point)))
-        )
-        self.unknowns.write(self.point.values)
+        place = self.parameters.moved(point.place, scoring.direction(point, scoring.metric(point)))
+        self.point = point._replace(place=place)
+        self.parameters.write(place)
         self.is_resumable = False
         return self.step()
 
     def move_others(self) -> float:
-        """A plain M-step for the parameters that are not unknowns. Returns its length, as `_distance` does."""
-        if not len(self.surface.others):
+        """A plain M-step for `Parameters.others`. Returns its length, as `_distance` does."""
+        if not len(self.parameters.others):
             return 0.0
-        gain = maximise_expected(self.scoring, self.point.posterior, self.surface.others, self.make)
+        gain = maximise_expected(self.parameters, self.point.posterior, self.make)
         return (2 * gain) ** 0.5 / _STRAGGLER_SLACK
 
     def _state(self) -> State:
         return {
             "progress": (self.is_exact, self.since_refit, self.iterations),
-            "values": torch.from_numpy(self.point.values),
-            "others": self.surface.others.read(),
+            "values": torch.from_numpy(self.point.place),
+            "others": self.parameters.others.read(),
             "scoring": self.scoring.state(),
             "priors": self.priors.state(),
             "sources_are_given": self.surface.problem.law == "given",
         }
 
-    def _counts(self, inverse: np.ndarray) -> np.ndarray:
-        """What the data say of each unknown. A plain Newton step takes out what the present prior put in."""
-        scoring, point, blocks = self.scoring, self.point, self.unknowns.blocks
-        plain = scoring.moved(point.values, blocks.times(inverse, scoring.gradient(point)))
-        return scoring.counts(point, inverse[blocks.diagonal], plain)
-
-    def _step_once(self, inverse: np.ndarray | None) -> None:
+    def _counts(self, metric: Covariance) -> np.ndarray:
+        """What the data say of each value. A plain Newton step takes out what the present prior put in."""
         scoring, point = self.scoring, self.point
-        inverse = scoring.inverse(point, scoring.damping) if inverse is None else inverse
-        trial = self.surface.at(scoring.moved(point.values, scoring.direction(point, inverse)), self.infer)
+        plain = self.parameters.moved(point.place, metric.times(scoring.gradient(point)))
+        return scoring.counts(point, metric.variance, plain)
+
+    def _step_once(self, metric: Covariance | None) -> None:
+        scoring, point = self.scoring, self.point
+        step = scoring.direction(point, metric or scoring.metric(point, scoring.damping)) / max(scoring.damping, 1.0)
+        trial = self.surface.at(self.parameters.moved(point.place, step), self.infer)
         if self._is_better(trial):
             scoring.remember(point, trial)
             self.point = trial
-            if self.iterations > _PLAIN_STEPS:
+            if self.iterations > _PLAIN_STEPS or scoring.damping > 1:
                 scoring.damping /= 2
         else:
             scoring.forget()
-            scoring.damping = min(max(_DAMPING_GROWTH * scoring.damping, _LEAST_DAMPING_AFTER_FAILURE), 1.0)
-            self.unknowns.write(point.values)
-
-    def _step_jointly(self, shortest: float) -> bool:
-        """A Newton step for the other parameters, which the unknowns follow. M-steps crawl where the two trade off."""
-        surface, scoring, point = self.surface, self.scoring, self.point
-        border = surface.border(point, scoring.inverse(point))
-        if border is None:
-            return False
-        slope = surface.slope_of_others(point.posterior) + scoring.gradient(point) @ border.response
-        whitened = slope @ border.root
-        centre = surface.others.read()
-        for share in _JOINT_SHARES if np.linalg.norm(whitened) > shortest else ():
-            step = share * border.root @ whitened
-            surface.others.write(centre + torch.from_numpy(step))
-            trial = surface.at(scoring.moved(point.values, border.response @ step), self.infer)
-            if scoring.objective(trial) > scoring.objective(point):
-                scoring.forget()
-                self.point = trial
-                return True
-        surface.others.write(centre)
-        self.unknowns.write(point.values)
-        return False
+            # A step of EM cannot fail for plain values, but a step of Fisher scoring can for weights.
+            most = 2 * max(scoring.damping, 0.5) if self.parameters.weights.dense else 1.0
+            scoring.damping = min(max(_DAMPING_GROWTH * scoring.damping, _LEAST_DAMPING_AFTER_FAILURE), most)
+            self.parameters.write(point.place)
 
     def _is_better(self, trial: Point) -> bool:
         """Messages that did not settle make the value noisy, so the slopes at both ends can vouch for a step too."""
-        scoring, angles = self.scoring, self.unknowns.angles
+        scoring, angles = self.scoring, self.parameters.angles
         gain = scoring.objective(trial) - scoring.objective(self.point)
-        moved = angles(trial.values) - angles(self.point.values)
+        moved = angles(trial.place) - angles(self.point.place)
         by_slopes = (scoring.gradient(trial) + scoring.gradient(self.point)) @ moved
         return gain > -_NEGLIGIBLE_LOSS or (by_slopes > 0 and gain > -1 - trial.posterior.unsettled)
 
-    def _distance(self, values: np.ndarray, target: np.ndarray, variance: np.ndarray) -> float:
-        if not len(values):
+    def _distance(self, place: np.ndarray, target: np.ndarray, variance: np.ndarray) -> float:
+        if not len(place):
             return 0.0
-        gap = np.abs(self.unknowns.angles(target) - self.unknowns.angles(values)) / np.sqrt(variance)
+        gap = np.abs(self.parameters.angles(target) - self.parameters.angles(place)) / np.sqrt(variance)
         return max(float(np.sqrt(np.mean(gap**2))), Stopping.size(torch.from_numpy(gap)) / _STRAGGLER_SLACK)

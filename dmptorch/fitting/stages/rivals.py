@@ -6,11 +6,9 @@ from dataclasses import replace
 from typing import NamedTuple
 
 import numpy as np
-import torch
 from scipy import special
 
 from dmptorch.fitting.laplace import Modes
-from dmptorch.fitting.prior import log_density
 from dmptorch.fitting.stages.crossover import Gains, gains_along, parts_around
 from dmptorch.fitting.stages.newton import Newton
 from dmptorch.kernels.random import Stream, key
@@ -18,24 +16,24 @@ from dmptorch.runtime.loop import train
 
 TOLERANCE = 0.15
 """In standard errors, to which optima are found before they are compared."""
+ONE_RIDGE = 3.0
+"""The nats that a posterior mean may lose beside the optimum, and still be a good model."""
 
 _MOST_STARTS = 5  # unless more are asked for
 _OPERATIONS = 1e6  # in one sweep of belief propagation, times the further starts
-_PER_UNKNOWN = 10  # operations, for the Newton step
+_PER_PARAMETER = 10  # operations, for the Newton step
 _PER_CASCADE = 2  # also where equal cascades are inferred once
 _SCATTER = 1.0  # the standard deviation of a start's logarithm
 _ITERATIONS = 60  # of each further start
-_APART = 2.0  # standard errors of some unknown, from which two optima count as two
-_ONE_RIDGE = 3.0  # nats that the mean of two optima may lose
+_APART = 2.0  # standard errors of some parameter, from which two optima count as two
 _TEMPER = 2.0  # nats that count as one between optima, since their widths are left out
 _LEAST_WEIGHT = 1e-3
 
 
 class Alternative(NamedTuple):
-    """Values that lost against the best. The arrays are by unknown, and alike within a part."""
+    """A place that lost against the best. The arrays are by parameter, and alike within a part."""
 
-    values: np.ndarray
-    others: torch.Tensor
+    place: np.ndarray
     behind: np.ndarray  # nats; infinite where it does not differ
     doubt: np.ndarray  # the nats that count as one
 
@@ -46,16 +44,12 @@ class Alternative(NamedTuple):
 
 def affordable_starts(newton: Newton) -> int:
     """How many starts a fit makes by default. Optima multiply where nodes are hidden, or a profile is learned blind."""
-    surface = newton.surface
-    if not (len(surface.problem.data.hidden) or surface.learns_profile) or not surface.plan.groups.size:
+    parameters, problem = newton.parameters, newton.surface.problem
+    has_rivals = len(problem.data.hidden) or parameters.weights.has_profile
+    if not has_rivals or problem.evidence.known.all() or not len(parameters.values.couplings) or len(parameters.others):
         return 1
-    if len(surface.others) and not surface.learns_profile:  # a network has no scale on which to scatter it
-        return 1
-    cost = (
-        surface.plan.propagation_cost
-        + _PER_UNKNOWN * len(newton.unknowns)
-        + _PER_CASCADE * surface.problem.summary.num_cascades
-    )
+    cost = newton.surface.likelihood.propagation_cost
+    cost += _PER_PARAMETER * len(parameters) + _PER_CASCADE * problem.summary.num_cascades
     return int(min(_MOST_STARTS, 1 + _OPERATIONS // max(cost, 1)))
 
 
@@ -64,21 +58,15 @@ def move_to_mean(newton: Newton, modes: Modes) -> Modes | None:
 
     Elsewhere that mean would be a poor model. Returns the modes as seen from there, or `None` if nothing moved.
     """
-    surface, point = newton.surface, newton.point
+    point = newton.point
     number = int(modes.weights.max(axis=1).argmax())
     share = modes.weights[number].max()
-    others = surface.others.read().numpy()
-    theirs = modes.others[number]
-    if surface.learns_profile:  # whose parameters have no sign and no scale
-        theirs = np.copysign(theirs, others) * np.linalg.norm(others) / np.linalg.norm(theirs)
-    surface.others.write(torch.from_numpy(others + share * (theirs - others)))
-    mean = surface.at(point.values + share * (modes.values[number] - point.values), newton.infer)
-    if mean.posterior.log_likelihood < point.posterior.log_likelihood - _ONE_RIDGE:
-        surface.others.write(torch.from_numpy(others))
-        surface.unknowns.write(point.values)
+    mean = newton.surface.at(point.place + share * (modes.places[number] - point.place), newton.infer)
+    if mean.posterior.log_likelihood < point.posterior.log_likelihood - ONE_RIDGE:
+        newton.parameters.write(point.place)
         return None
     newton.point = mean
-    of_optimum = (1 - share) * (modes.weights[number] > 0), point.values, others
+    of_optimum = (1 - share) * (modes.weights[number] > 0), point.place
     return Modes(*(np.vstack([old, new]) for old, new in zip(modes, of_optimum, strict=True)))
 
 
@@ -87,7 +75,7 @@ class Rivals:
 
     Args:
         best: at an optimum under belief propagation. It is moved to whatever is better.
-        start: the unknowns from which that search began.
+        start: the place from which that search began.
     """
 
     def __init__(self, best: Newton, start: np.ndarray) -> None:
@@ -96,32 +84,32 @@ class Rivals:
         self.start = start
         self.starts = 1
         self.improved = 0  # parts of the graph
-        self.others = self.surface.others.read()
         self.alternatives: list[Alternative] = []
 
     def search(self, starts: int) -> None:
         """Try `starts - 1` more starts. Each pair of them lies on opposite sides of the first."""
         best, surface = self.best, self.surface
         rng = np.random.default_rng(key(surface.problem.seed, Stream.RIVALS))
-        deviations = rng.normal(0, _SCATTER, (starts // 2, len(self.start) + len(surface.others)))
-        found = [(best.point.values, best.variance())]
+        deviations = rng.normal(0, _SCATTER, (starts // 2, len(self.start)))
+        found = [(best.point.place, best.variance())]
         rivals = []
         for number in range(starts - 1):
-            self._scatter(np.exp((-1) ** number * deviations[number // 2]))
+            self._scatter((-1) ** number * deviations[number // 2])
             rival = Newton(surface, replace(best.stopping, max_iterations=_ITERATIONS), best.prior, best.make)
             train(rival.begin(), [])
             rival.priors.follow(best.priors)
             train(rival.maximise(TOLERANCE, final=True), [])
             if all(self._differs(rival, *known).any() for known in found):
-                found.append((rival.point.values, rival.variance()))
-                rivals.append((rival, surface.others.read()))
+                found.append((rival.point.place, rival.variance()))
+                rivals.append(rival)
         self.starts = starts
-        if rivals and surface.plan.corrections and surface.plan.sampler is None:
-            self.others = self._eliminate(best, self.others)
-            rivals = [(rival, self._eliminate(rival, others)) for rival, others in rivals]
-        for rival, others in rivals:
-            self._cross(rival, others)
-        self._go_to(best.point.values, self.others)
+        if rivals and surface.likelihood.has_corrections and not surface.likelihood.samplers:
+            for newton in (best, *rivals):
+                train(newton.eliminate(), [])
+                train(newton.maximise(TOLERANCE, final=True), [])
+        for rival in rivals:
+            self._cross(rival)
+        surface.parameters.write(best.point.place)
 
     def modes(self) -> Modes | None:
         """The alternatives that are about as good as the best, if there are any."""
@@ -129,9 +117,7 @@ class Rivals:
         if not kept:
             return None
         weights = np.stack([each.weight * (each.weight >= _LEAST_WEIGHT) for each in kept])
-        return Modes(
-            weights, np.stack([each.values for each in kept]), np.stack([each.others.numpy() for each in kept])
-        )
+        return Modes(weights, np.stack([each.place for each in kept]))
 
     def describe(self) -> str:
         if not self.alternatives:
@@ -142,22 +128,16 @@ class Rivals:
         contested = (modes.weights > 0).any(axis=0).sum()
         return f"{found}; some are about as good as the best, which widens the error bars of {contested:,} parameters"
 
-    def _eliminate(self, newton: Newton, others: torch.Tensor) -> torch.Tensor:
-        self._go_to(newton.point.values, others)
-        train(newton.eliminate(), [])
-        train(newton.maximise(TOLERANCE, final=True), [])
-        return self.surface.others.read()
-
-    def _cross(self, rival: Newton, others: torch.Tensor) -> None:
+    def _cross(self, rival: Newton) -> None:
         """Take the rival's values in the parts where it is better, and remember the losers."""
-        best, unknowns = self.best, self.surface.unknowns
-        ours, theirs = best.point.values, rival.point.values
+        best, parameters = self.best, self.surface.parameters
+        ours, theirs = best.point.place, rival.point.place
         differs = self._differs(rival, ours, best.variance())
         if not differs.any():
             return
-        is_global = self.surface.learns_profile
-        part = np.zeros(len(ours), dtype=np.int64) if is_global else parts_around(unknowns, differs)
-        if is_global or (not part.any() and self.surface.plan.sampler is None):
+        is_global = parameters.weights.dense or parameters.pressures.place is not None
+        part = np.zeros(len(ours), dtype=np.int64) if is_global else parts_around(parameters.values, differs)
+        if not part.any() and not self.surface.likelihood.samplers:
             gain = rival.point.posterior.log_likelihood - best.point.posterior.log_likelihood
             gains = Gains(np.array([gain]), np.zeros(1))
         else:
@@ -166,42 +146,33 @@ class Rivals:
         doubt = np.hypot(_TEMPER, gains.error)[part]
         wins = gain > 0
         self.alternatives = [each._replace(behind=each.behind + gain * wins) for each in self.alternatives]
-        behind = np.where(differs, np.abs(gain), np.inf)
-        has_won = is_global and bool(wins[0])
-        self.alternatives.append(
-            Alternative(np.where(wins, ours, theirs), self.others if has_won else others, behind, doubt)
-        )
+        behind = np.where(differs | bool(is_global), np.abs(gain), np.inf)
+        self.alternatives.append(Alternative(np.where(wins, ours, theirs), behind, doubt))
         if wins.any():
             self.improved += len(np.unique(part[wins]))
-            self.others = others if has_won else self.others
-            self.surface.others.write(self.others)
             best.scoring.forget()
+            best.scoring.secants = None
             best.point = self.surface.at(np.where(wins, theirs, ours), best.infer)
 
-    def _scatter(self, factors: np.ndarray) -> None:
-        unknowns = self.surface.unknowns
-        of_unknowns, of_others = np.split(factors, [len(self.start)])
-        scaled = self.start * of_unknowns if unknowns.rates else -np.expm1(np.log1p(-self.start) * of_unknowns)
-        if "sources" in unknowns.names:
-            scaled[unknowns.members[-1]] = self.best.point.values[unknowns.members[-1]]
-        others = torch.from_numpy(np.sqrt(of_others)) if self.surface.learns_profile else self.others
-        self._go_to(unknowns.inside(scaled), others)
-
-    def _go_to(self, values: np.ndarray, others: torch.Tensor) -> None:
-        self.surface.unknowns.write(values)
-        self.surface.others.write(others)
+    def _scatter(self, deviations: np.ndarray) -> None:
+        """Scale each pressure by the exponential of its deviation."""
+        parameters = self.surface.parameters
+        (values, weights), (of_values, of_weights) = parameters.split(self.start), parameters.split(deviations)
+        factors = np.exp(of_values)
+        scaled = values * factors if parameters.values.rates else -np.expm1(np.log1p(-values) * factors)
+        sources = parameters.values.members.get("sources", slice(0))
+        scaled[sources] = self.best.point.place[sources]
+        weights = weights + of_weights * parameters.weights.trusted_share(weights, of_weights)
+        parameters.write(np.append(parameters.values.inside(scaled), weights))
 
     @staticmethod
-    def _differs(rival: Newton, values: np.ndarray, variance: np.ndarray) -> np.ndarray:
-        gaps = rival.unknowns.angles(rival.point.values) - rival.unknowns.angles(values)
+    def _differs(rival: Newton, place: np.ndarray, variance: np.ndarray) -> np.ndarray:
+        gaps = rival.parameters.angles(rival.point.place) - rival.parameters.angles(place)
         return gaps**2 > _APART**2 * np.minimum(rival.variance(), variance)
 
-    def _log_prior(self, values: np.ndarray) -> np.ndarray:
-        """Of each unknown. Pseudo-counts suit only their own optimum, so this takes the priors themselves."""
-        priors, unknowns = self.best.priors, self.surface.unknowns
-        successes, trials = priors.earlier
-        density = successes * np.log(values)
-        density += -trials * values if unknowns.rates else (trials - successes) * np.log1p(-values)
-        for prior, numbers in zip(priors.priors, unknowns.members, strict=True):
-            density[numbers] += log_density(prior, values[numbers], unknowns.rates)
-        return density
+    def _log_prior(self, place: np.ndarray) -> np.ndarray:
+        """Of each parameter. The weights share theirs equally."""
+        best = self.best
+        values, weights = best.parameters.split(place)
+        of_weights = best.parameters.weights.log_prior(weights, best.scoring.weight)[0] / max(len(weights), 1)
+        return np.append(best.priors.log_density(values), np.full(len(weights), of_weights))

@@ -9,8 +9,8 @@ import numpy as np
 import torch
 
 from dmptorch.fitting.stages.newton import Newton
-from dmptorch.inference.dynamics import Dynamics
-from dmptorch.inference.posterior import Posterior, Query
+from dmptorch.inference.plan import Plan
+from dmptorch.inference.posterior import Query
 from dmptorch.kernels.random import Stream, key
 from dmptorch.runtime.loop import Step
 
@@ -22,7 +22,7 @@ _GOOD_SAMPLE = 0.3  # the distance that sampling leaves
 _POOR_SAMPLE = 1.2
 _FEWEST_ROUNDS = 16  # after which sampling may already stop
 _EARLY_SAMPLE = 0.25  # the distance at which it then does, which adds 3% to an error
-_MANY_UNKNOWNS = 100  # from which so few rounds tell that distance well
+_MANY_PARAMETERS = 100  # from which so few rounds tell that distance well
 _GAIN = 0.45  # the share of a noisy Newton step that is taken
 _MOMENTUM = 0.75  # the share of the last step that is repeated, which speeds up the directions that damping slows
 _LEAST_DAMPING = 0.08  # below which the guide's curvature is too rough, and the steps oscillate
@@ -31,60 +31,59 @@ _LATE_REFITS = (2, 5)  # the rounds of burn-in in which the prior is refitted
 
 
 class Sampled(NamedTuple):
-    variance: np.ndarray | float  # of each unknown's angle, that sampling left
+    variance: np.ndarray | float  # of each parameter's angle, that sampling left
     note: str | None
     failure: str | None
 
 
 class StochasticApproximation:
-    """Removes the bias of belief propagation from an optimum of `newton`, with the plan's sampler."""
+    """Removes the bias of belief propagation from an optimum of `newton`, with the plans' samplers."""
 
     def __init__(self, newton: Newton, sweeps: int | None) -> None:
         self.newton = newton
-        self.plan = plan = newton.surface.plan
-        assert plan.sampler is not None
-        self.sweeps = int(sweeps or np.clip(_SAMPLED_STEPS / _ROUNDS / max(plan.total(plan.sampler.cost), 1), *_SWEEPS))
-        self.velocity = np.zeros(len(newton.unknowns))
-        self.visited: list[np.ndarray] = []  # the unknowns, and then the other parameters
+        cost = newton.surface.likelihood.sampling_cost
+        self.sweeps = int(sweeps or np.clip(_SAMPLED_STEPS / _ROUNDS / max(cost, 1), *_SWEEPS))
+        self.velocity = np.zeros(len(newton.parameters))
+        self.visited: list[np.ndarray] = []  # each place, followed by the other parameters
 
     def steps(self) -> Generator[Step, None, Sampled]:
         newton, visited = self.newton, self.visited
-        unknowns, surface = newton.unknowns, newton.surface
-        if not len(unknowns) + len(surface.others):
+        parameters, surface = newton.parameters, newton.surface
+        if not len(parameters) + len(parameters.others):
             return Sampled(0.0, None, None)
         newton.scoring.forget()
         newton.is_resumable = False
         error = np.inf
-        variance = np.zeros(len(unknowns))
-        guide, values = newton.point, newton.point.values
+        variance = np.zeros(len(parameters))
+        guide, place = newton.point, newton.point.place
         while (
             newton.has_iterations_left
             and error > _GOOD_SAMPLE
             and len(visited) < (2 + (error > _POOR_SAMPLE)) * _ROUNDS
         ):
-            if visited and len(visited) % (_ROUNDS // 2) == 0 and self._distance(guide.values, values) > _STALE:
-                guide = surface.at(values, self.plan.approximate)
-            newton.point = surface.near(guide, values, self._infer)
-            if len(visited) % (_ROUNDS // 2) == 0:
-                newton.point = surface.refresh(newton.point)
+            if visited and len(visited) % (_ROUNDS // 2) == 0 and self._distance(guide.place, place) > _STALE:
+                guide = surface.at(place, Plan.approximate)
+            newton.point = surface.near(guide, place, Plan.counted, self._query())
+            if len(visited) % (_ROUNDS // 2) == 0 and newton.scoring.steps_need_differences:
+                newton.scoring.measure(newton.point)
             newton.iterations += 1
             yield newton.step()
-            values = self._moved()
-            visited.append(np.append(values, surface.others.read().numpy()))
-            is_early = len(visited) == _FEWEST_ROUNDS and len(unknowns) >= _MANY_UNKNOWNS
+            place = self._moved()
+            visited.append(np.append(place, parameters.others.read().numpy()))
+            is_early = len(visited) == _FEWEST_ROUNDS and len(parameters) >= _MANY_PARAMETERS
             if is_early or len(visited) % _ROUNDS == 0:
-                early, late = (half.mean(axis=0)[: len(values)] for half in np.array_split(self._settled, 2))
+                early, late = (half.mean(axis=0)[: len(place)] for half in np.array_split(self._settled, 2))
                 # Noise alone would leave a quarter of this square. A drift that has not ended leaves more.
-                variance = (unknowns.angles(late) - unknowns.angles(early)) ** 2 / 2
-                error = float(np.mean(variance / newton.variance())) ** 0.5 if len(unknowns) else 0.0
+                variance = (parameters.angles(late) - parameters.angles(early)) ** 2 / 2
+                error = float(np.mean(variance / newton.variance())) ** 0.5 if len(parameters) else 0.0
                 error = np.inf if is_early and error > _EARLY_SAMPLE else error
         if np.isinf(error):
             return Sampled(
                 variance, None, f"sampling had only {len(visited)} of its {_ROUNDS} rounds; raise max_iterations"
             )
-        values, others = np.split(self._settled.mean(axis=0), [len(unknowns)])
-        surface.others.write(torch.from_numpy(others))
-        self._rest_at(values)
+        place, others = np.split(self._settled.mean(axis=0), [len(parameters)])
+        parameters.others.write(torch.from_numpy(others))
+        self._rest_at(place)
         yield newton.step()
         summary = f"{len(visited) * self.sweeps:,} Gibbs sweeps left an error of {error:.2f} standard errors"
         failure = f"{summary}; raise sweeps above {self.sweeps}" if error > _POOR_SAMPLE else None
@@ -96,39 +95,34 @@ class StochasticApproximation:
 
     def _moved(self) -> np.ndarray:
         newton = self.newton
-        scoring = newton.scoring
+        scoring, parameters, place = newton.scoring, newton.parameters, newton.point.place
         newton.move_others()
-        values = newton.unknowns.read()
-        if len(self.visited) in _LATE_REFITS and any(newton.priors.learned):  # belief propagation biased the prior too
-            newton.priors.update(scoring.counts(newton.point, newton.variance(), values), newton.point, refit=True)
+        if len(self.visited) in _LATE_REFITS and newton.priors.learned:  # belief propagation biased the prior too
+            newton.priors.update(scoring.counts(newton.point, newton.variance(), place), newton.point, refit=True)
         # The noise of a score is that of the missing information, over the number of sweeps.
-        damped = scoring.inverse(newton.point, max(1 / self.sweeps, _LEAST_DAMPING))
-        angles = newton.unknowns.angles
-        moved = scoring.moved(values, _GAIN * scoring.direction(newton.point, damped) + _MOMENTUM * self.velocity)
-        self.velocity = angles(moved) - angles(values)
+        damped = scoring.metric(newton.point, max(1 / self.sweeps, _LEAST_DAMPING))
+        moved = parameters.moved(place, _GAIN * scoring.direction(newton.point, damped) + _MOMENTUM * self.velocity)
+        self.velocity = parameters.angles(moved) - parameters.angles(place)
         return moved
 
     def _distance(self, one: np.ndarray, two: np.ndarray) -> float:
         """Infinite if other parameters move too."""
-        newton = self.newton
-        if len(newton.surface.others):
+        parameters = self.newton.parameters
+        if len(parameters.others):
             return np.inf
-        return (
-            float(np.mean((newton.unknowns.angles(one) - newton.unknowns.angles(two)) ** 2 / newton.variance())) ** 0.5
-        )
+        return float(np.mean((parameters.angles(one) - parameters.angles(two)) ** 2 / self.newton.variance())) ** 0.5
 
-    def _infer(self, dynamics: Dynamics, _: Query) -> Posterior:
-        """The counts of one round."""
+    def _query(self) -> Query:
+        """For the counts of one round."""
         problem = self.newton.surface.problem
         chain_key = key(problem.seed, Stream.GIBBS, len(self.visited), *[problem.team.rank] * (problem.team.size > 1))
-        return self.plan.counted(dynamics, Query(key=chain_key, sweeps=self.sweeps))
+        return Query(key=chain_key, sweeps=self.sweeps)
 
-    def _rest_at(self, values: np.ndarray) -> None:
+    def _rest_at(self, place: np.ndarray) -> None:
         """Belief propagation supplies the curvature there. Its own slope is a bias, as the true one is zero."""
         newton = self.newton
-        unknowns = newton.unknowns
-        point = newton.surface.at(values, self.plan.approximate)
-        if not unknowns.is_differenced:
-            true_score = point.information.score - newton.scoring.gradient(point)
-            point = point._replace(information=unknowns.information(unknowns.score_map(), point.posterior, true_score))
-        newton.point = newton.surface.refresh(point)
+        values = newton.parameters.values
+        point = newton.surface.at(place, Plan.approximate)
+        true_score = (point.score - newton.scoring.gradient(point))[: len(values)]
+        newton.point = point._replace(information=values.information(values.score_map(), point.posterior, true_score))
+        newton.scoring.measure(newton.point)

@@ -1,22 +1,33 @@
 """Every distinct chance of a trial in a fit, as one vector of pressures.
 
-A pressure is `-log(1 - chance)`, or a rate. Edges, nodes, cascades and steps with the same covariates share an entry,
-so the cost of an evaluation follows the distinct covariates and not the size of the data.
+A pressure is `-log(1 - chance)`, or a rate. Under a regression, the edges, nodes, cascades and steps with the same
+covariates share an entry, so the cost of an evaluation follows the distinct covariates and not the size of the data.
+Without one, the entries are those of `Dynamics.cells`.
 """
 
 from __future__ import annotations
 
 from dataclasses import replace
+from functools import cached_property
+from itertools import accumulate, pairwise
 
 import numpy as np
 import torch
 from torch import Tensor
 
 from dmptorch.data.errors import Unsuited
-from dmptorch.fitting.regression.coordinates import Coordinates
-from dmptorch.inference.dynamics import PARTS
+from dmptorch.fitting.problem import Problem
+from dmptorch.inference.dynamics import PARTS, Structure
 from dmptorch.inference.engines.base import pressure
-from dmptorch.models.base import BaseProcess, hazard_of, predictors, structure_of, with_hazard
+from dmptorch.models.base import (
+    BaseProcess,
+    dynamics_of,
+    has_varying_background,
+    hazard_of,
+    predictors,
+    structure_of,
+    with_hazard,
+)
 from dmptorch.models.occasions import kinds_of, occasions_of
 from dmptorch.models.regression.predictor import Occasions, Predictor
 
@@ -49,30 +60,57 @@ class _Rows:
         predictor = self.predictor
         linear = predictor.linear(predictor.fixed(), self.indices[: 1 + len(predictor.effects)])
         if predictor.design.each_cascade:
-            return linear + self.cascade_effects.index_select(0, torch.from_numpy(self.indices[-1]))
+            return linear + self.cascade_effects.index_select(0, torch.from_numpy(self.indices[-1])).to(linear)
         return linear
 
 
+def spans_of(structure: Structure, problem: Problem) -> dict[str, slice]:
+    """Where the `"hazard"` and each of the `PARTS` lie among the cells."""
+    sources = problem.topology.num_nodes * (problem.source_chances is not None)
+    return _spans(structure.sizes | {"hazard": structure.possible.size, "source": sources})
+
+
+def _spans(sizes: dict[str, int]) -> dict[str, slice]:
+    names = ("hazard", *PARTS)
+    ends = accumulate((sizes.get(name, 0) for name in names), initial=0)
+    return {name: slice(*pair) for name, pair in zip(names, pairwise(ends), strict=True)}
+
+
+def has_covariates(model: BaseProcess) -> bool:
+    """Whether its chances follow from tables about the edges, nodes, cascades or steps."""
+    return bool(predictors(model)) or has_varying_background(model)
+
+
 class Pressures:
-    """Calling it gives the vector at the values that the coordinates last loaded.
+    """Calling it gives the vector, in float64, at the parameters that the model holds.
 
     Attributes:
-        kind: `[M]`, a number that cascades with the same chances share.
-        place: `[kinds, cells]`, the entry of the vector for each of `Dynamics.cells`.
         structure: of one kind's dynamics.
-        is_rate: the mask of the entries that are rates.
+        spans: of the `"hazard"` and of each of the `PARTS`.
+        kind: `[M]`, a number that cascades with the same chances share.
+        place: `[kinds, cells]`, the entry for each of `Dynamics.cells`; `None` without covariates.
+        cascade_effects: each cascade's own, if a regression has those.
     """
 
-    def __init__(self, coordinates: Coordinates) -> None:
-        self.coordinates = coordinates
-        model, data = coordinates.model, coordinates.problem.data
+    def __init__(self, problem: Problem) -> None:
+        self.problem = problem
+        self.model = problem.model
+        self.structure = structure_of(problem.model)
+        self.spans = spans_of(self.structure, problem)
+        self.kind = np.zeros(len(problem.data), dtype=np.int64)
+        self.place: np.ndarray | None = None
+        self.cascade_effects = torch.zeros(len(problem.data), dtype=torch.float64, requires_grad=True)
+        if has_covariates(problem.model):
+            self._merge_cells()
+
+    def _merge_cells(self) -> None:
+        model, data = self.model, self.problem.data
         regressions = predictors(model)
         each_its_own = any(predictor.design.each_cascade for predictor in regressions.values())
         self.kind = np.arange(len(data)) if each_its_own else kinds_of(model, data)
         longest_first = np.argsort(-data.events.end, kind="stable")
         examples = data.take(longest_first[np.unique(self.kind[longest_first], return_index=True)[1]])
         occasions = {name: occasions_of(predictor, examples) for name, predictor in regressions.items()}
-        self.structure = structure_of(model)
         if (steps := occasions.get("outside", Occasions()).steps) is not None:
             is_watched = np.arange(1, steps.shape[2] + 1) < examples.events.end[:, None, None]
             occasions["outside"] = occasions["outside"]._replace(steps=np.where(is_watched, steps, steps[..., :1]))
@@ -80,35 +118,42 @@ class Pressures:
             self.structure = replace(self.structure, sizes=sizes, background_rows=steps.shape[2])
         require_cells(len(examples), self.structure.first_cells["source"])
         self._rows = {
-            name: _Rows(predictor, occasions[name], coordinates.cascade_effects)
-            for name, predictor in regressions.items()
+            name: _Rows(predictor, occasions[name], self.cascade_effects) for name, predictor in regressions.items()
         }
         self._has_plain_hazard = type(model).hazard is BaseProcess.hazard and model.contacts is None
-        coordinates.load(np.zeros(coordinates.size))
         parts = self._parts()
-        self._first = dict(zip(parts, np.cumsum([0, *map(Tensor.numel, parts.values())]).tolist(), strict=False))
-        self.is_rate = np.concatenate(
-            [np.full(part.numel(), model.continuous and name != "source") for name, part in parts.items()]
-        )
+        self.spans = _spans({name: part.numel() for name, part in parts.items()})
         self.place = np.hstack([self._place(name, part, len(examples)) for name, part in parts.items()])
 
     def __call__(self) -> Tensor:
-        return torch.cat([part.flatten() for part in self._parts().values()])
+        if self.place is None:
+            cells = self._cells()
+            return cells.where(torch.from_numpy(self.is_rate), pressure(cells, False))
+        return torch.cat([part.flatten().cpu().double() for part in self._parts().values()])
 
     def __len__(self) -> int:
-        return len(self.is_rate)
+        return self.spans["source"].stop
 
-    def chances(self, pressures: np.ndarray) -> np.ndarray:
+    @cached_property
+    def is_rate(self) -> np.ndarray:
+        """The mask of the entries that are rates."""
+        return (np.arange(len(self)) < self.spans["source"].start) & self.model.continuous
+
+    @torch.no_grad()
+    def chances(self) -> np.ndarray:
+        """Or rates, for the same entries."""
+        return self._cells().numpy() if self.place is None else self.to_chances(self().numpy())
+
+    def to_chances(self, pressures: np.ndarray) -> np.ndarray:
         return np.where(self.is_rate, pressures, -np.expm1(-pressures))
 
-    def span(self, part: str) -> slice:
-        """Of the `"hazard"` or of one of the `PARTS`. It is empty if there is no such part."""
-        first = self._first.get(part, len(self))
-        return slice(first, min((later for later in self._first.values() if later > first), default=len(self)))
+    def _cells(self) -> Tensor:
+        cells, sources = dynamics_of(self.model).cells.cpu().double(), self.problem.source_chances
+        return cells if sources is None else torch.cat([cells, sources()])
 
     def by_design_row(self, name: str, values: np.ndarray) -> np.ndarray:
         """Sums of one value an entry, over each of the `Predictor.rows` of that regression."""
-        rows, first = self._rows[name], self._first["hazard" if name == "couplings" else "background"]
+        rows, first = self._rows[name], self.spans["hazard" if name == "couplings" else "background"].start
         if name == "couplings" and not self._has_plain_hazard:
             row = self._row_of_edges().ravel()
             own = values[: len(row) * self.structure.possible[0].size].reshape(len(row), -1).sum(axis=1)
@@ -117,7 +162,7 @@ class Pressures:
 
     def _parts(self) -> dict[str, Tensor]:
         """In the order of the cells. A regression gives only its distinct values, if the cells are those."""
-        model, sources = self.coordinates.model, self.coordinates.sources
+        model, sources = self.model, self.problem.source_chances
         couplings, outside = self._rows.get("couplings"), self._rows.get("outside")
         if couplings is None:
             alpha = model.alpha
@@ -144,11 +189,11 @@ class Pressures:
         if name == "hazard" and "couplings" in self._rows and self._has_plain_hazard:
             place = self._row_of_edges()
         elif name == "background" and "outside" in self._rows:
-            shape = kinds, self.coordinates.model.graph.num_nodes, max(self.structure.background_rows, 1)
+            shape = kinds, self.model.graph.num_nodes, max(self.structure.background_rows, 1)
             place = np.broadcast_to(self._rows["outside"].row, shape)
         else:
             place = np.arange(part.numel()).reshape(len(part) if part.ndim == 4 else 1, -1)
-        place = place.reshape(len(place), -1).astype(np.int32) + self._first[name]
+        place = place.reshape(len(place), -1).astype(np.int32) + self.spans[name].start
         return np.broadcast_to(place, (kinds, place.shape[1]))
 
 

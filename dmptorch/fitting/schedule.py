@@ -1,0 +1,278 @@
+"""The course of a fit by `em`: to the best optimum, and from there to the posterior."""
+
+from __future__ import annotations
+
+from collections.abc import Generator
+from dataclasses import replace
+
+import numpy as np
+
+from dmptorch.data.errors import InputError, Unsuited
+from dmptorch.fitting import assessment, report, sources
+from dmptorch.fitting.blocks.joint import Parameters, Sample
+from dmptorch.fitting.blocks.pressures import Pressures, has_covariates
+from dmptorch.fitting.coefficients import cautions_about_coefficients
+from dmptorch.fitting.em import EM
+from dmptorch.fitting.laplace import Laplace, Marginal, Modes
+from dmptorch.fitting.likelihood import Likelihood, has_few_values
+from dmptorch.fitting.method import iterate, stopping_of
+from dmptorch.fitting.prior import Prior
+from dmptorch.fitting.problem import Findings, Problem
+from dmptorch.fitting.selection import cautions_about_causes
+from dmptorch.fitting.stages import linking, rivals
+from dmptorch.fitting.stages.axes import Axes
+from dmptorch.fitting.stages.chains import CHAINS, Chains, iteration_cost
+from dmptorch.fitting.stages.newton import Newton
+from dmptorch.fitting.stages.sampling import Decision, scattered_blindly
+from dmptorch.fitting.stages.stochastic import Sampled, StochasticApproximation
+from dmptorch.fitting.surface import Surface
+from dmptorch.fitting.uncertainty import noncommittal
+from dmptorch.inference.plan import Plan
+from dmptorch.models.base import predictors, suits_components
+from dmptorch.models.couplings import Bounded
+from dmptorch.runtime.loop import Step, Steps
+from dmptorch.runtime.ranks import ALONE
+
+# Distances are in standard errors. The values were tuned on `scripts/benchmark.py default`.
+_ELIMINATE_WITHIN = 0.3  # the distance left when elimination takes over
+_SAMPLE_WITHIN = 0.7  # and when sampling does
+_MANY_UNSETTLED = 0.05  # of the cascades
+_MOST_INTEGRATED = 4  # axes, the worst ones
+_MANY_DIVERGENCES = 0.01  # of the iterations
+
+
+@iterate.register
+def _(method: EM, problem: Problem, findings: Findings) -> Steps:
+    return iterate_em(method, problem, findings)
+
+
+def as_em_takes_it(problem: Problem, has_prior: bool = True) -> Problem:
+    """With the sources' chances to learn, and with small groups summed over exactly if a few values serve them all."""
+    prefers_components = suits_components(problem.topology, problem.data, problem.summary) and has_few_values(problem)
+    prefers_components &= not problem.sources.lead
+    return sources.with_source_chances(replace(problem, prefers_components=prefers_components), has_prior)
+
+
+def iterate_em(method: EM, problem: Problem, findings: Findings, plan: Plan | None = None) -> Steps:
+    """`plan` is the one that `auto` completed, if it did."""
+    if isinstance(method.prior, Prior):
+        if not isinstance(problem.model.couplings, Bounded):
+            raise Unsuited("a dt.Prior is on each coupling, and this model has coefficients; give fit its priors=")
+        if not problem.model.continuous and np.max(method.prior.mean) >= 1:
+            raise InputError(f"the prior's mean is {method.prior.mean}; give a probability below 1")
+    if problem.resumed is not None and problem.resumed["sources_are_given"] and problem.law != "given":
+        problem, plan = replace(problem, law="given"), None
+    if has_covariates(problem.model) and problem.team.size > 1:
+        findings.notes.append("ranks do not share the work of this fit; each made all of it")
+        data = problem.data.with_columns(problem.team.gather(problem.data.columns))
+        problem = replace(problem, data=data, team=ALONE)
+    return _Fit(method, as_em_takes_it(problem, method.prior is not None), findings, plan).steps()
+
+
+class _Fit:
+    """Newton steps from one or more starts; then the posterior around the optimum if it passes a test, or chains."""
+
+    def __init__(self, method: EM, problem: Problem, findings: Findings, plan: Plan | None) -> None:
+        self.method, self.problem, self.findings = method, problem, findings
+        self.tolerance = stopping_of(method).tolerance
+        self.likelihood = Likelihood(Pressures(problem), method.refine, plan)
+        self.parameters = parameters = Parameters(self.likelihood.pressures, self.likelihood.has_products)
+        parameters.weights.write(parameters.weights.start())
+        self.modes: Modes | None = None
+        self.without_optimum = self._why_no_optimum()
+        if (self.without_optimum or method.draws is not None) and (refusal := linking.refusal(parameters)):
+            reason = self.without_optimum or f"since draws is {method.draws}"
+            raise Unsuited(f"em must sample the posterior {reason}, but {refusal}; simplify the model, or use 'dmp'")
+
+    def _why_no_optimum(self) -> str | None:
+        if self.parameters.weights.effects:
+            return "since some parameters vary around others"
+        if self.likelihood.exists:
+            return None
+        if self.problem.model.continuous:
+            return "since times are unknown in continuous time"
+        return "since the unknown states are too many to sum over"
+
+    def steps(self) -> Steps:
+        method, parameters = self.method, self.parameters
+        if self.without_optimum:
+            return (yield from self._sample(self.without_optimum, iteration_cost(parameters), None))
+        self.newton = newton = Newton(
+            Surface(self.likelihood, parameters), stopping_of(method), method.prior, method.optimizer
+        )
+        start, resumed = parameters.read(), self.problem.resumed
+        yield from newton.begin(resumed if resumed is not None and len(resumed["values"]) == len(start) else None)
+        failure = yield from self._maximise(start)
+        decision = Decision(newton, self.findings)
+        if newton.has_iterations_left and (reason := self._why_chains(decision)):
+            return (yield from self._sample(reason, decision.cost, self._assess(0.0)))
+        sampled = yield from self._correct(failure)
+        laplace = self._assess(sampled.variance)
+        if method.refine and decision.may_choose and sampled.failure is None:
+            axes = Axes(newton, laplace.covariance)
+            failing = axes.failing(self.is_determined)
+            if (
+                sum(axis.value is None or axis.value in parameters.values.rows for axis in failing) > 1
+                and decision.can_mix
+            ):
+                return (yield from self._sample("since it is far from normal", decision.cost, laplace))
+            if marginals := axes.integrate(failing[:_MOST_INTEGRATED]):
+                laplace = self._assess(sampled.variance, marginals)
+                self.findings.notes.append("the posterior is far from normal, so it was integrated numerically")
+                yield newton.step()
+        self.findings.notes += [*([sampled.note] if sampled.note else []), *self.likelihood.notes]
+        self._describe_optimum()
+        return sampled.failure
+
+    def _why_chains(self, decision: Decision) -> str | None:
+        if self.likelihood.samplers:
+            self.newton.is_resumable = False
+            self.newton.scoring.measure(self.newton.point)
+        if self.method.draws is not None:
+            return "as asked"
+        return decision.reason() if self.method.refine else None
+
+    def _maximise(self, start: np.ndarray) -> Steps:
+        """To the best optimum that needs no sampling."""
+        likelihood, newton = self.likelihood, self.newton
+        starts = self.method.starts or rivals.affordable_starts(newton)
+        is_final = not likelihood.has_corrections
+        within = 0.0 if is_final else _SAMPLE_WITHIN if likelihood.samplers else _ELIMINATE_WITHIN
+        failure = None
+        if not newton.is_exact:
+            tolerance = max(self.tolerance, within if starts == 1 else min(within, rivals.TOLERANCE))
+            failure = yield from newton.maximise(tolerance, is_final)
+        if starts > 1 and newton.has_iterations_left:
+            newton.is_resumable = False
+            search = rivals.Rivals(newton, start)
+            search.search(starts)
+            self.modes = search.modes()
+            self.findings.notes.append(search.describe())
+            if search.improved:
+                newton.priors.learn_again()
+                yield newton.step()
+                failure = yield from newton.maximise(max(self.tolerance, within), is_final)
+        if likelihood.samplers:
+            return None
+        if not is_final:
+            yield from newton.eliminate()
+            failure = yield from newton.maximise(self.tolerance, final=True)
+        return failure or (yield from newton.polish(self.tolerance))
+
+    def _correct(self, failure: str | None) -> Generator[Step, None, Sampled]:
+        """From the optimum of the Newton steps, which ended with that `failure`, to the estimate."""
+        newton, is_sampled = self.newton, bool(self.likelihood.samplers)
+        sampled = yield from self._last_steps(failure)
+        if newton.has_iterations_left and newton.release_sources():
+            tolerance = max(self.tolerance, _SAMPLE_WITHIN * is_sampled)
+            failure = yield from newton.maximise(tolerance, final=not is_sampled)
+            sampled = yield from self._last_steps(failure)
+        if self.modes is not None and not is_sampled and (around := rivals.move_to_mean(newton, self.modes)):
+            self.modes = around
+            yield newton.step()
+        return sampled
+
+    def _last_steps(self, failure: str | None) -> Generator[Step, None, Sampled]:
+        newton = self.newton
+        if self.likelihood.samplers:
+            return (yield from StochasticApproximation(newton, self.method.sweeps).steps())
+        if failure is None and newton.has_iterations_left and not len(self.parameters.others):
+            yield newton.take_last_step()
+        return Sampled(0.0, None, failure)
+
+    def _assess(self, noise: np.ndarray | float, marginals: tuple[Marginal, ...] = ()) -> Laplace:
+        """Error bars from the information at the optimum, and from any `marginals`."""
+        newton, parameters, values = self.newton, self.parameters, self.parameters.values
+        point, scoring, earlier = newton.point, newton.scoring, newton.priors.earlier
+        parameters.write(point.place)
+        if scoring.secants is None:
+            scoring.measure(point)
+        laplace = Laplace(parameters, point.place, scoring.covariance(point), self.modes, noise, marginals)
+        counts = scoring.counts(point, laplace.variance, point.place)
+        confounded = assessment.confounded(values, point, scoring.secants, counts[1], scoring.strength)
+        # Counts hold no correlations, so each update would otherwise narrow a ridge further.
+        counts = counts * ~(confounded & (earlier[1] > 0)) + earlier
+        self.is_determined = assessment.is_tried(values, counts[1]) & ~confounded & ~laplace.contested[: len(values)]
+        self.sample = laplace.sample()
+        if marginals and self.sample is not None and not parameters.weights.has_own:
+            report.write_means(parameters, self.sample, laplace.integrated)
+        if len(parameters.others) and not isinstance(self.problem.model.couplings, Bounded):
+            return laplace
+        prior = newton.priors.priors.get("couplings") if self.method.prior is not None else None
+        prior = prior or noncommittal(point.values[values.couplings], values.rates)
+        report.record_optimum(laplace, self.sample, counts, self.is_determined, prior, self.findings)
+        return laplace
+
+    def _sample(self, reason: str, cost: float, laplace: Laplace | None) -> Steps:
+        """Chains from around the optimum, if there is one. The model follows their mean."""
+        method, parameters, findings = self.method, self.parameters, self.findings
+        starts = scattered_blindly(parameters) if laplace is None else laplace.starts(CHAINS)
+        chains = Chains(parameters, method.prior, starts, cost, method.draws)
+        chains.warm_up(climbs=laplace is None)
+        for convergence in chains.rounds():
+            report.write_means(parameters, chains.sample())
+            yield self._step_of_chains(chains, laplace is not None)._replace(diagnostics=convergence.diagnostics)
+        sample, values = chains.sample(), parameters.values
+        report.write_means(parameters, sample)
+        determined = assessment.is_tried(values, chains.trials())
+        if (couplings := convergence.many.get("couplings")) is not None and len(values.couplings):
+            determined[values.couplings] &= ~couplings.unmixed[values.free["couplings"].flatten().numpy()]
+        report.record_chains(parameters, sample, CHAINS, determined, method.prior, findings)
+        findings.notes.append(
+            f"{CHAINS} chains of {chains.length:,} iterations sampled the posterior, {reason}; {convergence.describe()}"
+        )
+        if method.prior is None:
+            findings.notes.append("chains cannot maximise, so the estimates are posterior means under weak priors")
+        self._describe(sample, chains.counts, chains.uncaused, chains.law)
+        faults = convergence.faults
+        if chains.divergences:
+            is_many = chains.divergences > _MANY_DIVERGENCES * CHAINS * chains.length
+            (faults if is_many else findings.notes).append(f"{chains.divergences:,} of their trajectories diverged")
+        more = 2 ** int(np.ceil(np.log2(CHAINS * chains.length)))
+        return f"{', and '.join(faults)}; give dt.EM(draws={more}) for longer chains" if faults else None
+
+    def _step_of_chains(self, chains: Chains, has_optimum: bool) -> Step:
+        """The objective stays that of the Newton steps, if there were any. Otherwise it is that of the histories."""
+        if not has_optimum:
+            return Step(-float(np.mean([chain.complete_log_likelihood() for chain in chains.chains])), 0.0)
+        newton = self.newton
+        newton.is_resumable = False
+        newton.point = newton.surface.at(self.parameters.read(), newton.infer)
+        return newton.step()
+
+    def _describe_optimum(self) -> None:
+        findings, posterior = self.findings, self.newton.point.posterior
+        counts = np.stack([count.numpy() for count in posterior.counts])
+        self._describe(self.sample, counts, posterior.uncaused, None if self.newton.of_sources else ())
+        if posterior.unsettled > _MANY_UNSETTLED * self.problem.summary.num_cascades and not self.likelihood.samplers:
+            findings.cautions.append(
+                f"belief propagation did not settle in {int(posterior.unsettled):,} cascades, "
+                "so the estimates may be biased"
+            )
+        if findings.uncertainty is not None:
+            findings.cautions += self.parameters.values.cautions
+
+    def _describe(
+        self, sample: Sample | None, counts: np.ndarray, uncaused: float, law: tuple[float, ...] | None
+    ) -> None:
+        """`law` is that of the sources: as chains drew it, empty if they are independent, or `None` if it was held."""
+        problem, findings, values = self.problem, self.findings, self.parameters.values
+        is_learned = problem.source_chances is not None and law is not None
+        findings.notes += (
+            [sources.describe_learned(problem, *law or ())] if is_learned else sources.describe_given(problem)
+        )
+        if is_learned and problem.topology.is_households and len(problem.data) == 1 and problem.summary.seen_sources:
+            findings.cautions.append(
+                "people who were not seen at time 0 were taken to be sources as often as the others; if each group "
+                "was enrolled through its sources, give hidden_sources=False"
+            )
+        findings.cautions += cautions_about_causes(problem, uncaused)
+        if sample is not None:
+            findings.cautions += cautions_about_coefficients(self.parameters, sample, counts)
+        if (regression := predictors(problem.model).get("couplings")) is not None and regression.by_cascade:
+            findings.notes.append("alpha is for a cascade with average covariates and no effect of its own")
+        has_learned_prior = (
+            self.method.prior == "learned" and len(values.couplings) and values.share_a_prior("couplings")
+        )
+        if findings.uncertainty is not None and has_learned_prior:
+            findings.notes.append(f"the learned prior is {findings.uncertainty.prior}")
