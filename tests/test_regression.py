@@ -282,7 +282,7 @@ def test_what_cannot_fit_a_regression_says_so():
         (lambda: dt.fit(model(varying="edge"), seen, "dmp"), "cannot fit random effects"),
         (lambda: dt.fit(model(), seen, dt.EM(prior=dt.Prior(0.1, 5))), "a regression has coefficients"),
         (lambda: dt.fit(model(formula="d", cascades=doses), dt.collate([seen, seen])), "2 cascades are named"),
-        (lambda: dt.fit(model(), seen, "mle", bootstrap=5), "10 are too few"),
+        (lambda: dt.fit(model(), seen, "mle", bootstrap=5), "cascades number only 10"),
     ]:
         with pytest.raises(dt.InputError, match=message):
             call()
@@ -380,5 +380,5 @@ def test_a_weak_coupling_beside_a_regression_is_the_mean_of_its_draws():
 
 def test_one_cascade_has_no_bootstrap():
     model = dt.SI(dt.Graph.from_networkx(nx.path_graph(5)), background=0.1)
-    with pytest.raises(dt.InputError, match="bootstrap resamples cascades, and 1 are too few"):
+    with pytest.raises(dt.InputError, match="needs 20 independent units, and the cascades number only 1;"):
         dt.fit(model, dt.simulate(model, 1, 6, sources=[0]), bootstrap=10)

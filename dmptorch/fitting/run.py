@@ -19,7 +19,7 @@ from dmptorch.data.sources import HiddenSources
 from dmptorch.data.waiting import silence, waiting
 from dmptorch.fitting import auto
 from dmptorch.fitting.auto import Choice
-from dmptorch.fitting.bootstrap import resample
+from dmptorch.fitting.bootstrap import groups_to_resample, resample
 from dmptorch.fitting.em import EM, iterate_em
 from dmptorch.fitting.method import Method, iterate, settings_of
 from dmptorch.fitting.monitoring import Validation, finish_board, open_board
@@ -51,7 +51,6 @@ from dmptorch.runtime.ranks import ALONE, current_team
 from dmptorch.runtime.watch import progress_bar
 
 _FEWEST_RESAMPLES = 5  # whose spread is itself uncertain by a third
-_FEWEST_RESAMPLED = 20  # cascades
 _CALLER = 5  # the stack level of the code that called `fit`
 
 
@@ -207,11 +206,8 @@ def _refuse_unsuited(method: Method, problem: Problem, options: Options) -> None
             f"{method.name} cannot fit random effects, covariates of cascades or steps, or the identity link; "
             "use the method 'em'"
         )
-    if options.bootstrap and problem.summary.num_cascades < (_FEWEST_RESAMPLED if regressions else 2):
-        raise Unsuited(
-            f"a bootstrap resamples cascades, and {problem.summary.num_cascades} are too few for the error bars of "
-            "this model; leave it out, and use the method 'em'"
-        )
+    if options.bootstrap:
+        groups_to_resample(problem)
 
 
 def _checked(truth: Any, model: Process) -> Tensor | None:
