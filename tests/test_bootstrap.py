@@ -78,8 +78,9 @@ def test_errors_match_the_spread_over_studies_of_households_that_differ():
         seen = dt.simulate(dt.SI(graph, alpha, background=0.03), 1, 6, sources=first_members(graph)[::2], seed=seed)
         return dt.fit(dt.SI(graph, tied="all", background=0.02), seen, "mle", **options).coefficients()
 
-    spread = np.std([fit(seed)["estimate"] for seed in range(60)], axis=0, ddof=1)
-    assert fit(0, bootstrap=60)["stderr"].to_numpy() == pytest.approx(spread, rel=0.3)
+    spread = np.std([fit(seed)["estimate"] for seed in range(180)], axis=0, ddof=1)
+    stderr = np.mean([fit(seed, bootstrap=20)["stderr"] for seed in range(6)], axis=0)
+    assert stderr == pytest.approx(spread, rel=0.25)
 
 
 def test_few_groups_draw_among_their_own_cascades():

@@ -56,7 +56,7 @@ class Groups:
 
     def draw(self, rng: np.random.Generator) -> tuple[np.ndarray, np.ndarray]:
         """The components of one resample, and their cascades as `Replica.data` takes them."""
-        cascades, components = self.is_informative.shape
+        cascades, components = map(int, self.is_informative.shape)
         if self.is_stratified:  # drawing n of n would shrink the variance in each stratum by (n - 1) / n
             return np.arange(components), rng.integers(cascades, size=(cascades - 1, components))
         return rng.integers(components, size=components), np.indices((cascades, components))[0]
