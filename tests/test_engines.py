@@ -21,8 +21,8 @@ from settings import dynamics, everyone, setting_of
 
 import dmptorch as dt
 from dmptorch.data.sources import Sources
+from dmptorch.fitting.blocks.values import Values
 from dmptorch.fitting.preparation import prepare
-from dmptorch.fitting.unknowns import Unknowns
 from dmptorch.inference.engines.counts import Counts
 from dmptorch.inference.engines.elimination import Elimination
 from dmptorch.inference.engines.fused import PRECISE, FusedPropagation
@@ -90,7 +90,7 @@ def test_the_kernel_equals_the_reference_on_loops(process, kind):
     query = {
         "weights": np.random.default_rng(0).random(16),
         "marginals": True,
-        "scores": Unknowns(prepare(model, seen, None, None, 0)).score_map(),
+        "scores": Values(prepare(model, seen, None, None, 0)).score_map(),
     }
     fused, reference = (infer(ENGINES[name], model, seen, **query) for name in ("fused", "reference"))
     assert fused.unsettled == reference.unsettled == 0
@@ -106,7 +106,7 @@ def test_pooled_counts_equal_each_cascades_own(process):
     contacts = np.random.default_rng(0).integers(3, size=(graph.num_edges, 3))
     model = (processes(graph) | {"continuous": dt.ContinuousSI(graph, background=0.1, contacts=contacts)})[process]
     seen = dt.simulate(model, 200, 6).truncate([3, 6] * 100)
-    scores = Unknowns(prepare(model, seen, None, None, 0)).score_map()
+    scores = Values(prepare(model, seen, None, None, 0)).score_map()
     pooled, listed = (infer(Counts, model, seen, scores=scores, per_cascade=each) for each in (False, True))
     for name in ("log_likelihood", "successes", "failures", "products", "curvature"):
         torch.testing.assert_close(getattr(pooled, name), getattr(listed, name), rtol=1e-10, atol=1e-10, msg=name)

@@ -6,7 +6,7 @@ import networkx as nx
 import pytest
 
 import dmptorch as dt
-from dmptorch.fitting import em
+from dmptorch.fitting import likelihood
 
 CLIQUE = dt.Graph.from_networkx(nx.complete_graph(10))
 ROUGH = {"tolerance": 0.5, "sweeps": 4, "prior": None, "starts": 1}
@@ -29,7 +29,7 @@ def seen(process=dt.SI, hidden=6):
     ],
 )
 def test_a_fit_says_where_loops_stay_uncorrected(process, options, budget, reason, monkeypatch):
-    monkeypatch.setattr(em, "BUDGET", replace(em.BUDGET, **budget))
+    monkeypatch.setattr(likelihood, "BUDGET", replace(likelihood.BUDGET, **budget))
     (note,) = loop_notes(dt.fit(process(CLIQUE), seen(process), dt.EM(**ROUGH, **options)).notes)
     assert "6 nodes (0, 1, 2, 3, 4, ...)" in note
     assert reason in note

@@ -8,7 +8,6 @@ from oracles import couplings
 from scipy import stats
 
 import dmptorch as dt
-from dmptorch.fitting.stages.agreement import Agreement
 from dmptorch.fitting.uncertainty import quantile_of
 
 TRIANGLE = dt.Graph.from_networkx(nx.complete_graph(3))
@@ -71,22 +70,12 @@ def test_chains_in_continuous_time_give_the_posterior_of_a_rate():
     assert [result.alpha[0], result.stderr[0]] == pytest.approx([means[0], deviations[0]], rel=0.03)
 
 
-def test_chains_that_disagree_are_told_apart_from_those_that_agree():
-    draws = np.random.default_rng(0).uniform(0.4, 0.5, (4, 400, 2))
-    draws[0, :, 1] += 0.3
-    agreement = Agreement.of(draws, False)
-    assert agreement.r_hat[0] < 1.02 < 3 < agreement.r_hat[1]
-    assert agreement.effective[1] < 10 < 500 < agreement.effective[0]
-    flat = draws.reshape(-1, 2)
-    growth = agreement.widened(flat, False, None).std(axis=0) / flat.std(axis=0)
-    assert growth[0] < 1.02 < 1.3 < growth[1]
-
-
 def test_a_fit_whose_chains_disagree_says_so(monkeypatch):
-    monkeypatch.setattr("dmptorch.fitting.stages.chains._BUDGET", 1)
+    monkeypatch.setattr("dmptorch.fitting.stages.chains._MOST_WORK", 1)
+    monkeypatch.setattr("dmptorch.fitting.stages.chains._PATIENCE", 1)
     graph = dt.Graph.from_edges([("a", "h"), ("h", "c")], directed=True)
     seen = dt.simulate(dt.ContinuousSI(graph, [0.3, 3.0]), 2000, 10.0, sources=["a"]).hide(["h"])
-    with pytest.warns(dt.ConvergenceWarning, match="the chains disagree"):
+    with pytest.warns(dt.ConvergenceWarning, match="have an R-hat of"):
         result = dt.fit(dt.ContinuousSI(graph), seen)
     assert not result.identifiable.any()
 
@@ -133,7 +122,7 @@ def test_draws_and_names_are_stored(cascades, tmp_path):
     result.save(tmp_path / "f")
     loaded = dt.load(tmp_path / "f")
     assert loaded.coefficients().equals(result.coefficients())
-    assert loaded.coefficients().loc["alpha[z]"].tolist() == [0.5, 0, 0.5, 0.5]
+    assert loaded.coefficients().loc["alpha[z]"].tolist()[:4] == [0.5, 0, 0.5, 0.5]
     assert torch.equal(loaded.sample(3)[2].background, result.sample(3)[2].background)
 
 

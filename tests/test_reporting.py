@@ -98,9 +98,9 @@ def test_the_log_shows_how_well_chains_agree(couplings, tmp_path, no_images):
     seen = dt.simulate(dt.SI(GRAPH, 0.3), 20, 5).hide([2])
     result = dt.fit(dt.SI(GRAPH, couplings), seen, dt.EM(draws=30), log_dir=tmp_path, hidden_sources=True)
     r_hat = EventAccumulator(str(tmp_path)).Reload().Scalars("chains/largest_r_hat")[-1].value
-    assert 0.95 < r_hat < 1.3
-    if couplings == 0.5:
-        assert f"R-hat is {r_hat:.2f}" in " ".join(result.notes)
+    assert 0.95 < r_hat < 1.1
+    if couplings != 0.5:
+        assert r_hat == pytest.approx(result.coefficients()["r_hat"].max())
 
 
 def test_hparams_shows_the_options_of_all_methods_and_sorts_by_each(tmp_path, no_images):

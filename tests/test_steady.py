@@ -12,8 +12,8 @@ from settings import dynamics, everyone, setting_of
 
 import dmptorch as dt
 from dmptorch.data.sources import Sources
+from dmptorch.fitting.blocks.values import Values
 from dmptorch.fitting.preparation import prepare
-from dmptorch.fitting.unknowns import Unknowns
 from dmptorch.inference.engines.fused import PRECISE, FusedPropagation
 from dmptorch.inference.engines.gibbs import Gibbs
 from dmptorch.inference.engines.passes import Pass
@@ -50,7 +50,7 @@ def test_folding_changes_nothing_on_loops(outside, kind):
         setting = replace(setting, evidence=replace(setting.evidence, learns_sources=True))
         given = replace(given, source=torch.linspace(0.1, 0.4, 12, dtype=torch.float64))
     if outside is None:
-        query = replace(query, scores=Unknowns(prepare(model, seen, None, None, 0)).score_map())
+        query = replace(query, scores=Values(prepare(model, seen, None, None, 0)).score_map())
     # The reference learns no sources, but the kernel for any hazard does, and is held against enumeration.
     oracle = partial(FusedPropagation, convergence=PRECISE) if outside == "learned sources" else Propagation
     found, expected = (each.infer(given, query) for each in (folded(setting, model), oracle(setting, everyone(model))))

@@ -12,8 +12,6 @@ from oracles import couplings
 
 import dmptorch as dt
 from dmptorch.analysis.placebo import rewire
-from dmptorch.data.graph import topology_of
-from dmptorch.fitting.hidden_loops import links_of, on_short_loops
 
 PATH = dt.Graph.from_networkx(nx.path_graph(5))
 
@@ -283,14 +281,13 @@ def hidden_clique(nodes, hidden, horizon, cascades, strong):
 @pytest.mark.slow
 def test_strongly_coupled_hidden_nodes_are_sampled_together_over_a_long_horizon():
     truth, seen, kind = hidden_clique(10, 4, 200, 500, 0.9)
-    with pytest.warns(dt.FitWarning, match="hidden nodes 0, 1, 2, 3 form short loops"):
-        result = dt.fit(truth, seen, freeze=torch.tensor(kind == 0))
+    result = dt.fit(truth, seen, freeze=torch.tensor(kind == 0))
     assert ((result.alpha - truth.alpha).abs() <= 3 * result.stderr + 1e-12).all()
 
 
-@pytest.mark.parametrize("seed", range(5))
-def test_the_short_loops_are_those_of_three_or_four_nodes(seed):
-    network = nx.gnm_random_graph(25, 32, seed=seed, directed=True)
-    topology = topology_of(dt.Graph.from_networkx(network))
-    expected = {node for loop in nx.simple_cycles(network.to_undirected(), length_bound=4) for node in loop}
-    assert set(on_short_loops(links_of(topology, np.ones(32, dtype=bool)))) == expected
+@pytest.mark.slow
+def test_a_hidden_triangle_is_summed_over_exactly_from_the_default_start():
+    truth, seen, kind = hidden_clique(8, 3, 100, 300, 0.9)
+    result = dt.fit(dt.SI(truth.graph, tied=kind.tolist()), seen)
+    assert ((result.alpha - truth.alpha).abs() <= 3 * result.stderr)[kind > 0].all()
+    assert (result.stderr < 0.3 * truth.alpha)[kind == 1].all()

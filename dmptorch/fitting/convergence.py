@@ -119,7 +119,7 @@ class Convergence(NamedTuple):
             for name, each in self.many.items()
             if np.isfinite(each.draws)
         ]
-        rows = f"the largest R-hat of a row is {self.rows.r_hat:.3f}, and the fewest effective draws are {self.rows.draws:,.0f}"
+        rows = f"each row has an R-hat of at most {self.rows.r_hat:.3f}, and {self.rows.draws:,.0f} effective draws"
         return "; ".join([rows] * bool(self.rows.r_hat_of) + found)
 
     def diagnostics(self) -> dict[str, float]:

@@ -46,14 +46,19 @@ def complete_plan(problem: Problem, draft: Plan, refine: bool, share: float = 1.
     if not refine:
         return draft.within(Budget())
     budget = replace(BUDGET, elimination=share * BUDGET.elimination, sampling=share * BUDGET.sampling)
+    plan = _within(problem, draft, budget)
+    return plan if plan.is_exact else _over_joint_states(problem, draft, budget) or plan
+
+
+def _within(problem: Problem, draft: Plan, budget: Budget) -> Plan:
+    """A few values need few evaluations, so each may cost more."""
     if isinstance(draft, ComponentPlan) and has_few_values(problem):
         allowed = _SWEEPS_PER_EVALUATION * draft.total(draft.pass_cost)
         budget = replace(budget, elimination=max(budget.elimination, allowed))
-    plan = draft.within(budget)
-    return plan if plan.is_exact else _over_joint_states(draft, budget) or plan
+    return draft.within(budget)
 
 
-def _over_joint_states(draft: Plan, budget: Budget) -> Plan | None:
+def _over_joint_states(problem: Problem, draft: Plan, budget: Budget) -> Plan | None:
     """An exact plan where a few unknown nodes form loops over a long horizon, which is too much for elimination."""
     setting, groups = draft.setting, draft.groups
     evidence = setting.evidence
@@ -70,7 +75,7 @@ def _over_joint_states(draft: Plan, budget: Budget) -> Plan | None:
     other = ComponentPlan.draft(setting, total=draft.total)
     if draft.total(float(len(other.components.contradictions))):
         return None
-    plan = other.within(Budget(elimination=budget.elimination))
+    plan = _within(problem, other, Budget(elimination=budget.elimination))
     return plan if plan.is_exact else None
 
 

@@ -104,7 +104,7 @@ def _log_normaliser(successes: np.ndarray, trials: np.ndarray, rates: bool) -> n
 
 
 def conjugate_quantile(successes: Any, trials: Any, level: Any, rates: bool) -> np.ndarray:
-    """Of the Beta distribution that so many successes in so many trials give, or for rates of the Gamma distribution."""
+    """Of the Beta distribution that so many successes and trials give, or for rates of the Gamma distribution."""
     if rates:
         return special.gammaincinv(successes, level) / trials
     return special.betaincinv(successes, trials - successes, level)

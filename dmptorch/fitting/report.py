@@ -173,7 +173,7 @@ def _on_edges(parameters: Parameters, of_values: np.ndarray, elsewhere: np.ndarr
 
 @torch.no_grad()
 def _moments_of_couplings(parameters: Parameters, sample: Sample, draws: Draws) -> tuple[np.ndarray, np.ndarray]:
-    """The mean and variance of `alpha`, where weights give it. A module's couplings join the `draws` if they are few."""
+    """The mean and variance of `alpha`, where weights give it. A module's couplings join the `draws`, if few."""
     model, weights = parameters.problem.model, parameters.weights
     if isinstance(model.couplings, Bounded) and "couplings" in draws:
         moments = (torch.from_numpy(how(draws["couplings"], axis=0)) for how in (np.mean, np.var))

@@ -57,7 +57,9 @@ def iterate_em(method: EM, problem: Problem, findings: Findings, plan: Plan | No
     """`plan` is the one that `auto` completed, if it did."""
     if isinstance(method.prior, Prior):
         if not isinstance(problem.model.couplings, Bounded):
-            raise Unsuited("a dt.Prior is on each coupling, and this model has coefficients; give fit its priors=")
+            raise Unsuited(
+                "a dt.Prior is on each coupling, and a module or a regression has coefficients; give priors="
+            )
         if not problem.model.continuous and np.max(method.prior.mean) >= 1:
             raise InputError(f"the prior's mean is {method.prior.mean}; give a probability below 1")
     if problem.resumed is not None and problem.resumed["sources_are_given"] and problem.law != "given":
@@ -125,9 +127,6 @@ class _Fit:
         return sampled.failure
 
     def _why_chains(self, decision: Decision) -> str | None:
-        if self.likelihood.samplers:
-            self.newton.is_resumable = False
-            self.newton.scoring.measure(self.newton.point)
         if self.method.draws is not None:
             return "as asked"
         return decision.reason() if self.method.refine else None

@@ -12,7 +12,7 @@ from scipy import special
 from dmptorch.data.errors import FitWarning, InputError
 from dmptorch.data.graph import topology_of
 from dmptorch.fitting import convergence
-from dmptorch.fitting.prior import ConjugatePosterior, to_angles
+from dmptorch.fitting.prior import ConjugatePosterior
 from dmptorch.fitting.uncertainty import Draws, Uncertainty, noncommittal, quantile_of
 from dmptorch.models.base import duration_laws, predictors, reaction_rows, sensitivity_kinds
 from dmptorch.models.couplings import Bounded
@@ -294,10 +294,9 @@ def _of_reaction(
     if draws is None:
         return values, None
     shares = reaction_rows(model, torch.from_numpy(draws).double())[1].numpy().clip(0, 1)
-    angles, (least, most) = to_angles(shares, False), to_angles(np.array([0.0, 1.0]), False)
-    reach = -special.ndtri(tail) * angles.std(axis=0)
-    lower = np.where(angles.mean(axis=0) - reach <= least, 0.0, quantile_of(shares, tail, False))
-    upper = np.where(angles.mean(axis=0) + reach >= most, 1.0, quantile_of(shares, 1 - tail, False))
+    reach = -special.ndtri(tail) * shares.std(axis=0)
+    lower = np.where(shares.mean(axis=0) - reach <= 0, 0.0, quantile_of(shares, tail, False))
+    upper = np.where(shares.mean(axis=0) + reach >= 1, 1.0, quantile_of(shares, 1 - tail, False))
     return values, (shares.std(axis=0), lower, upper)
 
 

@@ -185,8 +185,8 @@ class Values:
     def cautions(self) -> list[str]:
         """About error bars that come from the information."""
         rough = (
-            f"{self.problem.summary.num_cascades} cascades do not tell the information about "
-            f"{len(self):,} parameters, so their error bars are rough; tie edges together, or sample them with dt.EM(draws=1000)"
+            f"{self.problem.summary.num_cascades} cascades with unknown times are too few for the error bars of "
+            f"{len(self):,} parameters, which are rough; tie edges together, or sample them with dt.EM(draws=1000)"
         )
         cut = (
             f"{self.blocks.cut:,} couplings lead into nodes that each have over {MAX_BLOCK} of them, and their error "

@@ -38,7 +38,7 @@ _WARM_UP = (36, 120)  # iterations that tune the moves of weights, the fewest an
 _WARM_UP_WORK = 1e8  # of each chain
 _ROWS = (256, 768)  # that a chain holds before it thins them: the fewest if the table has rows, and the most
 _NUMBERS = 6e6  # in the rows of all chains
-_PRECISE = (1.05, 200, 1000)  # the R-hat, effective draws and draws of many values, which the usual work aims at
+_PRECISE = (1.05, 400, 1000)  # the R-hat, effective draws and draws of many values, which the usual work aims at
 
 
 def iteration_cost(parameters: Parameters) -> float:

@@ -54,7 +54,7 @@ def _sampler_of(setting: Setting) -> Sampler:
 
 
 class History:
-    """Of all the cascades of a problem. Where covariates set the chances and all times are known, only causes are drawn.
+    """Of all the cascades of a problem. Where there are covariates and all times are known, only causes are drawn.
 
     Attributes:
         tally: in that case, the trials with their causes summed out.

@@ -27,6 +27,7 @@ _MOST = 0.9  # the share of the couplings that must mix fast enough
 _MIXING_TIMES = 12  # of theirs, that the usual work must allow each chain
 _WORK_FOR_ROWS = 5e9  # that chains may be expected to take, if an optimum could serve instead
 _ITERATIONS_PER_DRAW = 3  # and per mixing time. This allows for burn-in, R-hat, and the histories' own memory
+_FEW_CASCADES = 20  # with fewer, the errors of belief propagation on their loops do not average out
 _SCATTER = 0.7  # the standard deviation of the logarithm of a start, where no optimum is known
 
 
@@ -66,8 +67,9 @@ class Decision:
         if values.lacks_information and self.cost <= LARGEST_NEEDED:
             return "since the cascades are too few for so many parameters"
         if self.parameters.are_all_shared:
+            is_needed = problem.summary.num_cascades < _FEW_CASCADES and self.cost <= LARGEST_NEEDED
             has_loops = not self.newton.surface.likelihood.is_exact
-            return "since loops would bias belief propagation" if has_loops and self.can_mix else None
+            return "since loops would bias belief propagation" if has_loops and (is_needed or self.can_mix) else None
         if not self._has_few_events():
             return None
         if self.can_mix:
@@ -85,15 +87,19 @@ class Decision:
         A parameter's mixing time is about the variance of its posterior, over that given one history.
         """
         newton, parameters = self.newton, self.parameters
+        if parameters.weights.has_own or not self._affords(np.ones(len(parameters))):
+            return False  # a module's weights often have several equivalent optima, between which no chain moves
+        if newton.surface.likelihood.samplers:  # the steps have ended before their last differences
+            newton.scoring.measure(newton.point)
         complete = newton.point.information.complete + newton.scoring.strength
         of_weights = newton.point.of_weights[:, len(complete) :] + np.eye(parameters.weights.dense)
-        times = newton.variance() / np.append(1 / complete, np.linalg.inv(of_weights).diagonal())
-        of_rows = _ITERATIONS_PER_DRAW * DRAWS * (2 * times[parameters.shared] - 1).max(initial=0)
-        of_own = np.quantile(times[self._own_couplings], _MOST) if len(self._own_couplings) else 0.0
-        if newton.parameters.weights.has_own:  # a module's weights often have several equivalent optima
-            return False
-        is_affordable = CHAINS * max(SHORTEST, _MIXING_TIMES * of_own) * self.cost <= USUAL_WORK
-        return bool(is_affordable and of_rows * self.cost <= _WORK_FOR_ROWS)
+        return self._affords(newton.variance() / np.append(1 / complete, np.linalg.inv(of_weights).diagonal()))
+
+    def _affords(self, mixing_times: np.ndarray) -> bool:
+        of_rows = _ITERATIONS_PER_DRAW * DRAWS * (2 * mixing_times[self.parameters.shared] - 1).max(initial=0)
+        of_own = np.quantile(mixing_times[self._own_couplings], _MOST) if len(self._own_couplings) else 0.0
+        work = CHAINS * max(SHORTEST, _MIXING_TIMES * of_own) * self.cost
+        return bool(work <= USUAL_WORK and of_rows * self.cost <= _WORK_FOR_ROWS)
 
     def _has_few_events(self) -> bool:
         newton, own = self.newton, self._own_couplings
