@@ -78,7 +78,9 @@ def test_the_scatter_path_under_transforms(process):
 
 def test_the_gradient_norm_of_a_network_is_its_likelihoods():
     graph, features, truth = featured(20, 0)
-    model, seen = dt.SI(graph, dt.Computed(network(), features)), dt.simulate(dt.SI(graph, truth), 300, 5)
+    torch.manual_seed(0)
+    large = nn.Sequential(nn.Linear(2, 4), nn.Linear(4, 1), nn.Sigmoid()).double()
+    model, seen = dt.SI(graph, dt.Computed(large, features)), dt.simulate(dt.SI(graph, truth), 300, 5)
     gradient = torch.cat(
         [part.flatten() for part in torch.autograd.grad(model.log_prob(seen).sum(), model.parameters())]
     )

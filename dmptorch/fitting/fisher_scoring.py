@@ -104,6 +104,7 @@ class FisherScoring:
         """Take the secants anew."""
         if len(numbers := self.measured):
             self.secants = measure(self.surface, point, numbers, partial(self._covariance, point))
+            self.forget()  # steps from afar would overrule them
 
     def direction(self, point: Point, metric: Covariance) -> np.ndarray:
         """The Newton step `H g`, with Anderson's correction from the recent steps `S` and their falls in gradient `Y`:

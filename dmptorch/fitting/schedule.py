@@ -57,9 +57,7 @@ def iterate_em(method: EM, problem: Problem, findings: Findings, plan: Plan | No
     """`plan` is the one that `auto` completed, if it did."""
     if isinstance(method.prior, Prior):
         if not isinstance(problem.model.couplings, Bounded):
-            raise Unsuited(
-                "a dt.Prior is on each coupling, and a module or a regression has coefficients; give priors="
-            )
+            raise Unsuited("a dt.Prior is on each coupling, and a regression has coefficients; give fit priors=")
         if not problem.model.continuous and np.max(method.prior.mean) >= 1:
             raise InputError(f"the prior's mean is {method.prior.mean}; give a probability below 1")
     if problem.resumed is not None and problem.resumed["sources_are_given"] and problem.law != "given":
@@ -99,9 +97,8 @@ class _Fit:
         method, parameters = self.method, self.parameters
         if self.without_optimum:
             return (yield from self._sample(self.without_optimum, iteration_cost(parameters), None))
-        self.newton = newton = Newton(
-            Surface(self.likelihood, parameters), stopping_of(method), method.prior, method.optimizer
-        )
+        surface = Surface(self.likelihood, parameters)
+        self.newton = newton = Newton(surface, stopping_of(method), method.prior, method.optimizer)
         start, resumed = parameters.read(), self.problem.resumed
         yield from newton.begin(resumed if resumed is not None and len(resumed["values"]) == len(start) else None)
         failure = yield from self._maximise(start)
@@ -110,18 +107,20 @@ class _Fit:
             return (yield from self._sample(reason, decision.cost, self._assess(0.0)))
         sampled = yield from self._correct(failure)
         laplace = self._assess(sampled.variance)
-        if method.refine and decision.may_choose and sampled.failure is None:
-            axes = Axes(newton, laplace.covariance)
-            failing = axes.failing(self.is_determined)
-            if (
-                sum(axis.value is None or axis.value in parameters.values.rows for axis in failing) > 1
-                and decision.can_mix
-            ):
+        axes = Axes(newton, laplace.covariance)
+        is_tested = method.refine and sampled.failure is None and (decision.may_choose or parameters.are_all_shared)
+        failing = axes.failing(self.is_determined) if is_tested else []
+        if failing and decision.may_choose:
+            if sum(axis.is_shared for axis in failing) > 1 and decision.can_mix:
                 return (yield from self._sample("since it is far from normal", decision.cost, laplace))
-            if marginals := axes.integrate(failing[:_MOST_INTEGRATED]):
-                laplace = self._assess(sampled.variance, marginals)
-                self.findings.notes.append("the posterior is far from normal, so it was integrated numerically")
-                yield newton.step()
+            self._assess(sampled.variance, axes.integrate(failing[:_MOST_INTEGRATED]))
+            self.findings.notes.append("the posterior is far from normal, so it was integrated numerically")
+            yield newton.step()
+        elif failing:
+            self.findings.cautions.append(
+                "the likelihood is far from normal, as with few events, so these intervals may cover too seldom; "
+                "one fit of all the cascades with the default prior allows for that"
+            )
         self.findings.notes += [*([sampled.note] if sampled.note else []), *self.likelihood.notes]
         self._describe_optimum()
         return sampled.failure

@@ -83,9 +83,8 @@ def check_priors(priors: Any) -> None:
         raise InputError(f"priors is {priors!r:.60}; give a dict by the rows of coefficients(), as {{'alpha': 0.2}}")
     for row, prior in priors.items():
         if isinstance(prior, Distribution):
-            if prior.batch_shape.numel() * prior.event_shape.numel() != 1 or getattr(
-                prior.support, "is_discrete", False
-            ):
+            size = prior.batch_shape.numel() * prior.event_shape.numel()
+            if size != 1 or getattr(prior.support, "is_discrete", False):
                 raise InputError(f"the prior of {row!r} is {prior}; give a continuous distribution of one number")
         elif isinstance(prior, bool) or not isinstance(prior, Real) or not math.isfinite(prior):
             raise InputError(

@@ -40,6 +40,7 @@ _GRID = 2000
 class Axis(NamedTuple):
     row: np.ndarray  # the combination of the angles
     value: int | None  # its number, if it is a plain value
+    is_shared: bool = True  # or else it is one edge's own
 
 
 class _Knot(NamedTuple):
@@ -90,7 +91,7 @@ class Axes:
         is_exception = (events < FEW_EVENTS) & (missing > _MUCH_MISSING) & is_determined
         exceptions = np.setdiff1d(values.couplings[is_exception[values.couplings]], values.rows)
         numbers = [*rows, *exceptions[: _MOST_EXCEPTIONS * (len(exceptions) <= _MOST_EXCEPTIONS)]]
-        axes = [Axis(unit_vector(size, number), int(number)) for number in numbers]
+        axes = [Axis(unit_vector(size, number), int(number), number in rows) for number in numbers]
         for piece in parameters.weights.pieces:
             for combination in piece.basis[piece.basis.any(axis=1)]:
                 row = np.zeros(size)
