@@ -107,9 +107,9 @@ class _Fit:
             return (yield from self._sample(reason, decision.cost, self._assess(0.0)))
         sampled = yield from self._correct(failure)
         laplace = self._assess(sampled.variance)
-        axes = Axes(newton, laplace.covariance)
+        axes = Axes(newton, laplace)
         is_tested = method.refine and sampled.failure is None and (decision.may_choose or parameters.are_all_shared)
-        failing = axes.failing(self.is_determined) if is_tested else []
+        failing = axes.failing() if is_tested else []
         if failing and decision.may_choose:
             if sum(axis.is_shared for axis in failing) > 1 and decision.can_mix:
                 return (yield from self._sample("since it is far from normal", decision.cost, laplace))
@@ -190,15 +190,15 @@ class _Fit:
         confounded = assessment.confounded(values, point, scoring.secants, counts[1], scoring.strength)
         # Counts hold no correlations, so each update would otherwise narrow a ridge further.
         counts = counts * ~(confounded & (earlier[1] > 0)) + earlier
-        self.is_determined = assessment.is_tried(values, counts[1]) & ~confounded & ~laplace.contested[: len(values)]
+        determined = assessment.is_tried(values, counts[1]) & ~confounded & ~laplace.contested[: len(values)]
         self.sample = laplace.sample()
-        if marginals and self.sample is not None and not parameters.weights.has_own:
+        if (marginals or parameters.weights.taken) and self.sample is not None and not parameters.weights.has_own:
             report.write_means(parameters, self.sample, laplace.integrated)
         if len(parameters.others) and not isinstance(self.problem.model.couplings, Bounded):
             return laplace
         prior = newton.priors.priors.get("couplings") if self.method.prior is not None else None
         prior = prior or noncommittal(point.values[values.couplings], values.rates)
-        report.record_optimum(laplace, self.sample, counts, self.is_determined, prior, self.findings)
+        report.record_optimum(laplace, self.sample, counts, determined, prior, self.findings)
         return laplace
 
     def _sample(self, reason: str, cost: float, laplace: Laplace | None) -> Steps:

@@ -97,8 +97,8 @@ def fingerprint(priors: Mapping[str, Any]) -> list[Any]:
 
     def described(held: Any) -> Any:
         if isinstance(held, Distribution):
-            own = {name: each for name, each in vars(held).items() if name in (*held.arg_constraints, "base_dist")}
-            return [type(held).__name__, *(described(each) for each in own.values())]
+            names = (name for name in (*held.arg_constraints, "base_dist") if hasattr(held, name))
+            return [type(held).__name__, *(described(getattr(held, name)) for name in names)]
         return torch.as_tensor(held).double().tolist()
 
     return [(row, described(priors[row])) for row in sorted(priors)]

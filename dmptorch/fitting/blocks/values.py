@@ -16,7 +16,7 @@ from torch import Tensor
 
 from dmptorch.fitting.block_diagonal import MAX_BLOCK, Blocks, cluster
 from dmptorch.fitting.blocks.pressures import spans_of
-from dmptorch.fitting.parameters import exposure, free_entries, unit_rate
+from dmptorch.fitting.parameters import exposure, free_entries, informed, unit_rate
 from dmptorch.fitting.prior import to_angles, trial_variance
 from dmptorch.fitting.problem import Problem
 from dmptorch.fitting.summaries import FEW, has_own_couplings, is_by_node
@@ -154,6 +154,16 @@ class Values:
     def couplings(self) -> np.ndarray:
         """The numbers of the values that are couplings."""
         return self.members.get("couplings", np.zeros(0, dtype=np.int64))
+
+    @cached_property
+    def informed_couplings(self) -> np.ndarray:
+        """The numbers of those that are no rows, and that the graph lets the data say something about."""
+        if not len(self.couplings) or self.are_rows("couplings"):
+            return self.couplings[:0]
+        module = self.modules["couplings"]
+        is_informed = module.first_of_groups(torch.from_numpy(informed(self.problem)))
+        is_informed = is_informed.view(-1, *[1] * (module.raw.ndim - 1)).expand(module.raw.shape)
+        return self.couplings[is_informed[self.free["couplings"]].numpy()]
 
     def are_rows(self, name: str) -> bool:
         """Whether a module's values are few, and named in the table. Otherwise they are many of one kind."""

@@ -10,8 +10,8 @@ from typing import NamedTuple
 import numpy as np
 from scipy import integrate, interpolate, special
 
-from dmptorch.fitting.covariance import Covariance, unit_vector
-from dmptorch.fitting.laplace import Marginal
+from dmptorch.fitting.covariance import unit_vector
+from dmptorch.fitting.laplace import Laplace, Marginal
 from dmptorch.fitting.prior import conjugate_quantile
 from dmptorch.fitting.stages.newton import Newton
 
@@ -50,17 +50,17 @@ class _Knot(NamedTuple):
 
 
 class Axes:
-    """Around the optimum of `newton`, whose covariance this is."""
+    """Around the optimum of `newton`, where `laplace` was taken."""
 
-    def __init__(self, newton: Newton, covariance: Covariance) -> None:
-        self.newton, self.covariance = newton, covariance
+    def __init__(self, newton: Newton, laplace: Laplace) -> None:
+        self.newton, self.covariance, self.contested = newton, laplace.covariance, laplace.contested
         self.parameters, self.centre = newton.parameters, newton.point.place
         self.rates = newton.parameters.values.rates
         self._bias = np.zeros(len(self.centre))
 
-    def failing(self, is_determined: np.ndarray) -> list[Axis]:
+    def failing(self) -> list[Axis]:
         """The axes whose slopes are not the expected ones on both sides, the worst first."""
-        axes = self._candidates(is_determined)
+        axes = self._candidates()
         if axes and self.newton.surface.likelihood.samplers:  # the sampled slope is 0 here, and the messages' is not
             self._bias = self._gradient(self.centre) * self.parameters.units(self.centre)
         misses = [max(self._miss(axis, side) for side in (-1, 1)) for axis in axes]
@@ -81,15 +81,15 @@ class Axes:
         self.parameters.write(self.centre)
         return tuple(found)
 
-    def _candidates(self, is_determined: np.ndarray) -> list[Axis]:
+    def _candidates(self) -> list[Axis]:
         parameters, newton = self.parameters, self.newton
         values, size = parameters.values, len(parameters)
         held, variance = newton.point.values, self.covariance.variance[: len(values)]
         events = (held if self.rates else np.minimum(held, 1 - held)) / variance
         missing = variance * (newton.point.information.complete + newton.scoring.strength)
         rows = values.rows[(events[values.rows] < _MANY_EVENTS) & (missing[values.rows] > _LITTLE_MISSING)]
-        is_exception = (events < FEW_EVENTS) & (missing > _MUCH_MISSING) & is_determined
-        exceptions = np.setdiff1d(values.couplings[is_exception[values.couplings]], values.rows)
+        is_exception = (events < FEW_EVENTS) & (missing > _MUCH_MISSING) & ~self.contested[: len(values)]
+        exceptions = values.informed_couplings[is_exception[values.informed_couplings]]
         numbers = [*rows, *exceptions[: _MOST_EXCEPTIONS * (len(exceptions) <= _MOST_EXCEPTIONS)]]
         axes = [Axis(unit_vector(size, number), int(number), number in rows) for number in numbers]
         for piece in parameters.weights.pieces:

@@ -5,12 +5,10 @@ from __future__ import annotations
 from functools import cached_property
 
 import numpy as np
-import torch
 
 from dmptorch.fitting import sources
 from dmptorch.fitting.blocks.joint import Parameters, Sample
 from dmptorch.fitting.convergence import DRAWS
-from dmptorch.fitting.parameters import informed
 from dmptorch.fitting.problem import Findings
 from dmptorch.fitting.stages import linking
 from dmptorch.fitting.stages.axes import FEW_EVENTS
@@ -97,29 +95,19 @@ class Decision:
 
     def _affords(self, mixing_times: np.ndarray) -> bool:
         of_rows = _ITERATIONS_PER_DRAW * DRAWS * (2 * mixing_times[self.parameters.shared] - 1).max(initial=0)
-        of_own = np.quantile(mixing_times[self._own_couplings], _MOST) if len(self._own_couplings) else 0.0
+        own = self.parameters.values.informed_couplings
+        of_own = np.quantile(mixing_times[own], _MOST) if len(own) else 0.0
         work = CHAINS * max(SHORTEST, _MIXING_TIMES * of_own) * self.cost
         return bool(work <= USUAL_WORK and of_rows * self.cost <= _WORK_FOR_ROWS)
 
     def _has_few_events(self) -> bool:
-        newton, own = self.newton, self._own_couplings
+        newton, own = self.newton, self.parameters.values.informed_couplings
         if self.problem.evidence.known.all() and "couplings" not in newton.priors.learned:  # the posterior is conjugate
             return False
         trials = newton.point.information.worth(newton.variance()[: len(newton.point.values)], newton.scoring.strength)
         values = newton.point.values[own]
         events = trials[own] * (values if self.parameters.values.rates else np.minimum(values, 1 - values))
         return bool((events < FEW_EVENTS).sum() > _MANY_COUPLINGS * len(own))
-
-    @cached_property
-    def _own_couplings(self) -> np.ndarray:
-        """The numbers of those that are no rows, and that the graph lets the data say something about."""
-        values = self.parameters.values
-        if not len(values.couplings) or values.are_rows("couplings"):
-            return values.couplings[:0]
-        module = values.modules["couplings"]
-        is_informed = module.first_of_groups(torch.from_numpy(informed(self.problem)))
-        is_informed = is_informed.view(-1, *[1] * (module.raw.ndim - 1)).expand(module.raw.shape)
-        return values.couplings[is_informed[values.free["couplings"]].numpy()]
 
 
 def scattered_blindly(parameters: Parameters) -> Sample:
