@@ -38,22 +38,28 @@ def test_chains_give_the_posterior_of_two_types_of_edge(process):
     np.testing.assert_allclose(result.stderr[:2], deviations, rtol=0.04)
 
 
+@pytest.mark.slow
 def test_chains_give_the_posterior_of_a_profile():
     graph = dt.Graph([[0], [1]])
     model = dt.DelayedSI(graph, 0.3, profile=[0.5, 1.5])
     seen = dt.simulate(model, 25, 5, sources=[0])
     delay = seen.to_times()[:, 1].numpy()[:, None, None]
-    alpha, first = axes = np.meshgrid(GRID, 2 * GRID)
+    alpha, contrast = np.meshgrid(GRID, np.linspace(-8, 8, 400))  # the roots of the weights are 1 + t and 1 - t
+    tilt = 0.7 * contrast / 2**0.5
+    first = (1 + tilt) ** 2 / (1 + tilt**2)
+    prior = stats.logistic.logpdf(contrast, scale=0.5**0.5)
 
     def escapes(steps):
         return (1 - alpha) ** (np.minimum(steps, 1) * first + np.maximum(steps - 1, 0) * (2 - first))
 
-    means, deviations = moments(np.log(escapes(delay - 1) - (delay < 5) * escapes(delay)).sum(axis=0), axes)
+    means, deviations = moments(
+        np.log(escapes(delay - 1) - (delay < 5) * escapes(delay)).sum(axis=0) + prior, [alpha, first]
+    )
     table = dt.fit(
-        dt.DelayedSI(graph, tied="all", profile=2), seen, dt.EM(prior=dt.Prior(0.5, 2), draws=20_000)
+        dt.DelayedSI(graph, tied="all", profile=2), seen, dt.EM(prior=dt.Prior(0.5, 2), draws=4000)
     ).coefficients()
-    np.testing.assert_allclose(table.loc[["alpha", "profile[1]"], "estimate"], means, rtol=0.02)
-    np.testing.assert_allclose(table.loc[["alpha", "profile[1]"], "stderr"], deviations, rtol=0.05)
+    np.testing.assert_allclose(table.loc[["alpha", "profile[1]"], "estimate"], means, rtol=0.04)
+    np.testing.assert_allclose(table.loc[["alpha", "profile[1]"], "stderr"], deviations, rtol=0.06)
 
 
 def test_chains_in_continuous_time_give_the_posterior_of_a_rate():

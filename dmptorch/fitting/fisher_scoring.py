@@ -91,9 +91,9 @@ class FisherScoring:
         parameters, values = self.parameters, self.values
         if not values.has_products:
             return np.arange(len(parameters)) if len(values) <= FEW else parameters.shared
-        has_many_events = self.surface.likelihood.propagation_cost > _MOST_OPERATIONS
-        well_known = [values.members[name] for name in ("couplings", "outside") if name in values.members]
-        return np.setdiff1d(parameters.shared, np.hstack([[], *well_known * has_many_events]))
+        if self.surface.likelihood.propagation_cost <= _MOST_OPERATIONS:
+            return np.sort(parameters.shared)
+        return np.setdiff1d(parameters.shared, np.append(values.couplings, values.members.get("outside", [])))
 
     @property
     def steps_need_differences(self) -> bool:

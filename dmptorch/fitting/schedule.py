@@ -113,14 +113,17 @@ class _Fit:
         if failing and decision.may_choose:
             if sum(axis.is_shared for axis in failing) > 1 and decision.can_mix:
                 return (yield from self._sample("since it is far from normal", decision.cost, laplace))
-            self._assess(sampled.variance, axes.integrate(failing[:_MOST_INTEGRATED]))
+            laplace = self._assess(sampled.variance, axes.integrate(failing[:_MOST_INTEGRATED]))
             self.findings.notes.append("the posterior is far from normal, so it was integrated numerically")
-            yield newton.step()
         elif failing:
             self.findings.cautions.append(
                 "the likelihood is far from normal, as with few events, so these intervals may cover too seldom; "
                 "one fit of all the cascades with the default prior allows for that"
             )
+        is_skewed = laplace.marginals or parameters.weights.taken  # so that the mean is not at the optimum
+        if is_skewed and self.sample is not None and not parameters.weights.has_own:
+            report.write_means(parameters, self.sample, laplace.integrated)
+            yield newton.step()
         self.findings.notes += [*([sampled.note] if sampled.note else []), *self.likelihood.notes]
         self._describe_optimum()
         return sampled.failure
@@ -192,8 +195,6 @@ class _Fit:
         counts = counts * ~(confounded & (earlier[1] > 0)) + earlier
         determined = assessment.is_tried(values, counts[1]) & ~confounded & ~laplace.contested[: len(values)]
         self.sample = laplace.sample()
-        if (marginals or parameters.weights.taken) and self.sample is not None and not parameters.weights.has_own:
-            report.write_means(parameters, self.sample, laplace.integrated)
         if len(parameters.others) and not isinstance(self.problem.model.couplings, Bounded):
             return laplace
         prior = newton.priors.priors.get("couplings") if self.method.prior is not None else None

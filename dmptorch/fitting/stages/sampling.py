@@ -85,8 +85,12 @@ class Decision:
         A parameter's mixing time is about the variance of its posterior, over that given one history.
         """
         newton, parameters = self.newton, self.parameters
-        if parameters.weights.has_own or not self._affords(np.ones(len(parameters))):
-            return False  # a module's weights often have several equivalent optima, between which no chain moves
+        if parameters.weights.has_own:  # a module's weights often have several equivalent optima
+            return False
+        if parameters.weights.has_profile and not parameters.are_all_shared:  # all couplings would have to move with it
+            return False
+        if not self._affords(np.ones(len(parameters))):
+            return False
         if newton.surface.likelihood.samplers:  # the steps have ended before their last differences
             newton.scoring.measure(newton.point)
         complete = newton.point.information.complete + newton.scoring.strength
