@@ -24,37 +24,48 @@ class EM(Method):
     sweep. Beyond that, a note names the nodes whose loops stay uncorrected. The error of sampling is added to the
     standard errors, and the fit has converged if it is below 1.2 of them.
 
-    **Chains.** Where a normal posterior around the optimum would be wrong, four Markov chains sample the posterior.
-    They run in these cases:
+    **Posterior.** The posterior is first taken as normal around the optimum, with a Beta or Gamma shape for each plain
+    value. That is tested two standard errors out along each row of `Result.coefficients`, and along up to three edges
+    that the data leave unusually open. Where it fails, the posterior is integrated numerically along that axis.
 
-    - A quarter of the couplings have under 8 effective transmissions or failures, and 1.5e9 operations are enough for
-      the chains to mix.
-    - Under 100 cascades with unknown times must tell more than 12 parameters.
+    **Chains.** Four Markov chains sample the posterior where no optimum can stand for it:
+
+    - `draws` asks for them.
+    - The model has random effects, or no engine gives its likelihood, as with unknown times in continuous time.
     - The sources of a cascade are not independent.
-    - Times are unknown in continuous time.
-    - `draws` asks for them, at any size.
+    - Under 100 cascades with unknown times must tell more than 12 parameters, or under 20 have loops.
 
-    The second and third are limited to 3e7 operations in an iteration, and so is the fourth under `"auto"`. The first
-    two do not apply with `prior=None` or to an update, and only the last two with `refine=False`. Chains need couplings
-    that are plain values, and a hazard that is some number of tries of the coupling, as the built-in ones are. The
-    notes give the largest split R-hat. If that exceeds 1.3 for a tenth of the parameters, the fit has not converged,
-    and says how many draws to ask for.
+    The last two are limited to 3e7 operations in an iteration. Chains also run in the following cases, if their mixing
+    time predicts that about 5e9 operations are enough:
+
+    - Loops would bias the error bars of a model whose parameters are all rows of the table.
+    - A quarter of the edges' own couplings have under 8 effective transmissions or failures.
+    - The test above fails along several rows.
+
+    Only the first three reasons apply with `prior=None` or to an update, and only the first two with `refine=False`.
+    Chains need a hazard that is some number of tries of the coupling, as the built-in ones are.
+
+    **Convergence of chains.** Each row needs a rank-normalised split R-hat under 1.01, and bulk and tail effective
+    sample sizes of 400. Of the values of each edge or node, 99% need an R-hat under 1.1, and the typical one 100
+    effective draws. At most 1% of the Hamiltonian trajectories may diverge. Chains that fall short stop after 2e10
+    operations and 1,000 iterations, and the fit has then not converged.
 
     **Sources.** Where the chances of being a source are learned, each node has its own. All share one with under 5
     cascades, with under 100 and `prior=None`, or with over 20,000 nodes.
 
     Args:
-        optimizer: makes a torch optimizer from a list of parameters, for the steps that maximise the expected
-            likelihood.
+        optimizer: makes a torch optimizer from a list of parameters, for the weights of a coupling module that has
+            over 12.
         tolerance: in standard errors; 0.03 by default.
         max_iterations: after which the fit stops unconverged; 300 by default.
-        prior: `"learned"` from the data, a `Prior`, or `None` for maximum likelihood. A single tied coupling gets
-            Jeffreys' prior. Backgrounds and sources have learned priors of their own.
+        prior: `"learned"` from the data, a `Prior`, or `None` for maximum likelihood. Up to 12 types of edge get
+            Jeffreys' prior, as do other shared chances. The nodes' own values have learned priors of their own.
         refine: whether to go beyond belief propagation, by exact elimination, Gibbs sampling or chains.
         sweeps: Gibbs sweeps in a round; by default from 4 on large problems to 200 on small ones.
         starts: of the search for the best optimum, each of which costs about one more fit. By default there are up to 5
             if nodes are hidden, as far as a million operations in a sweep allow.
-        draws: sample the posterior, whatever the data and the budget, and keep at least so many draws.
+        draws: sample the posterior, whatever the data and the budget, and keep at least so many draws. Chains that
+            have not converged may then run for four times as many iterations each.
 
     Examples:
         >>> dt.fit(dt.SI(graph), cascades, dt.EM(prior=None)).method

@@ -66,8 +66,8 @@ def fit(
             cascade. `"learned"` learns the chances and the number of sources in a cascade. The default is `False` if
             every cascade has exactly one seen source, and otherwise `"learned"`. Only `em` can learn them, or place an
             unseen single source; elsewhere `"learned"` acts as `True`.
-        bootstrap: take standard errors from this many refits to resampled cascades, at least 5. `em` and `mle` have
-            their own.
+        bootstrap: take standard errors from this many refits, at least 5. They resample the cascades, or if those are
+            under 20, the graph's separate groups. `em` and `mle` have their own.
         progress: whether to show a progress bar; by default, on a terminal.
         checkpoint: a file for the fit's progress. It is replaced only by a whole one, and if it cannot be written the
             fit warns and goes on.

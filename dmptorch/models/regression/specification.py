@@ -40,13 +40,11 @@ class Regression:
 
     **Prior.** The prior on the coefficients is weak, and does not depend on the covariates' units. It is logistic along
     each whitened direction of the design, and centred on the scale of the data. A standard deviation of random effects
-    has a half-Cauchy prior of scale 1. `dt.EM(prior=None)` gives maximum likelihood where the likelihood is exact.
+    has a half-Cauchy prior of scale 1. `fit` takes other `priors`, and `dt.EM(prior=None)` gives maximum likelihood.
 
-    **Method.** If the likelihood is exact, and falls as a normal one does over two standard errors, the estimate is its
-    peak and the intervals come from the observed information. Otherwise Markov chains draw the unseen history and then
-    the parameters, and give the posterior mean and quantiles. They stop at 400 effective draws, or at 80 after 1e9
-    operations. With fewer than 25 the fit has not converged, and `dt.EM(draws=2000)` asks for more. The other methods
-    fit only plain covariates of nodes and edges, with standard errors from `bootstrap=`.
+    **Method.** `dt.EM` fits it, like any other model. Chains move the coefficients by Hamiltonian Monte Carlo. Where
+    the posterior is not normal, the level is set so that the fitted chances have the mean of the draws' chances.
+    The other methods fit only plain covariates of nodes and edges.
 
     **Limits.** A formula may have 300 terms. Where cascades have chances of their own, the cascades times the edges,
     nodes and steps may be 50 million. The chains write no checkpoint, ranks do not share them, and the fit cannot be
