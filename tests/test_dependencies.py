@@ -46,6 +46,11 @@ def test_a_fit_finds_the_couplings(result):
     assert (table["lower"] < table["upper"]).all()
 
 
+def test_chains_are_diagnosed(seen):
+    row = dt.fit(dt.SI(GRAPH, tied="all"), seen[:50], dt.EM(draws=1)).coefficients().loc["alpha"]
+    assert row["r_hat"] < 1.01 < 400 <= row["ess"]
+
+
 def test_a_regression_finds_a_hazard_ratio():
     people = pd.DataFrame({"child": [0, 1, 0, 1, 0]})
     truth = dt.Regression("target_child", nodes=people, coefficients={"Intercept": -2.0, "target_child": 0.7})

@@ -17,9 +17,11 @@ import numpy as np
 from scipy import linalg
 
 from dmptorch.fitting.block_diagonal import Blocks
+from dmptorch.fitting.likelihood import smooth
 from dmptorch.fitting.surface import Point, Surface
 
 _DIFFERENCE = 0.1  # the step of a finite difference, in the standard errors that complete data would leave
+_ROUGH_DIFFERENCE = 0.5  # in those of the products, where messages on loops would take long to settle well
 _MOST_ROUNDS = 6  # of directions, each of which follows from those before as in conjugate gradients
 _MOST_DIFFERENCES = 48  # unless the first two rounds need more
 _ENOUGH = 0.03  # the share of a variance that a round adds, below which it is the last
@@ -125,7 +127,9 @@ def measure(
     Args:
         covariance: at the `point`, with the priors.
     """
-    parameters, infer = surface.parameters, surface.likelihood.precise
+    parameters = surface.parameters
+    is_rough = parameters.values.has_products and not surface.likelihood.is_exact
+    infer = smooth if is_rough else surface.likelihood.precise
     guess, units = covariance(None), parameters.units(point.place)
     centre = surface.score(point.place, infer) * units
     directions: list[np.ndarray] = []  # each is the guess times its dual
@@ -143,7 +147,9 @@ def measure(
                 continue
             duals.append(dual / size**0.5)
             directions.append(direction / size**0.5)
-            place = _nudged(surface, point, directions[-1])
+            complete = max(directions[-1] @ point.complete_times(directions[-1]), 1.0)
+            length = _ROUGH_DIFFERENCE if is_rough else _DIFFERENCE / complete**0.5
+            place = _nudged(surface, point, length * directions[-1])
             moves.append((place - point.place) / units)
             # In the natural parameters, the score of counted trials is linear in their chance.
             falls.append((centre - surface.score(place, infer) * parameters.units(place)) / units)
@@ -158,10 +164,9 @@ def measure(
     return secants
 
 
-def _nudged(surface: Surface, point: Point, direction: np.ndarray) -> np.ndarray:
+def _nudged(surface: Surface, point: Point, step: np.ndarray) -> np.ndarray:
     """A place close by, on the side where bounds cut the step less."""
     parameters = surface.parameters
-    step = _DIFFERENCE * direction / max(direction @ point.complete_times(direction), 1.0) ** 0.5
     places = [parameters.moved(point.place, side * step) for side in (1, -1)]
     return max(places, key=lambda place: np.linalg.norm((place - point.place) / parameters.units(point.place)))
 

@@ -35,6 +35,11 @@ _SWEEPS_PER_EVALUATION = 15  # that an exact sum may cost, at which an optimum c
 _SMALL_GROUP = 8  # unknown nodes, beyond which their joint states are too many to try
 
 
+def smooth(plan: Plan, dynamics: Dynamics, query: Query) -> Posterior:
+    """The most accurate `Infer` that has no noise from sampling."""
+    return plan.infer(dynamics, query) if plan.sampler is None else plan.approximate(dynamics, query)
+
+
 def has_few_values(problem: Problem) -> bool:
     """Whether the graph shares all of the model's plain values, so that each has a row of its own."""
     modules = [module for name, module in problem.learned_modules.items() if name not in ("delays", "sources")]
@@ -203,9 +208,8 @@ class Likelihood:
         return next((plan.notes for plan in self.plans if plan.notes), ())
 
     def precise(self, plan: Plan, dynamics: Dynamics, query: Query) -> Posterior:
-        """An `Infer` for differences, which need messages that have settled well, and no noise from sampling."""
-        sharp = self._sharpened[id(plan)]
-        return sharp.infer(dynamics, query) if sharp.sampler is None else sharp.approximate(dynamics, query)
+        """`smooth`, with messages that settle well enough for small differences."""
+        return smooth(self._sharpened[id(plan)], dynamics, query)
 
     @cached_property
     def _sharpened(self) -> dict[int, Plan]:

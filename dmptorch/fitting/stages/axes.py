@@ -12,6 +12,7 @@ from scipy import integrate, interpolate, special
 
 from dmptorch.fitting.covariance import unit_vector
 from dmptorch.fitting.laplace import Laplace, Marginal
+from dmptorch.fitting.likelihood import smooth
 from dmptorch.fitting.prior import conjugate_quantile
 from dmptorch.fitting.stages.newton import Newton
 
@@ -102,7 +103,7 @@ class Axes:
     def _gradient(self, place: np.ndarray) -> np.ndarray:
         """Of the log density."""
         newton = self.newton
-        score = newton.surface.score(place, newton.surface.likelihood.precise)
+        score = newton.surface.score(place, smooth)
         return score + newton.scoring.prior_gradient(place) - self._bias / self.parameters.units(place)
 
     def _miss(self, axis: Axis, side: int) -> float:
