@@ -19,7 +19,7 @@ from dmptorch.fitting.method import iterate, stopping_of
 from dmptorch.fitting.prior import Prior
 from dmptorch.fitting.problem import Findings, Problem
 from dmptorch.fitting.selection import cautions_about_causes
-from dmptorch.fitting.stages import linking, rivals
+from dmptorch.fitting.stages import linking, restarts
 from dmptorch.fitting.stages.axes import Axes
 from dmptorch.fitting.stages.chains import CHAINS, Chains, iteration_cost
 from dmptorch.fitting.stages.newton import Newton
@@ -136,16 +136,16 @@ class _Fit:
     def _maximise(self, start: np.ndarray) -> Steps:
         """To the best optimum that needs no sampling."""
         likelihood, newton = self.likelihood, self.newton
-        starts = self.method.starts or rivals.affordable_starts(newton)
+        starts = self.method.starts or restarts.affordable_starts(newton)
         is_final = not likelihood.has_corrections
         within = 0.0 if is_final else _SAMPLE_WITHIN if likelihood.samplers else _ELIMINATE_WITHIN
         failure = None
         if not newton.is_exact:
-            tolerance = max(self.tolerance, within if starts == 1 else min(within, rivals.TOLERANCE))
+            tolerance = max(self.tolerance, within if starts == 1 else min(within, restarts.TOLERANCE))
             failure = yield from newton.maximise(tolerance, is_final)
         if starts > 1 and newton.has_iterations_left:
             newton.is_resumable = False
-            search = rivals.Rivals(newton, start)
+            search = restarts.Restarts(newton, start)
             search.search(starts)
             self.modes = search.modes()
             self.findings.notes.append(search.describe())
@@ -168,7 +168,7 @@ class _Fit:
             tolerance = max(self.tolerance, _SAMPLE_WITHIN * is_sampled)
             failure = yield from newton.maximise(tolerance, final=not is_sampled)
             sampled = yield from self._last_steps(failure)
-        if self.modes is not None and not is_sampled and (around := rivals.move_to_mean(newton, self.modes)):
+        if self.modes is not None and not is_sampled and (around := restarts.move_to_mean(newton, self.modes)):
             self.modes = around
             yield newton.step()
         return sampled

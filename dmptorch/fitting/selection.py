@@ -15,6 +15,7 @@ from dmptorch.models.simulation import simulate
 
 _SIMULATED = 400  # cascades, which tell a share that matters
 _CUT_OFF = 0.02  # the chance of a learned duration's last step, from which the end of its range tells
+_STEEPEST = 0.95  # of the range of its shape, from which the end of that range tells
 _MISSED = 8.0  # empty cascades that are expected; to see none then has a chance of 3e-4
 _UNTOLD = 0.28  # the standard deviation of a chance, which is 0.35 under Jeffreys' prior alone
 _SHARE_THAT_MATTERS = 0.1  # of the nodes, with thresholds that the data do not tell apart
@@ -81,7 +82,7 @@ def cautions_about_causes(problem: Problem, uncaused: float) -> list[str]:
 
 
 def cautions_about_durations(problem: Problem) -> list[str]:
-    """After a fit: whether a learned duration would be longer than its range allows."""
+    """After a fit: whether a learned duration would be longer or more regular than its range allows."""
     found = []
     for law in duration_laws(problem.model).values():
         if law.raw is not None and law.raw.requires_grad and (last := float(chances_of(law().detach())[-1])) > _CUT_OFF:
@@ -89,6 +90,11 @@ def cautions_about_durations(problem: Problem) -> list[str]:
             found.append(
                 f"{last:.0%} of the learned {period} periods reach the longest allowed, {len(law())} steps; start from "
                 f"a larger mean for {period}, or fix the law if the data cannot tell it"
+            )
+        if law.raw is not None and law.raw.requires_grad and law.raw[1].tanh() > _STEEPEST:
+            found.append(
+                f"the {law.title} periods vary as little as a learned law allows, or less, so their mean and sd are "
+                f"known only roughly; give {law.title} as a list of chances"
             )
     return found
 

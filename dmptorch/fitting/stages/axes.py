@@ -185,7 +185,7 @@ class Axes:
                 break
             moved = parameters.moved(place, step)
             after = self._gradient(moved)
-            share = min(gain / max(gain - after @ step, np.finfo(float).tiny), 1.0)
+            share = gain / max(gain - after @ step, gain)
             place, gradient = place + share * (moved - place), gradient + share * (after - gradient)
         return place, gradient
 

@@ -9,8 +9,8 @@ import numpy as np
 import torch
 from torch.distributions import Distribution
 
+from dmptorch.fitting.blocks.coordinates import Effects
 from dmptorch.fitting.blocks.tally import Tally, Term, TrialLikelihood, WeightInformation
-from dmptorch.fitting.blocks.weights import Effects
 from dmptorch.fitting.covariance import positive_part
 from dmptorch.fitting.stages.weak_level import WeakLevel
 

@@ -45,8 +45,13 @@ class Alternative(NamedTuple):
 def affordable_starts(newton: Newton) -> int:
     """How many starts a fit makes by default. Optima multiply where nodes are hidden, or a profile is learned blind."""
     parameters, problem = newton.parameters, newton.surface.problem
-    has_rivals = len(problem.data.hidden) or parameters.weights.has_profile
-    if not has_rivals or problem.evidence.known.all() or not len(parameters.values.couplings) or len(parameters.others):
+    may_have_several = len(problem.data.hidden) or parameters.weights.has_profile
+    if (
+        not may_have_several
+        or problem.evidence.known.all()
+        or not len(parameters.values.couplings)
+        or len(parameters.others)
+    ):
         return 1
     cost = newton.surface.likelihood.propagation_cost
     cost += _PER_PARAMETER * len(parameters) + _PER_CASCADE * problem.summary.num_cascades
@@ -54,7 +59,7 @@ def affordable_starts(newton: Newton) -> int:
 
 
 def move_to_mean(newton: Newton, modes: Modes) -> Modes | None:
-    """Go to the posterior mean of the optimum and its likeliest rival, if one ridge joins the two.
+    """Go to the posterior mean of the optimum and the likeliest other one, if one ridge joins the two.
 
     Elsewhere that mean would be a poor model. Returns the modes as seen from there, or `None` if nothing moved.
     """
@@ -70,7 +75,7 @@ def move_to_mean(newton: Newton, modes: Modes) -> Modes | None:
     return Modes(*(np.vstack([old, new]) for old, new in zip(modes, of_optimum, strict=True)))
 
 
-class Rivals:
+class Restarts:
     """Searches from scattered starts, under the priors that the first search learned, and keeps the best of each.
 
     Args:
@@ -92,23 +97,23 @@ class Rivals:
         rng = np.random.default_rng(key(surface.problem.seed, Stream.RIVALS))
         deviations = rng.normal(0, _SCATTER, (starts // 2, len(self.start)))
         found = [(best.point.place, best.variance())]
-        rivals = []
+        candidates = []
         for number in range(starts - 1):
             self._scatter((-1) ** number * deviations[number // 2])
-            rival = Newton(surface, replace(best.stopping, max_iterations=_ITERATIONS), best.prior, best.make)
-            train(rival.begin(), [])
-            rival.priors.follow(best.priors)
-            train(rival.maximise(TOLERANCE, final=True), [])
-            if all(self._differs(rival, *known).any() for known in found):
-                found.append((rival.point.place, rival.variance()))
-                rivals.append(rival)
+            candidate = Newton(surface, replace(best.stopping, max_iterations=_ITERATIONS), best.prior, best.make)
+            train(candidate.begin(), [])
+            candidate.priors.follow(best.priors)
+            train(candidate.maximise(TOLERANCE, final=True), [])
+            if all(self._differs(candidate, *known).any() for known in found):
+                found.append((candidate.point.place, candidate.variance()))
+                candidates.append(candidate)
         self.starts = starts
-        if rivals and surface.likelihood.has_corrections and not surface.likelihood.samplers:
-            for newton in (best, *rivals):
+        if candidates and surface.likelihood.has_corrections and not surface.likelihood.samplers:
+            for newton in (best, *candidates):
                 train(newton.eliminate(), [])
                 train(newton.maximise(TOLERANCE, final=True), [])
-        for rival in rivals:
-            self._cross(rival)
+        for candidate in candidates:
+            self._cross(candidate)
         surface.parameters.write(best.point.place)
 
     def modes(self) -> Modes | None:
@@ -128,17 +133,17 @@ class Rivals:
         contested = (modes.weights > 0).any(axis=0).sum()
         return f"{found}; some are about as good as the best, which widens the error bars of {contested:,} parameters"
 
-    def _cross(self, rival: Newton) -> None:
-        """Take the rival's values in the parts where it is better, and remember the losers."""
+    def _cross(self, candidate: Newton) -> None:
+        """Take the candidate's values in the parts where it is better, and remember the losers."""
         best, parameters = self.best, self.surface.parameters
-        ours, theirs = best.point.place, rival.point.place
-        differs = self._differs(rival, ours, best.variance())
+        ours, theirs = best.point.place, candidate.point.place
+        differs = self._differs(candidate, ours, best.variance())
         if not differs.any():
             return
         is_global = parameters.weights.dense or parameters.pressures.place is not None
         part = np.zeros(len(ours), dtype=np.int64) if is_global else parts_around(parameters.values, differs)
         if not part.any() and not self.surface.likelihood.samplers:
-            gain = rival.point.posterior.log_likelihood - best.point.posterior.log_likelihood
+            gain = candidate.point.posterior.log_likelihood - best.point.posterior.log_likelihood
             gains = Gains(np.array([gain]), np.zeros(1))
         else:
             gains = gains_along(self.surface, ours, theirs, part)
@@ -166,9 +171,9 @@ class Rivals:
         parameters.write(np.append(parameters.values.inside(scaled), weights))
 
     @staticmethod
-    def _differs(rival: Newton, place: np.ndarray, variance: np.ndarray) -> np.ndarray:
-        gaps = rival.parameters.angles(rival.point.place) - rival.parameters.angles(place)
-        return gaps**2 > _APART**2 * np.minimum(rival.variance(), variance)
+    def _differs(candidate: Newton, place: np.ndarray, variance: np.ndarray) -> np.ndarray:
+        gaps = candidate.parameters.angles(candidate.point.place) - candidate.parameters.angles(place)
+        return gaps**2 > _APART**2 * np.minimum(candidate.variance(), variance)
 
     def _log_prior(self, place: np.ndarray) -> np.ndarray:
         """Of each parameter. The weights share theirs equally."""
