@@ -52,6 +52,7 @@ class Chain:
             fixed[self.cells] = chances
         owner, exponent = np.full(len(fixed), -1), np.ones(len(fixed))
         owner[self.cells], exponent[self.cells] = values.owner, linking.exponents(values)
+        linking.cut_dead_ends(parameters, exponent)
         self.links = linking.links_of(parameters, owner)
         counts = np.zeros((len(fixed), 2))
         self.state = augmentation.State(values.read(), self._law(found), mixtures, exponent, fixed, counts, np.zeros(2))

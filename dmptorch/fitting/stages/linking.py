@@ -11,6 +11,7 @@ from dmptorch.fitting.blocks.values import PARTS, Values
 from dmptorch.fitting.empirical_bayes import PriorOption
 from dmptorch.fitting.prior import Prior, broad_component, components, tail_share
 from dmptorch.fitting.uncertainty import noncommittal
+from dmptorch.inference import support
 from dmptorch.inference.continuous import MOST_HELD
 from dmptorch.inference.engines.base import pressure
 from dmptorch.kernels.augmentation import Links
@@ -57,6 +58,14 @@ def exponents(values: Values) -> np.ndarray:
         tries = _tries(values.model, _PROBES[0])
         exponent[values.spans["hazard"]] = np.where(np.isclose(tries, 1, rtol=1e-9, atol=0), 1.0, tries)
     return exponent
+
+
+def cut_dead_ends(parameters: Parameters, exponent: np.ndarray) -> None:
+    """Give the edges that lead to nothing visible no tries. Their histories would only hold their couplings in place."""
+    problem, values = parameters.problem, parameters.values
+    if len(values.couplings) and not parameters.weights.shapes_hazard and not values.structure.scheme.reacts:
+        by_edge = exponent[values.spans["hazard"]].reshape(problem.topology.num_edges, -1)
+        by_edge[support.dead_ends(problem.topology, problem.observed)] = 0
 
 
 def links_of(parameters: Parameters, owner: np.ndarray) -> Links:

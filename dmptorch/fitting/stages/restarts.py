@@ -45,13 +45,9 @@ class Alternative(NamedTuple):
 def affordable_starts(newton: Newton) -> int:
     """How many starts a fit makes by default. Optima multiply where nodes are hidden, or a profile is learned blind."""
     parameters, problem = newton.parameters, newton.surface.problem
-    may_have_several = len(problem.data.hidden) or parameters.weights.has_profile
-    if (
-        not may_have_several
-        or problem.evidence.known.all()
-        or not len(parameters.values.couplings)
-        or len(parameters.others)
-    ):
+    if problem.evidence.known.all() or not (len(problem.data.hidden) or parameters.weights.has_profile):
+        return 1
+    if not len(parameters.values.couplings) or len(parameters.others):
         return 1
     cost = newton.surface.likelihood.propagation_cost
     cost += _PER_PARAMETER * len(parameters) + _PER_CASCADE * problem.summary.num_cascades

@@ -25,7 +25,7 @@ _MOST = 0.9  # the share of the couplings that must mix fast enough
 _MIXING_TIMES = 12  # of theirs, that the usual work must allow each chain
 _WORK_FOR_ROWS = 5e9  # that chains may be expected to take, if an optimum could serve instead
 _ITERATIONS_PER_DRAW = 3  # and per mixing time. This allows for burn-in, R-hat, and the histories' own memory
-_FEW_CASCADES = 20  # with fewer, the errors of belief propagation on their loops do not average out
+_FEW_OUTBREAKS = 20  # cascades times separate groups; over fewer, the errors of belief propagation do not average out
 _SCATTER = 0.7  # the standard deviation of the logarithm of a start, where no optimum is known
 
 
@@ -65,7 +65,8 @@ class Decision:
         if values.lacks_information and self.cost <= LARGEST_NEEDED:
             return "since the cascades are too few for so many parameters"
         if self.parameters.are_all_shared:
-            is_needed = problem.summary.num_cascades < _FEW_CASCADES and self.cost <= LARGEST_NEEDED
+            outbreaks = problem.summary.num_cascades * np.count_nonzero(np.bincount(problem.topology.component) > 1)
+            is_needed = outbreaks < _FEW_OUTBREAKS and self.cost <= LARGEST_NEEDED
             has_loops = not self.newton.surface.likelihood.is_exact
             return "since loops would bias belief propagation" if has_loops and (is_needed or self.can_mix) else None
         if not self._has_few_events():

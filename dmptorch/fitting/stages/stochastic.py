@@ -20,6 +20,8 @@ _SAMPLED_STEPS = 6e8  # operations, over those rounds
 _SWEEPS = (4, 200)  # the fewest and the most in a round
 _GOOD_SAMPLE = 0.3  # the distance that sampling leaves
 _POOR_SAMPLE = 1.2
+_DRIFTING = 0.4  # the distance that it leaves in a shared parameter, from which that may still be moving along a ridge
+_MOST_ROUNDS = 192  # while one is
 _FEWEST_ROUNDS = 16  # after which sampling may already stop
 _EARLY_SAMPLE = 0.25  # the distance at which it then does, which adds 3% to an error
 _MANY_PARAMETERS = 100  # from which so few rounds tell that distance well
@@ -34,6 +36,13 @@ class Sampled(NamedTuple):
     variance: np.ndarray | float  # of each parameter's angle, that sampling left
     note: str | None
     failure: str | None
+
+
+def _rounds_wanted(error: float, of_shared: float) -> int:
+    """From the distances that sampling has left so far: the typical one, and the largest of a shared parameter."""
+    if of_shared > _DRIFTING:
+        return _MOST_ROUNDS
+    return _ROUNDS * (0 if error <= _GOOD_SAMPLE else 2 if error <= _POOR_SAMPLE else 3)
 
 
 class StochasticApproximation:
@@ -53,14 +62,10 @@ class StochasticApproximation:
             return Sampled(0.0, None, None)
         newton.scoring.forget()
         newton.is_resumable = False
-        error = np.inf
+        error, of_shared = np.inf, 0.0
         variance = np.zeros(len(parameters))
         guide, place = newton.point, newton.point.place
-        while (
-            newton.has_iterations_left
-            and error > _GOOD_SAMPLE
-            and len(visited) < (2 + (error > _POOR_SAMPLE)) * _ROUNDS
-        ):
+        while newton.has_iterations_left and len(visited) < _rounds_wanted(error, of_shared):
             if visited and len(visited) % (_ROUNDS // 2) == 0 and self._distance(guide.place, place) > _STALE:
                 guide = surface.at(place, Plan.approximate)
             newton.point = surface.near(guide, place, Plan.counted, self._query())
@@ -75,7 +80,9 @@ class StochasticApproximation:
                 early, late = (half.mean(axis=0)[: len(place)] for half in np.array_split(self._settled, 2))
                 # Noise alone would leave a quarter of this square. A drift that has not ended leaves more.
                 variance = (parameters.angles(late) - parameters.angles(early)) ** 2 / 2
-                error = float(np.mean(variance / newton.variance())) ** 0.5 if len(parameters) else 0.0
+                squares = variance / newton.variance()
+                error = float(np.mean(squares)) ** 0.5 if len(parameters) else 0.0
+                of_shared = float(squares[parameters.shared].max(initial=0)) ** 0.5
                 error = np.inf if is_early and error > _EARLY_SAMPLE else error
         if np.isinf(error):
             return Sampled(
@@ -85,6 +92,7 @@ class StochasticApproximation:
         parameters.others.write(torch.from_numpy(others))
         self._rest_at(place)
         yield newton.step()
+        error = max(error, of_shared)
         summary = f"{len(visited) * self.sweeps:,} Gibbs sweeps left an error of {error:.2f} standard errors"
         failure = f"{summary}; raise sweeps above {self.sweeps}" if error > _POOR_SAMPLE else None
         return Sampled(variance, f"{summary}, which the error bars include", failure)
