@@ -74,6 +74,23 @@ def test_a_fixed_coefficient_is_an_offset():
     torch.testing.assert_close(result.stderr, tied.stderr, rtol=0.03, atol=0)
 
 
+def test_an_offset_far_from_0_is_made_up_for_by_the_intercept():
+    nodes = pd.DataFrame({"x": np.linspace(11, 12, 6)})
+    truth = dt.SI(RING, dt.Regression("target_x", nodes=nodes, coefficients={"Intercept": -13, "target_x": 1}))
+    seen = dt.simulate(truth, 400, 4, sources="one")
+    result = dt.fit(dt.SI(RING, dt.Regression("target_x", nodes=nodes)), seen, priors={"target_x": 1})
+    assert ((result.alpha - truth.alpha).abs() < 3 * result.stderr).all()
+
+
+def test_priors_that_cannot_hold_are_refused():
+    with pytest.raises(dt.InputError, match="both freeze and priors name 'alpha'"):
+        dt.fit(dt.SI(EDGE, tied="all"), trials(5, 12), freeze=[0], priors={"alpha": 0.2})
+    with pytest.raises(dt.InputError, match="or a bootstrap"):
+        dt.fit(dt.SI(EDGE, tied="all"), trials(5, 40), bootstrap=10, priors={"alpha": 0.2})
+    with pytest.raises(dt.InputError, match=r"fixes 'latent\[sd\]' at 0, which no learned law"):
+        dt.fit(dt.SEIR(EDGE, tied="all", latent=2.0), dt.Cascades.from_times([[0, 4]], 6), priors={"latent[sd]": 0})
+
+
 def test_one_type_of_edge_can_be_fixed_while_the_other_is_learned():
     seen = dt.simulate(dt.SI(RING, [0.3, 0.1] * 6), 500, 5, sources="one")
     result = dt.fit(dt.SI(RING, tied=["home", "work"] * 6), seen, priors={"alpha[work]": 0.1})
@@ -106,6 +123,9 @@ def test_the_last_of_two_shares_is_the_complement_of_the_first():
         ({"alpha": laws.Poisson(1.0)}, "continuous distribution of one number"),
         ({"alpha": laws.Beta(torch.ones(2), torch.ones(2))}, "continuous distribution of one number"),
         ({"alpha": laws.Uniform(2.0, 3.0)}, "mass between 0 and 1"),
+        ({"alpha": 0}, "about 5 of the cascades' trials are impossible"),
+        ({"alpha": 1}, "about 7 of the cascades' trials are impossible"),
+        ({"alpha": laws.TransformedDistribution(laws.Beta(2.0, 2.0), laws.AffineTransform(0, 0.3))}, "declares its"),
         ([0.1], "give a dict"),
     ],
 )

@@ -129,6 +129,13 @@ def test_one_source_can_be_asked_for():
         dt.fit(dt.SI(PATH), seen, hidden_sources="two")
 
 
+@pytest.mark.parametrize("process", [dt.SI, dt.IC])
+def test_one_unseen_source_in_each_cascade_gives_the_true_coupling(process):
+    seen = dt.simulate(process(PATH, 0.4), 400, 6, sources="one").hide([2])
+    result = dt.fit(process(PATH, tied="all"), seen, hidden_sources="one")
+    assert abs(result.alpha[0] - 0.4) < 3 * result.stderr[0] < 0.07
+
+
 def test_hidden_nodes_that_are_never_sources_are_noticed_on_loops():
     graph = dt.Graph.from_networkx(nx.complete_graph(10))
     seen = dt.simulate(dt.SI(graph, 0.05), 2000, 6, initial=[0] * 6 + [0.3] * 4).hide(range(6))

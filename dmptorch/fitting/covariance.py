@@ -172,7 +172,11 @@ def _nudged(surface: Surface, point: Point, step: np.ndarray) -> np.ndarray:
 
 
 def _concave(point: Point, moves: np.ndarray, falls: np.ndarray) -> Secants:
-    """Independent secants, among which the curvature is symmetric and nowhere negative."""
+    """Independent secants, among which the curvature is symmetric and nowhere negative.
+
+    The moves are made orthonormal under the information of complete data plus one trial. `duals` are their products
+    with that, so adding a multiple of one dual to a fall changes the curvature along one move alone.
+    """
     duals = point.complete_times(moves) + moves
     lengths = np.sqrt((duals * moves).sum(axis=1, keepdims=True)).clip(min=np.finfo(float).tiny)
     moves, falls, duals = moves / lengths, falls / lengths, duals / lengths

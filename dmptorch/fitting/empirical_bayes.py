@@ -6,8 +6,9 @@ from typing import Literal
 
 import numpy as np
 
+from dmptorch.fitting.covariance import Covariance
 from dmptorch.fitting.fisher_scoring import FisherScoring
-from dmptorch.fitting.prior import Prior, learn, log_density, pseudo_counts, trial_variance
+from dmptorch.fitting.prior import Prior, components, learn, log_density, pseudo_counts, trial_variance
 from dmptorch.fitting.surface import Point
 from dmptorch.fitting.uncertainty import Uncertainty, noncommittal
 from dmptorch.runtime.loop import State
@@ -17,6 +18,7 @@ PriorOption = Prior | Literal["learned"] | None
 _REFITS = 8  # of the priors, at most
 _UPDATES = 4  # of a mixture's pseudo-counts after each refit; they can cycle for ever if left free
 _LONGEST_LEVEL_STEP = 0.99  # which keeps every value within its bounds
+_LEVEL_PRIOR = 1.0  # the information that the logit of a mean has without data
 _NO_PRIOR = 1e-3  # successes, which only keep a maximum-likelihood estimate off its bound
 
 
@@ -112,6 +114,26 @@ class EmpiricalBayes:
         self.updates_left = _UPDATES if refit else self.updates_left - 1
         self._set_pseudo_counts(total, 1.0 if refit else 0.5)
         return True
+
+    def level_deviations(self, point: Point, covariance: Covariance) -> np.ndarray:
+        """`[kinds, parameters]`, the further deviations that follow from not knowing each kind of edge's mean.
+
+        Weaker couplings can make up for a slower recovery everywhere at once. A learned prior follows them there, so it
+        does not hold them back. With `W` the pull of the prior as those means shift, and `D` its cost, the covariance
+        `C` grows by `C W inverse(D - W' C W) W' C`.
+        """
+        numbers, rates = self.values.couplings, self.values.rates
+        if "couplings" not in self.learned:
+            return np.zeros((0, len(point.place)))
+        a, m, _ = components(self.priors["couplings"])
+        values, strength = point.values[numbers], self.scoring.strength[numbers]
+        kind = np.abs(self.values.angles(values)[:, None] - self.values.angles(a / m)).argmin(axis=1)
+        shifts = np.sqrt(trial_variance(values, rates)) * (kind == np.unique(kind)[:, None])  # for one unit of a logit
+        pulls = np.zeros((len(shifts), len(point.place)))
+        pulls[:, numbers] = shifts * strength
+        followed = np.stack([covariance.times(pull) for pull in pulls])
+        information, axes = np.linalg.eigh(np.diag(np.square(shifts) @ strength) - followed @ pulls.T)
+        return axes.T @ followed / np.sqrt(information.clip(min=0) + _LEVEL_PRIOR)[:, None]
 
     def log_density(self, values: np.ndarray) -> np.ndarray:
         """Of each value. Pseudo-counts suit only their own optimum, so this takes the priors themselves."""

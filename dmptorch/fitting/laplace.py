@@ -58,6 +58,7 @@ class Laplace:
     """Attributes:
     noise: the variance that sampling left in each angle.
     marginals: each is conditional on those before it.
+    levels: `[k, parameters]`, further independent deviations, as `EmpiricalBayes.level_deviations` gives them.
     """
 
     parameters: Parameters
@@ -66,11 +67,14 @@ class Laplace:
     modes: Modes | None = None
     noise: np.ndarray | float = 0.0
     marginals: tuple[Marginal, ...] = ()
+    levels: np.ndarray | None = None
 
     @cached_property
     def local_variance(self) -> np.ndarray:
         """Of each angle, around this optimum."""
-        return self.covariance.variance + self.noise
+        return (
+            self.covariance.variance + self.noise + (0.0 if self.levels is None else np.square(self.levels).sum(axis=0))
+        )
 
     @property
     def variance(self) -> np.ndarray:
@@ -105,6 +109,10 @@ class Laplace:
             along = deviations @ marginal.row[numbers]
             deviations -= np.outer(along, marginal.direction[numbers])
             shifts += marginal.shifts_at(_levels(along), numbers)
+        if self.levels is not None:
+            rng = np.random.default_rng(key(parameters.problem.seed, Stream.DRAWS, 1))
+            half = rng.standard_normal((len(deviations) // 2, len(self.levels))) @ self.levels[:, numbers]
+            deviations += np.stack([half, -half], axis=1).reshape(deviations.shape)
         for column in np.flatnonzero(np.isin(numbers, parameters.values.rows)):
             deviations[:, column] = self._conjugate(numbers[column], deviations[:, column])
         return self._sample(numbers, deviations + shifts)

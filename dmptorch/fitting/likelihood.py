@@ -32,6 +32,7 @@ BUDGET = Budget(elimination=2e7, sampling=1.5e7, largest=6e7)
 
 _MOST_SHARDS = 32  # with more kinds of cascade, one engine takes them all, each with its own chances
 _SWEEPS_PER_EVALUATION = 15  # that an exact sum may cost, at which an optimum costs about as much as chains do
+_SOURCE_RANGE = (1e-100, 1 - 1e-15)  # of a chance, whose odds are then finite
 _SMALL_GROUP = 8  # unknown nodes, beyond which their joint states are too many to try
 
 
@@ -98,8 +99,10 @@ class Shard:
         structure = self.setting.structure
         cells = torch.from_numpy(chances if self.place is None else chances[self.place])
         own = structure.first_cells["source"]
-        source = cells.reshape(-1, cells.shape[-1])[0, own:] if self.setting.evidence.learns_sources else None
-        return replace(structure.inside(cells[..., :own]), source=source, sourceless=sourceless)
+        source = cells.reshape(-1, cells.shape[-1])[0, own:].clamp(*_SOURCE_RANGE)
+        return replace(
+            structure.inside(cells[..., :own]), source=source if len(source) else None, sourceless=sourceless
+        )
 
     def query(self, query: Query) -> Query:
         """From one about the entries of `Pressures` to one about the cells."""

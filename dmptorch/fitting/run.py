@@ -97,8 +97,10 @@ def fit_couplings(
         raise Unsuited(
             "only em can update a fit or take cascades in parts, and it needs no bootstrap; use the method 'auto'"
         )
-    if options.priors and (in_parts or earlier is not None or not isinstance(named, EM | None)):
-        raise Unsuited("priors need the method 'em', and all the cascades in one fit; use 'auto', or leave them out")
+    if options.priors and not isinstance(named, EM | None):
+        raise Unsuited("priors need the method 'em'; use 'auto', or leave them out")
+    if options.priors and (in_parts or earlier is not None or options.bootstrap):
+        raise Unsuited("priors hold for one fit of all the cascades, without parts, updates or a bootstrap; make that")
     file = checkpoint_at(options.checkpoint, options.checkpoint_every, options.resume, team)
     is_quiet = options.progress is False or team.rank > 0
 

@@ -11,6 +11,7 @@ from dmptorch.data.errors import InputError, Unsuited
 from dmptorch.fitting import assessment, report, sources
 from dmptorch.fitting.blocks.joint import Parameters, Sample
 from dmptorch.fitting.blocks.pressures import Pressures, has_covariates
+from dmptorch.fitting.blocks.stated import require_possible
 from dmptorch.fitting.coefficients import cautions_about_coefficients
 from dmptorch.fitting.em import EM
 from dmptorch.fitting.laplace import Laplace, Marginal, Modes
@@ -39,6 +40,10 @@ _SAMPLE_WITHIN = 0.7  # and when sampling does
 _MANY_UNSETTLED = 0.05  # of the cascades
 _MOST_INTEGRATED = 4  # axes, the worst ones
 _MANY_DIVERGENCES = 0.01  # of the iterations
+_FAR_FROM_NORMAL = (
+    "the likelihood is far from normal, as with few events, so these intervals may cover too seldom; "
+    "one fit of all the cascades with the default prior allows for that"
+)
 
 
 @iterate.register
@@ -79,6 +84,7 @@ class _Fit:
         self.parameters = parameters = Parameters(self.likelihood.pressures, self.likelihood.has_products)
         parameters.weights.write(parameters.weights.start())
         self.modes: Modes | None = None
+        self.sample: Sample | None = None  # from around the optimum, as `_assess` last drew it
         self.without_optimum = self._why_no_optimum()
         if (self.without_optimum or method.draws is not None) and (refusal := linking.refusal(parameters)):
             reason = self.without_optimum or f"since draws is {method.draws}"
@@ -96,7 +102,7 @@ class _Fit:
     def steps(self) -> Steps:
         method, parameters = self.method, self.parameters
         if self.without_optimum:
-            return (yield from self._sample(self.without_optimum, iteration_cost(parameters), None))
+            return (yield from self._run_chains(self.without_optimum, iteration_cost(parameters), None))
         surface = Surface(self.likelihood, parameters)
         self.newton = newton = Newton(surface, stopping_of(method), method.prior, method.optimizer)
         start, resumed = parameters.read(), self.problem.resumed
@@ -104,29 +110,29 @@ class _Fit:
         failure = yield from self._maximise(start)
         decision = Decision(newton, self.findings)
         if newton.has_iterations_left and (reason := self._why_chains(decision)):
-            return (yield from self._sample(reason, decision.cost, self._assess(0.0)))
+            return (yield from self._run_chains(reason, decision.cost, self._assess(0.0)))
         sampled = yield from self._correct(failure)
         laplace = self._assess(sampled.variance)
-        axes = Axes(newton, laplace)
-        is_tested = method.refine and sampled.failure is None and (decision.may_choose or parameters.are_all_shared)
-        failing = axes.failing() if is_tested else []
-        if failing and decision.may_choose:
-            if sum(axis.is_shared for axis in failing) > 1 and decision.can_mix:
-                return (yield from self._sample("since it is far from normal", decision.cost, laplace))
-            laplace = self._assess(sampled.variance, axes.integrate(failing[:_MOST_INTEGRATED]))
-            self.findings.notes.append("the posterior is far from normal, so it was integrated numerically")
-        elif failing:
-            self.findings.cautions.append(
-                "the likelihood is far from normal, as with few events, so these intervals may cover too seldom; "
-                "one fit of all the cascades with the default prior allows for that"
-            )
-        is_skewed = laplace.marginals or parameters.weights.taken  # so that the mean is not at the optimum
-        if is_skewed and self.sample is not None and not parameters.weights.has_own:
-            report.write_means(parameters, self.sample, laplace.integrated)
-            yield newton.step()
+        if method.refine and sampled.failure is None and (decision.may_choose or parameters.are_all_shared):
+            axes = Axes(newton, laplace)
+            failing = axes.failing()
+            if not decision.may_choose:
+                self.findings.cautions += [_FAR_FROM_NORMAL] * bool(failing)
+            elif sum(axis.is_shared for axis in failing) > 1 and decision.can_mix:
+                return (yield from self._run_chains("since it is far from normal", decision.cost, laplace))
+            elif failing := failing + axes.of_stated_values(failing):
+                yield self._integrate(sampled.variance, axes.integrate(failing[:_MOST_INTEGRATED]))
         self.findings.notes += [*([sampled.note] if sampled.note else []), *self.likelihood.notes]
         self._describe_optimum()
         return sampled.failure
+
+    def _integrate(self, noise: np.ndarray | float, marginals: tuple[Marginal, ...]) -> Step:
+        """The mean of a module's weights may be a poor model, so they stay at the optimum."""
+        laplace = self._assess(noise, marginals)
+        if self.sample is not None and not self.parameters.weights.has_own:
+            report.write_means(self.parameters, self.sample, laplace.integrated)
+        self.findings.notes.append("the posterior is not normal, so it was integrated numerically")
+        return self.newton.step()
 
     def _why_chains(self, decision: Decision) -> str | None:
         if self.method.draws is not None:
@@ -188,7 +194,9 @@ class _Fit:
         parameters.write(point.place)
         if scoring.secants is None:
             scoring.measure(point)
-        laplace = Laplace(parameters, point.place, scoring.covariance(point), self.modes, noise, marginals)
+        covariance = scoring.covariance(point)
+        levels = newton.priors.level_deviations(point, covariance) if len(parameters.shared) else None
+        laplace = Laplace(parameters, point.place, covariance, self.modes, noise, marginals, levels)
         counts = scoring.counts(point, laplace.variance, point.place)
         confounded = assessment.confounded(values, point, scoring.secants, counts[1], scoring.strength)
         # Counts hold no correlations, so each update would otherwise narrow a ridge further.
@@ -202,7 +210,7 @@ class _Fit:
         report.record_optimum(laplace, self.sample, counts, determined, prior, self.findings)
         return laplace
 
-    def _sample(self, reason: str, cost: float, laplace: Laplace | None) -> Steps:
+    def _run_chains(self, reason: str, cost: float, laplace: Laplace | None) -> Steps:
         """Chains from around the optimum, if there is one. The model follows their mean."""
         method, parameters, findings = self.method, self.parameters, self.findings
         starts = scattered_blindly(parameters) if laplace is None else laplace.starts(CHAINS)
@@ -256,6 +264,8 @@ class _Fit:
     ) -> None:
         """`law` is that of the sources: as chains drew it, empty if they are independent, or `None` if it was held."""
         problem, findings, values = self.problem, self.findings, self.parameters.values
+        if problem.priors:
+            require_possible(problem.priors, self.parameters.pressures.chances(), counts, values.rates)
         is_learned = problem.source_chances is not None and law is not None
         findings.notes += (
             [sources.describe_learned(problem, *law or ())] if is_learned else sources.describe_given(problem)

@@ -12,6 +12,7 @@ from scipy import linalg
 from torch import Tensor
 from torch.distributions import Distribution
 
+from dmptorch.data.errors import InputError
 from dmptorch.fitting.blocks.pressures import Pressures
 from dmptorch.fitting.blocks.stated import Stated
 from dmptorch.fitting.prior import tail_share
@@ -197,6 +198,13 @@ class Coordinates:
         basis = np.diag(scale)[:, is_free]
         link = partial(_with_moments, law, stated) if stated else None
         self._add(name, law.raw, np.arange(2), origin, basis, _SCALE * basis, link=link)
+        reached = law.moments(torch.from_numpy(self.pieces[-1].at(np.zeros(self.dense))))
+        for entry, each in stated.items():
+            if each.is_fixed and not np.isclose(reached[entry].item(), each.prior, rtol=1e-3):
+                raise InputError(
+                    f"priors fixes {each.row!r} at {each.prior:g}, which no learned law of up to {len(law.hazards)} "
+                    f"steps reaches; start {law.title} from a mean near it, or give it as a list of chances"
+                )
 
     def _add_regression(self, name: str, predictor: Predictor) -> None:
         """The default prior is Zellner's in shape, so it does not depend on the covariates' units or origins."""
@@ -228,7 +236,12 @@ class Coordinates:
         free = self._add_stated(name, predictor.weight, origin, _SCALE / norms, largest)
         if not len(free):
             return
-        rows, norms, origin = predictor.rows[:, free], norms[free], origin[free]
+        # The other terms are centred so as to make up for those with a stated value, as for an offset.
+        offsets = np.zeros(len(origin))
+        for entry, each in self._stated_for(name).items():
+            offsets[entry] = float(each.row_at(torch.tensor(each.start(origin[entry])))) - origin[entry]
+        rows, norms = predictor.rows[:, free], norms[free]
+        origin = origin[free] - np.linalg.lstsq(rows / norms, predictor.rows @ offsets)[0] / norms
         _, singular, axes = np.linalg.svd(rows / norms / np.sqrt(len(rows)), full_matrices=False)
         whitening = (axes.T / singular) @ axes / norms[:, None]
         if predictor.design.link == "identity":

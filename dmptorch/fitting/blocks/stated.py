@@ -7,11 +7,13 @@ from collections.abc import Mapping
 from numbers import Real
 from typing import Any, NamedTuple
 
+import numpy as np
 import torch
 from torch import Tensor
-from torch.distributions import Distribution, Transform, constraints, transform_to
+from torch.distributions import Distribution, MixtureSameFamily, Transform, constraints, transform_to
 
 from dmptorch.data.errors import InputError, Unsuited, some
+from dmptorch.fitting.parameters import free_entries
 from dmptorch.fitting.problem import Problem
 from dmptorch.fitting.summaries import row_names
 from dmptorch.models.base import duration_laws, predictors, reaction_rows
@@ -86,6 +88,8 @@ def check_priors(priors: Any) -> None:
             size = prior.batch_shape.numel() * prior.event_shape.numel()
             if size != 1 or getattr(prior.support, "is_discrete", False):
                 raise InputError(f"the prior of {row!r} is {prior}; give a continuous distribution of one number")
+            if isinstance(prior, MixtureSameFamily):
+                raise InputError(f"the prior of {row!r} is a mixture, whose peaks a fit would miss; give a single peak")
         elif isinstance(prior, bool) or not isinstance(prior, Real) or not math.isfinite(prior):
             raise InputError(
                 f"the prior of {row!r} is {prior!r:.60}; give a torch.distributions.Distribution, or a number to fix it"
@@ -132,6 +136,8 @@ def _stated(problem: Problem, row: str, prior: Any, module: str, entry: int) -> 
         entry, is_complement = _entry_of_reaction(problem, row, entry)
     if isinstance(plain := problem.learned_modules.get(module), Bounded):
         low, high = 0.0, math.inf if plain.rates else 1.0
+        if not free_entries(problem, plain).flatten()[entry]:
+            raise InputError(f"both freeze and priors name {row!r}; leave it out of one")
     elif owner in duration_laws(model):
         low, high = float(entry == 0), len(duration_laws(model)[owner].hazards) / (1 + entry)
     elif part == "spread":
@@ -146,7 +152,27 @@ def _stated(problem: Problem, row: str, prior: Any, module: str, entry: int) -> 
     most = min(high, float(getattr(prior.support, "upper_bound", high)))
     if not least < most:
         raise InputError(f"the prior of {row!r} is {prior}; give one with mass between {low:g} and {high:g}")
-    return Stated(row, prior, module, entry, least, most, is_complement)
+    stated = Stated(row, prior, module, entry, least, most, is_complement)
+    try:
+        for end in (-_FURTHEST, _FURTHEST):
+            stated.log_density(torch.tensor(end / 2, dtype=torch.float64))
+    except ValueError as error:
+        raise InputError(
+            f"the prior of {row!r} has no density on all of its support, from {least:g} to {most:g}; "
+            "give a distribution that declares its range, such as Uniform"
+        ) from error
+    return stated
+
+
+def require_possible(priors: Mapping[str, Any], chances: np.ndarray, counts: np.ndarray, rates: bool) -> None:
+    """After a fit: refuse a row that is fixed at a bound which the expected `counts [2, cells]` contradict."""
+    at_bounds = [row for row, prior in priors.items() if isinstance(prior, Real) and prior in (0, 1)]
+    impossible = counts[0, chances == 0].sum() + (0 if rates else counts[1, chances == 1].sum())
+    if at_bounds and impossible > 0.5:
+        raise InputError(
+            f"with {some(at_bounds)} fixed as priors says, about {impossible:,.0f} of the cascades' trials are "
+            "impossible; give a value inside the range, or a distribution"
+        )
 
 
 def _entry_of_reaction(problem: Problem, row: str, number: int) -> tuple[int, bool]:

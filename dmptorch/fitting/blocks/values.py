@@ -93,14 +93,14 @@ class Values:
         variables = Variables([module.raw for module in self.modules.values()], list(self.free.values()))
         count = len(variables)
         has_few_cascades = problem.summary.num_cascades < _FEW_CASCADES and not problem.evidence.known.all()
-        self.has_products = has_products and count > FEW * has_few_cascades
+        self.has_products = has_products and count > (FEW if has_few_cascades else 0)
         if self.has_products:
             numbers = self._numbers(variables)
             labels = self._block_labels(problem, self._owners(numbers), count)
             if "reaction" in numbers:  # it trades off against all couplings alike, and not those of one block
                 labels[numbers["reaction"][self.free["reaction"]].numpy()] = -1
         else:
-            labels = np.arange(count) * (count > FEW)
+            labels = np.arange(count) if count > FEW else np.zeros(count)
         self.blocks = Blocks(labels)
         self.variables = variables.reordered(torch.from_numpy(self.blocks.order))
         numbers = self._numbers(self.variables)

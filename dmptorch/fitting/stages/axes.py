@@ -27,7 +27,7 @@ _MUCH_MISSING = 30.0  # and from which one edge's coupling is tested too, if it 
 _MOST_EXCEPTIONS = 3  # of such couplings. More are no exceptions, and call for chains
 
 _DEEPEST = 10.0  # nats below the peak, where an integral ends
-_MOST_KNOTS = 14  # on each side
+_FEWEST_KNOTS, _MOST_KNOTS = 3, 14  # on each side
 _GROWTH = 1.3  # from one step to the next, the first of which is a standard error
 _LONGEST = 1.5  # step, in a logit or logarithm
 _MOST_BEND = 3.0  # a step times its change of slope, in nats, above which it is halved
@@ -68,6 +68,14 @@ class Axes:
         self.parameters.write(self.centre)
         return [axes[number] for number in np.argsort(misses)[::-1] if misses[number] > np.log(_SLOPE_RATIO)]
 
+    def of_stated_values(self, besides: list[Axis]) -> list[Axis]:
+        """The axes of plain values with stated priors. Their means are too far from the optimum even if they pass."""
+        weights, count = self.parameters.weights, len(self.parameters.values)
+        spans = [piece.span for piece in weights.pieces if piece.name in weights.taken]
+        numbers = [count + number for span in spans for number in range(span.start, span.stop)]
+        others = [number for number in numbers if not any(axis.row[number] for axis in besides)]
+        return [Axis(unit_vector(len(self.centre), number), None) for number in others]
+
     def integrate(self, axes: list[Axis]) -> tuple[Marginal, ...]:
         """Each with those before it held at the optimum."""
         held: list[tuple[np.ndarray, np.ndarray]] = []
@@ -91,7 +99,7 @@ class Axes:
         rows = values.rows[(events[values.rows] < _MANY_EVENTS) & (missing[values.rows] > _LITTLE_MISSING)]
         is_exception = (events < FEW_EVENTS) & (missing > _MUCH_MISSING) & ~self.contested[: len(values)]
         exceptions = values.informed_couplings[is_exception[values.informed_couplings]]
-        numbers = [*rows, *exceptions[: _MOST_EXCEPTIONS * (len(exceptions) <= _MOST_EXCEPTIONS)]]
+        numbers = [*rows, *exceptions] if len(exceptions) <= _MOST_EXCEPTIONS else list(rows)
         axes = [Axis(unit_vector(size, number), int(number), number in rows) for number in numbers]
         for piece in parameters.weights.pieces:
             for combination in piece.basis[piece.basis.any(axis=1)]:
@@ -157,7 +165,8 @@ class Axes:
             own_prior = self._own_prior(axis, np.array([last.position, knot.position]))
             density += length * (last.slope + knot.slope) / 2 + own_prior[1] - own_prior[0]
             peak = max(peak, density)
-            if density < peak - _DEEPEST or (abs(length) >= 0.99 * longest and abs(change) < _FLAT < len(knots) - 3):
+            is_level = abs(length) >= 0.99 * longest and abs(change) < _FLAT and len(knots) > _FEWEST_KNOTS
+            if density < peak - _DEEPEST or is_level:
                 break
             predicted = self.parameters.angles(knot.place) - self.parameters.angles(last.place)
             direction = predicted / (axis.row @ predicted)

@@ -20,6 +20,7 @@ from dmptorch.kernels.mixtures import Mixture
 LAW = 2
 """The numbers of `State.law`. A row of draws holds the values, these, the weights and the spreads."""
 
+_NEVER = 1e-9  # the share of cascades without a source, if each has one. Samplers divide by it
 _WARM_SWEEPS = {True: 8, False: 32}  # which fit a first history to the chain's start, by whether it is in lanes
 
 
@@ -33,7 +34,8 @@ class Chain:
     """It starts at the parameters that the model holds.
 
     Attributes:
-        cells: the place of each of the pressures' entries among the cells of the `state`.
+        cells: the place of each of the pressures' entries among the cells of the `state`. They are the same, except
+            that the compiled sweep has cells for a background and for sources even where the model has none.
     """
 
     def __init__(
@@ -136,8 +138,9 @@ class Chain:
             self.state.exponent[:] = linking.exponents(parameters.values)
 
     def _law(self, found: Posterior) -> np.ndarray:
-        """The one that some histories show."""
+        """The one that some histories show, unless each cascade is to have one source."""
         problem, law = self.parameters.problem, np.zeros(LAW)
+        law[augmentation.SOURCELESS_SHARE] = _NEVER
         if self.links.sources and not self.links.one_source:
             cascades = problem.summary.num_cascades
             law[augmentation.SOURCELESS_SHARE] = share = (found.sourceless + 0.5) / (cascades + 1)

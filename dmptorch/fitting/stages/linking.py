@@ -61,7 +61,7 @@ def exponents(values: Values) -> np.ndarray:
 
 
 def cut_dead_ends(parameters: Parameters, exponent: np.ndarray) -> None:
-    """Give the edges that lead to nothing visible no tries. Their histories would only hold their couplings in place."""
+    """Give the edges that lead to nothing visible no tries. Histories would only hold their couplings in place."""
     problem, values = parameters.problem, parameters.values
     if len(values.couplings) and not parameters.weights.shapes_hazard and not values.structure.scheme.reacts:
         by_edge = exponent[values.spans["hazard"]].reshape(problem.topology.num_edges, -1)
