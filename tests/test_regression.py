@@ -170,6 +170,7 @@ def test_the_answer_does_not_depend_on_the_units_of_a_covariate_or_of_time():
     np.testing.assert_allclose(tables[0].iloc[1:, :4], tables[1].iloc[1:, :4].to_numpy() * [[1], [1e6]], rtol=0.01)
 
 
+@pytest.mark.slow
 def test_edges_vary_around_the_regression_and_a_lone_strong_one_stands_out():
     alpha = LINKS["cloglog"](DESIGN @ [*TRUTH.values()] - 1 + 2.5 * (np.arange(len(SOURCE)) == 5))
     seen = dt.simulate(dt.SI(GRAPH, alpha), 1000, 6, sources="one")
@@ -182,6 +183,7 @@ def test_edges_vary_around_the_regression_and_a_lone_strong_one_stands_out():
     assert effects["level"][effects["estimate"].idxmax()] == GRAPH.edges[5]
 
 
+@pytest.mark.slow
 def test_popularity_is_not_taken_for_contagion():
     outside = {"Intercept": -3.5, "sd(cascade)": 1.0}
     seen = dt.simulate(dt.SI(GRAPH, 0.0, background=dt.Regression(varying="cascade", coefficients=outside)), 300, 8)

@@ -64,13 +64,13 @@ class StochasticApproximation:
         newton.is_resumable = False
         error, of_shared = np.inf, 0.0
         variance = np.zeros(len(parameters))
+        if newton.scoring.steps_need_differences and newton.scoring.secants is None:
+            newton.scoring.measure(newton.point)
         guide, place = newton.point, newton.point.place
         while newton.has_iterations_left and len(visited) < _rounds_wanted(error, of_shared):
             if visited and len(visited) % (_ROUNDS // 2) == 0 and self._distance(guide.place, place) > _STALE:
                 guide = surface.at(place, Plan.approximate)
             newton.point = surface.near(guide, place, Plan.counted, self._query())
-            if len(visited) % (_ROUNDS // 2) == 0 and newton.scoring.steps_need_differences:
-                newton.scoring.measure(newton.point)
             newton.iterations += 1
             yield newton.step()
             place = self._moved()
