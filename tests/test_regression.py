@@ -151,7 +151,12 @@ def test_with_hidden_nodes_the_optimum_and_the_chains_agree_with_the_likelihood(
 
 @pytest.mark.parametrize(
     ("process", "options"),
-    [(dt.IC, {}), (dt.SIR, {"recovery": 0.3}), (dt.DelayedSI, {"profile": [0.5, 1.5]}), (dt.ContinuousSIR, {})],
+    [
+        (dt.IC, {}),
+        pytest.param(dt.SIR, {"recovery": 0.3}, marks=pytest.mark.slow),
+        pytest.param(dt.DelayedSI, {"profile": [0.5, 1.5]}, marks=pytest.mark.slow),
+        pytest.param(dt.ContinuousSIR, {}, marks=pytest.mark.slow),
+    ],
 )
 def test_every_process_takes_a_regression(process, options):
     seen = cascades(process=process, **options).without_recoveries()

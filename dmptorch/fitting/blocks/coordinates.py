@@ -200,7 +200,7 @@ class Coordinates:
         self._add(name, law.raw, np.arange(2), origin, basis, _SCALE * basis, link=link)
         reached = law.moments(torch.from_numpy(self.pieces[-1].at(np.zeros(self.dense))))
         for entry, each in stated.items():
-            if each.is_fixed and not np.isclose(reached[entry].item(), each.prior, rtol=1e-3):
+            if isinstance(each.prior, float) and not np.isclose(reached[entry].item(), each.prior, rtol=1e-3):
                 raise InputError(
                     f"priors fixes {each.row!r} at {each.prior:g}, which no learned law of up to {len(law.hazards)} "
                     f"steps reaches; start {law.title} from a mean near it, or give it as a list of chances"
