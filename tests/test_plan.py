@@ -24,7 +24,7 @@ def seen(process=dt.SI, hidden=6):
     ("process", "options", "budget", "reason"),
     [
         (dt.SI, {"refine": False}, {}, "no correction was asked for"),
-        (dt.SI, {}, {"largest": 10}, "no correction is tried above 10"),
+        (dt.SI, {}, {"largest": 10, "sampling": 10}, "no correction is tried above 10"),
         (dt.SI, {}, {"sampling": 10}, "sampling would take"),
     ],
 )

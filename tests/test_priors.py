@@ -129,7 +129,9 @@ def test_the_last_of_two_shares_is_the_complement_of_the_first():
         ([0.1], "give a dict"),
     ],
 )
-def test_bad_priors_are_refused(priors, message):
+@pytest.mark.parametrize("torch_checks", [True, False])
+def test_bad_priors_are_refused(priors, message, torch_checks, monkeypatch):
+    monkeypatch.setattr(laws.Distribution, "_validate_args", torch_checks)  # which importing torch's compiler turns off
     with pytest.raises(dt.InputError, match=message):
         dt.fit(dt.SI(EDGE, tied="all"), trials(5, 12), priors=priors)
 

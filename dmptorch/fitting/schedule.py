@@ -24,7 +24,7 @@ from dmptorch.fitting.stages import linking, restarts
 from dmptorch.fitting.stages.axes import Axes
 from dmptorch.fitting.stages.chains import CHAINS, Chains, iteration_cost
 from dmptorch.fitting.stages.newton import Newton
-from dmptorch.fitting.stages.sampling import Decision, scattered_blindly
+from dmptorch.fitting.stages.sampling import LOOPS, Decision, scattered_blindly
 from dmptorch.fitting.stages.stochastic import Sampled, StochasticApproximation
 from dmptorch.fitting.surface import Surface
 from dmptorch.fitting.uncertainty import noncommittal
@@ -111,8 +111,11 @@ class _Fit:
         decision = Decision(newton, self.findings)
         if newton.has_iterations_left and (reason := self._why_chains(decision)):
             return (yield from self._run_chains(reason, decision.cost, self._assess(0.0)))
+        optimum = newton.point.place
         sampled = yield from self._correct(failure)
         laplace = self._assess(sampled.variance)
+        if decision.was_misled(optimum):
+            return (yield from self._run_chains(LOOPS, decision.cost, laplace))
         if method.refine and sampled.failure is None and (decision.may_choose or parameters.are_all_shared):
             axes = Axes(newton, laplace)
             failing = axes.failing()

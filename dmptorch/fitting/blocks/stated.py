@@ -153,15 +153,20 @@ def _stated(problem: Problem, row: str, prior: Any, module: str, entry: int) -> 
     if not least < most:
         raise InputError(f"the prior of {row!r} is {prior}; give one with mass between {low:g} and {high:g}")
     stated = Stated(row, prior, module, entry, least, most, is_complement)
-    try:
-        for end in (-_FURTHEST, _FURTHEST):
-            stated.log_density(torch.tensor(end / 2, dtype=torch.float64))
-    except ValueError as error:
+    if not all(_has_density(stated, end / 2) for end in (-_FURTHEST, _FURTHEST)):
         raise InputError(
             f"the prior of {row!r} has no density on all of its support, from {least:g} to {most:g}; "
             "give a distribution that declares its range, such as Uniform"
-        ) from error
+        )
     return stated
+
+
+def _has_density(stated: Stated, free: float) -> bool:
+    """Outside its range a distribution raises, or gives NaN if torch's checks of arguments are turned off."""
+    try:
+        return not stated.log_density(torch.tensor(free, dtype=torch.float64)).isnan()
+    except ValueError:
+        return False
 
 
 def require_possible(priors: Mapping[str, Any], chances: np.ndarray, counts: np.ndarray, rates: bool) -> None:

@@ -27,6 +27,7 @@ USUAL_WORK = 1.5e9
 # The values were tuned on `scripts/calibration.py`.
 _MOST_WORK = 2e10  # after which chains that have not converged give up, if each has also had `_PATIENCE` iterations
 _PATIENCE = 1000
+_GROWTH = 0.3
 _BETWEEN_SIGNALS = 2e8  # operations in one call of the kernel, during which Ctrl-C waits
 _PER_VALUE = 120  # for its draw and its share in the prior's
 _PER_CELL = 6
@@ -105,17 +106,17 @@ class Chains:
                 chain.warm_up(turn, turns, climbs)
 
     def rounds(self) -> Iterator[Convergence]:
-        """Each makes the chains half as long again."""
+        """Each makes the chains longer by the share `_GROWTH`."""
         self.thinning = -(-SHORTEST // self.most_rows)
         self._advance(max(SHORTEST // self.thinning, -(-4 * self.least // 3)))
         while True:
             yield (convergence := self._convergence())
             if not self._should_go_on(convergence):
                 return
-            if 3 * self.rows.shape[1] > 2 * self.most_rows and self.rows.shape[1] >= 2 * self.least:
+            if (1 + _GROWTH) * self.rows.shape[1] > self.most_rows and self.rows.shape[1] >= 2 * self.least:
                 self.rows = self.rows[:, self.rows.shape[1] % 2 :][:, 1::2]
                 self.thinning *= 2
-            self._advance(self.rows.shape[1] // 2)
+            self._advance(int(_GROWTH * self.rows.shape[1]))
 
     @property
     def kept(self) -> np.ndarray:
@@ -168,7 +169,7 @@ class Chains:
         return Convergence(Rows.of(names, np.hstack(columns).reshape(*self.kept.shape[:2], -1)), many)
 
     def _should_go_on(self, convergence: Convergence) -> bool:
-        length = 1.5 * self.length
+        length = (1 + _GROWTH) * self.length
         if convergence.faults:
             return length <= max(_MOST_WORK / CHAINS / self.cost, _PATIENCE, 16 * self.least)
         r_hat, effective, draws = _PRECISE

@@ -19,6 +19,8 @@ from dmptorch.kernels.random import Stream, key
 LARGEST_NEEDED = 3e7
 """The operations in one iteration up to which chains run by default, if nothing else can give the right answer."""
 
+LOOPS = "since loops would bias belief propagation"
+
 # The values were tuned on `scripts/calibration.py`.
 _MANY_COUPLINGS = 0.25  # the share that may have few events
 _MOST = 0.9  # the share of the couplings that must mix fast enough
@@ -26,6 +28,7 @@ _MIXING_TIMES = 12  # of theirs, that the usual work must allow each chain
 _WORK_FOR_ROWS = 5e9  # that chains may be expected to take, if an optimum could serve instead
 _ITERATIONS_PER_DRAW = 3  # and per mixing time. This allows for burn-in, R-hat, and the histories' own memory
 _FEW_OUTBREAKS = 20  # cascades times separate groups; over fewer, the errors of belief propagation do not average out
+_BIASED = (2.0, 0.25)  # standard errors, and the change in a logit, by which sampling may move a row from its optimum
 _SCATTER = 0.7  # the standard deviation of the logarithm of a start, where no optimum is known
 
 
@@ -68,7 +71,7 @@ class Decision:
             outbreaks = problem.summary.num_cascades * np.count_nonzero(np.bincount(problem.topology.component) > 1)
             is_needed = outbreaks < _FEW_OUTBREAKS and self.cost <= LARGEST_NEEDED
             has_loops = not self.newton.surface.likelihood.is_exact
-            return "since loops would bias belief propagation" if has_loops and (is_needed or self.can_mix) else None
+            return LOOPS if has_loops and (is_needed or self.can_mix) else None
         if not self._has_few_events():
             return None
         if self.can_mix:
@@ -78,6 +81,16 @@ class Decision:
             "exceed the budget, unless it is asked for with dt.EM(draws=1000)"
         )
         return None
+
+    def was_misled(self, optimum: np.ndarray) -> bool:
+        """Whether sampling has moved a row far from that `optimum`, so that its curvature cannot be trusted either."""
+        parameters, place = self.parameters, self.newton.point.place
+        if not (self.may_choose and len(parameters.shared) and self.newton.surface.likelihood.samplers):
+            return False
+        moved = np.abs(parameters.angles(place) - parameters.angles(optimum))
+        errors, logits = moved / np.sqrt(self.newton.variance()), moved / parameters.units(place)
+        is_far = (errors > _BIASED[0]) & (logits > _BIASED[1])
+        return bool(is_far[parameters.shared].any()) and self.cost <= LARGEST_NEEDED
 
     @cached_property
     def can_mix(self) -> bool:

@@ -50,7 +50,8 @@ class Run(NamedTuple):
 class PathSampler(ComponentEngine, Sampler):
     """Redraws each item's path in turn, and now and then those of a block.
 
-    It gives counts and states, but no likelihood. `times` holds the `[chains, items, steps]` histories.
+    It gives counts and states, but no likelihood. `times` holds the `[chains, items, steps]` histories. While
+    `keeps_blocks` is set, the blocks no longer follow the couplings.
 
     Args:
         seeds: of each component's stream of random numbers; by default its number.
@@ -61,6 +62,7 @@ class PathSampler(ComponentEngine, Sampler):
     ) -> None:
         super().__init__(components, chosen)
         self.chains = chains
+        self.keeps_blocks = False
         self.seeds = np.arange(len(components), dtype=np.uint64) if seeds is None else seeds
         self._partitions: tuple[bytes, list[Blocks]] = b"", []
 
@@ -201,8 +203,10 @@ class PathSampler(ComponentEngine, Sampler):
                 getattr(run.tally, name)[:] += getattr(tally, name)
 
     def _blocks(self, cells: np.ndarray) -> list[Blocks]:
-        is_tight = clusters.tight_edges(self.components, cells)
         known, partitions = self._partitions
+        if self.keeps_blocks:
+            return partitions
+        is_tight = clusters.tight_edges(self.components, cells)
         if known != is_tight.tobytes():
             drawn = (
                 clusters.draw_blocks(self.components, self.chosen, is_tight, seed)
