@@ -298,3 +298,12 @@ def test_a_hidden_triangle_is_summed_over_exactly_from_the_default_start():
     result = dt.fit(dt.SI(truth.graph, tied=kind.tolist()), seen)
     assert ((result.alpha - truth.alpha).abs() <= 3 * result.stderr)[kind > 0].all()
     assert (result.stderr < 0.3 * truth.alpha)[kind == 1].all()
+
+
+@pytest.mark.parametrize(("sources", "law"), [({"initial": [0.25] * 4}, "independent"), ({"sources": "one"}, "one in")])
+def test_noisy_times_do_not_hide_the_law_of_the_sources(sources, law):
+    graph = dt.Graph.from_networkx(nx.path_graph(4))
+    seen = dt.simulate(dt.SI(graph, 0.4), 400, 8, **sources).corrupt(dt.PoissonNoise(0.3))
+    result = dt.fit(dt.SI(graph, tied="all"), seen)
+    assert f"sources, as learned: {law}" in " ".join(result.notes)
+    assert abs(result.alpha[0] - 0.4) < 3 * result.stderr[0]

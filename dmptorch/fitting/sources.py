@@ -17,6 +17,7 @@ from dmptorch.models.couplings import Bounded
 _MOST_NODES = 20_000  # that each get a chance of their own; beyond, a node is a source too rarely to tell it
 _FEWEST_CASCADES = {True: 5, False: 100}  # for a chance of each node's own, with a prior on them and without
 _CONTRADICTION = 3.0  # standard deviations
+_NEARLY_ALL = 0.999  # of the errors in noisy times
 _WELL_KNOWN = 50  # seen sources
 _ALIKE = 1e-3  # the p-value above which the visible nodes are taken to have one chance
 _DEPARTURES = (6.0, 3.0), (4.0, 1.25)  # standard deviations and a factor, for one node and for all together
@@ -81,15 +82,16 @@ def contradicts_independence(problem: Problem) -> bool:
     """
     if problem.source_chances is None:
         return False
-    evidence = problem.evidence
+    evidence, noise = problem.evidence, problem.data.noise
     if problem.data.is_indirect and not problem.summary.seen_sources:  # nothing shows which cascades lack a source
         return False
-    events = problem.data.events if problem.data.reports else evidence.true_events(evidence.records.events)
-    found = problem.team.sum(float((events.count_by_cascade(events.first == 0) == 0).sum()))
+    events = problem.data.events if problem.data.reports or noise else evidence.true_events(evidence.records.events)
+    latest = 0 if noise is None else np.ceil(special.pdtrik(_NEARLY_ALL, noise.mean))  # at which a source is recorded
+    found = problem.team.sum(float((events.count_by_cascade(events.first <= latest) == 0).sum()))
     escapes = 1 - problem.source_chances().detach().numpy()
     most = float(escapes[problem.data.visible].prod())
     # Where time 0 was not seen, an early activation may pass for a source. Only a cascade without any is sure to count.
-    is_blurred = problem.summary.unseen_starts > 0 or problem.data.noise is not None
+    is_blurred = problem.summary.unseen_starts > 0 or noise is not None
     least = float(escapes.prod()) if is_blurred else most
     cascades = problem.summary.num_cascades
     nearest = float(np.clip(found / cascades, least, most))
