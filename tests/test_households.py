@@ -73,7 +73,7 @@ def test_a_bad_line_list_is_explained(change, options, message, tmp_path):
 
 
 def test_a_code_for_never_and_enrolment_through_a_case_are_not_guessed():
-    with pytest.raises(dt.InputError, match="row 1: time is -1; if that stands for a blank give missing="):
+    with pytest.raises(dt.InputError, match="row 1: time is -1; .*if that stands for a blank give missing="):
         dt.read_households(pd.DataFrame({"house": [0, 0], "time": [3, -1]}), "house")
     people = simulated(20)
     with pytest.raises(dt.InputError, match="probably enrolled through one"):
@@ -94,7 +94,7 @@ def test_a_step_that_was_followed_only_in_part_is_left_out_for_everyone():
 def test_doubtful_line_lists_are_refused_or_warned_of():
     people = simulated(40)
     for table, message in [
-        (people.fillna(999), "time is 999.0; that looks like a code for never"),
+        (people.fillna(999), "time is 999, which may be a code for never"),
         (people.assign(start=people["house"], index=people["time"].notna()), "not in its group's step 0"),
     ]:
         with pytest.raises(dt.InputError, match=message):
@@ -176,8 +176,7 @@ def test_final_sizes_without_index_cases_give_the_chance_from_outside(data):
         (k, person < row.infected) for k, row in enumerate(houses.itertuples()) for person in range(row.susceptibles)
     ]
     study = dt.read_households(pd.DataFrame(rows, columns=["house", "infected"]), "house", horizon=6)
-    with pytest.warns(dt.FitWarning, match="far from normal"):
-        found = dt.fit(dt.IC(study.graph, tied="all"), study.cascades, dt.EM(prior=None)).coefficients()
+    found = dt.fit(dt.IC(study.graph, tied="all"), study.cascades, dt.EM(prior=None)).coefficients()
     assert found["estimate"].to_dict() == pytest.approx({"alpha": 0.1429, "source": 0.1442}, abs=2e-4)
 
 

@@ -22,7 +22,7 @@ def test_cascades(command):
 @pytest.mark.parametrize(
     ("text", "flags", "expected"),
     [
-        ("to,from\nb,a\nc,c\n", "--directed", "source = column 2 ('from'), target = column 1 ('to')"),
+        ("to,from\nb,a\nc,c\n", "--directed", "source = 'from', target = 'to'"),
         ("a b\nc c\n", "", "3 nodes (1 without an edge), 2 directed edges (0 without a reverse)"),
         ("node,a,b,c\na,0,1,0\nb,1,0,1\nc,0,1,0\n", "", "layout:  adjacency"),
         ("cascade,a,b,c\nx,0,1,\n", "", "layout:  wide"),
@@ -44,4 +44,4 @@ def test_a_refusal_is_that_of_the_reader_that_the_file_is_for(command):
     assert "--never=-1" in command("inspect f", 2).err
     assert "1 event" in command("inspect f --never=-1").out
     Path("f").write_text("alone\n")
-    assert "as a network, f, line 1: an edge needs two nodes" in command("inspect f", 2).err
+    assert "as a network, f, line 1 has only 'alone'" in command("inspect f", 2).err

@@ -32,7 +32,7 @@ def only(*rows, **options):
         (lambda: only(("a", 1, None)), "row 0: result is blank"),
         (lambda: only(("z", 1, "S"), labels=["a", "b"]), "row 0: node is 'z'; there is no such node"),
         (lambda: only(("a", 1, "S"), sensitivity=0.1, specificity=0.1), "no better than a coin"),
-        (lambda: dt.Cascades.from_tests(frame().drop(columns="time"), 3), "need one column 'time'"),
+        (lambda: dt.Cascades.from_tests(frame().drop(columns="time"), 3), "needs one for the time"),
         (lambda: dt.simulate(SIR, 2).with_tests(frame(("a", 1, "S"))), "give the tests a column 'cascade'"),
         (lambda: dt.SI(PATH).log_prob(only(("a", 1, "R"))), "'a' is 'R' at time 1 in cascade 0, and the process"),
         (lambda: dt.reconstruct(SIR, only(("a", 0, "R")), 0), "node 'a' in cascade 0 contradicts itself"),
@@ -112,7 +112,9 @@ def test_a_calendar_equals_the_matrix_of_each_cascades_window(process):
 
 
 def test_contacts_and_cascades_meet_on_their_dates(tmp_path):
-    (tmp_path / "met.csv").write_text("date,source,target\n2024-03-02,a,b\n2024-03-09,b,a\n2024-03-09,a,b\n")
+    (tmp_path / "met.csv").write_text(
+        "date,source,target\n2024-03-02,a,b\n2024-03-09,b,a\n2024-03-09,a,b\n2024-03-09,a,b\n"
+    )
     contacts = dt.read_contacts(tmp_path / "met.csv", "1d")
     model = dt.SI(contacts.graph, 0.3, contacts=contacts)
     cases = {
@@ -156,7 +158,7 @@ def test_dated_tests_go_on_the_cascades_clock():
     seen = dt.Cascades.from_frame(DATED, step="1d").with_tests(frame(("b", "2024-03-03", "S")))
     assert seen.tests["time"].tolist() == [2]
     with pytest.raises(dt.InputError, match="row 0: time is '2024-03-03'; give a step"):
-        only(("a", "2024-03-03", "S"))
+        dt.simulate(SIR, 1).with_tests(frame(("a", "2024-03-03", "S")))
 
 
 def test_a_blank_recovery_is_noted_and_an_earliest_one_leaves_it_unknown():

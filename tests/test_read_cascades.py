@@ -10,10 +10,10 @@ from hypothesis import strategies as st
 from hypothesis.extra.numpy import arrays
 
 import dmptorch as dt
-from dmptorch.cli import cascade_flags
+from dmptorch.cli import cascade_flags, table_flags
 from dmptorch.data.cascades import dataset_of
 from dmptorch.io.cascades import read_chunks
-from dmptorch.io.tables import write_table
+from dmptorch.io.writing import write_table
 
 HEADER = "cascade,node,time\n"
 YEARS = HEADER + "x,a,1990\nx,b,1990\nx,c,1993\ny,b,1998\ny,a,1999\n"
@@ -219,6 +219,7 @@ def test_flags(folder):
     parser = ArgumentParser()
     parser.set_defaults(horizon=20)
     cascade_flags.add(parser)
+    table_flags.add(parser)
     line = "--columns cascade=a,node=b --date-order dmy --step 12h --start 2024-01-31 --end 2024-02-04"
     seen = cascade_flags.read(folder / "c", parser.parse_args(line.split()), False)
     assert (events(seen), dataset_of(seen).events.end.tolist()) == ({("x", "u"): 2, ("x", "v"): 6}, [9])

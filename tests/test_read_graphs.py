@@ -11,7 +11,7 @@ from hypothesis import strategies as st
 from scipy import io, sparse
 
 import dmptorch as dt
-from dmptorch.cli import graph_flags
+from dmptorch.cli import graph_flags, table_flags
 from dmptorch.io.graphs import FORMATS, read_couplings, read_nodes
 
 
@@ -118,7 +118,7 @@ def test_notes_count_what_is_left_out(file):
     graph = dt.read_graph(file("source,target,p\na,b,0.1\nb,a,0.2\nz,z,0.3"))
     assert graph.labels == ("a", "b", "z")
     assert graph.notes == ("Ignored column 'p'.", "Left out 1 self-loop.", "Left out 1 repeated edge.")
-    assert "'2.0' will not match" in dt.read_graph(file("1,2.0\n2,3")).notes[0]
+    assert arcs(dt.read_graph(file("1,2.0\n2,3"), directed=True)) == "1>2 2>3"
     assert "if it is a header" in dt.read_graph(file("who,whom\na,b")).notes[0]
 
 
@@ -130,12 +130,12 @@ MARKET = "%%MatrixMarket matrix coordinate pattern general\n"
     [
         ("", {}, "is empty"),
         ("source,target", {}, "no edge"),
-        ("a b\nc\nb d", {}, "line 2: an edge needs two nodes"),
+        ("a b\nc\nb d", {}, "line 2: .* an edge needs two nodes"),
         ("Boston Albany\nNew York Boston\nAlbany Troy", {}, "line 2 has 3 cells"),
         ("1 2 3 4\n2 3\n3 4", {}, "one edge a line"),
         ("x,y,z\n1,2,3\n2,3,4", {}, "--edge-columns"),
         ("a b", {"columns": (1, 3)}, "has 2; count them from 1"),
-        ("a b", {"columns": ("x", "y")}, "no header with the columns"),
+        ("a b", {"columns": ("x", "y")}, "no column 'x' for the source"),
         ("a b", {"columns": "xy"}, "two different ones"),
         ("a b", {"relation": "x"}, "not a Pajek file"),
         ("% bip unweighted\n1 1", {}, "different labels"),
@@ -146,9 +146,9 @@ MARKET = "%%MatrixMarket matrix coordinate pattern general\n"
         ("1 2 3 4 5\n" * 5, {}, "--graph-format"),
         (MARKET + f"{10**12} {10**12} 1\n1 2", {}, "1,000,000,000,000 nodes"),
         (MARKET + f"2 2 {10**12}\n1 2", {}, "1,000,000,000,000 edges"),
-        (MARKET + "2 2 2\n1 2", {}, "declares 2 entries and has 1"),
+        (MARKET + "2 2 2\n1 2", {}, "not valid MatrixMarket .*Truncated"),
         (MARKET + "2 3 1\n1 2", {}, "square"),
-        (MARKET + "2 2 2\n1 2\n\n0 1", {}, "line 5: the entry is '0 1'"),
+        (MARKET + "2 2 2\n1 2\n\n0 1", {}, "not valid MatrixMarket .*Line 5"),
         (f"*Vertices {10**12}", {}, "the limit is"),
         ("*Vertices 2\n*Edges\n1 3", {}, "line 3: the vertex is '3'"),
         ('*Vertices 2\n*Arcs :1 "x"\n1 2', {"relation": "y"}, "from: 1 x"),
@@ -253,7 +253,7 @@ def test_couplings(file):
     [
         ("a,b,1.2", "line 2: alpha is 1.2"),
         ("a,b,", "line 2: alpha is blank"),
-        ("a,b,0,5", "line 2 has more cells"),
+        ("a,b,0,5", "line 2: the cell past the header"),
         ("a,,0.5", "line 2: target is blank"),
         ("a,a,0.5", "self-loop"),
         ("a,b,0.5\nb,a,0.5\na,b,0.1", "lines 2 and 4"),
@@ -286,6 +286,7 @@ def test_from_scipy():
 def test_flags(file):
     parser = ArgumentParser()
     graph_flags.add(parser)
+    table_flags.add(parser)
     options = parser.parse_args(["--directed", "--reverse", "--edge-columns", "2,3"])
     assert arcs(graph_flags.read(file("5 a b"), options)) == "b>a"
     assert parser.parse_args([]).directed is None

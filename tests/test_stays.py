@@ -67,7 +67,7 @@ def test_stays_are_merged_and_hold_in_every_cascade(given, kept):
         (lambda: PLAIN.with_stays(stays(("c", None, 1))), "row 0: enter is blank"),
         (lambda: PLAIN.with_stays(stays(("c", 0, 1.5))), "row 0: leave is 1.5; give a whole step"),
         (lambda: PLAIN.with_stays(stays(("c", "2024-03-01", None))), "row 0: enter is '2024-03-01'; give a step"),
-        (lambda: PLAIN.with_stays(stays().drop(columns="leave")), "the stays need one column 'leave'"),
+        (lambda: PLAIN.with_stays(stays().drop(columns="leave")), "needs one for the leave"),
         (lambda: dt.Cascades.from_times([[0.5]], 2, continuous=True).with_stays(stays()), "continuous"),
         (lambda: PLAIN.from_first_event().with_stays(stays()), "need a fixed time 0"),
         (lambda: PLAIN.with_stays(stays()).from_first_event(), "need a fixed time 0"),

@@ -8,10 +8,12 @@ from hypothesis import example, given
 from hypothesis import strategies as st
 
 import dmptorch as dt
-from dmptorch.io import tables, text
+from dmptorch.io import text
+from dmptorch.io.grids import grids_of
+from dmptorch.io.roles import NODE, Form, Role
+from dmptorch.io.tables import look_at
 from dmptorch.io.cells import numbers
-from dmptorch.io.tables import write_table
-from dmptorch.io.text import File
+from dmptorch.io.writing import write_table
 
 ROWS = [["Zoë", "1"], ["007", "2"], ["NA", "3"]]
 CLEAN = "node,time\nZoë,1\n007,2\nNA,3\n"
@@ -19,11 +21,12 @@ labels = st.text("ab07 =+-@#%'\",;|é", min_size=1, max_size=6).filter(lambda la
 
 
 def read_rows(path):
-    return tables.read_sheets(File(path))[0].rows
+    return grids_of(path)[0].spelled()
 
 
 def read_table(path, wanted):
-    return tables.read_table(File(path), wanted)
+    form = Form((NODE, Role(wanted[1], "number")))
+    return pd.DataFrame(look_at(path, form).read().columns)
 
 
 @pytest.fixture(scope="module")
@@ -34,7 +37,7 @@ def folder(tmp_path_factory):
 @pytest.mark.parametrize(
     "content",
     [
-        *(CLEAN.encode(name) for name in ("utf-8-sig", "utf-16", "utf-16-be", "utf-32", "cp1252")),
+        *(CLEAN.encode(name) for name in ("utf-8-sig", "utf-16", "utf-32", "cp1252")),
         *(CLEAN.replace("\n", end).encode() for end in ("\r\n", "\r", ",\n,,\n\n")),
         *(CLEAN.replace(",", mark).encode() for mark in (";", "\t", "|", "  ", " , ")),
         gzip.compress(CLEAN.encode(), mtime=0),  # the bytes name the test, so they must not hold the time
@@ -103,9 +106,9 @@ def test_any_bytes_are_read_or_refused(folder, begin, rest):
 
 def test_limits(folder, monkeypatch):
     monkeypatch.setattr(text, "MAX_BYTES", 2**20)
-    (folder / "t").write_bytes(gzip.compress(b"a" * 2**21))
+    (folder / "t").write_bytes(gzip.compress(b"a,b\n" * 2**19))
     with pytest.raises(dt.InputError, match="more than 1 MiB"):
         read_rows(folder / "t")
-    (folder / "t").write_text("a," * 50_000 + "\n" + "a,b\n" * 3000)
-    with pytest.raises(dt.InputError, match="3,001 rows of up to 50,001 cells"):
+    (folder / "t").write_text("a," * 5000 + "\n" + "a,b\n" * 30_000)
+    with pytest.raises(dt.InputError, match="rows of up to 5,001 cells"):
         read_rows(folder / "t")

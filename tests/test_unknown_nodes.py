@@ -26,7 +26,7 @@ def test_another_name_is_kept(name):
 
 
 @pytest.mark.parametrize(
-    "name", ["alabama", "Alabma", "Albaama", "Alabema", "New_York", "Zoe", "Node 12", "007", "7.0"]
+    "name", ["alabama", "Alabma", "Albaama", "Alabema", "New_York", "Zoe", "Node 12", "007", "7.00"]
 )
 def test_a_misspelling_is_refused(name):
     with pytest.raises(dt.InputError, match=f"'{name}' in cascade 0 is not in the graph, and looks like"):

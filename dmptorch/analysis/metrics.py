@@ -9,6 +9,7 @@ import numpy as np
 
 from dmptorch.data.errors import InputError
 from dmptorch.data.graph import Graph, topology_of
+from dmptorch.data.labelled import by_edge
 from dmptorch.inference.support import into_hidden_leaves
 from dmptorch.models.couplings import per_item
 
@@ -27,7 +28,9 @@ def mean_error(graph: Graph, alpha: Any, truth: Any, hidden: Iterable[Hashable] 
         0.05
     """
     learned, true = (
-        per_item(name, values, graph.num_edges, "edge", rates=True, by_step=True).numpy()
+        per_item(
+            name, by_edge(name, values, topology_of(graph)), graph.num_edges, "edge", rates=True, by_step=True
+        ).numpy()
         for name, values in (("alpha", alpha), ("truth", truth))
     )
     topology = topology_of(graph)

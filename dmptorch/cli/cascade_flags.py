@@ -2,17 +2,17 @@
 
 from __future__ import annotations
 
-from argparse import ArgumentParser, ArgumentTypeError, Namespace
+from argparse import ArgumentParser, Namespace
 from collections.abc import Iterator
 from typing import TYPE_CHECKING, Any
 
 import dmptorch as dt
+from dmptorch.cli import table_flags
 
 if TYPE_CHECKING:
     from dmptorch.io.households import Households
 
-_OPTIONS = ("step", "start", "end", "columns", "layout", "date_order", "never")
-_ROLES_OF_PEOPLE = ("time", "end", "infected", "index", "start", "node")
+_OPTIONS = ("step", "start", "end", "layout", "date_order")
 
 
 def add(parser: ArgumentParser) -> None:
@@ -25,18 +25,15 @@ def add(parser: ArgumentParser) -> None:
     group.add_argument(
         "--end", metavar="TIME|none", help="the last time watched on a shared calendar (default: the file's last)"
     )
-    group.add_argument("--columns", type=_columns, metavar="ROLE=NAME,...", help="such as cascade=policy,time=year")
     group.add_argument("--layout", choices=("long", "wide", "netinf", "lines"), help="(default: from the file)")
-    group.add_argument("--date-order", choices=("dmy", "mdy", "ymd"), help="for dates such as 01/02/2024")
-    group.add_argument("--never", metavar="CODE|none", help="a time that stands for no event, such as -1")
+    group.add_argument(
+        "--never", action="append", metavar="CODE|none", help="a time that stands for no event, such as -1"
+    )
     group.add_argument(
         "--groups",
         metavar="COLUMN",
         help="CASCADES has one row a person, and this column names the households; --columns names "
-        f"{', '.join(_ROLES_OF_PEOPLE)}",
-    )
-    group.add_argument(
-        "--missing", metavar="CODE", help="what stands for a blank there and among covariates, such as -1"
+        f"{', '.join(table_flags.ROLES['people'][1:])}",
     )
 
 
@@ -47,11 +44,14 @@ def read(path: str, options: Namespace, continuous: bool) -> dt.Cascades:
 
 
 def keywords(options: Namespace) -> dict[str, Any]:
-    return {name: getattr(options, name) for name in _OPTIONS}
+    given = table_flags.keywords(options, "cascades")
+    missing = given.pop("missing") or {}
+    missing["*"] = table_flags.codes(options.never or ()) or missing.get("*")
+    return given | {name: getattr(options, name) for name in _OPTIONS} | {"never": missing}
 
 
 def are_given(options: Namespace) -> bool:
-    return any(getattr(options, name) is not None for name in (*_OPTIONS, "groups", "horizon"))
+    return any(getattr(options, name) is not None for name in ("end", "layout", "never", "groups", "horizon"))
 
 
 def households(path: str | None, options: Namespace, continuous: bool) -> Households:
@@ -62,22 +62,12 @@ def households(path: str | None, options: Namespace, continuous: bool) -> Househ
         raise dt.InputError(f"--{name} does not apply to --groups; name a column with --columns start=NAME,end=NAME")
     if options.never is not None:
         raise dt.InputError("--never does not apply to --groups; give the code for a blank with --missing")
-    for role in (role for role in options.columns or {} if role not in _ROLES_OF_PEOPLE):
-        raise dt.InputError(f"--columns names the role {role!r}; with --groups they are {', '.join(_ROLES_OF_PEOPLE)}")
     read = vars(options).setdefault("households_read", {})
     if path not in read:
-        given = {name: getattr(options, name) for name in ("missing", "horizon", "step", "date_order")}
-        read[path] = dt.read_households(path, options.groups, continuous=continuous, **given, **options.columns or {})
+        given = table_flags.keywords(options, "people") | {"horizon": options.horizon, "step": options.step}
+        read[path] = dt.read_households(path, options.groups, continuous=continuous, **given)
     return read[path]
 
 
 def read_parts(path: str, options: Namespace, continuous: bool) -> Iterator[dt.Cascades]:
     return dt.read_chunks(path, options.horizon, options.chunk_rows, continuous=continuous, **keywords(options))
-
-
-def _columns(text: str) -> dict[str, str]:
-    pairs = [part.partition("=") for part in text.split(",")]
-    columns = {role.strip().lower(): name.strip() for role, _, name in pairs}
-    if not all(columns.values()) or len(columns) < len(pairs):
-        raise ArgumentTypeError(f"{text!r} is not like cascade=policy,node=state,time=year, with each role once")
-    return columns

@@ -10,11 +10,11 @@ from pathlib import Path
 
 import dmptorch as dt
 from dmptorch.cli import regression_flags
-from dmptorch.cli.main import say
+from dmptorch.cli.speaking import say
 from dmptorch.fitting import printing
 from dmptorch.fitting.result import uncertainty_of
 from dmptorch.io.atomic import PathLike
-from dmptorch.io.tables import write_table
+from dmptorch.io.writing import write_table
 from dmptorch.runtime.ranks import current_team
 
 

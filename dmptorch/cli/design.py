@@ -7,12 +7,14 @@ from argparse import Namespace
 import pandas as pd
 
 import dmptorch as dt
-from dmptorch.cli import inputs
-from dmptorch.cli.main import say
+from dmptorch.cli import inputs, table_flags
+from dmptorch.cli.speaking import say
 from dmptorch.fitting.result import edge_table
-from dmptorch.io.cells import numbers
-from dmptorch.io.tables import read_table, write_table
-from dmptorch.io.text import File
+from dmptorch.io.roles import NODE, TIME, Form, Role
+from dmptorch.io.tables import read_table
+from dmptorch.io.writing import write_table
+
+_TARGETS = Form((NODE, TIME._replace(kind="number"), Role("active", "number")), "--columns targets.{role}=NAME")
 
 
 def run(options: Namespace) -> None:
@@ -31,23 +33,16 @@ def run(options: Namespace) -> None:
     else:
         if not options.sources:
             raise dt.InputError("--targets needs the nodes that start the spread; give --sources")
-        design = dt.design_couplings(model, options.sources, _targets(options.targets), seed=options.seed)
+        design = dt.design_couplings(model, options.sources, _targets(options), seed=options.seed)
         table = edge_table(model.graph, alpha=design.model.alpha)
     write_table(table, options.out)
     say(design.table.round(4).to_string(index=False))
 
 
-def _targets(path: str) -> dict:
-    table, place = read_table(File(path), wanted=("node", "time", "active")), f"{path}, line"
-    keys = list(
-        zip(
-            table["node"],
-            [int(t) if t.is_integer() else t for t in numbers(table["time"], place).tolist()],
-            strict=True,
-        )
-    )
-    if (again := pd.Series(keys).duplicated()).any():
-        raise dt.InputError(
-            f"{place} {table.index[again.argmax()]}: this node and time have a target already; keep one"
-        )
-    return dict(zip(keys, numbers(table["active"], place).tolist(), strict=True))
+def _targets(options: Namespace) -> dict[tuple[str, float], float]:
+    table = read_table(options.targets, _TARGETS, **table_flags.keywords(options, "targets"))
+    node, names = table.filled_labels("node")
+    times = [int(time) if time.is_integer() else time for time in table.numbers("time").tolist()]
+    keys = list(zip(names[node], times, strict=True))
+    table.refuse(pd.Series(keys).duplicated(), "time", "this node and time have a target already; keep one")
+    return dict(zip(keys, table.numbers("active").tolist(), strict=True))

@@ -11,8 +11,8 @@ from dmptorch.analysis.fitted import model_of
 from dmptorch.analysis.goodness import MISFIT
 from dmptorch.analysis.validation import Evaluation
 from dmptorch.cli import inputs
-from dmptorch.cli.main import say
-from dmptorch.io.tables import write_table
+from dmptorch.cli.speaking import say
+from dmptorch.io.writing import write_table
 
 
 def run(options: Namespace) -> None:

@@ -18,7 +18,7 @@ import dmptorch as dt
 from dmptorch.analysis.validation import check_scorable
 from dmptorch.cli import evaluate, inputs, regression_flags
 from dmptorch.cli.delivery import deliver
-from dmptorch.cli.main import say
+from dmptorch.cli.speaking import say
 from dmptorch.data.cascades import as_cascades, dataset_of
 from dmptorch.data.graph import topology_of
 from dmptorch.fitting.auto import PRESETS

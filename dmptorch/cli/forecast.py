@@ -10,8 +10,8 @@ import dmptorch as dt
 from dmptorch.analysis.fitted import model_of
 from dmptorch.analysis.forecasting import Forecast
 from dmptorch.cli import inputs, states
-from dmptorch.cli.main import say
-from dmptorch.io.tables import write_table
+from dmptorch.cli.speaking import say
+from dmptorch.io.writing import write_table
 from dmptorch.models.base import scheme_of
 
 _SHOWN = 10  # rows on stderr

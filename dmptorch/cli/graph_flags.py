@@ -3,8 +3,10 @@
 from __future__ import annotations
 
 from argparse import ArgumentParser, Namespace
+from typing import Any
 
 import dmptorch as dt
+from dmptorch.cli import table_flags
 
 FORMATS = ("edges", "adjacency", "matrixmarket", "gml", "graphml", "gexf", "json", "pajek", "npz", "netinf")
 
@@ -29,8 +31,11 @@ def are_given(options: Namespace) -> bool:
     return options.reverse or any(value is not None for value in named)
 
 
-def columns(options: Namespace) -> list[str] | None:
-    return None if options.edge_columns is None else [name.strip() for name in options.edge_columns.split(",")]
+def keywords(options: Namespace, table: str = "graph") -> dict[str, Any]:
+    """The `columns` and the `missing` codes of an edge list."""
+    given = table_flags.keywords(options, table)
+    pair = options.edge_columns and [name.strip() for name in options.edge_columns.split(",")]
+    return {"columns": pair or given["columns"], "missing": given["missing"]}
 
 
 def read(path: str, options: Namespace) -> dt.Graph:
@@ -38,7 +43,7 @@ def read(path: str, options: Namespace) -> dt.Graph:
         path,
         directed=options.directed,
         reverse=options.reverse,
-        columns=columns(options),
         relation=options.relation,
         format=options.graph_format,
+        **keywords(options),
     )

@@ -5,7 +5,7 @@ from __future__ import annotations
 import os
 import zipfile
 from argparse import Namespace
-from collections.abc import Iterable, Iterator
+from collections.abc import Iterator
 from itertools import chain
 from typing import Any
 
@@ -14,7 +14,7 @@ import numpy as np
 import dmptorch as dt
 from dmptorch.analysis.fitted import model_of
 from dmptorch.cli import cascade_flags, graph_flags, outbreak_flags, regression_flags, states, transitions
-from dmptorch.cli.main import say
+from dmptorch.cli.speaking import say, say_once
 from dmptorch.data.cascades import dataset_of
 from dmptorch.data.graph import topology_of
 from dmptorch.data.sources import HiddenSources
@@ -85,16 +85,8 @@ def build(options: Namespace, network: dt.Graph, alpha: Any = 0.5, **more: Any) 
             raise dt.InputError("--model compartments has no states of its own; declare them with --transitions FILE")
         more |= transitions.read(options.transitions)
     contacts = outbreak_flags.contacts(options)
-    _say_once(options, (*network.notes, *(() if contacts is None else contacts.notes)))
+    say_once(options, (*network.notes, *(() if contacts is None else contacts.notes)))
     return process(options)(network, alpha, contacts=contacts, **more)
-
-
-def _say_once(options: Namespace, notes: Iterable[str]) -> None:
-    said = vars(options).setdefault("notes_said", set())
-    for note in notes:
-        if note not in said:
-            say(note)
-            said.add(note)
 
 
 def graph(options: Namespace) -> dt.Graph:
@@ -133,7 +125,7 @@ def fit_or_model(options: Namespace) -> Process | dt.Result:
             if model.calendar is None:
                 raise dt.InputError(f"{options.fit} was not fitted to contacts; leave out --contacts")
             model.calendar = contacts.align(model.graph)
-            _say_once(options, contacts.notes)
+            say_once(options, contacts.notes)
         return result
     for name, models in _OWN_OPTIONS.items():
         if options.model in models and name not in given:
@@ -173,11 +165,13 @@ def _read(path: str | None, options: Namespace, continuous: bool) -> dt.Cascades
 
 def observed(options: Namespace, seen: dt.Cascades, network: dt.Graph) -> dt.Cascades:
     if options.states is not None:
-        seen = states.with_states(seen, outbreak_flags.states(options))
+        seen = states.with_states(
+            seen, outbreak_flags.states(options), outbreak_flags.on_clock(options, "states")["in_steps"]
+        )
     seen = seen.align(network, drop_unknown=options.unknown_nodes == "drop")
     seen = seen if options.cascades is None else seen.hide(hidden(options))
     seen = outbreak_flags.with_observations(options, seen)
-    _say_once(options, network.notes)
+    say_once(options, network.notes)
     for note in seen.notes:
         say(note)
     say(f"{network.num_edges:,} edges; {seen}" if network.num_edges else seen)

@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-import re
 from argparse import Namespace
 from contextlib import suppress
 from typing import Any
@@ -11,20 +10,25 @@ import numpy as np
 import pandas as pd
 
 import dmptorch as dt
-from dmptorch.cli import cascade_flags, graph_flags, states
-from dmptorch.cli.outbreak_flags import STAY_COLUMNS, TEST_COLUMNS
+from dmptorch.cli import cascade_flags, graph_flags, states, table_flags
 from dmptorch.data.cascades import as_cascades, dataset_of
 from dmptorch.data.contacts import calendar_of
 from dmptorch.data.errors import some, whole
 from dmptorch.data.graph import topology_of
 from dmptorch.io.cascades import read_events
-from dmptorch.io.cells import count, key
+from dmptorch.io.cells import count
+from dmptorch.io.contacts import CONTACTS, contacts_in
 from dmptorch.io.frames import Options, from_records
 from dmptorch.io.graphs import names_its_format, read_listing
-from dmptorch.io.tables import read_table
+from dmptorch.io.grids import grids_of
+from dmptorch.io.headers import find_header
+from dmptorch.io.lab_tests import TESTS, read_tests, tested_only
+from dmptorch.io.roles import Unfit, bare
+from dmptorch.io.stays import STAYS
+from dmptorch.io.tables import Table, read_table
 from dmptorch.io.text import File
-from dmptorch.io.wide import NotCascades
 
+_OTHER_KINDS = "If it is none of these, give --as contacts, tests or stays."
 Description = tuple[dict[str, str], pd.DataFrame, tuple[str, ...]]  # facts, the first rows, and notes
 
 
@@ -47,18 +51,20 @@ def _describe(file: File, options: Namespace) -> Description:
     if kind == "stays":
         return _stays(file, options)
     if kind == "contacts":
-        return _contacts(options)
+        return _contacts(file, options)
     if kind == "cascades" or (kind is None and cascade_flags.are_given(options)):
         return _cascades(file, options)
     if kind == "graph" or graph_flags.are_given(options) or names_its_format(file):
         return _graph(file, options)
     try:
         described = _cascades(file, options)
-    except NotCascades as refusal:
+    except Unfit as refusal:
         try:
-            return _graph(file, options)
+            facts, rows, notes = _graph(file, options)
         except dt.InputError as other:
-            raise dt.InputError(f"as a network, {other}. As cascades, {refusal}") from other
+            raise dt.InputError(f"as a network, {other}. As cascades, {refusal}. {_OTHER_KINDS}") from other
+        may_be_contacts = any(note.startswith("Ignored column") for note in notes)
+        return facts, rows, notes + ("If its rows have times, give --as contacts.",) * may_be_contacts
     except dt.InputError:
         if matrix := _adjacency(file, options):
             return matrix
@@ -67,47 +73,52 @@ def _describe(file: File, options: Namespace) -> Description:
 
 
 def _kind_by_header(file: File, options: Namespace) -> str | None:
-    """Only a text table with exactly the columns of tests or of stays is taken for those."""
-    if cascade_flags.are_given(options) or graph_flags.are_given(options):
+    """Contacts, tests or stays, if the header or `--columns` names the roles that only those have."""
+    if cascade_flags.are_given(options) or graph_flags.are_given(options) or names_its_format(file):
         return None
-    header = file.head.partition(b"\n")[0].decode("utf-8-sig", "replace")
-    names = {key(name.strip('" \r')) for name in re.split("[,;\t]", header)} - {"cascade"}
-    return "tests" if names - {"kind"} == set(TEST_COLUMNS) else "stays" if names == set(STAY_COLUMNS) else None
+    given = {role for _, role, _ in options.columns or ()}
+    for kind, own in (("tests", {"result"}), ("stays", {"enter", "leave"}), ("contacts", {"source", "time"})):
+        if own <= given:
+            return kind
+    with suppress(dt.InputError):
+        grid = grids_of(file)[0]
+        for kind, form in (("stays", STAYS), ("contacts", CONTACTS), ("tests", TESTS)):
+            header = find_header(grid, form, None)
+            if header.fit >= len(form.needed) and (kind != "tests" or "result" in "".join(map(bare, header.names))):
+                return kind
+    return "cascades" if options.step or options.start or options.date_order or given - {"source", "target"} else None
 
 
 def _results(file: File, options: Namespace) -> Description:
     """Tests or states. Its rows count the nodes with each result in each step, over all cascades."""
-    table = read_table(file, wanted=TEST_COLUMNS)
-    table.attrs["place"] = f"{file.path}, line"
-    if (last := states.last_step(table)) is None:
-        rows, clock = table, "not in steps, so the times are checked only beside their cascades"
-    else:
-        tests = dt.Cascades.from_tests(table, options.horizon or last + 1).tests
-        assert tests is not None
-        table, by_step = tests, pd.crosstab(tests["time"], tests["result"])
-        rows = pd.DataFrame({"time": by_step.index} | states.by_state(list(by_step), by_step.to_numpy().T))
-        clock = f"steps {by_step.index[0]} to {last}"
+    table = read_tests(file, **table_flags.keywords(options, "tests"))
+    cascades = as_cascades(*tested_only(table, options.horizon, None, (1.0, 1.0), options.step, options.start))
+    tests = cascades.tests
+    assert tests is not None
+    by_step = pd.crosstab(tests["time"], tests["result"])
+    rows = pd.DataFrame({"time": by_step.index} | states.by_state(list(by_step), by_step.to_numpy().T))
     facts = {
-        "read as": "tests or states" + ", counted by step below" * (last is not None),
-        "clock": clock,
+        "read as": "tests or states, counted by step below",
+        "clock": f"steps {by_step.index[0]} to {by_step.index[-1]}",
         "counts": _row_counts(table, "result"),
-        "results": some(table["result"].dropna().unique(), 64),
+        "results": some(tests["result"].unique(), 64),
     }
-    return facts, rows.head(options.rows), ()
+    return facts, rows.head(options.rows), tuple(dict.fromkeys(table.notes))
 
 
 def _stays(file: File, options: Namespace) -> Description:
-    table = read_table(file, wanted=STAY_COLUMNS)
-    facts = {"read as": "stays", "counts": f"{_row_counts(table, 'stay')}; {table['leave'].isna().sum():,} stay on"}
+    table = read_table(file, STAYS, **table_flags.keywords(options, "stays"))
+    staying = np.isnan(table.times["leave"].first).sum()
+    facts = {"read as": "stays", "counts": f"{_row_counts(table, 'stay')}; {staying:,} stay on"}
     notes = [
         "a node with no row is present throughout",
         *["the stays hold in every cascade"] * ("cascade" not in table),
     ]
-    return facts, table.head(options.rows), (*table.attrs["notes"], *notes)
+    return facts, pd.DataFrame(table.columns).head(options.rows), (*table.notes, *notes)
 
 
-def _row_counts(table: pd.DataFrame, noun: str) -> str:
-    named = [count(table[name].nunique(), name) for name in ("cascade", "node") if name in table]
+def _row_counts(table: Table, noun: str) -> str:
+    named = [count(table.columns[name].nunique(), name) for name in ("cascade", "node") if name in table]
     return ", ".join([count(len(table), noun), *named])
 
 
@@ -120,7 +131,9 @@ def _adjacency(file: File, options: Namespace) -> Description | None:
 
 
 def _graph(file: File, options: Namespace) -> Description:
-    listing = read_listing(file, graph_flags.columns(options), options.relation, options.graph_format)
+    listing = read_listing(
+        file, relation=options.relation, format=options.graph_format, **graph_flags.keywords(options)
+    )
     graph = listing.graph(file.path, options.directed, options.reverse)
     topology = topology_of(graph)
     one_way = int((topology.find(topology.target, topology.source) < 0).sum())
@@ -145,18 +158,23 @@ def _cascades(file: File, options: Namespace) -> Description:
     columns: Any
     if options.groups is not None:
         cascades = cascade_flags.read(options.file, options, options.continuous)
-        layout, kind, columns = "a row for each person", "", {"group": options.groups} | (options.columns or {})
+        layout, kind, columns = (
+            "a row for each person",
+            "",
+            {"group": options.groups} | (table_flags.keywords(options, "people")["columns"] or {}),
+        )
+        columns = {role: repr(name) for role, name in columns.items()}
     else:
         asked = Options(options.horizon, continuous=options.continuous, **cascade_flags.keywords(options))
-        seen, notes, layout, columns = read_events(file, asked)
-        cascades, kind = as_cascades(*from_records(seen, asked, notes)), "dates, " if seen.dated else "numbers, "
+        seen, layout, columns = read_events(file, asked)
+        cascades, kind = as_cascades(*from_records(seen, asked)), "dates, " if seen.dated else "numbers, "
     data = dataset_of(cascades)
     start = "each cascade's first event" if data.from_first else "each group's own start"
     start = start if data.from_first or data.node_starts else options.start or "the file's 0"
     facts = {
         "read as": "cascades",
         "layout": layout,
-        "columns": ", ".join(f"{role} = {name!r}" for role, name in columns.items()),
+        "columns": ", ".join(f"{role} = {name}" for role, name in columns.items()),
         "clock": f"{kind}{'unit' if data.continuous else 'step'} {data.step.length if data.step else 1}, "
         f"from {start}, horizon {data.horizon:g}",
         "counts": f"{count(len(data), 'cascade')}, {count(cascades.num_events, 'event')}, "
@@ -165,13 +183,14 @@ def _cascades(file: File, options: Namespace) -> Description:
     return facts, cascades[: options.rows].to_frame().head(options.rows), cascades.notes
 
 
-def _contacts(options: Namespace) -> Description:
-    contacts = dt.read_contacts(options.file, options.step or 1, start=options.start, directed=bool(options.directed))
+def _contacts(file: File, options: Namespace) -> Description:
+    given = table_flags.keywords(options, "contacts")
+    contacts = contacts_in(file, options.step, options.start, bool(options.directed), **given)
     calendar, graph = calendar_of(contacts), contacts.graph
     first = np.argsort(calendar.step, kind="stable")[: options.rows]
     facts = {
         "read as": "contacts",
-        "clock": f"step {options.step or 1}, {count(contacts.num_steps, 'step')}",
+        "clock": f"{count(contacts.num_steps, 'step')} of {options.step or 'the default length'}",
         "counts": f"{count(graph.num_nodes, 'node')}, {count(graph.num_edges, 'directed edge')}, "
         f"{count(calendar.tries.sum(), 'directed contact')}",
     }

@@ -10,13 +10,7 @@ from collections.abc import Sequence
 from importlib import import_module
 
 from dmptorch.cli.parser import build_parser
-
-
-def say(message: object) -> None:
-    """Under torchrun, rank 0 speaks for all, except of errors."""
-    is_first = os.environ.get("RANK", "0") == "0" or "WORLD_SIZE" not in os.environ
-    if is_first or str(message).startswith("dmptorch:"):
-        print(message, file=sys.stderr, flush=True)
+from dmptorch.cli.speaking import say
 
 
 def main(arguments: Sequence[str] | None = None) -> int:

@@ -8,9 +8,9 @@ import pandas as pd
 
 import dmptorch as dt
 from dmptorch.cli import inputs
-from dmptorch.cli.main import say
+from dmptorch.cli.speaking import say
 from dmptorch.data.graph import topology_of
-from dmptorch.io.tables import write_table
+from dmptorch.io.writing import write_table
 
 
 def run(options: Namespace) -> None:

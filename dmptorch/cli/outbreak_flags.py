@@ -6,8 +6,7 @@ from argparse import ArgumentParser, Namespace
 from typing import Any
 
 import dmptorch as dt
-
-TEST_COLUMNS, STAY_COLUMNS = ("node", "time", "result"), ("node", "enter", "leave")
+from dmptorch.cli import table_flags
 
 
 def chances(text: str) -> list[float]:
@@ -29,6 +28,8 @@ def add_observations(parser: ArgumentParser, simulates: bool = False) -> None:
         group.add_argument("--stays", metavar="FILE", help="a node,enter,leave table of when nodes are present")
         text = "the states that go with CASCADES, as simulate writes them; by default its last time ends the watch"
         group.add_argument("--states", metavar="FILE", help=text)
+        text = "whether the numbers in those are steps, and not times like those of CASCADES (default: whichever fits)"
+        group.add_argument("--in-steps", choices=("yes", "no"), help=text)
     text = "of the tests" + ", or 'learned': one for each kind in a column kind" * (not simulates) + " (default: 1)"
     group.add_argument("--sensitivity", type=float if simulates else sensitivity, metavar="P", help=text)
     group.add_argument("--specificity", type=float, metavar="P", help="of the tests (default: 1)")
@@ -38,8 +39,10 @@ def add_observations(parser: ArgumentParser, simulates: bool = False) -> None:
 
 def add_contacts(parser: ArgumentParser) -> None:
     group = parser.add_argument_group("contacts that change")
-    group.add_argument("--contacts", metavar="FILE", help="a 't i j' list, which also stands in for --graph")
-    group.add_argument("--contacts-step", metavar="LENGTH", help="a step in its times (default: --step, or 1)")
+    group.add_argument(
+        "--contacts", metavar="FILE", help="a 't i j' list, perhaps with an end or a count; it stands in for --graph"
+    )
+    group.add_argument("--contacts-step", metavar="LENGTH", help="a step in its times (default: --step, or 1 or a day)")
     group.add_argument("--contacts-start", metavar="TIME", help="the time at which its step 0 begins")
 
 
@@ -50,8 +53,8 @@ def contacts(options: Namespace) -> dt.Contacts | None:
             raise dt.InputError("--contacts-step and --contacts-start are options of --contacts; add that")
         return None
     if "contacts_read" not in options:
-        step = options.contacts_step or getattr(options, "step", None) or 1
-        options.contacts_read = dt.read_contacts(options.contacts, step, start=options.contacts_start)
+        step, given = options.contacts_step or getattr(options, "step", None), table_flags.keywords(options, "contacts")
+        options.contacts_read = dt.read_contacts(options.contacts, step, start=options.contacts_start, **given)
     return options.contacts_read
 
 
@@ -69,13 +72,11 @@ def reporting(options: Namespace) -> dict[str, Any]:
 
 
 def tested_only(options: Namespace) -> dt.Cascades:
-    from dmptorch.io.cells import numbers
-
     if options.tests is None:
         raise dt.InputError("there is nothing to read; give CASCADES, or --tests")
-    table = read_rows(options.tests, TEST_COLUMNS)
-    horizon = options.horizon or int(numbers(table["time"].dropna(), table.attrs["place"]).max(initial=0)) + 1
-    return dt.Cascades.from_tests(table, horizon, **accuracy(options, True))
+    given = table_flags.keywords(options, "tests") | accuracy(options, True)
+    start = None if options.start == "first" else options.start
+    return dt.Cascades.from_tests(options.tests, options.horizon, step=options.step, start=start, **given)
 
 
 def with_observations(options: Namespace, seen: dt.Cascades) -> dt.Cascades:
@@ -85,11 +86,16 @@ def with_observations(options: Namespace, seen: dt.Cascades) -> dt.Cascades:
             raise dt.InputError("--reporting and --delay describe the times in CASCADES; give that, or leave them out")
         seen = seen.assume_reporting(**keywords)
     if options.stays is not None:
-        seen = seen.with_stays(read_rows(options.stays, STAY_COLUMNS))
+        seen = seen.with_stays(options.stays, **on_clock(options, "stays"))
     keywords = accuracy(options, options.tests)
     if options.tests is None or options.cascades is None:
         return seen
-    return seen.with_tests(read_rows(options.tests, TEST_COLUMNS), **keywords)
+    return seen.with_tests(options.tests, **keywords, **on_clock(options, "tests"))
+
+
+def on_clock(options: Namespace, table: str) -> dict[str, Any]:
+    """The keywords for a table that joins the cascades."""
+    return table_flags.keywords(options, table) | {"in_steps": options.in_steps and options.in_steps == "yes"}
 
 
 def tables_given(options: Namespace) -> list[str]:
@@ -106,14 +112,7 @@ def states(options: Namespace) -> Any:
     if options.noise or reporting(options):
         raise dt.InputError("--states are exact, so they cannot go with noisy or reported times; give them as --tests")
     if "states_read" not in options:
-        options.states_read = read_rows(options.states, TEST_COLUMNS)
+        from dmptorch.io.lab_tests import read_tests
+
+        options.states_read = read_tests(options.states, **table_flags.keywords(options, "states"))
     return options.states_read
-
-
-def read_rows(path: str, columns: tuple[str, ...]) -> Any:
-    from dmptorch.io.tables import read_table
-    from dmptorch.io.text import File
-
-    table = read_table(File(path), wanted=columns)
-    table.attrs["place"] = f"{path}, line"
-    return table

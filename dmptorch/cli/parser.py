@@ -6,7 +6,7 @@ import argparse
 from typing import Any, NoReturn
 
 from dmptorch import __version__
-from dmptorch.cli import cascade_flags, graph_flags, outbreak_flags, regression_flags
+from dmptorch.cli import cascade_flags, graph_flags, outbreak_flags, regression_flags, table_flags
 
 METHODS = ("auto", "dmp-likelihood", "dmp", "dmp-star", "dmp-ml", "dmp-star-ml", "mle", "hts", "em")
 MODELS: tuple[str, ...] = ("si", "ic", "sir", "seir", "sis", "sirs", "compartments", "delayed-si")
@@ -49,6 +49,8 @@ def build_parser() -> argparse.ArgumentParser:
     for name, add in _COMMANDS.items():
         command = commands.add_parser(name, help=add.__doc__, description=add.__doc__)
         add(command)
+        if name != "demo":
+            table_flags.add(command)
         if name not in ("predict", "inspect"):
             command.add_argument("--seed", type=int, default=0, help="for every random step (default: 0)")
     return parser

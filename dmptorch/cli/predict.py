@@ -10,7 +10,7 @@ import torch
 
 from dmptorch.cli import inputs, states
 from dmptorch.data.graph import topology_of
-from dmptorch.io.tables import write_table
+from dmptorch.io.writing import write_table
 from dmptorch.models.dynamics.rumour import Rumour
 from dmptorch.models.dynamics.seir import SEIR
 from dmptorch.models.dynamics.sir import SIR

@@ -13,9 +13,9 @@ import dmptorch as dt
 from dmptorch.analysis.fitted import model_of
 from dmptorch.analysis.reconstruction import Reconstruction
 from dmptorch.cli import inputs, states
-from dmptorch.cli.main import say
+from dmptorch.cli.speaking import say
 from dmptorch.data.cascades import dataset_of
-from dmptorch.io.tables import write_table
+from dmptorch.io.writing import write_table
 from dmptorch.models.dynamics.staged import Staged
 
 _SHOWN = 10  # rows on stderr

@@ -7,7 +7,8 @@ from argparse import ArgumentParser, Namespace
 from typing import Any
 
 import dmptorch as dt
-from dmptorch.cli import cascade_flags, graph_flags
+from dmptorch.cli import cascade_flags, graph_flags, table_flags
+from dmptorch.cli.speaking import say_once
 
 _TABLES = ("nodes", "edges", "cascade_covariates", "step_covariates")
 _MODELLING = ("formula", "varying", "tied_by", "background_formula", "background_varying")
@@ -100,17 +101,25 @@ def graph(options: Namespace) -> dt.Graph:
 
 def _edges(path: str, options: Namespace) -> Any:
     from dmptorch.io.covariates import read_edges
+    from dmptorch.io.graphs import by_role
 
-    return read_edges(path, graph_flags.columns(options), options.reverse, options.missing)
+    given = graph_flags.keywords(options, "edges" if path == options.edges else "graph")
+    table, notes = read_edges(path, by_role(given["columns"]), options.reverse, missing=given["missing"])
+    say_once(options, (f"In {path}: {note}" for note in notes))
+    return table
 
 
 def _tables(options: Namespace, continuous: bool) -> tuple[Any, Any, Any, Any]:
     from dmptorch.io.covariates import read_by_label
 
-    def by_label(path: str | None, kind: str) -> Any:
-        return None if path is None else read_by_label(path, kind, options.missing)
+    def by_label(table: str, kind: str) -> Any:
+        if (path := getattr(options, table)) is None:
+            return None
+        frame, notes = read_by_label(path, kind, table.replace("_", "-"), **table_flags.keywords(options, table))
+        say_once(options, (f"In {path}: {note}" for note in notes))
+        return frame
 
-    nodes = by_label(options.nodes, "node")
+    nodes = by_label("nodes", "nodes")
     if options.groups is not None:
         if nodes is not None:
             raise dt.InputError("with --groups, the columns of CASCADES are the covariates; leave out --nodes")
@@ -118,7 +127,7 @@ def _tables(options: Namespace, continuous: bool) -> tuple[Any, Any, Any, Any]:
     is_of_edges = options.tied_by is not None and not re.fullmatch(r"(source|target)(_.*)?", options.tied_by)
     path = options.edges or (options.graph if is_of_edges else None)
     edges = None if path is None else _edges(path, options)
-    return nodes, edges, by_label(options.cascade_covariates, "cascade"), by_label(options.step_covariates, "time")
+    return nodes, edges, by_label("cascade_covariates", "cascades"), by_label("step_covariates", "steps")
 
 
 def _calendar(seen: dt.Cascades) -> Any:
@@ -127,17 +136,17 @@ def _calendar(seen: dt.Cascades) -> Any:
     import pandas as pd
 
     from dmptorch.data.cascades import dataset_of
-    from dmptorch.io import clocks
+    from dmptorch.io.steps import duration
 
     data = dataset_of(seen)
     if (starts := data.node_starts or data.starts) is None:
         return range(int(data.horizon) + 1)
-    length, unit = clocks.duration(data.step.length) if data.step else (1.0, None)
+    length, unit = duration(data.step.length) if data.step else (1.0, None)
     count = int(((starts.times - starts.times.min()) / length + data.events.end).max()) + 2
     if unit is None:
         return starts.times.min() + length * np.arange(count)
     first = pd.Timestamp(starts.times.min(), unit="s")
     if np.isinf(starts.step or 1):
-        months = round(length / clocks.duration("1mo")[0])
+        months = round(length / duration("1mo")[0])
         return pd.DatetimeIndex([first + pd.DateOffset(months=months * step) for step in range(count)])
     return first + pd.to_timedelta(length * np.arange(count), unit="s")

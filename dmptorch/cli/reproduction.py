@@ -6,7 +6,7 @@ from argparse import Namespace
 
 import dmptorch as dt
 from dmptorch.cli import inputs
-from dmptorch.io.tables import write_table
+from dmptorch.io.writing import write_table
 
 
 def run(options: Namespace) -> None:

@@ -9,11 +9,11 @@ import pandas as pd
 
 import dmptorch as dt
 from dmptorch.cli import inputs, outbreak_flags
-from dmptorch.cli.main import say
+from dmptorch.cli.speaking import say
 from dmptorch.data.errors import real
 from dmptorch.data.memory import check_memory
 from dmptorch.fitting.result import edge_table
-from dmptorch.io.tables import write_table
+from dmptorch.io.writing import write_table
 from dmptorch.kernels.random import key
 from dmptorch.models.base import add_background
 from dmptorch.models.dynamics.staged import Staged

@@ -6,20 +6,20 @@ from collections.abc import Iterable, Sequence
 from dataclasses import replace
 
 import numpy as np
-import pandas as pd
 
 import dmptorch as dt
 from dmptorch.data.cascades import as_cascades, dataset_of
 from dmptorch.data.observations.lab_tests import NEGATIVE, POSITIVE
 from dmptorch.data.observations.spells import Spells
 from dmptorch.io import lab_tests
+from dmptorch.io.tables import Table
 
 _OTHER_COLUMNS = ("cascade", "node", "time", "step", "active", "activates", "infectious")
 
 
-def with_states(seen: dt.Cascades, table: pd.DataFrame) -> dt.Cascades:
+def with_states(seen: dt.Cascades, table: Table, in_steps: bool | None) -> dt.Cascades:
     """The inverse of `Cascades.states`, for cascades without tests. Steps in a row in one state become one spell."""
-    data = lab_tests.with_tests(dataset_of(seen), table, 1.0, 1.0)
+    data, notes = lab_tests.add_tests(dataset_of(seen), table, (1.0, 1.0), in_steps)
     rows = data.tests
     assert rows is not None
     order = np.lexsort((rows.time, rows.keys))
@@ -37,13 +37,13 @@ def with_states(seen: dt.Cascades, table: pd.DataFrame) -> dt.Cascades:
     begins = ~(is_same_node & (gap <= 1) & is_same_state)
     ends = np.roll(begins, -1)
     spells = Spells.collect(len(data), cascade[begins], node[begins], time[begins], time[ends], state[begins])
-    return as_cascades(replace(data, tests=None, spells=spells), seen.notes)
+    return as_cascades(replace(data, tests=None, spells=spells), seen.notes + notes)
 
 
-def last_step(table: pd.DataFrame) -> int | None:
+def last_step(table: Table) -> int | None:
     """If the table has rows, and its times are steps."""
-    times = pd.to_numeric(table["time"], errors="coerce").to_numpy(float)
-    return int(times.max()) if len(times) and np.isfinite(times).all() else None
+    times = table.times["time"]
+    return int(times.last.max()) if len(table) and not times.dated and np.isfinite(times.last).all() else None
 
 
 def by_state(names: Sequence[str], values: Iterable[np.ndarray]) -> dict[str, np.ndarray]:

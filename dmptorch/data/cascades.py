@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Hashable, Iterable, Sequence
+from collections.abc import Hashable, Iterable, Mapping, Sequence
 from dataclasses import dataclass, replace
 from typing import TYPE_CHECKING, Any, Literal
 
@@ -12,9 +12,10 @@ import torch
 from dmptorch.data import censoring, drawn_tests
 from dmptorch.data.contacts import checked_starts
 from dmptorch.data.dataset import Dataset, checked_horizon, difference, join
-from dmptorch.data.errors import MAX_HORIZON, InputError, numeric, real, require, some, whole
+from dmptorch.data.errors import MAX_HORIZON, InputError, index_of, numeric, real, require, some, whole
 from dmptorch.data.events import Events
 from dmptorch.data.graph import Graph, topology_of
+from dmptorch.data.labelled import by_label, is_numbering
 from dmptorch.data.labels import Labels, as_list
 from dmptorch.data.observations.lab_tests import checked_accuracy
 from dmptorch.data.observations.noise import NoisyTimes, PoissonNoise
@@ -24,7 +25,11 @@ from dmptorch.data.statistics import Schedule, Statistics, tally
 from dmptorch.data.wiring import pointers
 
 if TYPE_CHECKING:
+    import os
+
     import pandas as pd
+
+    Table = pd.DataFrame | str | os.PathLike[str]
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -73,7 +78,8 @@ class Cascades:
         Args:
             times: `[M, N]`, from 0 to `horizon`.
             horizon: the number of steps watched. As a time, it means that the node stayed inactive.
-            labels: the node of each column. Without them, column `i` is the node at position `i` of the graph.
+            labels: the node of each column; by default a DataFrame's own. Without them, column `i` is the node at
+                position `i` of the graph.
             continuous: whether the times are real numbers and not whole steps.
 
         Examples:
@@ -81,6 +87,10 @@ class Cascades:
             2
         """
         horizon, dtype = checked_horizon(horizon, continuous)
+        if index_of(times) is not None and times.ndim == 2:
+            labels = times.columns if labels is None and not is_numbering(times.columns) else labels
+            labels = None if labels is None else as_list(labels, "labels")
+            times = times.to_numpy() if labels is None else by_label("times", times, Labels(labels), axis=1)
         matrix = numeric("times", times)
         if matrix.ndim != 2 or not matrix.shape[1] or matrix.dtype == bool:
             raise InputError(f"times is {matrix.dtype} of shape {list(matrix.shape)}; give [cascades, nodes] numbers")
@@ -119,27 +129,47 @@ class Cascades:
     @classmethod
     def from_tests(
         cls,
-        frame: pd.DataFrame,
-        horizon: int,
+        frame: Table,
+        horizon: int | None = None,
         labels: Iterable[Hashable] | None = None,
         sensitivity: float | Literal["learned"] = 1.0,
         specificity: float = 1.0,
+        *,
+        step: Any = None,
+        start: Any = None,
+        columns: Mapping[str, str | int] | None = None,
+        missing: Any = None,
+        date_order: str | None = None,
     ) -> Cascades:
         """Make cascades of which nothing is known but some test results. Every node is hidden.
 
         Args:
             frame: the tests, as in `with_tests`.
-            horizon: the number of steps watched.
+            horizon: the number of steps watched; by default up to the last test.
             labels: all the nodes. By default they are those of the graph that the cascades are used with.
             sensitivity: the chance that an infectious node tests positive, or `"learned"`, as in `with_tests`.
             specificity: the chance that any other node tests negative.
+            step: as in `read_cascades`; by default 1, or a day.
+            start: the time at which step 0 begins; by default 0, or the first date.
+            columns: as in `with_tests`.
+            missing: likewise.
+            date_order: likewise.
         """
         from dmptorch.io import lab_tests
 
-        return as_cascades(lab_tests.tested_only(frame, horizon, labels, sensitivity, specificity))
+        table = lab_tests.read_tests(frame, columns, missing, date_order)
+        return as_cascades(*lab_tests.tested_only(table, horizon, labels, (sensitivity, specificity), step, start))
 
     def with_tests(
-        self, frame: pd.DataFrame, sensitivity: float | Literal["learned"] = 1.0, specificity: float = 1.0
+        self,
+        frame: Table,
+        sensitivity: float | Literal["learned"] = 1.0,
+        specificity: float = 1.0,
+        *,
+        columns: Mapping[str, str | int] | None = None,
+        missing: Any = None,
+        date_order: str | None = None,
+        in_steps: bool | None = None,
     ) -> Cascades:
         """Add test results. Call it once for each kind of test whose sensitivity or specificity is another number.
 
@@ -147,14 +177,19 @@ class Cascades:
         Given the nodes' states, tests err independently. Neither `to_frame` nor a saved fit holds the tests.
 
         Args:
-            frame: with the columns `node`, `time` and `result`, and `cascade` if there are several. A result is
-                `positive` or `negative` for being infectious, or the name of one of the model's states, which is
-                taken as exact. A time is a step, or a date if the cascades were read from dates. An optional
-                column `kind` names each row's kind of test.
+            frame: or a file, with the columns `node`, `time` and `result`, and `cascade` if there are several. A result
+                is `positive` or `negative` for being infectious, in any usual words, or the name of one of the model's
+                states, which is taken as exact. A time is a step, or a time like those that the cascades were read
+                from. An optional column `kind` names each row's kind of test.
             sensitivity: the chance that an infectious node tests positive. With `"learned"`, `fit` estimates one for
                 each `kind`, or one for all if there is no such column. The fitted model holds them, and `log_prob`,
                 `reconstruct` and `forecast` then need that model. A number serves all the rows, whatever their kind.
             specificity: the chance that any other node tests negative.
+            columns: names, or numbers from 1, by role.
+            missing: codes for a time or a result that is unknown. Their rows are left out.
+            date_order: as in `read_cascades`; by default that of the cascades' own dates.
+            in_steps: whether numbers are steps, or times on the clock of the cascades' table. By default it is the
+                reading under which more rows were watched, and a tie is refused.
 
         Examples:
             >>> swabs = pd.DataFrame({"cascade": [0], "node": ["b"], "time": [3], "result": ["positive"]})
@@ -165,19 +200,31 @@ class Cascades:
         """
         from dmptorch.io import lab_tests
 
-        return self._changed(lab_tests.with_tests(self._data, frame, sensitivity, specificity))
+        accuracy, given = (sensitivity, specificity), {"columns": columns, "missing": missing}
+        return self._changed(*lab_tests.with_tests(self._data, frame, accuracy, in_steps, date_order, **given))
 
-    def with_stays(self, frame: pd.DataFrame) -> Cascades:
+    def with_stays(
+        self,
+        frame: Table,
+        *,
+        columns: Mapping[str, str | int] | None = None,
+        missing: Any = None,
+        date_order: str | None = None,
+        in_steps: bool | None = None,
+    ) -> Cascades:
         """Say when nodes are present, such as the patients of a ward. This replaces any earlier stays.
 
         A node with no row is present throughout. A node can be tested or seen to activate only while it is present.
         Stays after a cascade's end are kept, even by `truncate`, and a forecast follows them.
 
         Args:
-            frame: with the columns `node`, `enter` and `leave`, and `cascade` unless the stays hold in every cascade.
-                The node is present from `enter` to `leave`, both included. These are steps, or dates if the cascades
-                were read from dates. A blank `leave` means that it stays on. A node may have several stays, which
-                must not overlap.
+            frame: or a file, with the columns `node`, `enter` and `leave`, and `cascade` unless the stays hold in every
+                cascade. The node is present from `enter` to `leave`, both included, which are times as in `with_tests`.
+                A blank `leave` means that it stays on. A node may have several stays, which must not overlap.
+            columns: names, or numbers from 1, by role.
+            missing: codes for a blank `leave`.
+            date_order: as in `with_tests`.
+            in_steps: likewise.
 
         Examples:
             >>> ward = pd.DataFrame({"node": ["b", "c"], "enter": [1, 3], "leave": [2, None]})
@@ -188,7 +235,9 @@ class Cascades:
         """
         from dmptorch.io import stays
 
-        return self._changed(stays.with_stays(self._data, frame))
+        return self._changed(
+            *stays.with_stays(self._data, frame, in_steps, date_order, columns=columns, missing=missing)
+        )
 
     def draw_tests(
         self, share: float, sensitivity: float = 1.0, specificity: float = 1.0, *, seed: int = 0
@@ -276,6 +325,8 @@ class Cascades:
 
     def __getitem__(self, index: Any) -> Cascades:
         """Some of the cascades, by number, slice, list or mask."""
+        if index_of(index) is not None and index.to_numpy().dtype == bool:
+            index = self._by_cascade("the mask", index)
         data = self._data.take(self._numbers(index))
         is_mask = not isinstance(index, slice) and numeric("the choice of cascades", index).dtype == bool
         return self._observed_anew(data) if is_mask else self._changed(data)
@@ -298,8 +349,9 @@ class Cascades:
 
     @property
     def num_events(self) -> int:
-        """The number of recorded activations, over all cascades."""
-        return len(self._data.events.node)
+        """The number of recorded activations, over all cascades. A node that may have stayed inactive has none."""
+        events = self._data.events
+        return int(np.count_nonzero(events.last < events.event_end))
 
     @property
     def labels(self) -> Sequence[Any]:
@@ -373,7 +425,7 @@ class Cascades:
         Args:
             end: one time for all cascades, or one for each.
         """
-        ends = numeric("end", end)
+        ends = numeric("end", self._by_cascade("end", end))
         if ends.shape not in ((), (len(self),)):
             raise InputError(f"end has shape {list(ends.shape)}; give one number, or one for each of {len(self)}")
         good = (ends > 0) & (self.continuous | (ends == np.floor(ends)) & (ends <= MAX_HORIZON))
@@ -465,7 +517,7 @@ class Cascades:
         Args:
             start: the step of the calendar at which time 0 lies: one for all cascades, or one for each.
         """
-        return self._changed(replace(self._data, starts=checked_starts(start, len(self))))
+        return self._changed(replace(self._data, starts=checked_starts(self._by_cascade("start", start), len(self))))
 
     def with_recoveries(self, recoveries: Cascades) -> Cascades:
         """Add the times at which nodes recovered.
@@ -554,7 +606,7 @@ class Cascades:
         unknown = np.flatnonzero(labels.find(self.labels if may_drop else ()) < 0)
         if not len(unknown):
             return self._changed(data)
-        lost = self.num_events - len(data.events.node)
+        lost = self.num_events - as_cascades(data).num_events
         names = some(before.labels.take(unknown))
         tests = len(before.tests.node) - len(data.tests.node) if before.tests and data.tests else 0
         also = f" and {tests:,} tests" * bool(tests)
@@ -572,8 +624,14 @@ class Cascades:
             raise InputError("stays, states, tests and reports cannot be pooled into marginals; use fit or reconstruct")
         return tally(data, choose_sources(data, hidden_sources), Schedule.of(data.events).common_times())
 
-    def _changed(self, data: Dataset) -> Cascades:
-        return as_cascades(data, self.notes)
+    def _changed(self, data: Dataset, notes: tuple[str, ...] = ()) -> Cascades:
+        return as_cascades(data, self.notes + notes)
+
+    def _by_cascade(self, name: str, values: Any) -> Any:
+        if index_of(values) is None:
+            return values
+        names = self._data.names
+        return by_label(name, values, Labels(range(len(self)) if names is None else names), "cascade")
 
     def _observed_anew(self, data: Dataset) -> Cascades:
         """The defaults of the data set that these came from do not hold for what is now seen of them."""

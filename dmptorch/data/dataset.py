@@ -56,6 +56,7 @@ class Dataset:
         names: each cascade's name; by default its number.
         recoveries: the times of recovery, where those were seen too.
         from_first: whether time 0 is each cascade's first seen event, which need not be its start.
+        date_order: of day and month in the table that they were read from, which holds for the study's other tables.
         origins: for cascades that were taken from a larger data set, whose defaults they keep.
         is_share: whether they are one rank's share of cascades that have been divided already.
         reports: how activations become records, if those come late or never.
@@ -91,6 +92,7 @@ class Dataset:
     spells: Spells | None = None
     infectious: tuple[str, ...] = ()
     first_state: str | None = None
+    date_order: str | None = None
 
     def __len__(self) -> int:
         return len(self.events.end)

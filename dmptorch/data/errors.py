@@ -92,8 +92,17 @@ def steps(horizon: Any) -> int:
     return horizon if type(horizon) is int and 0 < horizon <= MAX_HORIZON else whole("horizon", horizon, 1, MAX_HORIZON)
 
 
+def index_of(values: Any) -> Any:
+    """That of a Series or a DataFrame, and `None` of anything else."""
+    return values.index if hasattr(values, "iloc") else None
+
+
 def numeric(name: str, values: Any) -> np.ndarray:
     """A tensor, array or nested list of numbers as an array, which may share its memory."""
+    if (index := index_of(values)) is not None and len(index) and index.inferred_type in ("string", "mixed"):
+        raise InputError(
+            f"{name} has the labels {some(index)}, but is taken in order; give its .to_numpy() if that is meant"
+        )
     if hasattr(values, "detach"):
         is_narrow = values.is_floating_point() and values.element_size() < 4  # NumPy has no bfloat16
         values = (values.float() if is_narrow else values).numpy(force=True)

@@ -8,7 +8,8 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 import torch
 
-from dmptorch.data.errors import InputError, numeric, require, some, whole
+from dmptorch.data.errors import InputError, index_of, numeric, require, some, whole
+from dmptorch.data.labelled import by_label
 from dmptorch.data.labels import Labels, as_list
 from dmptorch.data.topology import Topology
 
@@ -117,10 +118,14 @@ class Graph:
 
         Args:
             matrix: each non-zero `matrix[k, i]` gives an edge `k -> i`. The values are not kept.
-            labels: a name for each node; by default its position.
+            labels: a name for each node; by default its position, or its label in a DataFrame.
         """
         from scipy import sparse
 
+        if index_of(matrix) is not None and matrix.ndim == 2:
+            labels = as_list(matrix.index if labels is None else labels, "labels")
+            rows = type(matrix)(by_label("matrix", matrix, Labels(labels)), columns=matrix.columns)
+            matrix = by_label("matrix", rows, Labels(labels), axis=1)
         matrix = matrix if sparse.issparse(matrix) else numeric("matrix", matrix)
         if matrix.ndim != 2 or matrix.shape[0] != matrix.shape[1]:
             raise InputError(f"matrix has shape {list(matrix.shape)}; give [N, N]")

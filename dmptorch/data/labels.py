@@ -21,8 +21,9 @@ def as_list(labels: Any, what: str) -> list[Any]:
 
 
 def _spelling(name: Any) -> str:
-    """The readers join accents to their letters, which macOS stores apart."""
-    return unicodedata.normalize("NFC", str(name))
+    """The readers join accents to their letters, which macOS stores apart, and take 7.0 for 7."""
+    spelled = unicodedata.normalize("NFC", str(name))
+    return spelled[:-2] if spelled.endswith(".0") and spelled[:-2].isdigit() else spelled
 
 
 class Labels:

@@ -15,6 +15,8 @@ from torch import Tensor
 
 from dmptorch.data.cascades import Cascades
 from dmptorch.data.errors import ConvergenceWarning, FitWarning, InputError, Unsuited, whole
+from dmptorch.data.graph import topology_of
+from dmptorch.data.labelled import by_edge
 from dmptorch.data.sources import HiddenSources
 from dmptorch.data.waiting import silence, waiting
 from dmptorch.fitting import auto
@@ -225,7 +227,14 @@ def _refuse_unsuited(method: Method, problem: Problem, options: Options) -> None
 def _checked(truth: Any, model: Process) -> Tensor | None:
     if truth is None:
         return None
-    values = per_item("truth", truth, model.graph.num_edges, "edge", rates=True, by_step=True)
+    values = per_item(
+        "truth",
+        by_edge("truth", truth, topology_of(model.graph)),
+        model.graph.num_edges,
+        "edge",
+        rates=True,
+        by_step=True,
+    )
     if values.shape != model.alpha.shape:
         raise InputError(f"truth has shape {list(values.shape)}; give that of alpha, {list(model.alpha.shape)}")
     return values

@@ -9,9 +9,16 @@ import numpy as np
 import pandas as pd
 
 from dmptorch.data.errors import InputError
-from dmptorch.io.cells import codes, flags, key
+from dmptorch.io.cells import codes, flags, key, yes_or_no
 from dmptorch.io.dates import moments
+from dmptorch.io.roles import bare
 
+NAMES = re.compile(
+    "(is|has)?(active|activated|adopt|adopted|adoption|infected|event|case|status|state|positive|result)"
+)
+_STATES = {"s": 0.0, "susceptible": 0.0} | dict.fromkeys(
+    ["e", "i", "r", "exposed", "infected", "infectious", "recovered"], 1.0
+)
 _VAGUE = re.compile("status|state|result")  # names under which 0 and 1 may mean anything
 _COUNT = re.compile("(new|num|n)?(cases|counts?|infections|incidence)")
 _PANEL_REPEATS = 0.25  # of the rows, from which a table that repeats its nodes may be a panel
@@ -19,9 +26,19 @@ _LONG_SAMPLE = 1000  # rows, all of which may precede the first event of a panel
 _MOST = 0.8  # of the nodes or cascades
 
 
+def activity(column: pd.Series, place: str) -> np.ndarray:
+    """Yes or no, a state such as `I` or `S`, or a count."""
+
+    def parse(cell: object) -> float | None:
+        spelled = str(cell).strip().lower()
+        return float(spelled) if re.fullmatch(r"[0-9]+(\.0+)?", spelled) else _STATES.get(spelled, yes_or_no(cell))
+
+    return flags(column, place, parse)
+
+
 def is_flag(column: pd.Series) -> bool:
     try:
-        values = flags(column, "")
+        values = activity(column, "")
     except InputError:
         return False
     may_come_later = len(values) > _LONG_SAMPLE and (values == 0).any()
@@ -31,7 +48,7 @@ def is_flag(column: pd.Series) -> bool:
 def marks_events(column: pd.Series, found: Mapping[str, int], sample: pd.DataFrame, where: str) -> bool:
     """Whether the rows with 0 in this flag are no events. Outside a panel they then say when watching ended."""
     rows = _rows(found, sample)
-    is_event = flags(column, "") > 0
+    is_event = activity(column, "") > 0
     others = rows["time"][~is_event].dropna()
     if rows.duplicated(["cascade", "node"]).mean() >= _PANEL_REPEATS or others.empty or not is_event.any():
         return True
@@ -59,11 +76,11 @@ def refuse_panel(found: Mapping[str, int], sample: pd.DataFrame, others: Mapping
         return
     for column in others.values():
         try:
-            values = flags(column, "")
+            values = activity(column, "")
         except InputError:
             continue
         is_zero_at_first = np.mean(values[~is_later] == 0) >= 0.5 and (values[is_later] > 0).any()
-        if is_zero_at_first or _COUNT.fullmatch(key(re.sub(r"[(\[].*", "", str(column.name)))):
+        if is_zero_at_first or _COUNT.fullmatch(bare(column.name)):
             raise InputError(
                 f"{where} has several rows for a node, and {column.name!r} may say in which it is active, as in a "
                 f"panel or a table of counts; give --columns active={column.name} (columns=) if rows with 0 are no "

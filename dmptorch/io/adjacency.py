@@ -11,9 +11,9 @@ import pandas as pd
 from dmptorch.data.errors import InputError, some
 from dmptorch.io.atomic import PathLike
 from dmptorch.io.cells import ABSENT, ANY_NUMBER, count, counts_rows, is_number, key
+from dmptorch.io.headers import TITLE_ROWS
 from dmptorch.io.listing import Listing, numbered
 from dmptorch.io.matrices import from_entries
-from dmptorch.io.tables import TITLE_ROWS
 
 _WORDS = {"false": 0, "no": 0, "-": 0, "true": 1, "yes": 1, "x": 1}
 _MARGINS = ("all", "total", "totals", "grandtotal", "sum")

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import sys
 from collections.abc import Hashable, Iterable, Iterator, Mapping
 from dataclasses import replace
 from datetime import date, timedelta
@@ -15,15 +16,21 @@ from dmptorch.data.cascades import Cascades, as_cascades
 from dmptorch.data.errors import InputError, choice, whole
 from dmptorch.data.labels import Labels
 from dmptorch.data.waiting import waiting
-from dmptorch.io import batches, cascade_lines, tables
+from dmptorch.io import cascade_lines
 from dmptorch.io.atomic import PathLike
-from dmptorch.io.columns import role
+from dmptorch.io.cells import count
+from dmptorch.io.events import long_layout
 from dmptorch.io.foreign import refuse_foreign
 from dmptorch.io.frames import Options, from_records
-from dmptorch.io.records import Records
+from dmptorch.io.grids import Grid, grids_of
+from dmptorch.io.headers import TITLE_ROWS, lacks_corner
+from dmptorch.io.missing import Missing
+from dmptorch.io.records import EVENTS, Declared, Records
+from dmptorch.io.roles import Unfit
 from dmptorch.io.survey import Survey
+from dmptorch.io.tables import Layout, Table
 from dmptorch.io.text import File
-from dmptorch.io.wide import melted, wide_rows
+from dmptorch.io.wide import melted, role, wide_rows
 
 LAYOUTS = ("long", "wide", "netinf", "lines")
 MAX_ROWS = 200_000_000
@@ -33,7 +40,6 @@ class Reading(NamedTuple):
     """The events of a file, and how they were found."""
 
     records: Records
-    notes: list[str]
     layout: str
     columns: Mapping[str, Any] = {}
 
@@ -51,7 +57,7 @@ def read_cascades(
     layout: str | None = None,
     date_order: str | None = None,
     nodes: Iterable[Hashable] | None = None,
-    never: float | str | None = None,
+    never: Any = None,
 ) -> Cascades:
     """Read cascades from a file, and put their times into steps.
 
@@ -115,8 +121,7 @@ def read_cascades(
         tensor([[0, 3]])
     """
     options = Options(horizon, nodes, continuous, step, start, end, columns, layout, date_order, never)
-    reading = read_events(File(path), options)
-    return as_cascades(*from_records(reading.records, options, reading.notes))
+    return as_cascades(*from_records(read_events(File(path), options).records, options))
 
 
 def read_events(file: File, options: Options) -> Reading:
@@ -152,16 +157,21 @@ def read_chunks(path: PathLike, horizon: float, rows: int = 1_000_000, **options
     asked, rows = Options(horizon, **options), whole("rows", rows, 1)
     if horizon is None:
         raise InputError("horizon is None; give one, since all the parts must share it")
-    source = batches.open_long(File(path), asked.columns)
-    if source is None or "cascade" not in source.columns or asked.layout not in (None, "long"):
+    try:
+        layout = long_layout(grids_of(File(path)), asked.columns)
+    except Unfit as error:
+        raise InputError(f"only a long table can be read in parts, and {error}") from error
+    if "cascade" not in layout.positions or asked.layout not in (None, "long"):
         raise InputError(f"{path} cannot be read in parts; give a CSV or Parquet file headed cascade, node and time")
     survey, nodes, names, lines = None, {}, [], []
-    for table in _parts(source, rows):
-        seen = asked.records(table, source.place)
+    for table in _parts(layout, rows, asked):
+        seen = asked.records(table)
+        asked = replace(asked, date_order=seen.date_order)
         survey = Survey.of(seen) if survey is None else survey.merge(Survey.of(seen))
         nodes.update(dict.fromkeys(seen.nodes))
-        runs = table["cascade"].iloc[np.flatnonzero(np.diff(table["cascade"].cat.codes, prepend=-1))]
-        names.append(pd.util.hash_array(runs.to_numpy(object)))
+        column = table.columns["cascade"]
+        runs = column.iloc[np.flatnonzero(np.diff(pd.factorize(column)[0], prepend=-1))]
+        names.append(pd.util.hash_array(runs.astype(str).to_numpy(object)))
         lines.append(runs.index.to_numpy())
         if len(runs) > len(seen.names):
             break
@@ -169,31 +179,29 @@ def read_chunks(path: PathLike, horizon: float, rows: int = 1_000_000, **options
         raise _no_rows(path)
     if (again := pd.Index(np.concatenate(names)).duplicated()).any():
         line = np.concatenate(lines)[again.argmax()]
-        raise InputError(f"{source.place} {line}: this cascade has rows further up, apart from these; sort by cascade")
+        raise InputError(f"{table.place} {line}: this cascade has rows further up, apart from these; sort by cascade")
     del names, lines
-    clock, labels = asked.clock(survey), Labels(nodes if asked.nodes is None else asked.nodes)
-    notes = source.notes()
-    for table in _parts(source, rows):
-        seen = asked.records(table, source.place)
-        yield as_cascades(*from_records(seen, asked, notes, clock, labels))
+    watch, labels = asked.watch(survey, asked.date_order), Labels(nodes if asked.nodes is None else asked.nodes)
+    for table in _parts(layout, rows, asked):
+        yield as_cascades(*from_records(asked.records(table), asked, watch, labels))
 
 
-def _parts(source: batches.Source, rows: int) -> Iterator[pd.DataFrame]:
+def _parts(layout: Layout, rows: int, options: Options) -> Iterator[Table]:
     """Tables that end where a cascade does."""
-    held: list[pa.Table] = []
+    held: list[pd.DataFrame] = []
     count, previous = 0, None
-    for block in filter(len, source.blocks()):
-        names = block["cascade"].combine_chunks()
-        starts = np.flatnonzero(np.diff(np.asarray(names.indices.fill_null(-1)), prepend=-2))
-        starts = starts[1:] if names[0].as_py() == previous else starts
-        done, previous = 0, names[-1].as_py()
+    for block in filter(len, layout.blocks(sys.maxsize)):
+        names = block[layout.positions["cascade"]]
+        starts = np.flatnonzero(np.diff(pd.factorize(names)[0], prepend=-2))
+        starts = starts[1:] if str(names.iloc[0]) == previous else starts
+        done, previous = 0, str(names.iloc[-1])
         while (k := np.searchsorted(starts, done + max(rows - count, 0))) < len(starts):
-            yield batches.frame([*held, block.slice(done, starts[k] - done)])
+            yield layout.table([*held, block.iloc[done : starts[k]]], **options.of_table)
             held, count, done = [], 0, starts[k]
-        held.append(block.slice(done))
+        held.append(block.iloc[done:])
         count += len(block) - done
     if count:
-        yield batches.frame(held)
+        yield layout.table(held, **options.of_table)
 
 
 def _no_rows(path: PathLike) -> InputError:
@@ -202,57 +210,61 @@ def _no_rows(path: PathLike) -> InputError:
 
 def _read(file: File, options: Options) -> Reading:
     layout, may_be_lines = options.layout, file.is_text and not options.layout and not options.columns
+    if may_be_lines:
+        refuse_foreign(file.beginning, file.path)
+        layout = cascade_lines.layout(file.beginning)
     if layout in ("netinf", "lines") and file.is_text:
         return _read_lines(file, layout, options)
-    if file.is_text:
-        refuse_foreign(top := next(file.texts(), ""), file.path)
-        if may_be_lines and (layout := cascade_lines.layout(top)):
-            return _read_lines(file, layout, options)
-    if options.layout != "wide" and (source := batches.open_long(file, options.columns)):
-        return _read_long(source, file.path, options)
+    grids, refusal = grids_of(file), None
+    if layout != "wide":
+        try:
+            found = long_layout(grids, options.columns)
+        except Unfit as error:
+            refusal = error
+        else:
+            return _read_long(found, options)
     if may_be_lines and (layout := cascade_lines.layout(file.text())):  # its list of nodes is longer than a block
         return _read_lines(file, layout, options)
-    return _read_wide(file, options)
+    return _read_wide(grids, refusal, options)
 
 
-def _read_long(source: batches.Source, path: PathLike, options: Options) -> Reading:
-    blocks, count = [], 0
-    for block in source.blocks():
-        blocks.append(block)
-        if (count := count + len(block)) > MAX_ROWS:
-            raise InputError(f"{path} has more than {MAX_ROWS:,} rows; split it")
-    if not count:
-        raise _no_rows(path)
-    table = batches.frame(blocks)
-    del blocks
-    pa.default_memory_pool().release_unused()
-    return Reading(options.records(table, source.place), source.notes(), "long", source.columns)
+def _read_long(layout: Layout, options: Options) -> Reading:
+    table = layout.read(MAX_ROWS, **options.of_table)
+    if not len(table):
+        raise _no_rows(table.where)
+    if layout.grid.text is not None and layout.grid.text.mark == " " and "earliest" not in table:
+        is_short = table.columns["time"].isna() & table.columns["node"].notna()  # any of its cells may be the lost one
+        table.refuse(is_short.to_numpy(), "node", "the row ends before its time; complete it with NA, or remove it")
+    return Reading(options.records(table), "long", {role: layout.title(k) for role, k in layout.positions.items()})
 
 
 def _read_lines(file: File, layout: str, options: Options) -> Reading:
-    place = f"{file.path}, line"
     if layout == "lines":
-        table, notes = cascade_lines.read_lines(file.text(), file.path, options.start)
-        return Reading(options.records(table, place), notes, layout)
-    table, nodes = cascade_lines.read_netinf(file.text(), file.path)
-    seen = options.records(table, place)
-    return Reading(replace(seen, nodes=nodes, node=Labels(nodes).find(seen.nodes)[seen.node]), [], layout)
+        rows, notes = cascade_lines.read_lines(file.text(), file.path, options.start)
+        declared = Declared(untimed=rows.pop("untimed").to_numpy() if "untimed" in rows else None)
+    else:
+        (rows, nodes), notes = cascade_lines.read_netinf(file.text(), file.path), []
+        rows["node"] = pd.Index(nodes, dtype=object).get_indexer(rows["node"])
+        declared = Declared(nodes=np.array(nodes, dtype=object))
+    keywords = options.of_table | {"missing": Missing(options.never), "notes": notes}
+    return Reading(
+        options.records(Table(EVENTS, dict(rows.items()), f"{file.path}, line", **keywords), declared), layout
+    )
 
 
-def _read_wide(file: File, options: Options) -> Reading:
-    sheets, place = tables.read_sheets(file), f"{file.path}, line"
+def _read_wide(grids: list[Grid], refusal: Unfit | None, options: Options) -> Reading:
     tops = [
-        (number, position, header)
-        for number, sheet in enumerate(sheets)
-        for position, header in enumerate(sheet.rows.iloc[: tables.TITLE_ROWS].to_numpy().tolist())
+        (grid, position, header)
+        for grid in grids
+        for position, header in enumerate(grid.spelled(TITLE_ROWS).dropna(axis=1, how="all").to_numpy().tolist())
     ]
     full = [top for top in tops if 2 * sum(cell is not None for cell in top[2]) > len(top[2])] or tops
     named = (top for top in full if wide_rows(top[2], options.columns, False) or role(top[2][0]))
-    number, titles, header = next(named, full[0])
-    frame = sheets[number].rows.iloc[titles + 1 :].set_axis(pd.Index(header, dtype=object), axis=1)
-    table, notes = melted(frame, options.columns, options.layout, place)
-    if len(sheets) > 1:
-        notes.append(f"Read only sheet {number + 1} of the {len(sheets)} that are filled.")
-    if titles:
-        notes.append(f"Rows passed over above the header: {titles}.")
-    return Reading(options.records(table, place), [*sheets[number].notes, *notes], "wide")
+    grid, titles, _ = next(named, full[0])
+    cells = grid.spelled().iloc[titles:].dropna(axis=1, how="all")
+    names = cells.iloc[0].to_numpy()
+    names = np.roll(names, int(lacks_corner(grid, names, cells.iloc[1:TITLE_ROWS].to_numpy())))
+    frame = cells.iloc[1:].set_axis(pd.Index(names, dtype=object), axis=1)
+    table, declared = melted(frame, options.columns, options.layout, grid.place, refusal, options.of_table, grid=grid)
+    table.notes[:0] = [*grid.notes, *[f"Skipped {count(titles, 'title row')}."] * bool(titles)]
+    return Reading(options.records(table, declared), "wide")

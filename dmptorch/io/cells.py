@@ -1,11 +1,10 @@
-"""Names and numbers in table cells, as people spell them."""
+"""Numbers, and yes or no, in table cells as people spell them."""
 
 from __future__ import annotations
 
 import re
 import unicodedata
 from collections.abc import Callable, Iterable
-from contextlib import suppress
 from typing import Any
 
 import numpy as np
@@ -13,21 +12,26 @@ import pandas as pd
 import pyarrow as pa
 import pyarrow.compute as pc
 
-from dmptorch.data.errors import InputError, plain, some
+from dmptorch.data.errors import InputError, plain
 
-_NUMBER = r"^[+-]?(\d+\.?\d*|\.\d+)([eE][+-]?\d+)?$"
-_GROUPED = r"^[+-]?[1-9]\d{{0,2}}({}\d{{3}})+({}\d*)?$"  # to be filled with the marks of thousands and decimals
 ANY_NUMBER = re.compile(r"[-+\u2212]?(?=[.,]?\d)([\d.,' \xa0\u202f]+)(e[-+]?\d+)?\s*%?", re.IGNORECASE)
 ABSENT = frozenset(["NA", "N/A", "n/a", "#N/A", "<NA>", "NaN", "nan", "NULL", "null", "None"])
+NO_VALUE = frozenset([*map(str.lower, ABSENT), "nat", "-", ".", "?"])
+"""In lower case, what stands for a blank where no label is expected."""
 UNCOMPUTED = "#FORMULA WITHOUT A VALUE"  # stands in for such a cell of a workbook
 SHEET_ERRORS = frozenset([UNCOMPUTED, "#DIV/0!", "#REF!", "#VALUE!", "#NAME?", "#NUM!", "#NULL!"])
 RECALCULATE = "open the workbook in a spreadsheet, mend any formula that fails, and save it"
-_ROW_NAMES = re.compile(r"|Unnamed: \d+|\.\.\.1|__index_level_\d+__|#|row[._ ]?names?", re.IGNORECASE)
-_COUNTERS = ("index", "X", "level_0", "row", "rowid", "No", "No.")  # other names that a column of row numbers gets
-_FLAGS = dict.fromkeys(("true", "t", "yes", "y", "x", "positive"), "1")
-_FLAGS |= dict.fromkeys(("e", "i", "r", "exposed", "infected", "infectious", "recovered"), "1")
-_FLAGS |= dict.fromkeys(("false", "f", "no", "n", "negative", "s", "susceptible"), "0")
-_COMPARED = 10_000  # names that are searched for two spellings of one
+YES = frozenset(["1", "true", "t", "yes", "y", "x", "+", "pos", "positive", "detected", "reactive", "present"])
+NO = frozenset(["0", "false", "f", "no", "n", "neg", "negative", "absent"])
+NO |= {f"{prefix}{word}" for prefix in ("not", "non", "un") for word in ("detected", "reactive")}
+
+_NUMBER = r"^[+-]?(\d+\.?\d*|\.\d+)([eE][+-]?\d+)?$"
+_GROUPED = r"^[+-]?[1-9]\d{{0,2}}({}\d{{3}})+({}\d*)?$"  # to be filled with the marks of thousands and decimals
+_EITHER = r"^[+-]?[1-9]\d{0,2}[.,]\d{3}$"  # 1.400 and 1,400 may each be 1400 or 1.4
+
+
+class Ambiguous(InputError):
+    """Cells that are surely numbers, but have two readings."""
 
 
 def key(name: Any) -> str:
@@ -54,31 +58,21 @@ def counts_rows(cells: Iterable[Any]) -> bool:
     return any(all(cell == str(k) for k, cell in enumerate(spelled, first)) for first in (0, 1))
 
 
-def holds_row_names(name: Any, cells: Iterable[Any]) -> bool:
-    """Whether this column is the row names of R, or the index of pandas."""
-    return bool(_ROW_NAMES.fullmatch("" if name is None else str(name))) or (name in _COUNTERS and counts_rows(cells))
+def refuse(
+    bad: Any, column: pd.Series, place: str, problem: Callable[[Any], str] | str, kind: type[InputError] = InputError
+) -> None:
+    """Refuse the first `bad` cell, saying where it is, what it holds, and then the `problem`.
 
-
-def near_duplicates(kind: str, names: Any) -> list[str]:
-    """A note if two names differ only in case, width or punctuation."""
-    spellings: dict[str, Any] = {}
-    for name in names[:_COMPARED]:
-        is_comparable = str(name).isdigit() or re.search(r"[^\W\d]", str(name))  # unlike 1.5 and 15
-        if is_comparable and (other := spellings.setdefault(key(name), name)) != name:
-            return [f"{kind} with nearly the same name are kept apart: {some([other, name])}."]
-    return []
-
-
-def refuse(bad: Any, column: pd.Series, place: str, problem: Callable[[Any], str] | str) -> None:
-    """Refuse the first `bad` cell, saying where it is, what it holds, and then the `problem`."""
+    A message calls a cell `place` and its index: "a.csv, line 3".
+    """
     if np.any(bad):
         row = int(np.argmax(bad))
         value = plain(column.iloc[row])
-        shown = "blank" if pd.isna(value) else str(value)
-        shown = shown if pd.isna(value) or re.match(_NUMBER, shown) else repr(shown[:80])
+        shown = "blank" if pd.isna(value) is True else str(value)
+        shown = shown if pd.isna(value) is True or re.match(_NUMBER, shown) else repr(shown[:80])
         said = problem if isinstance(problem, str) else problem(row)
         said = RECALCULATE if isinstance(value, str) and value in SHEET_ERRORS else said
-        raise InputError(f"{place} {column.index[row]}: {column.name} is {shown}; {said}")
+        raise kind(f"{place} {column.index[row]}: {column.name} is {shown}; {said}")
 
 
 def text(column: pd.Series) -> Any:
@@ -87,40 +81,16 @@ def text(column: pd.Series) -> Any:
     return pc.if_else(pc.equal(cells, ""), None, cells)
 
 
+def without(column: pd.Series, words: Iterable[str]) -> pd.Series:
+    """As trimmed text, with blanks for those `words` in any case."""
+    cells = text(column)
+    if pc.any(is_word := pc.is_in(pc.ascii_lower(cells), pa.array(list(words)))).as_py():
+        cells = pc.if_else(is_word, None, cells)
+    return pd.Series(pd.arrays.ArrowStringArray(cells), column.index, name=column.name)
+
+
 def matches(cells: Any, pattern: str) -> np.ndarray:
     return np.asarray(pc.fill_null(pc.match_substring_regex(cells, pattern), False))
-
-
-def numbers(column: pd.Series, place: str) -> np.ndarray:
-    """The cells as finite floats, NaN where blank. Messages call a cell `place` and its index: "a.csv, line 3".
-
-    The column as a whole shows whether a comma marks decimals or thousands; if it does not, it is refused.
-    """
-    if pd.api.types.is_numeric_dtype(column) and not pd.api.types.is_bool_dtype(column):
-        values = column.to_numpy(np.float64, na_value=np.nan)
-        if is_single(column):  # 0.7 in single precision is below 0.7, so take the decimal that it stands for
-            values = np.array(pc.cast(pc.cast(pa.array(values.astype(np.float32)), pa.string()), pa.float64()))
-        refuse(np.isinf(values), column, place, "give a finite number")
-        return values
-    cells = text(column)
-    try:
-        values = np.asarray(pc.cast(cells, pa.float64()))
-    except pa.ArrowInvalid:
-        cells = _plain_digits(cells, column, place)
-        values = np.asarray(pc.cast(pc.if_else(matches(cells, _NUMBER), cells, None), pa.float64()))
-    refuse(np.asarray(pc.is_valid(cells)) & ~np.isfinite(values), column, place, "give a number")
-    return values
-
-
-def flags(column: pd.Series, place: str) -> np.ndarray:
-    """Counts, or words such as `TRUE`, `no` and the states `I` and `S` as 1 and 0. NaN where blank."""
-    code, distinct = pd.factorize(column)
-    spelled = pd.Series(np.asarray(distinct, dtype=object)).astype(str).str.normalize("NFKC").str.strip()
-    is_blank = spelled.isin([*ABSENT, "", "-"]).to_numpy()
-    values = pd.to_numeric(spelled.str.lower().replace(_FLAGS), errors="coerce").to_numpy(float, na_value=np.nan)
-    is_good = is_blank | ((values >= 0) & (values == np.floor(values)))
-    refuse(~np.append(is_good, True)[code], column, place, "give 1 or 0")
-    return np.append(values, np.nan)[code]
 
 
 def codes(column: pd.Series) -> np.ndarray:
@@ -132,19 +102,54 @@ def is_single(column: pd.Series) -> bool:
     return pd.api.types.is_float_dtype(column) and column.dtype.itemsize == 4
 
 
-def without_code(column: pd.Series, missing: Any) -> pd.Series:
-    """With blanks for the cells that equal `missing`, as text or as a number."""
-    if missing is None or pd.api.types.is_datetime64_any_dtype(column) or pd.api.types.is_bool_dtype(column):
-        return column
-    is_code = (column.astype(str).str.strip() == str(missing)).to_numpy(bool, na_value=False)
-    with suppress(ValueError, TypeError):
-        is_code = is_code | (pd.to_numeric(column, errors="coerce").to_numpy(float, na_value=np.nan) == float(missing))
-    if is_code.any() and pd.api.types.is_integer_dtype(column):
-        column = column.astype("Int64")
-    return column.mask(is_code) if is_code.any() else column
+def decimal_mark(cells: Iterable[str | None], separator: str) -> str:
+    """The one that some cells of a text show. Otherwise it is the point between commas, and unknown, "", elsewhere.
+
+    Between semicolons it is "?", since there even a point may well mark thousands.
+    """
+    telling = (re.fullmatch(r"-?[\d ]*(?:[.,]\d{3})*?([.,])\d+", cell) for cell in cells if cell)
+    shown = {
+        found[1] for found in telling if found and not re.match(_EITHER, found[0]) and found[0].count(found[1]) < 2
+    }
+    return shown.pop() if len(shown) == 1 else {",": ".", ";": "?"}.get(separator, "")
 
 
-def _plain_digits(cells: Any, column: pd.Series, place: str) -> Any:
+def numbers(column: pd.Series, place: str, mark: str = "", remedy: str = "give a number") -> np.ndarray:
+    """The cells as finite floats, NaN where blank.
+
+    The column as a whole shows which marks are decimals and which thousands. If it does not, the `decimal_mark` of its
+    table decides.
+    """
+    if pd.api.types.is_numeric_dtype(column) and not pd.api.types.is_bool_dtype(column):
+        values = column.to_numpy(np.float64, na_value=np.nan)
+        if is_single(column):  # 0.7 in single precision is below 0.7, so take the decimal that it stands for
+            values = np.array(pc.cast(pc.cast(pa.array(values.astype(np.float32)), pa.string()), pa.float64()))
+        refuse(np.isinf(values), column, place, "give a finite number")
+        return values
+    cells = text(column)
+    try:
+        if mark in ("?", ",") and either_way(cells):
+            raise pa.ArrowInvalid
+        values = np.asarray(pc.cast(cells, pa.float64()))
+    except pa.ArrowInvalid:
+        cells = _plain_digits(cells, column, place, mark)
+        values = np.asarray(pc.cast(pc.if_else(matches(cells, _NUMBER), cells, None), pa.float64()))
+    refuse(np.asarray(pc.is_valid(cells)) & ~np.isfinite(values), column, place, remedy)
+    return values
+
+
+def either_way(cells: Any) -> str | None:
+    """A cell such as 1.400, if no other shows whether that mark is one of decimals or of thousands."""
+    for part in (cells[:1000], cells):  # the first few usually settle it
+        is_marked = np.asarray(
+            pc.fill_null(pc.or_(pc.match_substring(part, "."), pc.match_substring(part, ",")), False)
+        )
+        if not matches(marked := part.filter(is_marked), _EITHER).all():
+            return None
+    return marked[0].as_py() if len(marked) else None
+
+
+def _plain_digits(cells: Any, column: pd.Series, place: str, mark: str) -> Any:
     """Without marks of thousands, and with decimal points."""
     cells = pc.replace_substring(pc.utf8_normalize(cells, "NFKC"), "\u2212", "-")
     gap = "[ '\u2019]"
@@ -153,11 +158,32 @@ def _plain_digits(cells: Any, column: pd.Series, place: str) -> Any:
     english = matches(cells, _NUMBER) | matches(cells, _GROUPED.format(",", r"\."))
     european = matches(cells, _NUMBER.replace(r"\.", ",")) | matches(cells, _GROUPED.format(r"\.", ","))
     if (european & ~english).any():
-        other = column.iloc[int(np.argmax(european & ~english))]
+        other, mark = column.iloc[int(np.argmax(european & ~english))], ","
         refuse(english & ~european, column, place, f"the column also has {other!r}; use one decimal mark throughout")
-        pointed = pc.replace_substring(pc.replace_substring(cells, ".", ""), ",", ".")
-        return pc.if_else(european, pointed, cells)
-    if not (english & ~european).any():
-        problem = "its comma may mark decimals or thousands; write a decimal point, or no mark of thousands"
-        refuse(english & matches(cells, ","), column, place, problem)
+    elif (english & ~european).any():
+        mark = "."
+    elif mark in ("", "?"):
+        sign, name = (",", "comma") if matches(cells, ",")[english].any() or not mark else (r"\.", "point")
+        problem = f"its {name} may mark decimals or thousands; leave out marks of thousands, or add a fourth decimal"
+        refuse(english & matches(cells, sign), column, place, problem, Ambiguous)
+    if mark == ",":
+        return pc.if_else(european, pc.replace_substring(pc.replace_substring(cells, ".", ""), ",", "."), cells)
     return pc.if_else(english, pc.replace_substring(cells, ",", ""), cells)
+
+
+def yes_or_no(cell: Any) -> float | None:
+    """1 or 0, NaN for a blank, and `None` for anything else."""
+    spelled = unicodedata.normalize("NFKC", str(cell)).strip().lower()
+    word = re.sub(r"(?<=^[01])[.,]0+$|(?<=[a-z])[-_ ]+(?=[a-z])", "", spelled)
+    return 1.0 if word in YES else 0.0 if word in NO else np.nan if word in {*NO_VALUE, "", "unknown"} else None
+
+
+def flags(column: pd.Series, place: str, parse: Callable[[Any], float | None] = yes_or_no) -> np.ndarray:
+    """The cells as `yes_or_no` reads them. Beside a plus, a dash is a no."""
+    code, distinct = pd.factorize(column)
+    values = [parse(cell) for cell in distinct]
+    if any(str(cell).strip() == "+" for cell in distinct):
+        values = [0.0 if str(cell).strip() == "-" else value for cell, value in zip(distinct, values, strict=True)]
+    is_bad = np.array([value is None for value in values] + [False])
+    refuse(is_bad[code], column, place, "give 1 or 0, or leave it blank; name a code for blanks in missing=")
+    return np.array([*values, np.nan], dtype=float)[code]

@@ -1,101 +1,104 @@
-"""Tables of covariates: of nodes, edges, cascades or steps, and line lists."""
+"""Tables of covariates: of nodes, edges, cascades or steps."""
 
 from __future__ import annotations
 
-import re
-from collections.abc import Iterable, Sequence
-from contextlib import suppress
 from typing import Any
 
+import numpy as np
 import pandas as pd
 
-from dmptorch.data.errors import InputError, some
+from dmptorch.data.errors import InputError
 from dmptorch.io.atomic import PathLike
-from dmptorch.io.cells import UNCOMPUTED, key, numbers, refuse, without_code
-from dmptorch.io.columns import by_number, role
-from dmptorch.io.tables import TITLE_ROWS, read_sheets
-from dmptorch.io.text import File
+from dmptorch.io.cells import NO_VALUE, UNCOMPUTED, Ambiguous, refuse, without
+from dmptorch.io.edge_list import EDGES, pairs_layout
+from dmptorch.io.grids import grids_of
+from dmptorch.io.missing import blanked
+from dmptorch.io.roles import CASCADE, NODE, TIME, Columns, Form, Unfit, bare, holds_row_names
+from dmptorch.io.tables import Table, locate, with_roles
 
-_BLANKS = ("na", "n/a", "#n/a", "nan", "null", ".")
+KEYS = {"nodes": NODE, "cascades": CASCADE._replace(is_needed=True, usual=(*CASCADE.usual, "id|name")), "steps": TIME}
 _TRUTH = {"true": True, "false": False}
-_NAMES = r"(\w+[_. ]|p|u)?id|name|label"
-_ENDS = ("source|from|src|sender", "target|to|dst|receiver")
+Read = tuple[pd.DataFrame, list[str]]
 
 
-def read_cells(path: PathLike, wanted: Iterable[str] = ()) -> pd.DataFrame:
-    """As text, indexed by line. The header is the first row with the `wanted` names, or else the first full one."""
-    sheets, names = [sheet.rows for sheet in read_sheets(File(path))], {key(name) for name in wanted}
-    tops = [
-        (rows, position, header)
-        for rows in sheets
-        for position, header in enumerate(rows.iloc[:TITLE_ROWS].to_numpy().tolist())
-        if sum(cell is not None for cell in header) >= len(header) - 1 or names
-    ]
-    if not tops:
-        raise InputError(f"{path} has no row that names its columns; add a header")
-    rows, position, header = next((top for top in tops if names <= set(map(key, top[2]))), tops[0])
-    body = rows.iloc[position + 1 :]
-    if not len(body):
-        raise InputError(f"{path} has no rows under its header; check the file")
-    if header[-1] is None and body.iloc[:, -1].notna().any():
-        if not (body.iloc[:, -1].notna().mean() > 0.5 and body.iloc[:, 0].notna().all() and body.iloc[:, 0].is_unique):
-            extra = body.iloc[:, -1].rename("the cell past the header")
-            refuse(extra.notna(), extra, f"{path}, line", "name its column, or quote the cell that holds a delimiter")
-        header = [None, *header[:-1]]  # R's `write.table` gives its row names no title
-    header = ["" if cell is None else cell for cell in header]
-    for repeated in (name for name in header if name and header.count(name) > 1):
-        raise InputError(f"{path}: two columns are named {repeated!r}; rename one")
-    return body.set_axis(header, axis=1)
+def covariates_of(table: Table, columns: list[pd.Series]) -> pd.DataFrame:
+    """With blanks for the missing codes. A file's columns that hold only numbers, or true and false, become numbers."""
+    names = pd.Index([column.name for column in columns], dtype=object, tupleize_cols=False)
+    for repeated in names[names.duplicated()]:
+        raise InputError(f"two columns of {table.where} are named {repeated!r}; rename one")
+    roles = {column.name: role for role, column in table.columns.items()}
+    found, coded = {}, []
+    for column in columns:
+        own = table.codes(roles[column.name]) if column.name in roles else table.missing.own(column.name)
+        kept = blanked(column, table.missing.unlike_flags if own is None else own)
+        coded += [column.name] * (own is None and kept is not column)
+        is_text = table.is_file and pd.api.types.is_string_dtype(kept)
+        found[column.name] = _typed(table, kept, is_role=column.name in roles) if is_text else kept
+    if coded:
+        table.notes.append(
+            f"The missing codes also blank cells of {', '.join(map(repr, coded))}; give them by column to keep those."
+        )
+    return pd.DataFrame(found, index=next(iter(table.columns.values())).index, copy=False)
 
 
-def typed(cells: pd.DataFrame, place: str, missing: Any = None) -> pd.DataFrame:
-    """With the columns that hold only numbers as numbers, and with `NA` and the code `missing` as blanks."""
-    return pd.DataFrame({name: _typed(column, place, missing) for name, column in cells.items() if name != ""})
-
-
-def _typed(column: pd.Series, place: str, missing: Any) -> pd.Series:
-    refuse(column == UNCOMPUTED, column, place, "give its value")
-    spelled = column.str.lower()
-    column = without_code(column.mask(spelled.isin(_BLANKS)), missing)
-    if spelled[column.notna()].isin(list(_TRUTH)).all():
-        return spelled.map(_TRUTH).astype("Int64")
-    with suppress(InputError):  # then it is a category, and a regression points out one that is mostly numbers
-        values = pd.Series(numbers(column, place), column.index)
-        return values.astype("Int64") if (values.dropna() % 1 == 0).all() and not values.abs().max() > 2**53 else values
-    return column
-
-
-def read_by_label(path: PathLike, kind: str, missing: Any = None) -> pd.DataFrame:
-    """Indexed by the column named `kind`, such as `"node"`, or else by the first. Row names yield to an `id`."""
-    cells, place = read_cells(path), f"{path}, line"
-    header = list(cells.columns)
-    named = [k for k, name in enumerate(header) if key(name) == kind]
-    if not named and not header[0] and len(header) > 1 and cells.iloc[:, 1].is_unique:
-        named = [1] if role(header[1]) == kind or re.fullmatch(_NAMES, header[1].lower()) else []
-    position = named[0] if named else 0
-    labels = cells.iloc[:, position].rename(header[position] or "the name")
-    refuse(labels.isna(), labels, place, f"name the {kind}")
-    refuse(labels.duplicated(), labels, place, f"it has an earlier row; give one for each {kind}, named in column 1")
-    others = cells.iloc[:, [k for k in range(len(header)) if k != position]]
-    return (
-        typed(others, place, missing)
-        .reindex(cells.index)
-        .set_axis(pd.Index(labels, dtype=object).rename(header[position] or None))
-    )
-
-
-def read_edges(path: PathLike, ends: Sequence[str] | None, reverse: bool, missing: Any = None) -> pd.DataFrame:
-    """With the columns `source` and `target`: those named in `ends` or named so, or else the first two with names."""
-    cells, place = read_cells(path), f"{path}, line"
-    header = list(cells.columns)
-    if ends is None:
-        found = [[k for k, name in enumerate(header) if key(name) in names.split("|")] for names in _ENDS]
-        positions = [each[0] for each in found] if all(found) else [k for k, name in enumerate(header) if name][:2]
+def _typed(table: Table, column: pd.Series, is_role: bool) -> pd.Series:
+    refuse((column == UNCOMPUTED).fillna(False), column, table.place, "give its value")
+    column = without(column, NO_VALUE - {"none", "nat", "-"})
+    if (spelled := column.str.lower()).dropna().isin(list(_TRUTH)).all():
+        return spelled.astype(object).map(_TRUTH).astype("Int64")
+    noted = len(table.notes)
+    try:
+        values = pd.Series(table.parse_numbers(without(column, ["-"])), column.index)
+    except Ambiguous as doubt:  # which matters only if a regression uses it, and that refuses numbers as text
+        table.notes += [f"{doubt}."] * (not is_role)
+    except InputError:  # it is a category
+        pass
     else:
-        spelled = [key(name) for name in header]
-        positions = [int(end) - 1 if by_number(end) else [*spelled, key(end)].index(key(end)) for end in ends]
-    if len(set(positions)) != 2 or max(positions) >= len(header):
-        raise InputError(f"{path} needs a column for each end of an edge, and has {some(header, 10)}; name them")
-    table = typed(cells.iloc[:, [k for k in range(len(header)) if k not in positions]], place, missing)
-    source, target = (cells.iloc[:, k] for k in (positions[::-1] if reverse else positions))
-    return table.reindex(cells.index).assign(source=source, target=target)
+        del table.notes[noted if is_role else len(table.notes) :]
+        return values.astype("Int64") if (values.dropna() % 1 == 0).all() and not values.abs().max() > 2**53 else values
+    return column.astype(object).where(column.notna(), None)
+
+
+def read_by_label(path: PathLike, kind: str, flag: str, columns: Columns = None, **options: Any) -> Read:
+    """Indexed by the column that names the `kind` of rows, which failing a usual name is the first.
+
+    The index has a name only if that column surely names them. A regression checks the others against their rivals.
+    Messages call the table by its `flag`.
+    """
+    role, grids = KEYS[kind], grids_of(path)
+    form = Form((role,), f"--columns {flag}.{{role}}=NAME", has_covariates=True)
+    layout = locate(grids, form, columns)
+    try:
+        with_roles(layout, columns)
+    except Unfit:
+        if columns:
+            raise
+        with_roles(layout, {role.name: 1})
+    position, name = layout.positions[role.name], layout.header.names[layout.positions[role.name]]
+    if not columns and position > layout.margin and layout.sample.iloc[:, position].duplicated().any():
+        layout.positions[role.name], name = layout.margin, None  # a covariate with such a name, as `region` is
+    table = layout.read(**options)
+    if not len(table) or not any(layout.header.names):
+        raise InputError(f"{path} needs a header, and rows under it; check the file")
+    if kind == "steps":
+        times = table.times["time"].local()
+        table.refuse(np.isnan(times.first), "time", "fill it in, or leave the row out")
+        labels = pd.to_datetime(times.first, unit="s") if times.dated else pd.Index(times.first)
+    else:
+        code, names = table.filled_labels(role.name, kind.capitalize())
+        labels = pd.Index(names[code], dtype=object)
+    table.refuse(
+        labels.duplicated(), role.name, f"it has an earlier row; give one each, or {form.option.format(role=role.name)}"
+    )
+    is_sure = columns or (not holds_row_names(name) and bare(name) == role.name)
+    return covariates_of(table, table.others).set_axis(labels.rename(name if is_sure else None)), table.notes
+
+
+def read_edges(path: PathLike, columns: Columns, reverse: bool, **options: Any) -> Read:
+    """With the columns `source` and `target`."""
+    table = pairs_layout(path, EDGES._replace(has_covariates=True), columns).read(**options)
+    code, labels = table.labels("source", "target")
+    for end, own in zip(EDGES.order, code, strict=True):
+        table.refuse(own < 0, end, "name the node, or leave the row out")
+    source, target = labels[code[:: -1 if reverse else 1]]
+    return covariates_of(table, table.others).assign(source=source, target=target), table.notes

@@ -1,12 +1,12 @@
-"""The reader of delimited text. It takes a block of lines at a time, and makes no Python object for a cell."""
+"""From delimited text to rows of cells, without its blank lines and comments."""
 
 from __future__ import annotations
 
 import csv
+import io
 import re
-from collections.abc import Callable, Generator, Iterable, Iterator
-from dataclasses import dataclass
-from itertools import islice, pairwise
+from collections.abc import Callable, Iterable, Iterator
+from itertools import chain, islice
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -15,202 +15,131 @@ import pyarrow.compute as pc
 
 from dmptorch.data.errors import InputError
 from dmptorch.io.atomic import PathLike
-from dmptorch.io.cells import count, is_count, is_number, matches
+from dmptorch.io.cells import count, is_number
 
 COMMENT = re.compile(r"[#%]([\s#%]|$)")  # wherever it stands, unlike `#hashtag`
 # A spreadsheet runs a cell that begins so, and we skip a comment. An apostrophe in front prevents both.
 UNSAFE = re.compile(rf"'*(\s*[=+\-@]|{COMMENT.pattern})")
-_FENCE = r"```\w*$"  # around a table that was copied from Markdown
-_SEPARATOR = re.compile(r'"?sep=(.)', re.IGNORECASE)  # Excel's first line
-_WORD = re.compile(r'"((?:\\"(?=.*")|""|[^"])*)"(?!\S)|(\S+)')
-_SAMPLE = 1000  # rows from which the conventions of a file are told
-_TEXT = pa.large_string()
+MAX_CELLS = 100_000_000
+ROWS = pa.list_(pa.large_string())
+
+_SKIPPED = re.compile(r"^[ \t]*([#%]([ \t#%].*)?|```\w*[ \t]*)$", re.MULTILINE)  # comments, and Markdown's fences
+_SEPARATOR = re.compile(r'\A(\s*)"?sep=([\t;|,:]).*', re.IGNORECASE)  # Excel's first line
+_SAMPLE = 200  # lines from which the conventions of a file are told
+_BATCH = 128  # rows that are Python's lists at one time; more would keep its garbage collector busy
+_BLOCK = 2**17  # rows
+_MOST_COLUMNS = 1_000_000
 
 
-class Block(NamedTuple):
-    """Some rows of a table."""
-
+class Rows(NamedTuple):
     lines: np.ndarray  # their numbers in the file
-    cells: Any  # an Arrow list of untrimmed strings for each
-
-    @classmethod
-    def of(cls, rows: dict[int, list[str | None]]) -> Block:
-        return cls(np.fromiter(rows, np.int64), pa.array(list(rows.values()), pa.list_(_TEXT)))
+    cells: Any  # an Arrow list of strings for each
 
     @property
     def widths(self) -> np.ndarray:
         return np.diff(np.asarray(self.cells.offsets))
 
-    def where(self, keep: np.ndarray) -> Block:
-        return self if keep.all() else Block(self.lines[keep], self.cells.filter(keep))
-
-    def column(self, position: int) -> Any:
-        """Trimmed, and null where a cell is blank or absent."""
-        starts = np.asarray(self.cells.offsets)[:-1]
-        return _labels(self.cells.values.take(pa.array(starts + position, mask=self.widths <= position)))
-
-    def rows(self, limit: int | None = None) -> dict[int, list[str | None]]:
-        """The first rows by their numbers."""
-        cells = self.cells[:limit]
-        flat = _labels(cells.flatten()).to_numpy(zero_copy_only=False).tolist()
-        bounds = np.asarray(cells.offsets) - cells.offsets[0].as_py()
-        spans = zip(self.lines[:limit].tolist(), pairwise(bounds.tolist()), strict=True)
-        return {line: flat[start:stop] for line, (start, stop) in spans}
-
-
-@dataclass
-class _Tally:
-    """A number of lines, and the first of them."""
-
-    lines: int = 0
-    first: int = 0
-
-    def add(self, lines: np.ndarray) -> None:
-        if len(lines):
-            self.first = min(self.first or int(lines[0]), int(lines[0]))
-            self.lines += len(lines)
+    def where(self, keep: np.ndarray) -> Rows:
+        return self if keep.all() else Rows(self.lines[keep], self.cells.filter(keep))
 
 
 class Delimited:
-    """The rows of a text, without blank lines and comments. The attributes are set as `blocks` runs.
-
-    A line that begins with `#` or `%` and a space is a comment. Without the space it is *marked*, and may be a row
-    that begins with a hashtag.
+    """A line that begins with `#` or `%` and a space is a comment. Without the space it may be a hashtag's row.
 
     Attributes:
-        caption: the cells of the comment just above the first row, if they are as many as that row's.
-        row_names: "quoted" or "bare" if the header lacks a cell for the row names, as in R's `write.table`. The
-            header then gets a blank first cell.
-        is_cut: whether the last line has no line feed.
+        mark: between cells, or a space.
+        sample: the first lines that hold rows.
+        cut_width: once `blocks` has run, the cells in a last line that lacks its line feed.
     """
 
     def __init__(self, texts: Callable[[], Iterable[str]], path: PathLike) -> None:
         self.texts, self.path = texts, path
-        self.mark: str | None = None
-        self.caption: list[str] | None = None
-        self.row_names: str | None = None
-        self.is_cut = False
-        self._comments, self._hashtags = _Tally(), _Tally()
+        self._top = next(iter(texts()), "")
+        lines = (line[0] for line in re.finditer(r".*\S.*", _SEPARATOR.sub("", self._top)))
+        self.sample = list(islice((line for line in lines if not _SKIPPED.match(line)), _SAMPLE))
+        self.mark = stated[2] if (stated := _SEPARATOR.match(self._top)) else _delimiter(self.sample)
+        self.cut_width: int | None = None
+        self._comments: list[int] = []
+        self._hashtags: list[int] = []
 
     @property
     def notes(self) -> list[str]:
+        """On the lines that `blocks` has passed."""
         notes = []
-        if self._comments.lines:
-            notes.append(f"Skipped {count(self._comments.lines, 'comment line')}, from line {self._comments.first}.")
-        if self._hashtags.lines:
+        if self._comments:
+            notes.append(f"Skipped {count(len(self._comments), 'comment line')}, from line {min(self._comments)}.")
+        if self._hashtags:
             notes.append(
-                f"Read {count(self._hashtags.lines, 'line')} with # or % in front as data, from line "
-                f"{self._hashtags.first}; a comment has a space after that mark."
+                f"Read {count(len(self._hashtags), 'line')} with # or % in front as data, from line "
+                f"{self._hashtags[0]}; a comment has a space after that mark."
             )
         return notes
 
-    def blocks(self) -> Generator[Block, None, None]:
-        self._comments, self._hashtags = _Tally(), _Tally()
-        done, rest, rule = 0, "", None
+    def captions(self, line: int) -> list[list[str]]:
+        """The cells of a comment just above that line, without its mark and with it."""
+        above = ["", *self._top.split("\n", line)][: line + 1][-2].strip()
+        texts = (above.lstrip("#% \t"), above) if above.startswith(("#", "%")) else ()
+        return [[cell.strip(' "') for cell in text.split(self.mark.strip(" ") or None)] for text in texts]
+
+    def blocks(self) -> Iterator[Rows]:
+        self._comments, self._hashtags, rule = [], [], None
+        for rows in self._parsed():
+            first = pc.utf8_ltrim_whitespace(pc.list_element(rows.cells, 0))
+            is_marked = np.asarray(pc.or_(pc.starts_with(first, "#"), pc.starts_with(first, "%")))
+            if is_marked.any():
+                rule = rule or _Hashtags.of(rows, is_marked, self.mark, self.sample)
+                is_row = ~is_marked | ((rows.lines >= rule.start) & np.isin(rows.widths, rule.widths))
+                self._comments += rows.lines[~is_row].tolist()
+                self._hashtags += rows.lines[is_row & is_marked].tolist()
+                rows = rows.where(is_row)
+            yield rows
+
+    def _parsed(self) -> Iterator[Rows]:
+        """A blank line follows the text. Only a quote that is never closed can keep it from being the last row."""
+        lines = chain(chain.from_iterable(map(io.StringIO, self._without_comments())), ["\n"])
+        reader = csv.reader(lines, delimiter=self.mark, skipinitialspace=True)
+        held: list[Rows] = []
+        done, size, widest, last = 0, 0, 0, []
+        while True:
+            batch: list[list[str]] = []
+            try:
+                batch.extend(islice(reader, _BATCH))
+            except csv.Error as error:
+                raise InputError(
+                    f"{self.path}, line {done + len(batch) + 1}: a cell does not end ({error}); close its quote"
+                ) from error
+            if batch:
+                held.append(Rows(_line_numbers(batch, done, reader.line_num), pa.array(batch, ROWS)))
+                done, size, last = reader.line_num, size + len(batch), batch[-1]
+                require_cells(size, widest := max(widest, *map(len, batch)), self.path)
+            if len(batch) < _BATCH and last:
+                raise self._open_quote(held[-1].lines[-1] if held else done)
+            if held and (not batch or size >= min(_BLOCK, MAX_CELLS // 4 // max(widest, 1))):
+                rows = Rows(np.concatenate([each.lines for each in held]), pa.concat_arrays([e.cells for e in held]))
+                yield rows.where(rows.widths > 0)
+                held, size, widest = [], 0, 0
+            if not batch:
+                return
+
+    def _without_comments(self) -> Iterator[str]:
+        done = 0
         for text in self.texts():
-            self.is_cut = not text.endswith("\n")
-            text = rest + text
-            if rule is None:
-                self.mark = delimiter(line[0] for line in re.finditer(".+", text))
-            lines = pc.split_pattern(pa.array([text.removesuffix("\n")], _TEXT), "\n").values
-            block, is_marked, used = self._split(lines, done, '"' in text, is_top=rule is None)
-            if len(block.lines):
-                is_top = rule is None
-                rule = rule or _Hashtags.of(block, is_marked, self.mark)
-                is_row = ~is_marked | rule.admits(block)
-                self._comments.add(block.lines[~is_row])
-                self._hashtags.add(block.lines[is_row & is_marked])
-                if is_row.any():
-                    block = block.where(is_row)
-                    yield self._aligned(block, lines, done) if is_top else block
-            done, rest = done + used, "".join(f"{line}\n" for line in lines[used:].to_pylist())
-        if rest:
-            raise InputError(f"{self.path}, line {done + 1}: a quote opens a cell, but it is never closed; close it")
+            text = text if done else _SEPARATOR.sub(r"\1", text)
+            if "#" in text or "%" in text or "```" in text:
+                lines = text.split("\n")
+                self._comments += [number for number, line in enumerate(lines, done + 1) if _SKIPPED.match(line)]
+                text = _SKIPPED.sub("", text)
+            if self.mark == " ":
+                text = text.replace("\t", " ")
+            if text.count(self.mark) > _MOST_COLUMNS and _most_cells(text, self.mark) > _MOST_COLUMNS:
+                raise InputError(f"{self.path} has a row of over {_MOST_COLUMNS:,} cells; give a long table")
+            unended = text.rpartition("\n")[2]
+            self.cut_width = len(unended.split(self.mark.strip(" ") or None)) if unended.strip() else None
+            done += text.count("\n")
+            yield text
 
-    def _split(self, lines: Any, done: int, has_quotes: bool, is_top: bool) -> tuple[Block, np.ndarray, int]:
-        """The rows, which of them are marked, and the number of lines before a quote that stays open."""
-        bare = pc.utf8_trim_whitespace(lines)
-        is_row = np.asarray(pc.binary_length(bare)) > 0
-        is_marked = np.asarray(pc.or_(pc.starts_with(bare, "#"), pc.starts_with(bare, "%")))
-        is_comment = np.zeros(len(lines), dtype=bool)
-        if is_marked.any() or pc.any(pc.starts_with(bare, "```")).as_py():
-            is_comment = matches(bare, f"^({COMMENT.pattern}|{_FENCE})").copy()
-        is_row &= ~is_comment
-        if is_top and is_row.any() and _SEPARATOR.match(bare[first := int(is_row.argmax())].as_py()):
-            is_row[first] = False
-
-        used, content = len(lines), lines if self.mark else bare
-        parsed: dict[int, str] = {}
-        if has_quotes:
-            is_plain = matches(content, self._plainly_quoted())
-            for row in np.flatnonzero(is_row & ~is_plain).tolist():
-                if not is_row[row]:  # it lies inside a cell of an earlier row
-                    continue
-                if (record := self._quoted(content, row, done)) is None:
-                    used = row
-                    is_row[row:] = is_comment[row:] = False
-                    break
-                parsed[row] = "\0".join(record[0])
-                is_row[row + 1 : row + record[1]] = is_comment[row + 1 : row + record[1]] = False
-        cells = pc.split_pattern(content, self.mark) if self.mark else pc.utf8_split_whitespace(content)
-        if has_quotes:
-            cells = pa.ListArray.from_arrays(cells.offsets, pc.ascii_trim(cells.values, '"'))
-        if parsed:  # no text holds a NUL, so that can stand between the cells
-            joined = pc.binary_join(cells, pa.scalar("\0", _TEXT))
-            mask = pa.array(np.isin(np.arange(len(lines)), list(parsed)))
-            cells = pc.split_pattern(pc.replace_with_mask(joined, mask, pa.array(list(parsed.values()), _TEXT)), "\0")
-        numbers = np.arange(done + 1, done + len(lines) + 1)
-        self._comments.add(numbers[is_comment])
-        return Block(numbers, cells).where(is_row), is_marked[is_row], used
-
-    def _plainly_quoted(self) -> str:
-        """The pattern of a line whose quotes can simply be removed."""
-        if self.mark is None:
-            return r'^(("[!#-~]+"|[^"\s]+)(\s+|$))*$'
-        mark = rf"\x{ord(self.mark):02x}"
-        cell = f'("[^"{mark}]*"|[^"{mark}]*)'
-        return f"^{cell}({mark}{cell})*$"
-
-    def _quoted(self, lines: Any, row: int, done: int) -> tuple[list[str], int] | None:
-        """The cells of the record that begins in this row and its number of lines, or None if it does not end."""
-        if self.mark is None:
-            words = _WORD.findall(lines[row].as_py())
-            return [re.sub(r'["\\]"', '"', quoted) or word for quoted, word in words], 1
-
-        def onwards() -> Iterator[str]:
-            yield from (lines[k].as_py() + "\n" for k in range(row, len(lines)))
-            raise EOFError
-
-        reader = csv.reader(onwards(), delimiter=self.mark, skipinitialspace=True)
-        try:
-            return next(reader), reader.line_num
-        except EOFError:
-            return None
-        except csv.Error as error:
-            place = f"{self.path}, line {done + row + 1}"
-            raise InputError(f"{place}: a quote opens a cell, but {error}; close it") from error
-
-    def _aligned(self, block: Block, lines: Any, done: int) -> Block:
-        """The first block, with a cell for the row names if its header lacks one. Also finds the caption."""
-        top, widths = block.lines[0] - done - 1, block.widths[:_SAMPLE]
-        if top and (above := lines[top - 1].as_py().strip()).startswith(("#", "%")):
-            readings = (text.split(self.mark) for text in (above.lstrip("#% \t"), above))
-            self.caption = next((cells for cells in readings if len(cells) == widths[0]), None)
-        if len(widths) < 2 or (widths[1:] != widths[0] + 1).any():
-            return block
-        header, *body = block.rows(_SAMPLE).values()
-        names = [row[0] for row in body]
-        if None in header or None in names or len(set(names)) < len(names) or not any(row[-1] for row in body):
-            return block
-        numbers = [int(str(name)) for name in names if is_count(name)]
-        if all(lines[line - done - 1].as_py().lstrip().startswith('"') for line in block.lines[:_SAMPLE]):
-            self.row_names = "quoted"
-        elif len(numbers) == len(names) > 1 and numbers == sorted(numbers) and not any(map(is_number, header)):
-            self.row_names = "bare"
-        else:
-            return block
-        shifted = pa.array([["", *block.cells[0].as_py()]], block.cells.type)
-        return Block(block.lines, pa.concat_arrays([shifted, block.cells[1:]]))
+    def _open_quote(self, line: int) -> InputError:
+        return InputError(f"{self.path}, line {line}: a quote opens a cell, but it is never closed; close it")
 
 
 class _Hashtags(NamedTuple):
@@ -220,69 +149,62 @@ class _Hashtags(NamedTuple):
     start: int
 
     @classmethod
-    def of(cls, block: Block, is_marked: np.ndarray, mark: str | None) -> _Hashtags:
-        rows = block.rows(_SAMPLE)
-        plain = {line: row for (line, row), marked in zip(rows.items(), is_marked, strict=False) if not marked}
-        if not plain:
-            return cls([int(np.bincount(block.widths).argmax())], 0)
-        if all(is_number(row[0]) for row in plain.values()):  # so `#3 4` is a row that was commented out
-            return cls([], 0)
+    def of(cls, rows: Rows, is_marked: np.ndarray, mark: str, sample: list[str]) -> _Hashtags:
+        chosen = np.union1d(np.arange(len(is_marked))[:_SAMPLE], np.flatnonzero(is_marked)[:_SAMPLE])
+        top = dict(zip(rows.lines[chosen].tolist(), rows.cells.take(chosen).to_pylist(), strict=True))
+        plain = {line: row for line, row in top.items() if not row[0].lstrip().startswith(("#", "%"))}
+        if not plain or all(line.startswith('"') for line in sample):
+            return cls(np.unique(rows.widths).tolist() if plain else [int(np.bincount(rows.widths).argmax())], 0)
         widths = sorted({len(row) for row in plain.values()} - {1})
-        start = next(iter(plain))
-        below = {cell for line, row in rows.items() if line >= start for cell in row if cell and not is_number(cell)}
-        marked = {line: row for line, row in rows.items() if line not in plain and len(row) in widths}
-        above = [row for line, row in marked.items() if line < start]
-        if mark is None and not _are_hashtags(list(marked.values()), list(plain.values()), len(above)):
+        marked = {line: row for line, row in top.items() if line not in plain and len(row) in widths}
+        tags = [row[0].lstrip()[1:] for row in marked.values()]
+        words = {cell for row in plain.values() for cell in row if not is_number(cell)}
+        if any(re.match(r"#\w", cell) for row in top.values() for cell in row[1:]):
+            return cls(widths, 0)
+        if all(is_number(row[0]) for row in plain.values()) or not words.isdisjoint(tags):  # rows that were struck out
             return cls([], 0)
-        cells = [cell for row in above for cell in row if cell]
-        has_more = any(cell.startswith("#") for cell in below) or sum(c.startswith("#") for c in cells) > len(above)
-        recurs = not below.isdisjoint(cells) or len(set(cells)) < len(cells)
-        is_struck_out = any(str(row[0])[1:] in below for row in above)
-        return cls(widths, 0 if has_more or (recurs and not is_struck_out) else start)
-
-    def admits(self, block: Block) -> np.ndarray:
-        return (block.lines >= self.start) & np.isin(block.widths, self.widths)
+        start = next(iter(plain))
+        later = sum(line > start for line in marked)
+        if len(set(tags)) < len(tags) or not words.isdisjoint(cell for row in marked.values() for cell in row[1:]):
+            return cls(widths, 0)
+        return cls(widths if mark != " " or later > len(plain) else [], start)
 
 
-def _are_hashtags(marked: list[list[str | None]], plain: list[list[str | None]], leading: int) -> bool:
-    """Between spaces, `#second part` is a comment and `#bob cy` a row that was struck out, unless the table shows
-    that it has hashtags: they stand in other columns, or recur, or begin most rows after the `leading` ones."""
-    if any(re.match(r"#\w", cell or "") for row in (*marked, *plain) for cell in row[1:]):
-        return True
-    tags = [str(row[0])[1:] for row in marked]
-    if not {cell for row in plain for cell in row if not is_number(cell)}.isdisjoint(tags):
-        return False
-    return len(set(tags)) < len(tags) or len(tags) - leading > len(plain)
+def require_cells(rows: int, columns: int, path: PathLike) -> None:
+    if rows * columns > MAX_CELLS:
+        raise InputError(f"{path} has {rows:,} rows of up to {columns:,} cells, over {MAX_CELLS:,} in all; split it")
 
 
-def delimiter(lines: Iterable[str]) -> str | None:
-    """The mark between cells, or None for spaces."""
-    skipped = re.compile(rf"\s*($|{COMMENT.pattern}|{_FENCE})")
-    sample = list(islice((line for line in lines if not skipped.match(line)), 200))
-    if sample and (stated := _SEPARATOR.match(sample[0])):
-        return stated[1] if stated[1] in "\t;|,:" else None
-    sample = re.sub(r'(?<![^\s,;|])"(?:[^"]|"")*"(?![^\s,;|])', "x", "\n".join(sample)).split("\n")
-    sample = [line for line in sample if not line.startswith(("#", "%"))] or sample
-
-    def support(mark: str) -> int:
-        """The number of lines that have it, if they are the table and not its title."""
-        lines = sum(mark in line for line in sample)
-        return lines if 2 * lines > len(sample) or (lines > 1 and mark in sample[-1] and mark in sample[-2]) else 0
-
-    mark = max("\t;|,", key=support)  # a comma loses ties, since it may be a decimal one
-    if mark == "\t" and all(re.fullmatch(r"[-+.\de\s]*", line) and " " in line.strip() for line in sample):
-        return None  # numbers, between both spaces and tabs
-    return mark if support(mark) else None
-
-
-def label(cell: str) -> str | None:
-    """A cell, trimmed, and without the apostrophe that `write_table` puts before a formula."""
-    return _labels(pa.array([cell], _TEXT))[0].as_py() if cell.lstrip().startswith("'") else cell.strip() or None
-
-
-def _labels(cells: Any) -> Any:
+def trimmed(cells: Any) -> Any:
+    """Null where blank, and without the apostrophe that `write_table` puts before a formula."""
     cells = pc.utf8_trim_whitespace(cells)
     if pc.any(pc.starts_with(cells, "'")).as_py():
         cells = pc.replace_substring_regex(cells, f"^'({UNSAFE.pattern})", r"\1")
     is_blank = pc.equal(cells, "")
     return pc.if_else(is_blank, None, cells) if pc.any(is_blank).as_py() else cells
+
+
+def _line_numbers(batch: list[list[str]], before: int, after: int) -> np.ndarray:
+    if after - before == len(batch):
+        return np.arange(before + 1, after + 1)
+    return before + np.cumsum([1, *(1 + sum(cell.count("\n") for cell in row) for row in batch[:-1])])
+
+
+def _most_cells(text: str, mark: str) -> int:
+    return 1 + max(line.count(mark) for line in text.split("\n"))
+
+
+def _delimiter(lines: list[str]) -> str:
+    """The one that most lines have. `csv.Sniffer` is misled by titles and by decimal commas."""
+    sample = re.sub(r'(?<![^\s,;|])"(?:[^"]|"")*"(?![^\s,;|])', "x", "\n".join(lines)).split("\n")
+    sample = [line for line in sample if not line.startswith(("#", "%"))] or sample
+
+    def support(mark: str) -> int:
+        """The number of lines that have it, if they are the table and not its title."""
+        count = sum(mark in line for line in sample)
+        return count if 2 * count > len(sample) or (count > 1 and mark in sample[-1] and mark in sample[-2]) else 0
+
+    mark = max("\t;|,", key=support)  # a comma loses ties, since it may be a decimal one
+    if mark == "\t" and all(re.fullmatch(r"[-+.\de\s]*", line) and " " in line.strip() for line in sample):
+        return " "  # numbers, between both spaces and tabs
+    return mark if support(mark) else " "

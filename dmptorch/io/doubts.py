@@ -7,18 +7,22 @@ from typing import NamedTuple
 
 import numpy as np
 import pandas as pd
+import pyarrow.compute as pc
 
-from dmptorch.io.cells import is_single, matches, text
-from dmptorch.io.dates import MONTH, is_range, spell_date
+from dmptorch.data.errors import InputError
+from dmptorch.io.cells import is_single, text
+from dmptorch.io.dates import MONTH, Times, spell_date
 
-_NEGATIVE_CODES = (-1, -9, -99, -999, -9999, -99_999, -(2.0**31), -(2.0**63))
-_NINES = tuple(10**digits - 1 for digits in range(2, 11))
-_LARGEST_INTEGERS = (2.0**31 - 1, 2.0**32 - 1, 2.0**63, 2.0**64)  # the last two as floats round them
+_CODE = re.compile(r"-1|-([789])\1*[6-9]?|([789])\2+|99+[678]")  # as questionnaires number their kinds of blank
+_LARGEST_INTEGERS = (2.0**31 - 1, 2.0**31, 2.0**32 - 1, 2.0**63, 2.0**64)  # the last two as floats round them
 _NO_DATES: tuple[str, ...] = ("0001-01-01", "1753-01-01", "1899-12-30", "1899-12-31", "1900-01-01", "1970-01-01")
-_NO_DATES += ("2099-12-31", "2999-12-31", "9999-01-01", "9999-12-31")
+_NO_DATES += ("1960-01-01", "2099-12-31", "2999-12-31", "9999-01-01", "9999-12-31")
 _DECADE = 120 * MONTH
-_FAR = 3  # times the next largest, from which a run of nines is a code
-_MOST_ZEROS = 0.4  # of the cells of a wide table without blanks
+_FAR = 3  # times the next largest, or the range of the others, from which a time is apart from them
+_MANY = 0.1  # of the cells of a complete table, from which a time that is apart is a code whatever its digits
+_MOST_ZEROS = (0.4, 1.5)  # of the cells of a complete table without blanks, and for each of its groups
+_ALIKE = 5  # times of one length, after which a shorter one at the end of a file has been cut off
+_LONG = 8  # characters, as in a date or a Unix time, from which two such times are enough
 _SAMPLE = 1000
 
 
@@ -27,6 +31,7 @@ class Doubt(NamedTuple):
 
     message: str
     settle: tuple[str, ...]
+    is_of_code: bool = False
 
 
 class _Period(NamedTuple):
@@ -54,70 +59,78 @@ _PERIODS = (
 )
 
 
-def doubts_of_times(times: np.ndarray, column: pd.Series, place: str, table: pd.DataFrame) -> list[Doubt]:
-    """For the `times` that were read as numbers from a `column` of the long `table`."""
-    if np.isnan(times).all():
+def doubts_of(times: Times, column: pd.Series, place: str, option: str, groups: int | None) -> list[Doubt]:
+    """About the `times` that were read from a `column`.
+
+    Args:
+        option: by which a code for no time is named.
+        groups: the number of cascades or households, if the table has a cell for everyone in each.
+    """
+    values = times.first
+    if np.isnan(values).all():
         return []
+    found = _date_code(values) if times.dated else _number_code(values, groups)
+    if found is None:
+        return _seasons(column, place) if times.dated else _parts_of_years(values, column, place)
+    value, settle = found
+    spelled = spell_date(value) if times.dated else f"{value:.15g}"
+    other = ", or the cells may be counts or flags" if value == 0 and groups is not None else ""
+    message = (
+        f"{place} {column.index[int(np.argmax(values == value))]}: {column.name} is {spelled}, which may be a code for "
+        f"never{other}; add --{option}={spelled} ({option}=) if it is, and --{option}=none if it is a time"
+    )
+    return [Doubt(message, settle, is_of_code=True)]
+
+
+def _number_code(times: np.ndarray, groups: int | None) -> tuple[float, tuple[str, ...]] | None:
+    """One that stands apart from the times, and the options under which it does little harm."""
+    known = times[~np.isnan(times)]
+    least, most = known.min(), known.max()
+    if least < 0 <= most and all(map(_looks_like_code, np.unique(known[known < 0])[:_SAMPLE])):
+        return least, ("start",)
+    if len(lower := known[known < most]):
+        repeats, high = len(known) - len(lower), lower.max()
+        is_usual = (
+            _looks_like_code(most) and (repeats > 1 or (most > 999 and len(lower) > 1)) and 0 < _FAR * high < most
+        )
+        is_common = groups is not None and repeats > max(_MANY * len(times), 3) and len(np.unique(lower)) > 2
+        if most in _LARGEST_INTEGERS or is_usual or (is_common and most - lower.min() > _FAR * np.ptp(lower)):
+            return most, ("horizon",)
+    if least == 0 and len(later := known[known > 0]):
+        is_calendar = len(later) > 2 and (1800 <= later.min() <= most <= 2200 or later.min() > 9e8)  # or Unix times
+        are_flags = len(times) > 4 and bool((later == 1).all())
+        are_many = len(known) - len(later) > max(_MOST_ZEROS[0] * len(times), _MOST_ZEROS[1] * (groups or 0), 2)
+        if is_calendar or (groups is not None and len(known) == len(times) and (are_flags or are_many)):
+            return 0, ("start", "status")
+    return None
+
+
+def _looks_like_code(value: float) -> bool:
+    return value % 1 == 0 and (abs(value) in _LARGEST_INTEGERS or _CODE.fullmatch(f"{value:.0f}") is not None)
+
+
+def _date_code(times: np.ndarray) -> tuple[float, tuple[str, ...]] | None:
+    """Databases and spreadsheets put one of a few dates where there is none."""
+    for extreme in (np.nanmin(times), np.nanmax(times)):
+        others = times[(times != extreme) & ~np.isnan(times)] if spell_date(extreme) in _NO_DATES else times[:0]
+        if len(others) > 1 and np.abs(others - extreme).min() > max(_FAR * np.ptp(others), _DECADE):
+            return extreme, ("start", "end")
+    return None
+
+
+def _parts_of_years(times: np.ndarray, column: pd.Series, place: str) -> list[Doubt]:
     least, most = np.nanmin(times), np.nanmax(times)
-
-    def code(value: float, *settle: str) -> list[Doubt]:
-        return [_code(f"{value:.0f}", place, column.index[int(np.argmax(times == value))], *settle)]
-
-    def range_without(value: float) -> tuple[float, float, int]:
-        others = (times != value) & ~np.isnan(times)
-        return times.min(where=others, initial=np.inf), times.max(where=others, initial=-np.inf), int(others.sum())
-
-    if least in _NEGATIVE_CODES and 0 <= range_without(least)[0] < np.inf:
-        return code(least, "start")
-    if most in _NINES or most in _LARGEST_INTEGERS:
-        _, high, others = range_without(most)
-        is_unusual = np.count_nonzero(times == most) > 1 or (most > 999 and others > 1)
-        if (others and most in _LARGEST_INTEGERS) or (is_unusual and 0 < _FAR * high < most):
-            return code(most, "horizon")
-    if least == 0:
-        low, high, others = range_without(0)
-        if others > 2 and (1800 <= low <= high <= 2200 or low > 9e8):  # years, or Unix times
-            return code(0, "start")
-    if (cells := table.attrs.get("cells")) and len(times) == cells and not np.isnan(times).any():
-        zeros = np.count_nonzero(times == 0)
-        are_flags = cells > 4 and np.isin(times, (0, 1)).all()
-        if are_flags or zeros > max(_MOST_ZEROS * cells, 1.5 * table["cascade"].nunique()):
-            message = (
-                f"{place} {column.index[0]} on: {zeros:,} of {cells:,} cells are 0 and none is blank, so they may be "
-                "counts or flags and not times; give --never=0 (never=) if 0 means no event, or --start 0 if each 0 "
-                "is a source"
-            )
-            return [Doubt(message, ("never", "start"))]
     for period in _PERIODS:
         for scale in (1, period.base) if period.in_year <= 12 else (1,):  # 201912, or 2019.12
             if 1900 * period.base < scale * least < scale * most < 2101 * period.base and period.fits(scale * times):
                 row = int(np.nanargmin(times))
                 example = period.spelling.format(*divmod(round(scale * least), period.base))
                 message = (
-                    f"{place} {column.index[row]}: time is {column.iloc[row]}, which may be a year and a "
+                    f"{place} {column.index[row]}: {column.name} is {column.iloc[row]}, which may be a year and a "
                     f"{period.name}; write those as {example}, or give a --step if the times are plain numbers"
                 )
                 return [Doubt(message, ("step",))]
     return []
-
-
-def doubts_of_dates(times: np.ndarray, column: pd.Series, place: str) -> list[Doubt]:
-    """Databases and spreadsheets put one of a few dates where there is none."""
-    for extreme in (np.fmin.reduce(times, initial=np.inf), np.fmax.reduce(times, initial=-np.inf)):
-        if not np.isfinite(extreme) or (date := spell_date(extreme)) not in _NO_DATES:
-            continue
-        others = times[(times != extreme) & ~np.isnan(times)]
-        if len(others) > 1 and np.abs(others - extreme).min() > max(_FAR * np.ptp(others), _DECADE):
-            return [_code(date, place, column.index[int(np.argmax(times == extreme))], "start", "end")]
-    return _seasons(column, place)
-
-
-def _code(value: str, place: str, row: object, *settle: str) -> Doubt:
-    message = (
-        f"{place} {row}: time is {value}, which may be a code for never; give --never={value} (never=) if it is, and "
-        "--never=none if it is a time"
-    )
-    return Doubt(message, ("never", *settle))
 
 
 def _seasons(column: pd.Series, place: str) -> list[Doubt]:
@@ -127,8 +140,8 @@ def _seasons(column: pd.Series, place: str) -> list[Doubt]:
         return []
     row = int(column.notna().to_numpy().argmax())
     message = (
-        f"{place} {column.index[row]}: time is {column.iloc[row]!r}, which may be a season of two years; write those "
-        "as their first year, or give --date-order ymd (date_order=) if they are months"
+        f"{place} {column.index[row]}: {column.name} is {column.iloc[row]!r}, which may be a season of two years; "
+        "write those as their first year, or give --date-order ymd (date_order=) if they are months"
     )
     return [Doubt(message, ("date_order",))]
 
@@ -136,18 +149,24 @@ def _seasons(column: pd.Series, place: str) -> list[Doubt]:
 def notes_on_spelling(column: pd.Series, dated: bool) -> list[str]:
     """From the top of the column alone, which keeps this quick."""
     top = column.iloc[:_SAMPLE]
-    cells = text(top)
-    first = next(filter(None, cells.to_pylist()), "").removesuffix(".0")
+    first = next(filter(None, text(top).to_pylist()), "").removesuffix(".0")
     if dated:
-        if is_range(first):
-            return [f"Ranges such as {first} are read as their first day."]
         packed = {6: "a year and a month", 10: "a date and an hour"}.get(len(first)) if first.isdigit() else None
         return [f"Times such as {first} are read as {packed}."] if packed else []
     if is_single(top) and (largest := top.abs().max()) > 2**24:
         return [f"The times are in single precision, which has rounded them to {np.spacing(np.float32(largest)):g}."]
-    pointed = matches(cells, r"\.")
-    if pd.api.types.is_numeric_dtype(top) or not pointed.any():
-        return []
-    if not matches(cells, r"^[1-9]\d{0,2}\.\d{3}$")[pointed].all():
-        return []
-    return [f"The point in times such as {cells[int(pointed.argmax())]} marks decimals, not thousands."]
+    return []
+
+
+def refuse_cut_time(times: pd.Series, place: str) -> None:
+    """For the last column of a file that does not end with a line feed."""
+    *shapes, last = pc.replace_substring_regex(pc.fill_null(text(times), ""), r"\d", "0").to_pylist()
+    if len(set(shapes)) != 1 or len(shape := shapes[0]) < 4 or shape == last or not last or not shape.startswith(last):
+        return
+    if re.fullmatch(r"-?0+[.,]0*", shape) and len(last) >= len(shape.rstrip("0")) - 1:  # it has fewer decimals
+        return
+    if len(shapes) >= _ALIKE or (len(shapes) > 1 and len(shape) >= _LONG and shape[len(last)] == "0"):
+        raise InputError(
+            f"{place} {times.index[-1]}: time is {times.iloc[-1]}, shorter than the others, and the file ends there "
+            "as if cut off; complete or remove the row, or end it with a line break"
+        )

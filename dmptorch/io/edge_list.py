@@ -1,104 +1,153 @@
-"""Edge lists: a row for each edge, with or without a header and title rows."""
+"""Tables with a row for each pair of nodes, and the edge list among them."""
 
 from __future__ import annotations
 
 import re
-from collections.abc import Sequence
-from dataclasses import replace
+from typing import Any
 
 import numpy as np
 import pandas as pd
 
 from dmptorch.data.errors import InputError, some
-from dmptorch.io.atomic import PathLike
-from dmptorch.io.cells import ABSENT, RECALCULATE, SHEET_ERRORS, count, holds_row_names, is_number, key
-from dmptorch.io.edge_columns import INFECTOR, NAME_THEM, Layout, find_layout, is_numbering
+from dmptorch.io.cells import counts_rows, is_count, is_number, key
+from dmptorch.io.grids import Grid, of_text
+from dmptorch.io.labels import Coded
 from dmptorch.io.listing import Listing
-from dmptorch.io.tables import Sheet, split
+from dmptorch.io.roles import SOURCE, TARGET, Columns, Form, Role, numbered
+from dmptorch.io.tables import Layout, Table, locate, with_roles
+from dmptorch.io.text import File
 
-_REFORMATTED = re.compile(r"\d+\.0+|\d(\.\d+)?[eE]\+\d+")
-_PLAIN_NUMBER = re.compile(r"(0|[1-9]\d*)(\.0)?")
-_NOBODY = ("unknown", "none", "nobody", "?", "-", ".")
+_NAME_THEM = "--edge-columns SOURCE,TARGET (columns=)"
+EDGES = Form((SOURCE, TARGET), _NAME_THEM, order=("source", "target"))
+_GEPHI = Role("type", "text", is_needed=False)
 _DICTIONARY = re.compile(r"""[,;|\t ]"?\{(['"].*)?\}"?[ \t]*$""", re.MULTILINE)
 _TUPLE = r"(\([^()\"\n]*,[^()\"\n]*\))"
 _TUPLES = re.compile(rf"^{_TUPLE}([,;|\t ]){_TUPLE}", re.MULTILINE)
+_FRACTION = re.compile(r"-?\d*[.,]\d*[1-9]\d*(e[-+]?\d+)?", re.IGNORECASE)
 
 
-def split_edges(text: str, path: PathLike) -> Sheet:
-    """As `split`, for text in which networkx may have written tuples as nodes and dictionaries of attributes."""
-    has_attributes = "{" in text and any(found[1] for found in _DICTIONARY.finditer(text))
-    text = _DICTIONARY.sub("", text) if "{" in text else text
-    sheet = split(_TUPLES.sub(r'"\1"\2"\3"', text) if "(" in text else text, path)
-    return replace(sheet, notes=sheet.notes + ["Ignored the attributes in braces."] * has_attributes)
+def grid_of_edges(file: File) -> Grid:
+    """Of text in which networkx may have written tuples as nodes, and dictionaries of attributes."""
+
+    def plain(text: str) -> str:
+        text = _DICTIONARY.sub("", text) if "{" in text else text
+        return _TUPLES.sub(r'"\1"\2"\3"', text) if "(" in text else text
+
+    grid = of_text(lambda: map(plain, file.texts()), file)
+    if any(found[1] for found in _DICTIONARY.finditer(file.beginning)):
+        grid.remarks.append("Ignored the attributes in braces.")
+    return grid
 
 
-def read_edge_list(sheet: Sheet, text: str, path: PathLike, columns: Sequence[str | int] | None) -> Listing:
-    """`text` is the file's text, if it has one, for what its comments and quotes say."""
-    directed = _stated_direction(text, path)
-    cells, lines = sheet.rows.to_numpy(), sheet.rows.index
-    if cells.shape[1] < 2:
-        raise InputError(f"{path}, line {lines[0]}: an edge needs two nodes, not just {cells[0, 0]!r}; add one")
-    start, ends, header, titles = layout = find_layout(sheet, path, columns, directed)
-    notes = []
-    if titles:
-        skipped = " ".join(filter(None, cells[0]))[:60]
-        notes.append(f"Skipped {count(titles, 'title or header row')}, from line {lines[0]} ({skipped!r}).")
-    body, lines = cells[start:], lines[start:]
-    is_worded = header is not None and not any(map(is_number, header))
-    if header is not None and is_worded and (again := (body[:, ends] == header[ends]).all(axis=1)).any():
-        notes.append(f"Skipped {count(again.sum(), 'repeat')} of the header.")
-        body, lines = body[~again], lines[~again]
-    if not len(body):
-        raise InputError(f"{path} has a header and no edge; check the path")
-    pairs = body[:, ends]
-    is_absent = _absent_ends(pairs, None if header is None else header[ends[0]], text, notes)
-    if is_absent.any(axis=1).all():
-        raise InputError(
-            f"{path}, line {lines[0]} on: every row lacks one of its two nodes; fill them in, or {NAME_THEM}"
-        )
-    if (short := (pd.isna(pairs) & ~is_absent).any(axis=1)).any():
-        row = int(short.argmax())
-        raise InputError(
-            f"{path}, line {lines[row]}: an edge needs two nodes, and this row is "
-            f"{some(filter(None, body[row]))}; add the other, or remove the row"
-        )
+def read_pairs(table: Table, what: str) -> Coded:
+    """The sources and the targets. A note tells `what` becomes of the rows that name nobody at one end."""
+    pairs = table.labels("source", "target")
+    if (is_absent := pairs.code < 0).any(axis=0).all():
+        raise InputError(f"{table.where}: every row lacks one of its two nodes; fill them in, or name their columns")
     if is_absent.any():
-        row, end = np.argwhere(is_absent)[0]
-        notes.append(
-            f"Rows that give a node and no edge, since one end is {pairs[row, end] or 'blank'}: "
-            f"{is_absent.any(axis=1).sum():,}, from line {lines[row]}."
+        row, end = np.argwhere(is_absent.T)[0]
+        column = table.columns[("source", "target")[end]]
+        shown = "blank" if pd.isna(column.iloc[row]) else column.iloc[row]
+        table.notes.append(
+            f"{what}, since one end is {shown}: {is_absent.any(axis=0).sum():,}, from "
+            f"{table.place.rpartition(' ')[2]} {column.index[row]}."
         )
-        pairs = np.where(is_absent, None, pairs)
-    if header is None:
-        notes += _doubts_of_first_row(body, pairs, lines[0], text)
-    stated = _column_of_directions(body, layout)
-    notes += _ignored(body, layout, stated)
+    return pairs
 
-    source, target = _whole_numbers(pairs, notes)
-    listing = Listing.of_pairs(source, target, directed, notes)
-    if not columns and len(body) > 4 and body.shape[1] > 2 and set(listing.labels) <= {"0", "1"}:
-        raise InputError(
-            f"{path} has {len(body)} rows of {body.shape[1]} cells that begin with 0 or 1, like a matrix that is not "
-            f"square; give an adjacency table with a row and a column for each node, or {NAME_THEM}"
+
+def pairs_layout(source: Any, form: Form, columns: Columns, is_fixed: bool = False) -> Layout:
+    """Of a table of edges. The ends are checked unless they were given, or their format `is_fixed`."""
+    layout = locate(source, form, columns)
+    with_roles(layout, columns or _indexed_by_source(layout))
+    if not numbered(columns) and not is_fixed:
+        refuse_other_ends(layout, "say which hold the nodes, with --edge-columns {others} or {own} (columns=)")
+    return layout
+
+
+def _indexed_by_source(layout: Layout) -> Columns:
+    """pandas writes an index without a name. If it has the words of one other column, it holds the sources."""
+    if layout.row_names[:1] != [layout.margin] or not _are_words(index := layout.sample.iloc[:, layout.margin]):
+        return None
+    worded = [k for k in layout.spare if _are_words(layout.sample.iloc[:, k])]
+    if len(worded) != 1 or (len(layout.spare) > 1 and not index.isin(layout.sample.iloc[:, worded[0]]).any()):
+        return None
+    return {"source": 1, "target": worded[0] - layout.margin + 1}
+
+
+def refuse_other_ends(layout: Layout, remedy: str) -> None:
+    """Where no header is sure of the ends, the two columns must not share clearly fewer labels than two others do.
+
+    The `remedy` may show the numbers of those, as `{own}` and `{others}`.
+    """
+    if layout.header.has_names and not layout.header.is_doubtful:
+        return
+    sample, ends = layout.sample, (layout.positions["source"], layout.positions["target"])
+    distinct = [set(sample.iloc[:, k].dropna()) for k in range(min(sample.shape[1], max(ends) + 2))]
+
+    def shared(one: int, other: int) -> float:
+        are_loops = (sample.iloc[:, one] == sample.iloc[:, other]).fillna(False).mean() > 0.5
+        return len(distinct[one] & distinct[other]) / max(len(distinct[one] | distinct[other]), 1) * (not are_loops)
+
+    own, own_numbers = shared(*ends), ",".join(str(k - layout.margin + 1) for k in ends)
+    is_path = np.array_equal(sample.iloc[1:, ends[0]].map(str), sample.iloc[:-1, ends[1]].map(str))
+    is_counted = len(sample) > 1 and counts_rows(sample.iloc[:, ends[0]]) and not is_path
+    for pair in ((ends[0] - 1, ends[0]), (ends[1], ends[1] + 1), (ends[0], ends[1] + 1)):
+        if pair[0] < layout.margin or pair[1] >= len(distinct) or min(len(distinct[k]) for k in pair) < 2:
+            continue
+        if pair[0] in layout.row_names and not layout.header.is_doubtful:
+            continue
+        other = shared(*pair)
+        is_better = other > max(0.5, 2 * own) or (other > 0 == own and _are_words(sample.iloc[:, pair[1]]))
+        if is_better or (is_counted and pair[0] == ends[1] and other >= max(own, 1e-9)):
+            first, second = (k - layout.margin + 1 for k in pair)
+            advice = remedy.format(own=own_numbers, others=f"{first},{second}")
+            raise InputError(f"{layout.grid.where}: columns {first} and {second} look like nodes too; {advice}")
+    for end, other in (ends, ends[::-1]):
+        cells = sample.iloc[:, end].dropna().astype(str)
+        are_values = cells.str.fullmatch(_FRACTION.pattern).mean() > 0.5
+        are_values &= not any(_FRACTION.fullmatch(str(cell)) for cell in distinct[other])
+        has_marks = cells.str.fullmatch(r"[(\[{][^)\]}]*|.*:|[^\w]+").all()
+        if len(cells) > 1 and (has_marks or are_values):
+            raise InputError(
+                f"{layout.grid.place} {cells.index[0]}: column {end - layout.margin + 1} holds cells such as "
+                f"{cells.iloc[0]!r}, which are unlikely as nodes; {remedy.format(own=own_numbers, others='two others')}"
+            )
+
+
+def _are_words(column: pd.Series) -> bool:
+    return not column.dropna().astype(str).map(is_number).any()
+
+
+def read_edge_list(grids: list[Grid], beginning: str, columns: Columns, missing: Any) -> Listing:
+    """`beginning` is that of the file's text, for what its comments say."""
+    directed = _stated_direction(beginning, grids[0].where)
+    layout = pairs_layout(grids, EDGES._replace(roles=(*EDGES.roles, _GEPHI)), columns, directed is not None)
+    kinds = layout.sample.iloc[:, layout.positions["type"]] if "type" in layout.positions else pd.Series([""])
+    if not set(map(key, kinds)) <= {"directed", "undirected", "mutual"}:
+        layout.positions.pop("type", None)
+    table = layout.read(missing=missing)
+    if not len(table):
+        raise InputError(f"{table.where} has a header and no edge; check the path")
+    if not any(layout.header.names):
+        table = _without_count_line(table, layout, prefers_edge=bool(columns) or directed is not None)
+        table.refuse(
+            table.columns["target"].isna(), "source", "an edge needs two nodes; add the other, or remove the row"
         )
-    for error in SHEET_ERRORS.intersection(listing.labels):
-        raise InputError(
-            f"{path}, line {lines[(pairs == error).any(axis=1).argmax()]}: a node is {error}; {RECALCULATE}"
-        )
-    listing.index = listing.index[:, ~is_absent.any(axis=1)]
-    if stated is not None:
-        listing.directed = np.array([cell.lower() == "directed" for cell in body[~is_absent.any(axis=1), stated]])
-        notes.append(f"Read each edge's direction from column {stated + 1}; --undirected gives all both.")
-    if odd := list(filter(_REFORMATTED.fullmatch, listing.labels)):
-        notes.append(f"Labels are text, so {some(odd, 3)} will not match a plain whole number.")
-    if re.match(r"#\s*Directed", text):
+        if not columns and directed is None:
+            _check_unnamed(table, layout)
+    code, labels = read_pairs(table, "Rows that give a node and no edge")
+    is_edge = (code >= 0).all(axis=0)
+    listing = Listing(labels.tolist(), code[:, is_edge], directed, table.notes, is_compared=True)
+    if "type" in table:
+        listing.directed = (table.columns["type"].str.lower() == "directed").fillna(False).to_numpy(bool)[is_edge]
+        listing.notes.append("Read each edge's direction from its type; --undirected gives all both.")
+    if re.match(r"#\s*Directed", beginning):
         listing.doubt = "A comment calls the graph directed, but an edge list needs --directed for that."
-    names = [f"column {end + 1}" + ("" if header is None else f" ({header[end]!r})") for end in ends]
-    listing.columns = dict(zip(("source", "target"), names, strict=True))
+    listing.columns = {role: layout.title(layout.positions[role]) for role in EDGES.order}
     return listing
 
 
-def _stated_direction(text: str, path: PathLike) -> bool | None:
+def _stated_direction(text: str, path: str) -> bool | None:
     """What the first line of a KONECT file says."""
     konect = re.match(r"\s*%\s*(sym|asym|bip)\s+\w+[ \t]*\n", text)
     if konect and konect[1] == "bip":
@@ -109,71 +158,58 @@ def _stated_direction(text: str, path: PathLike) -> bool | None:
     return konect[1] == "asym" if konect else None
 
 
-def _column_of_directions(body: np.ndarray, layout: Layout) -> int | None:
-    """Gephi's column `Type`."""
-    names = [] if layout.header is None else [key(name) for name in layout.header]
-    if "type" not in names or (column := names.index("type")) in layout.ends:
-        return None
-    return column if {key(cell) for cell in set(body[:, column])} <= {"directed", "undirected", "mutual"} else None
+def _without_count_line(table: Table, layout: Layout, prefers_edge: bool) -> Table:
+    """The first row may give the numbers of nodes and edges. If it may also be an edge, the caller must say."""
+    cells, below = layout.sample.iloc[0].dropna().tolist(), len(table) - 1
+    if below < 2 or len(cells) > 3 or not all(map(is_count, cells)):
+        return table
+    rest, sizes = table.take(np.arange(1, len(table))), list(map(int, cells))
+    labels = {*rest.columns["source"].dropna().unique(), *rest.columns["target"].dropna().unique()}
+    if len(sizes) == 3:  # those of a MatrixMarket file without its banner
+        is_sure = may_count = sizes[0] == sizes[1] and sizes[2] == below
+    else:
+        edges = next((size for size in sizes[::-1] if below in (size, 2 * size) and size > 2), 0)  # or both ways
+        nodes = sum(sizes) - edges
+        largest = max((int(label) for label in labels if is_count(label)), default=0)
+        may_count = bool(edges) and (len(labels) == nodes or (max(len(labels), largest) <= nodes == sizes[0]))
+        is_unlike = layout.sample.iloc[1:, layout.margin + 2 :].notna().all(axis=None) and bool(layout.spare)
+        is_sure = may_count and (is_unlike or not largest or (edges > nodes and str(edges) not in labels))
+    if may_count and not is_sure and not prefers_edge and sizes[0] == nodes:
+        raise InputError(
+            f"{table.place} {layout.sample.index[0]}: {' '.join(cells)} may be an edge, or count {nodes} nodes and "
+            f"{edges} edges; remove the line if it counts them, or else give --edge-columns 1,2 (columns=)"
+        )
+    table.notes += [f"Skipped line {layout.sample.index[0]}, which counts the nodes and the edges."] * is_sure
+    return rest if is_sure else table
 
 
-def _absent_ends(pairs: np.ndarray, source_name: str | None, text: str, notes: list[str]) -> np.ndarray:
-    """`[E, 2]`, the cells that say that there is no node, as the infector of a first case does.
-
-    `NA` is also a name. It is missing among plain numbers, among quoted names if it has no quotes, and as an infector.
-    """
-    code, labels = pd.factorize(pairs.ravel())
-    code = code.reshape(-1, 2)
-    is_absent = np.zeros(pairs.shape, dtype=bool)
-    is_absent[:, 0] = (code[:, 0] < 0) & (source_name is not None)
-    names_infector = bool(INFECTOR.fullmatch(key(source_name)))
-    if names_infector:
-        nobody = [number for number, name in enumerate(labels) if name.lower() in _NOBODY]
-        is_absent[:, 0] |= np.isin(code[:, 0], np.setdiff1d(nobody, code[:, 1]))
-    suspects = [(number, name) for number, name in enumerate(labels) if name in ABSENT or name == "-1"]
-    others = [name for name in labels if name not in ABSENT and name != "-1"] if suspects else []
-    for number, name in suspects:
-        found = code == number
-        are_numbers = bool(others) and all(map(_PLAIN_NUMBER.fullmatch, others))
-        is_unquoted = bool(others) and f'"{name}"' not in text and all(f'"{other}"' in text for other in others[:5])
-        is_infector = names_infector and not found[:, 1].any()
-        if (
-            is_infector
-            or (are_numbers and not found.any(axis=0).all())
-            or (name != "-1" and (are_numbers or is_unquoted))
-        ):
-            is_absent |= found
-        elif name != "-1" and not all(map(is_number, others)) and f'"{name}"' not in text:
-            notes.append(f"{name} is read as the name of a node; remove its rows if it stands for a missing one.")
-    return is_absent
-
-
-def _whole_numbers(pairs: np.ndarray, notes: list[str]) -> list[np.ndarray]:
-    """The two columns. pandas writes 7 as 7.0 throughout a column that has a blank."""
-    columns = [pairs[:, 0], pairs[:, 1]]
-    for end, other in ((0, 1), (1, 0)):
-        is_pointed = all(cell is None or re.fullmatch(r"\d+\.0", cell) for cell in columns[end])
-        if is_pointed and any(columns[end]) and all(cell is None or cell.isdigit() for cell in columns[other]):
-            notes.append(f"Labels such as {next(filter(None, columns[end]))} are read as whole numbers.")
-            columns[end] = np.array([cell and cell.removesuffix(".0") for cell in columns[end]], dtype=object)
-    return columns
-
-
-def _doubts_of_first_row(body: np.ndarray, pairs: np.ndarray, line: int, text: str) -> list[str]:
-    """If it is two words that no other row has, or the column numbers of pandas."""
-    if len(pairs) < 2 or None in pairs[0] or any((pairs[1:] == name).any() for name in pairs[0]):
-        return []
-    if is_numbering(body[0]) and not text.startswith("0 "):
-        return [f"Line {line} ({some(body[0])}) is read as an edge; if it is a header, give --edge-columns 0,1."]
-    if any(map(is_number, pairs[0])):
-        return []
-    return [f"Line {line} ({some(pairs[0])}) is read as an edge; if it is a header, {NAME_THEM}."]
-
-
-def _ignored(body: np.ndarray, layout: Layout, directions: int | None) -> list[str]:
-    header, used = layout.header, [*layout.ends, directions]
-    others = [column for column in range(body.shape[1]) if column not in used and pd.notna(body[:, column]).any()]
-    is_index = header is not None and others[:1] == [0] and holds_row_names(header[0], body[:, 0])
-    names = [(header is not None and header[column]) or column + 1 for column in others[is_index:]]
-    notes = ["Ignored the row names in column 1."] * is_index
-    return notes + [f"Ignored column{'s' * (len(names) > 1)} {some(names)}."] * bool(names)
+def _check_unnamed(table: Table, layout: Layout) -> None:
+    """A table without a header may be a list of neighbours or a matrix, and its first row may be a header after all."""
+    source, target = (table.columns[role] for role in EDGES.order)
+    sample = layout.sample.loc[source.index[0] :]
+    widths, values = (
+        sample.notna().sum(axis=1),
+        pd.Series(sample.iloc[:, layout.margin + 2 :].to_numpy().ravel()).dropna(),
+    )
+    are_values = widths.max() < 4 and values.map(is_number).all() and not set(values) <= {*source, *target}
+    if (widths.nunique() > 1 and not are_values) or (len(sample) == 1 and widths.max() > 3 and _are_words(values)):
+        raise InputError(
+            f"{table.place} {widths.idxmax()} has {widths.max()} cells, and line {widths.idxmin()} has {widths.min()}; "
+            "give one edge a line and quote labels with spaces, or give --edge-columns 1,2 to ignore the other cells"
+        )
+    if len(sample) > 4 and layout.spare and sample.iloc[:, layout.margin :].iloc[:, :2].isin(["0", "1"]).all(axis=None):
+        raise InputError(
+            f"{table.where} has rows of {widths.max()} cells that begin with 0 or 1, like a matrix that is not square; "
+            f"give an adjacency table with a row and a column for each node, or give {_NAME_THEM}"
+        )
+    first = [str(source.iloc[0]), str(target.iloc[0])]
+    is_new = len(table) > 1 and not (source.iloc[1:].isin(first).any() or target.iloc[1:].isin(first).any())
+    if is_new and source.index[1] > source.index[0] + 1 and sum(map(is_number, first)) == 1:
+        raise InputError(
+            f"{table.place} {source.index[0]} ({some(first)}) may be a title or an edge; remove it, or the gap below it"
+        )
+    if is_new and (first == ["0", "1"] or not any(map(is_number, first))):
+        table.notes.append(
+            f"Line {source.index[0]} ({some(first)}) is read as an edge; if it is a header, give --edge-columns "
+            f"{first[0]},{first[1]} (columns=)."
+        )

@@ -15,12 +15,15 @@ from dmptorch.data.dataset import Dataset, checked_horizon
 from dmptorch.data.errors import MAX_HORIZON, InputError, choice, some
 from dmptorch.data.events import Events
 from dmptorch.data.labels import Labels
-from dmptorch.io import clocks
-from dmptorch.io.columns import NEEDED, SAMPLE, Columns, by_number, candidates, long_columns, role, settle
+from dmptorch.io import watching
 from dmptorch.io.dates import ORDERS
-from dmptorch.io.records import Records, records
+from dmptorch.io.events import long_layout
+from dmptorch.io.grids import grids_of
+from dmptorch.io.records import Declared, Records, records
+from dmptorch.io.roles import Columns, Unfit
 from dmptorch.io.survey import SMALL, Survey
-from dmptorch.io.wide import melted, wide_rows
+from dmptorch.io.tables import Table
+from dmptorch.io.wide import melted
 
 _NOT_RECOVERED = "Events with a blank recovery, taken as not recovered by the end (if unknown, give earliest_recovery)"
 
@@ -46,16 +49,17 @@ class Options:
         if self.date_order is not None:
             choice("date_order", self.date_order, ORDERS)
 
-    def records(self, table: pd.DataFrame, place: str) -> Records:
-        """The events of a long table. A doubt that these options do not settle is an error."""
-        seen = records(table, place, self.date_order, self.never)
-        for doubt in seen.doubts:
-            if all(getattr(self, name) is None for name in doubt.settle):
-                raise InputError(doubt.message)
-        return seen
+    @property
+    def of_table(self) -> dict[str, Any]:
+        """Those that a `Table` takes."""
+        return {"missing": self.never, "date_order": self.date_order, "option": "never"}
 
-    def clock(self, survey: Survey) -> clocks.Clock:
-        return clocks.choose(survey, self.horizon, self.continuous, self.step, self.start, self.end, self.date_order)
+    def records(self, table: Table, declared: Declared | None = None) -> Records:
+        return records(table, vars(self), declared)
+
+    def watch(self, survey: Survey, date_order: str | None) -> watching.Watch:
+        asked = watching.Asked(self.horizon, self.continuous, self.step, self.start, self.end, date_order)
+        return watching.choose(survey, asked)
 
 
 def from_frame(frame: pd.DataFrame, horizon: float | None = None, **options: Any) -> tuple[Dataset, tuple[str, ...]]:
@@ -64,60 +68,46 @@ def from_frame(frame: pd.DataFrame, horizon: float | None = None, **options: Any
     asked = Options(horizon, **options)
     if asked.layout is not None:
         choice("layout", asked.layout, ("long", "wide"))
-    is_indexed = asked.layout == "wide" and not asked.columns and not isinstance(frame.index, pd.RangeIndex)
-    frame = frame.reset_index() if is_indexed else _with_index(frame, asked)  # `pivot` leaves the names there
-    if asked.layout != "wide" and (found := long_columns(list(frame.columns), asked.columns, "the table")):
-        found, notes = settle(found, frame.iloc[:SAMPLE], asked.columns, "the table")
-        table = pd.DataFrame({wanted: frame.iloc[:, k] for wanted, k in found.items()}, copy=False)
-    else:
-        table, notes = melted(frame, asked.columns, asked.layout, "row", is_indexed)
-    return from_records(asked.records(table, "row"), asked, notes)
-
-
-def _with_index(frame: pd.DataFrame, asked: Options) -> pd.DataFrame:
-    """With the levels of the index that hold what the columns lack, or that may group the rows into cascades."""
-    header, names = list(frame.columns), list(frame.index.names)
-    taken, given = candidates(header, asked.columns), list((asked.columns or {}).values())
-    if any(map(by_number, given)):  # which count the columns alone
-        return frame
-    is_long = asked.layout != "wide" and long_columns(header, asked.columns, "the table") is not None
-    if not is_long and len(header) > 3 and "time" not in taken and wide_rows(header, asked.columns, False):
-        return frame
-    lacking = {"cascade"} if is_long else set(NEEDED)
-    lacking -= {*taken, *(asked.columns or {})}
-    frame = frame.copy(deep=False)
-    for level, name in reversed(list(enumerate(names))):
-        is_wanted = name is not None and (name in given or role(name) in lacking)
-        may_group = is_long and lacking and level == 0 and role(name) is None
-        values = frame.index.get_level_values(level)
-        if name not in header and (is_wanted or (may_group and values.has_duplicates)):
-            frame.insert(0, "" if name is None else name, values, allow_duplicates=True)
-    return frame
+    refusal = None
+    if asked.layout != "wide":
+        try:
+            layout = long_layout(grids_of(frame), asked.columns)
+        except Unfit as error:
+            refusal = error
+        else:
+            return from_records(asked.records(layout.read(**asked.of_table)), asked)
+    is_indexed = not asked.columns and not isinstance(frame.index, pd.RangeIndex)  # `pivot` leaves the names there
+    is_indexed &= asked.layout == "wide"
+    frame = frame.reset_index() if is_indexed else frame
+    table, declared = melted(frame, asked.columns, asked.layout, "row", refusal, asked.of_table, is_indexed)
+    return from_records(asked.records(table, declared), asked)
 
 
 def from_records(
-    seen: Records,
-    options: Options,
-    notes: Iterable[str],
-    clock: clocks.Clock | None = None,
-    labels: Labels | None = None,
+    seen: Records, options: Options, watch: watching.Watch | None = None, labels: Labels | None = None
 ) -> tuple[Dataset, tuple[str, ...]]:
-    """Put events into steps, on a `clock` and over `labels` that come from them unless given. Also gives the notes."""
-    clock = clock or options.clock(Survey.of(seen))
-    doubts = [f"{doubt.message}." for doubt in seen.doubts if options.never is None and "never" in doubt.settle]
-    notes = [*notes, *seen.notes, *doubts, *clock.notes]
-    seen = (clock.local and seen.local) or seen
+    """Put events into steps, under a `watch` and over `labels` that come from them unless given. Also gives notes."""
+    watch = watch or options.watch(Survey.of(seen), seen.date_order)
+    clock, notes = watch.clock, [*seen.notes, *watch.notes]
+    seen = (watch.local and seen.local) or seen
     if seen.untimed is not None:
-        earlier = np.maximum(seen.first - clock.step * seen.untimed, -np.inf if clock.start is None else clock.start)
+        earlier = seen.first - clock.step.size * seen.untimed
+        earlier = earlier if watch.start is None else np.maximum(earlier, watch.start)
         seen = replace(seen, first=earlier, last=earlier)
     begin = seen.each(np.fmin, seen.first)
-    start = begin if clock.start is None else np.full(len(begin), clock.start)
+    start = clock.start_at(begin) if watch.start is None else np.full(len(begin), watch.start)
     first = clock.steps(seen.first, start[seen.cascade])
     last = first if seen.first is seen.last else clock.steps(seen.last, start[seen.cascade])
+    if watch.start is None and not seen.has_earliest:
+        for vague in np.flatnonzero(seen.each(np.fmin, last) > 0)[:1]:
+            raise InputError(
+                f"the first event of cascade {seen.names[vague]!r} is a period of several steps, so it cannot start "
+                "the clock; give a longer --step, or one --start for all"
+            )
     stated = clock.elapsed(seen.ends, start)
     stated = stated if clock.continuous else np.ceil(stated - clock.slack(seen.ends))
-    end = np.minimum(stated, clock.after(clock.steps(np.full(len(start), clock.end), start)))
-    watched = (end > 0) & (start <= clock.end)  # false of a cascade that has no first event to start at
+    end = np.minimum(stated, clock.after(clock.steps(np.full(len(start), watch.end), start)))
+    watched = (end > 0) & (start <= watch.end)  # false of a cascade that has no first event to start at
 
     recovery = [] if seen.recovery is None else [clock.steps(row, start[seen.cascade]) for row in seen.recovery]
     horizon = options.horizon
@@ -127,7 +117,7 @@ def from_records(
         )
         horizon = clock.after(latest[watched & ~np.isnan(begin)].max(initial=0))
         horizon = max(horizon, end[watched & np.isfinite(stated)].max(initial=0))
-        if options.end is not None and np.isfinite(clock.end):  # the quiet time until then was watched too
+        if options.end is not None and np.isfinite(watch.end):  # the quiet time until then was watched too
             until = end[watched].max(initial=0)
             if clock.continuous or until <= max(horizon, SMALL):
                 horizon = max(horizon, until)
@@ -152,6 +142,7 @@ def from_records(
         f"Cascades left out for having no events ({some(seen.names[~watched & empty], 3)})": np.sum(~watched & empty),
         f"Cascades without events ({some(seen.names[watched & empty], 3)})": np.sum(watched & empty),
         _NOT_RECOVERED: np.count_nonzero(np.isnan(recovery[0])) if recovery else 0,
+        "Events in a period of several steps": 0 if seen.has_earliest else np.count_nonzero(last > first),
         "Cascades censored before the horizon": np.count_nonzero(watched & (end < horizon)),
         "Sources at time 0 beyond each cascade's first": int((sources - 1).clip(min=0).sum()),
         "Cascades with several sources at time 0": np.count_nonzero(sources > 1),
@@ -174,7 +165,7 @@ def from_records(
     recovered = None
     if recovery:
         recovered = collected(*(np.fmin(np.where(recovery[1] <= first, first + 1, t), horizon) for t in recovery))
-    is_in_steps = clock.start == 0 and clock.step == 1
+    is_in_steps = watch.start == 0 and clock.length == 1
     data = Dataset(
         collected(first, last),
         horizon,
@@ -182,8 +173,9 @@ def from_records(
         naming,
         names=names,
         recoveries=recovered,
-        from_first=clock.start is None,
-        step=clock.spelled,
+        from_first=watch.start is None,
+        step=clock.step_length(is_guessed=options.step is None),
+        date_order=clock.date_order,
         starts=None if is_in_steps or clock.continuous else Starts(start[watched], clock.length),
     )
     return data, tuple(notes)

@@ -3,10 +3,12 @@
 from __future__ import annotations
 
 import re
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
+from typing import Any
 
 import numpy as np
 import pandas as pd
+import pyarrow as pa
 
 from dmptorch.data.errors import InputError, choice, some
 from dmptorch.data.graph import Graph
@@ -14,16 +16,20 @@ from dmptorch.data.waiting import waiting
 from dmptorch.io import gml
 from dmptorch.io.adjacency import read_adjacency
 from dmptorch.io.atomic import PathLike
-from dmptorch.io.cells import key, numbers, refuse
-from dmptorch.io.delimited import COMMENT, label
-from dmptorch.io.edge_list import read_edge_list, split_edges
+from dmptorch.io.cells import key
+from dmptorch.io.delimited import COMMENT, trimmed
+from dmptorch.io.edge_list import EDGES, grid_of_edges, read_edge_list
 from dmptorch.io.foreign import JSON, refuse_foreign
+from dmptorch.io.grids import grids_of
+from dmptorch.io.headers import TITLE_ROWS
+from dmptorch.io.labels import parse_labels
 from dmptorch.io.listing import Listing
 from dmptorch.io.matrices import is_npz, read_matrix_market, read_npz
 from dmptorch.io.netinf_network import is_netinf, read_netinf
 from dmptorch.io.node_link import read_json
 from dmptorch.io.pajek import read_pajek
-from dmptorch.io.tables import filled, read_sheets, read_table, split
+from dmptorch.io.roles import NODE, Columns, Form, Role
+from dmptorch.io.tables import Table, read_table
 from dmptorch.io.text import File
 from dmptorch.io.xml_graphs import read_gexf, read_graphml
 
@@ -31,10 +37,9 @@ FORMATS = ("edges", "adjacency", "matrixmarket", "gml", "graphml", "gexf", "json
 _READERS = {
     "matrixmarket": read_matrix_market,
     "gml": gml.read_gml,
-    "graphml": read_graphml,
-    "gexf": read_gexf,
     "json": read_json,
 }
+_COUPLINGS = Form((*EDGES.roles, Role("alpha", "number")), "the header source,target,alpha")
 _SIGNATURES = {
     "matrixmarket": re.compile(r"\A\s*%+MatrixMarket", re.IGNORECASE),
     "gexf": re.compile(r"\A\s*(<[?!][^>]*>\s*)*<(\w+:)?gexf"),
@@ -47,13 +52,14 @@ _SIGNATURES = {
 
 @waiting("reading the network")
 def read_graph(
-    path: PathLike,
+    path: PathLike | pd.DataFrame,
     *,
     directed: bool | None = None,
     reverse: bool = False,
-    columns: Sequence[str | int] | None = None,
+    columns: Sequence[str | int] | Mapping[str, str | int] | None = None,
     relation: str | int | None = None,
     format: str | None = None,
+    missing: Any = None,
 ) -> Graph:
     """Read a network from a file, whose format is told from its content.
 
@@ -77,129 +83,142 @@ def read_graph(
     A file may hold 512 MiB unpacked, 10 million nodes and 100 million edges.
 
     Args:
-        path: the file.
+        path: the file, or a frame of edges.
         directed: true makes an edge list directed, and false gives every edge of any file both directions. By default a
             file that states its direction is believed.
         reverse: whether to flip every edge, for rows that mean "follows".
-        columns: an edge list's columns of sources and targets, as names or as numbers from 1.
+        columns: an edge list's columns of sources and targets, as names or as numbers from 1, in a pair or by role.
         relation: the name or number of one relation in a Pajek file or of one network in a Pajek project, or
             `"NETWORK/RELATION"`.
         format: one of the names above, where the content does not show it.
+        missing: an edge list's codes for nobody, such as -1, or `"none"`.
 
     Examples:
         >>> pd.DataFrame({"follower": ["ann"], "followee": ["bob"]}).to_csv("follows.csv", index=False)
         >>> dt.read_graph("follows.csv", directed=True, reverse=True).edges
         [('bob', 'ann')]
     """
-    listing = read_listing(File(path), columns, relation, format)
-    return listing.graph(path, None if directed is None else bool(directed), reverse)
+    source = path if isinstance(path, pd.DataFrame) else File(path)
+    listing = read_listing(source, columns, relation, format, missing)
+    where = source.path if isinstance(source, File) else "the table"
+    return listing.graph(where, None if directed is None else bool(directed), reverse)
+
+
+def by_role(columns: Any) -> Columns:
+    """The two ends of an edge, which may be given as a pair."""
+    if columns is None or isinstance(columns, Mapping):
+        return columns
+    if isinstance(columns, str) or len(columns) != 2 or key(columns[0]) == key(columns[1]):
+        raise InputError(f"the edge columns are {columns!r}; give two different ones, for sources and for targets")
+    return dict(zip(EDGES.order, columns, strict=True))
 
 
 def read_listing(
-    file: File, columns: Sequence[str | int] | None, relation: str | int | None, format: str | None
+    file: File | pd.DataFrame, columns: Any, relation: str | int | None, format: str | None, missing: Any = None
 ) -> Listing:
     """What a file lists, with the arguments of `read_graph`."""
     if format is not None:
         choice("format", format, FORMATS)
-    if columns is not None and (isinstance(columns, str) or len(columns) != 2 or key(columns[0]) == key(columns[1])):
-        raise InputError(f"the edge columns are {columns!r}; give two different ones, for sources and for targets")
-    path, text = file.path, _text(file)
-    format = format or ("npz" if is_npz(file.head) else _recognise(text))
-    if columns is not None and format not in (None, "edges"):
+    if isinstance(file, pd.DataFrame):
+        return read_edge_list(grids_of(file), "", by_role(columns), missing)
+    path, columns = file.path, by_role(columns)
+    if file.is_text:
+        file.require_size()
+    format = format or ("npz" if is_npz(file.head) else _recognise(file, whole=True))
+    if columns and format not in (None, "edges"):
         raise InputError(f"{path} is read as {format}, which has no columns; leave out --edge-columns (columns=)")
     if relation is not None and format != "pajek":
         raise InputError(f"{path} is not a Pajek file, so it has no relation {relation!r}; leave out --relation")
 
     if format == "npz":
         listing = read_npz(file.read(), path)
+    elif format in ("graphml", "gexf"):
+        listing = (read_gexf if format == "gexf" else read_graphml)(file.read(), path)
     elif format == "pajek":
-        listing = read_pajek(text, path, relation)
+        listing = read_pajek(file.text(), path, relation)
     elif format == "netinf":
-        listing, _ = read_netinf(text, path)
+        listing, _ = read_netinf(file)
     elif format in _READERS:
-        listing = _READERS[format](text, path)
+        listing = _READERS[format](file.text(), path)
     else:
-        return _read_table(file, text, columns, format)
+        return _read_table(file, columns, format, missing)
     listing.format = format
     return listing
 
 
 def names_its_format(file: File) -> bool:
     """Whether it is plainly a network, and not a table that may hold anything."""
-    if not file.is_text:
-        return is_npz(file.head)
-    top = next(file.texts(), "")
-    if (format := _recognise(top)) == "netinf":  # whose cascades begin in the same way, and have longer lines
-        return all(line.count(",") <= 2 and ";" not in line for line in top.strip().rpartition("\n\n")[2].split("\n"))
-    return format is not None
+    if (format := _recognise(file)) == "netinf":  # whose cascades begin in the same way, and have longer lines
+        arcs = file.beginning.strip().rpartition("\n\n")[2].split("\n")
+        return all(line.count(",") <= 2 and ";" not in line for line in arcs)
+    return format is not None or is_npz(file.head)
 
 
-def _read_table(file: File, text: str, columns: Sequence[str | int] | None, format: str | None) -> Listing:
-    path = file.path
+def _read_table(file: File, columns: Columns, format: str | None, missing: Any) -> Listing:
     if format is None:
-        refuse_foreign(text, path, "export it as GraphML or as an edge list")
-    sheet, *others = filled([split_edges(text, path)], path) if file.is_text else read_sheets(file)
-    listing = None if columns or format == "edges" else read_adjacency(sheet.rows, path, stated=format == "adjacency")
-    if listing is None:
-        listing = read_edge_list(sheet, text, path, columns)
-    else:
-        listing.format = "adjacency"
-    listing.notes += sheet.notes
-    if others:
-        listing.notes.append(f"Only the first of {len(others) + 1} sheets is read.")
-    return listing
+        refuse_foreign(file.beginning, file.path, "export it as GraphML or as an edge list")
+    grids = [grid_of_edges(file)] if file.is_text else grids_of(file)
+    rows, width = grids[0].first_block.shape
+    if not columns and format != "edges" and (format == "adjacency" or rows <= 2 * width + TITLE_ROWS):
+        cells = grids[0].spelled().dropna(how="all")
+        used = np.flatnonzero(cells.notna().any())
+        cells = cells.iloc[:, used.min(initial=width) : used.max(initial=0) + 1]
+        if len(cells) and (listing := read_adjacency(cells, file.path, stated=format == "adjacency")):
+            listing.format = "adjacency"
+            listing.notes += grids[0].notes
+            return listing
+    return read_edge_list(grids, file.beginning, columns, missing)
 
 
 def read_couplings(path: PathLike, *, rates: bool = False) -> tuple[Graph, np.ndarray]:
     """Read a `source,target,alpha` table or a NetRate network: the directed graph of its rows, and their values."""
     file = File(path)
-    text = _text(file)
-    if is_netinf(text):
-        listing, table = read_netinf(text, path)
-        if table.shape[1] != 3:
-            raise InputError(f"{path} has {table.shape[1]} values in an arc; give source,target,rate")
-        table = table.set_axis(["source", "target", "alpha"], axis=1)
+    if _recognise(file, whole=True) == "netinf":
+        listing, arcs = read_netinf(file)
+        if arcs.shape[1] != 3:
+            raise InputError(f"{path} has {arcs.shape[1]} values in an arc; give source,target,rate")
+        columns = {role.name: arcs[k].rename(role.name) for k, role in enumerate(_COUPLINGS.roles)}
+        table, index, labels = Table(_COUPLINGS, columns, f"{path}, line"), listing.index, listing.labels
     else:
-        table = _coupling_table(file)
-        listing = Listing.of_pairs(table["source"], table["target"], True, [])
-
-    place = f"{path}, line"
-    for end in ("source", "target"):
-        refuse(table[end].isna(), table[end], place, "give a node")
-    source, target = listing.index
-    refuse(source == target, table["target"], place, "so is the source; remove this self-loop")
-    edges = source.astype(np.int64) * len(listing.labels) + target
+        table = read_table(file, _COUPLINGS, missing="none")
+        if not len(table):
+            raise InputError(f"{path} has a header and no edge; check the path")
+        index, names = table.labels("source", "target")
+        labels = names.tolist()
+    source, target = index
+    for end, code in zip(EDGES.order, index, strict=True):
+        table.refuse(code < 0, end, "give a node")
+    table.refuse(source == target, "target", "so is the source; remove this self-loop")
+    edges, lines = source.astype(np.int64) * len(labels) + target, table.columns["alpha"].index
     if (repeats := pd.Index(edges).duplicated()).any():
         first, second = np.flatnonzero(edges == edges[repeats.argmax()])[:2]
         raise InputError(
-            f"{path}, lines {table.index[first]} and {table.index[second]} are both "
-            f"{listing.labels[source[first]]!r} -> {listing.labels[target[first]]!r}; list each edge once"
+            f"{path}, lines {lines[first]} and {lines[second]} are both "
+            f"{labels[source[first]]!r} -> {labels[target[first]]!r}; list each edge once"
         )
-    alpha = numbers(table["alpha"], place)
+    alpha = table.numbers("alpha")
     wanted = "a rate of at least 0" if rates else "a probability from 0 to 1"
-    refuse(~((alpha >= 0) & (rates | (alpha <= 1))), table["alpha"], place, f"give {wanted}")
-    graph = Graph(listing.index, labels=listing.labels)
-    graph.notes = tuple(table.attrs.get("notes", ()))
+    table.refuse(~((alpha >= 0) & (rates | (alpha <= 1))), "alpha", f"give {wanted}")
+    graph = Graph(index, labels=labels)
+    graph.notes = tuple(note for note in table.notes if not note.startswith("Ignored column"))  # as a fit writes them
     return graph, np.array(alpha)
 
 
 def read_nodes(path: PathLike) -> list[str]:
     """Read one label a line, under an optional header `node`. A label may hold spaces and commas."""
     file = File(path)
-    if file.is_text:
-        refuse_foreign(text := file.text(), path, "give one label a line")
-        lines = [line for line in map(str.strip, text.split("\n")) if line.strip(",;") and not COMMENT.match(line)]
-        if len(lines) > 1 and _has_row_names(*lines[:2]):
-            return list(dict.fromkeys(split(text, path).rows.iloc[1:, -1].dropna()))
-        labels = [label(_unquoted(line)) for line in lines]
+    lines = [line for line in map(str.strip, file.text().split("\n")) if line.strip(",;")] if file.is_text else []
+    lines = [line for line in lines if not COMMENT.match(line)]
+    if not file.is_text or (len(lines) > 1 and _has_row_names(*lines[:2])):
+        cells = grids_of(file)[0].spelled().dropna(axis=1, how="all")
+        if cells.shape[1] > 1 + (file.is_text or cells.iat[0, 0] is None):
+            raise InputError(f"{path} has {cells.shape[1]} columns, from {some(cells.iloc[0])}; give one, of nodes")
+        column = cells.iloc[int(file.is_text) :, -1]
     else:
-        rows = read_sheets(file)[0].rows
-        rows = rows.iloc[:, 1:] if rows.iat[0, 0] is None else rows
-        if rows.shape[1] > 1:
-            raise InputError(f"{path} has {rows.shape[1]} columns, from {some(rows.iloc[0])}; give one, of nodes")
-        labels = rows.iloc[:, 0].tolist()
-    names = [name for name in labels if name]
-    return list(dict.fromkeys(names[1:] if names and names[0].casefold() == "node" else names))
+        refuse_foreign(file.beginning, path, "give one label a line")
+        column = pd.Series(trimmed(pa.array(map(_unquoted, lines), pa.string())).to_pylist(), dtype=object)
+    has_header = len(column) and key(column.iloc[0]) == NODE.name
+    return parse_labels([column.iloc[int(has_header) :].rename("node")], f"{path}, line", True, []).names.tolist()
 
 
 def _has_row_names(header: str, first: str) -> bool:
@@ -212,26 +231,9 @@ def _unquoted(line: str) -> str:
     return line[1:-1].replace('""', '"') if len(line) > 1 and line[0] == line[-1] == '"' else line
 
 
-def _text(file: File) -> str:
-    """Empty for the formats that are not text."""
-    return file.text() if file.is_text else ""
-
-
-def _recognise(text: str) -> str | None:
-    """The format, or None for a table."""
-    head = text[:100_000]
-    found = next((name for name, signature in _SIGNATURES.items() if signature.search(head)), None)
-    return found or ("netinf" if is_netinf(text) else None)
-
-
-def _coupling_table(file: File) -> pd.DataFrame:
-    path, table = file.path, read_table(file, ("source", "target", "alpha"))
-    if table.empty:
-        raise InputError(f"{path} has a header and no edge; check the path")
-    named = max(number for number, name in enumerate(table.columns) if name)
-    if (spilled := table.iloc[:, named + 1 :].notna().any(axis=1)).any():
-        raise InputError(
-            f"{path}, line {spilled.idxmax()} has more cells than the header; "
-            "quote any value with a comma in it, or name the column"
-        )
-    return table
+def _recognise(file: File, whole: bool = False) -> str | None:
+    """The format, or None for a table. NetInf's list of nodes may be longer than the file's beginning."""
+    text = file.beginning
+    found = next((name for name, signature in _SIGNATURES.items() if signature.search(text[:100_000])), None)
+    may_list_nodes = whole and not found and re.match(r"\s*\d+\s*,", text)
+    return found or ("netinf" if is_netinf(file.text() if may_list_nodes else text) else None)

@@ -2,8 +2,8 @@
 
 from __future__ import annotations
 
-import os
 import warnings
+from collections.abc import Mapping
 from dataclasses import dataclass
 from datetime import timedelta
 from typing import Any, NamedTuple
@@ -14,18 +14,18 @@ import pandas as pd
 from dmptorch.data.cascades import Cascades, as_cascades
 from dmptorch.data.contacts import Starts
 from dmptorch.data.dataset import Dataset, checked_horizon
-from dmptorch.data.errors import MAX_HORIZON, FitWarning, InputError, choice, some
+from dmptorch.data.errors import MAX_HORIZON, FitWarning, InputError
 from dmptorch.data.events import Events
 from dmptorch.data.graph import Graph, topology_of
 from dmptorch.data.waiting import waiting
 from dmptorch.data.wiring import pointers, spans
-from dmptorch.io import clocks
 from dmptorch.io.atomic import PathLike
-from dmptorch.io.dates import DAY, ORDERS, is_calendar_step
+from dmptorch.io.clocks import Clock
+from dmptorch.io.dates import DAY, Times
 from dmptorch.io.line_list import LineList
+from dmptorch.io.steps import Extent
 
 _MOST_EDGES = 50_000_000
-_CODED, _FAR = 0.1, 2.0  # the share of the people with a code for never, and its distance in ranges of the times
 _INSTANT = 1e-12  # of a continuous horizon
 _MOST_WITH_A_CASE = 0.9  # of the groups, beyond which that is suspect
 _SURELY_ENROLLED = 10  # groups that all have a case, from which that is taken to be by design
@@ -58,7 +58,7 @@ class Households:
 @waiting("reading the households")
 def read_households(
     table: PathLike | pd.DataFrame,
-    group: str,
+    group: str | None = None,
     *,
     time: str | None = None,
     end: str | None = None,
@@ -71,11 +71,13 @@ def read_households(
     step: float | str | timedelta | None = None,
     date_order: str | None = None,
     continuous: bool = False,
+    columns: Mapping[str, str | int] | None = None,
 ) -> Households:
     """Read a line list, with one row for each person. Everyone in a group can infect everyone else in it.
 
-    The arguments from `group` to `node` name columns. One that is left out takes the column of its own name, if there
-    is one. The likelihood of the study is conditional on its sources. The groups may have 50 million edges in all.
+    The arguments from `group` to `node` name columns. One that is left out takes the column of its own name, or a usual
+    one such as `household` or `onset`. The likelihood of the study is conditional on its sources. The groups may have
+    50 million edges in all.
 
     Without `time`, the table holds final sizes, and `horizon` gives the steps in which an outbreak runs its course. If
     there is no `index` either, a fit learns the chance of infection from outside as the coefficient `source`, so the
@@ -84,7 +86,7 @@ def read_households(
     Args:
         table: a file or a frame.
         group: each person's household or other group.
-        time: when each case activated, as a number or a date.
+        time: when each case activated, as a number or a date, or as a period such as `3-5` in which that happened.
         end: the last time at which each person was followed. A step that was followed only in part is left out. By
             default all were followed for `horizon` steps, or until the study's latest case.
         infected: 1 or 0, or blank if unknown. A case without a time fell somewhere in its follow-up. By default whoever
@@ -95,29 +97,42 @@ def read_households(
             the first source, and a group without a case is left out.
         node: each person's name, which may repeat in other groups. By default it is a frame's index, or `group:place`
             for a file.
-        missing: a code for a blank in any column, such as -1. Without it a negative time is an error.
+        missing: a code for a blank, such as -1, or a list of codes, or either by column. Without a column, a code holds
+            for the times, and unless it is 0 or 1 for flags and covariates too. Any other negative time is an error,
+            unless the codes include `"none"`.
         horizon: the steps that are watched on each group's clock; by default up to the last `end`.
         step: as in `read_cascades`; by default 1, or a day.
         date_order: as in `read_cascades`.
         continuous: whether to keep fractions of a step.
+        columns: the arguments from `group` to `node` as a dictionary, as the other readers take it.
 
     Examples:
         >>> people = pd.DataFrame({"home": [1, 1, 1], "onset": ["2024-03-01", "2024-03-04", None]})
         >>> dt.read_households(people, "home", time="onset", horizon=7).cascades.to_times()
         tensor([[0, 3, 7]])
     """
-    if not isinstance(table, pd.DataFrame | str | os.PathLike):
-        raise InputError(f"the table is a {type(table).__name__}; give a path, or a DataFrame with one row a person")
-    if date_order is not None:
-        choice("date_order", date_order, ORDERS)
     if horizon is not None:
         checked_horizon(horizon, continuous)
-    names = {"time": time, "end": end, "infected": infected, "index": index, "start": start, "node": node}
-    listed = LineList(table, group, names, missing, date_order)
-    clock = clocks.fixed(step, listed.dated, continuous)
-    if listed.dated and is_calendar_step(clock.length):
-        listed.use_local_times()
-    seen = (_timed if listed.has("time") else _final_sizes)(listed, clock, horizon)
+    names = {
+        "group": group,
+        "time": time,
+        "end": end,
+        "infected": infected,
+        "index": index,
+        "start": start,
+        "node": node,
+    }
+    names = {role: name for role, name in names.items() if name is not None} | dict(columns or {})
+    listed = LineList(table, names, missing=missing, date_order=date_order)
+    times = listed.table.times
+    if "time" in times:
+        given = {"step": step, "horizon": horizon, "date_order": date_order}
+        given["status"] = "infected" in listed.table or "index" in listed.table or None
+        listed.table.check_times("time", given, len(listed.groups))
+        step = "1d" if step is None and pd.api.types.is_timedelta64_dtype(listed.table.columns["time"]) else step
+    extent = Extent.of(*times.values()) if "time" in times else Extent(False, 1, 0, 0, 0)
+    clock = Clock.of(step, extent, continuous, listed.table.date_order)
+    seen = (_timed if "time" in times else _final_sizes)(listed, clock, horizon)
     rows = np.flatnonzero(seen.is_kept)
     code = np.unique(listed.group[rows], return_inverse=True)[1]
     graph = Graph(_cliques(code, listed, rows), labels=listed.labels[rows])
@@ -129,12 +144,14 @@ def read_households(
         events,
         ends[0].item(),
         topology_of(graph).labels,
-        step=clock.spelled if listed.has("time") else None,
+        step=clock.step_length() if "time" in times else None,
+        date_order=clock.date_order,
         node_starts=starts,
         sources_were_seen=bool(seen.first[rows].all() or not seen.last[rows].all()),
     )
-    notes = (*listed.notes, f"Groups: {code.max() + 1:,}, with {len(rows):,} people.", *seen.notes)
     people = listed.people().iloc[rows].set_axis(listed.labels[rows])
+    sizes = f"Groups: {code.max() + 1:,}, with {len(rows):,} people."
+    notes = (*listed.table.notes, *clock.step.notes, sizes, *seen.notes)
     people = people if any(people.index.names) or people.index.nlevels > 1 else people.rename_axis("label")
     if "group_size" not in people:
         people = people.assign(group_size=np.bincount(code)[code])
@@ -152,21 +169,22 @@ class _Seen(NamedTuple):
     notes: list[str]
 
 
-def _final_sizes(listed: LineList, clock: clocks.Clock, horizon: float | None) -> _Seen:
-    if not listed.has("infected"):
-        raise InputError(f"{listed.where} needs the time of each case or its status; name a column time= or infected=")
+def _final_sizes(listed: LineList, clock: Clock, horizon: float | None) -> _Seen:
+    table = listed.table
+    if "infected" not in table:
+        raise InputError(f"{table.where} needs the time of each case or its status; name a column time= or infected=")
     if horizon is None or (horizon < 2 and not clock.continuous):
         raise InputError(
             f"horizon is {horizon}, and final sizes need one: the steps in which an outbreak runs its course. "
             f"For dt.IC, the Reed-Frost model, give {np.bincount(listed.group).max() + 1}"
         )
-    if listed.has("end") or listed.has("start"):
+    if "end" in table or "start" in table:
         raise InputError("final sizes have no clock, so all groups count as followed alike; drop the start and the end")
     status, is_index = listed.status(), listed.index_cases()
     has_case, has_index = (listed.any_in_group(mask) for mask in (status == 1, is_index))
     notes = ["There are no times, so only the final sizes count."]
-    if listed.has("index"):
-        listed.refuse(has_case & ~has_index & (status == 1), "infected", "its group has no index case; mark one")
+    if "index" in table:
+        table.refuse(has_case & ~has_index & (status == 1), "infected", "its group has no index case; mark one")
         soonest = _INSTANT * horizon if clock.continuous else 1
     elif has_case.all() and listed.group.max() + 1 >= _SURELY_ENROLLED:
         raise InputError(
@@ -194,51 +212,58 @@ def _warn(message: str) -> None:
     warnings.warn(message, FitWarning, stacklevel=5)
 
 
-def _timed(listed: LineList, clock: clocks.Clock, horizon: float | None) -> _Seen:
-    time, end, is_index = listed.times("time"), listed.times("end"), listed.index_cases()
-    status = listed.status() if listed.has("infected") else np.where(np.isnan(time) & ~is_index, 0.0, 1.0)
-    listed.refuse(
-        (status == 0) & ~np.isnan(time) & ~(time > end), "time", "this person is not infected; blank one cell"
-    )
+def _timed(listed: LineList, clock: Clock, horizon: float | None) -> _Seen:
+    table, is_index = listed.table, listed.index_cases()
+    onset, end = _shown(listed, clock, "time"), _shown(listed, clock, "end").last
+    time = onset.first
+    status = listed.status() if "infected" in table else np.where(np.isnan(time) & ~is_index, 0.0, 1.0)
+    problem = "this person is not infected; blank one cell, or name the code for no time in missing="
+    table.refuse((status == 0) & ~np.isnan(time) & ~(time > end), "time", problem)
     time = np.where(status == 0, np.nan, time)
     status = np.where(np.isnan(time) & ~is_index, status, 1.0)
     is_after_end = (time > end) & ~is_index
     time[is_after_end], status[is_after_end] = np.nan, 0.0
-    start = _starts(listed, time, status, is_index)
+    start = _starts(listed, clock, time, status, is_index)
     is_kept = ~np.isnan(start)
     if not is_kept.any():
-        raise InputError(f"{listed.where} has no case with a time; check the columns")
+        raise InputError(f"{table.where} has no case with a time; check the columns")
     start = np.nan_to_num(start)
     at = clock.steps(time, start)
     problem = "an index case is a source, and this is not in its group's step 0; mark only those, or drop the column"
-    listed.refuse(is_index & (np.abs(at) > 0), "time", problem)
+    table.refuse(is_index & (np.abs(at) > 0), "time", problem)
     at[is_index] = 0.0
-    _refuse_code_for_never(listed, time)
-    listed.refuse(
-        is_kept & (end < start), "end", "that is before the group's clock starts; give a time like the cases'"
-    )
-    until = _until(listed, clock, end, start)
+    by = np.where(is_index | np.isnan(at), at, clock.steps(onset.last, start))  # the last step of a period
+    if "start" not in table:
+        is_vague = (at == 0) & ~listed.any_in_group((at == 0) & ~(clock.steps(onset.last, start) > 0))
+        table.refuse(is_vague, "time", "a first case starts its group's clock; give one time, or a column start=")
+    table.refuse(is_kept & (end < start), "end", "that is before the group's clock starts; give a time like the cases'")
+    until = _until(listed, clock, onset.first, end, start)
     is_in_part = (at >= until) & (at > 0)
     at[is_in_part], status[is_in_part] = np.nan, 0.0
-    if listed.has("end"):
-        listed.refuse(is_kept & np.isnan(end) & np.isnan(at) & ~np.isnan(status), "end", "give the last time followed")
-    notes = ["Each group's clock starts at its " + ("start." if listed.has("start") else "first source.")]
+    if "end" in table:
+        table.refuse(is_kept & np.isnan(end) & np.isnan(at) & ~np.isnan(status), "end", "give the last time followed")
+    notes = ["Each group's clock starts at its " + ("start." if "start" in table else "first source.")]
     if horizon is None:
-        horizon = float(np.nanmax(np.fmax(clock.after(at), until)[is_kept], initial=clock.after(0.0)))
-        if not listed.has("end"):
+        horizon = float(
+            np.nanmax(np.fmax(clock.after(np.where(np.isnan(until), by, at)), until)[is_kept], initial=clock.after(0.0))
+        )
+        if "end" not in table:
             notes.append(f"With no end of follow-up, all count as followed until the last case, {horizon:g} steps in.")
         if horizon > MAX_HORIZON and not clock.continuous:
             raise InputError(f"a group is followed for {horizon:,.0f} steps, above {MAX_HORIZON:,}; give a longer step")
     soonest = _INSTANT * horizon if clock.continuous else 1
     is_untimed = (status == 1) & np.isnan(at)
-    listed.refuse(is_kept & is_untimed & (until <= soonest), "end", "this case has no step left to fall in; correct it")
+    table.refuse(is_kept & is_untimed & (until <= soonest), "end", "this case has no step left to fall in; correct it")
     limit = np.fmin(until, horizon)
     latest = np.where(until > horizon, horizon, np.nextafter(limit, 0) if clock.continuous else limit - 1)
     first = np.where(np.isnan(at), np.where(status == 0, np.maximum(limit, soonest), soonest), at)
-    last = np.where(np.isnan(at), np.where(is_untimed, latest, horizon), at)
+    last = np.where(np.isnan(at), np.where(is_untimed, latest, horizon), np.where(by < limit, by, horizon))
+    is_period = by > at
+    first = np.where(is_period & (first == 0) & listed.any_in_group(last == 0), soonest, first)
     counts = {
         "People left out, since their group has no case to start its clock": ~is_kept,
         "Further sources, in the step of their group's first": (at == 0) & listed.repeats_in_group(at == 0),
+        "Cases in a period of several steps": is_period & is_kept,
         "Cases in a last step that was followed only in part, which is left out for everyone": is_in_part & is_kept,
         "Cases without a time, which fall after time 0 and within follow-up": is_untimed & is_kept,
         "Cases after their end of follow-up, which count as not infected until then": is_after_end & is_kept,
@@ -248,37 +273,34 @@ def _timed(listed: LineList, clock: clocks.Clock, horizon: float | None) -> _See
     return _Seen(first, last, is_kept, start, horizon, notes + _counted(counts))
 
 
-def _until(listed: LineList, clock: clocks.Clock, end: np.ndarray, start: np.ndarray) -> np.ndarray:
+def _shown(listed: LineList, clock: Clock, role: str) -> Times:
+    blank = np.full(len(listed.group), np.nan)
+    return clock.shown(listed.table.times.get(role, Times(blank, blank, clock.dated)))
+
+
+def _until(listed: LineList, clock: Clock, time: np.ndarray, end: np.ndarray, start: np.ndarray) -> np.ndarray:
     """The first step that was not followed throughout. Among whole days or whole numbers, all of the `end` was."""
     if clock.continuous:
         return clock.after(clock.steps(end, start))
-    grain = DAY if listed.dated else 1
-    is_whole = not np.any(np.nan_to_num(np.stack([listed.times("time"), end, start])) % grain)
-    is_label = clock.monthly or (is_whole and clock.step <= grain)  # a time then names its step
+    grain = DAY if clock.dated or pd.api.types.is_timedelta64_dtype(listed.table.columns["time"]) else 1
+    is_whole = not np.any(np.nan_to_num(np.stack([end] if clock.follows_calendar else [time, end, start])) % grain)
+    is_label = clock.step.monthly or (is_whole and clock.length <= grain)  # a time then names its step
     return np.maximum(clock.steps(end, start) + 1 if is_label else clock.steps(end + grain * is_whole, start), 1)
 
 
-def _refuse_code_for_never(listed: LineList, time: np.ndarray) -> None:
-    """Many equal times, far beyond all the others."""
-    others = time[time < np.nanmax(time, initial=-np.inf)]
-    is_latest = time == np.nanmax(time, initial=-np.inf)
-    if is_latest.sum() > max(_CODED * len(time), 3) and len(np.unique(others)) > 2:
-        is_far = time - others.max() > _FAR * np.ptp(others)
-        listed.refuse(is_latest & is_far, "time", "that looks like a code for never; name it in missing=, or blank it")
-
-
-def _starts(listed: LineList, time: np.ndarray, status: np.ndarray, is_index: np.ndarray) -> np.ndarray:
+def _starts(listed: LineList, clock: Clock, time: np.ndarray, status: np.ndarray, is_index: np.ndarray) -> np.ndarray:
     """Time 0 of each person's group, or NaN if it has none."""
-    if listed.has("start"):
-        given = listed.times("start")
+    table = listed.table
+    if "start" in table:
+        given = _shown(listed, clock, "start").first
         start = listed.least_in_group(given)
-        listed.refuse(np.isnan(start) | (given > start), "start", "give all of a group's members the same start")
-        listed.refuse(time < start, "time", "that is before the group's start; correct one of them")
+        table.refuse(np.isnan(start) | (given > start), "start", "give all of a group's members the same start")
+        table.refuse(time < start, "time", "that is before the group's start; correct one of them")
         return start
-    start = listed.least_in_group(np.where(is_index, time, np.nan) if listed.has("index") else time)
-    problem = "its group has no index case with a time" if listed.has("index") else "no case in its group has a time"
-    listed.refuse(np.isnan(start) & (status == 1), "time", f"{problem}; give one, or name a column start=")
-    listed.refuse(time < start, "time", "that is before the index case; correct it, or drop the column of index cases")
+    start = clock.start_at(listed.least_in_group(np.where(is_index, time, np.nan) if "index" in table else time))
+    problem = "its group has no index case with a time" if "index" in table else "no case in its group has a time"
+    table.refuse(np.isnan(start) & (status == 1), "time", f"{problem}; give one, or name a column start=")
+    table.refuse(time < start, "time", "that is before the index case; correct it, or drop the column of index cases")
     return start
 
 
@@ -290,10 +312,10 @@ def _cliques(group: np.ndarray, listed: LineList, rows: np.ndarray) -> np.ndarra
     """`[2, E]`, every ordered pair within a group."""
     sizes = np.bincount(group)
     if (edges := int(sizes @ (sizes - 1))) > _MOST_EDGES or not edges:
-        name = some(listed.column("group").iloc[rows[group == sizes.argmax()][:1]])
+        name = listed.groups[listed.group[rows[group == sizes.argmax()][0]]]
         raise InputError(
-            f"the groups make {edges:,} edges, and the largest, {name}, has {sizes.max():,} members; check that "
-            f"{listed.column('group').name!r} names the households"
+            f"the groups make {edges:,} edges, and the largest, {name!r}, has {sizes.max():,} members; check that "
+            f"{listed.table.columns['group'].name!r} names the households"
         )
     source = np.repeat(np.arange(len(group)), sizes[group])
     target = np.argsort(group, kind="stable")[spans(pointers(sizes)[group], sizes[group])]

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import re
 from collections.abc import Hashable, Iterable
 from dataclasses import replace
 from typing import Any
@@ -9,6 +10,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from dmptorch.data.contacts import Starts
 from dmptorch.data.dataset import Dataset
 from dmptorch.data.errors import InputError, some, steps
 from dmptorch.data.events import Events
@@ -16,68 +18,128 @@ from dmptorch.data.labels import Labels
 from dmptorch.data.memory import check_memory
 from dmptorch.data.observations.lab_tests import NEGATIVE, POSITIVE, LabTests, assumed_accuracy
 from dmptorch.data.observations.spells import Spells
-from dmptorch.io.cells import key, refuse
-from dmptorch.io.node_rows import cascades_of, frame_of, nodes_of, steps_of, with_columns
+from dmptorch.io.cells import key, refuse, yes_or_no
+from dmptorch.io.clocks import Clock
+from dmptorch.io.grids import Source
+from dmptorch.io.node_rows import KEYS, Steps, cascades_of, frame_of, nodes_of, notes_of, stated_in_steps, steps_of
+from dmptorch.io.roles import TIME, Columns, Form, Role
+from dmptorch.io.steps import Extent
+from dmptorch.io.tables import Table, look_at
 
-COLUMNS = ("node", "time", "result")
+TESTS = Form(
+    (
+        *KEYS,
+        TIME._replace(is_coded=True),
+        Role("result", "text", ("(test|lab|swab|pcr)?(result|outcome)", "(is)?positive|status|state"), is_coded=True),
+        Role("kind", "text", ("test(kind|type)|(kind|type)oftest|assay",), is_needed=False),
+    ),
+    "--columns tests.{role}=NAME (columns=)",
+)
 _ROW_BYTES = 100  # of a table, while it is made
-_SPELLINGS = dict.fromkeys((POSITIVE, "pos", "+", "true", "1", "1.0"), POSITIVE)
-_SPELLINGS |= dict.fromkeys((NEGATIVE, "neg", "-", "false", "0", "0.0"), NEGATIVE)
+_STATE = re.compile(r"(?i)[a-z]|detected|present|absent")  # answers that may as well be the name of a state
+Read = tuple[Dataset, tuple[str, ...]]
 
 
-def tested_only(frame: Any, horizon: Any, labels: Iterable[Hashable] | None, *accuracy: Any) -> Dataset:
-    """Cascades of which nothing is known but the tests in `frame`."""
-    table = _with_columns(frame)
-    horizon = steps(horizon)
-    if labels is None and not len(table):
-        raise InputError("the table of tests has no rows; give some, or name the nodes with labels=")
-    nodes = Labels(table["node"].dropna().unique() if labels is None else labels)
-    names = table["cascade"].dropna().unique() if "cascade" in table and len(table) else None
+def read_tests(source: Source, columns: Columns = None, missing: Any = None, date_order: str | None = None) -> Table:
+    """Without the rows whose time or result is a missing code."""
+    layout = look_at(source, TESTS, columns, "the table of tests")
+    for name in {"sensitivity", "specificity"} & set(map(key, layout.header.names)):
+        raise InputError(f"the tests have a column {name!r}; drop it, and add each kind of test with its own {name}=")
+    table = layout.read(missing=missing, date_order=date_order)
+    is_coded = np.zeros(len(table), dtype=bool)
+    for role in ("time", "result"):
+        table.refuse(table.columns[role].isna().to_numpy(), role, "fill it in, or leave the row out")
+        is_coded |= table.column(role).isna().to_numpy()
+    table.notes += [f"Tests left out for a missing time or result: {is_coded.sum():,}."] * bool(is_coded.any())
+    return table.take(np.flatnonzero(~is_coded)) if is_coded.any() else table
+
+
+def tested_only(
+    table: Table, horizon: Any, labels: Iterable[Hashable] | None, accuracy: tuple[Any, Any], step: Any, start: Any
+) -> Read:
+    """Cascades of which nothing is known but the tests. Dates count from the first, and numbers from 0."""
+    if not len(table) and (labels is None or horizon is None):
+        raise InputError("the table of tests has no rows; give some, or else a horizon and the nodes as labels=")
+    times = table.times["time"]
+    table.check_times("time", {"step": step, "start": start, "horizon": horizon, "date_order": table.date_order})
+    clock = Clock.of(step, Extent.of(times), date_order=table.date_order)
+    shown = clock.shown(times)
+    origin = clock.start_at(np.nanmin(shown.first)) if clock.dated else 0.0
+    origin = origin if start is None else clock.start_beside(start, times)
+    table.notes += clock.step.notes
+    if clock.dated and start is None:
+        table.notes.append(
+            f"Time 0 is the first test, and a step is {clock.step.spelled}; --start and --step change that."
+        )
+    horizon = steps(np.nanmax(clock.steps(shown.last, origin), initial=0) + 1 if horizon is None else horizon)
+    quiet = replace(table, notes=[])
+    nodes = Labels(quiet.filled_labels("node")[1] if labels is None else labels)
+    names = quiet.filled_labels("cascade")[1] if "cascade" in table and len(table) else None
     end = np.full(1 if names is None else len(names), horizon, dtype=np.int32)
     nothing = np.zeros(0, dtype=np.int64)
     events = Events.collect(nothing, nothing, nothing, nothing, end)
-    naming = "tested" if labels is None else "given"
-    named = None if names is None else np.asarray(names)
-    return with_tests(Dataset(events, horizon, nodes, naming, np.arange(len(nodes)), named), table, *accuracy)
+    names = None if names is None else pd.Series(names).infer_objects().to_numpy()
+    data = Dataset(events, horizon, nodes, "tested" if labels is None else "given", np.arange(len(nodes)), names)
+    if clock.dated or origin or clock.length != 1:
+        starts = Starts(np.full(len(end), origin), clock.length)
+        data = replace(data, step=clock.step_length(), starts=starts, date_order=table.date_order)
+    return add_tests(data, table, accuracy, in_steps=False)
 
 
-def with_tests(data: Dataset, frame: Any, sensitivity: Any, specificity: Any) -> Dataset:
-    """Add the tests in `frame`. Messages name a row by its index."""
+def with_tests(
+    data: Dataset,
+    source: Source,
+    accuracy: tuple[Any, Any],
+    in_steps: bool | None,
+    date_order: str | None,
+    **given: Any,
+) -> Read:
+    """`given` holds the other options of `read_tests`."""
+    table = read_tests(source, date_order=date_order or data.date_order, **given)
+    return add_tests(data, table, accuracy, stated_in_steps(source, in_steps))
+
+
+def add_tests(data: Dataset, table: Table, accuracy: tuple[Any, Any], in_steps: bool | None) -> Read:
+    """`accuracy` is the sensitivity and the specificity."""
     if data.continuous:
         raise InputError("tests are taken in whole steps, and these times are continuous; bin them into steps first")
-    table = _with_columns(frame)
-    place = table.attrs.get("place", "row")
-    accuracy = assumed_accuracy(sensitivity, specificity)
-    for name in table.columns.drop("kind", errors="ignore"):
-        refuse(table[name].isna(), table[name], place, "fill it in, or leave the row out")
+    accuracy = assumed_accuracy(*accuracy)
     if "cascade" not in table and len(data) != 1:
         raise InputError(f"there are {len(data)} cascades; give the tests a column 'cascade'")
-    cascade = cascades_of(data, table["cascade"], place) if "cascade" in table else np.zeros(len(table), dtype=np.int64)
-    data, node = nodes_of(data, table["node"], place)
-    time, end = steps_of(data, cascade, table["time"], place, "tests"), data.events.end[cascade]
-    is_watched = (time >= 0) & (time < end) & (time == np.floor(time))
-    refuse(
-        ~is_watched, table["time"], place, lambda row: f"give a whole step from 0 to {end[row] - 1}, or a later horizon"
+    cascade = cascades_of(data, table) if "cascade" in table else np.zeros(len(table), dtype=np.int64)
+    data, node = nodes_of(data, table)
+    end = data.events.end[cascade]
+
+    def is_watched(read: Steps) -> np.ndarray:
+        time = read["time"].first
+        return (time >= 0) & (time < end) & (time == np.floor(time))
+
+    read = steps_of(data, table, cascade, node, in_steps, is_watched)
+    table.refuse(
+        ~is_watched(read),
+        "time",
+        lambda row: f"give a whole step from 0 to {end[row] - 1}, or a time within those, or else a later horizon",
     )
-    time = time.astype(np.int32)
+    table.refuse(read["time"].last > read["time"].first, "time", "a test is taken in one step; give one time")
+    time = read["time"].first.astype(np.int32)
     if (stays := data.stays) is not None:
-        refuse(
+        table.refuse(
             ~stays.is_present(cascade, node, time, time),
-            table["time"],
-            place,
+            "time",
             lambda row: (
                 f"in cascade {data.name(cascade[row])!r}, node {data.labels.names[node[row]]!r} is "
                 f"{stays.describe(cascade[row], node[row], end[row])}; correct the time or its stays"
             ),
         )
-    result = _results(table["result"], place)
-    kind = _spelled(table["kind"]).str.strip().to_numpy(str) if "kind" in table else np.full(len(table), "")
+    result = _results(table)
+    kind = _spelled(table.columns["kind"]).str.strip().to_numpy(str) if "kind" in table else np.full(len(table), "")
     if np.isnan(accuracy[0]):
         earlier = () if data.tests is None else data.tests.learned_kinds
-        _check_learned_kinds(table[np.isin(result, (POSITIVE, NEGATIVE))], earlier, place)
+        _check_learned_kinds(table.take(np.flatnonzero(np.isin(result, (POSITIVE, NEGATIVE)))), earlier)
     constants = (np.full(len(table), each) for each in accuracy)
     tests = LabTests.collect(len(data), cascade, node, time, result, *constants, kind)
-    return replace(data, tests=tests if data.tests is None else data.tests.and_also(tests), origins=None)
+    tests = tests if data.tests is None else data.tests.and_also(tests)
+    return replace(data, tests=tests, origins=None), notes_of(table)
 
 
 def to_frame(data: Dataset, tests: LabTests) -> pd.DataFrame:
@@ -106,11 +168,17 @@ def _with_waits(data: Dataset, spells: Spells) -> Spells:
     return Spells.collect(len(data), *(column[order] for column in columns))
 
 
-def _results(column: pd.Series, place: str) -> np.ndarray:
-    code, distinct = pd.factorize(column.astype(str).str.strip())
-    result = np.array([_SPELLINGS.get(text.lower(), text) for text in distinct], dtype=str)[code]
-    refuse(result == "", column, place, "give positive, negative, or the name of a state")
-    return result
+def _results(table: Table) -> np.ndarray:
+    """Words such as `detected` and `N` are the names of states if the column has other such names."""
+    code, distinct = pd.factorize(table.columns["result"].astype(str).str.strip())
+    answers = [0.0 if text == "-" else yes_or_no(text) for text in distinct]
+    is_blank = np.array([answer is not None and np.isnan(answer) for answer in answers], dtype=bool)
+    table.refuse(is_blank[code], "result", "give positive, negative or the name of a state, or name it in missing=")
+    names = list(distinct)
+    for number, answer in enumerate(answers):
+        if answer is not None and (None not in answers or not _STATE.fullmatch(names[number])):
+            names[number] = POSITIVE if answer else NEGATIVE
+    return np.array(names, dtype=str)[code]
 
 
 def _spelled(column: pd.Series) -> pd.Series:
@@ -118,7 +186,7 @@ def _spelled(column: pd.Series) -> pd.Series:
     return column.astype(object).where(column.notna(), "").astype(str)
 
 
-def _check_learned_kinds(table: pd.DataFrame, earlier: tuple[str, ...], place: str) -> None:
+def _check_learned_kinds(table: Table, earlier: tuple[str, ...]) -> None:
     """Refuse kinds that would split or merge sensitivities by accident.
 
     Args:
@@ -132,7 +200,8 @@ def _check_learned_kinds(table: pd.DataFrame, earlier: tuple[str, ...], place: s
                 f"{some(earlier)}; add that column, or give these a number as their sensitivity"
             )
         return
-    column, texts = table["kind"], _spelled(table["kind"])
+    column, place = table.columns["kind"], table.place
+    texts = _spelled(column)
     refuse(texts.str.strip() == "", column, place, "name the kind of test, or drop the column to learn one sensitivity")
     if "" in earlier:
         remedy = "the earlier tests with a learned sensitivity have no kind, so give them one too, or drop this column"
@@ -146,10 +215,3 @@ def _check_learned_kinds(table: pd.DataFrame, earlier: tuple[str, ...], place: s
 
 def _folded(kind: str) -> str:
     return "".join(kind.casefold().split())
-
-
-def _with_columns(frame: Any) -> pd.DataFrame:
-    table = with_columns(frame, "tests", COLUMNS, optional=("kind",))
-    for name in {"sensitivity", "specificity"} & set(map(key, frame.columns)):
-        raise InputError(f"the tests have a column {name!r}; drop it, and add each kind of test with its own {name}=")
-    return table

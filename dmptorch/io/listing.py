@@ -5,7 +5,6 @@ from __future__ import annotations
 from collections import Counter
 from collections.abc import Sequence
 from dataclasses import dataclass, field
-from typing import Any
 
 import numpy as np
 import pandas as pd
@@ -13,7 +12,8 @@ import pandas as pd
 from dmptorch.data.errors import InputError, some
 from dmptorch.data.graph import Graph
 from dmptorch.io.atomic import PathLike
-from dmptorch.io.cells import count, near_duplicates
+from dmptorch.io.cells import count
+from dmptorch.io.labels import near_duplicates
 
 MAX_DECLARED_NODES = 10_000_000
 MAX_EDGES = 100_000_000
@@ -36,13 +36,7 @@ class Listing:
     doubt: str | None = None
     format: str = "edges"
     columns: dict[str, str] = field(default_factory=dict)
-
-    @classmethod
-    def of_pairs(cls, source: Any, target: Any, directed: bool | None, notes: list[str]) -> Listing:
-        """From two columns of labels. Nodes are ordered as they appear."""
-        ends = np.column_stack([np.asarray(source, dtype=object), np.asarray(target, dtype=object)])
-        positions, labels = pd.factorize(ends.ravel())
-        return cls(labels.tolist(), positions.reshape(-1, 2).T, directed, notes)
+    is_compared: bool = False  # whether the notes already name any labels that are nearly the same
 
     @classmethod
     def of_ids(
@@ -87,7 +81,7 @@ class Listing:
             notes.append(f"Left out {count(merged, 'repeated edge')}.{hint}")
         if reverse and not one_way.any():
             notes.append("The edges are undirected, so --reverse changes nothing; an edge list also needs --directed.")
-        notes += near_duplicates("Nodes", self.labels)
+        notes += [] if self.is_compared else near_duplicates("Nodes", self.labels)
         graph = Graph(index[:, ~covered], labels=self.labels)
         graph.notes = tuple(notes)
         return graph

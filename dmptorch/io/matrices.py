@@ -3,24 +3,16 @@
 from __future__ import annotations
 
 import io
-import re
 import zipfile
 from typing import Any
 
 import numpy as np
-import pandas as pd
 
 from dmptorch.data.errors import InputError
 from dmptorch.io.atomic import PathLike
-from dmptorch.io.cells import count, is_count
+from dmptorch.io.cells import count
 from dmptorch.io.listing import IGNORED_VALUES, Listing, check_size, numbered
 
-_BANNER = re.compile(
-    r"\s*%+MatrixMarket\s+matrix\s+(coordinate|array)\s+(pattern|integer|real|double)\s+"
-    r"(general|symmetric|skew-symmetric)\b",
-    re.IGNORECASE,
-)
-_CONTENT = re.compile(r"^[ \t]*[^%\s].*", re.MULTILINE)
 _MAX_NPZ_BYTES = 2**32
 
 
@@ -40,58 +32,33 @@ def from_entries(labels: list[str], index: np.ndarray, values: np.ndarray, direc
 
 
 def read_matrix_market(text: str, path: PathLike) -> Listing:
-    """The size is checked first, and a bad entry is named by its line."""
-    if not (banner := _BANNER.match(text)):
-        raise InputError(
-            f"{path} starts with {text.lstrip().partition(chr(10))[0][:80]!r}; give a banner for real, integer or "
-            "pattern entries, such as '%%MatrixMarket matrix coordinate pattern symmetric'"
-        )
-    layout, kind, symmetry = (word.lower() for word in banner.groups())
-    sparse = layout == "coordinate"
-    header = _CONTENT.search(text, banner.end())
-    sizes = header[0].split() if header else []
-    if header is None or len(sizes) != 2 + sparse or not all(map(is_count, sizes)):
-        wanted = "rows, columns and entries" if sparse else "rows and columns"
-        raise InputError(f"{path}: the line of sizes is {' '.join(sizes)[:80]!r}; give the numbers of {wanted}")
-    size = _square(path, (int(sizes[0]), int(sizes[1])))
-    skipped = int(symmetry == "skew-symmetric")
-    entries = int(sizes[2]) if sparse else size**2 if symmetry == "general" else size * (size + 1 - 2 * skipped) // 2
-    check_size(path, edges=entries)
+    """The declared size is checked first."""
+    from scipy import sparse
+    from scipy.io import mminfo, mmread
 
-    body, width = text[header.end() :], 2 + (kind != "pattern") if sparse else 1
-    cells = _cells(body, width)
-    good = ~np.isnan(cells).any(axis=1)
-    if sparse:
-        good &= ((cells[:, :2] >= 1) & (cells[:, :2] <= size) & (cells[:, :2] == np.floor(cells[:, :2]))).all(axis=1)
-    if not good.all():
-        found = next(match for number, match in enumerate(_CONTENT.finditer(body)) if not good[number])
-        line = text.count("\n", 0, header.end() + found.start()) + 1
-        wanted = f"a row and a column from 1 to {size}{', then a number' * (width == 3)}" if sparse else "one number"
-        raise InputError(f"{path}, line {line}: the entry is {found[0].strip()[:80]!r}; give {wanted}")
-    if len(cells) != entries:
-        raise InputError(f"{path} declares {entries:,} entries and has {len(cells):,}; check that it is whole")
-
-    if sparse:
-        index, values = cells[:, :2].T.astype(np.int64) - 1, cells[:, 2] if width == 3 else np.ones(entries)
-    else:  # column by column
-        places = np.divmod(np.arange(entries), size) if symmetry == "general" else np.triu_indices(size, skipped)
-        index, values = np.stack(places)[::-1, cells[:, 0] != 0], cells[cells[:, 0] != 0, 0]
-    return from_entries(numbered(size, 1), index, values, symmetry == "general", [])
-
-
-def _cells(body: str, width: int) -> np.ndarray:
-    """A row of numbers for each line of content, with NaN where one is missing or malformed."""
-    if not _CONTENT.search(body):
-        return np.zeros((0, width))
+    data = f"%%MatrixMarket {text.split(maxsplit=1)[-1] if text.strip() else ''}\n".encode()
     try:
-        cells = np.loadtxt(io.StringIO(body), comments="%", ndmin=2)
-        if cells.shape[1] == width:
-            return cells
-    except ValueError:
-        pass
-    rows = (line.partition("%")[0].split() for line in _CONTENT.findall(body))
-    words = pd.Series([word for row in rows for word in (row if len(row) == width else ["?"] * width)])
-    return pd.to_numeric(words, errors="coerce").to_numpy(float).reshape(-1, width)
+        rows, columns, entries, layout, _, symmetry = mminfo(io.BytesIO(data))
+        size = _square(path, (rows, columns))
+        check_size(path, edges=entries)
+        if entries > len(data):
+            raise ValueError(f"it declares {entries:,} entries, and is too short for them")
+        matrix = sparse.coo_array(mmread(io.BytesIO(data)))
+    except InputError:
+        raise
+    except (ValueError, OverflowError, RuntimeError) as error:
+        raise InputError(f"{path} is not valid MatrixMarket ({error}); mend it, or export it again") from error
+    is_directed = symmetry == "general"
+    if layout == "coordinate":  # the mirror images of a symmetric matrix follow the file's own entries
+        kept = np.arange(entries)
+    else:
+        kept = np.lexsort((matrix.row, matrix.col))
+        kept = kept[is_directed | (matrix.row >= matrix.col)[kept]]
+    if np.isnan(matrix.data).any():
+        raise InputError(f"{path} has an entry that is nan; give 0 for no edge")
+    return from_entries(
+        numbered(size, 1), np.stack([matrix.row, matrix.col])[:, kept], matrix.data[kept], is_directed, []
+    )
 
 
 def is_npz(data: bytes) -> bool:

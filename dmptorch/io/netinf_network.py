@@ -8,10 +8,10 @@ import numpy as np
 import pandas as pd
 
 from dmptorch.data.errors import InputError
-from dmptorch.io.atomic import PathLike
 from dmptorch.io.cells import is_count
+from dmptorch.io.grids import of_text
 from dmptorch.io.listing import IGNORED_VALUES, Listing
-from dmptorch.io.tables import split
+from dmptorch.io.text import File
 
 _BLANK_LINE = re.compile(r"\n[ \t]*\n")
 _NODE = re.compile(r"\s*([0-9]+)\s*,\s*(.+?)\s*")
@@ -34,8 +34,9 @@ def is_netinf(text: str) -> bool:
     return ends <= names.keys() and names.keys().isdisjoint(numbers)
 
 
-def read_netinf(text: str, path: PathLike) -> tuple[Listing, pd.DataFrame]:
+def read_netinf(file: File) -> tuple[Listing, pd.DataFrame]:
     """The network, whose nodes go by their ids as they do in the cascades, and the rows of its arcs."""
+    text, path = file.text(), file.path
     leading = text[: len(text) - len(text.lstrip())].count("\n")
     head, *rest = _BLANK_LINE.split(text.strip(), maxsplit=1)
     ids: dict[str, str] = {}
@@ -43,7 +44,9 @@ def read_netinf(text: str, path: PathLike) -> tuple[Listing, pd.DataFrame]:
         if not (node := _NODE.fullmatch(line)) or node[1] in ids:
             raise InputError(f"{path}, line {number}: the node is {line[:80]!r}; give id,name with an id of its own")
         ids[node[1]] = node[2]
-    arcs = split("\n" * (leading + len(ids) + 1) + "".join(rest), path).rows
+    arcs = (
+        of_text(lambda: ["\n" * (leading + len(ids) + 1) + "".join(rest)], file).spelled() if rest else pd.DataFrame()
+    )
     arcs = arcs.reindex(columns=range(max(2, arcs.shape[1])))
     index = np.stack([pd.Index(list(ids), dtype=object).get_indexer(arcs[end]) for end in (0, 1)])
     if (index < 0).any():

@@ -2,22 +2,38 @@
 
 from __future__ import annotations
 
-import re
-from contextlib import suppress
 from dataclasses import dataclass, field, replace
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 import pandas as pd
 
-from dmptorch.data.errors import InputError
-from dmptorch.io.cells import ABSENT, RECALCULATE, SHEET_ERRORS, flags, near_duplicates, refuse, without_code
-from dmptorch.io.dates import moments, period_of
-from dmptorch.io.doubts import Doubt, doubts_of_dates, doubts_of_times, notes_on_spelling
-from dmptorch.io.zones import utc_offsets
+from dmptorch.io.activity import activity
+from dmptorch.io.cells import ABSENT
+from dmptorch.io.dates import Times
+from dmptorch.io.roles import CASCADE, NODE, TIME, Form, Role
+from dmptorch.io.tables import Table
 
-MAX_TIME = 1e30
-_TIMES = ("time", "earliest", "end", "recovery", "earliest_recovery")
+EVENTS = Form(
+    (
+        CASCADE,
+        NODE,
+        TIME._replace(is_coded=True),
+        Role("earliest", "time", is_needed=False),
+        Role("end", "time", is_needed=False),
+        Role("recovery", "time", is_needed=False, is_coded=True),
+        Role("earliest_recovery", "time", is_needed=False),
+        Role("active", "flag", is_needed=False),
+    )
+)
+
+
+class Declared(NamedTuple):
+    """What a wide table or a list of nodes says beside its events."""
+
+    cascades: np.ndarray | None = None
+    nodes: np.ndarray | None = None
+    untimed: np.ndarray | None = None  # the rows of sources that have their cascade's first time for lack of their own
 
 
 @dataclass(frozen=True)
@@ -28,20 +44,22 @@ class Records:
     nodes: list[Any]
     cascade: np.ndarray
     node: np.ndarray
-    first: np.ndarray  # the same array as `last` if the table has no `earliest`
+    first: np.ndarray  # the same array as `last` if every time is exact
     last: np.ndarray  # NaN if the node may have stayed inactive
     ends: np.ndarray  # for each cascade, from the column `end`; infinite without it
     recovery: np.ndarray | None  # [2, events], the earliest and the latest time, or NaN
     least: tuple[float, str]  # the smallest time in the table, and where it stands
     most: float  # the largest, repeats included
     dated: bool = False
-    period: float = 0  # in seconds, if the dates name weeks or quarters
+    period: float = 0  # as in `Times`
+    unit: float | None = None  # likewise
+    has_earliest: bool = False
+    date_order: str | None = None  # as it was given, or as the dates show it
     left_out: dict[str, int] = field(default_factory=dict)  # numbers of rows, by the reason
     notes: list[str] = field(default_factory=list)
-    doubts: list[Doubt] = field(default_factory=list)
     offsets: tuple[float, float] = (0, 0)  # from UTC, the least and the most
     local: Records | None = None  # the same with the times that the clock showed, if there are offsets
-    untimed: np.ndarray | None = None  # the sources that have their cascade's first time for lack of their own
+    untimed: np.ndarray | None = None  # as in `Declared`
 
     def each(self, reduce: np.ufunc, values: np.ndarray) -> np.ndarray:
         """`np.fmin` or `np.fmax` over each cascade's events; NaN if it has none."""
@@ -50,31 +68,25 @@ class Records:
         return result
 
 
-def records(table: pd.DataFrame, place: str, date_order: str | None = None, never: Any = None) -> Records:
-    """From a long table whose columns are named by their roles. Without a cascade column it is one cascade."""
-    times, dated = _times(table, place, date_order, never)
-    last = times["time"]
-    first = np.where(np.isnan(times["earliest"]), last, times["earliest"]) if "earliest" in times else last
-    if "earliest" in times:
-        refuse(first > last, table["earliest"], place, lambda row: f"the time is {table['time'].iloc[row]}; swap them")
+def records(table: Table, given: dict[str, Any], declared: Declared | None = None) -> Records:
+    """From a table of `EVENTS`. Without a cascade column it is one cascade. `given` holds the caller's options."""
+    declared, times = declared or Declared(), table.times
+    first, last = _bounds(times, "time", "earliest")
+    dated, is_wide = times["time"].dated, declared.cascades is not None
+    table.refuse(first > last, "earliest", lambda row: f"the time is {table.columns['time'].iloc[row]}; swap them")
     if "end" in times:
-        refuse((times["end"] <= 0) & (not dated), table["end"], place, "give the time when watching stopped")
+        table.refuse((times["end"].last <= 0) & (not dated), "end", "give the time when watching stopped")
     if "recovery" in times:
-        problem = "give a time after the activation, or leave it blank"
-        refuse(times["recovery"] <= first, table["recovery"], place, problem)
-
+        table.refuse(times["recovery"].last <= first, "recovery", "give a time after the activation, or leave it blank")
     is_timed = ~np.isnan(first)
-    is_wide = "cells" in table.attrs  # which declares its cascades and nodes
-    column = table["cascade"] if "cascade" in table else pd.Series(0, table.index, np.int8)
-    (cascade, names), (node, nodes) = _codes(column, place, is_wide), _codes(table["node"], place, is_wide)
-    refuse(cascade < 0, column, place, "name it")
-    refuse(is_timed & (node < 0), table["node"], place, "name it, since the row has a time")
-    notes = notes_on_spelling(table["time"], dated) + near_duplicates("Cascades", names)
-    if not is_wide:
-        node, nodes = _without_absent_nodes(node, nodes, is_timed, table["node"], place)
-        notes += _absent_names(names, column, place)
-    is_event = is_timed & (flags(table["active"], place) > 0) if "active" in table else is_timed.copy()
-    untimed = np.count_nonzero(~is_timed & (node >= 0)) * (not is_wide or never is not None)
+    cascade, names = _cascades(table, declared)
+    node, nodes = _nodes(table, declared, is_timed)
+    if "earliest" not in table:  # which `to_frame` writes, with times that are all meant
+        is_complete = is_wide and len(table) == len(names) * len(nodes)
+        table.check_times("time", given, len(names) if is_complete else None)
+
+    is_event = is_timed & (activity(table.column("active"), table.place) > 0) if "active" in table else is_timed.copy()
+    untimed = np.count_nonzero(~is_timed & (node >= 0)) * (not is_wide or bool(table.codes("time")))
     left_out: dict[str, Any] = {
         "Rows without a time, whose node counts as never active (hide one that was not watched)": untimed,
         "Rows that say that their node is not active, which it then stays unless another row says so": (
@@ -85,120 +97,76 @@ def records(table: pd.DataFrame, place: str, date_order: str | None = None, neve
     left_out["Repeated events left out, keeping each node's earliest"] = len(repeated)
     is_event[repeated] = False
     keep: Any = slice(None) if is_event.all() else is_event
-    spelled = _spelled(nodes, has_blanks=bool((node < 0).any()))
-
-    doubts = []
-    if "earliest" not in table:  # which `to_frame` writes, with times that are all meant
-        doubts = (
-            doubts_of_dates(last, table["time"], place) if dated else doubts_of_times(last, table["time"], place, table)
-        )
-
-    def on_clock(times: dict[str, np.ndarray]) -> Records:
-        return Records(names, spelled, cascade[keep], node[keep], *_kept(times, keep, cascade, names, table, place))
-
-    seen = replace(
-        on_clock(times),
+    seen = Records(
+        names,
+        nodes.tolist(),
+        cascade[keep],
+        node[keep],
+        **_timing(times, keep, cascade, len(names), table),
         dated=dated,
-        period=period_of(table["time"]) if dated else 0,
+        period=times["time"].period,
+        unit=times["time"].unit,
+        has_earliest="earliest" in table,
+        date_order=table.date_order,
         left_out=left_out,
-        notes=notes + near_duplicates("Nodes", spelled),
-        untimed=table["untimed"].to_numpy()[keep] if "untimed" in table else None,
-        doubts=doubts,
+        notes=table.notes,
+        untimed=None if declared.untimed is None else declared.untimed[keep],
     )
-    found = {name: utc_offsets(table[name]) for name in times} if dated else {}
-    offsets = {name: np.nan_to_num(each) for name, each in found.items() if each is not None}
-    if "time" not in offsets or not len(used := offsets["time"][~np.isnan(last)]) or not used.any():
+    if (offsets := times["time"].offsets) is None or not (used := offsets[~np.isnan(last)]).any():
         return seen
-    local = on_clock({name: values + offsets.get(name, 0) for name, values in times.items()})
-    timing = {name: getattr(local, name) for name in ("first", "last", "ends", "recovery", "least", "most")}
+    local = {role: own if own.offsets is None else own.shifted(own.offsets) for role, own in times.items()}
+    timing = _timing(local, keep, cascade, len(names), table)
     return replace(seen, offsets=(used.min(), used.max()), local=replace(seen, **timing))
 
 
-def _times(table: pd.DataFrame, place: str, date_order: str | None, never: Any) -> tuple[dict[str, np.ndarray], bool]:
-    """Each column of times, and whether they are dates."""
-    times, kinds = {}, {}
-    for name in (name for name in _TIMES if name in table):
-        is_coded = name in ("time", "recovery") and str(never) != "none"
-        times[name], dated = moments(without_code(table[name], never if is_coded else None), place, date_order)
-        if dated and is_coded and never is not None:  # the code may be a date, in another spelling or type
-            with suppress(InputError):
-                times[name] = np.where(
-                    times[name] == moments(pd.Series([never]), "", date_order)[0], np.nan, times[name]
-                )
-        refuse(np.abs(times[name]) > MAX_TIME, table[name], place, f"give a time below {MAX_TIME:g}")
-        if not np.isnan(times[name]).all():
-            kinds[dated] = name
-    if len(kinds) > 1:
-        raise InputError(f"the column {kinds[True]} holds dates and {kinds[False]} holds numbers; use one clock")
-    return times, True in kinds
+def _bounds(times: dict[str, Times], role: str, earliest: str) -> tuple[np.ndarray, np.ndarray]:
+    """The earliest and the latest time of each row."""
+    own = times[role]
+    if earliest not in times:
+        return own.first, own.last
+    return np.where(np.isnan(times[earliest].first), own.first, times[earliest].first), own.last
 
 
-def _kept(
-    times: dict[str, np.ndarray], keep: Any, cascade: np.ndarray, names: np.ndarray, table: pd.DataFrame, place: str
-) -> tuple[np.ndarray, np.ndarray, np.ndarray, np.ndarray | None, tuple[float, str], float]:
+def _timing(times: dict[str, Times], keep: Any, cascade: np.ndarray, count: int, table: Table) -> dict[str, Any]:
     """The fields of `Records` from `first` to `most`."""
-    last = first = times["time"]
-    if "earliest" in times:
-        first = np.where(np.isnan(times["earliest"]), last, times["earliest"])
-    ends = np.full(len(names), np.inf)
+    first, last = _bounds(times, "time", "earliest")
+    ends = np.full(count, np.inf)
     if "end" in times:
-        np.fmin.at(ends, cascade, times["end"])
+        np.fmin.at(ends, cascade, times["end"].last)
     least, most = (np.inf, ""), -np.inf
     if not np.isnan(first).all():
         row = int(np.nanargmin(first))
-        column = "time" if first[row] == last[row] else "earliest"
-        least = (float(first[row]), f"{place} {table.index[row]}: {column} is {table[column].iloc[row]}")
+        column = table.columns["time" if first[row] == times["time"].first[row] else "earliest"]
+        least = (float(first[row]), f"{table.place} {column.index[row]}: {column.name} is {column.iloc[row]}")
         most = float(np.fmax(np.fmax.reduce(first), np.fmax.reduce(last)))
     recovery = None
     if "recovery" in times:
-        latest = times["recovery"]
-        recovery = np.stack([np.fmin(times.get("earliest_recovery", latest), latest), latest])[:, keep]
+        soonest, latest = _bounds(times, "recovery", "earliest_recovery")
+        recovery = np.stack([np.fmin(soonest, latest), latest])[:, keep]
         most = float(np.fmax.reduce(latest, initial=most))
     kept = last[keep]
-    return kept if first is last else first[keep], kept, ends, recovery, least, most
+    first = kept if first is last else first[keep]
+    return {"first": first, "last": kept, "ends": ends, "recovery": recovery, "least": least, "most": most}
 
 
-def _codes(column: pd.Series, place: str, declared: bool) -> tuple[np.ndarray, np.ndarray]:
-    code, names = (column.cat.codes, column.cat.categories) if declared else pd.factorize(column)
-    code, names = np.asarray(code, dtype=np.int32), np.asarray(names, dtype=object)
-    if (is_error := pd.Index(names, dtype=object).isin(SHEET_ERRORS)).any():
-        refuse(code == is_error.argmax(), column, place, RECALCULATE)
-    return code, names
+def _cascades(table: Table, declared: Declared) -> tuple[np.ndarray, np.ndarray]:
+    if declared.cascades is not None:
+        return table.columns["cascade"].to_numpy(np.int32), declared.cascades
+    if "cascade" not in table:
+        return np.zeros(len(table), dtype=np.int32), np.array([0][: len(table)], dtype=object)
+    return table.filled_labels("cascade", "Cascades")
 
 
-def _without_absent_nodes(
-    node: np.ndarray, nodes: np.ndarray, is_timed: np.ndarray, column: pd.Series, place: str
-) -> tuple[np.ndarray, np.ndarray]:
-    """R declares a cascade without events as `x,NA,NA`. With a time, `NA` is a name, unless all others are numbers."""
-    for position in np.flatnonzero(pd.Index(nodes, dtype=object).isin(ABSENT))[::-1]:
-        is_named = node == position
-        if (is_named & is_timed).any():
-            if _are_numbers(np.delete(nodes, position)):
-                refuse(is_named & is_timed, column, place, "name it, since the row has a time")
-            continue
-        node, nodes = np.where(is_named, -1, node - (node > position)).astype(np.int32), np.delete(nodes, position)
-    return node, nodes
-
-
-def _absent_names(names: np.ndarray, column: pd.Series, place: str) -> list[str]:
-    """Rows whose cascade is `NA` would form a cascade of their own."""
-    for position in np.flatnonzero(pd.Index(names, dtype=object).isin(ABSENT))[:1]:
-        if _are_numbers(np.delete(names, position)):
-            refuse(column == names[position], column, place, "name it, or remove the row")
-        return [f"{names[position]} is read as the name of a cascade; remove its rows if it stands for a missing one."]
-    return []
-
-
-def _are_numbers(names: np.ndarray) -> bool:
-    return len(names) > 1 and all(re.fullmatch(r"0|[1-9]\d*", str(name)) for name in names)
-
-
-def _spelled(nodes: np.ndarray, has_blanks: bool) -> list[Any]:
-    """Blanks turn a column of integers into floats, in pandas and in the files that it writes."""
-    names = nodes.tolist()
-    if has_blanks and all(isinstance(name, str) and re.fullmatch(r"\d+\.0", name) for name in names):
-        return [name.removesuffix(".0") for name in names]
-    return [int(name) if isinstance(name, float) and name.is_integer() else name for name in names]
+def _nodes(table: Table, declared: Declared, is_timed: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """R declares a cascade without events as `x,NA,NA`. With a time, `NA` may be a name."""
+    if declared.nodes is not None:
+        return table.columns["node"].to_numpy(np.int32), declared.nodes
+    found = table.labels("node")
+    table.refuse(is_timed & (found.code[0] < 0), "node", "name it, since the row has a time")
+    is_absent = pd.Index(found.names, dtype=object, tupleize_cols=False).isin(ABSENT)
+    if is_absent.any():
+        found = found.without(is_absent & (np.bincount(found.code[0, is_timed], minlength=len(is_absent)) == 0))
+    return found.code[0], found.names
 
 
 def _repeats(

@@ -26,7 +26,7 @@ Rows = dict[int, list[str | None]]
 
 def spell(value: Any) -> str | None:
     """A typed cell as the text that a person would have typed."""
-    if value is None or value != value:
+    if pd.isna(value) is True:
         return None
     if isinstance(value, float) and value.is_integer() and abs(value) < 2**53:
         return str(int(value))

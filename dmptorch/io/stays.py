@@ -12,14 +12,35 @@ from dmptorch.data.dataset import Dataset
 from dmptorch.data.errors import InputError
 from dmptorch.data.observations.rows import keys_of
 from dmptorch.data.observations.stays import FOREVER, Stays
-from dmptorch.io.cells import refuse
-from dmptorch.io.node_rows import cascades_of, frame_of, nodes_of, steps_of, with_columns
+from dmptorch.io.grids import Source
+from dmptorch.io.node_rows import KEYS, Steps, cascades_of, frame_of, nodes_of, notes_of, stated_in_steps, steps_of
+from dmptorch.io.roles import Form, Role
+from dmptorch.io.tables import Table, read_table
 
-COLUMNS = ("node", "enter", "leave")
+_WHEN = "(date|day|time)?(of)?({})(on|at|date|day|time)?"
+STAYS = Form(
+    (
+        *KEYS,
+        Role(
+            "enter",
+            "time",
+            (_WHEN.format("enter(ed)?|entry|admi(t|tted|ssion)|arriv(al|ed)"), _WHEN.format("in|start|from")),
+        ),
+        Role(
+            "leave",
+            "time",
+            (_WHEN.format("leave|left|exit|discharged?|depart(ure|ed)"), _WHEN.format("out|end|to|until")),
+            is_coded=True,
+        ),
+    ),
+    "--columns stays.{role}=NAME (columns=)",
+)
 
 
-def with_stays(data: Dataset, frame: Any) -> Dataset:
-    """With the stays in `frame` in place of any others. Messages name a row by its index."""
+def with_stays(
+    data: Dataset, source: Source, in_steps: bool | None, date_order: str | None, **given: Any
+) -> tuple[Dataset, tuple[str, ...]]:
+    """With those stays in place of any others, and notes. `given` holds the `columns` and the `missing` codes."""
     if data.continuous:
         raise InputError("stays last whole steps, and these times are continuous; bin them into steps first")
     if data.from_first:
@@ -27,29 +48,25 @@ def with_stays(data: Dataset, frame: Any) -> Dataset:
             "stays need a fixed time 0, and these cascades count from their first events; leave out "
             "from_first_event(), or read the cascades with one date as start="
         )
-    table = with_columns(frame, "stays", COLUMNS)
-    place = table.attrs.get("place", "row")
-    for name in table.columns.difference(["enter", "leave"]):
-        refuse(table[name].isna(), table[name], place, "fill it in, or leave the row out")
+    table = read_table(source, STAYS, what="the table of stays", date_order=date_order or data.date_order, **given)
     if "cascade" in table:
-        cascade = cascades_of(data, table["cascade"], place)
+        cascade = cascades_of(data, table)
     else:
         cascade = np.repeat(np.arange(len(data)), len(table))
-        table = table.iloc[np.tile(np.arange(len(table)), len(data))]
-    data, node = nodes_of(data, table["node"], place)
-    enter, leave = _steps(data, cascade, table, place)
+        table = table.take(np.tile(np.arange(len(table)), len(data)))
+    data, node = nodes_of(data, table)
+    enter, leave = _steps(data, table, cascade, node, stated_in_steps(source, in_steps))
 
     order = np.lexsort((enter, node, cascade))
-    table = table.iloc[order]
+    table = table.take(order)
     cascade, node, enter, leave = (column[order] for column in (cascade, node, enter, leave))
     follows = np.diff(keys_of(cascade, node), prepend=-1) == 0
-    previous_leave = np.roll(leave, 1)
-    refuse(
+    previous_leave, lines = np.roll(leave, 1), table.columns["enter"].index
+    table.refuse(
         follows & (enter <= previous_leave),
-        table["enter"],
-        place,
+        "enter",
         lambda row: (
-            f"that overlaps the stay of node {data.labels.names[node[row]]!r} in {place} {table.index[row - 1]}, "
+            f"that overlaps the stay of node {data.labels.names[node[row]]!r} in {table.place} {lines[row - 1]}, "
             "which includes the step of leaving; correct one of the two, or merge them"
         ),
     )
@@ -58,7 +75,7 @@ def with_stays(data: Dataset, frame: Any) -> Dataset:
     steps = (step.clip(-1, FOREVER) for step in (enter[begins], leave[ends]))
     stays = Stays.collect(len(data), cascade[begins], node[begins], *steps).from_time_zero()
     _refuse_absent_nodes(data, stays)
-    return replace(data, stays=stays, origins=None)
+    return replace(data, stays=stays, origins=None), notes_of(table)
 
 
 def to_frame(data: Dataset, stays: Stays) -> pd.DataFrame:
@@ -66,17 +83,24 @@ def to_frame(data: Dataset, stays: Stays) -> pd.DataFrame:
     return frame_of(data, stays, enter=stays.enter, leave=leave)
 
 
-def _steps(data: Dataset, cascade: np.ndarray, table: pd.DataFrame, place: str) -> tuple[np.ndarray, np.ndarray]:
+def _steps(
+    data: Dataset, table: Table, cascade: np.ndarray, node: np.ndarray, in_steps: bool | None
+) -> tuple[np.ndarray, np.ndarray]:
     """The first and the last step of each stay. A blank last one is infinite."""
-    enter, leave = (steps_of(data, cascade, table[name], place, "stays") for name in ("enter", "leave"))
-    refuse(np.isnan(enter), table["enter"], place, "give the first step of the stay, or 0 if it was from the start")
-    for name, step in (("enter", enter), ("leave", leave)):
-        refuse(step % 1 > 0, table[name], place, "give a whole step")
-    refuse(
+
+    def is_watched(read: Steps) -> np.ndarray:
+        return (read["enter"].first < data.events.end[cascade]) & ~(read["leave"].last < 0)
+
+    read = steps_of(data, table, cascade, node, in_steps, is_watched)
+    enter, leave = read["enter"].first, read["leave"].last
+    table.refuse(np.isnan(enter), "enter", "give the first step of the stay, or 0 if it was from the start")
+    for role, step in (("enter", enter), ("leave", leave)):
+        table.refuse(step % 1 > 0, role, "give a whole step")
+    entered = table.columns["enter"]
+    table.refuse(
         leave < enter,
-        table["leave"],
-        place,
-        lambda row: f"that is before its enter, {table['enter'].iloc[row]}; correct one of the two",
+        "leave",
+        lambda row: f"that is before its enter, {entered.iloc[row]}; correct one of the two, or name it in missing=",
     )
     return enter, np.where(np.isnan(leave), np.inf, leave)
 

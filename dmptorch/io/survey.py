@@ -27,8 +27,9 @@ class Survey(NamedTuple):
     multiple_of: float  # all times are; 0 if they have fractions
     last_days_of: float  # all dates end a month, or a year; else 0
     period: float
-    intervals: bool
+    intervals: bool  # whether the table has the column `earliest`
     dated: bool
+    unit: float  # as in `Times`, or 0
     least_offset: float  # from UTC
     most_offset: float
     local: Survey | None  # of the times that the clock showed, if those are not UTC
@@ -53,8 +54,9 @@ class Survey(NamedTuple):
             multiple_of=grain(_GRAINS if seen.dated else (1,), 0),
             last_days_of=grain(_GRAINS[:2] if seen.dated else (), DAY),
             period=np.inf if is_empty else seen.period,
-            intervals=seen.first is not seen.last,
+            intervals=seen.has_earliest,
             dated=seen.dated,
+            unit=seen.unit or 0,
             least_offset=np.inf if is_empty else seen.offsets[0],
             most_offset=-np.inf if is_empty else seen.offsets[1],
             local=None if seen.local is None else cls.of(seen.local),
@@ -63,7 +65,7 @@ class Survey(NamedTuple):
     def merge(self, other: Survey) -> Survey:
         if self.dated != other.dated and self.least[1] and other.least[1]:
             raise InputError(f"{other.least[1]}, but {self.least[1]}; use either dates or numbers")
-        rules: tuple[Any, ...] = (sum, sum, sum, min, max, max, max, min, min, min, max, max, min, max)
+        rules: tuple[Any, ...] = (sum, sum, sum, min, max, max, max, min, min, min, max, max, max, min, max)
         merged: list[Any] = [rule(pair) for rule, pair in zip(rules, zip(self, other, strict=True), strict=False)]
         merged.append((self.local or self).merge(other.local or other) if self.local or other.local else None)
         return Survey(*merged)

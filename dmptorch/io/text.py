@@ -3,7 +3,6 @@
 from __future__ import annotations
 
 import bz2
-import codecs
 import gzip
 import io
 import lzma
@@ -13,9 +12,12 @@ import unicodedata
 import zipfile
 import zlib
 from collections.abc import Iterator
-from contextlib import contextmanager, suppress
+from contextlib import contextmanager
 from functools import cached_property
 from typing import Any
+
+import numpy as np
+from bs4 import UnicodeDammit
 
 from dmptorch.data.errors import InputError, some
 from dmptorch.io.atomic import PathLike
@@ -25,13 +27,9 @@ BLOCK = 2**21  # bytes or characters that are read at a time
 ZIP, PARQUET = b"PK\x03\x04", b"PAR1\x15"
 _PACKERS: dict[bytes, Any] = {rb"\x1f\x8b": gzip, rb"BZh\d1AY&SY": bz2, rb"\xfd7zXZ\x00": lzma}
 _NOT_DATA = re.compile(r"(^|/)(__MACOSX/|\.|(readme|licen[cs]e|citation)[^/]*$)|/$", re.IGNORECASE)
-_MARKS = {
-    codecs.BOM_UTF32_LE: "utf-32",  # before UTF-16, whose mark begins the same
-    codecs.BOM_UTF32_BE: "utf-32",
-    codecs.BOM_UTF16_LE: "utf-16",
-    codecs.BOM_UTF16_BE: "utf-16",
-    codecs.BOM_UTF8: "utf-8-sig",
-}
+_LONGEST_LINE = 2**26  # characters of a file that is not held whole
+_ENCODING_SAMPLE = 2**24  # bytes
+_BEYOND_ASCII = bytes(range(128, 256))
 
 
 class File:
@@ -42,7 +40,9 @@ class File:
         self.held: bytes | None = None
         if not os.path.isfile(path):
             with open(path, "rb") as stream:
-                self.held = self._whole(stream)
+                self.held = stream.read(MAX_BYTES + 1)
+            if len(self.held) > MAX_BYTES:
+                raise too_large(path)
 
     @contextmanager
     def open(self) -> Iterator[Any]:
@@ -69,47 +69,61 @@ class File:
         return not self.head.startswith((ZIP, PARQUET))
 
     def read(self) -> bytes:
+        self.require_size()
         with self.open() as stream:
-            return self._whole(stream)
+            return stream.read()
 
     def text(self) -> str:
-        parts, size = [], 0
-        for part in self.texts():
-            parts.append(part)
-            if (size := size + len(part)) > MAX_BYTES:
-                raise too_large(self.path)
-        return "".join(parts)
+        self.require_size()
+        return "".join(self.texts(MAX_BYTES))
 
-    def texts(self) -> Iterator[str]:
+    def require_size(self, most_lines: int | None = None) -> None:
+        """At most `MAX_BYTES`, or else so many lines. Nothing is kept or decoded, so a refusal comes quickly."""
+        size = 0
+        with self.open() as stream:
+            while block := stream.read(BLOCK):
+                if most_lines is None and (size := size + len(block)) > MAX_BYTES:
+                    raise too_large(self.path)
+                if most_lines is not None and (size := size + _line_feeds(block)) > most_lines:
+                    raise InputError(f"{self.path} has more than {most_lines:,} lines; split it")
+
+    def texts(self, longest_line: int = _LONGEST_LINE) -> Iterator[str]:
         """The text in blocks of whole lines. Lines end in a line feed, and accents are joined to their letters."""
-        problem = f"{self.path} is not text in UTF-8, UTF-16 or Windows-1252; save it as UTF-8 CSV, or a table as xlsx"
         with self.open() as stream:
             reader = io.TextIOWrapper(stream, self._encoding)
             try:
                 while block := reader.read(BLOCK):
-                    block += reader.readline(MAX_BYTES)
-                    if len(block) > MAX_BYTES:
-                        raise too_large(self.path)
                     if "\0" in block:
-                        raise InputError(f"{problem} (it holds a NUL character)")
-                    yield unicodedata.normalize("NFC", block.replace("\ufeff", ""))
+                        raise self._not_text(" (it holds a NUL character)")
+                    if len(rest := reader.readline(longest_line)) == longest_line:
+                        raise InputError(f"{self.path} has a line of over {longest_line >> 20} MiB; check the file")
+                    yield unicodedata.normalize("NFC", (block + rest).replace("\ufeff", ""))
             except UnicodeError as error:
-                raise InputError(problem) from error
+                raise self._not_text() from error
+
+    @cached_property
+    def beginning(self) -> str:
+        """The first block of text, if it is text."""
+        if not self.is_text:
+            return ""
+        with self.open() as stream:
+            return io.TextIOWrapper(stream, self._encoding, "replace").read(BLOCK).removeprefix("\ufeff")
 
     @cached_property
     def _encoding(self) -> str:
-        if stated := _stated_encoding(self.head):
-            return stated
-        decoder = codecs.getincrementaldecoder("utf-8")()
-        is_ascii = True
         with self.open() as stream:
-            try:
-                while block := stream.read(BLOCK):
-                    is_ascii &= decoder.decode(block).isascii()
-                decoder.decode(b"", final=is_ascii)  # UTF-8 that is cut off in a letter stays that, and is refused
-            except UnicodeDecodeError:
-                return "cp1252"
-        return "utf-8"
+            sample = stream.read(_ENCODING_SAMPLE) or b" "
+        if len(sample) == _ENCODING_SAMPLE:  # it may end inside a letter
+            sample = sample.rstrip(_BEYOND_ASCII)
+        encoding = UnicodeDammit(sample, user_encodings=["utf-8", "windows-1252"]).original_encoding or ""
+        if not encoding.startswith(("utf-", "windows-1252")):
+            raise self._not_text()
+        return encoding
+
+    def _not_text(self, reason: str = "") -> InputError:
+        return InputError(
+            f"{self.path} is not text in UTF-8, UTF-16 or Windows-1252{reason}; save it as UTF-8 CSV, or as xlsx"
+        )
 
     def _only_member(self, raw: Any) -> Any:
         """Workbooks and NumPy's files are zip archives too, and stay whole."""
@@ -127,14 +141,6 @@ class File:
             raise InputError(f"{self.path} is an OpenDocument file, which is not read; save it as xlsx or CSV")
         raise InputError(f"{self.path} is a zip archive of {len(names)} files ({some(names)}); unpack it, and give one")
 
-    def _whole(self, stream: Any) -> bytes:
-        blocks, size = [], 0
-        while block := stream.read(BLOCK):
-            blocks.append(block)
-            if (size := size + len(block)) > MAX_BYTES:
-                raise too_large(self.path)
-        return b"".join(blocks)
-
 
 def too_large(path: PathLike) -> InputError:
     return InputError(
@@ -142,17 +148,5 @@ def too_large(path: PathLike) -> InputError:
     )
 
 
-def _stated_encoding(head: bytes) -> str | None:
-    """That of a byte-order mark, of the zero bytes in UTF-16, or of an XML declaration."""
-    for mark, name in _MARKS.items():
-        if head.startswith(mark):
-            return name
-    even, odd = head[0:400:2], head[1:400:2]
-    for zeros, letters, name in ((odd, even, "utf-16-le"), (even, odd, "utf-16-be")):
-        if zeros.count(0) > len(zeros) / 2 and letters.count(0) < len(letters) / 8:
-            return name
-    if declared := re.match(rb"""\s*<\?xml[^>]*encoding\s*=\s*["'](?!(?i:utf|(us-)?ascii))([\w.-]+)""", head):
-        with suppress(LookupError, UnicodeError):
-            b"<".decode(name := declared[2].decode())
-            return name
-    return None
+def _line_feeds(block: bytes) -> int:
+    return int(np.count_nonzero(np.frombuffer(block, np.uint8) == ord("\n")))

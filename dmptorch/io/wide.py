@@ -10,9 +10,14 @@ import numpy as np
 import pandas as pd
 
 from dmptorch.data.errors import InputError, some
-from dmptorch.io.cells import counts_rows, holds_row_names, key, refuse
-from dmptorch.io.columns import OPTION, Columns, candidates, is_none, role
+from dmptorch.io.cells import counts_rows, key, refuse
 from dmptorch.io.dates import NO_TIME, moments
+from dmptorch.io.grids import Grid
+from dmptorch.io.labels import near_duplicates, parse_labels
+from dmptorch.io.missing import Missing
+from dmptorch.io.records import EVENTS, Declared
+from dmptorch.io.roles import CASCADE, NODE, TIME, Columns, Unfit, candidates, holds_row_names, is_named, is_none
+from dmptorch.io.tables import Table
 
 _PERIOD = re.compile(
     r"[XY]?(1[89]|2[01])\d\d([-./ WQ].*)?|(w|wk|week|day|t|time|month|year)[_. ]?\d+|\d\d?[./]\d\d?[./]\d+",
@@ -26,19 +31,21 @@ _IDENTIFIER = re.compile(r"(?i:(.*[\W_])?(id|no|nr|number|name|index|key)\.?)|.*
 _SAMPLE = 200  # rows on which a guess is tested
 
 
-class NotCascades(InputError):
-    """Nothing in the table's header speaks of cascades."""
+def role(name: Any) -> str | None:
+    """What a column of this name commonly holds."""
+    sure = (CASCADE, NODE._replace(usual=NODE.usual[:1]), TIME._replace(usual=TIME.usual[:2]))
+    return next((each.name for each in sure if is_named(name, each)), None)
 
 
 def wide_rows(header: Sequence[Any], columns: Columns, forced: bool) -> tuple[str, int] | None:
     """What the rows are if this is the header of a wide table, "cascade" or "node", and the column that names them."""
-    found = candidates(header, columns)
+    found = candidates(header, EVENTS, columns)
     if columns:
         (wanted, *others) = columns
         return (wanted, found[wanted][0]) if not others and wanted in found.keys() & {"cascade", "node"} else None
     if not forced and (("time" in found and len(header) <= 6) or sum(cell is not None for cell in header[1:]) < 2):
         return None
-    first = int(len(header) > 1 and holds_row_names(header[0], [None]))
+    first = int(len(header) > 1 and holds_row_names(header[0]))
     if (held := role(header[first])) in ("cascade", "node"):
         return held, first
     named = [(held, k) for held in ("cascade", "node") for k in found.get(held, ()) if key(header[k]) == held]
@@ -46,33 +53,47 @@ def wide_rows(header: Sequence[Any], columns: Columns, forced: bool) -> tuple[st
 
 
 def melted(
-    frame: pd.DataFrame, columns: Columns, layout: str | None, place: str, is_indexed: bool = False
-) -> tuple[pd.DataFrame, list[str]]:
-    """A table that is not a long one as a long one whose columns are named by their roles, and notes.
+    frame: pd.DataFrame,
+    columns: Columns,
+    layout: str | None,
+    place: str,
+    refusal: Unfit | None,
+    options: dict[str, Any],
+    is_indexed: bool = False,
+    grid: Grid | None = None,
+) -> tuple[Table, Declared]:
+    """A row for each of the filled cells.
 
-    It `is_indexed` if its first column is known to name the rows.
+    Args:
+        refusal: why it is no long table.
+        options: of the `Table`.
+        is_indexed: whether its first column is known to name the rows.
     """
     header, where = list(frame.columns), place.rpartition(",")[0] or "the table"
     if layout == "wide" and columns and list(columns) == ["cascade"] and is_none(columns["cascade"]):
-        return _melt_unnamed(frame, place)
-    if header and not columns and len(header) > 3 and layout != "long":
-        _refuse_rows_of_times(frame, where)
-    wide = None if layout == "long" or not header else wide_rows(header, columns, layout == "wide")
-    # A long table with unknown names repeats its cascades, and a wide one cannot.
-    if wide and (layout == "wide" or (len(header) > 3 and frame.iloc[:, wide[1]].dropna().is_unique)):
+        down, position, notes = "cascade", None, []
+    else:
+        if header and not columns and len(header) > 3 and layout != "long":
+            _refuse_rows_of_times(frame, where)
+        wide = None if layout == "long" or not header else wide_rows(header, columns, layout == "wide")
+        # A long table with unknown names repeats its cascades, and a wide one cannot.
+        if not (wide and (layout == "wide" or (len(header) > 3 and frame.iloc[:, wide[1]].dropna().is_unique))):
+            start = refusal or f"{where} has the columns {some(header, 10)}, and none names its rows"
+            raise Unfit(f"{start}; or give --layout wide if each column is a node")
+        (down, position), name, notes = wide, header[wide[1]], []
         if not columns:
             _refuse_rows_of_times(frame, where)
-            _refuse_columns_of_times(header[wide[1] + 1 :], header[wide[1]], wide[0], where)
-        if columns or is_indexed or role(name := header[wide[1]]) or holds_row_names(name, [None]):
-            return _melt(frame, *wide, place)
-        if _begins_with_node(frame, where):
-            return _melt_unnamed(frame, place)
-        table, notes = _melt(frame, *wide, place)
-        return table, [*notes, f"The column {name!r} names the cascades; give --columns cascade=none if it is a node."]
-    raise NotCascades(
-        f"{where} needs columns for the cascade, the node and the time, and has {some(header, 10)}; name them or give "
-        f"their numbers with {OPTION}, or give --layout wide if each column is a node"
-    )
+            _refuse_columns_of_times(header[wide[1] + 1 :], name, down, where)
+        if not (columns or is_indexed or role(name) or holds_row_names(name)):
+            position = None if _begins_with_node(frame, where) else position
+            notes = [f"The column {name!r} names the cascades; give --columns cascade=none if it is a node."]
+    if position is None:
+        frame = frame.iloc[:, int(holds_row_names(header[0])) :].copy(deep=False)
+        frame.insert(0, "cascade", pd.Series(range(len(frame)), frame.index, object), allow_duplicates=True)
+        position, notes = 0, ["Every column is a node, so the cascades are numbered from 0."]
+    cells, declared, remarks = _melt(frame, down, position, place)
+    options = options | {"missing": Missing(options["missing"]), "notes": [*remarks, *notes], "grid": grid}
+    return Table(EVENTS, cells, place, **options), declared
 
 
 def _begins_with_node(frame: pd.DataFrame, where: str) -> bool:
@@ -113,13 +134,6 @@ def _times(frame: pd.DataFrame) -> tuple[np.ndarray, bool]:
     return times.reshape(frame.shape), dated
 
 
-def _melt_unnamed(frame: pd.DataFrame, place: str) -> tuple[pd.DataFrame, list[str]]:
-    named = frame.iloc[:, int(holds_row_names(frame.columns[0], [None])) :].copy(deep=False)
-    named.insert(0, "cascade", pd.Series(range(len(frame)), frame.index, object), allow_duplicates=True)
-    table, notes = _melt(named, "cascade", 0, place)
-    return table, [*notes, "Every column is a node, so the cascades are numbered from 0."]
-
-
 def _is_series_of_counts(frame: pd.DataFrame) -> bool:
     """Whether the first column has dates, and the others numbers, with no blank and not just one 0 in each row."""
     top = frame.iloc[:_SAMPLE]
@@ -132,7 +146,7 @@ def _is_series_of_counts(frame: pd.DataFrame) -> bool:
 
 
 def _refuse_rows_of_times(frame: pd.DataFrame, where: str) -> None:
-    for first in range(1 + (frame.shape[1] > 1 and holds_row_names(frame.columns[0], [None]))):
+    for first in range(1 + (frame.shape[1] > 1 and holds_row_names(frame.columns[0]))):
         name = frame.columns[first]
         if any(map(role, frame.columns[first + 1 :])) or not frame.iloc[:, first].is_unique:
             continue
@@ -153,10 +167,13 @@ def _refuse_columns_of_times(names: list[Any], title: Any, down: str, where: str
         )
 
 
-def _melt(frame: pd.DataFrame, down: str, position: int, place: str) -> tuple[pd.DataFrame, list[str]]:
+def _melt(
+    frame: pd.DataFrame, down: str, position: int, place: str
+) -> tuple[dict[str, pd.Series], Declared, list[str]]:
+    """The columns of the long table, in which cascades and nodes are numbers, then their names, and notes."""
     across = "node" if down == "cascade" else "cascade"
     names = frame.iloc[:, position].rename(down)
-    has_row_names = position > 0 and holds_row_names(frame.columns[0], [None])
+    has_row_names = position > 0 and holds_row_names(frame.columns[0])
     body = frame.iloc[:, [k for k in range(has_row_names, frame.shape[1]) if k != position]]
     body = body.loc[:, body.columns.notna() | body.notna().any().to_numpy()]
     refuse(names.isna(), names, place, "name it")
@@ -172,16 +189,18 @@ def _melt(frame: pd.DataFrame, down: str, position: int, place: str) -> tuple[pd
     is_remark &= 2 * is_remark.sum() < len(is_remark)  # or else the words are what the table is about
     remarks, body = body.columns[is_remark], body.loc[:, ~is_remark]
     row, column = np.nonzero(body.notna().to_numpy())
-    cells = {
-        down: pd.Categorical.from_codes(row, pd.Index(names, dtype=object)),
-        across: pd.Categorical.from_codes(column, pd.Index(body.columns, dtype=object)),
-        "time": body.to_numpy()[row, column],
-    }
-    table = pd.DataFrame(cells, index=frame.index[row])
-    table.attrs["cells"] = body.size
+    numbers = {down: row, across: column, "time": body.to_numpy()[row, column]}
+    cells = {name: pd.Series(values, frame.index[row], name=name) for name, values in numbers.items()}
     notes = [f"Read a wide table, with a row for each {down} and a column for each {across}."]
+    named = {}
+    for kind, own in ((down, names), (across, pd.Series(body.columns, name=f"a {across}", dtype=object))):
+        found = parse_labels([own], place, place != "row", notes)
+        if len(found.names) < len(own):
+            raise InputError(f"{where} spells the name of a {kind} in two ways; give each {kind} once")
+        named[kind] = found.names
+        notes += near_duplicates(f"{kind.capitalize()}s", found.names)
     notes += [f"Ignored {some(remarks)}, which holds words and no time."] * bool(len(remarks))
-    return table, notes + ["Ignored the row names."] * has_row_names
+    return cells, Declared(named["cascade"], named["node"]), notes + ["Ignored the row names."] * has_row_names
 
 
 def _is_remark(column: pd.Series) -> bool:

@@ -1,8 +1,9 @@
-"""GraphML and GEXF networks. networkx reorders edges and refuses mixed directions, so the XML is walked here."""
+"""GraphML and GEXF networks. networkx reorders edges, and refuses mixed directions and most GEXF namespaces."""
 
 from __future__ import annotations
 
 import re
+import unicodedata
 from xml.etree import ElementTree
 from xml.etree.ElementTree import Element
 
@@ -13,8 +14,8 @@ from dmptorch.io.atomic import PathLike
 from dmptorch.io.listing import Listing, ignored_on_edges, names_or_ids
 
 
-def read_graphml(text: str, path: PathLike) -> Listing:
-    root, graph = _parse(text, path, "GraphML")
+def read_graphml(data: bytes, path: PathLike) -> Listing:
+    root, graph = _parse(data, path, "GraphML")
     if graph.find(".//{*}hyperedge") is not None:
         raise InputError(f"{path} has a hyperedge; replace it with edges between pairs")
     listing, nodes, edges = _walk(graph, path)
@@ -39,8 +40,8 @@ def read_graphml(text: str, path: PathLike) -> Listing:
     return listing
 
 
-def read_gexf(text: str, path: PathLike) -> Listing:
-    _, graph = _parse(text, path, "GEXF")
+def read_gexf(data: bytes, path: PathLike) -> Listing:
+    _, graph = _parse(data, path, "GEXF")
     listing, nodes, edges = _walk(graph, path)
     ids, notes = listing.labels, listing.notes
     titles = [each.get("title", "") for each in graph.findall("{*}attributes[@class='edge']/{*}attribute")]
@@ -56,14 +57,17 @@ def read_gexf(text: str, path: PathLike) -> Listing:
     return listing
 
 
-def _parse(text: str, path: PathLike, kind: str) -> tuple[Element, Element]:
+def _parse(data: bytes, path: PathLike, kind: str) -> tuple[Element, Element]:
     """The root, and its one graph."""
-    if "<!ENTITY" in text:
+    if b"<!ENTITY" in data.replace(b"\0", b""):
         raise InputError(f"{path} defines XML entities, which can expand without limit; export it without them")
     try:
-        root = ElementTree.fromstring(text.lstrip())
+        root = ElementTree.fromstring(data.lstrip())
     except (ElementTree.ParseError, ValueError, LookupError) as error:
         raise InputError(f"{path} is not valid XML ({error}); mend it, or export it again") from error
+    for element in root.iter():  # accents are joined to their letters, as in every other file
+        element.text = element.text and unicodedata.normalize("NFC", element.text)
+        element.attrib.update({name: unicodedata.normalize("NFC", value) for name, value in element.attrib.items()})
     if root.tag.rpartition("}")[2] != kind.lower():
         raise InputError(f"{path} is XML, but not {kind}; export it as {kind} or as an edge list")
     if len(graphs := root.findall("{*}graph")) != 1:

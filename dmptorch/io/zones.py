@@ -33,15 +33,6 @@ def utc_offsets(column: pd.Series) -> np.ndarray | None:
     return np.where(np.asarray(pc.fill_null(pc.equal(sign, "-"), False)), -60, 60) * (60 * hours + minutes)
 
 
-def local_times(times: np.ndarray, column: pd.Series) -> np.ndarray:
-    """What the clock showed at these `times` of the `column`. Those of several places stay in UTC."""
-    if (offsets := utc_offsets(column)) is None:
-        return times
-    offsets = np.nan_to_num(offsets)
-    used = offsets[~np.isnan(times)]
-    return times + offsets if len(used) and np.ptp(used) <= SUMMER_TIME else times
-
-
 def with_plain_offset(date: str) -> str:
     """`UTC+1` as `+01:00`. pandas reads the first with the opposite sign."""
     return _NAMED_OFFSET.sub(lambda found: f"{found[1]}{found[2]:0>2}:{found[3] or '00'}", date)

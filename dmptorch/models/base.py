@@ -16,6 +16,7 @@ from dmptorch.data.contacts import Contacts, Starts, calendar_of, on_calendar
 from dmptorch.data.dataset import Dataset
 from dmptorch.data.errors import InputError, Unsuited, choice, numeric
 from dmptorch.data.graph import Graph, topology_of
+from dmptorch.data.labelled import by_edge
 from dmptorch.data.summary import Summary
 from dmptorch.data.topology import Topology
 from dmptorch.inference.dynamics import Dynamics, Structure
@@ -70,6 +71,7 @@ class BaseProcess(nn.Module):
                 )
             self.calendar, contacts = contacts.align(self.graph), None
         if contacts is not None:
+            contacts = by_edge("contacts", contacts, topology_of(self.graph))
             if np.ndim(numeric("contacts", contacts)) != 2:
                 raise InputError(f"contacts must be a matrix; give [{self.graph.num_edges}, steps], from step 1 on")
             contacts = per_item("contacts", contacts, self.graph.num_edges, "edge", rates=True, by_step=True)
@@ -138,7 +140,7 @@ def add_background(model: BaseProcess, background: Any) -> None:
         outside = predictor_of(background, topology_of(model.graph), "background", model.continuous)
         check_values("background", outside(), rates=model.continuous)
     else:
-        outside = node_values("background", background, model.graph.num_nodes, rates=model.continuous)
+        outside = node_values("background", background, model.graph, rates=model.continuous)
     model.outside = outside.to(next(chain(model.parameters(), outside.parameters())))
     if sum(predictor.design.each_cascade for predictor in predictors(model).values()) > 1:
         raise InputError("both the couplings and the background are varying by cascade; keep that for one of them")

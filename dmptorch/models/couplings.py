@@ -10,6 +10,8 @@ import torch
 from torch import Tensor, nn
 
 from dmptorch.data.errors import InputError, numeric, plain, require
+from dmptorch.data.graph import Graph, topology_of
+from dmptorch.data.labelled import by_edge, by_label
 from dmptorch.data.labels import as_list
 from dmptorch.data.topology import Topology
 from dmptorch.models.regression.specification import Regression, predictor_of
@@ -104,6 +106,7 @@ def per_item(name: str, values: Any, count: int, item: str, *, rates: bool = Fal
 
 
 def edge_couplings(topology: Topology, alpha: Any, tied: Any, *, rates: bool) -> nn.Module:
+    tied = by_edge("tied", tied, topology)
     group = _groups(topology, tied)
     if isinstance(alpha, Regression):
         if group is not None:
@@ -113,7 +116,7 @@ def edge_couplings(topology: Topology, alpha: Any, tied: Any, *, rates: bool) ->
         if group is not None:
             raise InputError("a module decides its own couplings; leave out tied, and give it symmetric features")
         return alpha
-    values = per_item("alpha", alpha, topology.num_edges, "edge", rates=rates, by_step=True)
+    values = per_item("alpha", by_edge("alpha", alpha, topology), topology.num_edges, "edge", rates=rates, by_step=True)
     if group is None:
         return Bounded(values, rates=rates)
     couplings = Bounded(values, group, rates=rates)
@@ -147,8 +150,9 @@ def _groups(topology: Topology, tied: Any) -> Tensor | None:
     return torch.from_numpy(np.unique(kinds, return_inverse=True)[1])
 
 
-def node_values(name: str, values: Any, nodes: int, *, rates: bool) -> Bounded:
+def node_values(name: str, values: Any, graph: Graph, *, rates: bool) -> Bounded:
     """One value that all nodes share, or one for each."""
+    values, nodes = by_label(name, values, topology_of(graph).labels), graph.num_nodes
     group = None if np.ndim(numeric(name, values)) else torch.zeros(nodes, dtype=torch.long)
     return Bounded(per_item(name, values, nodes, "node", rates=rates), group, rates=rates)
 

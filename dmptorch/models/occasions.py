@@ -107,7 +107,8 @@ def _rows(predictor: Predictor, data: Dataset) -> np.ndarray:
 
 def _steps(predictor: Predictor, data: Dataset, beyond: int) -> np.ndarray:
     """The calendar's row in the middle of each step from 1 on. Only those watched, or `beyond`, need one."""
-    from dmptorch.io import clocks, dates
+    from dmptorch.io import dates
+    from dmptorch.io.steps import duration
 
     times, dated = predictor.design.times, predictor.design.dated
     assert times is not None
@@ -116,7 +117,7 @@ def _steps(predictor: Predictor, data: Dataset, beyond: int) -> np.ndarray:
     length = starts.step or 1.0
     bounds = np.append(times, times[-1] + np.diff(times)[-2:].max())
     if np.isinf(length) and data.step is not None:  # steps of whole months
-        length = round(clocks.duration(data.step.length)[0] / _MONTH)
+        length = round(duration(data.step.length)[0] / _MONTH)
         first, bounds = dates.months(first), dates.months(bounds)
     steps = np.arange(1, max(data.horizon + beyond, 2))
     if (gap := np.median(np.diff(bounds))) < length * _FINER:

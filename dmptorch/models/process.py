@@ -13,6 +13,7 @@ from torch import Tensor
 from dmptorch.data.cascades import Cascades
 from dmptorch.data.errors import InputError, steps, whole
 from dmptorch.data.graph import Graph, topology_of
+from dmptorch.data.labelled import by_label
 from dmptorch.data.sources import HiddenSources
 from dmptorch.inference.dmp import classes, scatter
 from dmptorch.inference.dmp.filters import Filter, edge_filter
@@ -270,6 +271,7 @@ class Process(BaseProcess):
 
     def _shaped(self, initial: Any, alpha: Tensor) -> Tensor:
         if not (isinstance(initial, Tensor) and initial.dtype is alpha.dtype and initial.is_cpu and alpha.is_cpu):
+            initial = by_label("initial", initial, topology_of(self.graph).labels, axis=-1)
             initial = torch.as_tensor(initial, dtype=alpha.dtype, device=alpha.device)
         if not initial.ndim or initial.shape[-1] != self.graph.num_nodes:
             raise InputError(

@@ -15,6 +15,7 @@ from dmptorch.data.dataset import Dataset, checked_horizon, join
 from dmptorch.data.errors import FitWarning, InputError, numeric, whole
 from dmptorch.data.events import Events
 from dmptorch.data.graph import topology_of
+from dmptorch.data.labelled import by_label
 from dmptorch.data.memory import check_memory
 from dmptorch.data.observations.noise import NoisyTimes
 from dmptorch.data.sources import Sources
@@ -143,6 +144,7 @@ def _draw_sources(
         return np.repeat(np.arange(count), len(chosen)), np.tile(chosen, count)
     if sources not in (None, "one"):
         raise InputError(f"sources is {sources!r}; give 'one', or a list of nodes such as [{sources!r}]")
+    initial = by_label("initial", initial, topology.labels, axis=-1)
     chance = np.full(nodes, 1 / nodes) if initial is None else numeric("initial", initial).astype(np.float64)
     if chance.shape != (nodes,) and (sources or chance.shape != (count, nodes)):
         raise InputError(

@@ -67,7 +67,7 @@ class History:
         self.shards: list[Shard] = [] if is_tallied else shards_of(pressures, problem)
         self.samplers = [_sampler_of(shard.setting) for shard in self.shards]
         self._quiet: dict[int, Posterior] = {}
-        self._draws = 0
+        self.draws = 0
 
     @property
     def cost(self) -> float:
@@ -80,7 +80,7 @@ class History:
     def another(self) -> History:
         """For a further chain. It draws a first history of its own, so that chains can disagree."""
         other = copy.copy(self)
-        other._draws = 0
+        other.draws = 0
         other.samplers = [copy.copy(sampler) for sampler in self.samplers]
         for sampler in other.samplers:
             sampler.times = None
@@ -93,11 +93,11 @@ class History:
             successes, failures = map(torch.from_numpy, self.tally.drawn_counts(pressures, rng))
             uncaused = float(self.tally.repeats @ (self.tally.causes @ pressures == 0))
             return Posterior(successes=successes, failures=failures, uncaused=uncaused)
-        parts, self._draws = [], self._draws + 1
+        parts, self.draws = [], self.draws + 1
         for number, (shard, sampler) in enumerate(zip(self.shards, self.samplers, strict=True)):
             dynamics = shard.dynamics(chances, sourceless)
             if isinstance(sampler, PathSampler):  # new blocks cost many sweeps, so only at every power of 2
-                sampler.keeps_blocks = self._draws.bit_count() > 1
+                sampler.keeps_blocks = self.draws.bit_count() > 1
             found = sampler.infer(dynamics, Query(key=rng.integers(2**63, dtype=np.uint64), sweeps=sweeps, causes=True))
             if isinstance(sampler, PathSampler):
                 if number not in self._quiet:  # the trials of nodes that surely stay put, which never change

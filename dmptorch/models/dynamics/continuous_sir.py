@@ -48,7 +48,7 @@ class ContinuousSIR(ContinuousSI):
         **options: Any,
     ) -> None:
         super().__init__(graph, alpha, tied, backend, **options)
-        self.recoveries = node_values("recovery", recovery, self.graph.num_nodes, rates=True)
+        self.recoveries = node_values("recovery", recovery, self.graph, rates=True)
 
     @property
     def recovery(self) -> Tensor:

@@ -47,7 +47,7 @@ class SIR(Process):
         **options: Any,
     ) -> None:
         super().__init__(graph, alpha, tied, backend, **options)
-        self.recoveries = node_values("recovery", recovery, self.graph.num_nodes, rates=False)
+        self.recoveries = node_values("recovery", recovery, self.graph, rates=False)
 
     @property
     def recovery(self) -> Tensor:

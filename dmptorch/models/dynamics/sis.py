@@ -45,7 +45,7 @@ class SIS(Staged):
         **options: Any,
     ) -> None:
         super().__init__(graph, alpha, tied, backend, **options)
-        self.recoveries = node_values("recovery", recovery, self.graph.num_nodes, rates=False)
+        self.recoveries = node_values("recovery", recovery, self.graph, rates=False)
 
     @property
     def recovery(self) -> Tensor:

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import difflib
+import re
 from collections.abc import Callable, Iterable
 from functools import cache, partial
 from typing import Any, NamedTuple
@@ -11,9 +12,13 @@ import numpy as np
 import pandas as pd
 
 from dmptorch.data.errors import InputError, plain, some
+from dmptorch.data.labelled import edge_rows
 from dmptorch.data.labels import Labels
 from dmptorch.data.topology import Topology
+from dmptorch.io.cells import is_number
 from dmptorch.io.dates import moments
+from dmptorch.io.roles import CASCADE as CASCADE_ROLE
+from dmptorch.io.roles import NODE, is_named
 from dmptorch.models.regression.predictor import CASCADE, ITEM, STEP
 
 _MOSTLY = 0.8  # the share of numbers in a column of text, from which the rest are taken for slips
@@ -59,10 +64,11 @@ class Column(NamedTuple):
 
     def _refuse_numbers_as_text(self, values: pd.Series) -> None:
         """They would silently become one category each."""
-        is_number = pd.to_numeric(values, errors="coerce").notna().to_numpy()
-        is_numeric = is_number.mean() >= _MOSTLY or (is_number.mean() > 0.5 and values[is_number].nunique() > _LEVELS)
-        if self.values.name is not None and is_numeric:
-            row = int(is_number.argmin())
+        code, distinct = pd.factorize(values.astype(str))
+        numbers = np.array([is_number(cell.strip()) for cell in distinct], dtype=bool)
+        share = numbers[code].mean()
+        if self.values.name is not None and (share >= _MOSTLY or (share > 0.5 and numbers.sum() > _LEVELS)):
+            row = int(numbers[code].argmin())
             raise InputError(
                 f"{self.values.name!r} in {self.table} holds numbers as text, such as {values.iloc[row]!r} in the row "
                 f"{plain(values.index[row])!r}; make all of it numbers, or make it a category with .astype('category')"
@@ -88,22 +94,21 @@ def checked_table(name: str, table: Any) -> pd.DataFrame | None:
 
 
 def refuse_rival_names(name: str, table: pd.DataFrame | None, used: Iterable[str]) -> None:
-    """An index without a name may only number the rows, while a column holds the same numbers as the true names."""
-    if (
-        table is None
-        or any(table.index.names)
-        or table.index.nlevels > 1
-        or not table.index.astype(str).str.isdigit().all()
-    ):
+    """An index without a name may only number the rows, while a column has some of those numbers as the names."""
+    if table is None or any(table.index.names) or table.index.nlevels > 1:
         return
-    index = pd.to_numeric(table.index).to_numpy(float)
-    for column, values in table.items():
-        if {column, f"source_{column}", f"target_{column}"}.isdisjoint(used) and values.is_unique:
-            own = pd.to_numeric(values, errors="coerce").to_numpy(float, na_value=np.nan)
-            if np.array_equal(np.sort(own), np.sort(index)) and not np.array_equal(own, index):
+    index = pd.to_numeric(table.index.astype(str), errors="coerce").to_numpy(float)
+    role = NODE if name == "nodes" else CASCADE_ROLE
+    for column, values in table.items() if not np.isnan(index).any() else ():
+        if {column, f"source_{column}", f"target_{column}"}.isdisjoint(used) and values.dropna().is_unique:
+            own = pd.to_numeric(values.astype(object), errors="coerce").to_numpy(float, na_value=np.nan)
+            is_id = is_named(column, role) or re.search(r"(?i)(^|[\W_])(id|no|nr)$", str(column))
+            shared = np.isin(index, own).sum()
+            if (shared >= max(len(index) - 1, 2) or (is_id and shared)) and not np.array_equal(own, index):
                 raise InputError(
-                    f"both the row numbers of {name} and its column {column!r} could name the {name}, and they differ; "
-                    f"give .set_index({column!r}), or name the index or the file's column {name[:-1]!r}"
+                    f"both the index of {name} and its column {column!r} could name the {name}, and they differ; give "
+                    f".set_index({column!r}) or --columns {role.name}={column}, or if the index is meant, name it or "
+                    f"the file's column {role.name!r}"
                 )
 
 
@@ -132,8 +137,8 @@ def of_edges(topology: Topology, nodes: pd.DataFrame | None, edges: pd.DataFrame
     if edges is not None:
         for end in (end for end in ends if end not in edges):
             raise InputError(f"edges has no column {end!r}, only {some(edges.columns, 10)}; name the two ends so")
-        edge_rows = cache(partial(_edge_rows, topology, edges))
-        _offer_table(offered, ITEM, "edges", edges.drop(columns=list(ends)), edge_rows)
+        of_edge = cache(partial(edge_rows, "edges", topology, *(edges[end].tolist() for end in ends)))
+        _offer_table(offered, ITEM, "edges", edges.drop(columns=list(ends)), of_edge)
     return offered
 
 
@@ -198,19 +203,3 @@ def _node_rows(labels: Labels, nodes: pd.DataFrame | None, needed: np.ndarray | 
             "add it, or index the table by the nodes' labels"
         )
     return rows
-
-
-def _edge_rows(topology: Topology, edges: pd.DataFrame) -> np.ndarray:
-    """The row of each edge, or else that of its reverse."""
-    source, target = (topology.labels.find(edges[end].tolist()) for end in ("source", "target"))
-    known = np.flatnonzero((source >= 0) & (target >= 0))
-    rows = np.full(topology.num_edges + 1, -1)
-    for ends in ((target, source), (source, target)):
-        found = topology.find(ends[0][known], ends[1][known])
-        rows[found] = known
-    for edge in np.flatnonzero(np.bincount(found + 1)[1:] > 1)[:1]:
-        raise InputError(f"edges has two rows for {topology.describe(edge)}; give one")
-    if len(lacking := np.flatnonzero(rows[:-1] < 0)):
-        others = f" (nor have {len(lacking) - 1:,} more)" if len(lacking) > 1 else ""
-        raise InputError(f"the edge {topology.describe(lacking[0])} has no row in edges{others}; add it")
-    return rows[:-1]

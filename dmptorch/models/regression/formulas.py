@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import ast
 import json
+import math
 import re
 import warnings
 from collections.abc import Iterator
@@ -23,7 +24,10 @@ _OF_FORMULAIC = ("C", "I", "center", "scale", "standardize", "poly", "bs", "cr",
 _CONTRASTS = ("contr.treatment", "contr.sum", "contr.helmert", "contr.diff", "contr.poly", "Treatment", "Sum")
 _FUNCTIONS = (*_OF_FORMULAIC, *_CONTRASTS, *(f"np.{name}" for name in _OF_NUMPY))
 _OPERATORS = (ast.Add, ast.Sub, ast.Mult, ast.Div, ast.FloorDiv, ast.Mod, ast.Pow, ast.BitAnd, ast.BitOr)
-_HIGHEST_POWER = 6  # of a sum of terms, whose expansion grows exponentially
+MOST_COLUMNS = 300
+_SLACK = 10  # times as many terms may be written, since repeated ones merge and others are subtracted
+_PRODUCTS_PER_TERM = 100  # formulaic forms every ordered product of a power, and so many take as long as one term
+_HIGHEST_POWER = 6  # of a sum of terms
 _LARGEST_BASIS = 200  # columns of one polynomial or spline
 _QUOTED = re.compile(r"`([^`]*)`")
 
@@ -54,15 +58,16 @@ class Formula:
         if not isinstance(text, str) or not text.strip():
             raise InputError(f"the formula is {text!r:.60}; give text, such as 'target_child + source_vaccinated'")
         self.text = text
-        for power in re.findall(r"\)\s*(?:\*\*|\^)\s*(\d+)", text):
-            if len(power) > 2 or int(power) > _HIGHEST_POWER:
-                raise self._refusal(f"raises to the power {power:.12}; stay within {_HIGHEST_POWER}")
+        with self._explained():
+            tree = formulaic.parser.DefaultFormulaParser().get_ast(text)
+        self._require_size(self._most_terms(tree) / _SLACK)
         with self._explained():
             self._parsed: Any = formulaic.Formula(text)
         if not isinstance(self._parsed, formulaic.SimpleFormula):
             raise self._refusal("has a ~ or a |; give the covariates alone, and name any random effects in varying=")
         if not len(self._parsed):
             raise self._refusal("has no terms; give '1' for an intercept alone")
+        self._require_size(len(self._parsed))
         names = []
         self.computed: set[str] = set()
         for factor in (factor for term in self._parsed for factor in term.factors):
@@ -74,6 +79,8 @@ class Formula:
 
     def design(self, sample: pd.DataFrame, rows: pd.DataFrame) -> Columns:
         """Of the `rows`. The `sample` sets the categories, and the means and knots of transformations."""
+        if any(len(term.factors) > 1 for term in self._parsed):
+            self._require_size(self._least_columns(sample))
         with self._explained():
             spec = self._parsed.get_model_matrix(sample, context={}, output="numpy", na_action="ignore").model_spec
             matrix = np.asarray(spec.get_model_matrix(rows, context={}), dtype=np.float64)
@@ -84,6 +91,38 @@ class Formula:
         learned = categories | _rounded(spec.transform_state)
         factors = tuple(map(tuple, spec.term_indices.values()))
         return Columns(matrix, tuple(spec.column_names), factors, json.dumps(learned, sort_keys=True) * bool(learned))
+
+    def _require_size(self, columns: float) -> None:
+        if columns > MOST_COLUMNS:
+            raise self._refusal(
+                f"expands to more than the limit of {MOST_COLUMNS} columns; leave out interactions, or give a category "
+                "a random effect with varying="
+            )
+
+    def _most_terms(self, node: Any) -> float:
+        """That a node of formulaic's syntax tree expands to, or else the work of expanding it."""
+        sizes = [self._most_terms(part) for part in getattr(node, "args", ())]
+        symbol = node.operator.symbol if sizes else None
+        if symbol in ("**", "^") and (power := str(getattr(node.args[1], "token", ""))).isdigit():
+            if len(power) > 2 or int(power) > _HIGHEST_POWER:
+                raise self._refusal(f"raises to the power {power:.12}; stay within {_HIGHEST_POWER}")
+            base, order = int(min(sizes[0], 1e6)), int(power)
+            return max(sum(math.comb(base, k + 1) for k in range(order)), base**order / _PRODUCTS_PER_TERM)
+        if symbol in ("*", ":"):
+            return math.prod(sizes) + sum(sizes) * (symbol == "*")
+        return float(sum(sizes) or 1)
+
+    def _least_columns(self, sample: pd.DataFrame) -> int:
+        """From those that each factor has alone, before any products are formed."""
+        from formulaic import SimpleFormula
+        from formulaic.parser.types import Term
+
+        factors = {factor.expr: factor for term in self._parsed if len(term.factors) > 1 for factor in term.factors}
+        with self._explained():
+            alone = SimpleFormula([Term([factor]) for factor in factors.values()])
+            spec = alone.get_model_matrix(sample, context={}, output="sparse", na_action="ignore").model_spec
+        widths = {term.factors[0].expr: max(len(columns) - 1, 1) for term, columns in spec.term_indices.items()}
+        return sum(math.prod(widths.get(factor.expr, 1) for factor in term.factors) for term in self._parsed)
 
     def _columns_of(self, code: str) -> list[str]:
         quoted = {f"_quoted_{number}": name for number, name in enumerate(dict.fromkeys(_QUOTED.findall(code)))}

@@ -11,7 +11,7 @@ import torch
 from dmptorch.data.errors import InputError, choice, real, some
 from dmptorch.data.labels import as_list
 from dmptorch.data.topology import Topology
-from dmptorch.models.regression.formulas import Columns, Formula
+from dmptorch.models.regression.formulas import MOST_COLUMNS, Columns, Formula
 from dmptorch.models.regression.predictor import AXES, CASCADE, ITEM, LINKS, STEP, Design, Effect, Predictor
 
 if TYPE_CHECKING:
@@ -20,7 +20,6 @@ if TYPE_CHECKING:
     from dmptorch.models.regression.covariates import Offered
 
 _LARGEST_DESIGN = 2e8  # numbers
-_MOST_TERMS = 300
 _DEPENDENT = 1e-9  # the share of a column that those before it must leave unexplained
 _FIRST_PRESSURES = {"couplings": 0.1, "background": 0.001}  # of a model that is given no coefficients
 _DAY = 86_400  # seconds
@@ -214,9 +213,9 @@ def _matrix(formula: Formula, tables: list[pd.DataFrame]) -> tuple[Columns, list
     examples = [np.unique(pattern, return_index=True)[1] for pattern in patterns]
     shape = tuple(map(len, examples))
     texts = (column for table in tables for _, column in table.items() if column.dtype == "category")
-    for column in (column for column in texts if len(column.cat.categories) > _MOST_TERMS):
+    for column in (column for column in texts if len(column.cat.categories) > MOST_COLUMNS):
         raise InputError(
-            f"{column.name!r} has {len(column.cat.categories):,} categories, and the limit is {_MOST_TERMS}; "
+            f"{column.name!r} has {len(column.cat.categories):,} categories, and the limit is {MOST_COLUMNS}; "
             f"give it a random effect, with varying={column.name!r}"
         )
     if np.prod(shape, dtype=float) * max(len(formula.columns), 1) > _LARGEST_DESIGN:
@@ -229,8 +228,8 @@ def _matrix(formula: Formula, tables: list[pd.DataFrame]) -> tuple[Columns, list
     rows = together(np.meshgrid(*examples, indexing="ij"))
     columns = formula.design(sample, rows)
     matrix, terms = columns.matrix, columns.terms
-    if len(terms) > _MOST_TERMS:
-        raise InputError(f"{formula.text!r} has {len(terms):,} terms, and the limit is {_MOST_TERMS}; use varying=")
+    if len(terms) > MOST_COLUMNS:
+        raise InputError(f"{formula.text!r} has {len(terms):,} terms, and the limit is {MOST_COLUMNS}; use varying=")
     for row, term in np.argwhere(~np.isfinite(matrix))[:1]:
         where = ", ".join(f"{name} is {rows[name].iloc[row]}" for name in rows if name in terms[term])
         raise InputError(f"the term {terms[term]!r} is {matrix[row, term]} where {where}; correct or transform that")
