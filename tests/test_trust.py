@@ -297,7 +297,8 @@ def test_a_hidden_triangle_is_summed_over_exactly_from_the_default_start():
     truth, seen, kind = hidden_clique(8, 3, 100, 300, 0.9)
     result = dt.fit(dt.SI(truth.graph, tied=kind.tolist()), seen)
     assert ((result.alpha - truth.alpha).abs() <= 3 * result.stderr)[kind > 0].all()
-    assert (result.stderr < 0.3 * truth.alpha)[kind == 1].all()
+    lower, upper = (bound[kind == 1] / truth.alpha[kind == 1] for bound in result.interval())
+    assert ((lower > 0.5) & (lower < 1) & (upper > 1) & (upper < 4)).all()
 
 
 @pytest.mark.parametrize(("sources", "law"), [({"initial": [0.25] * 4}, "independent"), ({"sources": "one"}, "one in")])

@@ -125,6 +125,8 @@ class _Fit:
                 return (yield from self._run_chains("since it is far from normal", decision.cost, laplace))
             elif failing := failing + axes.of_stated_values(failing):
                 yield self._integrate(sampled.variance, axes.integrate(failing[:_MOST_INTEGRATED]))
+                if decision.was_misled(parameters.read()):
+                    return (yield from self._run_chains(LOOPS, decision.cost, laplace))
         self.findings.notes += [*([sampled.note] if sampled.note else []), *self.likelihood.notes]
         self._describe_optimum()
         return sampled.failure

@@ -63,7 +63,7 @@ class Axes:
         """The axes whose slopes are not the expected ones on both sides, the worst first."""
         axes = self._candidates()
         if axes and self.newton.surface.likelihood.samplers:  # the sampled slope is 0 here, and the messages' is not
-            self._bias = self._gradient(self.centre) * self.parameters.units(self.centre)
+            self._bias = self._gradient(self.centre) / self.parameters.units(self.centre)
         misses = [max(self._miss(axis, side) for side in (-1, 1)) for axis in axes]
         self.parameters.write(self.centre)
         return [axes[number] for number in np.argsort(misses)[::-1] if misses[number] > np.log(_SLOPE_RATIO)]
@@ -109,10 +109,10 @@ class Axes:
         return axes
 
     def _gradient(self, place: np.ndarray) -> np.ndarray:
-        """Of the log density."""
+        """Of the log density. The messages' bias is a share of the expected counts, and so vanishes at a bound."""
         newton = self.newton
         score = newton.surface.score(place, smooth)
-        return score + newton.scoring.prior_gradient(place) - self._bias / self.parameters.units(place)
+        return score + newton.scoring.prior_gradient(place) - self._bias * self.parameters.units(place)
 
     def _miss(self, axis: Axis, side: int) -> float:
         """The size of the logarithm of the slope over the expected one, on a straight line from the optimum."""

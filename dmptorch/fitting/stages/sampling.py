@@ -82,12 +82,12 @@ class Decision:
         )
         return None
 
-    def was_misled(self, optimum: np.ndarray) -> bool:
-        """Whether sampling has moved a row far from that `optimum`, so that its curvature cannot be trusted either."""
+    def was_misled(self, by_messages: np.ndarray) -> bool:
+        """Whether belief propagation puts a row far from where sampling does, and so cannot give error bars either."""
         parameters, place = self.parameters, self.newton.point.place
         if not (self.may_choose and len(parameters.shared) and self.newton.surface.likelihood.samplers):
             return False
-        moved = np.abs(parameters.angles(place) - parameters.angles(optimum))
+        moved = np.abs(parameters.angles(place) - parameters.angles(by_messages))
         errors, logits = moved / np.sqrt(self.newton.variance()), moved / parameters.units(place)
         is_far = (errors > _BIASED[0]) & (logits > _BIASED[1])
         return bool(is_far[parameters.shared].any()) and self.cost <= LARGEST_NEEDED
