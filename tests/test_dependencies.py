@@ -29,6 +29,25 @@ def test_a_table_of_cascades_is_read(suffix, write, tmp_path):
     assert dt.read_cascades(path, horizon=4).to_times().tolist() == [[0, 2], [4, 0]]
 
 
+@pytest.mark.parametrize("encoding", ["utf-16", "cp1252"])
+def test_text_is_decoded(encoding, tmp_path):
+    (tmp_path / "edges.txt").write_text("Zoë Bo\n", encoding=encoding)
+    assert dt.read_graph(tmp_path / "edges.txt").labels == ("Zoë", "Bo")
+
+
+@pytest.mark.parametrize(
+    "text",
+    [
+        "%%MatrixMarket matrix coordinate pattern symmetric\n3 3 2\n3 2\n2 1\n",
+        '{"nodes": [{"id": 1}, {"id": 2}, {"id": 3}], '
+        '"links": [{"source": 3, "target": 2}, {"source": 2, "target": 1}]}',
+    ],
+)
+def test_edges_keep_their_order(text, tmp_path):
+    (tmp_path / "graph").write_text(text)
+    assert dt.read_graph(tmp_path / "graph").edges == [("3", "2"), ("2", "1"), ("2", "3"), ("1", "2")]
+
+
 def test_dates_are_read(tmp_path):
     EVENTS.assign(time=["2020-03-01", "2020-03-03", "2020-04-01"]).to_csv(tmp_path / "events.csv", index=False)
     assert dt.read_cascades(tmp_path / "events.csv", horizon=4, step="1d").to_frame()["time"].tolist() == [0, 2, 0]
@@ -49,6 +68,11 @@ def test_a_fit_finds_the_couplings(result):
 def test_chains_are_diagnosed(seen):
     row = dt.fit(dt.SI(GRAPH, tied="all"), seen[:50], dt.EM(draws=1)).coefficients().loc["alpha"]
     assert row["r_hat"] < 1.01 < 400 <= row["ess"]
+
+
+def test_a_formula_is_measured_before_it_is_expanded():
+    with pytest.raises(dt.InputError, match="limit of 300 columns"):
+        dt.SI(dt.Graph.from_networkx(nx.cycle_graph(30)), dt.Regression("source:target"))
 
 
 def test_a_regression_finds_a_hazard_ratio():

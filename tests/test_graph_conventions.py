@@ -154,7 +154,7 @@ def test_conventions(file, text, options, expected, note):
         ("a pp b\nb pp c\nc pd a\n", "--edge-columns 1,3"),
         ("[1, 2]\n[2, 3]\n", "unlikely as nodes"),
         ("0,10,20\n1,20,30\n2,10,40\n", "--edge-columns 2,3"),
-        ("source,target\n1,2,2\n2,3,3\n3,1,1\n4,4,4\n", "--edge-columns 1,2 or 2,3"),
+        ("source,target\n1,2,2\n2,3,3\n3,1,1\n4,4,4\n", "--edge-columns 1,3 or 2,3"),
         ("from to\n1 2 1\n2 3 1\n3 4 2\n4 5 1\n5 6 2\n6 7 1\n", "--edge-columns 1,2 or 2,3"),
         ("4,ann,bob\n9,bob,cy\n12,ann,dee\n", "--edge-columns 2,3"),
         ("a pp b\nb pp c\na pd d\n", "--edge-columns 1,3"),

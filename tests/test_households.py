@@ -73,7 +73,7 @@ def test_a_bad_line_list_is_explained(change, options, message, tmp_path):
 
 
 def test_a_code_for_never_and_enrolment_through_a_case_are_not_guessed():
-    with pytest.raises(dt.InputError, match="row 1: time is -1; .*if that stands for a blank give missing="):
+    with pytest.raises(dt.InputError, match=r"row 1: time is -1; .*if that stands for a blank give missing="):
         dt.read_households(pd.DataFrame({"house": [0, 0], "time": [3, -1]}), "house")
     people = simulated(20)
     with pytest.raises(dt.InputError, match="probably enrolled through one"):

@@ -75,6 +75,9 @@ def test_a_period_is_an_interval_among_cascades_too(file):
         ("A,3\nA,-9\nA,-2\n", {"missing": -9}, "line 4: onset is -2; a time cannot be negative"),
         ("A,3\nA,99\nA,88\nA,88\nA,5\n", {"missing": 99}, "line 4: onset is 88, which may be a code"),
         ("A,0\nA,0\nA,0\nA,12\nB,0\nB,0\nB,30\n", {}, "onset is 0, which may be a code for never"),
+        ("A,2\nA,99\nA,5\nA,88\nB,1\n", {}, "onset is 99, which may be a code"),
+        ("A,0\nA,0\nA,17\nA,19\nB,0\nB,21\nB,\n", {}, "onset is 0, which may be a code"),
+        ("A,3\nA,5\nunknown,4\n", {}, "line 4: home is 'unknown'; name the group"),
         ("A,3\nA,5\n", {"missing": {"age": 9}}, "missing names 'age', which is no column"),
         ("A,3\nA,5\nTotal,8\n", {}, "line 4 begins with 'Total'"),
         ("A,3\nA,5\n", {"step": "1d"}, "no known unit"),
@@ -136,7 +139,7 @@ def test_numbers_in_tests_and_stays_may_be_on_the_studys_clock(file):
     assert seen.with_tests(tested.tests).tests["time"].tolist() == [3, 2]
     assert seen.with_tests(swabs(("b", 3), ("d", 2))).tests["time"].tolist() == [3, 2]
     assert seen.with_stays(pd.DataFrame({"node": ["d"], "enter": 31, "leave": 34})).stays["leave"].tolist() == [4]
-    with pytest.raises(dt.InputError, match="may be steps, or be on the clock.*in_steps"):
+    with pytest.raises(dt.InputError, match=r"may be steps, or be on the clock.*in_steps"):
         seen.with_tests(swabs(("b", 5)))
     assert [seen.with_tests(swabs(("b", 5)), in_steps=own).tests["time"][0] for own in (True, False)] == [5, 3]
 
@@ -155,6 +158,10 @@ def test_results_are_words_for_yes_and_no_or_else_states(file):
 
     assert results("Y", "N", "non-reactive", "+") == ["positive", "negative", "negative", "positive"]
     assert results("S", "N", "pos") == ["S", "N", "positive"]
+    assert results("Detected", "Not detected", "R") == ["positive", "negative", "R"]
+    for cells in (("positive", "-", "negative"), ("1", "2")):
+        with pytest.raises(dt.InputError, match=r"line 3: .* give positive, negative"):
+            results(*cells)
     assert results("pos", "pending", missing="pending") == ["positive"]
 
 
@@ -163,6 +170,9 @@ def test_results_are_words_for_yes_and_no_or_else_states(file):
     [
         ("t,i,j\n1,a,b\n1,b,a\n2,a,b\n2,a,b\n2,b,a\n", [0, 1, 2, 0, 0, 0]),
         ("from,to,start,end\na,b,1,3\nb,a,5,5\n", [0, 1, 1, 1, 0, 1]),
+        ("start,end,from,to\n1,3,a,b\n2,5,b,a\n", [0, 1, 1, 1, 1, 1]),
+        ("t,i,j,source\n1,a,b,diary\n2,a,b,badge\n", [0, 1, 1, 0, 0, 0]),
+        ("# SRC DST UNIXTS\n# two rows\na b 1\na b 2\n", [0, 1, 1, 0, 0, 0]),
         ("time,from,to,count\n1,a,b,4\n1,b,a,3\n2,a,b,0\n", [0, 4, 0, 0, 0, 0]),
         ("time,from,to\n1,a,b\n2,a,unknown\n3,?,b\n4,,a\n", [0, 1, 0, 0, 0, 0]),
     ],
@@ -217,11 +227,29 @@ def test_labels_that_do_not_fit_are_refused(ask, message):
         ask()
 
 
+@pytest.mark.parametrize(
+    "text", [",age\na,4\nb,5\n", ",age,bmi\na,4,20.5\nb,5,21.5\n", "id,state,name,age\na,TX,x,4\nb,CA,y,5\n"]
+)
+def test_covariates_go_by_their_row_names_or_their_id(file, text):
+    assert read_by_label(file(text), "nodes", "nodes")[0]["age"].to_dict() == {"a": 4, "b": 5}
+
+
+def test_a_name_that_describes_a_row_is_not_taken_for_its_nodes(file):
+    for header in ("node1,node2,source", "from_farm,to_farm,origin"):
+        assert dt.read_graph(file(f"{header}\na,b,x\nb,c,y\n"), directed=True).edges == [("a", "b"), ("b", "c")]
+    for header in ("user_id,friend_id,source", "id,contact_id,setting"):
+        with pytest.raises(dt.InputError, match="columns 1 and 2 look like nodes"):
+            dt.read_graph(file(f"{header}\n1,2,x\n2,3,y\n"))
+    assert dt.Cascades.from_tests(file("site,patient_id,day,result\nnose,p,1,pos\n")).labels == ("p",)
+    with pytest.raises(dt.InputError, match="'status' may say who was infected"):
+        dt.read_households(file("home,onset,status\nA,0,1\nA,14,0\nA,3,1\n"))
+
+
 def test_the_column_of_nodes_is_found_by_its_name_or_else_is_the_first(file):
     table, _ = read_by_label(file("record,age,patient_id\n1,30,3\n2,40,1\n3,50,2\n"), "nodes", "nodes")
     assert table["age"].to_dict() == {"3": 30, "1": 40, "2": 50}
     table, notes = read_by_label(file("nr,who,age\n1,3,30\n2,1,40\n3,2,50\n"), "nodes", "nodes")
-    assert notes == ["Read the node from 'nr'."]
+    assert notes == ["Read the node from 'nr'; columns= changes that."]
     with pytest.raises(dt.InputError, match="its column 'who' could name the nodes"):
         dt.Regression("target_age", nodes=table)
 

@@ -9,10 +9,10 @@ from hypothesis import strategies as st
 
 import dmptorch as dt
 from dmptorch.io import text
+from dmptorch.io.cells import numbers
 from dmptorch.io.grids import grids_of
 from dmptorch.io.roles import NODE, Form, Role
 from dmptorch.io.tables import look_at
-from dmptorch.io.cells import numbers
 from dmptorch.io.writing import write_table
 
 ROWS = [["Zoë", "1"], ["007", "2"], ["NA", "3"]]

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from argparse import Namespace
+from typing import Any
 
 import pandas as pd
 
@@ -39,7 +40,7 @@ def run(options: Namespace) -> None:
     say(design.table.round(4).to_string(index=False))
 
 
-def _targets(options: Namespace) -> dict[tuple[str, float], float]:
+def _targets(options: Namespace) -> dict[Any, float]:
     table = read_table(options.targets, _TARGETS, **table_flags.keywords(options, "targets"))
     node, names = table.filled_labels("node")
     times = [int(time) if time.is_integer() else time for time in table.numbers("time").tolist()]

@@ -23,7 +23,8 @@ from dmptorch.io.graphs import names_its_format, read_listing
 from dmptorch.io.grids import grids_of
 from dmptorch.io.headers import find_header
 from dmptorch.io.lab_tests import TESTS, read_tests, tested_only
-from dmptorch.io.roles import Unfit, bare
+from dmptorch.io.line_list import PEOPLE
+from dmptorch.io.roles import Unfit, bare, is_named
 from dmptorch.io.stays import STAYS
 from dmptorch.io.tables import Table, read_table
 from dmptorch.io.text import File
@@ -168,7 +169,9 @@ def _cascades(file: File, options: Namespace) -> Description:
         asked = Options(options.horizon, continuous=options.continuous, **cascade_flags.keywords(options))
         seen, layout, columns = read_events(file, asked)
         cascades, kind = as_cascades(*from_records(seen, asked)), "dates, " if seen.dated else "numbers, "
-    data = dataset_of(cascades)
+    data, notes = dataset_of(cascades), cascades.notes
+    if is_named(columns.get("node"), PEOPLE.role("group")):
+        notes += (f"If it has a row for each person in a household, give --groups {columns['node']}.",)
     start = "each cascade's first event" if data.from_first else "each group's own start"
     start = start if data.from_first or data.node_starts else options.start or "the file's 0"
     facts = {
@@ -180,7 +183,7 @@ def _cascades(file: File, options: Namespace) -> Description:
         "counts": f"{count(len(data), 'cascade')}, {count(cascades.num_events, 'event')}, "
         f"{count(data.num_nodes, 'node')}",
     }
-    return facts, cascades[: options.rows].to_frame().head(options.rows), cascades.notes
+    return facts, cascades[: options.rows].to_frame().head(options.rows), notes
 
 
 def _contacts(file: File, options: Namespace) -> Description:

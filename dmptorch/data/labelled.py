@@ -38,6 +38,7 @@ def by_edge(name: str, values: Any, topology: Topology) -> Any:
             f"{name} has the labels {some(index)}, which are no edges; index it by source and target, or give its "
             ".to_numpy() if it is in the graph's order"
         )
+    index = index.swaplevel() if list(index.names) in (["target", "source"], ["to", "from"]) else index
     return values.to_numpy()[edge_rows(name, topology, *zip(*index, strict=True))]
 
 

@@ -21,13 +21,14 @@ _NETINF = re.compile(rf"(?:([^,;]+);)?((?:\d+,{_TIME}(?:[,;]|$))*+)")
 _SPACED = re.compile(rf"(?:[^\s,]+\s+)?(?:[^\s,]+\s+{_TIME}\s*(?:,\s*|$))++")  # seed u t,u t,
 _PAIRED = re.compile(rf"(?:[^\s,]+\s+)?(?:[^\s,]+,{_TIME}(?:\s+|$))++")  # u,t u,t
 _ALONE = re.compile(r"[^\s,]+,?")  # a source that reached nobody
+_TOP = 1000  # lines that show the layout, unless a gap ends a list of nodes
 _ORDERLY = 5  # lines in order of time, after which a last one out of order has been cut off
 Event = tuple[int, str, str | None, str | None]  # line, cascade, node, time
 
 
 def layout(text: str) -> str | None:
     """The name of the layout, if the text begins as one of these."""
-    lines = _lines(text)
+    lines = _lines(text if re.search(r"\n\s*\n", text) else "\n".join(text.split("\n", _TOP)[:_TOP]))
     nodes, rest = _sections(lines)
     is_list = nodes and all(_NODE.fullmatch(line) for _, line in nodes[:50])
     if is_list and rest and (found := _NETINF.fullmatch(rest[0][1])) and found[2]:

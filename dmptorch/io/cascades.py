@@ -75,34 +75,23 @@ def read_cascades(
     - `lines`: one line for each cascade, as `u t,u t`, `u,t u,t` or `u t u t`. A first node without a time is the
       source. It lies at 0, or on a calendar one step before the first event.
 
-    **Cells.** Tables are delimited text, xlsx or Parquet, perhaps packed with gzip, bzip2, xz or zip.
+    Outside a panel, a 0/1 column marks events only if its zeros can be censoring. Cells follow the rules for every
+    table.
 
-    - Titles, the row names of R and pandas, and comments are skipped. A comment begins with `#` or `%`. Without a
-      space after that, it may be read as a hashtag's row, with a note.
-    - Outside a panel, a 0/1 column marks events only if its zeros can be censoring.
-    - Labels are text, so `007` is not `7`. `NA` is a label, except among plain numbers.
-    - A blank, `NA`, `inf`, `never` or `-` as a time means no event.
-    - Numbers may have decimal commas. Merged cells repeat their value, and a formula needs a stored value.
-    - Dates may be ISO 8601, `20240131`, `202401`, `2024-W05`, `2024Q1`, `31.01.2024` or `31 Jan 2024`.
-
-    **Start.** Each cascade starts at its first event. Numbers stay as they are if a fifth of the cascades have an event
-    at 0, if there is a column `earliest`, or if some cascade is empty and the smallest time is below 1,000.
+    **Start.** Each cascade starts at its first event, or at the midnight before it if steps are whole days. Numbers
+    stay as they are if a fifth of the cascades have an event at 0, if there is a column `earliest`, or if some cascade
+    is empty and the smallest time is below 1,000.
 
     **Step.** The default is 1 in continuous time, and for whole numbers that fit the horizon or 1,000 steps. Otherwise
     it is the shortest round length that fits the longest cascade into the horizon, or into 40 steps. Every node that is
-    active in step 0 is a source. A fit remembers its step, and refuses cascades whose default differs. Days, months and
-    years follow the calendar in the dates' own time zone, or in UTC if they have several. A step with a unit takes
-    numbers as seconds, unless their size shows years or finer Unix times.
+    active in step 0 is a source. A fit remembers its step, and refuses cascades whose default differs.
 
     **End.** On a shared calendar, watching ends at the file's last time, so late cascades are censored. Events past the
     end or the horizon are left out, and so is a node's second event in a cascade.
 
-    **Limits.** The horizon may be 10,000 steps. A long CSV or Parquet table may have 200 million rows, and any other
-    file 512 MiB unpacked.
-
     Args:
         path: the file.
-        horizon: the number of steps that are watched; by default just past the last event.
+        horizon: the number of steps that are watched; by default just past the last event, and at most 10,000.
         step: a number, or a length such as `"6h"`. The units are `ms`, `s`, `min`, `h`, `d`, `w`, `mo` and `y`.
         start: `"first"` starts each cascade at its first event, and a time starts all of them then.
         end: the last time that was watched on a clock that the cascades share, or `"none"`.
@@ -112,7 +101,7 @@ def read_cascades(
         layout: `"long"`, `"wide"`, `"netinf"` or `"lines"`, where the file does not show it.
         date_order: `"dmy"`, `"mdy"` or `"ymd"`, where the dates do not show it.
         nodes: all the nodes, in order; by default those that the file names.
-        never: a code that stands for no event in place of a time, such as -1, or `"none"`.
+        never: the missing codes, which stand for no event in place of a time, such as -1.
 
     Examples:
         >>> table = pd.DataFrame({"outbreak": "A", "farm": ["007", "12"], "date": ["30.01.2024", "02.02.2024"]})
@@ -246,7 +235,7 @@ def _read_lines(file: File, layout: str, options: Options) -> Reading:
         (rows, nodes), notes = cascade_lines.read_netinf(file.text(), file.path), []
         rows["node"] = pd.Index(nodes, dtype=object).get_indexer(rows["node"])
         declared = Declared(nodes=np.array(nodes, dtype=object))
-    keywords = options.of_table | {"missing": Missing(options.never), "notes": notes}
+    keywords: dict[str, Any] = options.of_table | {"missing": Missing(options.never), "notes": notes}
     return Reading(
         options.records(Table(EVENTS, dict(rows.items()), f"{file.path}, line", **keywords), declared), layout
     )

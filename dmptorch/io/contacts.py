@@ -108,12 +108,12 @@ def contacts_in(source: Source, step: Any, start: Any, directed: bool, columns: 
 
     notes = [*table.notes, *clock.step.notes]
     rows = np.flatnonzero((senders >= 0) & (receivers >= 0))
-    if not directed:
-        is_echo = _echoes(senders[rows], receivers[rows], begin.first[rows], counts[rows])
-        rows = rows[~is_echo]
-        notes += [f"Meetings that both sides list, which count once: {is_echo.sum():,}."] * bool(is_echo.any())
     lengths = (last - first + 1)[rows].astype(np.int64)
     steps, rows = spans(first[rows].astype(np.int64), lengths), np.repeat(rows, lengths)
+    if not directed:
+        is_echo = _echoes(senders[rows], receivers[rows], steps if "end" in table else begin.first[rows], counts[rows])
+        steps, rows = steps[~is_echo], rows[~is_echo]
+        notes += [f"Meetings that both sides list, which count once: {is_echo.sum():,}."] * bool(is_echo.any())
     ends = np.stack([senders[rows], receivers[rows]]).astype(np.int64)
     ends, copies = (ends, 1) if directed else (np.hstack([ends, ends[::-1]]), 2)
     edge, pairs = pd.factorize(ends[0] * len(labels) + ends[1])

@@ -8,15 +8,16 @@ import numpy as np
 import pandas as pd
 
 from dmptorch.data.errors import InputError
+from dmptorch.io import doubts
 from dmptorch.io.atomic import PathLike
 from dmptorch.io.cells import NO_VALUE, UNCOMPUTED, Ambiguous, refuse, without
 from dmptorch.io.edge_list import EDGES, pairs_layout
 from dmptorch.io.grids import grids_of
 from dmptorch.io.missing import blanked
-from dmptorch.io.roles import CASCADE, NODE, TIME, Columns, Form, Unfit, bare, holds_row_names
+from dmptorch.io.roles import CASCADE, PERSON, TIME, Columns, Form, Unfit, bare, holds_row_names
 from dmptorch.io.tables import Table, locate, with_roles
 
-KEYS = {"nodes": NODE, "cascades": CASCADE._replace(is_needed=True, usual=(*CASCADE.usual, "id|name")), "steps": TIME}
+KEYS = {"nodes": PERSON, "cascades": CASCADE._replace(is_needed=True, usual=(*CASCADE.usual, "id|name")), "steps": TIME}
 _TRUTH = {"true": True, "false": False}
 Read = tuple[pd.DataFrame, list[str]]
 
@@ -55,6 +56,8 @@ def _typed(table: Table, column: pd.Series, is_role: bool) -> pd.Series:
         pass
     else:
         del table.notes[noted if is_role else len(table.notes) :]
+        if not is_role and abs(code := doubts.code_among(values.to_numpy()) or 0) > 1:
+            table.notes.append(f"In {column.name!r}, {code:.15g} is read as a value; give missing= if it is a code.")
         return values.astype("Int64") if (values.dropna() % 1 == 0).all() and not values.abs().max() > 2**53 else values
     return column.astype(object).where(column.notna(), None)
 

@@ -48,7 +48,7 @@ _DATE = re.compile(f"{_NAMED}|{_YEAR_FIRST}|{_THREE}|{_WEEK.pattern}|{_QUARTER.p
 _PACKED = {6: "%Y%m", 8: "%Y%m%d", 10: "%Y%m%d%H", 12: "%Y%m%d%H%M", 14: "%Y%m%d%H%M%S"}  # by their digits
 _FIRST_CELLS = 5  # that tell dates from numbers
 _NOT_A_DATE = "give a date, such as 2024-01-31 or 2024-01-31 14:30+01:00, or a period such as 2024-01-31 - 2024-02-02"
-_NOT_A_TIME = "give a number or a date, or name it as a code for no time, with missing= or never="
+_NOT_A_TIME = "give a number or a date; or name another column in columns=, or this code in missing= or never="
 
 
 class Times(NamedTuple):

@@ -76,9 +76,9 @@ class Delimited:
         return notes
 
     def captions(self, line: int) -> list[list[str]]:
-        """The cells of a comment just above that line, without its mark and with it."""
-        above = ["", *self._top.split("\n", line)][: line + 1][-2].strip()
-        texts = (above.lstrip("#% \t"), above) if above.startswith(("#", "%")) else ()
+        """The cells of the last comments above that line, from the nearest on, without their mark and with it."""
+        above = [text.strip() for text in self._top.split("\n", line)[: line - 1][::-1][:_SAMPLE]]
+        texts = [each for text in above if text.startswith(("#", "%")) for each in (text.lstrip("#% \t"), text)]
         return [[cell.strip(' "') for cell in text.split(self.mark.strip(" ") or None)] for text in texts]
 
     def blocks(self) -> Iterator[Rows]:

@@ -21,6 +21,7 @@ _DECADE = 120 * MONTH
 _FAR = 3  # times the next largest, or the range of the others, from which a time is apart from them
 _MANY = 0.1  # of the cells of a complete table, from which a time that is apart is a code whatever its digits
 _MOST_ZEROS = (0.4, 1.5)  # of the cells of a complete table without blanks, and for each of its groups
+_LONG_WAIT = 15  # from 0 to the next time, beyond which the two are unlikely to be on one clock
 _ALIKE = 5  # times of one length, after which a shorter one at the end of a file has been cut off
 _LONG = 8  # characters, as in a date or a Unix time, from which two such times are enough
 _SAMPLE = 1000
@@ -82,27 +83,49 @@ def doubts_of(times: Times, column: pd.Series, place: str, option: str, groups: 
     return [Doubt(message, settle, is_of_code=True)]
 
 
+def code_among(values: np.ndarray, least_uses: int = 1) -> float | None:
+    """A value such as -77 or 999, if all that are negative, or far above the rest, look like codes."""
+    known = values[~np.isnan(values)]
+    negative = np.unique(known[known < 0])[:_SAMPLE]
+    if len(negative) and known.max() >= 0 and all(map(_looks_like_code, negative)):
+        return negative[0]
+    rest, codes = known, []
+    while len(rest) and _looks_like_code(most := rest.max()) and most > 0:
+        rest, codes = rest[rest < most], [*codes, most]
+        if most in _LARGEST_INTEGERS and len(rest):
+            return most
+        is_used = len(known) - len(rest) >= least_uses or (codes[0] > 999 and len(rest) > 1)
+        if is_used and 0 < _FAR * rest.max(initial=0) < most:
+            return codes[0]
+    return None
+
+
 def _number_code(times: np.ndarray, groups: int | None) -> tuple[float, tuple[str, ...]] | None:
     """One that stands apart from the times, and the options under which it does little harm."""
+    if (code := code_among(times, 2 if groups is None else 1)) is not None:
+        return code, ("start",) if code < 0 else ("horizon",)
     known = times[~np.isnan(times)]
-    least, most = known.min(), known.max()
-    if least < 0 <= most and all(map(_looks_like_code, np.unique(known[known < 0])[:_SAMPLE])):
-        return least, ("start",)
-    if len(lower := known[known < most]):
-        repeats, high = len(known) - len(lower), lower.max()
-        is_usual = (
-            _looks_like_code(most) and (repeats > 1 or (most > 999 and len(lower) > 1)) and 0 < _FAR * high < most
-        )
-        is_common = groups is not None and repeats > max(_MANY * len(times), 3) and len(np.unique(lower)) > 2
-        if most in _LARGEST_INTEGERS or is_usual or (is_common and most - lower.min() > _FAR * np.ptp(lower)):
-            return most, ("horizon",)
-    if least == 0 and len(later := known[known > 0]):
-        is_calendar = len(later) > 2 and (1800 <= later.min() <= most <= 2200 or later.min() > 9e8)  # or Unix times
-        are_flags = len(times) > 4 and bool((later == 1).all())
-        are_many = len(known) - len(later) > max(_MOST_ZEROS[0] * len(times), _MOST_ZEROS[1] * (groups or 0), 2)
-        if is_calendar or (groups is not None and len(known) == len(times) and (are_flags or are_many)):
-            return 0, ("start", "status")
+    lower, later = known[known < known.max()], known[known > 0]
+    is_common = groups is not None and len(known) - len(lower) > max(_MANY * len(times), 3)
+    if is_common and len(np.unique(lower)) > 2 and known.max() - lower.min() > _FAR * np.ptp(lower):
+        return known.max(), ("horizon",)
+    if known.min() == 0 and len(later) and _zero_is_code(later, len(known) - len(later), len(times), groups):
+        return 0, ("start", "status")
     return None
+
+
+def _zero_is_code(later: np.ndarray, zeros: int, cells: int, groups: int | None) -> bool:
+    """Beside years or Unix times it is. In a complete table, so are more zeros than sources would give."""
+    if len(later) > 2 and (1800 <= later.min() <= later.max() <= 2200 or later.min() > 9e8):
+        return True
+    if groups is None:
+        return False
+    if zeros > groups and len(later) > 1 and later.min() > max(_FAR * np.ptp(later), _LONG_WAIT):
+        return True
+    are_flags = cells > 4 and bool((later == 1).all())
+    return zeros + len(later) == cells and (
+        are_flags or zeros > max(_MOST_ZEROS[0] * cells, _MOST_ZEROS[1] * groups, 2)
+    )
 
 
 def _looks_like_code(value: float) -> bool:

@@ -11,9 +11,9 @@ import pandas as pd
 from dmptorch.data.errors import InputError, some
 from dmptorch.io.cells import counts_rows, is_count, is_number, key
 from dmptorch.io.grids import Grid, of_text
-from dmptorch.io.labels import Coded
+from dmptorch.io.labels import INFECTOR, Coded
 from dmptorch.io.listing import Listing
-from dmptorch.io.roles import SOURCE, TARGET, Columns, Form, Role, numbered
+from dmptorch.io.roles import SOURCE, TARGET, Columns, Form, Role, matching_ends, numbered
 from dmptorch.io.tables import Layout, Table, locate, with_roles
 from dmptorch.io.text import File
 
@@ -23,7 +23,9 @@ _GEPHI = Role("type", "text", is_needed=False)
 _DICTIONARY = re.compile(r"""[,;|\t ]"?\{(['"].*)?\}"?[ \t]*$""", re.MULTILINE)
 _TUPLE = r"(\([^()\"\n]*,[^()\"\n]*\))"
 _TUPLES = re.compile(rf"^{_TUPLE}([,;|\t ]){_TUPLE}", re.MULTILINE)
-_FRACTION = re.compile(r"-?\d*[.,]\d*[1-9]\d*(e[-+]?\d+)?", re.IGNORECASE)
+_FRACTION = r"-?\d*[.,]\d*[1-9]\d*([eE][-+]?\d+)?"
+_MARKED = r"[(\[{][^)\]}]*|.*:|[-<>=|~]+"  # what splitting `[1, 2]`, `1: 2` or `a -> b` leaves of a cell
+_COMPARED = 3  # columns to the right of the ends
 
 
 def grid_of_edges(file: File) -> Grid:
@@ -44,6 +46,10 @@ def read_pairs(table: Table, what: str) -> Coded:
     pairs = table.labels("source", "target")
     if (is_absent := pairs.code < 0).any(axis=0).all():
         raise InputError(f"{table.where}: every row lacks one of its two nodes; fill them in, or name their columns")
+    if re.fullmatch(INFECTOR, key(table.columns["source"].name)):
+        only_infects = np.setdiff1d(pairs.code[0], np.append(pairs.code[1], -1))
+        note = "0 is read as an infector; give --missing=0 (missing=) if it stands for nobody."
+        table.notes += [note] * ("0" in map(str, pairs.names[only_infects]))
     if is_absent.any():
         row, end = np.argwhere(is_absent.T)[0]
         column = table.columns[("source", "target")[end]]
@@ -75,43 +81,48 @@ def _indexed_by_source(layout: Layout) -> Columns:
 
 
 def refuse_other_ends(layout: Layout, remedy: str) -> None:
-    """Where no header is sure of the ends, the two columns must not share clearly fewer labels than two others do.
-
-    The `remedy` may show the numbers of those, as `{own}` and `{others}`.
-    """
-    if layout.header.has_names and not layout.header.is_doubtful:
+    """Check the two ends, unless the header names them as a pair. The `remedy` may show `{own}` and `{others}`."""
+    header, ends = layout.header, (layout.positions["source"], layout.positions["target"])
+    is_given = header.has_names and {"source", "target"} <= set(layout.given or ())
+    if (is_given or (header.has_names and matching_ends(header.names))) and not header.is_doubtful:
         return
-    sample, ends = layout.sample, (layout.positions["source"], layout.positions["target"])
-    distinct = [set(sample.iloc[:, k].dropna()) for k in range(min(sample.shape[1], max(ends) + 2))]
+    own = ",".join(str(k - layout.margin + 1) for k in ends)
+    if pair := _likelier_ends(layout, ends):
+        first, second = (k - layout.margin + 1 for k in pair)
+        advice = remedy.format(own=own, others=f"{first},{second}")
+        raise InputError(f"{layout.grid.where}: columns {first} and {second} look like nodes too; {advice}")
+    columns = [layout.sample.iloc[:, k].dropna().astype(str) for k in ends]
+    fractions = [column.str.fullmatch(_FRACTION).mean() for column in columns]
+    for k, column, share, other in zip(ends, columns, fractions, fractions[::-1], strict=True):
+        if len(column) > 1 and (column.str.fullmatch(_MARKED).all() or (share > 0.5 and not other)):
+            raise InputError(
+                f"{layout.grid.place} {column.index[0]}: column {k - layout.margin + 1} holds cells such as "
+                f"{column.iloc[0]!r}, which are unlikely as nodes; {remedy.format(own=own, others='two others')}"
+            )
+
+
+def _likelier_ends(layout: Layout, ends: tuple[int, int]) -> tuple[int, int] | None:
+    """The two ends of edges share labels. So another column and one of the `ends` must not share clearly more."""
+    sample = layout.sample.iloc[:, : max(ends) + 1 + _COMPARED]
+    labels = [set(sample.iloc[:, k].dropna().astype(str)) for k in range(sample.shape[1])]
 
     def shared(one: int, other: int) -> float:
-        are_loops = (sample.iloc[:, one] == sample.iloc[:, other]).fillna(False).mean() > 0.5
-        return len(distinct[one] & distinct[other]) / max(len(distinct[one] | distinct[other]), 1) * (not are_loops)
+        are_loops = (sample.iloc[:, one].astype(str) == sample.iloc[:, other].astype(str)).mean() > 0.5
+        return 0.0 if are_loops else len(labels[one] & labels[other]) / max(len(labels[one] | labels[other]), 1)
 
-    own, own_numbers = shared(*ends), ",".join(str(k - layout.margin + 1) for k in ends)
-    is_path = np.array_equal(sample.iloc[1:, ends[0]].map(str), sample.iloc[:-1, ends[1]].map(str))
-    is_counted = len(sample) > 1 and counts_rows(sample.iloc[:, ends[0]]) and not is_path
-    for pair in ((ends[0] - 1, ends[0]), (ends[1], ends[1] + 1), (ends[0], ends[1] + 1)):
-        if pair[0] < layout.margin or pair[1] >= len(distinct) or min(len(distinct[k]) for k in pair) < 2:
+    own, (sources, targets) = shared(*ends), (sample.iloc[:, k].map(str).tolist() for k in ends)
+    is_counted = len(sources) > 1 and counts_rows(sources) and sources[1:] != targets[:-1]  # and so no path
+    for k in (k for k in range(layout.margin, len(labels)) if k not in ends and len(labels[k]) > 1):
+        if k in layout.row_names and not layout.header.is_doubtful:
             continue
-        if pair[0] in layout.row_names and not layout.header.is_doubtful:
-            continue
-        other = shared(*pair)
-        is_better = other > max(0.5, 2 * own) or (other > 0 == own and _are_words(sample.iloc[:, pair[1]]))
-        if is_better or (is_counted and pair[0] == ends[1] and other >= max(own, 1e-9)):
-            first, second = (k - layout.margin + 1 for k in pair)
-            advice = remedy.format(own=own_numbers, others=f"{first},{second}")
-            raise InputError(f"{layout.grid.where}: columns {first} and {second} look like nodes too; {advice}")
-    for end, other in (ends, ends[::-1]):
-        cells = sample.iloc[:, end].dropna().astype(str)
-        are_values = cells.str.fullmatch(_FRACTION.pattern).mean() > 0.5
-        are_values &= not any(_FRACTION.fullmatch(str(cell)) for cell in distinct[other])
-        has_marks = cells.str.fullmatch(r"[(\[{][^)\]}]*|.*:|[^\w]+").all()
-        if len(cells) > 1 and (has_marks or are_values):
-            raise InputError(
-                f"{layout.grid.place} {cells.index[0]}: column {end - layout.margin + 1} holds cells such as "
-                f"{cells.iloc[0]!r}, which are unlikely as nodes; {remedy.format(own=own_numbers, others='two others')}"
-            )
+        is_sure = layout.header.has_names or _are_words(sample.iloc[:, k])  # weights may equal labels by chance
+        for end in ends[::-1]:
+            other = shared(k, end)
+            if other > max(0.5, 2 * own) or (other > 0 == own and is_sure):
+                return min(k, end), max(k, end)
+            if is_counted and end == ends[1] == k - 1 and other >= own and other > 0:
+                return end, k
+    return None
 
 
 def _are_words(column: pd.Series) -> bool:

@@ -64,7 +64,7 @@ def read_graph(
     """Read a network from a file, whose format is told from its content.
 
     Self-loops, repeated edges and weights are left out. The graph's `notes` report that, and every guess. Labels stay
-    text, and edges keep the file's order, except in GML. Tables follow the rules for cells in `read_cascades`.
+    text, and edges keep the file's order, except in GML. Tables follow the rules for every table.
 
     - `edges`: one row for each edge, as in CSV, SNAP, KONECT, networkx, xlsx and Parquet files. It is undirected,
       unless KONECT says `asym` or Gephi's `Type` says `Directed`.

@@ -7,7 +7,7 @@ from collections.abc import Callable, Iterable, Iterator
 from dataclasses import dataclass, field
 from functools import cached_property
 from itertools import islice
-from typing import Any
+from typing import Any, TypeAlias
 
 import numpy as np
 import pandas as pd
@@ -21,7 +21,7 @@ from dmptorch.io.foreign import refuse_foreign
 from dmptorch.io.sheets import read_workbook, spell
 from dmptorch.io.text import BLOCK, PARQUET, File
 
-Source = PathLike | File | pd.DataFrame
+Source: TypeAlias = PathLike | File | pd.DataFrame
 _PARQUET_ROWS = 2**18  # in a block
 
 

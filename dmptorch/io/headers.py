@@ -86,7 +86,10 @@ def _is_quoted(grid: Grid) -> bool:
 
 
 def _fit(row: np.ndarray, below: np.ndarray, is_first: bool, is_spaced: bool, form: Form, columns: Columns) -> int:
-    """How many roles a row names, if it is a header with all that are needed. Unless it `is_first`, data lie above."""
+    """How many roles a row names, or 0 unless it is a header with all that are needed.
+
+    `v1,v2` is an edge if those labels recur below, and so is `u,v` unless the row `is_first` of those that may be data.
+    """
     by_number = numbered(columns)
     named = {role: name for role, name in (columns or {}).items() if role not in by_number}
     found = candidates(row.tolist(), form, named)
@@ -103,7 +106,11 @@ def _fit(row: np.ndarray, below: np.ndarray, is_first: bool, is_spaced: bool, fo
 
 
 def _first_data(rows: np.ndarray, is_spaced: bool) -> int:
-    """The number of rows that are titles or a header: those with words above columns of numbers, or with one cell."""
+    """The number of leading rows that are not data.
+
+    Those have one cell (`My network`), or words above a column of numbers (`who,when` above `ann,3`), or between spaces
+    more words than any row has cells. A row whose words recur further down is data after all.
+    """
     top, later = rows[: min(TITLE_ROWS, len(rows) - 1)], rows[len(rows) // 2 :][:TITLE_ROWS, :TITLE_ROWS]
     kinds = np.vectorize(_kind, otypes=[int])
     is_numeric = (kinds(later) >= 0).all(axis=0) & (kinds(later) > 0).any(axis=0)
@@ -122,10 +129,15 @@ def _first_data(rows: np.ndarray, is_spaced: bool) -> int:
 
 
 def _unknown_header(rows: np.ndarray, start: int, is_spaced: bool, form: Form, columns: Columns) -> int | None:
-    """The position of a header whose names tell no role, if there is one."""
+    """The position of a header that does not name all the roles, if there is one.
+
+    It is the full row above `start`, as `buyer,seller` is above `1,2`. Above other words, a row is a header only by
+    some sign: a corner for row names (`,buyer,seller`), pandas' numbers (`0,1`), or a usual name (`state,neighbour`).
+    """
     row, body = rows[start], rows[start + 1 :]
-    is_full = start and pd.notna(rows[start - 1]).sum() >= max(pd.notna(row).sum() - 1, 2)
-    if is_full and not (is_spaced and _width(rows[start - 1]) > _width(row)):
+    above = rows[start - 1]
+    is_full = pd.notna(above).sum() >= pd.notna(row).sum() - 1 and _width(above) > 1
+    if start and is_full and not (is_spaced and _width(above) > _width(row)):
         return start - 1
     if not len(body):
         return None if form.order or numbered(columns) else start

@@ -22,7 +22,7 @@ from dmptorch.data.wiring import pointers, spans
 from dmptorch.io.atomic import PathLike
 from dmptorch.io.clocks import Clock
 from dmptorch.io.dates import DAY, Times
-from dmptorch.io.line_list import LineList
+from dmptorch.io.line_list import PEOPLE, LineList
 from dmptorch.io.steps import Extent
 
 _MOST_EDGES = 50_000_000
@@ -113,21 +113,14 @@ def read_households(
     """
     if horizon is not None:
         checked_horizon(horizon, continuous)
-    names = {
-        "group": group,
-        "time": time,
-        "end": end,
-        "infected": infected,
-        "index": index,
-        "start": start,
-        "node": node,
-    }
-    names = {role: name for role, name in names.items() if name is not None} | dict(columns or {})
-    listed = LineList(table, names, missing=missing, date_order=date_order)
+    names = (group, time, end, infected, index, start, node)
+    named = {role.name: name for role, name in zip(PEOPLE.roles, names, strict=True) if name is not None}
+    listed = LineList(table, {**named, **(columns or {})}, missing=missing, date_order=date_order)
     times = listed.table.times
     if "time" in times:
         given = {"step": step, "horizon": horizon, "date_order": date_order}
         given["status"] = "infected" in listed.table or "index" in listed.table or None
+        listed.refuse_unread_status()
         listed.table.check_times("time", given, len(listed.groups))
         step = "1d" if step is None and pd.api.types.is_timedelta64_dtype(listed.table.columns["time"]) else step
     extent = Extent.of(*times.values()) if "time" in times else Extent(False, 1, 0, 0, 0)

@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-import re
 from collections.abc import Hashable, Iterable
 from dataclasses import replace
 from typing import Any
@@ -12,13 +11,13 @@ import pandas as pd
 
 from dmptorch.data.contacts import Starts
 from dmptorch.data.dataset import Dataset
-from dmptorch.data.errors import InputError, some, steps
+from dmptorch.data.errors import MAX_HORIZON, InputError, some, steps
 from dmptorch.data.events import Events
 from dmptorch.data.labels import Labels
 from dmptorch.data.memory import check_memory
 from dmptorch.data.observations.lab_tests import NEGATIVE, POSITIVE, LabTests, assumed_accuracy
 from dmptorch.data.observations.spells import Spells
-from dmptorch.io.cells import key, refuse, yes_or_no
+from dmptorch.io.cells import is_number, key, refuse, yes_or_no
 from dmptorch.io.clocks import Clock
 from dmptorch.io.grids import Source
 from dmptorch.io.node_rows import KEYS, Steps, cascades_of, frame_of, nodes_of, notes_of, stated_in_steps, steps_of
@@ -36,7 +35,6 @@ TESTS = Form(
     "--columns tests.{role}=NAME (columns=)",
 )
 _ROW_BYTES = 100  # of a table, while it is made
-_STATE = re.compile(r"(?i)[a-z]|detected|present|absent")  # answers that may as well be the name of a state
 Read = tuple[Dataset, tuple[str, ...]]
 
 
@@ -71,7 +69,11 @@ def tested_only(
         table.notes.append(
             f"Time 0 is the first test, and a step is {clock.step.spelled}; --start and --step change that."
         )
-    horizon = steps(np.nanmax(clock.steps(shown.last, origin), initial=0) + 1 if horizon is None else horizon)
+    step_of = clock.steps(shown.last, origin)
+    table.refuse(
+        step_of >= MAX_HORIZON, "time", f"that is past step {MAX_HORIZON:,}; give a --start or a longer --step"
+    )
+    horizon = steps(np.nanmax(step_of, initial=0) + 1 if horizon is None else horizon)
     quiet = replace(table, notes=[])
     nodes = Labels(quiet.filled_labels("node")[1] if labels is None else labels)
     names = quiet.filled_labels("cascade")[1] if "cascade" in table and len(table) else None
@@ -169,14 +171,17 @@ def _with_waits(data: Dataset, spells: Spells) -> Spells:
 
 
 def _results(table: Table) -> np.ndarray:
-    """Words such as `detected` and `N` are the names of states if the column has other such names."""
+    """Letters such as `N` are the names of states if the column has other such names."""
     code, distinct = pd.factorize(table.columns["result"].astype(str).str.strip())
-    answers = [0.0 if text == "-" else yes_or_no(text) for text in distinct]
+    answers = [yes_or_no(text) for text in distinct]
+    if 0.0 not in answers:  # otherwise a dash is a test that was not done
+        answers = [0.0 if text == "-" else answer for text, answer in zip(distinct, answers, strict=True)]
+    answers = [np.nan if own is None and is_number(text) else own for text, own in zip(distinct, answers, strict=True)]
     is_blank = np.array([answer is not None and np.isnan(answer) for answer in answers], dtype=bool)
     table.refuse(is_blank[code], "result", "give positive, negative or the name of a state, or name it in missing=")
     names = list(distinct)
     for number, answer in enumerate(answers):
-        if answer is not None and (None not in answers or not _STATE.fullmatch(names[number])):
+        if answer is not None and (None not in answers or not (len(names[number]) == 1 and names[number].isalpha())):
             names[number] = POSITIVE if answer else NEGATIVE
     return np.array(names, dtype=str)[code]
 

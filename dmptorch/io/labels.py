@@ -10,11 +10,13 @@ import numpy as np
 import pandas as pd
 
 from dmptorch.data.errors import InputError, some
-from dmptorch.io.cells import ABSENT, NO_VALUE, RECALCULATE, SHEET_ERRORS, key, refuse
+from dmptorch.io.cells import NO_VALUE, RECALCULATE, SHEET_ERRORS, key, refuse
 from dmptorch.io.sheets import spell
 
 INFECTOR = r"(infector|infectedby|parent)(id)?"  # which the first case of an outbreak lacks
-_NOBODY = rf"(?i:{'|'.join(map(re.escape, NO_VALUE - {'na', 'nat', 'nan'}))}|unknown|unk|nobody|missing)|NaN|nan"
+_NOBODY = (
+    rf"(?i:{'|'.join(map(re.escape, NO_VALUE - {'na', 'nat', 'nan'}))}|n\.a\.?|unknown|unk|nobody|missing)|NaN|nan"
+)
 _CODE = rf"{_NOBODY}|NA|-1|-9+|999+"  # the last four may as well be names
 _WHOLE = r"0|[1-9]\d*"
 _AS_FLOAT = r"\d+\.0+|\d(\.\d+)?[eE]\+\d+"  # as NumPy, R and pandas may write a whole number
@@ -39,6 +41,8 @@ class Coded(NamedTuple):
 
 def parse_labels(columns: list[pd.Series], place: str, as_text: bool, notes: list[str]) -> Coded:
     """Of some columns that name things of one kind. A file's labels are text, and a frame's keep their types."""
+    for column in (column for column in columns if pd.api.types.is_object_dtype(column)):
+        refuse(~column.map(pd.api.types.is_hashable).to_numpy(bool), column, place, "give one label in each row")
     parts = [pd.factorize(column) for column in columns]
     sizes = np.cumsum([0, *(len(distinct) for _, distinct in parts)])
     code = np.stack([np.where(own < 0, -1, own + size) for (own, _), size in zip(parts, sizes, strict=False)])
@@ -93,39 +97,39 @@ def without_nobody(
     """
     spelled = pd.Series(labels.names, dtype=object).astype(str).astype("string[pyarrow]")
     is_code = spelled.str.fullmatch(_CODE).to_numpy(bool)
-    others = spelled[~is_code]
+    if not is_code.any():
+        return labels
+    others, uses = spelled[~is_code], np.bincount(labels.code[labels.code >= 0])
     are_numbers = len(others) > (not may_lack) and bool(others.str.fullmatch(_WHOLE).all())
     is_gone = np.zeros(len(spelled), dtype=bool)
-    uses = np.bincount(labels.code[labels.code >= 0]) if is_code.any() else is_gone
     for number in np.flatnonzero(is_code):
-        name, is_in = spelled[number], (labels.code == number).any(axis=1)
-        is_word, is_hub = name[-1] not in "19", uses[number] > max(uses[~is_code].max(initial=0), 1)
-        if is_word and f'"{name}"' in quoted and not are_numbers:
+        name, is_in = spelled[number], labels.code == number
+        holding = [column for column, own in zip(columns, is_in, strict=True) if own.any()]
+        is_word, is_negative = not name.lstrip("-").isdigit(), name[0] == "-" and name[1:].isdigit()
+        if is_word and f'"{name}"' in quoted and not are_numbers:  # R quotes a name, but not its own NA
             continue
-        is_infector = all(
-            re.fullmatch(INFECTOR, key(each.name)) for each, used in zip(columns, is_in, strict=True) if used
-        )
         is_gone[number] = (is_word and are_numbers) or (name == "NA" and bool(quoted))
         if may_lack:
-            is_gone[number] |= bool(re.fullmatch(_NOBODY, name)) or (is_infector and name[0] != "9")
-            is_gone[number] |= name[0] == "-" and are_numbers and not is_in.all()
-        if is_gone[number] or not (is_word or is_hub):
+            is_infector = all(re.fullmatch(INFECTOR, key(column.name)) for column in holding)
+            is_gone[number] |= bool(re.fullmatch(_NOBODY, name)) or (is_infector and (is_word or is_negative))
+            is_gone[number] |= is_negative and len(holding) == 1 and (are_numbers or len(columns) == 1)
+        is_hub = uses[number] > max(uses[~is_code].max(initial=0), 1)
+        if is_gone[number] or not (is_word or is_negative or is_hub):
             continue
         if may_lack and is_hub and not others.str.fullmatch("[A-Z]{2}").any():  # NA is Namibia among countries
-            end = int(is_in.argmax())
             raise InputError(
-                f"{place} {columns[end].index[np.argmax(labels.code[end] == number)]}: {name} is the most frequent "
-                f"label, and may stand for nobody; give --missing={name} (missing=) if it does, and --missing=none if "
-                "it is a name"
+                f"{place} {holding[0].index[is_in[is_in.any(axis=1)][0].argmax()]}: {name} is the most frequent label, "
+                f"and may stand for nobody; give --missing={name} (missing=) if it does, and --missing=none if not"
             )
-        if name in ABSENT or may_lack:
-            notes.append(f"{name} is read as a name; remove its rows if it stands for nobody.")
+        notes.append(f"{name} is read as a name; remove its rows if it stands for nobody.")
     return labels.without(is_gone)
 
 
 def near_duplicates(kind: str, names: Any) -> list[str]:
     """A note if two names differ only in case, accents, punctuation or leading zeros."""
     spellings: dict[str, Any] = {}
+    if re.fullmatch(f"(?:(?:{_WHOLE}) )*+", " ".join(map(str, names[:_COMPARED])) + " "):
+        return []
     for name in names[:_COMPARED]:
         if (spelled := str(name)).isascii() and spelled.isalnum():
             folded = spelled.lower()

@@ -9,11 +9,12 @@ import numpy as np
 import pandas as pd
 
 from dmptorch.data.errors import InputError
+from dmptorch.io import activity
 from dmptorch.io.cells import key
 from dmptorch.io.covariates import covariates_of
 from dmptorch.io.grids import Source
 from dmptorch.io.missing import are_complete
-from dmptorch.io.roles import Columns, Form, Role
+from dmptorch.io.roles import Columns, Form, Role, bare
 from dmptorch.io.tables import look_at
 
 PEOPLE = Form(
@@ -59,6 +60,19 @@ class LineList:
                     "if that stands for a blank give missing=, with each such code, and if not, add 'none' to those"
                 )
                 table.refuse(times.first < 0, role, f"a time cannot be negative; {remedy}")
+
+    def refuse_unread_status(self) -> None:
+        """In survival data everyone has a time, and another column says whose is an onset."""
+        table = self.table
+        if "infected" in table or "infected" in (self.layout.given or {}) or np.isnan(table.times["time"].first).any():
+            return
+        for column in table.others:
+            is_named = activity.NAMES.fullmatch(bare(column.name)) or bare(column.name) in ("ill", "sick")
+            if is_named and activity.is_flag(column) and (activity.activity(column, "") == 0).any():
+                raise InputError(
+                    f"{table.where} has a time for everyone, and {column.name!r} may say who was infected; move the "
+                    "times of the others to a column for the end of follow-up, or give infected='none'"
+                )
 
     def status(self) -> np.ndarray:
         """1 for a case, 0 for none, and NaN if unknown."""

@@ -51,7 +51,7 @@ def blanked(column: pd.Series, codes: list[Any]) -> pd.Series:
     codes = [code for code in codes if str(code) != "none"]
     if not codes or pd.api.types.is_datetime64_any_dtype(column) or pd.api.types.is_bool_dtype(column):
         return column
-    row, distinct = pd.factorize(column)
+    row, distinct = pd.factorize(column.astype("string") if pd.api.types.is_object_dtype(column) else column)
     spelled = pd.Series(np.asarray(distinct, dtype=object)).astype(str).str.strip()
     values = pd.to_numeric(spelled.str.replace(r",0+$", "", regex=True), errors="coerce").to_numpy(float)
     is_code = spelled.str.lower().isin([str(code).strip().lower() for code in codes]).to_numpy()

@@ -9,15 +9,19 @@ import numpy as np
 import pandas as pd
 
 from dmptorch.data.dataset import Dataset
-from dmptorch.data.errors import InputError, some
+from dmptorch.data.errors import MAX_HORIZON, InputError, some
 from dmptorch.data.labels import Labels
 from dmptorch.data.observations.rows import Rows
 from dmptorch.io.clocks import Clock
 from dmptorch.io.dates import Times
-from dmptorch.io.roles import CASCADE, NODE, bare
+from dmptorch.io.labels import near_duplicates
+from dmptorch.io.roles import CASCADE, NODE, PERSON, bare
 from dmptorch.io.tables import Table
 
-KEYS = CASCADE._replace(usual=("(cascade|outbreak|epidemic|simulation)(id|name|no|number)?",)), NODE
+KEYS = (
+    CASCADE._replace(usual=("(cascade|outbreak|epidemic|simulation)(id|name|no|number)?",)),
+    PERSON._replace(usual=(*PERSON.usual, NODE.usual[0])),
+)
 IN_STEPS = "in_steps"
 """The entry of `attrs` that marks a frame whose times are steps."""
 Steps = dict[str, Times]
@@ -36,7 +40,9 @@ def nodes_of(data: Dataset, table: Table) -> tuple[Dataset, np.ndarray]:
     """The data set with any nodes that it must gain, and the position of each row's node in it."""
     code, named = table.filled_labels("node")
     if data.naming in ("seen", "tested"):  # a node that stayed inactive has no reason to be among the events
-        data = data.with_nodes(named[data.labels.find(named) < 0].tolist())
+        new = named[data.labels.find(named) < 0].tolist()
+        table.notes += near_duplicates("Nodes", [*new, *data.labels.names]) if new else []
+        data = data.with_nodes(new)
     node = data.labels.find(named)[code]
     table.refuse(node < 0, "node", f"there is no such node; the nodes are {some(data.labels.names)}")
     return data, node
@@ -65,6 +71,10 @@ def steps_of(
         return given
     if times.dated and not clock.dated:
         table.refuse(is_filled, role, "give a step, or read the cascades from dates too")
+    if clock.dated and not times.dated:
+        table.refuse(
+            times.first > MAX_HORIZON, role, "that is no step; if it is a spreadsheet's date, format it as one"
+        )
     if starts is not None and starts.step is None and times.dated:
         raise InputError(f"starting_at took these cascades off their dates; add the dates of {table.where} before that")
     on_clock = None
@@ -103,7 +113,7 @@ def stated_in_steps(source: Any, in_steps: bool | None) -> bool | None:
 
 def notes_of(table: Table) -> tuple[str, ...]:
     """They name the table, as they will stand among those of the cascades."""
-    return tuple(f"In {table.where}: {note}" for note in table.notes)
+    return tuple(f"In {table.where}: {note}" for note in dict.fromkeys(table.notes))
 
 
 def frame_of(data: Dataset, rows: Rows, **columns: Any) -> pd.DataFrame:

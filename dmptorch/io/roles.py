@@ -78,14 +78,23 @@ NODE = Role(
         "id|name|label|case",
     ),
 )
+PERSON = NODE._replace(
+    usual=(
+        f"(node|user|person|individual|participant|patient|subject|animal|resident|member){_ID}|[pu]id",
+        "(case)?id|case(no|number)?",
+        "name|label",
+    )
+)
+"""A node of a study, in whose tables `site` and `state` more often describe a row."""
 TIME = Role(
     "time",
     "time",
     (
-        f"{_EVENT}?(time|timestamp|date|datetime)({_UNIT}s?|s|secs?|mins?)?|t|ts|when|onset"
+        f"{_EVENT}?(time|timestamp|date|datetime)({_UNIT}s?|s|secs?|mins?)?|t|(unix)?ts|when|onset"
         f"|(created|adopted|infected|activated|tested|sampled|collected)(at|on)|(date|year|time)of{_EVENT}",
-        f"({_EVENT}|study)?({_UNIT}s?|step)|timestep",
-        f"(date|time|day|t)(of)?({_EVENT}|infected|tested|sampled|collected)|month|quarter|period|epiweek",
+        f"({_EVENT}|study)?((year|week|day)s?|step)|timestep",
+        f"(date|time|day|t)(of)?({_EVENT}|infected|tested|sampled|collected)|month|quarter|period|epiweek|{_UNIT}s?",
+        "tested|sampled|collected",
     ),
 )
 SOURCE = Role(
@@ -159,6 +168,23 @@ def check_columns(columns: Any, form: Form) -> None:
         choice("a key of columns", role, [role.name for role in form.roles])
 
 
+def matching_ends(names: Sequence[Any]) -> dict[str, list[int]]:
+    """Two columns that are named alike, as `ego` and `alter` or `from_farm` and `to_farm` are.
+
+    Alone, a name such as `source` may tell where a row came from.
+    """
+    spelled = [bare(name) for name in names]
+    for patterns in zip(("source", *SOURCE.usual), ("target", *TARGET.usual), strict=True):
+        ends = [[k for k, name in enumerate(spelled) if re.fullmatch(pattern, name)] for pattern in patterns]
+        if all(ends):
+            return {"source": ends[0], "target": ends[1]}
+    for k, name in enumerate(spelled):
+        for first, second in (("from", "to"), ("source", "target"), ("src", "dst")):
+            if name.startswith(first) and (other := second + name.removeprefix(first)) in spelled:
+                return {"source": [k], "target": [spelled.index(other)]}
+    return {}
+
+
 def candidates(names: Sequence[Any], form: Form, columns: Columns) -> dict[str, list[int]]:
     """For each role, the positions of the columns that may have it: as given, or else by the surest usual name."""
     found = {role: [k] * (k < len(names)) for role, k in numbered(columns).items()}
@@ -168,12 +194,14 @@ def candidates(names: Sequence[Any], form: Form, columns: Columns) -> dict[str, 
     spelled = [bare(name) for name in names]
     if TARGET in form.roles and any(re.fullmatch(INFECTOR, name) for name in spelled):  # a list of cases
         form = form._replace(roles=tuple(_CASE if role == TARGET else role for role in form.roles))
+    if SOURCE in form.roles and not found.keys() & {"source", "target"}:
+        found |= matching_ends([None if [k] in found.values() else name for k, name in enumerate(names)])
     for rank in range(1 + max(len(role.usual) for role in form.roles)):
-        for role in (role for role in form.roles if role.name not in found and rank <= len(role.usual)):
+        for wanted in (each for each in form.roles if each.name not in found and rank <= len(each.usual)):
             taken = {k for positions in found.values() for k in positions}
-            pattern = re.compile((key(role.name), *role.usual)[rank])
+            pattern = re.compile((key(wanted.name), *wanted.usual)[rank])
             if fitting := [k for k, name in enumerate(spelled) if k not in taken and pattern.fullmatch(name)]:
-                found[role.name] = fitting
+                found[wanted.name] = fitting
     return {role: positions for role, positions in found.items() if positions}
 
 
@@ -196,7 +224,7 @@ def assign(names: Sequence[Any], spare: Sequence[int], form: Form, columns: Colu
     kinds = {form.role(role).kind for role in lacking}
     if len(left) > len(lacking):  # a record's number
         left = [k for k in left if bare(names[k]) != "id"]
-    if len(lacking) == len(left) <= 2 and len(kinds) == 1 and kinds != {"number"}:
+    if len(lacking) == len(left) <= 2 and len(kinds) == 1 and kinds != {"number"} and len(form.needed) > 1:
         found |= {role: [k] for role, k in zip(lacking, left, strict=True)}
     for role in (role for role in form.needed if role not in found):
         raise Unfit(

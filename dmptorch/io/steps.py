@@ -61,13 +61,13 @@ def step_for(step: Any, times: Extent) -> Step:
         return Step(size, monthly, f"{size / units[name]:.12g}{name}")
     if unit is None:
         return Step(size, False, f"{size:.12g}")
-    name, tick = _unit_of_numbers(times, unit)
-    if name is None and times.span < size and (times.span or times.most < size):
+    shown, tick = _unit_of_numbers(times, unit)
+    if shown is None and times.span < size and (times.span or times.most < size):
         raise InputError(
             f"step is {step!r}, but the times are numbers of no known unit; give it as a number too, or put the unit "
             "into their column's name, as in 'time (days)'"
         )
-    return Step(size / tick, False, f"{size / tick:.12g}", (f"The times are taken as {name or 'seconds'}.",))
+    return Step(size / tick, False, f"{size / tick:.12g}", (f"The times are taken as {shown or 'seconds'}.",))
 
 
 def _unit_of_numbers(times: Extent, of_step: float) -> tuple[str | None, float]:

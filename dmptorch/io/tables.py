@@ -74,7 +74,7 @@ class Table:
             cells.refuse(bad, self.columns[role], self.place, problem)
 
     def codes(self, role: str) -> list[Any]:
-        """Those for a blank in its column."""
+        """Those for a blank in its column: its own, or else the general ones, as far as they can be meant for it."""
         if (own := self.missing.own(role, self.columns[role].name)) is not None:
             return own
         if not self.form.role(role).is_coded:
@@ -90,7 +90,7 @@ class Table:
         columns = [self.column(role) for role in names]
         found = labels.parse_labels(columns, self.place, self.is_file, self.notes)
         if not any(are_complete(self.codes(role)) for role in names):
-            may_lack = self.form.role(names[0]).is_coded
+            may_lack = self.form.role(names[0]).is_coded or names == ("group",)
             found = labels.without_nobody(found, columns, self.place, self.notes, may_lack, self._quoted)
         self.notes += labels.near_duplicates(kind, found.names)
         return found
@@ -144,6 +144,7 @@ class Table:
             with suppress(InputError):
                 times = times.without(times.first == dates.moments(pd.Series([code]), "", self.date_order)[0])
         self.refuse(np.abs(times.first) > _MAX_TIME, role, f"give a time below {_MAX_TIME:g}")
+        self.notes += [f"{column.name!r} is read in seconds."] * pd.api.types.is_timedelta64_dtype(column)
         self.notes += doubts.notes_on_spelling(column, times.dated)
         if not times.dated:
             self._note_marks(column)
@@ -215,16 +216,12 @@ class Layout:
     def notes(self) -> list[str]:
         """Those on comments cover the rows that have been read."""
         names, positions = self.header.names, self.positions
-        guessed = [role for role, k in positions.items() if cells.key(names[k]) not in (cells.key(role), "from", "to")]
-        guessed = [
-            f"the {role} from {self.title(positions[role])}" for role in guessed if role not in (self.given or {})
-        ]
-        has_header = any(names)
-        change = "" if has_header else "; there is no header, and --columns (columns=) changes that"
         notes = [*self.grid.notes, *self.header.notes]
-        notes += [f"Read {', '.join(guessed)}{change}."] * bool(
-            guessed and (has_header or len(names) > self.margin + 2)
-        )
+        left_open = {role: cells.key(names[k]) for role, k in positions.items() if role not in (self.given or {})}
+        is_guessed = any(name not in (cells.key(role), "from", "to") for role, name in left_open.items())
+        if is_guessed and (any(names) or len(names) > self.margin + 2):
+            read = ", ".join(f"the {role} from {self.title(k)}" for role, k in positions.items())
+            notes.append(f"Read {read}{'' if any(names) else ', as there is no header'}; columns= changes that.")
         notes += ["Ignored the row names."] * any(k not in positions.values() for k in self.row_names)
         if (ignored := [names[k] or k - self.margin + 1 for k in self.spare]) and not self.form.has_covariates:
             notes.append(f"Ignored column{'s' * (len(ignored) > 1)} {some(ignored, 10)}.")

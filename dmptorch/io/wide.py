@@ -70,8 +70,9 @@ def melted(
         is_indexed: whether its first column is known to name the rows.
     """
     header, where = list(frame.columns), place.rpartition(",")[0] or "the table"
+    notes: list[str] = []
     if layout == "wide" and columns and list(columns) == ["cascade"] and is_none(columns["cascade"]):
-        down, position, notes = "cascade", None, []
+        down, position = "cascade", None
     else:
         if header and not columns and len(header) > 3 and layout != "long":
             _refuse_rows_of_times(frame, where)
@@ -80,7 +81,7 @@ def melted(
         if not (wide and (layout == "wide" or (len(header) > 3 and frame.iloc[:, wide[1]].dropna().is_unique))):
             start = refusal or f"{where} has the columns {some(header, 10)}, and none names its rows"
             raise Unfit(f"{start}; or give --layout wide if each column is a node")
-        (down, position), name, notes = wide, header[wide[1]], []
+        (down, position), name = wide, header[wide[1]]
         if not columns:
             _refuse_rows_of_times(frame, where)
             _refuse_columns_of_times(header[wide[1] + 1 :], name, down, where)

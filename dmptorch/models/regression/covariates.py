@@ -100,11 +100,13 @@ def refuse_rival_names(name: str, table: pd.DataFrame | None, used: Iterable[str
     index = pd.to_numeric(table.index.astype(str), errors="coerce").to_numpy(float)
     role = NODE if name == "nodes" else CASCADE_ROLE
     for column, values in table.items() if not np.isnan(index).any() else ():
-        if {column, f"source_{column}", f"target_{column}"}.isdisjoint(used) and values.dropna().is_unique:
-            own = pd.to_numeric(values.astype(object), errors="coerce").to_numpy(float, na_value=np.nan)
+        is_used = not {column, f"source_{column}", f"target_{column}"}.isdisjoint(used)
+        own = pd.to_numeric(values.astype(str), errors="coerce").to_numpy(float, na_value=np.nan)
+        if not is_used and len(np.unique(own[~np.isnan(own)])) > _MOSTLY * len(own):
             is_id = is_named(column, role) or re.search(r"(?i)(^|[\W_])(id|no|nr)$", str(column))
             shared = np.isin(index, own).sum()
-            if (shared >= max(len(index) - 1, 2) or (is_id and shared)) and not np.array_equal(own, index):
+            is_like_index = shared >= max(len(index) - 1, 2) or ((np.diff(own) > 0).all() and 2 * shared > len(own))
+            if (is_like_index or (is_id and shared)) and not np.array_equal(own, index):
                 raise InputError(
                     f"both the index of {name} and its column {column!r} could name the {name}, and they differ; give "
                     f".set_index({column!r}) or --columns {role.name}={column}, or if the index is meant, name it or "
