@@ -89,7 +89,8 @@ def code_among(values: np.ndarray, least_uses: int = 1) -> float | None:
     negative = np.unique(known[known < 0])[:_SAMPLE]
     if len(negative) and known.max() >= 0 and all(map(_looks_like_code, negative)):
         return negative[0]
-    rest, codes = known, []
+    rest = known
+    codes: list[float] = []
     while len(rest) and _looks_like_code(most := rest.max()) and most > 0:
         rest, codes = rest[rest < most], [*codes, most]
         if most in _LARGEST_INTEGERS and len(rest):
