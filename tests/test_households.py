@@ -272,3 +272,27 @@ def test_tables_of_nodes_edges_and_cascades_from_the_command_line(command, tmp_p
     assert (
         "alpha[work]" in command("fit seen.csv --graph edges.csv --undirected --tied-by Kind --background shared").out
     )
+
+
+@pytest.mark.parametrize("origin", [0, pd.Timestamp("2024-03-01")])
+def test_nobody_is_followed_past_the_latest_time_of_a_list_without_ends(origin):
+    first = np.floor(30 - np.random.default_rng(0).exponential(5, 600)).clip(0)
+    second = first + np.random.default_rng(1).geometric(0.1, 600)
+    days = np.c_[first, np.where(second <= 29, second, np.nan)].ravel()
+    onset = days if origin == 0 else origin + pd.to_timedelta(days, "D")
+    study = dt.read_households(pd.DataFrame({"home": np.arange(1200) // 2, "onset": onset}), "home")
+    trials = np.minimum(np.minimum(second, 29) - first, study.cascades.horizon - 1).sum()
+    found = dt.fit(dt.SI(study.graph, tied="all"), study.cascades, dt.EM(prior=None))
+    assert found.alpha[0].item() == pytest.approx((second <= 29).sum() / trials, rel=1e-3)
+
+
+def test_a_background_is_not_diluted_over_groups_that_are_each_a_cascade():
+    graph = dt.Graph.from_networkx(nx.caveman_graph(6, 3))
+    rows = pd.DataFrame(
+        {"cascade": np.arange(12) // 2, "node": np.arange(18)[np.arange(18) % 3 < 2], "time": [0, 2] * 6}
+    )
+    model = dt.SI(graph, tied="all", background=0.01)
+    with pytest.raises(dt.InputError, match=r"each of the 6 cascades .* everyone as at risk"):
+        dt.fit(model, dt.Cascades.from_frame(rows, horizon=4))
+    assert dt.fit(model, dt.Cascades.from_frame(rows.assign(cascade=0), horizon=4), dt.EM(prior=None)).converged
+    assert dt.fit(dt.SI(graph, tied="all"), dt.Cascades.from_frame(rows, horizon=4)).converged

@@ -226,7 +226,7 @@ def test_a_category_without_events_is_named_and_gets_a_wide_interval():
         ({"nodes": NODES.assign(age=[*map(str, range(11)), "1o"])}, "numbers as text, such as '1o' in the row 11"),
         ({"formula": "np.log(target_old)"}, "is -inf where target_old is 0"),
         ({"formula": "w", "edges": pd.DataFrame({"source": [0], "target": [1], "w": [1]})}, "has no row in edges"),
-        ({"nodes": NODES.assign(id=NODES.index[::-1])}, "both the row numbers of nodes and its column 'id'"),
+        ({"nodes": NODES.assign(id=NODES.index[::-1])}, "both the index of nodes and its column 'id'"),
         ({"formula": "I((target_age > 30) + (target_age > 60))"}, "mixes logic and arithmetic"),
         ({"formula": "I(~target_old)"}, "mixes logic and arithmetic"),
         ({"formula": "y ~ target_old"}, "give the covariates alone"),
@@ -266,7 +266,7 @@ def test_arithmetic_on_booleans_and_large_integers_is_that_of_numbers():
 
 def test_a_step_takes_the_row_that_covers_most_of_it_and_a_finer_calendar_is_refused():
     events = pd.DataFrame({"cascade": 0, "node": [0, 1], "time": ["2024-01-01 20:00", "2024-01-03 22:00"]})
-    seen = dt.Cascades.from_frame(events, step="1d")
+    seen = dt.Cascades.from_frame(events, step="1d", start="2024-01-01 20:00")
 
     def background(days):
         regression = dt.Regression("step", steps=days, link="identity", coefficients={"Intercept": 0.1, "step": 0.1})

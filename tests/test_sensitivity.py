@@ -10,7 +10,7 @@ import torch
 
 import dmptorch as dt
 from dmptorch.analysis.outbreak import Outbreaks
-from dmptorch.cli import outbreak_flags
+from dmptorch.cli import outbreak_flags, table_flags
 from dmptorch.data.cascades import dataset_of
 from dmptorch.inference.components.exact import Blocks, Exact
 from dmptorch.inference.components.particles import ParticleFilter
@@ -252,6 +252,7 @@ def test_the_flag_takes_learned_and_the_file_keeps_its_kinds(tmp_path):
     TESTS.to_csv(tmp_path / "tests.csv", index=False)
     parser = ArgumentParser()
     outbreak_flags.add_observations(parser)
-    parser.set_defaults(horizon=None)
+    table_flags.add(parser)
+    parser.set_defaults(horizon=None, start=None, step=None)
     options = parser.parse_args(["--tests", str(tmp_path / "tests.csv"), "--sensitivity", "learned"])
     assert dataset_of(outbreak_flags.tested_only(options)).tests.learned_kinds == ("faecal", "swab")

@@ -37,6 +37,7 @@ from dmptorch.fitting.selection import (
     cautions_about_durations,
     cautions_about_empty_cascades,
     cautions_about_time,
+    refuse_a_cascade_for_each_group,
     remark_on_thresholds,
 )
 from dmptorch.fitting.start import start_from_data
@@ -117,6 +118,7 @@ def fit_couplings(
                 check_step(before.model, problem.data)
                 problem = continuing(problem, uncertainty_of(before))
             explain(problem, findings, automatic=named is None)
+            refuse_a_cascade_for_each_group(problem)
             picked = named or (EM() if number or before is not None else None)
             saved = file.open() if picked is None and file is not None and scheme_of(start).moves_on else None
             if saved is not None and "method_for_recovery" in saved:

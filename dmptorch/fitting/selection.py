@@ -1,10 +1,11 @@
-"""Cautions that a likelihood cannot give: on how the cascades were chosen or timed, and on a model's range."""
+"""What a likelihood cannot tell: how the cascades were chosen or timed, and whether a model's range suffices."""
 
 from __future__ import annotations
 
 import numpy as np
 
 from dmptorch.data.cascades import dataset_of
+from dmptorch.data.errors import InputError
 from dmptorch.fitting.problem import Findings, Problem
 from dmptorch.models.base import calendar_cautions, duration_laws, structure_of
 from dmptorch.models.couplings import Bounded
@@ -13,12 +14,34 @@ from dmptorch.models.dynamics.threshold import Threshold
 from dmptorch.models.occasions import conditioned
 from dmptorch.models.simulation import simulate
 
+_FEWEST_GROUPS = 3  # from which one cascade in each is taken to be by design
 _SIMULATED = 400  # cascades, which tell a share that matters
 _CUT_OFF = 0.02  # the chance of a learned duration's last step, from which the end of its range tells
 _STEEPEST = 0.95  # of the range of its shape, from which the end of that range tells
 _MISSED = 8.0  # empty cascades that are expected; to see none then has a chance of 3e-4
 _UNTOLD = 0.28  # the standard deviation of a chance, which is 0.35 under Jeffreys' prior alone
 _SHARE_THAT_MATTERS = 0.1  # of the nodes, with thresholds that the data do not tell apart
+
+
+def refuse_a_cascade_for_each_group(problem: Problem) -> None:
+    """All nodes are at risk in every cascade, so a learned background would be diluted by the number of groups."""
+    outside, events = problem.model.outside, problem.data.events
+    if outside is None or not any(each.requires_grad for each in outside.parameters()):
+        return
+    group = problem.topology.component
+    if problem.data.stays is not None or not group.any():
+        return
+    cascade, touched = np.divmod(
+        np.unique(events.cascade.astype(np.int64) * len(group) + group[events.node]), len(group)
+    )
+    is_spread = problem.team.sum(float(len(cascade) - len(np.unique(cascade)))) > 0
+    touched = np.concatenate(problem.team.gather(touched))
+    is_one_each = not is_spread and len(np.unique(touched)) == len(touched)
+    if is_one_each and len(touched) >= max(_FEWEST_GROUPS, np.count_nonzero(np.bincount(group) > 1) / 2):
+        raise InputError(
+            f"each of the {len(touched):,} cascades lies in a separate group of the graph, but the background would "
+            "count everyone as at risk in all of them; give all rows the same cascade, or use dt.read_households"
+        )
 
 
 def cautions_about_time(problem: Problem) -> list[str]:

@@ -124,7 +124,7 @@ def coefficients(model: Process, uncertainty: Uncertainty | None, tail: float) -
     if uncertainty is not None and (drawn := uncertainty.draws.get("sources")) is not None:
         names.append("source")
         ends = (quantile_of(drawn, level, False) for level in (tail, 1 - tail))
-        rows.append(np.stack([np.median(drawn, axis=0), drawn.std(axis=0), *ends]))
+        rows.append(np.stack([drawn.mean(axis=0), drawn.std(axis=0), *ends]))
     table = pd.DataFrame(np.hstack(rows).T, pd.Index(names, object, name="name"), _COLUMNS)
     table = _with_ratios(model, table)
     if uncertainty is not None and uncertainty.chains:

@@ -88,7 +88,8 @@ def read_households(
         group: each person's household or other group.
         time: when each case activated, as a number or a date, or as a period such as `3-5` in which that happened.
         end: the last time at which each person was followed. A step that was followed only in part is left out. By
-            default all were followed for `horizon` steps, or until the study's latest case.
+            default all were followed for `horizon` steps. Without that too, they were followed as long as the longest
+            outbreak lasted, but not past the table's latest time.
         infected: 1 or 0, or blank if unknown. A case without a time fell somewhere in its follow-up. By default whoever
             has a time is a case.
         index: 1 for the cases through which the groups were enrolled. They are the sources, and must lie in their
@@ -241,7 +242,13 @@ def _timed(listed: LineList, clock: Clock, horizon: float | None) -> _Seen:
             np.nanmax(np.fmax(clock.after(np.where(np.isnan(until), by, at)), until)[is_kept], initial=clock.after(0.0))
         )
         if "end" not in table:
-            notes.append(f"With no end of follow-up, all count as followed until the last case, {horizon:g} steps in.")
+            until = _until_latest_time(listed, clock, onset, start, (status == 1) & np.isnan(at))
+            is_in_part = (at >= until) & (at > 0)
+            at[is_in_part], status[is_in_part] = np.nan, 0.0
+            notes.append(
+                f"With no end of follow-up, all count as followed until the last case, {horizon:g} steps in, but "
+                "nobody past the table's latest time."
+            )
         if horizon > MAX_HORIZON and not clock.continuous:
             raise InputError(f"a group is followed for {horizon:,.0f} steps, above {MAX_HORIZON:,}; give a longer step")
     soonest = _INSTANT * horizon if clock.continuous else 1
@@ -279,6 +286,17 @@ def _until(listed: LineList, clock: Clock, time: np.ndarray, end: np.ndarray, st
     is_whole = not np.any(np.nan_to_num(np.stack([end] if clock.follows_calendar else [time, end, start])) % grain)
     is_label = clock.step.monthly or (is_whole and clock.length <= grain)  # a time then names its step
     return np.maximum(clock.steps(end, start) + 1 if is_label else clock.steps(end + grain * is_whole, start), 1)
+
+
+def _until_latest_time(
+    listed: LineList, clock: Clock, onset: Times, start: np.ndarray, is_untimed: np.ndarray
+) -> np.ndarray:
+    """`_until`, for a list that was taken at its latest time. It is NaN where the horizon alone ends the follow-up."""
+    if len(np.unique(start[listed.any_in_group(~np.isnan(onset.first))])) < 2:
+        return np.full(len(start), np.nan)
+    latest = np.full(len(start), np.nanmax(np.fmax(onset.last, start)))
+    until = _until(listed, clock, onset.first, latest, start)
+    return np.where(listed.any_in_group(is_untimed & (until <= 1)), np.nan, until)  # such a case shows a later look
 
 
 def _starts(listed: LineList, clock: Clock, time: np.ndarray, status: np.ndarray, is_index: np.ndarray) -> np.ndarray:
