@@ -1,4 +1,5 @@
 import itertools
+import warnings
 
 import networkx as nx
 import numpy as np
@@ -193,8 +194,7 @@ def test_folds_of_groups_agree_with_fits_by_hand():
     table = dt.compare(models, build(people, "1")[1], method, folds=30).set_index("model")
     by_hand = np.zeros((2, 30))
     for (row, formula), house in itertools.product(enumerate(formulas), range(30)):
-        with np.testing.suppress_warnings() as quiet:
-            quiet.filter(dt.FitWarning)
+        with warnings.catch_warnings(action="ignore", category=dt.FitWarning):
             weight = dt.fit(*build(people[people["house"] != house], formula), method).model.couplings.weight.detach()
         own = people[people["house"] == house]
         held, seen = build(own, "1")
