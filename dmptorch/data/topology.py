@@ -64,10 +64,14 @@ class Topology:
         return csgraph.connected_components(links, directed=False)[1]
 
     @cached_property
+    def num_groups(self) -> int:
+        """The connected parts that hold more than one node."""
+        return int(np.count_nonzero(np.bincount(self.component) > 1))
+
+    @cached_property
     def is_households(self) -> bool:
         """Whether the graph falls into many separate groups, all of them small."""
-        sizes = np.bincount(self.component)
-        return bool((sizes > 1).sum() >= _MANY_GROUPS and sizes.max() <= _LARGEST_GROUP)
+        return self.num_groups >= _MANY_GROUPS and bool(np.bincount(self.component).max() <= _LARGEST_GROUP)
 
     @cached_property
     def girth(self) -> float:

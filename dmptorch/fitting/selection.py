@@ -6,6 +6,7 @@ import numpy as np
 
 from dmptorch.data.cascades import dataset_of
 from dmptorch.data.errors import InputError
+from dmptorch.data.observations.rows import keys_of
 from dmptorch.fitting.problem import Findings, Problem
 from dmptorch.models.base import calendar_cautions, duration_laws, structure_of
 from dmptorch.models.couplings import Bounded
@@ -25,21 +26,22 @@ _SHARE_THAT_MATTERS = 0.1  # of the nodes, with thresholds that the data do not 
 
 def refuse_a_cascade_for_each_group(problem: Problem) -> None:
     """All nodes are at risk in every cascade, so a learned background would be diluted by the number of groups."""
-    outside, events = problem.model.outside, problem.data.events
-    if outside is None or not any(each.requires_grad for each in outside.parameters()):
+    outside = problem.model.outside
+    learns_background = outside is not None and any(each.requires_grad for each in outside.parameters())
+    if not learns_background or problem.data.stays is not None or not problem.topology.component.any():
         return
-    group = problem.topology.component
-    if problem.data.stays is not None or not group.any():
+    events = problem.data.events
+    group_of_event = problem.topology.component[events.node]
+    _, first_of_pair = np.unique(keys_of(events.cascade, group_of_event), return_index=True)
+    cascades = events.cascade[first_of_pair]
+    some_cascade_spans_groups = problem.team.any(len(np.unique(cascades)) < len(cascades))
+    groups = np.concatenate(problem.team.gather(group_of_event[first_of_pair]))
+    some_group_recurs = len(np.unique(groups)) < len(groups)
+    if some_cascade_spans_groups or some_group_recurs:
         return
-    cascade, touched = np.divmod(
-        np.unique(events.cascade.astype(np.int64) * len(group) + group[events.node]), len(group)
-    )
-    is_spread = problem.team.sum(float(len(cascade) - len(np.unique(cascade)))) > 0
-    touched = np.concatenate(problem.team.gather(touched))
-    is_one_each = not is_spread and len(np.unique(touched)) == len(touched)
-    if is_one_each and len(touched) >= max(_FEWEST_GROUPS, np.count_nonzero(np.bincount(group) > 1) / 2):
+    if len(groups) >= max(_FEWEST_GROUPS, problem.topology.num_groups / 2):
         raise InputError(
-            f"each of the {len(touched):,} cascades lies in a separate group of the graph, but the background would "
+            f"each of the {len(groups):,} cascades lies in a separate group of the graph, but the background would "
             "count everyone as at risk in all of them; give all rows the same cascade, or use dt.read_households"
         )
 

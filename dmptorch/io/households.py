@@ -231,20 +231,19 @@ def _timed(listed: LineList, clock: Clock, horizon: float | None) -> _Seen:
         is_vague = (at == 0) & ~listed.any_in_group((at == 0) & ~(clock.steps(onset.last, start) > 0))
         table.refuse(is_vague, "time", "a first case starts its group's clock; give one time, or a column start=")
     table.refuse(is_kept & (end < start), "end", "that is before the group's clock starts; give a time like the cases'")
-    until = _until(listed, clock, onset.first, end, start)
+    is_untimed = (status == 1) & np.isnan(at)
+    is_open_ended = "end" not in table and horizon is None
+    stated_until = _until(listed, clock, onset.first, end, start)
+    until = _until_latest_time(listed, clock, onset, start, is_untimed) if is_open_ended else stated_until
     is_in_part = (at >= until) & (at > 0)
     at[is_in_part], status[is_in_part] = np.nan, 0.0
     if "end" in table:
         table.refuse(is_kept & np.isnan(end) & np.isnan(at) & ~np.isnan(status), "end", "give the last time followed")
     notes = ["Each group's clock starts at its " + ("start." if "start" in table else "first source.")]
     if horizon is None:
-        horizon = float(
-            np.nanmax(np.fmax(clock.after(np.where(np.isnan(until), by, at)), until)[is_kept], initial=clock.after(0.0))
-        )
-        if "end" not in table:
-            until = _until_latest_time(listed, clock, onset, start, (status == 1) & np.isnan(at))
-            is_in_part = (at >= until) & (at > 0)
-            at[is_in_part], status[is_in_part] = np.nan, 0.0
+        after_onset = clock.after(np.where(np.isnan(stated_until), by, at))
+        horizon = float(np.nanmax(np.fmax(after_onset, stated_until)[is_kept], initial=clock.after(0.0)))
+        if is_open_ended:
             notes.append(
                 f"With no end of follow-up, all count as followed until the last case, {horizon:g} steps in, but "
                 "nobody past the table's latest time."
@@ -252,7 +251,6 @@ def _timed(listed: LineList, clock: Clock, horizon: float | None) -> _Seen:
         if horizon > MAX_HORIZON and not clock.continuous:
             raise InputError(f"a group is followed for {horizon:,.0f} steps, above {MAX_HORIZON:,}; give a longer step")
     soonest = _INSTANT * horizon if clock.continuous else 1
-    is_untimed = (status == 1) & np.isnan(at)
     table.refuse(is_kept & is_untimed & (until <= soonest), "end", "this case has no step left to fall in; correct it")
     limit = np.fmin(until, horizon)
     latest = np.where(until > horizon, horizon, np.nextafter(limit, 0) if clock.continuous else limit - 1)
@@ -292,11 +290,14 @@ def _until_latest_time(
     listed: LineList, clock: Clock, onset: Times, start: np.ndarray, is_untimed: np.ndarray
 ) -> np.ndarray:
     """`_until`, for a list that was taken at its latest time. It is NaN where the horizon alone ends the follow-up."""
-    if len(np.unique(start[listed.any_in_group(~np.isnan(onset.first))])) < 2:
+    has_case = listed.any_in_group(~np.isnan(onset.first))
+    if len(np.unique(start[has_case])) < 2:  # on one clock, the horizon already ends at the latest case
         return np.full(len(start), np.nan)
     latest = np.full(len(start), np.nanmax(np.fmax(onset.last, start)))
     until = _until(listed, clock, onset.first, latest, start)
-    return np.where(listed.any_in_group(is_untimed & (until <= 1)), np.nan, until)  # such a case shows a later look
+    # A case without a time falls after time 0. If its group began at the latest time, that group was seen later still.
+    was_seen_later = listed.any_in_group(is_untimed & (until <= 1))
+    return np.where(was_seen_later, np.nan, until)
 
 
 def _starts(listed: LineList, clock: Clock, time: np.ndarray, status: np.ndarray, is_index: np.ndarray) -> np.ndarray:

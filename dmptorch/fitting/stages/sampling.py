@@ -68,7 +68,7 @@ class Decision:
         if values.lacks_information and self.cost <= LARGEST_NEEDED:
             return "since the cascades are too few for so many parameters"
         if self.parameters.are_all_shared:
-            outbreaks = problem.summary.num_cascades * np.count_nonzero(np.bincount(problem.topology.component) > 1)
+            outbreaks = problem.summary.num_cascades * problem.topology.num_groups
             is_needed = outbreaks < _FEW_OUTBREAKS and self.cost <= LARGEST_NEEDED
             has_loops = not self.newton.surface.likelihood.is_exact
             return LOOPS if has_loops and (is_needed or self.can_mix) else None
