@@ -296,3 +296,10 @@ def test_a_background_is_not_diluted_over_groups_that_are_each_a_cascade():
         dt.fit(model, dt.Cascades.from_frame(rows, horizon=4))
     assert dt.fit(model, dt.Cascades.from_frame(rows.assign(cascade=0), horizon=4), dt.EM(prior=None)).converged
     assert dt.fit(dt.SI(graph, tied="all"), dt.Cascades.from_frame(rows, horizon=4)).converged
+
+
+@pytest.mark.parametrize("step", [0.1, 1, 10])
+def test_a_case_without_a_time_falls_before_the_latest_time_in_any_unit(step):
+    people = pd.DataFrame({"home": [0, 0, 1, 1], "onset": [0.5, 6.5, 4.5, np.nan], "ill": 1})
+    study = dt.read_households(people, "home", time="onset", infected="ill", continuous=True, step=step)
+    assert ranges(study)[3][1] * step == pytest.approx(6.5 - 4.5)

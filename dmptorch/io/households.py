@@ -296,7 +296,7 @@ def _until_latest_time(
     latest = np.full(len(start), np.nanmax(np.fmax(onset.last, start)))
     until = _until(listed, clock, onset.first, latest, start)
     # A case without a time falls after time 0. If its group began at the latest time, that group was seen later still.
-    was_seen_later = listed.any_in_group(is_untimed & (until <= 1))
+    was_seen_later = listed.any_in_group(is_untimed & (until <= clock.after(0.0)))
     return np.where(was_seen_later, np.nan, until)
 
 
