@@ -35,6 +35,7 @@ if TYPE_CHECKING:
     from dmptorch.analysis.reconstruction import reconstruct as reconstruct
     from dmptorch.analysis.report import write_report as write_report
     from dmptorch.analysis.reproduction import reproduction as reproduction
+    from dmptorch.analysis.scenarios import scenario as scenario
     from dmptorch.analysis.validation import evaluate as evaluate
     from dmptorch.data.cascades import Cascades as Cascades
     from dmptorch.data.cascades import collate as collate
@@ -133,6 +134,7 @@ _HOMES = {
     "read_households": "io.households",
     "reconstruct": "analysis.reconstruction",
     "reproduction": "analysis.reproduction",
+    "scenario": "analysis.scenarios",
     "simulate": "models.simulation",
     "squared_error": "fitting.paper.objectives",
     "write_report": "analysis.report",

@@ -12,19 +12,23 @@ from dataclasses import replace
 from typing import Any
 
 import numpy as np
+import pandas as pd
 import torch
 from matplotlib.axes import Axes
 
 from dmptorch.analysis import trees
 from dmptorch.analysis.forecasting import Forecast
 from dmptorch.analysis.histories import History
+from dmptorch.analysis.offspring import checked_periods
 from dmptorch.analysis.reconstruction import Reconstruction, cascade_numbers
+from dmptorch.analysis.scenarios import Scenario
 from dmptorch.analysis.validation import Evaluation
 from dmptorch.data.cascades import Cascades, dataset_of
 from dmptorch.data.dataset import Dataset
 from dmptorch.data.errors import InputError, plain, real, some, whole
 from dmptorch.data.graph import topology_of
 from dmptorch.data.labels import as_list
+from dmptorch.drawing.bands import draw_reproduction, draw_scenario
 from dmptorch.drawing.curve import Futures, draw_curve
 from dmptorch.drawing.diagonal import draw_calibration
 from dmptorch.drawing.forest import MAX_ROWS, draw_forest, draw_main_rows
@@ -34,7 +38,7 @@ from dmptorch.drawing.tree import MAX_NODES, draw_tree
 from dmptorch.fitting import listing
 from dmptorch.fitting.result import Result, uncertainty_of
 
-__all__ = ["calibration", "coefficients", "curve", "network", "tree"]
+__all__ = ["calibration", "coefficients", "curve", "network", "reproduction", "scenario", "tree"]
 
 _ROUNDING = 1e-6  # of a chance in float32
 _HISTORIES = 200  # which give the chance of a first infector to within 0.035, as one standard error
@@ -59,7 +63,7 @@ def network(
         result: a fit.
         ax: the axes to draw on; by default those of a new figure.
         hidden: nodes to draw hollow, such as `cascades.hidden`.
-        positions: each node's `(x, y)`; by default a layout that is the same in every run.
+        positions: each node's `(x, y)`; by default its coordinates, or a layout that is the same in every run.
         labels: whether to name the nodes. Where labels would overlap, the nodes with more edges keep theirs.
         max_edges: the most edges to draw. Those whose interval has the highest lower end are kept.
         step: for couplings that vary by step, the one to draw.
@@ -80,6 +84,7 @@ def network(
     known = topology_of(result.graph).labels
     hollow = set(known.take(known.locate(hidden, "hidden")))
     edges = listing.edge_rows(result.model, result.to_frame())
+    positions = topology_of(result.graph).positions() if positions is None else positions
     return draw_network(edges, ax, hidden=hollow, positions=positions, labels=labels, max_edges=max_edges, step=step)
 
 
@@ -275,6 +280,43 @@ def calibration(evaluation: Evaluation, *, ax: Axes | None = None, models: str |
         chosen = _chosen("models", models, list(table["model"].unique()), "the evaluation")
         table = table.set_index("model").loc[chosen].reset_index()
     return draw_calibration(table, ax)
+
+
+def scenario(scenario: Scenario, *, ax: Axes | None = None) -> Axes:
+    """Draw the cases so far in each step, without a change and with it.
+
+    Args:
+        scenario: from `dt.scenario`.
+        ax: the axes to draw on; by default those of a new figure.
+
+    Returns:
+        The axes.
+
+    Examples:
+        >>> import dmptorch as dt
+        >>> model = dt.SI(dt.Graph.from_edges([("a", "b"), ("b", "c")]), 0.4)
+        >>> ax = dt.plot.scenario(dt.scenario(model, dt.simulate(model, 20), scale=0.5, start=2))
+    """
+    _require("scenario", scenario, Scenario, "what dt.scenario returns")
+    return draw_scenario(scenario.to_frame(), ax, level=scenario.level)
+
+
+def reproduction(table: pd.DataFrame, *, ax: Axes | None = None) -> Axes:
+    """Draw the reproduction number over time, with its interval.
+
+    Args:
+        table: from `dt.reproduction` with cascades.
+        ax: the axes to draw on; by default those of a new figure.
+
+    Returns:
+        The axes.
+
+    Examples:
+        >>> import dmptorch as dt
+        >>> model = dt.SIR(dt.Graph.from_edges([("a", "b"), ("b", "c")]), 0.4)
+        >>> ax = dt.plot.reproduction(dt.reproduction(model, dt.simulate(model, 20)))
+    """
+    return draw_reproduction(checked_periods(table), ax)
 
 
 def _require(name: str, value: Any, kind: Any, wanted: str) -> None:

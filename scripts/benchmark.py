@@ -17,6 +17,7 @@ from pathlib import Path
 from benchmarks import (
     contagion,
     decisions,
+    fieldwork,
     inner_loops,
     kernels,
     likelihood,
@@ -40,6 +41,7 @@ BENCHMARKS = {
     **outbreaks.BENCHMARKS,
     **regressions.BENCHMARKS,
     **contagion.BENCHMARKS,
+    **fieldwork.BENCHMARKS,
 }
 
 

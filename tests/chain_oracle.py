@@ -1,5 +1,6 @@
 """Any compartment model as one Markov chain on all its joint states, written without the package."""
 
+from functools import cache
 from itertools import product
 from typing import NamedTuple
 
@@ -59,3 +60,29 @@ def posterior(law, graph, alpha, background, source, evidence, present=None):
         backward.insert(0, matrices[steps - step] @ (seen[steps - step] * backward[0]))
     chances = np.array(forward) * backward / forward[-1].sum()
     return np.log(forward[-1].sum()), np.einsum("tj,jnk->ntk", chances, np.eye(count)[joints]) * present.T[..., None]
+
+
+def all_paths(law, graph, alpha, first, steps, background=0.0, ratios=None, own=None):
+    """Each `[steps, N]` array of letters that can happen, with its chance.
+
+    `first` gives each node's chances by letter. `ratios` scale the hazards on each, and `own` is `Law.own` by node.
+    """
+    nodes = graph.num_nodes
+    ratios, present = np.ones(nodes) if ratios is None else np.asarray(ratios), np.ones(nodes)
+    pressure = np.zeros((nodes, nodes))
+    pressure[tuple(graph.edge_index.numpy())] = -np.log1p(-np.asarray(alpha))
+    laws = [law if own is None else law._replace(own=own[node]) for node in range(nodes)]
+
+    def joints(rows):
+        options = [[(state, chance) for state, chance in enumerate(row) if chance > 0] for row in rows]
+        return [(tuple(state for state, _ in each), np.prod([c for _, c in each])) for each in product(*options)]
+
+    @cache
+    def after(joint):
+        outside = 1 - (1 - background) ** ratios
+        return joints([laws[i].moves(joint, i, pressure * ratios, outside[i], present) for i in range(nodes)])
+
+    paths = [((joint,), c) for joint, c in joints([[own.get(state, 0) for state in law.states] for own in first])]
+    for _ in range(1, steps):
+        paths = [((*path, joint), chance * c) for path, chance in paths for joint, c in after(path[-1])]
+    return np.array(list(law.states))[[path for path, _ in paths]], np.array([chance for _, chance in paths])

@@ -37,7 +37,7 @@ def only(*rows, **options):
         (lambda: dt.SI(PATH).log_prob(only(("a", 1, "R"))), "'a' is 'R' at time 1 in cascade 0, and the process"),
         (lambda: dt.reconstruct(SIR, only(("a", 0, "R")), 0), "node 'a' in cascade 0 contradicts itself"),
         (lambda: dt.fit(SIR, dt.Cascades.from_times([[0, 2, 6]], 6).with_tests(frame((1, 3, "S")))), "node 'b'"),
-        (lambda: dt.fit(SIR, only(("a", 1, "I")), "dmp"), "stays cannot be pooled; use the method 'em'"),
+        (lambda: dt.fit(SIR, only(("a", 1, "I")), "dmp"), "can be pooled; use the method 'em'"),
         (lambda: dt.fit(dt.SI(PATH), only(("a", 1, "I")), "hts"), "use the method 'em'"),
         (lambda: dt.SEIR(PATH, latent=[0.5, 0.4]), r"latent is \[0.5, 0.4\], which sums to 0.9"),
         (lambda: dt.SEIR(PATH, infectious=[1.5, -0.5]), r"infectious\[0\] is 1.5"),

@@ -12,6 +12,7 @@ import dmptorch as dt
 from dmptorch.analysis.outbreak import Outbreaks
 from dmptorch.cli import outbreak_flags, table_flags
 from dmptorch.data.cascades import dataset_of
+from dmptorch.data.observations.detection import row_of
 from dmptorch.inference.components.exact import Blocks, Exact
 from dmptorch.inference.components.particles import ParticleFilter
 from dmptorch.inference.components.propagation import BeliefPropagation
@@ -20,7 +21,7 @@ from dmptorch.inference.components.sampler import PathSampler
 from dmptorch.inference.engines.fused import PRECISE
 from dmptorch.inference.posterior import Query
 from dmptorch.kernels.automata.tally import ERROR, VALUE
-from dmptorch.models.base import add_sensitivities, aligned, sensitivity_kinds
+from dmptorch.models.base import add_detection, aligned, detection_rows
 from dmptorch.models.restriction import extended, restricted
 from dmptorch.models.storage import pack_model, unpack_model
 
@@ -53,9 +54,13 @@ def plain(name, graph="tree"):
     return PROCESSES[name](GRAPHS[graph], 0.4, background=0.03)
 
 
+def rows(kinds):
+    return [row_of("sensitivity", kind) for kind in kinds]
+
+
 def holding(model, values=VALUES):
-    add_sensitivities(model, list(values))
-    model.sensitivities.assign(torch.tensor([values[kind] for kind in sorted(values)], dtype=torch.float64))
+    add_detection(model, rows(values))
+    model.detection.assign(torch.tensor([values[kind] for kind in sorted(values)], dtype=torch.float64))
     return model
 
 
@@ -95,7 +100,7 @@ def test_the_likelihood_and_the_posterior_equal_those_of_fixed_sensitivities(nam
 def test_the_gradient_is_the_slope_in_the_fixed_sensitivities(name, graph):
     model, step = holding(plain(name, graph)), 1e-5
     log_prob(model, learned()).sum().backward()
-    raw = model.sensitivities.raw
+    raw = model.detection.raw
     for kind, slope in zip(VALUES, (2 * raw.grad / raw.cos()).tolist(), strict=True):
         above, below = (
             log_prob(plain(name, graph), fixed(VALUES | {kind: VALUES[kind] + shift})).sum().item()
@@ -144,8 +149,7 @@ def test_they_go_with_stays_fixed_tests_states_and_couplings_by_cascade():
 
 def test_tests_without_a_kind_share_one_sensitivity():
     model, seen = holding(plain("sir"), {"": 0.7}), learned(TESTS.drop(columns="kind"))
-    assert model.sensitivities.types is None
-    assert dataset_of(seen).tests.learned_kinds == ("",)
+    assert dataset_of(seen).learned_rows == ["sensitivity"]
     assert "kind" not in seen.tests
     torch.testing.assert_close(log_prob(model, seen), log_prob(plain("sir"), fixed(dict.fromkeys(VALUES, 0.7))))
 
@@ -173,19 +177,19 @@ def test_sensitivities_change_nothing_without_such_tests(name):
     [log_prob, lambda model, seen: dt.reconstruct(model, seen, 0), lambda model, seen: dt.forecast(model, seen, 2)],
 )
 def test_a_model_must_hold_each_learned_kind(use):
-    with pytest.raises(dt.InputError, match=r"kind 'faecal'.*none for them; fit it.*as a number"):
+    with pytest.raises(dt.InputError, match=r"'sensitivity\[faecal\]' to be learned.*no such value; fit it"):
         use(plain("si"), learned()[0])
-    with pytest.raises(dt.InputError, match=r"kind 'swab'.*only for 'faecal'"):
+    with pytest.raises(dt.InputError, match=r"'sensitivity\[swab\]'.*only 'sensitivity\[faecal\]'"):
         use(holding(plain("sis"), {"faecal": 0.5}), learned()[0])
 
 
 def test_adding_kinds_keeps_the_values_that_are_there():
     model = plain("si").float()
-    add_sensitivities(model, ())
-    assert model.sensitivities is None
-    add_sensitivities(holding(model), ["swab", "blood"])
-    assert model.sensitivities.types == ("blood", "faecal", "swab")
-    torch.testing.assert_close(model.sensitivities(), torch.tensor([0.8, 0.55, 0.85]))
+    add_detection(model, ())
+    assert model.detection is None
+    add_detection(holding(model), rows(["swab", "blood"]))
+    assert list(detection_rows(model)) == rows(["blood", "faecal", "swab"])
+    torch.testing.assert_close(model.detection(), torch.tensor([0.8, 0.55, 0.85]))
 
 
 @pytest.mark.parametrize("values", [VALUES, {"": 0.6}])
@@ -198,8 +202,8 @@ def test_the_sensitivities_go_wherever_the_model_goes(name, values):
     part = restricted(model, everyone)
     copies = unpack_model(pack_model(model)), copy.deepcopy(model).float(), part, extended(part, model, everyone)
     for each in (fresh, stale, *copies):
-        assert sensitivity_kinds(each) == tuple(values)
-        assert each.sensitivities().tolist() == pytest.approx(list(values.values()))
+        assert list(detection_rows(each)) == rows(values)
+        assert each.detection().tolist() == pytest.approx(list(values.values()))
 
 
 def test_only_learned_kinds_are_a_part_of_the_content():
@@ -215,8 +219,8 @@ def test_only_learned_kinds_are_a_part_of_the_content():
 def test_kinds_come_back_and_a_named_state_needs_none():
     frame = pd.concat([TESTS, pd.DataFrame([(2, 0, 1, "S", "")], columns=TESTS.columns)], ignore_index=True)
     assert learned(frame).tests["kind"].tolist() == frame["kind"].tolist()
-    assert dataset_of(learned(frame)).tests.learned_kinds == ("faecal", "swab")
-    assert dataset_of(fixed()).tests.learned_kinds == ()
+    assert dataset_of(learned(frame)).learned_rows == rows(VALUES)
+    assert dataset_of(fixed()).learned_rows == []
 
 
 @pytest.mark.parametrize(
@@ -255,4 +259,4 @@ def test_the_flag_takes_learned_and_the_file_keeps_its_kinds(tmp_path):
     table_flags.add(parser)
     parser.set_defaults(horizon=None, start=None, step=None)
     options = parser.parse_args(["--tests", str(tmp_path / "tests.csv"), "--sensitivity", "learned"])
-    assert dataset_of(outbreak_flags.tested_only(options)).tests.learned_kinds == ("faecal", "swab")
+    assert dataset_of(outbreak_flags.tested_only(options)).learned_rows == rows(VALUES)

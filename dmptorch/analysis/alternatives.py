@@ -51,6 +51,7 @@ def better_processes(model: Process, exposure: Exposure, copies: int, seed: int)
                 candidate.couplings = Bounded(couplings)
             else:
                 candidate = kind(model.graph, couplings, **options, **shared)
+                candidate.susceptibility = model.susceptibility
             table = exposure.simulated(candidate, copies, seed).sum(axis=0)
             best[kind] = min(best.get(kind, np.inf), _deviance(observed, table))
             ratio = (observed[ACTIVATED, 1:].sum() + 1) / ((observed[AT_RISK] * _rates(table))[1:].sum() + 1)

@@ -9,7 +9,7 @@ import numpy as np
 from dmptorch.data.dataset import Dataset
 from dmptorch.data.sources import Sources
 from dmptorch.models.process import Process
-from dmptorch.models.simulation import replicate
+from dmptorch.models.simulation import replicate, why_not_replicated
 
 if TYPE_CHECKING:
     import pandas as pd
@@ -45,7 +45,7 @@ def calibration(model: Process, data: Dataset, sources: Sources, seed: int) -> t
     """
     import pandas as pd
 
-    if data.stays is not None:  # the simulations would keep every node present
+    if why_not_replicated(data):
         return pd.DataFrame({"predicted": [], "observed": [], "count": []}).astype({"count": int}), np.nan
     data, sources = with_known_sources(data, sources)
     chosen = data.take(np.arange(0, len(data), 1 + len(data) * data.num_nodes // _CELLS))

@@ -21,6 +21,7 @@ from dmptorch.data.waiting import waiting
 from dmptorch.drawing.notebook import as_html
 from dmptorch.fitting.descent import Stopping, descend
 from dmptorch.fitting.result import Result
+from dmptorch.fitting.summaries import named_values
 from dmptorch.fitting.variables import Variables
 from dmptorch.inference.engines.base import recording_gradients
 from dmptorch.models.base import scheme_of
@@ -35,7 +36,8 @@ if TYPE_CHECKING:
 _SIMULATED_CELLS = 20_000_000  # cascades times nodes
 _SHORTLIST = 4  # of the steepest items, whose gain is then computed
 _SWAP_ROUNDS = 3  # at most; the search stops once a round swaps nothing
-_RIVALS = 200  # draws of a fit's parameters, which tell a standard error to 5%
+_CHOOSING = 16  # draws of a fit's parameters, over whose mean a choice is made
+_JUDGING = 200  # further ones, which tell a standard error to 5%
 _SHARING = 20  # each of those gets this fraction of the cascades
 _DRAWS = (200, 50_000)  # the fewest and the most cascades that check a design
 
@@ -45,9 +47,9 @@ class Design:
     """A change to a spread, from `choose_seeds`, `choose_edges` or `design_couplings`.
 
     Each design is checked by simulating 20 million / `N` cascades, but from 200 to 50,000. Given a fit, the choice is
-    made for its estimate, and the check averages over 200 draws of its parameters. A choice among edges with couplings
-    of their own favours those that were overestimated, and the draws allow for that only as far as the learned prior is
-    right.
+    the best on average over 16 draws of its parameters, and the check averages over 200 others. A choice among edges
+    with couplings of their own favours those that were overestimated, and the draws allow for that only as far as the
+    learned prior is right.
 
     A calendar of contacts is taken from its step 0, and couplings from a neural network become plain values.
 
@@ -93,7 +95,7 @@ def design_couplings(
     Many sets of couplings usually meet the targets, and this finds one of them, not the smallest change.
 
     Args:
-        model: a process in whole steps, or a fit.
+        model: a process in whole steps. Or a fit, whose other parameters the chances are then averaged over.
         sources: the nodes that start the spread.
         targets: the chance of being active, for each `(node, time)`.
         tolerance: by how much a target may be missed.
@@ -111,7 +113,7 @@ def design_couplings(
     """
     import pandas as pd
 
-    model = _own(model)
+    fitted, model = model, _own(model)
     initial = _initial(model, sources)
     if not isinstance(targets, Mapping) or not targets or any(not isinstance(k, tuple) or len(k) != 2 for k in targets):
         raise InputError(f"targets is {targets!r:.60}; give a dictionary such as {{('a', 3): 0.5}}")
@@ -122,8 +124,12 @@ def design_couplings(
     horizon = int(time.max()) + 1
     assert isinstance(couplings, Bounded)
 
+    has_others = isinstance(fitted, Result) and named_values(fitted.model).keys() > {"couplings"}
+    choosing = _draws_of(fitted if has_others else model, seed)[0]
+
     def active(alpha: Tensor | None = None) -> Tensor:
-        return model(initial, horizon, alpha=alpha).cumsum(dim=1)[node, time]
+        chances = [each(initial, horizon, alpha=model.alpha if alpha is None else alpha) for each in choosing]
+        return torch.stack(chances).mean(dim=0).cumsum(dim=1)[node, time]
 
     def refuse(miss: Tensor, found: Tensor, reason: str) -> None:
         if miss.max() > real("tolerance", tolerance):
@@ -140,12 +146,15 @@ def design_couplings(
     train(descend(lambda: [(active() - wanted).square().sum()], variables, Stopping(1e-8, 2000)), [])
     predicted = active().detach()
     refuse((predicted - wanted).abs(), predicted, "at odds with the others, and the best found is {:.3g}; relax some")
-    drawn = simulate(model, _draws(model), horizon, initial=initial, seed=seed)
-    simulated = drawn.without_recoveries().statistics().marginals.cumsum(dim=1)[node, time].numpy()
+    count, simulated = -(-_draws(model) // len(choosing)), np.zeros(len(node))
+    for number, each in enumerate(choosing):
+        each.couplings = couplings
+        drawn = simulate(each, count, horizon, initial=initial, seed=seed + number).without_recoveries()
+        simulated += drawn.statistics().marginals.cumsum(dim=1)[node, time].numpy() / len(choosing)
     table = pd.DataFrame(list(targets), columns=["node", "time"]).assign(
         target=wanted.numpy(), predicted=predicted.numpy()
     )
-    table = table.assign(simulated=simulated, stderr=np.sqrt(simulated * (1 - simulated).clip(0) / len(drawn)))
+    table = table.assign(simulated=simulated, stderr=np.sqrt(simulated * (1 - simulated).clip(0) / _draws(model)))
     if (miss := (table["simulated"] - table["target"]).abs() - 3 * table["stderr"]).max() > tolerance:
         cause = "loops" if scheme_of(model).is_infected_once else "loops, reinfection or rival infections"
         message = f"{cause} bias DMP here: simulation misses a target by over {miss.max():.2f}; see the design's table"
@@ -166,7 +175,7 @@ def choose_seeds(model: Process | Result, budget: int, horizon: int = 10, *, see
     infections, the search therefore goes on by simulation, and also tries pairs of nodes.
 
     Args:
-        model: a process in whole steps, or a fit, whose uncertainty then enters the table.
+        model: a process in whole steps, or a fit, whose uncertainty then enters the choice and the table.
         budget: how many sources.
         horizon: nodes count if they activate before it.
         seed: for the simulations.
@@ -178,19 +187,21 @@ def choose_seeds(model: Process | Result, budget: int, horizon: int = 10, *, see
     fitted, model = model, _own(model)
     horizon = steps(horizon)
     budget = whole("budget", budget, 1, model.graph.num_nodes)
-    alpha = model.alpha.detach()
-    mask = _select(
-        lambda chosen: _reached(model, chosen, alpha, horizon), alpha.new_zeros(model.graph.num_nodes), budget
-    )
+    alpha, (choosing, judging) = model.alpha.detach(), _draws_of(fitted, seed)
+
+    def reached(chosen: Tensor) -> Tensor:
+        return torch.stack([_reached(each, chosen, each.alpha.detach(), horizon) for each in choosing]).mean()
+
+    mask = _select(reached, alpha.new_zeros(model.graph.num_nodes), budget)
     if scheme_of(model).reacts:
         soft = torch.full_like(mask, min(0.5, budget / len(mask))).requires_grad_()
-        promise = torch.autograd.grad(_reached(model, soft, alpha, horizon), soft)[0].numpy()
-        seeds = improve_seeds(model, np.flatnonzero(mask), promise, horizon, seed)
+        promise = torch.autograd.grad(reached(soft), soft)[0].numpy()
+        seeds = improve_seeds(choosing, np.flatnonzero(mask), promise, horizon, seed)
         mask = torch.zeros_like(mask).index_fill(0, torch.from_numpy(seeds), 1)
     return Design(
         model,
         topology_of(model.graph).labels.take(np.flatnonzero(mask)),
-        _judged(model, _rivals(fitted, seed), mask, horizon, seed),
+        _judged(model, judging, mask, horizon, seed),
     )
 
 
@@ -208,7 +219,7 @@ def choose_edges(
     """Choose the edges to weaken, so that the fewest nodes are reached. It searches as `choose_seeds` does.
 
     Args:
-        model: a process in whole steps, or a fit, whose uncertainty then enters the table.
+        model: a process in whole steps, or a fit, whose uncertainty then enters the choice and the table.
         sources: the nodes that start the spread. With `None`, each does so with the chance `1/N`.
         budget: how many directed edges. Cutting a link both ways costs two, even in a tied model.
         horizon: nodes count if they activate before it.
@@ -227,18 +238,19 @@ def choose_edges(
     if real("factor", factor, 0, 1) == 1:
         raise InputError("factor is 1, which weakens nothing; give less")
 
-    def weakened(chosen: Tensor, alpha: Tensor = alpha) -> Tensor:
-        return alpha * (1 - (1 - factor) * chosen).view(-1, *[1] * (alpha.ndim - 1))
+    choosing, judging = _draws_of(fitted, seed)
 
-    mask = _select(
-        lambda chosen: -_reached(model, initial, weakened(chosen), horizon), alpha.new_zeros(len(alpha)), budget
-    )
-    model.couplings = Bounded(weakened(mask))
-    rivals = _rivals(fitted, seed)
-    for rival in rivals:
-        rival.couplings = Bounded(weakened(mask, rival.alpha.detach()))
-    edges = model.graph.edges
-    return Design(model, [edges[edge] for edge in np.flatnonzero(mask)], _judged(model, rivals, initial, horizon, seed))
+    def weakened(chosen: Tensor, model: Process) -> Tensor:
+        return model.alpha.detach() * (1 - (1 - factor) * chosen).view(-1, *[1] * (alpha.ndim - 1))
+
+    def spared(chosen: Tensor) -> Tensor:
+        return -torch.stack([_reached(each, initial, weakened(chosen, each), horizon) for each in choosing]).mean()
+
+    mask = _select(spared, alpha.new_zeros(len(alpha)), budget)
+    for each in (model, *judging):
+        each.couplings = Bounded(weakened(mask, each))
+    chosen = [model.graph.edges[edge] for edge in np.flatnonzero(mask)]
+    return Design(model, chosen, _judged(model, judging, initial, horizon, seed))
 
 
 def _select(value: Callable[[Tensor], Tensor], mask: Tensor, budget: int) -> Tensor:
@@ -279,12 +291,20 @@ def _select(value: Callable[[Tensor], Tensor], mask: Tensor, budget: int) -> Ten
     return mask
 
 
-def _rivals(fitted: Process | Result, seed: int) -> list[Process]:
-    """Draws from a fit's posterior, or none for a plain model."""
-    models, notes = drawn_models(fitted, _RIVALS, seed)
+def _draws_of(fitted: Process | Result, seed: int) -> tuple[list[Process], list[Process]]:
+    """Draws from a fit's posterior to choose by, and others to judge by. A plain model is its own one, and has none."""
+    models, notes = drawn_models(fitted, _CHOOSING + _JUDGING, seed)
     if len(models) == 1 and notes:
         warnings.warn(notes[0], FitWarning, stacklevel=5)
-    return [_own(each) for each in models] if len(models) > 1 else []
+    if len(models) == 1:
+        return [_own(fitted)], []
+    models = [_own(each) for each in models]
+    choosing = copy.deepcopy(models[:_CHOOSING])
+    # So few draws would miss each coupling's mean by a quarter of its error, and the choice would follow that noise.
+    mean, own = (torch.stack([each.alpha.detach() for each in some]).mean(dim=0) for some in (models, choosing))
+    for each in choosing:
+        each.couplings = Bounded((each.alpha.detach() * (mean / own).nan_to_num(1.0, 1.0)).clamp(max=1))
+    return choosing, models[-_JUDGING:]
 
 
 def _own(model: Process | Result) -> Process:
@@ -318,7 +338,7 @@ def _draws(model: Process) -> int:
     return int(np.clip(_SIMULATED_CELLS // model.graph.num_nodes, *_DRAWS))
 
 
-def _judged(model: Process, rivals: list[Process], initial: Tensor, horizon: int, seed: int) -> pd.DataFrame:
+def _judged(model: Process, judging: list[Process], initial: Tensor, horizon: int, seed: int) -> pd.DataFrame:
     """The number of nodes reached, under the model or on average under draws of its parameters."""
     import pandas as pd
 
@@ -326,13 +346,11 @@ def _judged(model: Process, rivals: list[Process], initial: Tensor, horizon: int
         return np.diff(dataset_of(simulate(model, count, horizon, initial=initial, seed=seed)).events.ptr)
 
     row = {"predicted": _reached(model, initial, model.alpha, horizon).item()}
-    if not rivals:
+    if not judging:
         drawn = sizes(model, _draws(model), seed)
         return pd.DataFrame([row | {"simulated": drawn.mean(), "stderr": drawn.std() / len(drawn) ** 0.5}])
     each = max(_draws(model) // _SHARING, _DRAWS[0] // 2)
-    drawn = np.stack(
-        [sizes(rival, each, seed) for rival in rivals]
-    )  # one seed, so that they differ by their parameters
+    drawn = np.stack([sizes(other, each, seed) for other in judging])  # one seed, so they differ by their parameters
     means, noise = drawn.mean(axis=1), drawn.mean(axis=0).std() / each**0.5
     stderr = np.hypot(means.std(), noise)
     lower, upper = means.mean() + (np.quantile(means, [0.025, 0.975]) - means.mean()) * stderr / max(

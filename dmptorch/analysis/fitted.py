@@ -11,7 +11,7 @@ from scipy import special
 from dmptorch.data.cascades import as_cascades
 from dmptorch.data.dataset import Dataset
 from dmptorch.data.errors import FitWarning, InputError
-from dmptorch.data.sources import HiddenSources
+from dmptorch.data.sources import HiddenSources, may_hide_sources
 from dmptorch.fitting.result import Result, uncertainty_of
 from dmptorch.models.cascade_effects import locate
 from dmptorch.models.occasions import cascade_spread, conditioned
@@ -35,6 +35,27 @@ def drawn_models(fitted: Process | Result, count: int, seed: int) -> tuple[list[
         return [fitted.model], [f"this {fitted.method} fit has no error bars, so its parameters were taken as exact"]
     count = min([count, *map(len, uncertainty.draws.values())])
     return fitted.sample(count, seed), [f"the parameters' uncertainty is carried by {count} draws of them"]
+
+
+def interval_of(draws: np.ndarray, level: float) -> np.ndarray:
+    """The two ends, along the last axis and without NaNs. However few the draws, it holds the `level` on average."""
+    return np.nanquantile(draws, [(1 - level) / 2, (1 + level) / 2], axis=-1, method="weibull")
+
+
+def learned_source_chance(result: Result) -> float | None:
+    """The one that all nodes share, if the fit kept that."""
+    uncertainty = uncertainty_of(result)
+    drawn = None if uncertainty is None else uncertainty.draws.get("sources")
+    return None if drawn is None else float(np.median(drawn))
+
+
+def hidden_sources_of(fitted: Process | Result, data: Dataset, given: HiddenSources) -> HiddenSources:
+    """Where the default would guess the chance of an unseen source, the one that a fit learned takes its place."""
+    is_guessed = given == "learned" if isinstance(given, str) else given is None and may_hide_sources(data, data.whole)
+    chance = (
+        learned_source_chance(fitted) if isinstance(fitted, Result) and is_guessed and not data.from_first else None
+    )
+    return given if chance is None else chance
 
 
 @torch.no_grad()

@@ -3,7 +3,6 @@
 from __future__ import annotations
 
 import warnings
-from collections.abc import Iterator
 from dataclasses import dataclass, field
 from typing import TYPE_CHECKING, Any, NamedTuple
 
@@ -11,8 +10,8 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from dmptorch.analysis.fitted import drawn_models, model_of, own_effects
-from dmptorch.analysis.outbreak import Outbreaks
+from dmptorch.analysis.fitted import drawn_models, hidden_sources_of, model_of, own_effects
+from dmptorch.analysis.outbreak import Outbreaks, blocks_of
 from dmptorch.data.cascades import Cascades
 from dmptorch.data.contacts import Starts
 from dmptorch.data.dataset import Dataset
@@ -24,9 +23,10 @@ from dmptorch.data.wiring import pointers, spans
 from dmptorch.drawing.notebook import as_html
 from dmptorch.fitting.result import Result
 from dmptorch.inference.components.one_source import has_unseen_source
+from dmptorch.inference.components.results import immune_compartment
 from dmptorch.kernels.random import Stream, key
 from dmptorch.models.base import aligned, calendar_cautions, check_step, duration_laws, dynamics_of, scheme_of
-from dmptorch.models.changes import NO_VISITS, NOT_ACTIVATED, Present, Visits, simulate_changes, source_compartments
+from dmptorch.models.changes import NO_VISITS, NOT_ACTIVATED, Present, Visits, simulate_changes
 from dmptorch.models.occasions import conditioned, depends_on_occasion
 from dmptorch.models.process import Process
 
@@ -36,7 +36,6 @@ if TYPE_CHECKING:
 _SIMULATED = 2e9  # futures times edges, over all cascades
 _FUTURES = (400, 20_000)  # the fewest and the most of each cascade
 _KEPT_SIZES = 2e7  # futures times steps, over all cascades
-_CELLS_AT_ONCE = 2e7  # futures times nodes
 _DRAWN = 2e8  # operations of a pass over the cascades, over all draws of the present
 _MOST_PRESENTS = 2000
 _FEWEST_PRESENTS = 40  # over all models
@@ -175,6 +174,7 @@ def forecast_each(
     mean = model_of(fitted)
     check_step(mean, data)
     _check_present(mean, data)
+    hidden_sources = hidden_sources_of(fitted, data, hidden_sources)
     graph, longest = mean.graph, int(steps.max())
     work = len(data) * (graph.num_nodes + graph.num_edges)
     is_small = work * (data.horizon + longest) ** 2 * _MODELS[1] <= _EXACT
@@ -189,14 +189,16 @@ def forecast_each(
         work * (data.horizon + longest) ** 2 * len(models) <= _EXACT and not data.continuous and np.ptp(steps) == 0
     )
     one_by_one = has_unseen_source(data, hidden_sources) or depends_on_occasion(mean)
-    for rows, block in _blocks(data, futures, one_by_one):
+    for rows, block in blocks_of(data, futures, one_by_one):
+        outbreaks = None
         for number, effect in enumerate(own_effects(mean, block, hidden_sources, len(models))):
             model = conditioned(models[number], block, effect, int(steps[rows].max()))
             own_seed = int(key(seed, Stream.FORECAST, number, int(rows[0])) >> np.uint64(1))
             effort = len(rows) / len(data) / len(models)
-            outbreaks = None if _is_known(model, block) else Outbreaks(model, block, hidden_sources, own_seed, effort)
+            if not _is_known(model, block):
+                outbreaks = Outbreaks(model, block, hidden_sources, own_seed, effort, like=outbreaks)
             present, history, count = _presents(model, block, outbreaks, futures, len(models), own_seed)
-            visits = _visits(outbreaks, futures, block.events.end + steps[rows], own_seed)
+            visits = outbreaks.visits(futures, block.events.end + steps[rows], own_seed) if outbreaks else NO_VISITS
             drawn = _simulate(model, block, present, visits, history, count, futures, steps[rows], longest, own_seed)
             sizes[rows, :, number], infectious[rows, :, number] = drawn.sizes, drawn.infectious
             exact = None
@@ -250,13 +252,6 @@ def _is_known(model: Process, data: Dataset) -> bool:
     return not scheme.moves_on or (only_recovers and data.recoveries is not None and data.recoveries.is_exact)
 
 
-def _blocks(data: Dataset, futures: int, one_by_one: bool) -> Iterator[tuple[np.ndarray, Dataset]]:
-    size = 1 if one_by_one else max(int(_CELLS_AT_ONCE / futures / data.num_nodes), 1)
-    for rows, part in data.by_origin():
-        for low in range(0, len(rows), size):
-            yield rows[low : low + size], part.take(np.arange(low, min(low + size, len(rows))))
-
-
 def _presents(
     model: Process, data: Dataset, outbreaks: Outbreaks | None, futures: int, models: int, seed: int
 ) -> tuple[Present, np.ndarray, int]:
@@ -274,24 +269,6 @@ def _presents(
     time = np.where(paths.time < now, paths.time, NOT_ACTIVATED)
     present = Present(paths.cascade, paths.node, time, paths.compartment[row, now - 1], paths.age[row, now - 1])
     return present, paths.history, count
-
-
-def _visits(outbreaks: Outbreaks | None, futures: int, until: np.ndarray, seed: int) -> Visits:
-    """Of so many futures of each cascade, before its step `until`. A node that enters may be a source."""
-    if outbreaks is None or (stays := outbreaks.data.stays) is None:
-        return NO_VISITS
-    scheme, now = outbreaks.setting.structure.scheme, outbreaks.data.events.end
-    steps = np.stack([stays.enter, stays.leave + 1], axis=1)
-    row, leaves = np.nonzero((now[stays.cascade, None] <= steps) & (steps < until[stays.cascade, None]))
-    ptr = pointers(np.bincount(stays.cascade[row], minlength=len(now)))
-    sizes = np.repeat(np.diff(ptr), futures)
-    each = spans(np.repeat(ptr[:-1], futures), sizes)
-    row, leaves = row[each], leaves[each]
-    rng = np.random.default_rng(key(seed, Stream.SOURCES, 1))
-    is_source = rng.random(len(row)) < outbreaks.setting.evidence.source_chance[stays.node[row]]
-    entered = np.where(is_source, source_compartments(scheme, len(row), rng), 0)
-    compartment = np.where(leaves, len(scheme.compartments), entered)
-    return Visits(np.repeat(np.arange(len(sizes)), sizes), stays.node[row], steps[row, leaves], compartment)
 
 
 class _Futures(NamedTuple):
@@ -325,7 +302,8 @@ def _simulate(
         ahead = np.ceil(changes.time).astype(np.int64)
     else:
         starts = data.starts and Starts(data.starts.times[origin]) if model.calendar else None
-        changes = simulate_changes(model, present, now[origin], int((now + steps).max()), seed, starts, visits)
+        immune, horizon = immune_compartment(data, scheme_of(model)), int((now + steps).max())
+        changes = simulate_changes(model, present, now[origin], horizon, seed, starts, visits, immune)
         ahead = (changes.time - now[origin[changes.cascade]] + 1).clip(min=0)
     future = changes.cascade
     cell, is_in_time = origin[future] * nodes + changes.node, ahead <= steps[origin[future]]

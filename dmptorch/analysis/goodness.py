@@ -19,6 +19,7 @@ from dmptorch.data.sources import Sources
 from dmptorch.fitting.result import Result, uncertainty_of
 from dmptorch.models.dynamics.threshold import Threshold
 from dmptorch.models.process import Process
+from dmptorch.models.simulation import why_not_replicated
 
 if TYPE_CHECKING:
     import pandas as pd
@@ -48,8 +49,8 @@ def check_fit(
     """
     import pandas as pd
 
-    if data.stays is not None:
-        return FitCheck(None, ["there is no check of fit, as its simulations cannot follow the nodes' stays"])
+    if obstacle := why_not_replicated(data):
+        return FitCheck(None, [f"there is no check of fit, as its simulations cannot follow {obstacle}"])
     model = model_of(fitted)
     topology = topology_of(model.graph)
     total = len(data)

@@ -11,7 +11,7 @@ from typing import Any
 import numpy as np
 import torch
 
-from dmptorch.analysis.fitted import model_of
+from dmptorch.analysis.fitted import drawn_models, model_of
 from dmptorch.data.cascades import Cascades, dataset_of
 from dmptorch.data.errors import InputError, Unsuited, steps, whole
 from dmptorch.data.graph import topology_of
@@ -80,11 +80,12 @@ def choose_nodes(
 ) -> Measurement:
     """Choose the nodes to watch, with all others hidden, so that the couplings come out most certain.
 
-    Two sets of couplings are drawn loosely around the model's, and each gives 500 pilot cascades, in which a node is a
-    source with the chance `1/N`. A plan is scored by the information that is left once the pilots are hidden
-    accordingly. The search starts by watching everything, and drops the node that is missed least until the budget is
-    met. If there are at most 100 ways to swap two nodes, up to four rounds then try them all. The result is a local
-    optimum.
+    Two sets of parameters are drawn from a fit's posterior, or couplings loosely around a model's. Each gives 500 pilot
+    cascades, in which a node is a source with the chance `1/N`.
+
+    A plan is scored by the information that is left once the pilots are hidden accordingly. The search starts by
+    watching everything, and drops the node that is missed least until the budget is met. If there are at most 100 ways
+    to swap two nodes, up to four rounds then try them all. The result is a local optimum.
 
     A watched node shows all that `simulate` records of it, which includes its recovery or its states. Laws of durations
     are taken as known. With reinfection or rival infections, the unknown histories are summed over exactly, so a search
@@ -104,7 +105,6 @@ def choose_nodes(
         >>> dt.choose_nodes(model, 2, horizon=3, candidates=["a", "c"]).chosen
         ['a', 'c']
     """
-    model = model_of(model)
     forecast = _Forecast(model, steps(horizon), num_cascades, seed)
     graph = topology_of(model.graph)
     nodes = np.arange(graph.num_nodes)
@@ -145,7 +145,6 @@ def choose_snapshots(
         >>> len(dt.choose_snapshots(model, 2, horizon=3).chosen)
         2
     """
-    model = model_of(model)
     forecast = _Forecast(model, steps(horizon), num_cascades, seed)
     hidden = list(hidden)
     times = list(range(int(horizon)))
@@ -156,7 +155,8 @@ def choose_snapshots(
 class _Forecast:
     """The mean standard error under a way of observing, from the information in simulated pilot cascades."""
 
-    def __init__(self, model: Process, horizon: int, num_cascades: int, seed: int) -> None:
+    def __init__(self, fitted: Process | Result, horizon: int, num_cascades: int, seed: int) -> None:
+        model = model_of(fitted)
         if model.continuous:
             raise Unsuited(
                 f"measurements cannot be planned for a {type(model).__name__}; give a model such as dt.SI(graph)"
@@ -168,11 +168,14 @@ class _Forecast:
         self.is_approximate = False  # whether loops bias some forecast so far
         rng = np.random.default_rng(key(seed, Stream.PILOTS))
         guess = model.couplings.values().numpy(force=True).clip(0.01, 0.99)
-        for _ in range(_WORLDS):
-            world = copy.deepcopy(model).cpu().double().requires_grad_(True)
+        drawn = drawn_models(fitted, _WORLDS, seed)[0] if isinstance(fitted, Result) else []
+        has_posterior = len(drawn) == _WORLDS
+        for each in drawn if has_posterior else [model] * _WORLDS:
+            world = copy.deepcopy(each).cpu().double().requires_grad_(True)
             assert isinstance(world.couplings, Bounded)
-            shape = _DOUBT / 2 / np.minimum(guess, 1 - guess)
-            world.couplings.assign(torch.from_numpy(rng.beta(shape * guess, shape * (1 - guess))))
+            if not has_posterior:
+                shape = _DOUBT / 2 / np.minimum(guess, 1 - guess)
+                world.couplings.assign(torch.from_numpy(rng.beta(shape * guess, shape * (1 - guess))))
             self.worlds.append((world, simulate(world, _PILOTS, horizon, seed=int(rng.integers(2**31)))))
 
     @property

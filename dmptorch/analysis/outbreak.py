@@ -1,8 +1,9 @@
-"""The posterior over the paths of some cascades under one model, for `reconstruct` and `forecast`."""
+"""The posterior over the paths of some cascades under one model, for the tools that ask what happened."""
 
 from __future__ import annotations
 
 import math
+from collections.abc import Iterator
 from dataclasses import replace
 from functools import cached_property
 from typing import NamedTuple
@@ -15,6 +16,7 @@ from dmptorch.data.dataset import Dataset
 from dmptorch.data.errors import InputError
 from dmptorch.data.graph import topology_of
 from dmptorch.data.sources import HiddenSources, Sources, choose_sources
+from dmptorch.data.wiring import pointers, spans
 from dmptorch.inference import support
 from dmptorch.inference.components import one_source
 from dmptorch.inference.components.drawing import Paths, draw_paths
@@ -26,12 +28,14 @@ from dmptorch.inference.plan import Budget, Plan
 from dmptorch.inference.posterior import Posterior, Query
 from dmptorch.kernels.random import Stream, key
 from dmptorch.models.base import dynamics_of, needs_components, structure_of
+from dmptorch.models.changes import NO_VISITS, Visits, source_compartments
 from dmptorch.models.process import Process
 
 # Work is in the operations of `ComponentEngine`, of which a core does some 100 million a second.
 _SUMMED = 2e8  # by the exact engine
 _SAMPLED = 5e8  # by simulations, and as much again by chains
 _CANDIDATES = 1e8  # in one sweep over the cascades of all candidate sources
+_CELLS_AT_ONCE = 2e7  # that the cascades of one block take
 _SECOND_SOURCE = 1e-12  # a node's prior chance of being one
 _NEGLIGIBLE = 1e-10  # a candidate's weight
 _COVERED = 0.95  # of the posterior of independent sources, that a short list of candidates must hold
@@ -46,11 +50,20 @@ class Marginals(NamedTuple):
     is_settled: bool
 
 
+def blocks_of(data: Dataset, cells: int, one_by_one: bool) -> Iterator[tuple[np.ndarray, Dataset]]:
+    """The numbers of some cascades, and those. Each node of each takes so many `cells`."""
+    size = 1 if one_by_one else max(int(_CELLS_AT_ONCE / cells / data.num_nodes), 1)
+    for rows, part in data.by_origin():
+        for low in range(0, len(rows), size):
+            yield rows[low : low + size], part.take(np.arange(low, min(low + size, len(rows))))
+
+
 class Outbreaks:
     """With `hidden_sources="one"` there must be one cascade, which becomes a mixture over its candidate sources.
 
     Args:
         effort: the share of the budgets to spend.
+        like: those of the same cascades under a model that differs only in its values, which lend their plan.
 
     Attributes:
         notes: what is assumed of the sources, and how far histories that were drawn can be trusted.
@@ -58,7 +71,13 @@ class Outbreaks:
     """
 
     def __init__(
-        self, model: Process, data: Dataset, hidden_sources: HiddenSources, seed: int, effort: float = 1.0
+        self,
+        model: Process,
+        data: Dataset,
+        hidden_sources: HiddenSources,
+        seed: int,
+        effort: float = 1.0,
+        like: Outbreaks | None = None,
     ) -> None:
         self.data, self.seed, self.effort = data, seed, effort
         structure = structure_of(model)
@@ -68,15 +87,20 @@ class Outbreaks:
         needs_time_zero = (
             self.has_one_source or structure.scheme.moves_on or needs_components(model, data, data.summary)
         )
-        sources, self.notes = settle_lead(sources, structure, needs_time_zero)
+        sources, self.notes = settle_lead(sources, structure, data, needs_time_zero)
+        self.weights: np.ndarray | None = None
+        self.is_settled = True
+        self._for_draws: ComponentPlan | None = None
+        if like and not self.has_one_source and np.array_equal(like.setting.structure.possible, structure.possible):
+            self.draft: ComponentPlan = like.draft
+            self._for_draws = like._for_draws  # noqa: SLF001
+            return
         topology = topology_of(model.graph)
         if len(strays := support.unexplained(topology, structure, data, sources)):
             raise support.cannot_explain(data, strays)
         self.draft = ComponentPlan.draft(
             Setting(topology, structure, Evidence(data, sources, data.whole, by_components=True)), precise=True
         )
-        self.weights: np.ndarray | None = None
-        self.is_settled = True
         if self.has_one_source:
             self._mix_sources()
 
@@ -97,22 +121,44 @@ class Outbreaks:
         plan = self._completed(self._draft_for(replace(self.setting.evidence, beyond=beyond)))
         return self._marginals(plan) if plan.is_exact else None
 
-    def draw(self, count: int, seed: int, *, with_infectors: bool = False) -> Paths:
-        """Histories of each cascade. They are exact draws on trees and small loops."""
+    def draw(self, count: int, seed: int, *, with_infectors: bool = False, with_lead: bool = False) -> Paths:
+        """Histories of each cascade, from its time 0 or with the lead. They are exact on trees and small loops."""
+        paths = self._from_any_source(count, seed, with_infectors)
+        return paths if with_lead else paths.from_step(self.setting.evidence.lead)
+
+    def visits(self, futures: int, until: np.ndarray, seed: int) -> Visits:
+        """Of so many futures of each cascade, before its step `until`. A node that enters may be a source."""
+        if (stays := self.data.stays) is None:
+            return NO_VISITS
+        scheme, now = self.setting.structure.scheme, self.data.events.end
+        steps = np.stack([stays.enter, stays.leave + 1], axis=1)
+        row, leaves = np.nonzero((now[stays.cascade, None] <= steps) & (steps < until[stays.cascade, None]))
+        ptr = pointers(np.bincount(stays.cascade[row], minlength=len(now)))
+        sizes = np.repeat(np.diff(ptr), futures)
+        each = spans(np.repeat(ptr[:-1], futures), sizes)
+        row, leaves = row[each], leaves[each]
+        rng = np.random.default_rng(key(seed, Stream.SOURCES, 1))
+        is_source = rng.random(len(row)) < self.setting.evidence.source_chance[stays.node[row]]
+        entered = np.where(is_source, source_compartments(scheme, len(row), rng), 0)
+        compartment = np.where(leaves, len(scheme.compartments), entered)
+        return Visits(np.repeat(np.arange(len(sizes)), sizes), stays.node[row], steps[row, leaves], compartment)
+
+    def _from_any_source(self, count: int, seed: int, with_infectors: bool) -> Paths:
         if self.weights is None:
-            return self._draw(self.draft, count, with_infectors, seed)
+            self._for_draws = self._for_draws or self._completed(self.draft)
+            return self._draw(self._for_draws, count, with_infectors, seed)
         counts = np.random.default_rng(key(seed, Stream.SOURCES)).multinomial(count, self.weights)
         parts = []
         for number in np.flatnonzero(counts).tolist():
             draft = self._draft_for(self.setting.evidence.take(np.array([number])))
-            drawn = self._draw(draft, int(counts[number]), with_infectors, seed, number)
+            drawn = self._draw(self._completed(draft), int(counts[number]), with_infectors, seed, number)
             parts.append(drawn._replace(history=drawn.history + counts[:number].sum()))
         joined = Paths(*map(np.concatenate, zip(*parts, strict=True)))
         return joined._replace(history=np.random.default_rng(seed).permutation(count)[joined.history])
 
-    def _draw(self, draft: ComponentPlan, count: int, with_infectors: bool, *purpose: int) -> Paths:
+    def _draw(self, plan: ComponentPlan, count: int, with_infectors: bool, *purpose: int) -> Paths:
         seed = int(key(self.seed, Stream.HISTORIES, *purpose) >> np.uint64(1))
-        paths, found = draw_paths(self._completed(draft), self.dynamics, count, seed, with_infectors)
+        paths, found = draw_paths(plan, self.dynamics, count, seed, with_infectors)
         self._refuse_impossible(found)
         self.notes += found.notes
         self.is_settled &= not found.unsettled

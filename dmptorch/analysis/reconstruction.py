@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import warnings
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
 from dataclasses import dataclass, field
 from typing import TYPE_CHECKING, Any, NamedTuple, overload
 
@@ -11,7 +11,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from dmptorch.analysis.fitted import drawn_models, model_of, own_effects
+from dmptorch.analysis.fitted import drawn_models, hidden_sources_of, model_of, own_effects
 from dmptorch.analysis.histories import History, histories_of
 from dmptorch.analysis.outbreak import Outbreaks
 from dmptorch.data.cascades import Cascades
@@ -178,7 +178,7 @@ def reconstruct(
     numbers = range(len(data)) if cascade is None else cascade_numbers(data, cascade if is_many else [cascade])
     work = max(mean.graph.num_edges, 1) * data.horizon**2 * max(len(numbers), 1)
     models, notes = drawn_models(model, int(np.clip(_MODEL_WORK / work, *_MODELS)), seed)
-    found = []
+    found, hidden_sources = [], hidden_sources_of(model, data, hidden_sources)
     for number in numbers:
         ((_, one),) = data.take(np.array([number])).by_origin()
         effects = own_effects(mean, one, hidden_sources, len(models))
@@ -195,8 +195,11 @@ class _Task(NamedTuple):
     hidden_sources: HiddenSources
     seed: int
 
-    def outbreaks(self, number: int) -> Outbreaks:
-        return Outbreaks(self.models[number], self.data, self.hidden_sources, self.seed + number, 1 / len(self.models))
+    def outbreaks(self) -> Iterator[Outbreaks]:
+        found, effort = None, 1 / len(self.models)
+        for number, model in enumerate(self.models):
+            found = Outbreaks(model, self.data, self.hidden_sources, self.seed + number, effort, like=found)
+            yield found
 
     @property
     def end(self) -> int:
@@ -204,8 +207,8 @@ class _Task(NamedTuple):
 
     def draw(self, count: int, seed: int) -> list[History]:
         found, graph, scheme = [], self.models[0].graph, base.scheme_of(self.models[0])
-        for number, share in enumerate(np.array_split(np.arange(count), min(len(self.models), count))):
-            outbreaks = self.outbreaks(number)
+        shares = np.array_split(np.arange(count), min(len(self.models), count))
+        for share, outbreaks in zip(shares, self.outbreaks(), strict=False):
             found += histories_of(
                 graph, scheme, outbreaks.draw(len(share), seed, with_infectors=True), len(share), self.end
             )
@@ -220,8 +223,7 @@ def _reconstruct(task: _Task, notes: list[str]) -> Reconstruction:
     notes = [*notes, *cautions]
     sums: list[Any] = [0.0, 0.0, 0.0]
     is_settled = True
-    for number in range(len(task.models)):
-        outbreaks = task.outbreaks(number)
+    for outbreaks in task.outbreaks():
         marginals = outbreaks.marginals()
         own = marginals.activations[0, :, :end], marginals.states[0, :, :end], marginals.transmitted
         sums = [total + each for total, each in zip(sums, own, strict=True)]
@@ -237,6 +239,9 @@ def _reconstruct(task: _Task, notes: list[str]) -> Reconstruction:
     scheme = base.scheme_of(model)
     names = "".join(scheme.compartments) if max(map(len, scheme.compartments)) == 1 else scheme.compartments
     reinfects = not scheme.is_infected_once
+    if data.imports is not None and not reinfects:  # messages count a try in the step of the import, which is too late
+        imported = np.intersect1d(data.imports.node, data.events.node[data.events.last < data.events.event_end])
+        transmitted[np.isin(topology_of(model.graph).target, imported)] = 0
     return Reconstruction(
         graph=model.graph,
         times=times,

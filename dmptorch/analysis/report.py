@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable
+from collections.abc import Callable, Mapping
 from functools import partial
 from importlib import resources
 from typing import Any
@@ -14,12 +14,16 @@ from matplotlib.axes import Axes
 
 from dmptorch.analysis import verdicts
 from dmptorch.analysis.goodness import FitCheck, check_fit
+from dmptorch.analysis.offspring import checked_periods
+from dmptorch.analysis.scenarios import Scenario
 from dmptorch.analysis.validation import Evaluation
 from dmptorch.data.cascades import Cascades, dataset_of
 from dmptorch.data.errors import InputError
+from dmptorch.data.graph import topology_of
 from dmptorch.data.sources import choose_sources
 from dmptorch.data.waiting import waiting
 from dmptorch.drawing import canvas
+from dmptorch.drawing.bands import draw_reproduction, draw_scenario
 from dmptorch.drawing.curve import draw_curve
 from dmptorch.drawing.diagonal import draw_calibration
 from dmptorch.drawing.forest import draw_forest, ratio_rows
@@ -37,7 +41,15 @@ _MOST_ROWS = 2000  # in one table, which keeps the page under a megabyte
 
 
 @waiting("writing the report")
-def write_report(path: PathLike, result: Result, cascades: Cascades, evaluation: Evaluation | None = None) -> None:
+def write_report(
+    path: PathLike,
+    result: Result,
+    cascades: Cascades,
+    evaluation: Evaluation | None = None,
+    *,
+    scenarios: Mapping[str, Scenario] | None = None,
+    reproduction: pd.DataFrame | None = None,
+) -> None:
     """Write one self-contained HTML page, which begins with what the fit learned and whether to trust it.
 
     Args:
@@ -46,6 +58,8 @@ def write_report(path: PathLike, result: Result, cascades: Cascades, evaluation:
         cascades: those that it was fitted to.
         evaluation: from `evaluate`, for the held-out scores and the calibration. The check of fit is the evaluation's,
             or without one, that of these `cascades`.
+        scenarios: from `scenario`, by their titles.
+        reproduction: from `reproduction` with cascades.
 
     Examples:
         >>> dt.write_report("report.html", result, cascades)
@@ -54,6 +68,9 @@ def write_report(path: PathLike, result: Result, cascades: Cascades, evaluation:
         raise InputError(f"result is of type {type(result).__name__}; give what dt.fit or dt.load returns")
     if not isinstance(evaluation, Evaluation | None):
         raise InputError(f"evaluation is of type {type(evaluation).__name__}; give what dt.evaluate returns")
+    scenarios = {} if scenarios is None else scenarios
+    if not isinstance(scenarios, Mapping) or not all(isinstance(each, Scenario) for each in scenarios.values()):
+        raise InputError(f"scenarios is {scenarios!r:.60}; give what dt.scenario returns, in a dictionary by title")
     model, data = result.model, aligned(result.model, cascades)
     if not len(data):
         raise InputError("there are no cascades; give those that the model was fitted to")
@@ -62,8 +79,10 @@ def write_report(path: PathLike, result: Result, cascades: Cascades, evaluation:
     else:
         check = FitCheck(evaluation.fit_check, list(evaluation.notes))
     shared = _shared_rows(result)
+    positions = topology_of(model.graph).positions()
     has_own = summaries.has_own_couplings(model)
-    draws_network = has_own or (model.graph.num_edges <= MAX_EDGES and bool(np.ptp(result.alpha.numpy(force=True))))
+    is_legible = model.graph.num_edges <= MAX_EDGES or positions is not None
+    draws_network = has_own or (is_legible and bool(np.ptp(result.alpha.numpy(force=True))))
     edges = listing.edge_rows(model, result.to_frame()) if draws_network else None
     own = edges if has_own else None
     hidden = set(data.labels.take(data.hidden))
@@ -84,10 +103,12 @@ def write_report(path: PathLike, result: Result, cascades: Cascades, evaluation:
         forests=[_figure(draw_forest, rows, level=0.95) for rows in _panels(shared)],
         couplings=None if own is None else _table(own.rename(columns={"alpha": "estimate"}), _OPEN_ROWS["edges"]),
         unit="rate of transmission" if model.continuous else "chance of transmitting in one try",
-        network=None if edges is None else _figure(draw_network, edges, hidden=hidden),
+        network=None if edges is None else _figure(draw_network, edges, hidden=hidden, positions=positions),
         evaluation=evaluation,
         calibration=None if calibration.empty else _figure(draw_calibration, calibration),
         fit_check=[] if check.table is None else check.table.to_dict("records"),
+        scenarios=[_scenario(title, each) for title, each in scenarios.items()],
+        reproduction=None if reproduction is None else _figure(draw_reproduction, checked_periods(reproduction)),
         curve=_figure(draw_curve, data, first_state=scheme.compartments[0]),
         prevalence=_figure(draw_prevalence, data, scheme.infectious) if shows_prevalence else None,
     )
@@ -107,6 +128,11 @@ def _facts(result: Result, cascades: Cascades, hidden: int) -> dict[str, Any]:
         "hidden nodes": hidden,
         "directed edges": result.graph.num_edges,
     }
+
+
+def _scenario(title: Any, found: Scenario) -> dict[str, Any]:
+    figure = _figure(draw_scenario, found.to_frame(), level=found.level)
+    return {"title": title, "rows": found.summary().to_dict("index"), "figure": figure, "notes": found.notes}
 
 
 def _shared_rows(result: Result) -> pd.DataFrame:

@@ -3,16 +3,21 @@
 from __future__ import annotations
 
 import warnings
-from typing import TYPE_CHECKING
+from numbers import Real
 
 import numpy as np
+import pandas as pd
 import torch
 from scipy import constants, special
 
 from dmptorch.analysis.episodes import onsets_of, transmissions
 from dmptorch.analysis.fitted import drawn_models, model_of
-from dmptorch.data.errors import FitWarning, InputError, Unsuited, real
+from dmptorch.analysis.offspring import by_period
+from dmptorch.analysis.replaying import Replays
+from dmptorch.data.cascades import Cascades
+from dmptorch.data.errors import MAX_HORIZON, FitWarning, InputError, Unsuited, real, whole
 from dmptorch.data.graph import topology_of
+from dmptorch.data.sources import HiddenSources
 from dmptorch.data.waiting import waiting
 from dmptorch.fitting.result import Result
 from dmptorch.models.base import dynamics_of, hazard_of, predictors, scheme_of
@@ -20,10 +25,8 @@ from dmptorch.models.occasions import cascade_spread
 from dmptorch.models.process import Process
 from dmptorch.models.regression.predictor import Occasions
 
-if TYPE_CHECKING:
-    import pandas as pd
-
 _NAMES = ("reproduction_number", "later_reproduction_number", "secondary_attack_rate", "generation_interval")
+_GENERATIONS = 7  # mean intervals, after which a geometric period has a thousandth of its offspring left
 _CELLS = 5e6  # cascades times edges times onsets times draws of the parameters
 _DRAWS = (100, 1000)  # the fewest and the most
 _CASCADES = (16, 400)  # likewise, over which couplings that differ by cascade are averaged
@@ -32,7 +35,14 @@ _CELLS_OF_CASCADES = 2e4  # their number times the edges
 
 @waiting("finding the reproduction number")
 def reproduction(
-    model: Process | Result, horizon: float | None = None, *, level: float = 0.95, seed: int = 0
+    model: Process | Result,
+    cascades: Cascades | float | None = None,
+    *,
+    by: int | None = None,
+    horizon: float | None = None,
+    hidden_sources: HiddenSources = None,
+    level: float = 0.95,
+    seed: int = 0,
 ) -> pd.DataFrame:
     """Tabulate the reproduction numbers, the secondary attack rate and the generation interval.
 
@@ -52,10 +62,19 @@ def reproduction(
     Couplings that change are averaged over the step of onset, with `Contacts` taken to repeat. Where they differ by
     cascade, each number is over the cases of all cascades, and not that of a cascade with average covariates.
 
+    With `cascades`, the table is the case reproduction number over time (Wallinga and Teunis 2004). Trees of who
+    infected whom are drawn from the posterior, and simulated onwards so that recent cases have all their offspring. A
+    row is a period with cases, from its first `step` or `date`. It has the `cases` infected in it, seen or not, and the
+    `estimate`, `lower` and `upper` of the mean number that those infected. `watched` is the share of these that fell
+    before the end. Cascades and households with their own starts are placed on one calendar. The notes are in `attrs`.
+
     Args:
         model: a process, or a fit, which adds `stderr`, `lower` and `upper`.
-        horizon: count only the tries in so many steps after a case becomes infectious. A process in which nodes try for
-            ever needs it.
+        cascades: what was seen, in whole steps. A number is the `horizon`.
+        by: the steps in a period; by default 1.
+        horizon: count only the tries in so many steps after a case becomes infectious, or with `cascades`, after it is
+            infected. A process in which nodes try for ever needs it.
+        hidden_sources: as in `fit`.
         level: the probability inside each interval.
         seed: for the draws of a fit's parameters.
 
@@ -63,10 +82,12 @@ def reproduction(
         >>> dt.reproduction(dt.IC(graph, 0.4))["estimate"].round(2).to_dict()["secondary_attack_rate"]
         0.4
     """
-    import pandas as pd
-
     tail = (1 - real("level", level, 0, 1, strict=True)) / 2
     mean = model_of(model)
+    if isinstance(cascades, Real) and horizon is None:
+        cascades, horizon = None, float(cascades)
+    if cascades is None and by is not None:
+        raise InputError(f"by is {by!r}, but a number over time needs the cascades; give those after the model")
     if scheme_of(mean).reacts:
         raise Unsuited(
             f"under {type(mean).__name__} what a case causes depends on the other cases, so it has no reproduction "
@@ -77,10 +98,14 @@ def reproduction(
     table = pd.DataFrame({"estimate": _measures(mean, horizon)}, pd.Index(_NAMES, name="name"))
     if np.isnan(table["estimate"]).any():
         raise InputError("no edge of this model ever transmits, so there is no second generation; raise a coupling")
+    if cascades is not None:
+        beyond = min(horizon or _GENERATIONS * table["estimate"]["generation_interval"], MAX_HORIZON)
+        replays = Replays(model, cascades, int(np.ceil(beyond)), None, hidden_sources, seed)  # type: ignore[arg-type]
+        return by_period(replays, whole("by", 1 if by is None else by, 1), horizon, level)
     if not isinstance(model, Result):
         return table
-    cascades, edges, rows, _ = _hazard_by_cascade(mean).shape
-    cells = cascades * edges * len(onsets_of(mean, rows))
+    kinds, edges, rows, _ = _hazard_by_cascade(mean).shape
+    cells = kinds * edges * len(onsets_of(mean, rows))
     models, notes = drawn_models(model, int(np.clip(_CELLS / cells, *_DRAWS)), seed)
     if len(models) == 1:
         warnings.warn(notes[0], FitWarning, stacklevel=3)
@@ -97,13 +122,13 @@ def reproduction(
 def _measures(model: Process, horizon: float | None) -> np.ndarray:
     topology = topology_of(model.graph)
     chances, times = transmissions(model, _hazard_by_cascade(model), horizon)
-    if (whole := chances.sum()) == 0:
+    if (total := chances.sum()) == 0:
         return np.full(len(_NAMES), np.nan)
     later = 0.0
     for chance in chances:
         of_target = np.bincount(topology.source, chance, topology.num_nodes)[topology.target]
         later += chance @ (of_target - np.append(chance, 0)[topology.reverse])
-    return np.array([whole / len(chances) / topology.num_nodes, later / whole, chances.mean(), times.sum() / whole])
+    return np.array([total / len(chances) / topology.num_nodes, later / total, chances.mean(), times.sum() / total])
 
 
 @torch.no_grad()

@@ -11,23 +11,16 @@ from dmptorch.data.dataset import Dataset
 from dmptorch.data.errors import Unsuited
 from dmptorch.data.graph import topology_of
 from dmptorch.data.sources import HiddenSources, choose_sources
-from dmptorch.fitting.result import Result, uncertainty_of
 from dmptorch.inference.components.plan import draft_plan
 from dmptorch.inference.engines.base import Setting
 from dmptorch.inference.evidence import Evidence, settle_lead
 from dmptorch.inference.plan import Plan
 from dmptorch.inference.posterior import Query
 from dmptorch.models.base import dynamics_of, needs_components, structure_of
+from dmptorch.models.kinds import like_items
 from dmptorch.models.likelihood import BUDGET
 from dmptorch.models.occasions import cascade_spread, conditioned
 from dmptorch.models.process import Process
-
-
-def learned_source_chance(result: Result) -> float | None:
-    """The one that all nodes share, if the fit kept that."""
-    uncertainty = uncertainty_of(result)
-    drawn = None if uncertainty is None else uncertainty.draws.get("sources")
-    return None if drawn is None else float(np.median(drawn))
 
 
 class Scorer:
@@ -47,7 +40,7 @@ class Scorer:
             raise Unsuited("an effect of each cascade needs folds of cascades, and there are too few; leave it out")
         self.source_chance = source_chance
         self.plans = [self._plan(model, data.take(np.array([number])), hidden_sources) for number in range(len(data))]
-        self.notes = [note for plan in self.plans for note in plan.notes]
+        self.notes = [note for plan in self.plans for note in plan.all_notes]
 
     @torch.no_grad()
     def __call__(self, model: Process) -> np.ndarray:
@@ -69,6 +62,8 @@ class Scorer:
         plain = conditioned(model, one)
         structure, whole = structure_of(plain), one.whole
         by_components = needs_components(plain, one, whole) or not (one.is_complete and whole.is_exact)
-        sources, _ = settle_lead(choose_sources(one, hidden_sources, None, structure.has_background), structure, True)
+        sources = choose_sources(one, hidden_sources, None, structure.has_background)
+        sources, _ = settle_lead(sources, structure, one, True)
         evidence = Evidence(one, sources, whole, self.source_chance is not None, by_components, for_likelihood=True)
-        return draft_plan(Setting(topology_of(model.graph), structure, evidence), precise=True).within(BUDGET)
+        setting = Setting(topology_of(model.graph), structure, evidence, kinds=like_items(model, one))
+        return draft_plan(setting, precise=True).within(BUDGET)

@@ -21,15 +21,16 @@ _ROUNDS = 3  # of swaps, at most
 _EVENTS_AT_ONCE = 2e7
 
 
-def improve_seeds(model: Process, seeds: np.ndarray, promise: np.ndarray, horizon: int, seed: int) -> np.ndarray:
+def improve_seeds(models: list[Process], seeds: np.ndarray, promise: np.ndarray, horizon: int, seed: int) -> np.ndarray:
     """From the better of the `seeds` and a greedy choice of pairs, swap one or two at a time while that gains.
 
     Args:
+        models: which are equally likely.
         promise: `[N]`, by which nodes are shortlisted if there are too many pairs to try.
     """
-    if len(seeds) == model.graph.num_nodes:
+    if len(seeds) == models[0].graph.num_nodes:
         return seeds
-    race = _Race(model, seeds, promise, horizon, seed)
+    race = _Race(models, seeds, promise, horizon, seed)
     greedy: list[int] = []
     while len(greedy) < len(seeds):
         greedy = race.completed(greedy, min(len(seeds) - len(greedy), 2))
@@ -48,8 +49,9 @@ def improve_seeds(model: Process, seeds: np.ndarray, promise: np.ndarray, horizo
 class _Race:
     """Successive halving: many candidates get a few simulations each, and the best few get many."""
 
-    def __init__(self, model: Process, seeds: np.ndarray, promise: np.ndarray, horizon: int, seed: int) -> None:
-        self.model, self.horizon, self.rng = model, horizon, np.random.default_rng(seed)
+    def __init__(self, models: list[Process], seeds: np.ndarray, promise: np.ndarray, horizon: int, seed: int) -> None:
+        self.models, self.horizon, self.rng = models, horizon, np.random.default_rng(seed)
+        model = models[0]
         self.size = float(model.graph.num_nodes)  # of a cascade
         self.size = float(self._reached([seeds.tolist()], _FIRST_CASCADES)[0])
         topology = topology_of(model.graph)
@@ -72,7 +74,7 @@ class _Race:
         taken = set(kept)
         candidates = [[*kept, *map(int, more)] for more in self.additions[count] if taken.isdisjoint(more)]
         if not candidates:
-            free = np.setdiff1d(np.arange(self.model.graph.num_nodes), kept)
+            free = np.setdiff1d(np.arange(self.models[0].graph.num_nodes), kept)
             candidates = [[*kept, *free[:count].tolist()]]
         best = self.winner(candidates)
         if holder is None or set(best) == set(holder):
@@ -90,11 +92,15 @@ class _Race:
         return candidates[0]
 
     def _reached(self, candidates: list[list[int]], count: int) -> np.ndarray:
-        """The mean size of so many cascades from each."""
+        """The mean size of about so many cascades from each, which the models share."""
+        models = [self.models[number] for number in self.rng.permutation(len(self.models))[:count]]
+        return np.mean([self._under(model, candidates, count // len(models)) for model in models], axis=0)
+
+    def _under(self, model: Process, candidates: list[list[int]], count: int) -> np.ndarray:
         means, at_once = [], max(int(_EVENTS_AT_ONCE / self.size / count), 1)
         for low in range(0, len(candidates), at_once):
             nodes = np.repeat(candidates[low : low + at_once], count, axis=0)
             cascade, seed = np.repeat(np.arange(len(nodes)), nodes.shape[1]), int(self.rng.integers(2**63))
-            drawn = run(self.model, len(nodes), cascade, nodes.ravel(), self.horizon, seed)
+            drawn = run(model, len(nodes), cascade, nodes.ravel(), self.horizon, seed)
             means.append(np.diff(drawn.events.ptr).reshape(-1, count).mean(axis=1))
         return np.concatenate(means)

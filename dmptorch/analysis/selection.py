@@ -13,7 +13,8 @@ import torch
 from scipy import sparse, special
 from scipy.sparse import csgraph
 
-from dmptorch.analysis.scoring import Scorer, learned_source_chance
+from dmptorch.analysis.fitted import learned_source_chance
+from dmptorch.analysis.scoring import Scorer
 from dmptorch.analysis.validation import check_scorable, gap, log_likelihoods
 from dmptorch.data.cascades import Cascades, as_cascades
 from dmptorch.data.errors import FitWarning, InputError, Unsuited, some, whole

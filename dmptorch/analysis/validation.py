@@ -32,6 +32,7 @@ from dmptorch.models.dynamics.continuous import ContinuousSI
 from dmptorch.models.dynamics.si import SI
 from dmptorch.models.process import Process, on_graph
 from dmptorch.models.regression.predictor import Predictor
+from dmptorch.models.simulation import why_not_replicated
 
 if TYPE_CHECKING:
     import pandas as pd
@@ -102,7 +103,8 @@ def evaluate(
     names those that come closest. That is a hint for the next fit, and not a test of them. There is no check without
     two neighbours that were watched at the same times.
 
-    The check, the calibration and the forecasts are about first activations only. With stays there are only forecasts.
+    The check, the calibration and the forecasts are about first activations only. The first two are left out under
+    stays, onsets, imported cases, immunity from the start, or a biased enrolment.
 
     Args:
         model: a process, or better the fit, so that the check allows for the parameters' uncertainty.
@@ -150,15 +152,15 @@ def evaluate(
         models[name] = result.model
     values = {name: log_likelihoods(name, each, cascades, hidden_sources, notes) for name, each in models.items()}
     rows, tables = [], []
-    if test.stays is None and (scored := len(with_known_sources(test, sources)[0])) < len(test):
+    if not (obstacle := why_not_replicated(test)) and (scored := len(with_known_sources(test, sources)[0])) < len(test):
         notes.append(f"the Brier scores and the calibration are of the {scored:,} cascades whose one source was seen")
     for name, each in models.items():
         table, brier = calibration(each, test, sources, seed)
         tables.append(table.assign(model=name)[["model", *table]])
         rows.append((name, values[name].mean(), *gap(values["fit"], values[name]), brier))
     scores = pd.DataFrame(rows, columns=["model", "log_likelihood", "behind_fit", "stderr", "brier"])
-    if test.stays is not None:
-        notes.append("the Brier scores are blank, as their simulations cannot follow the nodes' stays")
+    if obstacle:
+        notes.append(f"the Brier scores are blank, as their simulations cannot follow {obstacle}")
     elif scores["brier"].isna().any():
         notes.append("no node was seen to be active or inactive at a cascade's end, so the Brier scores are blank")
     return Evaluation(scores, pd.concat(tables, ignore_index=True), len(test), tuple(notes), forecasts, check.table)

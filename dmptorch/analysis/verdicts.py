@@ -38,8 +38,8 @@ def findings(result: Result, shared: pd.DataFrame, edges: pd.DataFrame | None) -
     edges: the `edge_rows`, if the couplings are each edge's own.
     """
     found = [] if edges is None else list(_of_edges(result, edges))
-    for name, predictor in predictors(result.model).items():
-        subject = "couplings follow" if name == "couplings" else "background follows"
+    for predictor in predictors(result.model).values():
+        subject = f"{predictor.design.title} follows" if predictor.design.title else "couplings follow"
         found.append(f"The {subject} the regression {predictor.design.formula}.")
     is_ratio = ratio_rows(shared)
     for column in shared.columns.intersection(["hazard_ratio", "odds_ratio"]):

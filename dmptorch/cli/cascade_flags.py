@@ -35,11 +35,18 @@ def add(parser: ArgumentParser) -> None:
         help="CASCADES has one row a person, and this column names the households; --columns names "
         f"{', '.join(table_flags.ROLES['people'][1:])}",
     )
+    group.add_argument(
+        "--enrolment",
+        choices=("first-case", "first-report", "any-case"),
+        help="with --groups: through what each was enrolled (default: from the table)",
+    )
 
 
 def read(path: str, options: Namespace, continuous: bool) -> dt.Cascades:
     if options.groups is not None:
         return households(path, options, continuous).cascades
+    if options.enrolment is not None:
+        raise dt.InputError("--enrolment is about households; name their column with --groups, or leave it out")
     return dt.read_cascades(path, options.horizon, continuous=continuous, **keywords(options))
 
 
@@ -65,7 +72,9 @@ def households(path: str | None, options: Namespace, continuous: bool) -> Househ
     read = vars(options).setdefault("households_read", {})
     if path not in read:
         given = table_flags.keywords(options, "people") | {"horizon": options.horizon, "step": options.step}
-        read[path] = dt.read_households(path, options.groups, continuous=continuous, **given)
+        read[path] = dt.read_households(
+            path, options.groups, continuous=continuous, enrolment=options.enrolment, **given
+        )
     return read[path]
 
 

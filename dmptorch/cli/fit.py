@@ -49,7 +49,7 @@ def run(options: Namespace) -> None:
         share = 0.2 if options.validation is None and options.report else options.validation
         if share and (options.chunk_rows is not None or options.fit or current_team().size > 1):
             raise dt.InputError("--validation and --report need all cascades in one process; use dmptorch evaluate")
-        has_network = options.graph or options.contacts or options.groups or options.edges
+        has_network = options.graph or options.contacts or options.groups or options.edges or options.coordinates
         learns_edges = not options.fit and (not has_network or options.partial or options.candidates)
         if learns_edges and (flags := regression_flags.given(options)):
             raise dt.InputError(f"{flags[0]} needs the whole network; give --graph, without --partial and --candidates")

@@ -19,7 +19,7 @@ from dmptorch.data.cascades import dataset_of
 from dmptorch.data.graph import topology_of
 from dmptorch.data.sources import HiddenSources
 from dmptorch.data.unknown_nodes import isolated_nodes
-from dmptorch.fitting.preparation import REPORTS_NOTE
+from dmptorch.fitting.preparation import ONSETS_NOTE, REPORTS_NOTE
 from dmptorch.inference.support import faint_background
 from dmptorch.io.atomic import check_writable
 from dmptorch.io.graphs import read_couplings, read_nodes
@@ -40,6 +40,7 @@ _INPUTS: tuple[str, ...] = (
     "contacts",
 )
 _INPUTS += ("nodes", "edges", "cascade_covariates", "step_covariates", "stays", "states", "transitions")
+_INPUTS += ("coordinates", "cut")
 _OUTPUTS: tuple[str, ...] = ("out", "save", "hidden_out", "truth_out", "report", "calibration_out", "checkpoint")
 _OUTPUTS += ("tests_out", "total_out", "states_out", "histories_out", "coefficients_out", "prevalence_out")
 _OWN_OPTIONS = {
@@ -76,10 +77,14 @@ def build(options: Namespace, network: dt.Graph, alpha: Any = 0.5, **more: Any) 
     """The chosen process, with those of its own options that were given."""
     for name, models in _OWN_OPTIONS.items():
         if (value := getattr(options, name)) is not None:
+            if name in more:
+                raise dt.InputError(f"--{name}-formula takes the place of --{name}; leave that out")
             if options.model not in models:
                 raise dt.InputError(f"--{name} is an option of --model {models[0]}; add that, or leave it out")
             is_number = isinstance(value, list) and len(value) == 1 and (name == "profile" or value != [1])
             more[name] = value[0] if is_number else value
+    if "recovery" in more and options.model not in _OWN_OPTIONS["recovery"]:
+        raise dt.InputError("--recovery-formula is an option of --model sir; add that, or leave it out")
     if options.model == "compartments":
         if options.transitions is None:
             raise dt.InputError("--model compartments has no states of its own; declare them with --transitions FILE")
@@ -90,6 +95,12 @@ def build(options: Namespace, network: dt.Graph, alpha: Any = 0.5, **more: Any) 
 
 
 def graph(options: Namespace) -> dt.Graph:
+    if options.coordinates is not None:
+        if options.graph or options.contacts or getattr(options, "groups", None):
+            raise dt.InputError("--coordinates makes the network; leave out --graph, --contacts and --groups")
+        return dt.Graph.from_coordinates(regression_flags.by_label(options, "coordinates", "nodes"), options.within)
+    if options.within is not None:
+        raise dt.InputError("--within is an option of --coordinates; add that, or leave it out")
     if getattr(options, "groups", None) is not None:
         if options.graph or options.contacts:
             raise dt.InputError("--groups makes the network; leave out --graph and --contacts")
@@ -121,6 +132,9 @@ def fit_or_model(options: Namespace) -> Process | dt.Result:
         if isinstance(getattr(options, "cascades", None), str) and not outbreak_flags.reporting(options):
             for note in (note for note in result.notes if note.startswith(REPORTS_NOTE)):
                 say(f"warning: in this fit {note}, but here they are taken as exact; add --reporting and --delay")
+        if isinstance(getattr(options, "cascades", None), str) and options.onsets is None:
+            for note in (note for note in result.notes if note.startswith(ONSETS_NOTE)):
+                say(f"warning: in this fit {note}, but here they are taken as activations; add --onsets")
         if (contacts := outbreak_flags.contacts(options)) is not None:
             if model.calendar is None:
                 raise dt.InputError(f"{options.fit} was not fitted to contacts; leave out --contacts")
@@ -131,6 +145,11 @@ def fit_or_model(options: Namespace) -> Process | dt.Result:
         if options.model in models and name not in given:
             raise dt.InputError(f"a table of couplings does not hold the {name}; give --{name}, or a saved fit")
     return build(options, *read_couplings(options.fit, rates=process(options).continuous))
+
+
+def require_fit(options: Namespace, fitted: Process | dt.Result) -> None:
+    if options.report and not isinstance(fitted, dt.Result):
+        raise dt.InputError("--report is the page of a fit; give a saved fit in place of the table, or leave it out")
 
 
 def truth(options: Namespace, model: Process) -> np.ndarray | None:
@@ -222,13 +241,13 @@ def training(options: Namespace, formula: int = 0) -> tuple[Process | dt.Result,
     return model, seen, {"seed": options.seed, "hidden_sources": hidden_sources(options)}
 
 
-def origin(options: Namespace) -> Process:
-    """The model of `--couplings`, or else that of `--graph` and `--alpha`."""
+def origin(options: Namespace) -> Process | dt.Result:
+    """The fit or the model of `--couplings`, or else that of `--graph` and `--alpha`."""
     if not options.fit:
         return build(options, graph(options), 0.5 if options.alpha is None else options.alpha, tied=options.tied)
     if options.alpha is not None or options.tied:
         raise dt.InputError("--couplings sets the couplings; leave out --alpha and --tied")
-    return fitted(options)
+    return fit_or_model(options)
 
 
 def without_graph(options: Namespace) -> tuple[dt.Cascades, dict[str, Any]]:

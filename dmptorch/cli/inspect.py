@@ -22,7 +22,7 @@ from dmptorch.io.frames import Options, from_records
 from dmptorch.io.graphs import names_its_format, read_listing
 from dmptorch.io.grids import grids_of
 from dmptorch.io.headers import find_header
-from dmptorch.io.lab_tests import TESTS, read_tests, tested_only
+from dmptorch.io.lab_tests import TESTS, Assay, read_tests, tested_only
 from dmptorch.io.line_list import PEOPLE
 from dmptorch.io.roles import Unfit, bare, is_named
 from dmptorch.io.stays import STAYS
@@ -93,7 +93,7 @@ def _kind_by_header(file: File, options: Namespace) -> str | None:
 def _results(file: File, options: Namespace) -> Description:
     """Tests or states. Its rows count the nodes with each result in each step, over all cascades."""
     table = read_tests(file, **table_flags.keywords(options, "tests"))
-    cascades = as_cascades(*tested_only(table, options.horizon, None, (1.0, 1.0), options.step, options.start))
+    cascades = as_cascades(*tested_only(table, options.horizon, None, Assay(), options.step, options.start))
     tests = cascades.tests
     assert tests is not None
     by_step = pd.crosstab(tests["time"], tests["result"])

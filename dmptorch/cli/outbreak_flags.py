@@ -13,7 +13,7 @@ def chances(text: str) -> list[float]:
     return [float(part) for part in text.split(",")]
 
 
-def sensitivity(text: str) -> float | str:
+def chance_or_learned(text: str) -> float | str:
     return text if text == "learned" else float(text)
 
 
@@ -30,10 +30,17 @@ def add_observations(parser: ArgumentParser, simulates: bool = False) -> None:
         group.add_argument("--states", metavar="FILE", help=text)
         text = "whether the numbers in those are steps, and not times like those of CASCADES (default: whichever fits)"
         group.add_argument("--in-steps", choices=("yes", "no"), help=text)
+        group.add_argument("--onsets", metavar="STATE", help="the times in CASCADES are first entries into this state")
+        text = "the states that test positive, such as R for antibodies (default: those that can infect)"
+        group.add_argument("--detects", metavar="A,B", help=text)
+        text = "with --detects: the chance of being immune from the start (default: learned)"
+        group.add_argument("--immune", type=chance_or_learned, metavar="P", help=text)
     text = "of the tests" + ", or 'learned': one for each kind in a column kind" * (not simulates) + " (default: 1)"
-    group.add_argument("--sensitivity", type=float if simulates else sensitivity, metavar="P", help=text)
-    group.add_argument("--specificity", type=float, metavar="P", help="of the tests (default: 1)")
-    group.add_argument("--reporting", type=float, metavar="P", help="the chance that an activation is reported")
+    chance: Any = float if simulates else chance_or_learned
+    group.add_argument("--sensitivity", type=chance, metavar="P", help=text)
+    group.add_argument("--specificity", type=chance, metavar="P", help="likewise (default: 1)")
+    text = "the chance that an activation is reported" + ", or 'learned'" * (not simulates)
+    group.add_argument("--reporting", type=chance, metavar="P", help=text)
     group.add_argument("--delay", type=chances, metavar="P0,P1", help="the chances of a report 0, 1, ... steps late")
 
 
@@ -59,7 +66,10 @@ def contacts(options: Namespace) -> dt.Contacts | None:
 
 
 def accuracy(options: Namespace, has_tests: Any) -> dict[str, Any]:
-    given = {name: value for name in ("sensitivity", "specificity") if (value := getattr(options, name)) is not None}
+    names = ("sensitivity", "specificity", "detects", "immune")
+    given = {name: value for name in names if (value := getattr(options, name, None)) is not None}
+    if "detects" in given:
+        given["detects"] = given["detects"].split(",")
     if given and not has_tests:
         raise dt.InputError(f"--{next(iter(given))} describes tests, and there are none; add them, or leave it out")
     return given
@@ -75,12 +85,16 @@ def tested_only(options: Namespace) -> dt.Cascades:
     if options.tests is None:
         raise dt.InputError("there is nothing to read; give CASCADES, or --tests")
     given = table_flags.keywords(options, "tests") | accuracy(options, True)
+    if "detects" in given or "immune" in given or options.onsets:
+        raise dt.InputError("--detects, --immune and --onsets need the cases too; give CASCADES")
     start = None if options.start == "first" else options.start
     return dt.Cascades.from_tests(options.tests, options.horizon, step=options.step, start=start, **given)
 
 
 def with_observations(options: Namespace, seen: dt.Cascades) -> dt.Cascades:
     """The cascades of a file, with the reporting, the stays and the tests that the flags add."""
+    if options.onsets is not None:
+        seen = seen.assume_onsets(options.onsets)
     if keywords := reporting(options):
         if options.cascades is None:
             raise dt.InputError("--reporting and --delay describe the times in CASCADES; give that, or leave them out")

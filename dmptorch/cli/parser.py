@@ -205,8 +205,33 @@ def _forecast(parser: argparse.ArgumentParser) -> None:
 def _reproduction(parser: argparse.ArgumentParser) -> None:
     """Give the reproduction number, the secondary attack rate and the generation interval."""
     _fitted(parser)
-    parser.add_argument("--horizon", type=number, metavar="T", help="count only a case's first T steps of trying")
+    parser.add_argument("cascades", metavar="CASCADES", nargs="?", help="for the reproduction number over time")
+    parser.add_argument("--by", type=int, metavar="K", help="the steps in a period (default: 1)")
+    text = "count only a case's first T steps of trying (without CASCADES, --horizon does too)"
+    parser.add_argument("--tries", type=number, metavar="T", help=text)
+    _seen(parser)
+    parser.add_argument("--report", metavar="FILE", help="write the fit's HTML page, with the number over time")
     _out(parser, "the table")
+
+
+def _scenario(parser: argparse.ArgumentParser) -> None:
+    """Count the cases that a change would have averted, or would avert in a forecast."""
+    _fitted(parser)
+    _cascades(parser)
+    group = parser.add_argument_group("the change")
+    text = "give all nodes this value of a covariate, such as vaccinated=1"
+    group.add_argument("--set", action="append", metavar="NAME=VALUE", help=text)
+    group.add_argument("--nodes", metavar="FILE", help="other covariates, with a row for each node")
+    group.add_argument("--scale", type=float, metavar="X", default=1.0, help="a factor on the hazard of all edges")
+    group.add_argument("--cut", metavar="FILE", help="a source,target table of directed edges to remove")
+    group.add_argument("--isolate", type=int, metavar="K", help="a case transmits for only K steps")
+    text = "the first step that is changed (default: 0, or with --steps the first that was not watched)"
+    group.add_argument("--from", dest="first_step", type=int, metavar="T", help=text)
+    parser.add_argument("--steps", type=int, metavar="K", default=0, help="how far to go on after the end")
+    _seen(parser)
+    parser.add_argument("--total-out", metavar="FILE", help="where to write the cases by each step")
+    parser.add_argument("--report", metavar="FILE", help="write the fit's HTML page, with this scenario")
+    _out(parser, "the cases averted")
 
 
 def _design(parser: argparse.ArgumentParser) -> None:
@@ -287,6 +312,9 @@ def _seen(parser: argparse.ArgumentParser) -> None:
 
 def _graph(parser: argparse.ArgumentParser) -> None:
     graph_flags.add(parser)
+    text = "places on a map, with the columns node,x,y or node,latitude,longitude; a formula then sees distance"
+    parser.add_argument("--coordinates", metavar="FILE", help=text)
+    parser.add_argument("--within", type=float, metavar="D", help="the longest distance that an edge spans")
     parser.add_argument("--tied", action="store_true", help="give both directions of an edge one coupling")
 
 
@@ -341,6 +369,7 @@ _COMMANDS = {
     "reconstruct": _reconstruct,
     "forecast": _forecast,
     "reproduction": _reproduction,
+    "scenario": _scenario,
     "design": _design,
     "measure": _measure,
 }

@@ -12,6 +12,7 @@ from dmptorch.cli.speaking import say_once
 
 _TABLES = ("nodes", "edges", "cascade_covariates", "step_covariates")
 _MODELLING = ("formula", "varying", "tied_by", "background_formula", "background_varying")
+_OF_NODES = {"susceptibility": "susceptibility", "recovery_formula": "recovery"}  # the argument that each flag gives
 
 
 def add(parser: ArgumentParser) -> None:
@@ -35,6 +36,8 @@ def add(parser: ArgumentParser) -> None:
     group.add_argument(
         "--background-varying", type=names, metavar="A,B", help="its random effects: node, step, cascade"
     )
+    group.add_argument("--susceptibility", metavar="TERMS", help="scale every hazard on a node, such as 'vaccinated'")
+    group.add_argument("--recovery-formula", metavar="TERMS", help="sir, sis, sirs: of the chance of recovering")
     group.add_argument("--nodes", metavar="FILE", help="a row for each node; a column x gives source_x and target_x")
     group.add_argument("--edges", metavar="FILE", help="a row for each edge; it can stand in for --graph")
     group.add_argument("--cascade-covariates", metavar="FILE", help="a row for each cascade")
@@ -43,7 +46,7 @@ def add(parser: ArgumentParser) -> None:
 
 def given(options: Namespace) -> list[str]:
     """The flags with which a fit is one of a few shared parameters."""
-    names = (*_MODELLING, "link", "groups", *_TABLES)
+    names = (*_MODELLING, *_OF_NODES, "link", "groups", "coordinates", *_TABLES)
     return [f"--{name.replace('_', '-')}" for name in names if getattr(options, name, None) is not None]
 
 
@@ -57,19 +60,22 @@ def arguments(options: Namespace, graph: dt.Graph, seen: dt.Cascades, background
         raise dt.InputError(
             "--background-formula and --background-varying take the place of --background; leave it out"
         )
-    for name in () if has_couplings or has_background else ("link", *_TABLES[2 * (options.tied_by is not None) :]):
+    of_nodes = {name: text for flag, name in _OF_NODES.items() if (text := getattr(options, flag)) is not None}
+    used_tables = 2 if options.tied_by is not None else int(bool(of_nodes))
+    for name in () if has_couplings or has_background else ("link", *_TABLES[used_tables:]):
         if getattr(options, name) is not None:
             raise dt.InputError(f"--{name.replace('_', '-')} is for a regression; add --formula, or leave it out")
     found = {
-        "tied": options.tied or ("all" if options.groups and not has_couplings else False),
+        "tied": options.tied or ("all" if (options.groups or options.coordinates) and not has_couplings else False),
         "background": background,
     }
-    if not (has_couplings or has_background or options.tied_by):
+    if not (has_couplings or has_background or options.tied_by or of_nodes):
         return found
     from dmptorch.data.graph import topology_of
     from dmptorch.models.regression import covariates
 
     nodes, edges, cascades, steps = _tables(options, seen.continuous)
+    found |= {name: dt.Regression(text, nodes=nodes) for name, text in of_nodes.items()}
     shared = {"nodes": nodes, "cascades": cascades, "link": options.link or "cloglog"}
     if has_couplings:
         text = options.formula[formula] if options.formula else "1"
@@ -109,17 +115,19 @@ def _edges(path: str, options: Namespace) -> Any:
     return table
 
 
-def _tables(options: Namespace, continuous: bool) -> tuple[Any, Any, Any, Any]:
+def by_label(options: Namespace, table: str, kind: str) -> Any:
+    """The frame of the flag `table`, if that was given, whose rows are of that `kind`."""
     from dmptorch.io.covariates import read_by_label
 
-    def by_label(table: str, kind: str) -> Any:
-        if (path := getattr(options, table)) is None:
-            return None
-        frame, notes = read_by_label(path, kind, table.replace("_", "-"), **table_flags.keywords(options, table))
-        say_once(options, (f"In {path}: {note}" for note in notes))
-        return frame
+    if (path := getattr(options, table)) is None:
+        return None
+    frame, notes = read_by_label(path, kind, table.replace("_", "-"), **table_flags.keywords(options, table))
+    say_once(options, (f"In {path}: {note}" for note in notes))
+    return frame
 
-    nodes = by_label("nodes", "nodes")
+
+def _tables(options: Namespace, continuous: bool) -> tuple[Any, Any, Any, Any]:
+    nodes = by_label(options, "nodes", "nodes")
     if options.groups is not None:
         if nodes is not None:
             raise dt.InputError("with --groups, the columns of CASCADES are the covariates; leave out --nodes")
@@ -127,7 +135,12 @@ def _tables(options: Namespace, continuous: bool) -> tuple[Any, Any, Any, Any]:
     is_of_edges = options.tied_by is not None and not re.fullmatch(r"(source|target)(_.*)?", options.tied_by)
     path = options.edges or (options.graph if is_of_edges else None)
     edges = None if path is None else _edges(path, options)
-    return nodes, edges, by_label("cascade_covariates", "cascades"), by_label("step_covariates", "steps")
+    return (
+        nodes,
+        edges,
+        by_label(options, "cascade_covariates", "cascades"),
+        by_label(options, "step_covariates", "steps"),
+    )
 
 
 def _calendar(seen: dt.Cascades) -> Any:

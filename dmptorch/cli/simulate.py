@@ -8,6 +8,7 @@ import numpy as np
 import pandas as pd
 
 import dmptorch as dt
+from dmptorch.analysis.fitted import model_of
 from dmptorch.cli import inputs, outbreak_flags
 from dmptorch.cli.speaking import say
 from dmptorch.data.errors import real
@@ -80,7 +81,7 @@ def _check_states(options: Namespace, model: Process) -> None:
 
 
 def _model(options: Namespace, rng: np.random.Generator) -> Process:
-    model = inputs.origin(options)
+    model = model_of(inputs.origin(options))
     if options.alpha is None and not options.fit:
         model.couplings.assign(model.alpha.new_tensor(rng.random(len(model.couplings.raw))))  # type: ignore[operator, arg-type]
     return model

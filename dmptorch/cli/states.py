@@ -19,7 +19,7 @@ _OTHER_COLUMNS = ("cascade", "node", "time", "step", "active", "activates", "inf
 
 def with_states(seen: dt.Cascades, table: Table, in_steps: bool | None) -> dt.Cascades:
     """The inverse of `Cascades.states`, for cascades without tests. Steps in a row in one state become one spell."""
-    data, notes = lab_tests.add_tests(dataset_of(seen), table, (1.0, 1.0), in_steps)
+    data, notes = lab_tests.add_tests(dataset_of(seen), table, lab_tests.Assay(), in_steps)
     rows = data.tests
     assert rows is not None
     order = np.lexsort((rows.time, rows.keys))

@@ -12,7 +12,7 @@ import dmptorch as dt
 
 ROLES = {
     "cascades": ("cascade", "node", "time", "earliest", "end", "recovery", "earliest_recovery", "active"),
-    "people": ("group", "time", "end", "infected", "index", "start", "node"),
+    "people": ("group", "time", "end", "infected", "index", "start", "node", "enter", "imported"),
     "tests": ("cascade", "node", "time", "result", "kind"),
     "states": ("cascade", "node", "time", "result", "kind"),
     "stays": ("cascade", "node", "enter", "leave"),
@@ -20,6 +20,7 @@ ROLES = {
     "graph": ("source", "target"),
     "edges": ("source", "target"),
     "nodes": ("node",),
+    "coordinates": ("node",),
     "cascade_covariates": ("cascade",),
     "step_covariates": ("time",),
     "targets": ("node", "time", "active"),

@@ -12,11 +12,13 @@ import torch
 from dmptorch.data import censoring, drawn_tests
 from dmptorch.data.contacts import checked_starts
 from dmptorch.data.dataset import Dataset, checked_horizon, difference, join
+from dmptorch.data.enrolment import FIRST_CASE
 from dmptorch.data.errors import MAX_HORIZON, InputError, index_of, numeric, real, require, some, whole
 from dmptorch.data.events import Events
 from dmptorch.data.graph import Graph, topology_of
 from dmptorch.data.labelled import by_label, is_numbering
 from dmptorch.data.labels import Labels, as_list
+from dmptorch.data.observations.imports import Imports
 from dmptorch.data.observations.lab_tests import checked_accuracy
 from dmptorch.data.observations.noise import NoisyTimes, PoissonNoise
 from dmptorch.data.observations.reports import Reports
@@ -133,7 +135,7 @@ class Cascades:
         horizon: int | None = None,
         labels: Iterable[Hashable] | None = None,
         sensitivity: float | Literal["learned"] = 1.0,
-        specificity: float = 1.0,
+        specificity: float | Literal["learned"] = 1.0,
         *,
         step: Any = None,
         start: Any = None,
@@ -148,7 +150,7 @@ class Cascades:
             horizon: the number of steps watched; by default up to the last test.
             labels: all the nodes. By default they are those of the graph that the cascades are used with.
             sensitivity: the chance that an infectious node tests positive, or `"learned"`, as in `with_tests`.
-            specificity: the chance that any other node tests negative.
+            specificity: the chance that any other node tests negative, or `"learned"`.
             step: as in `read_cascades`; by default 1, or a day.
             start: the time at which step 0 begins; by default 0, or the first date.
             columns: as in `with_tests`.
@@ -158,14 +160,17 @@ class Cascades:
         from dmptorch.io import lab_tests
 
         table = lab_tests.read_tests(frame, columns, missing, date_order)
-        return as_cascades(*lab_tests.tested_only(table, horizon, labels, (sensitivity, specificity), step, start))
+        assay = lab_tests.Assay.checked(sensitivity, specificity)
+        return as_cascades(*lab_tests.tested_only(table, horizon, labels, assay, step, start))
 
     def with_tests(
         self,
         frame: Table,
         sensitivity: float | Literal["learned"] = 1.0,
-        specificity: float = 1.0,
+        specificity: float | Literal["learned"] = 1.0,
         *,
+        detects: str | Iterable[str] | None = None,
+        immune: float | Literal["learned"] = "learned",
         columns: Mapping[str, str | int] | None = None,
         missing: Any = None,
         date_order: str | None = None,
@@ -184,7 +189,11 @@ class Cascades:
             sensitivity: the chance that an infectious node tests positive. With `"learned"`, `fit` estimates one for
                 each `kind`, or one for all if there is no such column. The fitted model holds them, and `log_prob`,
                 `reconstruct` and `forecast` then need that model. A number serves all the rows, whatever their kind.
-            specificity: the chance that any other node tests negative.
+            specificity: the chance that any other node tests negative, or likewise `"learned"`.
+            detects: the states that test positive, in place of those that can infect. For antibodies it is `"R"`. A
+                case that only such a test shows needs `assume_reporting` or `assume_onsets` too.
+            immune: if one of those states cannot infect nor lead to a state that can, the chance that a node begins in
+                it, from an earlier infection. Such a node has not activated. A fit learns this as the row `immune`.
             columns: names, or numbers from 1, by role.
             missing: codes for a time or a result that is unknown. Their rows are left out.
             date_order: as in `read_cascades`; by default that of the cascades' own dates.
@@ -200,8 +209,9 @@ class Cascades:
         """
         from dmptorch.io import lab_tests
 
-        accuracy, given = (sensitivity, specificity), {"columns": columns, "missing": missing}
-        return self._changed(*lab_tests.with_tests(self._data, frame, accuracy, in_steps, date_order, **given))
+        assay = lab_tests.Assay.checked(sensitivity, specificity, detects, immune)
+        given = {"columns": columns, "missing": missing}
+        return self._changed(*lab_tests.with_tests(self._data, frame, assay, in_steps, date_order, **given))
 
     def with_stays(
         self,
@@ -461,19 +471,25 @@ class Cascades:
             raise InputError("noise is modelled for activations alone; call without_recoveries() first")
         if noise is not None and self._data.reports is not None:
             raise InputError("these times are reports already; leave out the noise, and widen their delay")
+        if noise is not None and (self._data.onset_state is not None or self._data.is_selected):
+            raise InputError("noise cannot go with onsets or with enrolment by any case; use assume_reporting(delay=)")
         if noise is not None and self.continuous:
             raise InputError("Poisson noise counts steps, and these times are continuous; bin them into steps first")
         return self._changed(replace(self._data, noise=noise))
 
-    def assume_reporting(self, delay: Any = (1.0,), chance: float = 1.0) -> Cascades:
+    def assume_reporting(self, delay: Any = (1.0,), chance: float | Literal["learned"] = 1.0) -> Cascades:
         """Declare that the times are those of reports, which come late or never.
 
         An event at time 0 stays an exact source, such as a household's index case. If every cascade with an event has
         one, or if some do and the model has a background, no other visible node is a source.
 
+        In a study from `read_households`, that holds only with `start` or for the `enrolment` `"first-case"`. Otherwise
+        time 0 is each group's first report, and the group had one introduction at some time before it.
+
         Args:
             delay: the chances that a report comes 0, 1, ... steps after the activation.
-            chance: that an activation is ever reported.
+            chance: that an activation is ever reported. With `"learned"`, `fit` estimates it as the row `reporting`,
+                and the fitted model holds it. Tests tell it best, and without them the data often cannot.
         """
         reports = Reports.checked(delay, chance)
         if self.continuous:
@@ -482,16 +498,73 @@ class Cascades:
             raise InputError("these times carry noise already; call assume_noise(None), and widen the delay")
         if self.recoveries is not None or self._data.spells is not None:
             raise InputError("reporting is modelled for activations alone; call without_recoveries() first")
-        events = self._data.events
+        data = replace(self._data, reports=reports)
+        events = data.events
         shortest = int(np.flatnonzero(reports.delay)[0])
-        soonest = shortest + (not self._data.whole.sourceless)  # where sources were seen, the others activate later
+        soonest = shortest + (not data.whole.sourceless)  # where sources were seen, the others activate later
+        if data.has_unseen_introductions:
+            return self._changed(data)
         for row in np.flatnonzero((events.last > 0) & (events.last < np.minimum(soonest, events.event_end)))[:1]:
             raise InputError(
                 f"node {self.labels[events.node[row]]!r} is reported at {events.last[row]} in cascade "
                 f"{self._data.name(events.cascade[row])!r}, too soon for a delay of at least {shortest}; an event at "
                 "time 0 is an exact source, so give a source its own time and not its report's, or allow less delay"
             )
-        return self._changed(replace(self._data, reports=reports))
+        return self._changed(data)
+
+    def assume_onsets(self, state: str) -> Cascades:
+        """Declare that the times are first entries into a state, such as onsets of symptoms, and not activations.
+
+        A node with no time did not enter the state, but may have passed through others, as a silent case does. One with
+        the time 0 begins in that state. In a study from `read_households` without `start`, each group instead had one
+        introduction, at some time before its first onset. Under `assume_reporting`, it is the onsets that are reported.
+        Any recoveries are only those of the nodes with an onset.
+
+        Args:
+            state: its name in the model, such as `"I"`.
+
+        Examples:
+            >>> onsets = dt.Cascades.from_times([[0, 3, 5]], horizon=5, labels=["a", "b", "c"]).assume_onsets("I")
+            >>> seir = dt.SEIR(graph, 0.4, latent=[0, 1], infectious=[0, 0, 1])
+            >>> dt.reconstruct(seir, onsets, 0).times[1].argmax().item()  # b was infected two steps before its onset
+            1
+        """
+        if not isinstance(state, str) or not state.strip():
+            raise InputError(f"state is {state!r}; give the name of one of the model's states, such as 'I'")
+        if self.continuous:
+            raise InputError("onsets are in whole steps, and these times are continuous; bin them into steps first")
+        if self.noise is not None or self._data.from_first:
+            raise InputError("onsets need times without noise and a fixed time 0; leave out the noise, or give a start")
+        return self._changed(replace(self._data, onset_state=state.strip(), sources_were_seen=False))
+
+    def assume_imported(self, nodes: Iterable[Hashable], *, cascades: Any = None) -> Cascades:
+        """Declare that some recorded cases were infected outside the network.
+
+        Each escaped its neighbours and the background until then, and begins as a source does. The likelihood is given
+        these cases, so a background describes only the others.
+
+        Args:
+            nodes: their labels.
+            cascades: the numbers of the cascades in which they were, or a mask; by default all that record them.
+
+        Examples:
+            >>> one = dt.Cascades.from_times([[0, 1, 3]], horizon=4, labels=["a", "b", "c"]).assume_imported(["c"])
+            >>> round(model.log_prob(one).exp().item(), 2)  # a reaches b at once, and b's try at step 2 fails
+            0.24
+        """
+        data, what = self._data, "the list of imported cases"
+        if self.continuous or data.from_first:
+            raise InputError("imported cases need whole steps and a fixed time 0; bin the times, or give a start")
+        named = data.labels.locate(as_list(nodes, what), what)
+        chosen = np.arange(len(self)) if cascades is None else self._numbers(cascades)
+        events = data.events
+        cases = events.where(
+            np.isin(events.node, named) & np.isin(events.cascade, chosen) & (events.last < events.event_end)
+        )
+        for node in np.setdiff1d(named, cases.node)[:1]:
+            raise InputError(f"node {self.labels[node]!r} has no recorded time in those cascades; name only cases")
+        imports = Imports(cases.ptr, cases.node)
+        return self._changed(replace(data, imports=imports if data.imports is None else data.imports.and_also(imports)))
 
     def reported(self, delay: Any = (1.0,), chance: float = 1.0, *, seed: int = 0) -> Cascades:
         """Simulate the reports that `assume_reporting` describes. The result remembers that.
@@ -506,8 +579,11 @@ class Cascades:
         data = self._data
         if data.observation.errs or not data.events.is_exact:
             raise InputError("only exact, clean times can be reported; draw the reports first, then take snapshots")
-        events = Reports.checked(delay, chance).draw(data.events, np.random.default_rng(whole("seed", seed)))
-        return self._observed_anew(replace(data.without_recoveries(), events=events)).assume_reporting(delay, chance)
+        reports = Reports.checked(delay, real("the chance of being reported", chance, 0, 1))
+        events = reports.draw(data.events, np.random.default_rng(whole("seed", seed)))
+        enrolment = data.enrolment and FIRST_CASE  # as the sources keep their own times
+        data = replace(data.without_recoveries(), events=events, enrolment=enrolment)
+        return self._observed_anew(data).assume_reporting(delay, chance)
 
     def starting_at(self, start: Any) -> Cascades:
         """Place the cascades on the calendar of a model's `Contacts`, or of its regression's `steps`.
@@ -532,7 +608,7 @@ class Cascades:
         events = self._data.events
         later = dataset_of(recoveries).events
         is_alike = ours == theirs and set(self.hidden) <= set(recoveries.hidden)
-        if not is_alike or (events.end != later.end).any() or self._data.observation.errs:
+        if not is_alike or (events.end != later.end).any() or self.noise is not None or self._data.reports is not None:
             raise InputError(
                 "recoveries need the same cascades, nodes, hidden nodes and ends as the activations, and neither "
                 "noise nor reporting"
@@ -564,7 +640,9 @@ class Cascades:
         """
         start = censoring.first_event_times(self._data.events)
         if self._data.is_indirect:
-            raise InputError("tests, stays, states and reports need a fixed time 0; leave out from_first_event()")
+            raise InputError(
+                "tests, stays, states, onsets and reports need a fixed time 0; leave out from_first_event()"
+            )
         shifted = self._data.mapped(lambda events: censoring.shift(events, start))
         starts = shifted.starts or checked_starts(0, len(self))
         starts = starts._replace(times=starts.times + start * (starts.step or 1))
@@ -621,7 +699,7 @@ class Cascades:
         """
         data = self._data
         if data.is_indirect:
-            raise InputError("stays, states, tests and reports cannot be pooled into marginals; use fit or reconstruct")
+            raise InputError("only plain times of activation can be pooled into marginals; use fit or reconstruct")
         return tally(data, choose_sources(data, hidden_sources), Schedule.of(data.events).common_times())
 
     def _changed(self, data: Dataset, notes: tuple[str, ...] = ()) -> Cascades:

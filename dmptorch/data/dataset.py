@@ -10,20 +10,24 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from dmptorch.data.contacts import Starts
+from dmptorch.data.enrolment import ANY_CASE, FIRST_CASE
 from dmptorch.data.errors import InputError, real, some, steps
 from dmptorch.data.events import Events
 from dmptorch.data.labels import Labels
 from dmptorch.data.observations.base import Observation
+from dmptorch.data.observations.detection import IMMUNE, REPORTING
+from dmptorch.data.observations.imports import Imports
 from dmptorch.data.observations.intervals import Intervals
-from dmptorch.data.observations.lab_tests import LabTests
+from dmptorch.data.observations.lab_tests import Immunity, LabTests
 from dmptorch.data.observations.noise import NoisyTimes, PoissonNoise
+from dmptorch.data.observations.onsets import Onsets
 from dmptorch.data.observations.reports import Reports
 from dmptorch.data.observations.rows import Rows
 from dmptorch.data.observations.spells import Spells
 from dmptorch.data.observations.stays import Stays
 from dmptorch.data.summary import Summary
 
-TABLES = ("tests", "stays", "spells")  # the fields of a `Dataset` that hold `Rows`
+TABLES = ("tests", "stays", "spells", "imports")  # the fields of a `Dataset` that hold `Rows`
 
 
 class StepLength(NamedTuple):
@@ -68,6 +72,8 @@ class Dataset:
         spells: the states in which nodes were seen, in a process whose course a recovery does not describe.
         infectious: the names of those states of the `spells` that can infect.
         first_state: the name of a node's state before it activates, which the `spells` leave out.
+        onset_state: the state into which the events are first entries, if they are not activations.
+        enrolment: one of `enrolment.DESIGNS`, if each separate group's clock starts at its first recorded case.
     """
 
     events: Events
@@ -93,6 +99,10 @@ class Dataset:
     infectious: tuple[str, ...] = ()
     first_state: str | None = None
     date_order: str | None = None
+    imports: Imports | None = None
+    immunity: Immunity | None = None
+    onset_state: str | None = None
+    enrolment: str | None = None
 
     def __len__(self) -> int:
         return len(self.events.end)
@@ -122,15 +132,34 @@ class Dataset:
 
     @property
     def is_indirect(self) -> bool:
-        """Whether there are tests, stays, spells or reports, which only inference inside each cascade can read."""
-        return bool(self.tables) or self.reports is not None
+        """Whether there are tables, reports, onsets or a bias of enrolment, which only components can allow for."""
+        return bool(self.tables) or self.reports is not None or self.onset_state is not None or self.is_selected
+
+    @property
+    def has_unseen_introductions(self) -> bool:
+        """Whether each group's first record, at its time 0, came an unknown time after its first infection."""
+        if self.enrolment is None:
+            return False
+        return self.onset_state is not None or (self.reports is not None and self.enrolment != FIRST_CASE)
+
+    @property
+    def is_selected(self) -> bool:
+        """Whether a group's chance of being in the study depends on how the process ran in it."""
+        return self.has_unseen_introductions or self.enrolment == ANY_CASE
+
+    @property
+    def learned_rows(self) -> list[str]:
+        """The chances of observation that are left to the model."""
+        rows = [] if self.tests is None else self.tests.learned_rows
+        rows += [REPORTING] * (self.reports is not None and self.reports.chance is None)
+        return rows + [IMMUNE] * (self.immunity is not None and self.immunity.chance is None)
 
     @property
     def content(self) -> tuple[Any, ...]:
         """All that was seen, for a hash."""
         tables = (part for table in self.tables.values() for part in table.content)
-        reports = [self.reports] if self.reports else ()
-        return (*self.events, *(self.recoveries or ()), *tables, *self.infectious, *reports)
+        assumed = filter(None, [self.reports, self.onset_state, self.immunity, self.is_selected and self.enrolment])
+        return (*self.events, *(self.recoveries or ()), *tables, *self.infectious, *assumed)
 
     @property
     def columns(self) -> dict[str, Any]:
@@ -150,7 +179,8 @@ class Dataset:
 
     @property
     def observation(self) -> Observation:
-        return (self.reports or Intervals()) if self.noise is None else NoisyTimes(self.noise, self.horizon)
+        recorded = (self.reports or Intervals()) if self.noise is None else NoisyTimes(self.noise, self.horizon)
+        return recorded if self.onset_state is None else Onsets(self.onset_state, recorded)
 
     @cached_property
     def summary(self) -> Summary:
@@ -305,6 +335,9 @@ class Dataset:
             "infectious states": self.infectious,
             "first states": self.first_state,
             "reporting": self.reports,
+            "onsets": self.onset_state,
+            "immunity": self.immunity,
+            "enrolment": self.enrolment,
         }
 
 

@@ -24,7 +24,7 @@ def draw_tests(data: Dataset, share: float, accuracy: tuple[float, float], rng: 
     node = nodes[place]
     chance = np.where(_is_infectious(data, cascade, node, time), accuracy[0], 1 - accuracy[1])
     result = np.where(rng.random(len(cells)) < chance, POSITIVE, NEGATIVE)
-    constants = (np.full(len(cells), each) for each in (*accuracy, ""))
+    constants = (np.full(len(cells), each) for each in (*accuracy, "", ""))
     tests = LabTests.collect(len(data), cascade, node, time, result, *constants)
     return tests if data.stays is None else tests.where(data.stays.is_present(cascade, node, time, time))
 

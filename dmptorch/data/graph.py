@@ -144,6 +144,34 @@ class Graph:
                 )
         return cls(np.stack([entries.row, entries.col]), size, labels=labels)
 
+    @classmethod
+    def from_coordinates(cls, frame: Any, within: float | None = None) -> Graph:
+        """Make a graph of places on a map, such as farms, plants or homes. A `Regression` on it sees `distance`.
+
+        The edges are ordered by their sources and then their targets. They may number 50 million.
+
+        Args:
+            frame: a row for each node, indexed by its label, and one to three columns of coordinates. Two that are
+                named like `latitude` and `longitude` are degrees, and distances are then kilometres on the globe.
+            within: the longest distance that an edge spans; by default all pairs are linked.
+
+        Examples:
+            >>> farms = pd.DataFrame({"x": [0, 3, 9], "y": [0, 4, 0]}, index=["a", "b", "c"])
+            >>> dt.Graph.from_coordinates(farms, within=6).distance
+            tensor([5., 5.], dtype=torch.float64)
+        """
+        from dmptorch.data.places import pairs_of_places
+
+        found = pairs_of_places(frame, within)
+        graph = cls(found.edge_index, labels=found.labels)
+        graph._topology.distance, graph._topology.places, graph.notes = found.distance, found.places, found.notes
+        return graph
+
+    @property
+    def distance(self) -> torch.Tensor | None:
+        """`[E]`, the length of each edge, if the graph is from `from_coordinates`."""
+        return None if self._topology.distance is None else torch.tensor(self._topology.distance)
+
     @property
     def num_edges(self) -> int:
         """`E`, the number of directed edges."""
@@ -176,6 +204,7 @@ class Graph:
         if not new:
             return self
         graph = Graph(self.edge_index, labels=[*self.labels, *new])
+        graph._topology.distance = self._topology.distance
         graph.notes = (*self.notes, f"added {len(new):,} nodes without edges: {some(new)}")
         return graph
 

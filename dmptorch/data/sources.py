@@ -9,6 +9,7 @@ from scipy import sparse
 from scipy.sparse import linalg
 
 from dmptorch.data.dataset import Dataset
+from dmptorch.data.enrolment import ANY_CASE
 from dmptorch.data.errors import InputError, Unsuited, real
 from dmptorch.data.observations.noise import NoisyTimes, PoissonNoise
 from dmptorch.data.summary import Summary
@@ -16,6 +17,7 @@ from dmptorch.data.summary import Summary
 HiddenSources = bool | float | Literal["one", "learned"] | None
 
 _LONGEST_LEAD = 10  # steps; each costs as much as a step of the horizon
+_OUTBREAK_STEPS = (10, 30)  # the fewest and the most for which a group's outbreak may have gone unrecorded
 _WEAKEST_MODE = 1e-3  # of the noise's matrix that is inverted; weaker ones would only magnify sampling error
 
 
@@ -24,7 +26,7 @@ class Sources(NamedTuple):
 
     hidden: float  # a node that is hidden throughout
     visible: float  # any other
-    lead: int = 0  # how many steps before time 0 a cascade may have begun among the hidden nodes
+    lead: int = 0  # how many steps before time 0 a cascade may have begun, among hidden nodes or unrecorded cases
 
     def by_node(self, visible: np.ndarray) -> np.ndarray:
         return np.where(visible, self.visible, self.hidden)
@@ -37,6 +39,8 @@ def choose_sources(
     whole = data.whole if whole is None else whole
     if isinstance(hidden_sources, str):
         hidden_sources = _named(hidden_sources, whole)
+    if data.has_unseen_introductions:
+        return Sources(0.0, 0.0, _longest_silence(data))
     nodes = data.num_nodes
     rate = _seen_rate(data, whole) or 1 / nodes
     unknown_start = data.from_first and len(data.hidden) > 0 and data.noise is None and not data.continuous
@@ -45,16 +49,32 @@ def choose_sources(
         return Sources(rate, rate, min(data.horizon, _LONGEST_LEAD))
     rate = min(rate, 1 - 1 / (2 * nodes))  # a rate of 1 would rule out every later activation
     if hidden_sources is None:
-        hidden_sources = whole.not_one_source > 0 and not data.sources_were_seen
+        hidden_sources = may_hide_sources(data, whole)
     if isinstance(hidden_sources, bool | np.bool_):
         chance = rate if hidden_sources else 0.0
     else:
         chance = real("hidden_sources", hidden_sources, 0, 1)
     if has_background and data.reports is not None and whole.seen_sources:  # it began the cascades that show no source
         return Sources(chance, 0.0)
+    if has_background and data.onset_state is not None:  # and those in which no node had begun by time 0
+        return Sources(chance, chance)
     # A cascade with no seen source began somewhere. If not at a hidden node, then at a visible one.
     needs_visible_sources = whole.sourceless > 0 or data.noise is not None
     return Sources(chance, rate if chance == 0 and needs_visible_sources else chance)
+
+
+def may_hide_sources(data: Dataset, whole: Summary) -> bool:
+    """The default of `hidden_sources`: unless the study's design or one seen source in each cascade rules them out."""
+    return whole.not_one_source > 0 and not data.sources_were_seen
+
+
+def _longest_silence(data: Dataset) -> int:
+    """From a group's introduction to the record that enrols it. Its follow-up is taken to be as long as an outbreak."""
+    longest_delay = 0 if data.reports is None else len(data.reports.delay) - 1
+    records_all = data.reports is not None and data.reports.chance == 1 and data.onset_state is None
+    if records_all and not len(data.hidden) and data.enrolment != ANY_CASE:
+        return max(longest_delay, 1)
+    return longest_delay + int(np.clip(data.horizon, *_OUTBREAK_STEPS))
 
 
 def _named(law: str, whole: Summary) -> bool:

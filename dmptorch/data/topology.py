@@ -16,7 +16,15 @@ _LARGEST_GROUP = 40  # nodes, which is the most that inference ever sums over ex
 
 
 class Topology:
-    """The edges `source[e] -> target[e]` between labelled nodes. It never changes, so it keeps what it derives."""
+    """The edges `source[e] -> target[e]` between labelled nodes. It never changes, so it keeps what it derives.
+
+    Attributes:
+        distance: `[E]`, between the ends of each edge, if the nodes lie on a map.
+        places: `[N, 2]`, where to draw them then.
+    """
+
+    distance: np.ndarray | None = None
+    places: np.ndarray | None = None
 
     def __init__(self, source: np.ndarray, target: np.ndarray, labels: Labels) -> None:
         self.source = source
@@ -41,6 +49,10 @@ class Topology:
     def describe(self, edge: int | np.integer) -> str:
         names = self.labels.names
         return f"{names[self.source[edge]]!r} -> {names[self.target[edge]]!r}"
+
+    def positions(self) -> dict[Any, np.ndarray] | None:
+        """The `places` by label."""
+        return None if self.places is None else dict(zip(self.labels.names, self.places, strict=True))
 
     def find(self, source: np.ndarray, target: np.ndarray) -> np.ndarray:
         """The edge between each pair of positions, or -1."""

@@ -109,5 +109,5 @@ def _in_continuous_time(problem: Problem) -> tuple[Choice, str]:
 
 
 def _draft(problem: Problem) -> Plan:
-    sources, _ = settle_lead(problem.sources, structure_of(problem.model), problem.evidence.by_components)
+    sources, _ = settle_lead(problem.sources, structure_of(problem.model), problem.data, problem.evidence.by_components)
     return as_em_takes_it(replace(problem, sources=sources)).regrouped().draft_plan()

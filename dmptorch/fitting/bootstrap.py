@@ -92,7 +92,7 @@ def groups_to_resample(problem: Problem) -> Groups | None:
 
 def _why_not_by_group(problem: Problem) -> str | None:
     model = problem.model
-    if problem.law == "one" or problem.sources.lead:
+    if problem.law == "one" or (problem.sources.lead and problem.data.from_first):
         return "they share each cascade's unknown start"
     if any(each.varying for each in predictors(model).values()):
         return "the model has random effects"

@@ -19,6 +19,7 @@ _CONTESTED = 0.02  # the weight of another optimum from which it can make a para
 _FAR = 3.0  # standard errors by which it must then differ there
 _OVERDISPERSED = 1.5  # the starts of chains, beside the posterior
 _FURTHEST_START = 2.0  # from the optimum, in the logarithm of a value or of its complement
+_PRIMES = (2, 3, 5, 7, 11, 13, 17, 19)  # in more dimensions, Richtmyer's sequence is hardly more even than chance
 _FOLLOWS = 0.3  # standard errors, from which a parameter's shift along an integrated axis matters
 
 
@@ -142,7 +143,7 @@ class Laplace:
             matrix = self.covariance.among(numbers) + np.diag(noise)
             scale = np.sqrt(matrix.diagonal())
             root = np.linalg.cholesky(positive_part(matrix / np.outer(scale, scale))).T * scale
-            half = linalg.qr(rng.standard_normal((pairs, len(numbers))), mode="economic")[0] @ root * pairs**0.5
+            half = linalg.qr(_even_normals(pairs, len(numbers), rng), mode="economic")[0] @ root * pairs**0.5
         return np.stack([half, -half], axis=1).reshape(2 * pairs, -1)
 
     def _conjugate(self, number: int, deviations: np.ndarray) -> np.ndarray:
@@ -174,6 +175,13 @@ class Laplace:
     def _gaps(self) -> np.ndarray:
         assert self.modes is not None
         return self.parameters.angles(self.modes.places) - self.parameters.angles(self.place)
+
+
+def _even_normals(count: int, size: int, rng: np.random.Generator) -> np.ndarray:
+    """In few dimensions they are quasi-random, so that the ends of an interval hardly depend on the seed."""
+    if size > len(_PRIMES):
+        return rng.standard_normal((count, size))
+    return special.ndtri((rng.random(size) + np.outer(np.arange(count), np.sqrt(_PRIMES[:size]))) % 1)
 
 
 def _levels(draws: np.ndarray) -> np.ndarray:

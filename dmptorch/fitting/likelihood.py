@@ -78,7 +78,7 @@ def _over_joint_states(problem: Problem, draft: Plan, budget: Budget) -> Plan | 
         return None
     if np.bincount(groups.group[~groups.known]).max() > _SMALL_GROUP or draft.propagation_cost > budget.sampling:
         return None
-    setting = Setting(setting.topology, setting.structure, replace(evidence, by_components=True))
+    setting = replace(setting, evidence=replace(evidence, by_components=True))
     other = ComponentPlan.draft(setting, total=draft.total)
     if draft.total(float(len(other.components.contradictions))):
         return None
@@ -130,7 +130,7 @@ class Shard:
 def shards_of(pressures: Pressures, problem: Problem) -> list[Shard]:
     """For the cascades of a `problem`, which under covariates must be those of the pressures."""
     structure, kind, place, evidence = pressures.structure, pressures.kind, pressures.place, problem.evidence
-    setting = Setting(problem.topology, structure, evidence)
+    setting = problem.setting_of(structure)
     if place is None or len(place) == 1:
         return [Shard(setting, None if place is None else place[0])]
     if len(place) > _MOST_SHARDS and not structure.continuous and not evidence.lead:
@@ -184,7 +184,9 @@ class Likelihood:
 
     @property
     def has_products(self) -> bool:
-        return self.tally is None and not any(shard.setting.structure.by_cascade for shard in self.shards)
+        """Products of scores leave out the chance of being enrolled."""
+        is_by_cascade = any(shard.setting.structure.by_cascade for shard in self.shards)
+        return self.tally is None and not is_by_cascade and not self.problem.data.is_selected
 
     @property
     def is_exact(self) -> bool:
@@ -209,7 +211,7 @@ class Likelihood:
 
     @property
     def notes(self) -> tuple[str, ...]:
-        return next((plan.notes for plan in self.plans if plan.notes), ())
+        return next((plan.all_notes for plan in self.plans if plan.all_notes), ())
 
     def precise(self, plan: Plan, dynamics: Dynamics, query: Query) -> Posterior:
         """`smooth`, with messages that settle well enough for small differences."""

@@ -64,9 +64,9 @@ def informed(problem: Problem) -> np.ndarray:
     if isinstance(problem.model.couplings, Predictor):  # the other edges tell of each
         return np.ones(topology.num_edges, dtype=bool)
     hidden_can_start = problem.sources.hidden > 0 or problem.model.outside is not None
-    mute = support.dead_ends(topology, problem.observed) | support.unexposed(
-        topology, visible & (problem.data.reports is None), problem.summary, hidden_can_start
-    )
+    always_recorded = visible & (problem.data.reports is None and problem.data.onset_state is None)
+    mute = support.dead_ends(topology, problem.observed)
+    mute |= support.unexposed(topology, always_recorded, problem.summary, hidden_can_start)
     couplings = problem.model.couplings
     return couplings.with_tied(torch.from_numpy(~mute)).numpy() if isinstance(couplings, Bounded) else ~mute
 

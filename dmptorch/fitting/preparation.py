@@ -13,6 +13,7 @@ from torch import Tensor
 from dmptorch.data.cascades import Cascades, dataset_of
 from dmptorch.data.contacts import calendar_of
 from dmptorch.data.dataset import Dataset
+from dmptorch.data.enrolment import ANY_CASE
 from dmptorch.data.errors import InputError, Unsuited, some, whole
 from dmptorch.data.graph import Graph, topology_of
 from dmptorch.data.sources import HiddenSources, Sources, choose_sources
@@ -23,11 +24,12 @@ from dmptorch.fitting.problem import Findings, Law, Problem
 from dmptorch.fitting.sources import describe_given, has_unseen_starts
 from dmptorch.fitting.uncertainty import Uncertainty
 from dmptorch.inference import support
+from dmptorch.inference.components.results import learned_rows
 from dmptorch.inference.engines import recoveries
 from dmptorch.inference.evidence import settle_lead
 from dmptorch.io.archive import digest
 from dmptorch.models import state
-from dmptorch.models.base import add_background, add_sensitivities, aligned, predictors, scheme_of, structure_of
+from dmptorch.models.base import add_background, add_detection, aligned, predictors, scheme_of, structure_of
 from dmptorch.models.couplings import Bounded
 from dmptorch.models.occasions import check_occasions
 from dmptorch.models.process import Process
@@ -37,6 +39,7 @@ from dmptorch.runtime.ranks import ALONE, Team
 from dmptorch.runtime.sharing import own_share, summarise, whole_of
 
 REPORTS_NOTE = "the times were taken as reports"
+ONSETS_NOTE = "the times were taken as onsets of the state"
 
 
 def keeping_nodes(model: Process, cascades: Cascades, team: Team, findings: Findings) -> Process:
@@ -89,8 +92,7 @@ def prepare(
     own = copy.deepcopy(model).eval()  # dropout would make the objective differ from one evaluation to the next
     if team.size > 1:  # a coupling network may have drawn other weights on each rank
         own.load_state_dict(team.gather(None if team.rank else model.state_dict())[0])
-    kinds = team.gather(() if data.tests is None else data.tests.learned_kinds)
-    add_sensitivities(own, [kind for each in kinds for kind in each])
+    add_detection(own, [row for rows in team.gather(learned_rows(data, scheme_of(own))) for row in rows])
     own.step_length = data.step and data.step.length
     problem = Problem(own, data, summary, sources, frozen, whole("seed", seed), team, law=law)
     if (empty := given - summary.num_cascades) and findings is not None:
@@ -110,6 +112,7 @@ def _sources(
         is_learned = hidden_sources is None or isinstance(hidden_sources, str)
         return choose_sources(data, hidden_sources, summary, has_background), "learned" if is_learned else "given"
     seen = data.events.count_by_cascade(data.events.last == 0) * (data.noise is None and not data.from_first)
+    seen *= not data.has_unseen_introductions
     several = [(data.name(number), int(seen[number])) for number in np.flatnonzero(seen > 1)[:1]]
     for name, count in (found for own in team.gather(several) for found in own):
         raise InputError(f"hidden_sources is 'one', but cascade {name!r} has {count} seen sources; give 'learned'")
@@ -134,11 +137,16 @@ def explain(problem: Problem, findings: Findings, automatic: bool) -> None:
     if data.recoveries is not None and not scheme_of(model).moves_on:
         findings.notes.append(f"{type(model).__name__} has no recovery, so the seen recoveries were not used")
     if data.reports is not None:
-        findings.notes.append(
-            f"{REPORTS_NOTE}, with the chance {data.reports.chance:g} and the delays {some(data.reports.delay, 10)}"
-        )
+        chance = "a learned chance" if data.reports.chance is None else f"the chance {data.reports.chance:g}"
+        findings.notes.append(f"{REPORTS_NOTE}, with {chance} and the delays {some(data.reports.delay, 10)}")
+    if data.onset_state is not None:
+        findings.notes.append(f"{ONSETS_NOTE} {data.onset_state!r}")
+    if data.is_selected:
+        through = "any of its cases" if data.enrolment == ANY_CASE else "its first record"
+        findings.notes.append(f"the likelihood of each group is given that it was enrolled through {through}")
+    records_all = data.reports is None and data.onset_state is None
     silent = np.flatnonzero((problem.summary.activations == 0) & data.visible)
-    if len(silent) and problem.earlier is None and data.reports is None and not problem.topology.is_households:
+    if len(silent) and problem.earlier is None and records_all and not problem.topology.is_households:
         findings.notes.append(
             f"{len(silent):,} nodes never activate ({some(data.labels.take(silent[:6]))}); they count as watched "
             "and inactive, so hide them if they were not watched"
@@ -166,7 +174,9 @@ def explain(problem: Problem, findings: Findings, automatic: bool) -> None:
 
 def with_sources(problem: Problem, findings: Findings, method: str) -> Problem:
     """Say how sources are treated. Only `em` allows for an unknown start, or learns their law."""
-    sources, notes = settle_lead(problem.sources, structure_of(problem.model), problem.evidence.by_components)
+    sources, notes = settle_lead(
+        problem.sources, structure_of(problem.model), problem.data, problem.evidence.by_components
+    )
     if sources.lead and method != "em":
         sources = sources._replace(lead=0)
         notes = [f"{notes[0]}, but {method} takes all sources to be at time 0"]

@@ -33,10 +33,11 @@ def summary(
         "Nodes, edges": f"{model.graph.num_nodes:,}, {model.graph.num_edges:,}",
         "Method": method if converged else f"{method}, NOT converged",
     }
-    for name, predictor in predictors(model).items():
+    for predictor in predictors(model).values():
         link = "log" if predictor.rates and predictor.design.link == "cloglog" else predictor.design.link
-        facts["Couplings" if name == "couplings" else "Background"] = f"{predictor.design.formula}  ({link} link)"
-    head = [f"{name + ':':<15}{fact}" for name, fact in facts.items()]
+        title = predictor.design.title or "couplings"
+        facts[title[0].upper() + title[1:]] = f"{predictor.design.formula}  ({link} link)"
+    head = [f"{name + ':':<14} {fact}" for name, fact in facts.items()]
     foot = [
         textwrap.fill(f"[{number}] {note}", width, subsequent_indent="    ") for number, note in enumerate(notes, 1)
     ]
@@ -76,11 +77,7 @@ def _table_lines(model: Process, table: pd.DataFrame, level: float) -> list[str]
         *(_RATIOS[column] for column in ratios),
         *(ends if ratios else ()),
     ]
-    tested = {
-        term if name == "couplings" else f"background[{term}]"
-        for name, predictor in predictors(model).items()
-        for term in predictor.terms
-    }
+    tested = {predictor.row_of(term) for predictor in predictors(model).values() for term in predictor.terms}
     first = max((len(str(name)) for name in table.index), default=0)
     lines = [" " * first + "".join(title.rjust(_COLUMN) for title in header)]
     for name, row in table.iterrows():

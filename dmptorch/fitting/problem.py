@@ -21,12 +21,14 @@ from dmptorch.data.topology import Topology
 from dmptorch.fitting.uncertainty import Uncertainty
 from dmptorch.inference import support
 from dmptorch.inference.components.plan import draft_plan
+from dmptorch.inference.dynamics import Structure
 from dmptorch.inference.engines.base import Setting
 from dmptorch.inference.evidence import Evidence
 from dmptorch.inference.plan import Plan
 from dmptorch.inference.posterior import Posterior
 from dmptorch.models.base import needs_components, scheme_of, structure_of
 from dmptorch.models.couplings import Bounded
+from dmptorch.models.kinds import like_items
 from dmptorch.models.process import Process
 from dmptorch.runtime.loop import State
 from dmptorch.runtime.ranks import ALONE, Team
@@ -83,7 +85,12 @@ class Problem:
 
     @property
     def setting(self) -> Setting:
-        return Setting(self.topology, structure_of(self.model), self.evidence)
+        return self.setting_of(structure_of(self.model))
+
+    def setting_of(self, structure: Structure) -> Setting:
+        """A fit needs counts only in sums over the cells that share their parameters."""
+        sources = () if self.source_chances is None else (self.source_chances,)
+        return Setting(self.topology, structure, self.evidence, kinds=like_items(self.model, self.data, sources))
 
     @property
     def learned_modules(self) -> dict[str, Bounded]:
@@ -136,7 +143,8 @@ class Problem:
             raise Unsuited(f"{method} cannot fit {process}; use the method 'em' on a known graph")
         if self.evidence.by_components:
             raise Unsuited(
-                f"{method} cannot read tests, stays, reports or Contacts; use the method 'em' on a known graph"
+                f"{method} cannot read tests, stays, reports, onsets, a biased enrolment or Contacts; "
+                "use the method 'em' on a known graph"
             )
         if unknown_times and self.model.continuous and not self.evidence.known.all():
             raise Unsuited(f"{method} needs every time exactly to fit {process}; use the method 'em'")
@@ -147,7 +155,7 @@ class Problem:
         if not scheme_of(self.model).is_infected_once:
             return "under reinfection or rival infections the marginals are too rough to fit"
         if self.data.is_indirect:
-            return "tests, reports, states and stays cannot be pooled"
+            return "only plain times of activation can be pooled"
         starts = self.data.starts if self.model.calendar is not None else None
         if starts is not None and self.team.any(bool(starts.times.any())):
             return "cascades that begin after step 0 of the contacts cannot be pooled"

@@ -112,9 +112,10 @@ class Result:
         - `profile[age]`, `threshold[1]` and so on, `stifling` and `waning`.
         - `latent[mean]` and `latent[sd]`, and likewise `infectious`.
         - `chance[A->R]`, `share[E->A]`, `duration[I][mean]` and `duration[I][sd]`, in a declared process.
-        - The terms of a regression, as `background[term]` if it is the background's, and `sd(name)` for each random
-          effect.
-        - `sensitivity`, or `sensitivity[kind]`, if the tests left that to be learned.
+        - The terms of a regression, and `sd(name)` for each random effect. Unless it is the couplings', they are named
+          as in `background[term]`, `susceptibility[term]`, `recovery[term]` and `chance[A->R][term]`.
+        - `sensitivity` and `specificity`, or `sensitivity[kind]` and so on, `reporting` and `immune`, if the cascades
+          left those to be learned.
         - `source`, if one chance of being a source was learned for all nodes.
         - The parameters of a process of your own, and the weights of a coupling module that has at most 12.
 

@@ -12,7 +12,7 @@ from dmptorch.fitting import assessment, report, sources
 from dmptorch.fitting.blocks.joint import Parameters, Sample
 from dmptorch.fitting.blocks.pressures import Pressures, has_covariates
 from dmptorch.fitting.blocks.stated import require_possible
-from dmptorch.fitting.coefficients import cautions_about_coefficients
+from dmptorch.fitting.coefficients import cautions_about_coefficients, cautions_about_detection
 from dmptorch.fitting.em import EM
 from dmptorch.fitting.laplace import Laplace, Marginal, Modes
 from dmptorch.fitting.likelihood import Likelihood, has_few_values
@@ -217,6 +217,8 @@ class _Fit:
 
     def _run_chains(self, reason: str, cost: float, laplace: Laplace | None) -> Steps:
         """Chains from around the optimum, if there is one. The model follows their mean."""
+        if self.problem.data.is_selected:
+            self.parameters, laplace = Parameters(self.parameters.pressures, False, all_as_weights=True), None
         method, parameters, findings = self.method, self.parameters, self.findings
         starts = scattered_blindly(parameters) if laplace is None else laplace.starts(CHAINS)
         chains = Chains(parameters, method.prior, starts, cost, method.draws)
@@ -283,6 +285,7 @@ class _Fit:
         findings.cautions += cautions_about_causes(problem, uncaused)
         if sample is not None:
             findings.cautions += cautions_about_coefficients(self.parameters, sample, counts)
+            findings.cautions += cautions_about_detection(self.parameters, sample)
         if (regression := predictors(problem.model).get("couplings")) is not None and regression.by_cascade:
             findings.notes.append("alpha is for a cascade with average covariates and no effect of its own")
         has_learned_prior = (

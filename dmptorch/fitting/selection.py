@@ -36,14 +36,18 @@ def refuse_a_cascade_for_each_group(problem: Problem) -> None:
     cascades = events.cascade[first_of_pair]
     some_cascade_spans_groups = problem.team.any(len(np.unique(cascades)) < len(cascades))
     groups = np.concatenate(problem.team.gather(group_of_event[first_of_pair]))
-    some_group_recurs = len(np.unique(groups)) < len(groups)
-    if some_cascade_spans_groups or some_group_recurs:
+    distinct = np.unique(groups)
+    if some_cascade_spans_groups or len(distinct) < max(_FEWEST_GROUPS, problem.topology.num_groups / 2):
         return
-    if len(groups) >= max(_FEWEST_GROUPS, problem.topology.num_groups / 2):
-        raise InputError(
-            f"each of the {len(groups):,} cascades lies in a separate group of the graph, but the background would "
-            "count everyone as at risk in all of them; give all rows the same cascade, or use dt.read_households"
-        )
+    if len(distinct) < len(groups):  # a faint background and one large group could give that too
+        has_sourceless = problem.team.any(not events.count_by_cascade(events.last == 0).all())
+        if has_sourceless or np.bincount(problem.topology.component).max() > problem.topology.num_nodes / 2:
+            return
+    raise InputError(
+        f"each of the {len(groups):,} cascades lies in one separate group of the graph, but the background would count "
+        "everyone as at risk in all of them; give different groups the same cascade, or use dt.read_households. If "
+        "all were watched in each, leave out the background, as it never struck"
+    )
 
 
 def cautions_about_time(problem: Problem) -> list[str]:

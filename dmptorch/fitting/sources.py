@@ -30,6 +30,7 @@ def has_unseen_starts(problem: Problem) -> bool:
     data, sources = problem.data, problem.sources
     may_hide_start = problem.summary.unseen_starts > 0 or data.noise is not None
     may_hide_start |= data.reports is not None and problem.summary.sourceless > 0
+    may_hide_start |= data.onset_state is not None
     if data.continuous:
         may_hide_start = not problem.summary.is_exact and not problem.summary.seen_sources
     return not sources.lead and (
@@ -83,7 +84,8 @@ def contradicts_independence(problem: Problem) -> bool:
     if problem.source_chances is None:
         return False
     evidence, noise = problem.evidence, problem.data.noise
-    if problem.data.is_indirect and not problem.summary.seen_sources:  # nothing shows which cascades lack a source
+    shows_sources = problem.summary.seen_sources and problem.data.onset_state is None
+    if problem.data.is_indirect and not shows_sources:  # nothing shows which cascades lack a source
         return False
     events = problem.data.events if problem.data.reports or noise else evidence.true_events(evidence.records.events)
     latest = 0 if noise is None else np.ceil(special.pdtrik(_NEARLY_ALL, noise.mean))  # at which a source is recorded

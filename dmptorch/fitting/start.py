@@ -151,4 +151,5 @@ def _sharpened(problem: Problem) -> Dataset:
     events = events.take(np.arange(0, len(events.end), 1 + problem.summary.num_events // _EVENTS))
     events = events.where(events.last < events.event_end)
     middle = (events.first + events.last) / 2 if problem.data.continuous else (events.first + events.last) // 2
-    return replace(problem.data.with_events(events._replace(first=middle, last=middle)), noise=None, reports=None)
+    sharp = problem.data.with_events(events._replace(first=middle, last=middle))
+    return replace(sharp, noise=None, reports=None, onset_state=None, enrolment=None)

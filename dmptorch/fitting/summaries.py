@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import warnings
+from itertools import compress
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
@@ -14,7 +15,7 @@ from dmptorch.data.graph import topology_of
 from dmptorch.fitting import convergence
 from dmptorch.fitting.prior import ConjugatePosterior
 from dmptorch.fitting.uncertainty import Draws, Uncertainty, noncommittal, quantile_of
-from dmptorch.models.base import duration_laws, predictors, reaction_rows, sensitivity_kinds
+from dmptorch.models.base import detection_rows, duration_laws, predictors, reaction_rows
 from dmptorch.models.couplings import Bounded
 from dmptorch.models.durations import Duration
 from dmptorch.models.process import Process
@@ -26,7 +27,7 @@ if TYPE_CHECKING:
 FEW = 12
 """The values of one kind, or the weights of a coupling module, up to which each is a parameter in its own right."""
 
-_TITLES = {"outside": "background", "recoveries": "recovery", "delays": "profile", "sensitivities": "sensitivity"}
+_TITLES = {"outside": "background", "recoveries": "recovery", "delays": "profile"}
 _PLURALS = {"outside": "backgrounds"}
 _COLUMNS = ["estimate", "stderr", "lower", "upper"]
 _RATIOS = {"cloglog": "hazard_ratio", "logit": "odds_ratio"}
@@ -150,7 +151,7 @@ def estimates(model: Process) -> dict[str, float]:
 def is_by_node(model: Process, name: str) -> bool:
     """Whether that module holds a value for each node."""
     module = getattr(model, name, None)
-    if name in ("couplings", "delays", "reaction", "sensitivities") or not isinstance(module, Bounded):
+    if name in ("couplings", "delays", "reaction", "detection") or not isinstance(module, Bounded):
         return False
     return module.group is None and len(module.raw) == model.graph.num_nodes
 
@@ -170,20 +171,16 @@ def _in_order(model: Process) -> list[tuple[str, np.ndarray]]:
 def _with_ratios(model: Process, table: pd.DataFrame) -> pd.DataFrame:
     """They are blank for terms that set a level, such as the intercept, and for all other rows."""
     of_ratios = []
-    for name, predictor in predictors(model).items():
+    for predictor in predictors(model).values():
         column = _RATIOS.get(predictor.design.link)
         if column and predictor.weight.requires_grad and predictor.are_ratios.any():
-            own = [row for row, is_ratio in zip(_terms(name, predictor), predictor.are_ratios, strict=True) if is_ratio]
+            own = [predictor.row_of(term) for term in compress(predictor.terms, predictor.are_ratios)]
             table.loc[own, column] = table.loc[own, "estimate"]
             of_ratios += own
     if len(table.columns) > len(_COLUMNS):
         table[["ratio_lower", "ratio_upper"]] = table[["lower", "upper"]].loc[of_ratios]
         table.iloc[:, len(_COLUMNS) :] = np.exp(table.iloc[:, len(_COLUMNS) :].clip(upper=_LARGEST_LOG))
     return table
-
-
-def _terms(module: str, predictor: Predictor) -> list[str]:
-    return [term if module == "couplings" else f"background[{term}]" for term in predictor.terms]
 
 
 def effects(model: Process, uncertainty: Uncertainty | None, tail: float) -> pd.DataFrame:
@@ -200,7 +197,7 @@ def effects(model: Process, uncertainty: Uncertainty | None, tail: float) -> pd.
                 estimate,
                 estimate,
             )
-            title = effect.name if module == "couplings" else f"background[{effect.name}]"
+            title = predictor.row_of(effect.name)
             levels = pd.Series(list(own if effect.labels is None else effect.labels), dtype=object)
             tables.append(
                 pd.DataFrame({"effect": title, "level": levels} | dict(zip(_COLUMNS, (estimate, *bars), strict=True)))
@@ -215,8 +212,8 @@ def _row_names(model: Process, name: str, values: np.ndarray) -> list[str]:
     module = getattr(model, name, None)
     owner, _, part = name.partition(".")
     if (predictor := predictors(model).get(owner)) is not None:
-        spreads = [f"sd({each})" if owner == "couplings" else f"background[sd({each})]" for each in predictor.varying]
-        return {"weight": _terms(owner, predictor), "spread": spreads}.get(part, [])
+        by_part = {"weight": predictor.terms, "spread": [f"sd({each})" for each in predictor.varying]}
+        return list(map(predictor.row_of, by_part.get(part, ())))
     if name == "reaction":
         return reaction_rows(model, torch.from_numpy(values))[0]
     if name.removesuffix(".raw") in duration_laws(model):
@@ -227,8 +224,8 @@ def _row_names(model: Process, name: str, values: np.ndarray) -> list[str]:
     assert module is not None
     if name == "delays":
         return [f"profile[{age}]" for age in range(1, len(values) + 1)]
-    if name == "sensitivities":
-        return [f"sensitivity[{kind}]" if kind else "sensitivity" for kind in sensitivity_kinds(model)]
+    if name == "detection":
+        return list(detection_rows(model))
     if name != "couplings":
         title = _TITLES.get(name, name)
         labels = model.graph.labels if is_by_node(model, name) else range(len(values))

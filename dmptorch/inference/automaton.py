@@ -11,9 +11,21 @@ import numpy as np
 from dmptorch.data.contacts import NO_CALENDAR
 from dmptorch.data.errors import InputError
 from dmptorch.inference.dynamics import Structure
-from dmptorch.inference.scheme import Chance, Exit, Scheme
+from dmptorch.inference.scheme import BY_NODE, Chance, Exit, Scheme
 from dmptorch.kernels.automata import arrivals, tables
-from dmptorch.kernels.automata.tables import ANY_READING, AWAY, ENTRY, ONSET, ORDINARY, Process
+from dmptorch.kernels.automata.tables import (
+    ANY_READING,
+    AWAY,
+    ENTRY,
+    MISSED,
+    NO_RECORD,
+    ONSET,
+    ORDINARY,
+    RECORDED,
+    REPORTED,
+    SHOWN,
+    Process,
+)
 
 _MOST_MOVES = np.iinfo(np.int16).max  # which a history can number
 
@@ -29,20 +41,27 @@ class Extras(NamedTuple):
         ages: up to which every infectious compartment counts its age.
         absences: whether nodes can be absent.
         learns_sources: whether being a source is a trial.
-        readings: the trials of the readings 1, 2, ..., as in `tables.MOVE`.
+        readings: for each of the readings 1, 2, ..., as in `tables.MOVE`, its trials in each compartment.
+        onset: the compartment into which a record is the first entry, if it is not about the activation.
+        reporting: the chance of a report, if that is a trial.
+        immune: the compartment in which a node may begin without having activated, and the chance of that.
     """
 
     remembers: bool = True
     ages: int = 1
     absences: bool = False
     learns_sources: bool = False
-    readings: tuple[Trials, ...] = ()
+    readings: tuple[tuple[Trials, ...], ...] = ()
+    onset: str | None = None
+    reporting: Chance | None = None
+    immune: tuple[str, Chance | float] | None = None
 
 
 class _State(NamedTuple):
     compartment: int  # one past the last for a node that is absent
     age: int
     is_naive: bool = False  # as in `tables.STATE`
+    had_onset: bool = False
 
 
 class _Move(NamedTuple):
@@ -53,6 +72,7 @@ class _Move(NamedTuple):
     infection: int = -1
     share: float = 1.0
     reading: int = ANY_READING
+    record: int = NO_RECORD
 
 
 class Automaton:
@@ -76,10 +96,10 @@ class Automaton:
         self._ages = [self._ages_of(name) for name in scheme.compartments]
         self._states = self._list_states()
         self._place = {state: number for number, state in enumerate(self._states)}
-        self._infectious = {self._number[name] for name in scheme.infectious}
-        moves = [each for state in self._states for move in self._moves_from(state) for each in self._by_reading(move)]
+        moves = [self._with_onset(move) for state in self._states for move in self._moves_from(state)]
+        moves = [each for move in moves for recorded in self._by_record(move) for each in self._by_reading(recorded)]
         if len(moves) > _MOST_MOVES:
-            remedy = ", or learn the sensitivity of fewer kinds of test" * bool(extras.readings)
+            remedy = ", or learn the accuracy of fewer kinds of test" * bool(extras.readings)
             raise InputError(
                 f"the process has {len(moves):,} moves between its states and ages, and {_MOST_MOVES:,} are allowed; "
                 f"use longer steps{remedy}"
@@ -99,7 +119,7 @@ class Automaton:
         columns = tuple(np.ravel(structure.possible.any(axis=(0, 1))).tolist())
         return _unfolded(structure.scheme, columns, tuple(structure.first_cells.items()), extras)
 
-    def process(self, structure: Structure, chance: np.ndarray, lead: int = 0) -> Process:
+    def process(self, structure: Structure, chance: np.ndarray, lead: int = 0, background_from: int = 1) -> Process:
         """With the `chance` of each cell."""
         _, rows, columns = structure.possible.shape
         thresholds, stifles = self.scheme.thresholds, self.scheme.stifles
@@ -122,6 +142,7 @@ class Automaton:
             background_rows=max(structure.background_rows, 1),
             background_infection=self._transmissions.index(self.scheme.transmissions[0]),
             lead=lead,
+            background_from=background_from,
             thresholds=self._cell(thresholds[0]) if thresholds else -1,
             levels=len(thresholds) + 1,
             arrival_states=int(rule[:, 2].max()) + 1,
@@ -160,10 +181,15 @@ class Automaton:
         if self._has_second_start:
             states.append(_State(0, 1))
         states += [_State(number, age) for number in range(1, absent) for age in range(1, self._ages[number] + 1)]
+        if self.extras.immune is not None:
+            immune = {self._number[name] for name in self.scheme.onward_from(self.extras.immune[0])}
+            states += [each._replace(is_naive=True) for each in states if each.compartment in immune]
         if self.extras.absences:
             states.append(_State(absent, 1, is_naive=True))
         if self.extras.absences and self.extras.remembers:
             states.append(_State(absent, 1))
+        if self.extras.onset is not None:
+            states += [each._replace(had_onset=True) for each in states if not each.is_naive]
         return states
 
     @property
@@ -182,24 +208,53 @@ class Automaton:
                 if each.before == name:
                     moves.append(_Move(state, self._entered(each.after), infection=number))
         if state.compartment == absent or state == self._states[0]:
-            failed: Trials = ((Chance("source"), False),) if self.extras.learns_sources else ()
-            succeeded: Trials = ((Chance("source"), True),) if self.extras.learns_sources else ()
-            moves.append(_Move(state, _State(0, 1, state.is_naive), ENTRY, failed))
-            moves += [
-                _Move(state, self._entered(name), ENTRY, succeeded, share=share) for name, share in self.scheme.sources
-            ]
+            moves += self._entries(state)
         if state == self._states[0]:
             moves += [_Move(state, self._entered(name), ONSET, share=share) for name, share in self.scheme.sources]
         if self.extras.absences:
             moves.append(_Move(state, _State(absent, 1, state.is_naive or not self.extras.remembers), AWAY))
         return moves
 
-    def _by_reading(self, move: _Move) -> list[_Move]:
-        """A move into an infectious compartment has a variant for each reading, which makes that reading's trials."""
-        if move.after.compartment not in self._infectious:
+    def _entries(self, state: _State) -> list[_Move]:
+        """A node is a source, or else it may be immune, or else it is in the first compartment."""
+        failed: Trials = ((Chance("source"), False),) if self.extras.learns_sources else ()
+        succeeded: Trials = ((Chance("source"), True),) if self.extras.learns_sources else ()
+        moves = [_Move(state, _State(0, 1, state.is_naive), ENTRY, failed)]
+        if self.extras.immune is not None and state.is_naive:
+            name, chance = self.extras.immune
+            immune = moves[0]._replace(after=_State(self._number[name], 1, is_naive=True))
+            moves = [_given(moves[0], chance, False), _given(immune, chance, True)]
+        for name, share in self.scheme.sources:
+            moves.append(_Move(state, self._entered(name), ENTRY, succeeded, share=share))
+        if self.extras.onset is not None and state.is_naive:
+            moves.append(_Move(state, self._entered(self.extras.onset), SHOWN))
+        return moves
+
+    def _with_onset(self, move: _Move) -> _Move:
+        """The state after a move remembers an onset in or before it."""
+        onset = self.extras.onset
+        has_onset = onset is not None and move.after.compartment == self._number[onset] and not move.after.is_naive
+        return move._replace(after=move.after._replace(had_onset=move.before.had_onset or has_onset))
+
+    def _is_unrecorded(self, state: _State) -> bool:
+        return state.is_naive if self.extras.onset is None else not state.had_onset
+
+    def _by_record(self, move: _Move) -> list[_Move]:
+        """The variants of the move that a record is about, as `tables.RECORDED` describes."""
+        if self._is_unrecorded(move.after) or not self._is_unrecorded(move.before):
             return [move]
-        readings = enumerate(((), *self.extras.readings))
-        return [move._replace(trials=move.trials + trials, reading=number) for number, trials in readings]
+        if (chance := self.extras.reporting) is None:
+            return [move._replace(record=RECORDED)]
+        reported, missed = move._replace(record=REPORTED), move._replace(record=MISSED)
+        return [move._replace(record=RECORDED), _given(reported, chance, True), _given(missed, chance, False)]
+
+    def _by_reading(self, move: _Move) -> list[_Move]:
+        """A variant for each reading, which makes the trials of that reading in the compartment after the move."""
+        is_present = move.after.compartment < len(self._ages)
+        readings = [each[move.after.compartment] for each in self.extras.readings if is_present]
+        if not any(readings):
+            return [move]
+        return [move._replace(trials=move.trials + own, reading=number) for number, own in enumerate([(), *readings])]
 
     def _own_moves(self, state: _State, exits: list[Exit]) -> list[_Move]:
         moves: list[_Move] = []
@@ -211,7 +266,9 @@ class Automaton:
             left: Trials = stayed if chance is True else (*stayed, (chance, True))
             for place, name in enumerate(each.after):
                 shares = tuple((share, number == place) for number, share in enumerate(each.shares[: place + 1]))
-                moves.append(_Move(state, self._entered(name), trials=left + shares))
+                is_immune = state.is_naive and state.compartment > 0
+                after = _State(self._number[name], 1, is_naive=True) if is_immune else self._entered(name)
+                moves.append(_Move(state, after, trials=left + shares))
             if chance is True:
                 return moves
             stayed = (*stayed, (chance, False))
@@ -224,7 +281,7 @@ class Automaton:
     def _roles(self) -> tuple[np.ndarray, np.ndarray]:
         """The table `column`, and each state's role. Under thresholds that is its age."""
         columns = np.full((len(self._states), len(self._transmissions)), -1)
-        compartments, ages, _ = np.array(self._states).T
+        compartments, ages, *_ = np.array(self._states).T
         for number, each in enumerate(self._transmissions):
             for name, column in each.senders:
                 own = compartments == self._number[name]
@@ -238,7 +295,8 @@ class Automaton:
 
     def _state_table(self, moves: list[_Move], roles: np.ndarray) -> np.ndarray:
         table = np.zeros(len(self._states), dtype=tables.STATE)
-        table["compartment"], table["age"], table["is_naive"] = np.array(self._states).T
+        table["compartment"], table["age"], table["is_naive"], _ = np.array(self._states).T
+        table["is_unrecorded"] = [self._is_unrecorded(state) for state in self._states]
         table["role"] = roles
         exposed = np.array([self._number[each.before] for each in self._transmissions])
         is_exposed = np.isin(table["compartment"], exposed)
@@ -252,7 +310,7 @@ class Automaton:
         table = np.zeros(len(moves), dtype=tables.MOVE)
         table["before"] = [self._place[move.before] for move in moves]
         table["after"] = [self._place[move.after] for move in moves]
-        for name in ("phase", "infection", "share", "reading"):
+        for name in ("phase", "infection", "share", "reading", "record"):
             table[name] = [getattr(move, name) for move in moves]
         before, after = self.states[table["before"]], self.states[table["after"]]
         table["role"] = before["role"]
@@ -263,7 +321,7 @@ class Automaton:
         listed = [trial for move in moves for trial in move.trials]
         trials = np.zeros(len(listed), dtype=tables.TRIAL)
         trials["cell"] = [self._cell(chance) for chance, _ in listed]
-        trials["stride"] = [chance.part in ("recovery", "source") for chance, _ in listed]
+        trials["stride"] = [chance.part in BY_NODE for chance, _ in listed]
         trials["succeeds"] = [succeeds for _, succeeds in listed]
         return table, trials
 
@@ -277,6 +335,13 @@ class Automaton:
         while not at_risk[sooner := moves["before"][at_risk[moves["after"]]]].all():
             at_risk[sooner] = True
         states["is_at_risk"] = at_risk
+
+
+def _given(move: _Move, chance: Chance | float, succeeds: bool) -> _Move:
+    """With one more trial, whose chance is learned or fixed."""
+    if isinstance(chance, Chance):
+        return move._replace(trials=(*move.trials, (chance, succeeds)))
+    return move._replace(share=move.share * (chance if succeeds else 1 - chance))
 
 
 _unfolded = lru_cache(maxsize=32)(Automaton)

@@ -13,9 +13,9 @@ from torch import Tensor
 from dmptorch.data.contacts import Calendar
 from dmptorch.inference.scheme import Scheme
 
-PARTS = ("background", "recovery", "reaction", "durations", "sensitivity", "source")
+PARTS = ("background", "recovery", "progression", "reaction", "durations", "detection", "source")
 """The fields of `Dynamics` whose cells follow those of the hazards, in order."""
-_SHARED = ("reaction", "durations", "sensitivity")  # by all nodes
+_SHARED = ("reaction", "durations", "detection")  # by all nodes
 
 
 @dataclass(frozen=True, eq=False)
@@ -39,7 +39,8 @@ class Dynamics:
         reaction: the other chances that all nodes share, such as those of thresholds, of stifling or of waning.
         durations: for each law of a duration in turn, the chance of ending at each age if not before.
         calendar: how many tries each edge has in each step, if not one. The hazard is that of a single try.
-        sensitivity: for each of the scheme's `test_kinds`, the chance that an infectious node tests positive.
+        detection: the chances of observation that the scheme lists, such as a test's sensitivity.
+        progression: for each progression whose chance follows a regression in turn, that of each node.
     """
 
     hazard: Tensor
@@ -51,7 +52,8 @@ class Dynamics:
     reaction: Tensor | None = None
     durations: Tensor | None = None
     calendar: Calendar | None = None
-    sensitivity: Tensor | None = None
+    detection: Tensor | None = None
+    progression: Tensor | None = None
 
     @property
     def by_cascade(self) -> bool:
@@ -131,7 +133,7 @@ class Structure:
         sizes = self.sizes | {"source": num_nodes * with_sources}
         nodes = [np.arange(sizes.get(name, 0)) * (name not in _SHARED) for name in PARTS]
         nodes[PARTS.index("background")] //= max(self.background_rows, 1)
-        return np.concatenate(nodes)
+        return np.concatenate(nodes) % num_nodes
 
     def with_cells(self, cells: Tensor) -> Dynamics:
         """The dynamics whose `cells` these are, without their gradient and in the precision of inference."""

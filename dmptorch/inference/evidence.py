@@ -8,6 +8,7 @@ from functools import cached_property
 import numpy as np
 
 from dmptorch.data.dataset import Dataset
+from dmptorch.data.errors import Unsuited
 from dmptorch.data.events import Events
 from dmptorch.data.observations.base import Observation
 from dmptorch.data.sources import Sources
@@ -17,6 +18,9 @@ from dmptorch.inference.dynamics import Structure
 _INSTANT = 1e-13  # of a continuous horizon: some hundred roundings
 _SPARE_STARTS = 0.03
 """Unseen starts that the prior expects in a cascade's lead. Fewer would be truer, but magnify the bias of loops."""
+_INTRODUCTION = 1e-4
+"""The chance that a member of a group starts by itself in a step of the lead. It cancels against the chance of
+enrolment, and is so small that about one group in a thousand has a second introduction that nothing else records."""
 
 
 @dataclass(frozen=True, eq=False)
@@ -25,7 +29,7 @@ class Evidence:
 
     Where cascades may have begun before their time 0, inference runs on a clock that starts `lead` steps earlier.
     Then no node is a source. Each starts by itself with the chance `onset` in each of the steps `1..lead`, in which
-    the background does not strike.
+    the background strikes only if the cascades have unseen introductions.
 
     Attributes:
         whole: the data set that says which nodes have unknown times. It holds these cascades, and perhaps more.
@@ -59,7 +63,16 @@ class Evidence:
 
     @property
     def onset(self) -> float:
-        return _SPARE_STARTS / (len(self.data.hidden) * self.sources.lead) if self.lead else 0.0
+        if not self.lead:
+            return 0.0
+        if self.data.has_unseen_introductions:
+            return _INTRODUCTION
+        return _SPARE_STARTS / (len(self.data.hidden) * self.sources.lead)
+
+    @property
+    def background_from(self) -> int:
+        """The first step in which the background strikes."""
+        return 1 if self.data.has_unseen_introductions else self.lead + 1
 
     @property
     def tick(self) -> float:
@@ -69,7 +82,8 @@ class Evidence:
     @property
     def sees_sources(self) -> bool:
         """Whether the state of every visible node at time 0 was seen, and some were sources."""
-        return self.whole.seen_sources > 0 and not self.whole.unseen_starts and self.data.noise is None
+        is_blurred = self.whole.unseen_starts or self.data.noise is not None or self.data.onset_state is not None
+        return self.whole.seen_sources > 0 and not is_blurred
 
     @property
     def singles_out_first_activations(self) -> bool:
@@ -90,10 +104,13 @@ class Evidence:
         """The cascades on the clock of inference."""
         if not self.lead:
             return self.data
-        events = self.data.events
-        first = np.where(events.says_nothing, 0, events.first + self.lead)
-        later = events._replace(first=first, last=events.last + self.lead, end=events.end + self.lead)
-        return replace(self.data.with_events(later), horizon=self.data.horizon + self.lead)
+
+        def later(events: Events) -> Events:
+            first = np.where(events.says_nothing & self.data.from_first, 0, events.first + self.lead)
+            return events._replace(first=first, last=events.last + self.lead, end=events.end + self.lead)
+
+        shifted = self.data.mapped(later).with_tables(lambda table: table.later(self.lead))
+        return replace(shifted, horizon=self.data.horizon + self.lead, origins=None)
 
     @cached_property
     def ends(self) -> np.ndarray:
@@ -137,10 +154,19 @@ class Evidence:
         return self.observation.likelihood(time, first, last, end) * np.where(time == 0, chance, 1 - chance)
 
 
-def settle_lead(sources: Sources, structure: Structure, by_components: bool = False) -> tuple[Sources, list[str]]:
+def settle_lead(
+    sources: Sources, structure: Structure, data: Dataset, by_components: bool
+) -> tuple[Sources, list[str]]:
     """The sources that such dynamics allow, and a note on how an unknown start is then treated."""
     if not sources.lead:
         return sources, []
+    if data.has_unseen_introductions:
+        if structure.possible.shape[1] > 1 or structure.calendar is not None:
+            raise Unsuited(
+                "these groups were infected an unknown time before their time 0, where couplings that vary by step and "
+                "contacts have no values; give steady couplings, or each group's start"
+            )
+        return sources, [f"each group had one introduction, up to {sources.lead} steps before its first record"]
     note = f"a hidden node may have begun a cascade up to {sources.lead} steps before its first event"
     if structure.possible.shape[1] == 1 and not by_components:
         return sources, [note]

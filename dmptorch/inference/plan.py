@@ -139,6 +139,11 @@ class Plan:
         return self.sampler is None and self.estimation is None and not self.notes
 
     @property
+    def all_notes(self) -> tuple[str, ...]:
+        """With those of its engines."""
+        return (*self.notes, *(note for engine in self.direct for note in engine.notes))
+
+    @property
     def has_likelihood(self) -> bool:
         """Whether it gives a smooth likelihood, exact or not. A sampler without a guide gives only counts."""
         return self.sampler is None or self.guide is not None

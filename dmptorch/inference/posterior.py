@@ -23,6 +23,7 @@ class Query:
         scores: the parameters whose curvature is wanted.
         states: of the engines over components. The counts are then of steps, however many contacts each has.
         per_node: of `Counts` and the engines over components, for one cascade.
+        per_component, factors: of the engines over components. The `[components]` factors multiply their weights.
         key, sweeps: for an engine that samples.
         causes: whether it must draw each activation's cause, and not share the activation out among them.
         blocks: whether it may also move blocks of nodes together.
@@ -40,6 +41,8 @@ class Query:
     causes: bool = False
     blocks: bool = True
     per_node: bool = False
+    per_component: bool = False
+    factors: np.ndarray | None = None
 
     def weights_of(self, num_cascades: int) -> np.ndarray:
         return np.ones(num_cascades) if self.weights is None else self.weights
@@ -73,6 +76,7 @@ class Posterior:
             node's own evidence rules out the last one, or -1.
         notes: on approximations that depended on the chances.
         per_node: `[N]`, values whose sum over a connected part of the graph is that part's log-likelihood.
+        per_component: `[components]`, the log-likelihood of each.
     """
 
     log_likelihood: float = 0.0
@@ -92,6 +96,7 @@ class Posterior:
     contradictions: tuple[tuple[int, int, int], ...] = ()
     notes: tuple[str, ...] = ()
     per_node: Tensor | None = None
+    per_component: np.ndarray | None = None
 
     def __add__(self, other: Posterior) -> Posterior:
         def added(ours: Any, theirs: Any) -> Any:

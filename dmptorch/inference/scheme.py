@@ -4,9 +4,11 @@ from __future__ import annotations
 
 from typing import NamedTuple
 
+BY_NODE = ("recovery", "progression", "source")
+
 
 class Chance(NamedTuple):
-    """An entry of one of the `PARTS` of some `Dynamics`. The part `"recovery"` has one for each node."""
+    """An entry of one of the `PARTS` of some `Dynamics`. If the part is `BY_NODE`, node `i` has `number + i`."""
 
     part: str
     number: int = 0
@@ -50,7 +52,7 @@ class Scheme(NamedTuple):
         sources: the compartments in which a source may begin, with their shares.
         thresholds: the chance that the first, the second, ... edge to reach a node activates it, if the earlier ones
             did not. The edge after those surely does. With thresholds, an edge reaches its receiver only once.
-        test_kinds: the kinds of test whose sensitivities are the entries of the part `"sensitivity"`, in their order.
+        detection: the rows, such as `sensitivity[swab]`, that are the entries of the part of that name.
     """
 
     compartments: tuple[str, ...]
@@ -58,7 +60,7 @@ class Scheme(NamedTuple):
     exits: tuple[Exit, ...]
     sources: tuple[tuple[str, float], ...]
     thresholds: tuple[Chance, ...] = ()
-    test_kinds: tuple[str, ...] = ()
+    detection: tuple[str, ...] = ()
 
     @classmethod
     def of(cls, compartments: str, *exits: Exit) -> Scheme:
@@ -77,6 +79,14 @@ class Scheme(NamedTuple):
         """Those that are never left, and cannot infect. To recover is to enter one."""
         left = {each.before for each in self.transmissions} | {each.before for each in self.exits}
         return tuple(name for name in self.compartments if name not in left and name not in self.infectious)
+
+    def onward_from(self, name: str) -> tuple[str, ...]:
+        """It and those that a node can go on to by itself, before it is back in the first."""
+        found = [name]
+        for before in found:
+            onward = (after for each in self.exits if each.before == before for after in each.after)
+            found += [after for after in dict.fromkeys(onward) if after not in (*found, self.compartments[0])]
+        return tuple(found)
 
     @property
     def moves_on(self) -> bool:

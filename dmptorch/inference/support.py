@@ -45,7 +45,7 @@ def unexplained(topology: Topology, structure: Structure, data: Dataset, sources
         reach.find_unexplained(topology.wiring, earliest, events.last, share, rules, window, scratch, marks)
 
     list(in_threads(work, shares(len(data), len(events.node) / max(len(data), 1))))
-    return np.flatnonzero(marks)
+    return np.flatnonzero(marks if data.imports is None else marks & ~np.isin(events.keys, data.imports.keys))
 
 
 def faint_background(horizon: float) -> float:

@@ -13,9 +13,11 @@ import numpy as np
 import torch
 
 from dmptorch.data.errors import InputError, plain
-from dmptorch.data.graph import Graph
+from dmptorch.data.graph import Graph, topology_of
 from dmptorch.io.atomic import PathLike, replacing
 from dmptorch.io.migration import migrate
+
+_OF_A_MAP = ("distance", "places")
 
 FORMAT_VERSION = 4
 
@@ -62,12 +64,17 @@ def read(path: PathLike, kind: str) -> dict[str, Any]:
 
 def pack_graph(graph: Graph) -> dict[str, Any]:
     labels = None if graph.labels == range(graph.num_nodes) else [pack_label(label) for label in graph.labels]
-    return {"edge_index": graph.edge_index, "num_nodes": graph.num_nodes, "labels": labels}
+    held = {name: getattr(topology_of(graph), name) for name in _OF_A_MAP}
+    of_map = {name: None if values is None else torch.from_numpy(values) for name, values in held.items()}
+    return {"edge_index": graph.edge_index, "num_nodes": graph.num_nodes, "labels": labels, **of_map}
 
 
 def unpack_graph(packed: dict[str, Any]) -> Graph:
     labels = None if packed["labels"] is None else [unpack_label(label) for label in packed["labels"]]
-    return Graph(packed["edge_index"], packed["num_nodes"], labels=labels)
+    graph = Graph(packed["edge_index"], packed["num_nodes"], labels=labels)
+    for name in _OF_A_MAP:
+        setattr(topology_of(graph), name, None if packed[name] is None else packed[name].numpy())
+    return graph
 
 
 def pack_label(label: Any) -> Any:

@@ -4,7 +4,7 @@ from __future__ import annotations
 
 from collections.abc import Hashable, Iterable
 from dataclasses import replace
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 import pandas as pd
@@ -13,9 +13,17 @@ from dmptorch.data.contacts import Starts
 from dmptorch.data.dataset import Dataset
 from dmptorch.data.errors import MAX_HORIZON, InputError, some, steps
 from dmptorch.data.events import Events
-from dmptorch.data.labels import Labels
+from dmptorch.data.labels import Labels, as_list
 from dmptorch.data.memory import check_memory
-from dmptorch.data.observations.lab_tests import NEGATIVE, POSITIVE, LabTests, assumed_accuracy
+from dmptorch.data.observations.detection import LEARNED, chance_or_learned
+from dmptorch.data.observations.lab_tests import (
+    BETWEEN_STATES,
+    NEGATIVE,
+    POSITIVE,
+    Immunity,
+    LabTests,
+    assumed_accuracy,
+)
 from dmptorch.data.observations.spells import Spells
 from dmptorch.io.cells import is_number, key, refuse, yes_or_no
 from dmptorch.io.clocks import Clock
@@ -38,6 +46,25 @@ _ROW_BYTES = 100  # of a table, while it is made
 Read = tuple[Dataset, tuple[str, ...]]
 
 
+class Assay(NamedTuple):
+    """What some tests have in common, as in `LabTests`. `immune` is the chance of `Immunity`."""
+
+    sensitivity: float = 1.0
+    specificity: float = 1.0
+    detects: tuple[str, ...] = ()
+    immune: float | None = None
+
+    @classmethod
+    def checked(cls, sensitivity: Any, specificity: Any, detects: Any = None, immune: Any = LEARNED) -> Assay:
+        states = [] if detects is None else [detects] if isinstance(detects, str) else as_list(detects, "detects")
+        if detects is not None and not (states and all(isinstance(name, str) and name.strip() for name in states)):
+            raise InputError(f"detects is {detects!r:.60}; give the name of a state, such as 'R', or a list of them")
+        chance = chance_or_learned("immune", immune)
+        if chance is not None and not states:
+            raise InputError("immune is the chance of beginning in a state that the tests detect; give detects= too")
+        return cls(*assumed_accuracy(sensitivity, specificity), tuple(name.strip() for name in states), chance)
+
+
 def read_tests(source: Source, columns: Columns = None, missing: Any = None, date_order: str | None = None) -> Table:
     """Without the rows whose time or result is a missing code."""
     layout = look_at(source, TESTS, columns, "the table of tests")
@@ -53,7 +80,7 @@ def read_tests(source: Source, columns: Columns = None, missing: Any = None, dat
 
 
 def tested_only(
-    table: Table, horizon: Any, labels: Iterable[Hashable] | None, accuracy: tuple[Any, Any], step: Any, start: Any
+    table: Table, horizon: Any, labels: Iterable[Hashable] | None, assay: Assay, step: Any, start: Any
 ) -> Read:
     """Cascades of which nothing is known but the tests. Dates count from the first, and numbers from 0."""
     if not len(table) and (labels is None or horizon is None):
@@ -85,27 +112,25 @@ def tested_only(
     if clock.dated or origin or clock.length != 1:
         starts = Starts(np.full(len(end), origin), clock.length)
         data = replace(data, step=clock.step_length(), starts=starts, date_order=table.date_order)
-    return add_tests(data, table, accuracy, in_steps=False)
+    return add_tests(data, table, assay, in_steps=False)
 
 
 def with_tests(
     data: Dataset,
     source: Source,
-    accuracy: tuple[Any, Any],
+    assay: Assay,
     in_steps: bool | None,
     date_order: str | None,
     **given: Any,
 ) -> Read:
     """`given` holds the other options of `read_tests`."""
     table = read_tests(source, date_order=date_order or data.date_order, **given)
-    return add_tests(data, table, accuracy, stated_in_steps(source, in_steps))
+    return add_tests(data, table, assay, stated_in_steps(source, in_steps))
 
 
-def add_tests(data: Dataset, table: Table, accuracy: tuple[Any, Any], in_steps: bool | None) -> Read:
-    """`accuracy` is the sensitivity and the specificity."""
+def add_tests(data: Dataset, table: Table, assay: Assay, in_steps: bool | None) -> Read:
     if data.continuous:
         raise InputError("tests are taken in whole steps, and these times are continuous; bin them into steps first")
-    accuracy = assumed_accuracy(*accuracy)
     if "cascade" not in table and len(data) != 1:
         raise InputError(f"there are {len(data)} cascades; give the tests a column 'cascade'")
     cascade = cascades_of(data, table) if "cascade" in table else np.zeros(len(table), dtype=np.int64)
@@ -134,14 +159,32 @@ def add_tests(data: Dataset, table: Table, accuracy: tuple[Any, Any], in_steps: 
             ),
         )
     result = _results(table)
-    kind = _spelled(table.columns["kind"]).str.strip().to_numpy(str) if "kind" in table else np.full(len(table), "")
-    if np.isnan(accuracy[0]):
-        earlier = () if data.tests is None else data.tests.learned_kinds
+    detects = BETWEEN_STATES.join(assay.detects)
+    kind = np.full(len(table), "|".join(assay.detects))
+    if "kind" in table:
+        kind = _spelled(table.columns["kind"]).str.strip().to_numpy(str)
+    if np.isnan(assay.sensitivity + assay.specificity):
+        earlier: tuple[str, ...] = ()
+        if data.tests is not None and ("kind" in table or not detects):
+            is_alike = data.tests.is_learned & (data.tests.detects == detects)
+            earlier = tuple(np.unique(data.tests.kind[is_alike]).tolist())
         _check_learned_kinds(table.take(np.flatnonzero(np.isin(result, (POSITIVE, NEGATIVE)))), earlier)
-    constants = (np.full(len(table), each) for each in accuracy)
-    tests = LabTests.collect(len(data), cascade, node, time, result, *constants, kind)
+    sensitivity, specificity, of_states = (np.full(len(table), each) for each in (*assay[:2], detects))
+    tests = LabTests.collect(len(data), cascade, node, time, result, sensitivity, specificity, kind, of_states)
     tests = tests if data.tests is None else data.tests.and_also(tests)
-    return replace(data, tests=tests, origins=None), notes_of(table)
+    return replace(data, tests=tests, immunity=_immunity(data.immunity, assay), origins=None), notes_of(table)
+
+
+def _immunity(earlier: Immunity | None, assay: Assay) -> Immunity | None:
+    """A chance that was given holds for the later tests too."""
+    if not assay.detects:
+        return earlier
+    if earlier is None:
+        return Immunity(assay.detects, assay.immune)
+    if None not in (earlier.chance, assay.immune) and earlier.chance != assay.immune:
+        raise InputError(f"immune is {assay.immune:g}, and earlier tests gave {earlier.chance:g}; give it once")
+    states = tuple(dict.fromkeys(earlier.states + assay.detects))
+    return Immunity(states, earlier.chance if assay.immune is None else assay.immune)
 
 
 def to_frame(data: Dataset, tests: LabTests) -> pd.DataFrame:

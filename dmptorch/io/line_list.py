@@ -26,6 +26,8 @@ PEOPLE = Form(
         Role("index", "flag", is_needed=False, is_coded=True),
         Role("start", "time", is_needed=False, is_coded=True),
         Role("node", "label", is_needed=False),
+        Role("enter", "time", is_needed=False, is_coded=True),
+        Role("imported", "flag", is_needed=False, is_coded=True),
     ),
     "{role}= (--columns {role}=NAME)",
     has_covariates=True,
@@ -87,6 +89,9 @@ class LineList:
                 is_index & (self.status() == 0), "index", "this person is not infected; correct one of the two"
             )
         return is_index
+
+    def imported_cases(self) -> np.ndarray:
+        return self.table.flags("imported") == 1 if "imported" in self.table else np.zeros(len(self.group), dtype=bool)
 
     def any_in_group(self, mask: np.ndarray) -> np.ndarray:
         return (np.bincount(self.group, mask) > 0)[self.group]

@@ -20,10 +20,11 @@ def migrate(content: Content, kind: str) -> None:
 def _migrate_result(result: Content) -> None:
     model = result["model"]
     _add_missing(model, step=None, durations={}, calendar=None, regressions={}, declaration=None)
+    _add_missing(model["graph"], distance=None, places=None)
     for module, law in model["durations"].items():  # before version 4, only SEIR's `latent_law` and `infectious_law`
         _add_missing(law, title=module.removesuffix("_law"))
-    for regression in model["regressions"].values():
-        _add_missing(regression, coding="")
+    for module, regression in model["regressions"].items():
+        _add_missing(regression, coding="", title="background" * (module == "outside"), offset=None, covariates=None)
     for part in model["parts"].values():
         _add_missing(part, types=None)
     if (uncertainty := result["uncertainty"]) is not None:

@@ -110,7 +110,7 @@ def _refuse_absent_nodes(data: Dataset, stays: Stays) -> None:
     seen = []
     if data.tests is not None:
         seen.append(("is tested", data.tests.cascade, data.tests.node, data.tests.time, data.tests.time))
-    if not data.observation.errs:  # a report or a noisy time may fall after the node has left
+    if data.reports is None and data.noise is None:  # a report or a noisy time may fall after the node has left
         sure = data.events.where(data.events.last < data.events.event_end)
         seen.append(("activates", sure.cascade, sure.node, sure.first, sure.last))
     for verb, cascade, node, first, last in seen:

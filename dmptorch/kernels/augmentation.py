@@ -21,6 +21,7 @@ from dmptorch.kernels.moves import Room
 _SMALLEST = 1e-12  # a value, over the typical one of its kind
 _LEAST_SCALE = 1e-6  # of the sources' chances: a second source is then one in a million
 _MANY_SOURCES = 12.0  # in a cascade on average, from which one without any is too rare to matter
+_BACKGROUNDS = 1  # the place of their mixture. They and the couplings can have exponents
 EXTRA_SOURCES, SOURCELESS_SHARE = range(2)
 """In `State.law`: the mean number of sources after a cascade's first, and the share of cascades that have none."""
 
@@ -31,7 +32,7 @@ class Links(NamedTuple):
     owner: np.ndarray  # [cells], the value that each depends on, or -1
     ptr: np.ndarray  # [values + 1], where each value's cells begin in `cell`
     cell: np.ndarray
-    is_conjugate: bool  # whether the couplings' posterior is
+    is_conjugate: bool  # whether the posterior of the couplings and of the background is
     sources: int  # the last cells, which `State.law` governs. There may be none
     one_source: bool
     earlier: np.ndarray  # [values, 2], successes and failures from a fit that is being updated
@@ -92,7 +93,7 @@ def source_law(chance: np.ndarray, extra: float, sourceless_share: float) -> tup
 
 @helper
 def _log_likelihood(links: Links, state: State, member: int, value: float) -> float:
-    """Of the counted trials of one coupling in whole steps."""
+    """Of the counted trials of one value in whole steps."""
     pressure = -math.log1p(-value)
     whole = links.earlier[member, 0] * math.log(max(value, 1e-300)) - links.earlier[member, 1] * pressure
     for cell in links.cell[links.ptr[member] : links.ptr[member + 1]]:
@@ -138,7 +139,7 @@ def _draw_values(links: Links, state: State, kind: int, totals: np.ndarray, rng:
             state.values[member] = max(rng.standard_gamma(a + successes) / (b + failures), least)
             continue
         new = min(max(rng.beta(a + successes, b + failures), least), SUREST)
-        if kind or links.is_conjugate:
+        if kind > _BACKGROUNDS or links.is_conjugate:
             state.values[member] = new
             continue
         # That draw is a proposal. A step of a random walk in the logit follows, in case it is a poor one.

@@ -35,6 +35,7 @@ class Stream(IntEnum):
     FORECAST = 14
     EFFECTS = 15
     FOLDS = 16
+    REPLAY = 17
 
 
 def key(seed: int, *purpose: int) -> np.uint64:

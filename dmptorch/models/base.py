@@ -17,6 +17,7 @@ from dmptorch.data.dataset import Dataset
 from dmptorch.data.errors import InputError, Unsuited, choice, numeric
 from dmptorch.data.graph import Graph, topology_of
 from dmptorch.data.labelled import by_edge
+from dmptorch.data.observations.detection import first_value
 from dmptorch.data.summary import Summary
 from dmptorch.data.topology import Topology
 from dmptorch.inference.dynamics import Dynamics, Structure
@@ -25,11 +26,12 @@ from dmptorch.models import state
 from dmptorch.models.couplings import Bounded, edge_couplings, in_range, node_values, per_item, repeated
 from dmptorch.models.durations import Duration
 from dmptorch.models.regression.predictor import Predictor
-from dmptorch.models.regression.specification import Regression, predictor_of
+from dmptorch.models.regression.specification import SUSCEPTIBILITY, Regression, predictor_of
 
 BACKENDS = ("auto", "fused", "scatter")
+PROGRESSION_SUFFIX = "_chance"
+"""Ends the name of a regression on the chance of a progression. Those are in the order of `Dynamics.progression`."""
 _TRIAL_COUPLINGS = (0.001, 0.5, 0.999)  # a hazard from outside the package may be 0 on a part of their range
-_FIRST_SENSITIVITY = 0.8  # from which a fit starts: typical of a swab, and far from both a coin and a sure test
 
 
 class BaseProcess(nn.Module):
@@ -38,8 +40,9 @@ class BaseProcess(nn.Module):
     Attributes:
         step_length: of a step in the table that the model was fitted to, if that had a clock.
         contacts, calendar: what was given as `contacts`, if it is a matrix and if it is `Contacts`.
-        sensitivities: of the kinds of test in its `types`, if the model was fitted to tests that left them to be
-            learned. Without `types` it has one value, for tests without a kind.
+        detection: the chances of observation in its `types`, such as `sensitivity`, if the model was fitted to cascades
+            that left those to be learned.
+        susceptibility: if given, calling it returns the `[N]` factors on the hazards of each node.
     """
 
     continuous: ClassVar[bool] = False
@@ -48,7 +51,14 @@ class BaseProcess(nn.Module):
     calendar: Contacts | None = None
 
     def __init__(
-        self, graph: Graph | None, alpha: Any, tied: Any, backend: str, background: Any, contacts: Any
+        self,
+        graph: Graph | None,
+        alpha: Any,
+        tied: Any,
+        backend: str,
+        background: Any,
+        contacts: Any,
+        susceptibility: Any,
     ) -> None:
         super().__init__()
         if not isinstance(graph, Graph | None):
@@ -61,7 +71,14 @@ class BaseProcess(nn.Module):
         self.step_length: str | None = None
         self.couplings: nn.Module = edge_couplings(topology_of(self.graph), alpha, tied, rates=self.continuous)
         self.outside: Bounded | Predictor | None = None
-        self.sensitivities: Bounded | None = None
+        self.detection: Bounded | None = None
+        self.susceptibility: Predictor | None = None
+        if susceptibility is not None:
+            if not isinstance(susceptibility, Regression):
+                raise InputError(
+                    f"susceptibility is {describe(susceptibility)}; give a dt.Regression on the nodes' covariates"
+                )
+            self.susceptibility = predictor_of(susceptibility, topology_of(self.graph), SUSCEPTIBILITY, rates=True)
         if background is not None:
             add_background(self, background)
         if isinstance(contacts, Contacts):
@@ -123,53 +140,59 @@ class BaseProcess(nn.Module):
     def _save_to_state_dict(self, destination: dict[str, Any], prefix: str, keep_vars: bool) -> None:
         super()._save_to_state_dict(destination, prefix, keep_vars)
         entries = state.describe(topology_of(self.graph)) | state.describe_process(self)
-        entries |= state.describe_kinds(sensitivity_kinds(self))
+        entries |= state.describe_detection(detection_rows(self))
         destination.update({prefix + name: held for name, held in entries.items()})
 
     def _load_from_state_dict(self, state_dict: dict[str, Any], prefix: str, *rest: Any) -> None:  # type: ignore[override]
         state.check_process(self, state_dict, prefix)
-        if (kinds := state.take_kinds(state_dict, prefix)) and prefix + "sensitivities.raw" in state_dict:
-            _hold_sensitivities(self, kinds)
+        if (rows := state.take_detection(state_dict, prefix)) and prefix + "detection.raw" in state_dict:
+            _hold_detection(self, rows)
         state.realign(self, topology_of(self.graph), state_dict, prefix)
         super()._load_from_state_dict(state_dict, prefix, *rest)
 
 
 def add_background(model: BaseProcess, background: Any) -> None:
-    outside: Bounded | Predictor
-    if isinstance(background, Regression):
-        outside = predictor_of(background, topology_of(model.graph), "background", model.continuous)
-        check_values("background", outside(), rates=model.continuous)
-    else:
-        outside = node_values("background", background, model.graph, rates=model.continuous)
+    outside = node_values("background", background, model.graph, rates=model.continuous)
+    check_values("background", outside(), rates=model.continuous)
     model.outside = outside.to(next(chain(model.parameters(), outside.parameters())))
     if sum(predictor.design.each_cascade for predictor in predictors(model).values()) > 1:
         raise InputError("both the couplings and the background are varying by cascade; keep that for one of them")
 
 
-def add_sensitivities(model: BaseProcess, kinds: Sequence[str]) -> None:
-    """Give the model a sensitivity for each kind of test that it lacks. "" stands for tests without a kind."""
-    _hold_sensitivities(model, tuple(sorted({*sensitivity_kinds(model), *map(str, kinds)})))
+def add_detection(model: BaseProcess, rows: Sequence[str]) -> None:
+    """Give the model those of some chances of observation that it lacks."""
+    _hold_detection(model, tuple(sorted({*detection_rows(model), *map(str, rows)})))
 
 
-def _hold_sensitivities(model: BaseProcess, kinds: tuple[str, ...]) -> None:
-    """For just these kinds. Those that the model has keep their values, and a frozen module stays frozen."""
-    old, old_kinds = model.sensitivities, sensitivity_kinds(model)
-    if kinds == old_kinds:
+def _hold_detection(model: BaseProcess, rows: tuple[str, ...]) -> None:
+    """For just these rows. Those that the model has keep their values, and a frozen module stays frozen."""
+    old, old_rows = model.detection, detection_rows(model)
+    if rows == old_rows:
         return
-    new = Bounded(torch.full((len(kinds),), _FIRST_SENSITIVITY, dtype=torch.float64))
-    new.types = None if kinds == ("",) else kinds
+    new = Bounded(torch.tensor([first_value(row) for row in rows], dtype=torch.float64))
+    new.types = rows
     new.to(next(chain(model.parameters(), new.parameters())))
     if old is not None:
         new.requires_grad_(old.raw.requires_grad)
         with torch.no_grad():
-            for kind in set(kinds) & set(old_kinds):
-                new.raw[kinds.index(kind)] = old.raw[old_kinds.index(kind)]
-    model.sensitivities = new
+            for row in set(rows) & set(old_rows):
+                new.raw[rows.index(row)] = old.raw[old_rows.index(row)]
+    model.detection = new
 
 
-def sensitivity_kinds(model: BaseProcess) -> tuple[str, ...]:
-    """The kind of test of each entry of `sensitivities`."""
-    return () if model.sensitivities is None else model.sensitivities.types or ("",)
+def detection_rows(model: BaseProcess) -> tuple[str, ...]:
+    """The name of each entry of `detection`."""
+    return () if model.detection is None else model.detection.types or ()
+
+
+def node_modules(model: BaseProcess) -> dict[str, Bounded | Predictor]:
+    """By name, those that give each node a value."""
+    return {
+        name: module
+        for name, module in model.named_children()
+        if (isinstance(module, Predictor) and name != "couplings")
+        or (isinstance(module, Bounded) and name in ("outside", "recoveries"))
+    }
 
 
 def predictors(model: BaseProcess) -> dict[str, Predictor]:
@@ -192,23 +215,38 @@ def dynamics_of(model: BaseProcess, alpha: Tensor | None = None) -> Dynamics:
 
 
 def with_hazard(model: BaseProcess, hazard: Tensor, background: Tensor | None) -> Dynamics:
-    """The model's dynamics with these two parts."""
+    """The model's dynamics with a hazard as `hazard_of` gives it, and a background before any susceptibility."""
+    by_node = [predictor() for name, predictor in predictors(model).items() if name.endswith(PROGRESSION_SUFFIX)]
     laws, reaction = [law() for law in duration_laws(model).values()], model._modules.get("reaction")  # noqa: SLF001
     return Dynamics(
         hazard,
-        background,
+        background_of(model, background),
         model.recovery,
         model.continuous,
         reaction=None if reaction is None else reaction(),
         durations=torch.cat(laws) if laws else None,
         calendar=None if model.calendar is None else calendar_of(model.calendar),
-        sensitivity=None if model.sensitivities is None else model.sensitivities(),
+        detection=None if model.detection is None else model.detection(),
+        progression=torch.cat(by_node) if by_node else None,
     )
+
+
+def background_of(model: BaseProcess, background: Tensor | None) -> Tensor | None:
+    """`Dynamics.background`: that one, `[N]` or `[..., N, B]`, after each node's susceptibility."""
+    if background is None or model.susceptibility is None:
+        return background
+    ratios = model.susceptibility()
+    return _scaled(model, background, ratios if background.ndim == 1 else ratios[:, None])
+
+
+def _scaled(model: BaseProcess, chances: Tensor, ratios: Tensor) -> Tensor:
+    """With their hazards so many times as large."""
+    return chances * ratios.to(chances) if model.continuous else repeated(chances, ratios.to(chances))
 
 
 def scheme_of(model: BaseProcess) -> Scheme:
     scheme = model._scheme()  # noqa: SLF001
-    return scheme if model.sensitivities is None else scheme._replace(test_kinds=sensitivity_kinds(model))
+    return scheme if model.detection is None else scheme._replace(detection=detection_rows(model))
 
 
 def reaction_rows(model: BaseProcess, values: Tensor) -> tuple[list[str], Tensor]:
@@ -259,7 +297,9 @@ def hazard_of(model: BaseProcess, chance: Tensor) -> Tensor:
         _check_hazard(model, chance, hazard)
     if not model._varies_in_time and hazard.shape[-2:] != (1, 1):  # noqa: SLF001
         raise Unsuited(f"{type(model).__name__} cannot vary by step or by age; give one coupling an edge")
-    return hazard
+    if model.susceptibility is None:
+        return hazard
+    return _scaled(model, hazard, model.susceptibility()[topology_of(model.graph).target, None, None])
 
 
 def has_built_in_hazard(model: BaseProcess) -> bool:

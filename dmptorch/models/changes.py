@@ -31,7 +31,7 @@ NOT_ACTIVATED = -1
 
 
 class Present(NamedTuple):
-    """The nodes of some cascades that have activated or have stays. The rest are in the first state."""
+    """The nodes of some cascades that have activated, were immune or have stays. The rest are in the first state."""
 
     cascade: np.ndarray
     node: np.ndarray
@@ -116,8 +116,13 @@ def simulate_changes(
     seed: int,
     starts: Starts | None,
     visits: Visits = NO_VISITS,
+    immune: str | None = None,
 ) -> Changes:
-    """Simulate each cascade from its step `now` on. In continuous time, the present is time 0."""
+    """Simulate each cascade from its step `now` on. In continuous time, the present is time 0.
+
+    Args:
+        immune: the compartment in which nodes may have begun without activating.
+    """
     scheme, dynamics, wiring = scheme_of(model), dynamics_of(model), topology_of(model.graph).wiring
     present, key = present.take(np.argsort(present.cascade, kind="stable")), random.key(seed, Stream.SPREAD)
     begun = Begun(
@@ -133,7 +138,10 @@ def simulate_changes(
     structure = Structure.of(scheme, dynamics, (dynamics.hazard > 0).numpy(force=True))
     absent = len(scheme.compartments)
     is_away_or_back = np.isin(present.compartment, (absent, 0))
-    automaton = Automaton.of(structure, Extras(absences=bool(len(visits.node) or is_away_or_back.any())))
+    extras = Extras(
+        absences=bool(len(visits.node) or is_away_or_back.any()), immune=None if immune is None else (immune, 0.0)
+    )
+    automaton = Automaton.of(structure, extras)
     state = automaton.state_of(present.compartment, present.age, present.time == NOT_ACTIVATED)
     process = automaton.process(structure, dynamics.cells.double().numpy(force=True))
     if (visits.compartment < absent).any():  # whatever its state, a node may leave and come back susceptible

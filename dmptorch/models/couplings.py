@@ -14,7 +14,8 @@ from dmptorch.data.graph import Graph, topology_of
 from dmptorch.data.labelled import by_edge, by_label
 from dmptorch.data.labels import as_list
 from dmptorch.data.topology import Topology
-from dmptorch.models.regression.specification import Regression, predictor_of
+from dmptorch.models.regression.predictor import Predictor
+from dmptorch.models.regression.specification import COUPLINGS, Regression, predictor_of
 
 NEARLY_CERTAIN = 16  # roundings from 1, where one minus a chance still has a digit
 
@@ -111,7 +112,7 @@ def edge_couplings(topology: Topology, alpha: Any, tied: Any, *, rates: bool) ->
     if isinstance(alpha, Regression):
         if group is not None:
             raise InputError("a regression decides its own couplings; leave out tied, and put the types in its formula")
-        return predictor_of(alpha, topology, "couplings", rates)
+        return predictor_of(alpha, topology, COUPLINGS, rates)
     if isinstance(alpha, nn.Module):
         if group is not None:
             raise InputError("a module decides its own couplings; leave out tied, and give it symmetric features")
@@ -150,8 +151,10 @@ def _groups(topology: Topology, tied: Any) -> Tensor | None:
     return torch.from_numpy(np.unique(kinds, return_inverse=True)[1])
 
 
-def node_values(name: str, values: Any, graph: Graph, *, rates: bool) -> Bounded:
-    """One value that all nodes share, or one for each."""
+def node_values(name: str, values: Any, graph: Graph, *, rates: bool) -> Bounded | Predictor:
+    """One value that all nodes share, one for each, or a regression whose rows have that name."""
+    if isinstance(values, Regression):
+        return predictor_of(values, topology_of(graph), name, rates)
     values, nodes = by_label(name, values, topology_of(graph).labels), graph.num_nodes
     group = None if np.ndim(numeric(name, values)) else torch.zeros(nodes, dtype=torch.long)
     return Bounded(per_item(name, values, nodes, "node", rates=rates), group, rates=rates)

@@ -28,6 +28,7 @@ from dmptorch.inference.posterior import Query
 from dmptorch.models import batches, cascade_effects
 from dmptorch.models.base import (
     BaseProcess,
+    background_of,
     calendar_cautions,
     check_couplings,
     check_values,
@@ -44,6 +45,7 @@ from dmptorch.models.base import (
 )
 from dmptorch.models.batches import Batch, Part
 from dmptorch.models.couplings import NEARLY_CERTAIN, Bounded
+from dmptorch.models.kinds import like_items
 from dmptorch.models.occasions import cascade_spread, chances_on, depends_on_occasion
 
 BUDGET = Budget(elimination=2.5e7, nominal_cascades=250)
@@ -93,7 +95,7 @@ def _of_part(
     dynamics = dynamics_with(None if spread is None else chance.new_zeros(len(part.data)))
     possible = possible_hazards(model, dynamics.hazard)
     candidates = _candidates(model, part, dynamics, hidden_sources)
-    likelihood = CascadeLikelihood(partial(_plan, model, part, dynamics, hidden_sources, candidates))
+    likelihood = CascadeLikelihood(partial(_plan, model, part, dynamics, hidden_sources, candidates, given))
 
     def under(dynamics: Dynamics) -> Tensor:
         if candidates is None:
@@ -143,12 +145,12 @@ def notes(model: BaseProcess, cascades: Any, hidden_sources: HiddenSources, give
     for part in (piece for whole in batch.parts for piece in _within_memory(model, whole)):
         dynamics = _dynamics(model, part, chance, None, given, None)
         if dynamics.background is None:
-            dynamics = replace(dynamics, background=model.background)
+            dynamics = replace(dynamics, background=background_of(model, model.background))
         possible = possible_hazards(model, dynamics.hazard).numpy(force=True)
         candidates = _candidates(model, part, dynamics, hidden_sources)
-        plan = _plan(model, part, dynamics, hidden_sources, candidates, possible)
+        plan = _plan(model, part, dynamics, hidden_sources, candidates, given, possible)
         found += [
-            *plan.notes,
+            *plan.all_notes,
             *_estimation_notes(plan, dynamics if candidates is None else dynamics.take(candidates.cascade)),
         ]
     return tuple(dict.fromkeys(found))
@@ -200,6 +202,7 @@ def _plan(
     dynamics: Dynamics,
     hidden_sources: HiddenSources,
     candidates: Candidates | None,
+    given: Overrides,
     possible: np.ndarray,
 ) -> Plan:
     """It depends on the cascades' whole data set and not on them, so a cascade has one value in any batch."""
@@ -214,6 +217,7 @@ def _plan(
     sources, assumed = settle_lead(
         choose_sources(data, hidden_sources if candidates is None else False, None, structure.has_background),
         structure,
+        data,
         by_components,
     )
     topology, known = part.member.topology, Evidence(data, sources, data.whole).known
@@ -226,7 +230,9 @@ def _plan(
     if data.never_began.any():
         assumed.append("a cascade without an event has no time 0 to count from, so its log_prob is 0")
     evidence = Evidence(data, sources, data.whole, by_components=by_components, for_likelihood=True)
-    setting = Setting(topology, structure, evidence, accelerated)
+    has_own_values = all(each is None for each in given)
+    kinds = like_items(model, data) if by_components and has_own_values else None
+    setting = Setting(topology, structure, evidence, accelerated, kinds)
     if candidates is not None:
         setting = candidates.placed_in(setting)
     try:
@@ -241,7 +247,7 @@ def _couplings(model: BaseProcess, batch: Batch, given: Overrides) -> Tensor:
     by_cascade = given.alpha_by_cascade
     if given.graph is not None and (model.contacts is not None or model.calendar is not None):
         raise InputError("the model's contacts belong to its own graph; leave out graph=, or build it without contacts")
-    if given.graph is not None and depends_on_occasion(model):
+    if given.graph is not None and (depends_on_occasion(model) or predictors(model).keys() - {"couplings", "outside"}):
         raise InputError("the model's regression belongs to its own graph; leave out graph=")
     if by_cascade is not None:
         if given.alpha is not None:

@@ -85,6 +85,8 @@ def conditioned(model: Model, data: Dataset, effect: float = 0.0, beyond: int = 
     other = copy.copy(model)
     other._modules = dict(model._modules)  # noqa: SLF001
     for name, predictor in predictors(model).items():
+        if name not in ("couplings", "outside"):  # only those can depend on the occasion
+            continue
         longest = data.take(np.array([data.events.end.argmax()]))
         chances = chances_on(predictor, name, longest, torch.tensor([effect], dtype=torch.float64), beyond)[0]
         values = chances if predictor.by_step else chances[:, 0]

@@ -38,8 +38,8 @@ class Process(BaseProcess):
     A `state_dict` names its graph, in the entries `edge_index` and `node_keys`. Loading it into the same network with
     the nodes or edges in another order puts every value on its own edge, though an optimizer's state is not reordered.
     Values for the edges of a different network are refused, as are those of a regression with other terms. A
-    `state_dict` without those entries is taken in the order in which it comes. One with the learned
-    sensitivities of tests names their kinds in `test_kinds`, and the model that loads it gains them.
+    `state_dict` without those entries is taken in the order in which it comes. One with learned chances of
+    observation, such as a sensitivity, names them in `detection_rows`, and the model that loads it gains them.
 
     Args:
         graph: the network. Leave it out for a model that only scores batches of graphs, with `log_prob(graph=...)`.
@@ -54,6 +54,9 @@ class Process(BaseProcess):
             shared by all nodes, and `[N]` gives each its own. It may also be a `Regression`.
         contacts: for a network that changes, `Contacts`, or `[E, steps]` with each edge's number of tries in the steps
             from 1 on.
+        susceptibility: a `Regression` on the nodes, such as on being vaccinated. It scales every hazard on a node, the
+            background's too. It has no intercept, so `alpha` and `background` are those of a node whose terms are all
+            0. Its rows, such as `susceptibility[vaccinated]`, are log hazard ratios.
 
     Examples:
         >>> class Twice(dt.Process):
@@ -78,8 +81,9 @@ class Process(BaseProcess):
         *,
         background: Any = None,
         contacts: Any = None,
+        susceptibility: Any = None,
     ) -> None:
-        super().__init__(graph, alpha, tied, backend, background, contacts)
+        super().__init__(graph, alpha, tied, backend, background, contacts, susceptibility)
         self._index_graph()
 
     def _index_graph(self) -> None:

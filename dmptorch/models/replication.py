@@ -16,6 +16,7 @@ from dmptorch.data.graph import Graph, topology_of
 from dmptorch.data.observations.rows import Rows, keys_of
 from dmptorch.data.topology import Topology
 from dmptorch.data.wiring import pointers, spans
+from dmptorch.models.base import node_modules
 from dmptorch.models.couplings import Bounded
 from dmptorch.models.process import Process, on_graph
 from dmptorch.models.regression.predictor import Predictor
@@ -39,7 +40,7 @@ class Replica:
     def model(self, model: Process) -> Process:
         """A copy in which each node and edge has the values, covariates and contacts of its original."""
         other = on_graph(model, self.graph)
-        for name, items in self._items.items():
+        for name, items in self._items(model).items():
             if (module := getattr(other, name, None)) is not None:
                 setattr(other, name, _on_items(module, items))
         if other.contacts is not None:
@@ -58,7 +59,7 @@ class Replica:
         whole = copy.deepcopy(model)
         entries = {
             f"{name}.raw": entries_of(module)[items].unique()
-            for name, items in self._items.items()
+            for name, items in self._items(model).items()
             if isinstance(module := getattr(whole, name, None), Bounded)
         }
         for (name, parameter), value in zip(whole.named_parameters(), replicated.parameters(), strict=True):
@@ -97,9 +98,8 @@ class Replica:
             origins=None,
         )
 
-    @property
-    def _items(self) -> dict[str, np.ndarray]:
-        return {"couplings": self.edges, "outside": self.nodes, "recoveries": self.nodes}
+    def _items(self, model: Process) -> dict[str, np.ndarray]:
+        return {"couplings": self.edges, **dict.fromkeys(node_modules(model), self.nodes)}
 
 
 def entries_of(module: Bounded) -> Tensor:

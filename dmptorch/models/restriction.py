@@ -13,12 +13,10 @@ from dmptorch.data.contacts import Contacts, calendar_of
 from dmptorch.data.dataset import Dataset
 from dmptorch.data.errors import InputError, Unsuited, some
 from dmptorch.data.graph import Graph, topology_of
-from dmptorch.models.base import predictors
+from dmptorch.models.base import node_modules, predictors
 from dmptorch.models.couplings import Bounded
 from dmptorch.models.process import Process, on_graph
 from dmptorch.models.regression.predictor import Predictor
-
-_BY_ITEM = ("couplings", "outside", "recoveries")
 
 
 def restricted(model: Process, is_kept: np.ndarray) -> Process:
@@ -27,7 +25,7 @@ def restricted(model: Process, is_kept: np.ndarray) -> Process:
     nodes, edges = np.flatnonzero(is_kept), np.flatnonzero(is_kept[topology.source])
     ends = (is_kept.cumsum() - 1)[np.stack([topology.source[edges], topology.target[edges]])]
     other = on_graph(model, Graph(ends, labels=topology.labels.take(nodes)))
-    for name, items in zip(_BY_ITEM, (edges, nodes, nodes), strict=True):
+    for name, items in {"couplings": edges, **dict.fromkeys(node_modules(model), nodes)}.items():
         if isinstance(module := getattr(other, name, None), Predictor):
             setattr(other, name, module.restricted(items))
         elif isinstance(module, Bounded):
@@ -53,7 +51,7 @@ def with_isolated(model: Process, names: list[Any]) -> Process:
     """With further nodes that have no edge. They share a value that all nodes share, and otherwise get the mean."""
     other = on_graph(model, model.graph.with_nodes(names))
     added = other.graph.num_nodes - model.graph.num_nodes
-    for name in _BY_ITEM[1:]:
+    for name in node_modules(model):
         if isinstance(module := getattr(other, name, None), Predictor):
             raise InputError(
                 f"the nodes {some(names)} are not in the graph, and its regression on nodes has no place for them; "
@@ -79,7 +77,7 @@ def extended(part: Process, model: Process, is_kept: np.ndarray) -> Process:
     edges = np.flatnonzero(is_kept[topology_of(model.graph).source])
     entries = {
         f"{name}.raw": _groups(module, edges if name == "couplings" else np.flatnonzero(is_kept))[0]
-        for name in _BY_ITEM
+        for name in ("couplings", *node_modules(model))
         if isinstance(module := getattr(whole, name, None), Bounded)
     }
     for name, parameter in whole.named_parameters():

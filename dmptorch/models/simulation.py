@@ -17,13 +17,14 @@ from dmptorch.data.events import Events
 from dmptorch.data.graph import topology_of
 from dmptorch.data.labelled import by_label
 from dmptorch.data.memory import check_memory
+from dmptorch.data.observations.detection import REPORTING, place_among
 from dmptorch.data.observations.noise import NoisyTimes
 from dmptorch.data.sources import Sources
 from dmptorch.data.topology import Topology
 from dmptorch.data.waiting import waiting
 from dmptorch.kernels import random
 from dmptorch.kernels.random import Stream
-from dmptorch.models.base import calendar_cautions, predictors, scheme_of
+from dmptorch.models.base import calendar_cautions, detection_rows, dynamics_of, predictors, scheme_of
 from dmptorch.models.changes import Present, simulate_changes, source_compartments
 from dmptorch.models.couplings import in_range
 from dmptorch.models.occasions import cascade_spread, conditioned, depends_on_occasion, kinds_of
@@ -191,6 +192,18 @@ def run(
     return replace(data, recoveries=changes.events(changes.enters(scheme.final)), onsets=onsets)
 
 
+def why_not_replicated(data: Dataset) -> str | None:
+    """What of the way in which the cascades were observed `replicate` cannot follow, if anything."""
+    obstacles = {
+        "the nodes' stays": data.stays is not None,
+        "the way in which groups were enrolled": data.is_selected,
+        "onsets": data.onset_state is not None,
+        "imported cases": data.imports is not None,
+        "immunity from the start": data.immunity is not None and data.immunity.chance != 0,
+    }
+    return next((name for name, is_there in obstacles.items() if is_there), None)
+
+
 def replicate(model: Process, data: Dataset, sources: Sources, count: int, seed: int) -> Events:
     """The records of `count` cascades that begin as the given ones did, in turn, with every node seen.
 
@@ -210,8 +223,11 @@ def replicate(model: Process, data: Dataset, sources: Sources, count: int, seed:
         drawn = _run_like(model, data, np.arange(count) % len(data), cascade, node, seed)
     else:
         drawn = run(model, count, cascade, node, data.horizon, seed, starts)
-    if data.reports is not None:
-        return data.reports.draw(drawn.events, rng)
+    if (reports := data.reports) is not None:
+        if reports.chance is None:
+            place = place_among(detection_rows(model), REPORTING)
+            reports = replace(reports, chance=float(dynamics_of(model).detection[place]))  # type: ignore[index]
+        return reports.draw(drawn.events, rng)
     if data.noise is None:
         return drawn.events
     return NoisyTimes(data.noise, data.horizon).corrupt(drawn.events, drawn.visible, np.random.default_rng(seed))

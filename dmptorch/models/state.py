@@ -21,9 +21,8 @@ from dmptorch.models.transitions import Infection, Transition
 
 GRAPH_KEYS = ("edge_index", "node_keys")
 PROCESS_KEY = "process_key"
-KINDS_KEY = "test_kinds"
-_LABEL_KEYS = (*GRAPH_KEYS, PROCESS_KEY, KINDS_KEY)  # the entries that say what the values belong to
-_BY_NODE = ("outside", "recoveries")  # the modules that hold one value a node
+DETECTION_KEY = "detection_rows"
+_LABEL_KEYS = (*GRAPH_KEYS, PROCESS_KEY, DETECTION_KEY)  # the entries that say what the values belong to
 _keys: WeakKeyDictionary[Labels, np.ndarray] = WeakKeyDictionary()
 
 
@@ -62,14 +61,14 @@ def check_process(model: nn.Module, state: dict[str, Any], prefix: str) -> None:
         )
 
 
-def describe_kinds(kinds: tuple[str, ...]) -> dict[str, Tensor]:
-    """The entry `KINDS_KEY`, which names the kinds of test of a model's sensitivities, if it has any."""
-    return {KINDS_KEY: torch.tensor(list(json.dumps(kinds).encode()), dtype=torch.float32)} if kinds else {}
+def describe_detection(rows: tuple[str, ...]) -> dict[str, Tensor]:
+    """The entry `DETECTION_KEY`, which names a model's chances of observation, if it has any."""
+    return {DETECTION_KEY: torch.tensor(list(json.dumps(rows).encode()), dtype=torch.float32)} if rows else {}
 
 
-def take_kinds(state: dict[str, Any], prefix: str) -> tuple[str, ...]:
-    """Take those kinds out of `state`."""
-    held = state.pop(prefix + KINDS_KEY, None)
+def take_detection(state: dict[str, Any], prefix: str) -> tuple[str, ...]:
+    """Take those names out of `state`."""
+    held = state.pop(prefix + DETECTION_KEY, None)
     return () if held is None else tuple(json.loads(bytes(held.float().round().long().tolist())))
 
 
@@ -169,7 +168,9 @@ def _entries(model: nn.Module) -> tuple[list[str], list[str]]:
             return []
         return [f"{module_name}.{'raw' if module.group is None else 'group'}"]
 
-    return [*of("couplings"), "contacts"], [name for module in _BY_NODE for name in of(module)]
+    regressions = {name for name, module in model.named_children() if isinstance(module, Predictor)}
+    by_node = sorted({"outside", "recoveries", *regressions} - {"couplings"})
+    return [*of("couplings"), "contacts"], [name for module in by_node for name in of(module)]
 
 
 def _refuse_unknown_order(model: nn.Module, sizes: set[int]) -> None:

@@ -29,6 +29,7 @@ from dmptorch.models.dynamics.sis import SIRS, SIS
 from dmptorch.models.dynamics.threshold import Threshold
 from dmptorch.models.process import Process
 from dmptorch.models.regression.predictor import Predictor
+from dmptorch.models.regression.specification import Regression
 from dmptorch.models.transitions import Infection, Progression, Transition, states_of
 
 PROCESSES: dict[str, type[Process]] = {
@@ -97,9 +98,19 @@ def _pack_transition(transition: Transition) -> dict[str, Any]:
     before = str(transition.before)
     if isinstance(transition, Infection):
         return {"before": before, "after": str(transition.after), "by": _plain(transition.weights)}
+    if isinstance(transition.chance, Regression):  # which is stored among the others
+        return {"before": before, "after": _plain(transition.shares), "chance": None}
     pace = "duration" if transition.chance is None else "chance"
     values = numeric(pace, getattr(transition, pace)).astype(float).tolist()
     return {"before": before, "after": _plain(transition.shares), pace: values}
+
+
+def _unpack_transition(held: dict[str, Any]) -> Transition:
+    if "by" in held:
+        return Infection(**held)
+    if "chance" in held and held["chance"] is None:  # the stored regression replaces this one
+        return Progression(held["before"], held["after"], chance=Regression())
+    return Progression(**held)
 
 
 def _plain(by_state: dict[str, float]) -> dict[str, float]:
@@ -108,7 +119,7 @@ def _plain(by_state: dict[str, float]) -> dict[str, float]:
 
 
 def _declared(declaration: dict[str, Any], graph: Graph, **options: Any) -> Compartments:
-    transitions = [Infection(**held) if "by" in held else Progression(**held) for held in declaration["transitions"]]
+    transitions = list(map(_unpack_transition, declaration["transitions"]))
     named = dict.fromkeys(states_of(transitions)[1:], 0.0)  # only a source with a share of 0 may lead to some state
     model = Compartments(graph, transitions=transitions, sources=named | declaration["sources"], **options)
     model.sources = declaration["sources"]  # in their order, and not normalised twice

@@ -10,6 +10,7 @@ import numpy as np
 
 from dmptorch.data.errors import InputError, distribution, numeric, real, some
 from dmptorch.data.observations.lab_tests import NEGATIVE, POSITIVE
+from dmptorch.models.regression.specification import Regression
 
 _MOST_STATES = 64
 _ROUNDED_SUM = 1e-5  # by which shares that were printed to six digits may miss 1
@@ -58,7 +59,7 @@ class Progression:
         before: the state that it leaves.
         after: the state that it goes to, or several states with their shares, which a fit learns.
         chance: of leaving in each step, which a fit learns. A state may have several progressions by chance, whose
-            chances add up.
+            chances add up. Or a `Regression` on the nodes, if the state has no other progression.
         duration: the fixed chances of staying for 1, 2, ... steps. Or a mean, from which a fit learns a discrete
             Weibull distribution, as in `SEIR`.
 
@@ -69,7 +70,7 @@ class Progression:
 
     before: str
     after: str | Mapping[str, float]
-    chance: float | None = None
+    chance: float | Regression | None = None
     duration: float | Sequence[float] | None = None
 
     def __post_init__(self) -> None:
@@ -82,15 +83,20 @@ class Progression:
             )
         if (self.chance is None) == (self.duration is None):
             raise InputError(f"the progression {self.title} needs either chance= or duration=; give exactly one")
-        if self.chance is not None:
+        if self.chance is not None and not isinstance(self.chance, Regression):
             real(f"the chance of {self.title}", self.chance, 0, 1)
-        elif numeric(f"the duration of {self.title}", self.duration).ndim:
+        if self.duration is not None and numeric(f"the duration of {self.title}", self.duration).ndim:
             distribution(f"the duration of {self.title}", self.duration, first=1)
 
     @property
     def shares(self) -> dict[str, float]:
         """Of each state that it leads to."""
         return _by_state("after", self.after, 1.0)
+
+    @property
+    def plain_chance(self) -> float | None:
+        """The chance, if it is one number for all nodes."""
+        return None if isinstance(self.chance, Regression) else self.chance
 
     @property
     def title(self) -> str:
@@ -157,7 +163,12 @@ def _check_exits(state: str, exits: list[Progression], states: tuple[str, ...]) 
         raise InputError(
             f"the state {state!r} has a duration, but {problem}; give chance=, or one progression with shares"
         )
-    if (total := sum(each.chance or 0.0 for each in exits)) > 1 + _ROUNDED_SUM:
+    if len(exits) > 1 and any(isinstance(each.chance, Regression) for each in exits):
+        raise InputError(
+            f"the chance of leaving {state!r} is a regression, and it has another progression too; give one "
+            "progression with shares"
+        )
+    if (total := sum(each.plain_chance or 0.0 for each in exits)) > 1 + _ROUNDED_SUM:
         raise InputError(f"the chances of leaving {state!r} sum to {total:.6g}; give chances that sum to at most 1")
     targets = [name for each in exits for name in each.shares]
     for name in (name for name in targets if targets.count(name) > 1):

@@ -86,6 +86,10 @@ class Rows:
         """What is left if each cascade is watched only before its `end`."""
         raise NotImplementedError
 
+    def later(self, steps: int) -> Self:
+        """On a clock that starts so many steps earlier."""
+        raise NotImplementedError
+
 
 def keys_of(cascade: np.ndarray, node: np.ndarray) -> np.ndarray:
     """One number for each pair, which sorts by both."""

@@ -30,6 +30,9 @@ class Spells(Rows):
         own_end = end[self.cascade]
         return replace(self, last=np.minimum(self.last, own_end - 1)).where(self.first < own_end)
 
+    def later(self, steps: int) -> Spells:
+        return replace(self, first=self.first + steps, last=self.last + steps)
+
     def at(self, steps: np.ndarray) -> Spells:
         """One spell of a single step for each of the sorted, distinct `steps` at which a node was seen."""
         begin = np.searchsorted(steps, self.first)

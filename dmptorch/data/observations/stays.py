@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 
@@ -27,6 +27,10 @@ class Stays(Rows):
     def until(self, end: np.ndarray) -> Stays:
         """All of them, since a forecast follows those that lie ahead."""
         return self
+
+    def later(self, steps: int) -> Stays:
+        """A node that is present at time 0 was so before it too."""
+        return replace(self, enter=self.enter + steps * (self.enter > 0), leave=self.leave + steps * (self.leave >= 0))
 
     def from_time_zero(self) -> Stays:
         """Without the steps before time 0."""

@@ -15,6 +15,7 @@ from torch.distributions import Distribution
 from dmptorch.data.errors import InputError
 from dmptorch.fitting.blocks.pressures import Pressures
 from dmptorch.fitting.blocks.stated import Stated
+from dmptorch.fitting.parameters import unit_rate
 from dmptorch.fitting.prior import tail_share
 from dmptorch.fitting.start import highest_background, typical_pressure
 from dmptorch.fitting.summaries import own_parameters
@@ -22,6 +23,7 @@ from dmptorch.models.base import duration_laws, predictors
 from dmptorch.models.couplings import Bounded
 from dmptorch.models.durations import Duration
 from dmptorch.models.regression.predictor import Predictor
+from dmptorch.models.regression.specification import FIRST_EXIT
 
 # One unit of a coordinate changes the logarithm of a pressure, or another parameter, by so much.
 _SCALE = 4.0
@@ -227,9 +229,7 @@ class Coordinates:
                 self.effects.append(Effects(title, values, slice(0), broad, spread, learns, prior))
 
     def _add_coefficients(self, name: str, predictor: Predictor) -> None:
-        problem = self.problem
-        is_background = name.startswith("outside")
-        typical = _BACKGROUND_SHARE * highest_background(problem) if is_background else typical_pressure(problem)
+        typical = self._typical_pressure(name.partition(".")[0])
         origin = predictor.flat_weight(typical)
         norms = np.sqrt(np.square(predictor.rows).mean(axis=0))
         largest = np.abs(predictor.rows).max(axis=0)
@@ -250,7 +250,16 @@ class Coordinates:
         else:
             basis = max(_SCALE / np.sqrt(len(norms)), _LEAST_SCALE) * whitening
             reach, level = rows @ basis, np.linalg.lstsq(rows / norms, np.ones(len(rows)))[0] / norms
+        level = level * (predictor is not self.model.susceptibility)  # which has no intercept
         self._add(name, predictor.weight, free, origin, basis, reach, np.linalg.lstsq(basis, level, rcond=1e-30)[0])
+
+    def _typical_pressure(self, module: str) -> float:
+        """At which a regression's default prior is centred."""
+        if module == "couplings":
+            return typical_pressure(self.problem)
+        if module == "outside":
+            return _BACKGROUND_SHARE * highest_background(self.problem)
+        return 1.0 if module == "susceptibility" else FIRST_EXIT * unit_rate(self.problem)
 
 
 def _shifted_density(stated: Stated, origin: float, unit: float, coordinate: Tensor) -> Tensor:

@@ -8,7 +8,7 @@ from typing import NamedTuple
 import numpy as np
 
 from dmptorch.fitting.blocks.pressures import Pressures
-from dmptorch.fitting.blocks.stated import stated_priors
+from dmptorch.fitting.blocks.stated import stated_priors, with_jeffreys_priors
 from dmptorch.fitting.blocks.tally import TrialLikelihood
 from dmptorch.fitting.blocks.values import Values
 from dmptorch.fitting.blocks.weights import Weights
@@ -33,14 +33,18 @@ class Parameters:
 
     Steps, slopes and covariances are in angles: a value's unit is that of one trial, and a weight is its own angle.
 
+    Args:
+        all_as_weights: whether plain chances are weights too, for a likelihood that has no conjugate prior.
+
     Attributes:
         others: the parameters that are too many for a matrix of information, such as those of a large network.
     """
 
-    def __init__(self, pressures: Pressures, has_products: bool = True) -> None:
+    def __init__(self, pressures: Pressures, has_products: bool = True, all_as_weights: bool = False) -> None:
         self.problem = problem = pressures.problem
         self.pressures = pressures
-        self.weights = Weights(pressures, stated_priors(problem))
+        stated = stated_priors(problem)
+        self.weights = Weights(pressures, with_jeffreys_priors(problem, stated) if all_as_weights else stated)
         self.values = Values(problem, pressures.spans, self.weights.taken, has_products)
         self.trials = TrialLikelihood(self.weights)
         held = [*(module.raw for module in self.values.modules.values()), *self.weights.parameters]

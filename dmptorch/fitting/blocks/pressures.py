@@ -120,7 +120,10 @@ class Pressures:
         self._rows = {
             name: _Rows(predictor, occasions[name], self.cascade_effects) for name, predictor in regressions.items()
         }
-        self._has_plain_hazard = type(model).hazard is BaseProcess.hazard and model.contacts is None
+        self._is_scaled = model.susceptibility is not None
+        self._has_plain_hazard = (
+            type(model).hazard is BaseProcess.hazard and model.contacts is None and not self._is_scaled
+        )
         parts = self._parts()
         self.spans = _spans({name: part.numel() for name, part in parts.items()})
         self.place = np.hstack([self._place(name, part, len(examples)) for name, part in parts.items()])
@@ -152,13 +155,14 @@ class Pressures:
         return cells if sources is None else torch.cat([cells, sources()])
 
     def by_design_row(self, name: str, values: np.ndarray) -> np.ndarray:
-        """Sums of one value an entry, over each of the `Predictor.rows` of that regression."""
-        rows, first = self._rows[name], self.spans["hazard" if name == "couplings" else "background"].start
+        """Sums of one value an entry, over each of the `Predictor.rows` of the couplings or of the background."""
+        rows, own = self._rows[name], values[self.spans["hazard" if name == "couplings" else "background"]]
+        row = np.arange(len(rows.indices[0]))
         if name == "couplings" and not self._has_plain_hazard:
             row = self._row_of_edges().ravel()
-            own = values[: len(row) * self.structure.possible[0].size].reshape(len(row), -1).sum(axis=1)
-            return np.bincount(rows.indices[0][row], own, len(rows.predictor.rows))
-        return np.bincount(rows.indices[0], values[first:][: len(rows.indices[0])], len(rows.predictor.rows))
+        if name == "outside" and self._is_scaled:
+            row = self._row_of_nodes().ravel()
+        return np.bincount(rows.indices[0][row], own.reshape(len(row), -1).sum(axis=1), len(rows.predictor.rows))
 
     def _parts(self) -> dict[str, Tensor]:
         """In the order of the cells. A regression gives only its distinct values, if the cells are those."""
@@ -176,6 +180,8 @@ class Pressures:
         parts = {"hazard": hazard}
         if outside is not None:
             parts["background"] = outside.predictor.pressures_at(outside.linear())
+        if outside is not None and model.susceptibility is not None:
+            parts["background"] = parts["background"][self._row_of_nodes()] * model.susceptibility()[:, None]
         for name in (name for name in PARTS if getattr(dynamics, name) is not None):
             parts[name] = pressure(getattr(dynamics, name), model.continuous)
         return parts if sources is None else parts | {"source": pressure(sources(), False)}
@@ -185,12 +191,17 @@ class Pressures:
         row = self._rows["couplings"].row
         return np.broadcast_to(row, (len(row), len(self.structure.possible), 1)).copy()
 
+    def _row_of_nodes(self) -> np.ndarray:
+        """`[kinds or 1, N, B]`, of the background."""
+        row = self._rows["outside"].row
+        shape = len(row), self.model.graph.num_nodes, max(self.structure.background_rows, 1)
+        return np.broadcast_to(row, shape).copy()
+
     def _place(self, name: str, part: Tensor, kinds: int) -> np.ndarray:
         if name == "hazard" and "couplings" in self._rows and self._has_plain_hazard:
             place = self._row_of_edges()
         elif name == "background" and "outside" in self._rows:
-            shape = kinds, self.model.graph.num_nodes, max(self.structure.background_rows, 1)
-            place = np.broadcast_to(self._rows["outside"].row, shape)
+            place = np.arange(part.numel()).reshape(part.shape) if self._is_scaled else self._row_of_nodes()
         else:
             place = np.arange(part.numel()).reshape(len(part) if part.ndim == 4 else 1, -1)
         place = place.reshape(len(place), -1).astype(np.int32) + self.spans[name].start

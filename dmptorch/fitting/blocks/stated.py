@@ -10,7 +10,7 @@ from typing import Any, NamedTuple
 import numpy as np
 import torch
 from torch import Tensor
-from torch.distributions import Distribution, MixtureSameFamily, Transform, constraints, transform_to
+from torch.distributions import Beta, Distribution, MixtureSameFamily, Transform, constraints, transform_to
 
 from dmptorch.data.errors import InputError, Unsuited, some
 from dmptorch.fitting.parameters import free_entries
@@ -124,6 +124,18 @@ def stated_priors(problem: Problem) -> list[Stated]:
         if (other := seen.setdefault((each.module, each.entry), each.row)) != each.row:
             raise InputError(f"priors names both {other!r} and {each.row!r}, which sum to 1; name only one")
     return found
+
+
+def with_jeffreys_priors(problem: Problem, stated: list[Stated]) -> list[Stated]:
+    """Also the default prior of every other plain chance, so that all of those are moved as weights."""
+    half = torch.tensor(0.5, dtype=torch.float64)
+    named = {(each.module, each.entry) for each in stated}
+    return stated + [
+        Stated(f"{name}[{entry}]", Beta(half, half), name, entry, 0.0, 1.0)
+        for name, module in problem.learned_modules.items()
+        for entry in np.flatnonzero(free_entries(problem, module)).tolist()
+        if name != "delays" and (name, entry) not in named
+    ]
 
 
 def _stated(problem: Problem, row: str, prior: Any, module: str, entry: int) -> Stated:

@@ -37,12 +37,12 @@ class Tally:
 
     @classmethod
     def of_counts(cls, successes: np.ndarray, failures: np.ndarray, is_rate: np.ndarray) -> Tally:
-        """Where the cause of each activation is known."""
+        """Where the cause of each activation is known. The failures of an `Enrolment` may be negative."""
         struck = np.flatnonzero(successes > _NEGLIGIBLE)
         causes = sparse.csr_array(
             (np.ones(len(struck)), struck, np.arange(len(struck) + 1)), (len(struck), len(is_rate))
         )
-        return cls(failures.clip(min=0), causes, successes[struck], is_rate[struck])
+        return cls(failures, causes, successes[struck], is_rate[struck])
 
     @cached_property
     def _transposed(self) -> sparse.csc_array:
@@ -93,7 +93,7 @@ class Tally:
 
     def trials(self) -> np.ndarray:
         """Or times of exposure."""
-        return self.failures + self._transposed @ (self.repeats * ~self.is_rate)
+        return (self.failures + self._transposed @ (self.repeats * ~self.is_rate)).clip(min=0)
 
 
 class Term(Protocol):

@@ -1,4 +1,4 @@
-"""The block of plain values: couplings, backgrounds, recoveries, shared chances, sensitivities and sources.
+"""The block of plain values: couplings, backgrounds, recoveries, shared chances, detection and sources.
 
 Scores and information are in units of trials: in the coordinate `x` with `dx = d alpha / sqrt(variance of a trial)`,
 one fully seen trial carries information 1.
@@ -24,7 +24,7 @@ from dmptorch.fitting.uncertainty import Draws, Uncertainty
 from dmptorch.fitting.variables import Variables
 from dmptorch.inference.posterior import Posterior
 from dmptorch.kernels.sums import ScoreMap
-from dmptorch.models.base import hazard_of, structure_of
+from dmptorch.models.base import background_of, hazard_of, structure_of
 from dmptorch.models.couplings import Bounded
 
 PARTS = {
@@ -32,7 +32,7 @@ PARTS = {
     "outside": "background",
     "recoveries": "recovery",
     "reaction": "reaction",
-    "sensitivities": "sensitivity",
+    "detection": "detection",
     "sources": "source",
 }
 """The modules that can hold plain values, each with its part of the cells."""
@@ -128,7 +128,7 @@ class Values:
         """`[C]`, the node whose course each owned cell governs. A chance that all nodes share counts as node 0's."""
         topology = self.problem.topology
         receiver = np.zeros(self.spans["source"].stop, dtype=np.int64)
-        for name in self.modules.keys() - {"reaction", "sensitivities"}:
+        for name in self.modules.keys() - {"reaction", "detection"}:
             nodes = topology.target if name == "couplings" else np.arange(topology.num_nodes)
             own = receiver[self.spans[PARTS[name]]]
             own[:] = np.repeat(nodes, len(own) // len(nodes))
@@ -167,7 +167,7 @@ class Values:
 
     def are_rows(self, name: str) -> bool:
         """Whether a module's values are few, and named in the table. Otherwise they are many of one kind."""
-        if name in ("reaction", "sensitivities"):
+        if name in ("reaction", "detection"):
             return True
         if name == "sources":
             return self.modules[name].is_shared
@@ -251,6 +251,14 @@ class Values:
                 (change,) = torch.autograd.grad(back.sum(), pull)
             own = self.spans["hazard"]
             cells[own], slope[own] = (tensor.double().numpy(force=True) for tensor in (hazards, change))
+        if "outside" in self.modules and self.model.susceptibility is not None:
+            with torch.enable_grad():
+                plain = self.modules["outside"]().detach().requires_grad_()
+                scaled = background_of(self.model, plain)
+                assert scaled is not None
+                (change,) = torch.autograd.grad(scaled.sum(), plain)
+            own = self.spans["background"]
+            cells[own], slope[own] = (tensor.double().numpy(force=True).ravel() for tensor in (scaled, change))
         variance = trial_variance(cells, self.rates)
         slope = np.divide(slope, variance, out=np.zeros_like(cells), where=variance > 0)
         slope *= np.sqrt(trial_variance(owned, self.rates))

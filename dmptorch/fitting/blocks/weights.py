@@ -48,8 +48,8 @@ class Weights(Coordinates):
 
     @property
     def shapes_hazard(self) -> bool:
-        """Whether some weights may change the hazard that a coupling stands for."""
-        return self.has_profile or self.has_own
+        """Whether some weights may change the hazard that a coupling or a background stands for."""
+        return self.has_profile or self.has_own or any(part.module == "susceptibility" for part in self.parts)
 
     def start(self, with_regressions: bool = False) -> np.ndarray:
         """The vector for the parameters that the model holds. By default a regression starts at its prior's centre."""

@@ -59,7 +59,9 @@ class Chain:
         counts = np.zeros((len(fixed), 2))
         self.state = augmentation.State(values.read(), self._law(found), mixtures, exponent, fixed, counts, np.zeros(2))
         self.hamiltonian = (
-            Hamiltonian(parameters.trials, history.tally is None, rng) if len(parameters.weights) else None
+            Hamiltonian(parameters.trials, history.terms, history.tally is None, rng)
+            if len(parameters.weights)
+            else None
         )
 
     @property

@@ -59,6 +59,7 @@ def iteration_cost(parameters: Parameters) -> float:
         if not len(sample.data):  # a few kinds of cascade, each many times
             sample = together(replace(problem, data=problem.data.take(np.arange(min(len(problem.data), _SAMPLE)))))
     history = History(pressures, sample)
+    cost += _EVALUATIONS * sum(_PER_CALL + term.engine.cost for term in history.terms)
     calls = 0 if runs_compiled(parameters, history) else max(len(history.shards), 1)
     return cost + calls * _PER_CALL + (history.cost / len(sample.data) + _PER_CASCADE) * problem.summary.num_cascades
 

@@ -12,7 +12,7 @@ from torch.distributions import Distribution
 from dmptorch.fitting.blocks.coordinates import Effects
 from dmptorch.fitting.blocks.tally import Tally, Term, TrialLikelihood, WeightInformation
 from dmptorch.fitting.covariance import positive_part
-from dmptorch.fitting.stages.weak_level import WeakLevel
+from dmptorch.fitting.stages.weak_level import Anchor, WeakLevel
 
 _FIRST_SPREAD = 0.7
 _LEAST_SPREAD = 1e-9  # that stands for a fixed one of 0
@@ -49,6 +49,7 @@ class Hamiltonian:
     """It starts at the weights that were last written.
 
     Args:
+        others: the terms of the likelihood beside each tally.
         has_history: whether each tally is that of a history drawn under the last weights.
 
     Attributes:
@@ -62,8 +63,11 @@ class Hamiltonian:
     _present: tuple[float, np.ndarray]  # their sum, and its gradient
     _gain: np.ndarray  # for each coordinate, the root of the factor on its information in this iteration
 
-    def __init__(self, likelihood: TrialLikelihood, has_history: bool, rng: np.random.Generator) -> None:
+    def __init__(
+        self, likelihood: TrialLikelihood, others: tuple[Term, ...], has_history: bool, rng: np.random.Generator
+    ) -> None:
         self.likelihood, self.weights, self.rng = likelihood, likelihood.weights, rng
+        self.others = others
         self.angles = _ANGLES[has_history]
         self.vector = self.weights.vector
         self.effects = self.weights.effects
@@ -85,23 +89,23 @@ class Hamiltonian:
     def climb(self, tally: Tally) -> None:
         """A step of Fisher scoring, which brings a chain in from afar."""
         self.measure(tally)
-        self._terms, self._gain = (tally,), np.ones(len(self.vector))
-        self._present = self.likelihood.at(self.vector, tally)
+        self._terms, self._gain = (tally, *self.others), np.ones(len(self.vector))
+        self._present = self.likelihood.at(self.vector, *self._terms)
         for number in range(len(self.leaps)):
             mass, (value, gradient) = self._mass(number), self._density(self.vector, self._present)
             step = mass.push(mass.pull(gradient), len(gradient))
             step *= self.weights.trusted_share(self.vector, step)
             for vector in (self.vector + step / 2**halvings for halvings in range(6)):
-                if self._density(vector, there := self.likelihood.at(vector, tally))[0] >= value:
+                if self._density(vector, there := self.likelihood.at(vector, *self._terms))[0] >= value:
                     self.vector, self._present = vector, there
                     break
 
     def move(self, tally: Tally, tuning: float = 0.0) -> None:
         """`tuning` is how fast the lengths of the moves adapt. It must be 0 where the draws are kept."""
-        self._terms, self._gain = (tally,), np.ones(len(self.vector))
+        self._terms, self._gain = (tally, *self.others), np.ones(len(self.vector))
         if self._weak is not None:
-            self.vector, anchor, self._gain = self._weak.move(self.vector, tally, self.rng)
-            self._terms = (tally, anchor)
+            self.vector, anchor, self._gain = self._weak.move(self.vector, self._terms, self.rng)
+            self._terms += (anchor,)
         self._present = self.likelihood.at(self.vector, *self._terms)
         for number in range(len(self.leaps)):
             accepted = self._trajectory(self._mass(number), self.leaps[number])
@@ -133,7 +137,7 @@ class Hamiltonian:
         )
         shared = rows[:, span]
         left = positive_part(rows[:, :dense] - (shared / diagonal) @ shared.T) + self.curvature
-        if self._weak is not None and len(self._terms) > 1:
+        if self._weak is not None and isinstance(self._terms[-1], Anchor):
             left += self._weak.stiffness
         return _Mass(np.linalg.inv(np.linalg.cholesky(left)).T, span, shared / diagonal, diagonal**-0.5)
 

@@ -13,6 +13,7 @@ from dmptorch.fitting.blocks.pressures import Pressures
 from dmptorch.fitting.likelihood import Shard, shards_of, tally_of
 from dmptorch.fitting.problem import Problem
 from dmptorch.inference import support
+from dmptorch.inference.components.enrolment import Enrolment
 from dmptorch.inference.components.layout import Components
 from dmptorch.inference.components.quiet import Quiet
 from dmptorch.inference.components.sampler import PathSampler
@@ -53,11 +54,23 @@ def _sampler_of(setting: Setting) -> Sampler:
     return PathSampler(components, np.arange(len(components)))
 
 
+class _Enrolled:
+    """The `Enrolment` of a shard's groups, as a function of the pressures."""
+
+    def __init__(self, pressures: Pressures, shard: Shard) -> None:
+        self.pressures, self.shard, self.engine = pressures, shard, Enrolment(shard.setting)
+
+    def at(self, pressures: np.ndarray) -> tuple[float, np.ndarray]:
+        found = self.engine.infer(self.shard.dynamics(self.pressures.to_chances(pressures)), Query())
+        return found.log_likelihood, -self.shard.on_entries(found, len(pressures)).counts[1].numpy()
+
+
 class History:
     """Of all the cascades of a problem. Where there are covariates and all times are known, only causes are drawn.
 
     Attributes:
         tally: in that case, the trials with their causes summed out.
+        terms: of the likelihood, beside that of the trials.
     """
 
     def __init__(self, pressures: Pressures, problem: Problem) -> None:
@@ -66,6 +79,7 @@ class History:
         self.tally = tally_of(pressures) if is_tallied else None
         self.shards: list[Shard] = [] if is_tallied else shards_of(pressures, problem)
         self.samplers = [_sampler_of(shard.setting) for shard in self.shards]
+        self.terms = tuple(_Enrolled(pressures, shard) for shard in self.shards if problem.data.is_selected)
         self._quiet: dict[int, Posterior] = {}
         self.draws = 0
 

@@ -32,6 +32,8 @@ def refusal(parameters: Parameters) -> str | None:
         return f"chains cannot sample the {len(parameters.others):,} weights of so large a module"
     if not len(parameters) + len(parameters.weights):
         return "nothing is learned"
+    if problem.data.is_selected and len(parameters.values) > len(parameters.values.rows):
+        return "chains allow for the enrolment of groups only if those share all their parameters"
     held = problem.summary.num_cascades * model.graph.num_nodes
     if model.continuous and model.recovery is not None and held > MOST_HELD:
         return f"chains over recoveries in continuous time hold at most {MOST_HELD:,} cascades times nodes"
@@ -57,6 +59,9 @@ def exponents(values: Values) -> np.ndarray:
     if len(values.couplings):
         tries = _tries(values.model, _PROBES[0])
         exponent[values.spans["hazard"]] = np.where(np.isclose(tries, 1, rtol=1e-9, atol=0), 1.0, tries)
+    if (susceptibility := values.model.susceptibility) is not None and "outside" in values.modules:
+        own = exponent[values.spans["background"]]
+        own[:] = np.repeat(susceptibility().double().numpy(force=True), len(own) // values.model.graph.num_nodes)
     return exponent
 
 

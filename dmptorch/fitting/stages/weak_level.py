@@ -14,7 +14,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from dmptorch.fitting.blocks.tally import Tally, TrialLikelihood
+from dmptorch.fitting.blocks.tally import Tally, Term, TrialLikelihood
 from dmptorch.models.base import predictors
 
 _PARTS = {"couplings": "hazard", "outside": "background"}
@@ -74,12 +74,15 @@ class WeakLevel:
         slope = likelihood.at(vector, Anchor(trials[name], math.log(events[name]) + _SLACK))[1][: weights.dense]
         return cls(likelihood, trials[name], events[name], level, is_own, np.outer(slope, slope))
 
-    def move(self, vector: np.ndarray, tally: Tally, rng: np.random.Generator) -> tuple[np.ndarray, Anchor, np.ndarray]:
+    def move(
+        self, vector: np.ndarray, terms: tuple[Term, ...], rng: np.random.Generator
+    ) -> tuple[np.ndarray, Anchor, np.ndarray]:
         """The new vector, its anchor, and for each coordinate the root of the factor on its information there."""
 
         def state(vector: np.ndarray) -> tuple[float, float]:
             pressures = self.likelihood.pressures_at(vector)
-            return tally.at(pressures)[0] + self.likelihood.weights.log_prior(vector)[0], self.trials @ pressures
+            log_likelihood = sum(term.at(pressures)[0] for term in terms)
+            return log_likelihood + self.likelihood.weights.log_prior(vector)[0], self.trials @ pressures
 
         density, events = state(vector)
         for step in np.exp(rng.uniform(math.log(_STEPS[0]), math.log(_STEPS[1]), _TRIES)) * rng.standard_normal(_TRIES):

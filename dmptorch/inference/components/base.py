@@ -62,7 +62,8 @@ class ComponentEngine(Engine):
 
     def weights_of(self, query: Query) -> np.ndarray:
         """Of the chosen components."""
-        return query.weights_of(len(self.setting.evidence))[self.components.cascade[self.chosen]].astype(np.float64)
+        weights = query.weights_of(len(self.setting.evidence))[self.components.cascade[self.chosen]].astype(np.float64)
+        return weights if query.factors is None else weights * query.factors[self.chosen]
 
     def blank_tally(self, cells: int, query: Query, like: Tally | None = None) -> Tally:
         """It shares the states with the tally that it is `like`, so the two must be about different components."""
@@ -107,13 +108,14 @@ class ComponentEngine(Engine):
             uncaused=float(by_cascade(findings[:, UNCAUSED]) @ weights),
             contradictions=tuple((int(cascade[place]), int(nodes[place]), -1) for place in impossible),
             per_node=like.new_tensor(np.bincount(nodes, values, len(self.receivers))) if query.per_node else None,
+            per_component=np.bincount(self.chosen, values, len(components)) if query.per_component else None,
         )
 
 
 def distinct_components(components: Components, chosen: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
     if components.setting.structure.by_cascade:
         return chosen, np.arange(len(chosen))
-    _, first, kind = np.unique(components.hashes[chosen], return_index=True, return_inverse=True)
+    _, first, kind = np.unique(components.likenesses[chosen], return_index=True, return_inverse=True)
     order = np.argsort(first)  # in which they lie in memory
     return chosen[first[order]], np.argsort(order)[kind]
 

@@ -123,14 +123,14 @@ class Exact(ComponentEngine):
 
         return self.summed(dynamics, query, solve)
 
-    def draw(self, dynamics: Dynamics, histories: np.ndarray, key: np.uint64) -> None:
-        """Draw its components' paths in each of the `histories`, except where one is impossible."""
+    def draw(self, dynamics: Dynamics, histories: np.ndarray, key: np.uint64) -> Posterior:
+        """Draw its components' paths in each of the `histories`, unless one is impossible. It gives no counts."""
         process, history = self.components.process(dynamics.chances), self.components.histories(1)[0]
-        tally = self.blank_tally(0, Query())
+        tally, findings = self.blank_tally(0, Query()), np.zeros((len(self.chosen), FINDINGS))
 
         def work(run: slice) -> None:
-            chosen = self.chosen[run]
-            findings = np.zeros((len(chosen), FINDINGS))
-            self.blocks.solve(process, chosen, np.ones(len(chosen)), tally, history, findings, key=key, draws=histories)
+            chosen, own = self.chosen[run], findings[run]
+            self.blocks.solve(process, chosen, np.ones(len(chosen)), tally, history, own, key=key, draws=histories)
 
         list(in_threads(work, runs_of(self.costs[self.chosen])))
+        return self.concluded(findings, dynamics, Query(per_cascade=True))

@@ -7,11 +7,13 @@ from typing import NamedTuple
 
 import numpy as np
 
+from dmptorch.data.dataset import Dataset
 from dmptorch.data.events import Events
 from dmptorch.data.observations.rows import keys_of
 from dmptorch.data.wiring import spans
-from dmptorch.inference.components.results import likelihoods_of
+from dmptorch.inference.components.results import immune_compartment, likelihoods_of
 from dmptorch.inference.engines.base import Setting
+from dmptorch.inference.scheme import Scheme
 
 _CELLS_AT_ONCE = 4_000_000  # cascades times nodes, of the table in which items are looked up
 
@@ -70,12 +72,13 @@ def with_unreached_neighbours(setting: Setting, items: Items) -> Items:
 
 def _seeds(setting: Setting, events: Events, size: int) -> Iterator[tuple[int, np.ndarray]]:
     """For each block of cascades its first, and the places in its `[cascades, N]` table of the items to start from."""
-    evidence, data = setting.evidence, setting.evidence.data
+    evidence, data, scheme = setting.evidence, setting.evidence.data, setting.structure.scheme
     nodes = data.num_nodes
     is_open = ~data.visible | evidence.observation.errs
     may_start = evidence.learns_sources | (evidence.source_chance > 0)
     unprompted = np.flatnonzero(is_open & (may_start | setting.structure.has_background | (evidence.lead > 0)))
-    if (evidence.beyond and setting.structure.has_background) or setting.structure.scheme.starts_unprompted:
+    may_be_immune = immune_compartment(data, scheme) is not None
+    if (evidence.beyond and setting.structure.has_background) or scheme.starts_unprompted or may_be_immune:
         unprompted = np.arange(nodes)
     listed = [(events.ptr, events.cascade, events.node)]
     listed += [(table.ptr, table.cascade, table.node) for table in data.tables.values()]
@@ -96,7 +99,8 @@ def _explore(
     """All the places that are reached from `cells`, and a bound on their times. `reached` is left as it was."""
     evidence, wiring, nodes = setting.evidence, setting.topology.wiring, setting.topology.num_nodes
     never = np.iinfo(np.int32).max
-    shortest = 1 + setting.structure.scheme.has_latency  # from one activation to the next
+    begins_latent = setting.structure.scheme.has_latency and evidence.data.onset_state is None
+    shortest = 1 + begins_latent  # from one activation to the next
     reached[cells] = _describe(setting, events, low + cells // nodes, cells % nodes).earliest
     found, frontier = [cells], cells
     is_open = ~evidence.data.visible | evidence.observation.errs | (evidence.beyond > 0)
@@ -139,12 +143,12 @@ def _with_sources(setting: Setting, items: Items) -> Items:
     evidence, data = setting.evidence, setting.evidence.data
     cascade, node, earliest, latest, chance, first, last = items
     has_no_other = not evidence.whole.sourceless or (not evidence.sources.visible and evidence.only_source is None)
-    if data.reports is not None and has_no_other:  # sources are reported at once, so all were seen
+    if data.reports is not None and data.onset_state is None and has_no_other:  # sources are reported at once
         says_something = (first > 0) | (last < evidence.records.events.end[cascade])
         earliest = np.maximum(earliest, data.visible[node] & (last > 0) & says_something)
     if data.tests is not None:
         is_source, is_no_source = (np.isin(items.keys, each) for each in _tested_at_start(setting))
-        earliest = np.maximum(earliest, is_no_source)
+        earliest = np.maximum(earliest, is_no_source & ((last > 0) | (data.onset_state is None)))
         latest = np.where(is_source, 0, latest)
     if evidence.only_source is not None:
         latest = np.where(node == evidence.only_source[cascade], 0, latest)
@@ -156,9 +160,16 @@ def _with_sources(setting: Setting, items: Items) -> Items:
 
 def _tested_at_start(setting: Setting) -> tuple[np.ndarray, np.ndarray]:
     """The keys of the pairs that a test at time 0 shows to be sources, and of those that it shows not to be."""
-    data, scheme = setting.evidence.data, setting.structure.scheme
+    data, scheme = setting.evidence.records, setting.structure.scheme
     assert data.tests is not None
     tests = data.tests.where(data.tests.time == 0)
     likelihood = likelihoods_of(tests, scheme, data)
-    as_source = likelihood[:, [scheme.compartments.index(name) for name, _ in scheme.sources]]
-    return tests.keys[likelihood[:, 0] == 0], tests.keys[~as_source.any(axis=1)]
+    as_other, as_source = (likelihood[:, mask].any(axis=1) for mask in first_compartments(data, scheme))
+    return tests.keys[~as_other], tests.keys[~as_source]
+
+
+def first_compartments(data: Dataset, scheme: Scheme) -> tuple[np.ndarray, np.ndarray]:
+    """The masks of those in which a node can begin as no source, and as one."""
+    as_other = [scheme.compartments[0], immune_compartment(data, scheme)]
+    as_source = [name for name, _ in scheme.sources]
+    return np.array([name in as_other for name in scheme.compartments]), np.isin(scheme.compartments, as_source)

@@ -14,6 +14,7 @@ from dmptorch.data.memory import check_memory
 from dmptorch.data.observations.rows import keys_of
 from dmptorch.data.wiring import pointers, spans
 from dmptorch.inference.automaton import Automaton, Extras
+from dmptorch.inference.components import results
 from dmptorch.inference.components.items import Items, find, list_items, with_unreached_neighbours
 from dmptorch.inference.components.observations import Observations
 from dmptorch.inference.components.trellises import trellises_of
@@ -29,12 +30,13 @@ class Components:
         tables: as the kernels take them.
         summaries: of each item's trellis.
         trellis: the number of that.
+        has_stay: the mask of the items that are not present throughout.
         contradictions: as in `Posterior`, for each item whose own evidence is impossible.
     """
 
     def __init__(self, setting: Setting) -> None:
         self.setting = setting
-        extras = _extras(setting)
+        extras, lead = _extras(setting), setting.evidence.lead
         items = list_items(setting)
         if setting.structure.scheme.thresholds:  # a node that stays inactive ties its senders together too
             items = with_unreached_neighbours(setting, items)
@@ -51,14 +53,13 @@ class Components:
         owner, ports = _ports(setting, items, summaries)
         order, ptr = _connected_order(len(items.node), owner, ports)
         self.summaries, self.trellis = summaries[order], trellises.number[order]
-        self._evidence_hashes = observations.hashes[order]
+        self._evidence_hashes, self.has_stay = observations.hashes[order], observations.has_rows("stays")[order]
         table, ports = _renumbered(order, owner, ports)
         self._describe(table, items.take(order), ptr)
         self.tables = tables.Layout(ptr, table, ports, trellises.layers, trellises.vertices, trellises.arcs)
         dead = np.flatnonzero(self.summaries["dead_end"] >= 0)
-        self.contradictions = np.stack(
-            [table["cascade"][dead], table["node"][dead], self.summaries["dead_end"][dead]], 1
-        )
+        step = (self.summaries["dead_end"][dead] - lead).clip(min=0)
+        self.contradictions = np.stack([table["cascade"][dead], table["node"][dead], step], axis=1)
 
     def __len__(self) -> int:
         return len(self.tables.ptr) - 1
@@ -111,13 +112,38 @@ class Components:
     @cached_property
     def hashes(self) -> np.ndarray:
         """Of all that inference sees of each component but its chances. It is the same in any batch."""
+        ports = self.tables.ports
+        own = self._item_hashes(self.items["node"], ports["incoming"], ports["outgoing"], self._evidence_hashes)
+        return sums_of_runs(own, self.tables.ptr)
+
+    @cached_property
+    def likenesses(self) -> np.ndarray:
+        """As `hashes`, but equal too for components that differ only by nodes and edges of the same `Kinds`.
+
+        Items are named by their rank in their component. So equal hashes mean equal tables, and ranking by a hash of
+        each item's surroundings finds nearly all that are equal in some order.
+        """
+        if (kinds := self.setting.kinds) is None:
+            return self.hashes
+        ports, edge_kind = self.tables.ports, np.append(kinds.edge, -1)
+        edges = edge_kind[ports["incoming"]], edge_kind[ports["outgoing"]]
+        described = self._item_hashes(kinds.node[self.items["node"]], *edges, self._evidence_hashes)
+        rank = np.empty(len(described), dtype=np.int64)
+        rank[np.lexsort((described, self.component))] = np.arange(len(rank)) - self.tables.ptr[self.component]
+        named = hashed(described, rank)
+        return sums_of_runs(self._item_hashes(named, *edges, named), self.tables.ptr)
+
+    def _item_hashes(
+        self, own: np.ndarray, incoming: np.ndarray, outgoing: np.ndarray, linked: np.ndarray
+    ) -> np.ndarray:
+        """From a name for each item, for each port's edges, and for each item as the neighbour in a link."""
         items, ports = self.items, self.tables.ports
-        behind = np.append(self._evidence_hashes, np.uint64(0))[ports["neighbour"]]
-        of_ports = hashed(ports["incoming"], ports["outgoing"], ports["twin"] < 0, behind)
-        around = sums_of_runs(of_ports, np.append(items["first_port"], len(ports)))
-        return sums_of_runs(
-            hashed(items["node"], items["end"], items["start"], self._evidence_hashes, around), self.tables.ptr
+        is_linked, neighbour = ports["twin"] >= 0, ports["neighbour"]
+        behind = np.where(is_linked, linked[neighbour], np.append(self._evidence_hashes, np.uint64(0))[neighbour])
+        around = sums_of_runs(
+            hashed(incoming, outgoing, ~is_linked, behind), np.append(items["first_port"], len(ports))
         )
+        return hashed(own, items["end"], items["start"], self._evidence_hashes, around)
 
     def total(self, of_items: np.ndarray) -> np.ndarray:
         """The sum over each component."""
@@ -137,7 +163,8 @@ class Components:
     def process(self, cells: np.ndarray, highest: float = 1.0) -> tables.Process:
         """With no chance above the `highest`."""
         chance = np.minimum(cells.ravel(), highest)
-        return self.automaton.process(self.setting.structure, chance, self.setting.evidence.lead)
+        evidence = self.setting.evidence
+        return self.automaton.process(self.setting.structure, chance, evidence.lead, evidence.background_from)
 
     def bethe_note(self, chosen: np.ndarray, reason: str) -> str:
         """That belief propagation alone serves some components with loops."""
@@ -193,6 +220,9 @@ def _extras(setting: Setting) -> Extras:
         ages=int(evidence.ends.max(initial=1)) if scheme.thresholds else 1,
         absences=evidence.data.stays is not None,
         learns_sources=evidence.learns_sources,
+        onset=results.onset_of(evidence.data, scheme),
+        reporting=results.reporting_of(evidence.data, scheme),
+        immune=results.immunity_of(evidence.data, scheme),
     )
 
 

@@ -56,6 +56,7 @@ class MonteCarlo(ComponentEngine):
         self.effort, self.needs_likelihood = effort, needs_likelihood
         self.wanted, self.useful = (max(effort.share * most, least) for least, most in (_WANTED, _USEFUL))
         self.filter = ParticleFilter(components, components.hashes)
+        self._earlier: Chains | None = None
 
     @cached_property
     def costs(self) -> np.ndarray:
@@ -81,8 +82,13 @@ class MonteCarlo(ComponentEngine):
         return found + replace(self.concluded(findings, dynamics, query), variance=dynamics.hazard.new_tensor(variance))
 
     def draw(self, dynamics: Dynamics, histories: np.ndarray, seed: int) -> Posterior:
-        """Draw its components' paths in each of the `histories`. The answer holds only cautions and faults."""
-        findings, cautions = self._simulate(dynamics, histories, seed), tuple[str, ...]()
+        """Draw its components' paths in each of the `histories`. The answer holds only cautions and faults.
+
+        The chains of an earlier draw go on, as the dynamics are taken to be from the same posterior.
+        """
+        earlier, cautions = self._earlier, tuple[str, ...]()
+        is_new = np.full(len(self.chosen), True) if earlier is None else ~np.isin(self.chosen, earlier.sampler.chosen)
+        findings = self._simulate(dynamics, histories, seed, is_new)
         is_simulated = findings[:, EFFECTIVE] >= self.useful
         if is_simulated.any():
             query = Query(counts=False, key=key(seed, Stream.GIBBS), sweeps=_SIMULATED_SWEEPS, blocks=False)
@@ -91,10 +97,13 @@ class MonteCarlo(ComponentEngine):
             affordable = self._affordable_sweeps(~is_simulated)
             count = int(min(len(histories), max(affordable / _BURN_IN[1], _CHAINS[0] // 2)))
             sweeps = int(np.clip(affordable / count, *_BURN_IN))
-            chains = self._chains(dynamics, ~is_simulated, histories, count, seed)
+            self._earlier = chains = self._chains(dynamics, ~is_simulated & is_new, histories, count, seed, earlier)
             items = self.components.items_of(chains.sampler.chosen)
             chains.burn_in(sweeps // 2)
-            if self.costs[chains.sampler.chosen].max() <= _SLOWEST_SWEEP:  # a large one starts from its posterior
+            is_small = (
+                self.costs[chains.sampler.chosen].max() <= _SLOWEST_SWEEP
+            )  # a large one starts from its posterior
+            if is_small and earlier is None:
                 chains.advance(Query(counts=False), sweeps // 2)
             for first in range(0, len(histories), count):
                 chains.burn_in(max(sweeps // _THINNING, 1))
@@ -126,9 +135,11 @@ class MonteCarlo(ComponentEngine):
         counted = self._affordable_sweeps(np.ones(len(self.chosen), dtype=bool)) / _SIMULATED_SWEEPS
         return int(max(min(self.wanted, held, counted), _CHAINS[0]))
 
-    def _simulate(self, dynamics: Dynamics, histories: np.ndarray, seed: int) -> np.ndarray:
-        """The findings of each component. A filter does all of its work if nothing else gives a likelihood."""
-        findings, is_tried = np.zeros((len(self.chosen), FINDINGS)), self._is_tried(dynamics)
+    def _simulate(
+        self, dynamics: Dynamics, histories: np.ndarray, seed: int, wanted: np.ndarray | bool = True
+    ) -> np.ndarray:
+        """The findings of each wanted component. A filter does all of its work if nothing else gives a likelihood."""
+        findings, is_tried = np.zeros((len(self.chosen), FINDINGS)), self._is_tried(dynamics) & wanted
         must_go_on = self.needs_likelihood & ~self._has_messages(dynamics)
         for mask, useful in ((is_tried & ~must_go_on, self.useful), (is_tried & must_go_on, 0.0)):
             own = self.chosen[mask], self.effort.work[mask], self.wanted, useful, key(seed, Stream.HISTORIES)
@@ -168,9 +179,17 @@ class MonteCarlo(ComponentEngine):
         note = f"paths on loops were sampled, by {sweeps:,} sweeps of {count} Gibbs chains"
         return replace(counted(tally, dynamics), notes=(note,) * (not self.needs_likelihood) + chains.cautions)
 
-    def _chains(self, dynamics: Dynamics, mask: np.ndarray, simulated: np.ndarray, count: int, seed: int) -> Chains:
+    def _chains(
+        self,
+        dynamics: Dynamics,
+        mask: np.ndarray,
+        simulated: np.ndarray,
+        count: int,
+        seed: int,
+        earlier: Chains | None = None,
+    ) -> Chains:
         """Half start from simulations and half from belief propagation, as far as each serves. Chains that all started
-        from one approximation would agree without proving anything."""
+        from one approximation would agree without proving anything. The components of `earlier` chains join them."""
         components, has_messages = self.components, mask & self._has_messages(dynamics)
         histories = simulated[np.arange(count) % len(simulated)] if len(simulated) else components.histories(count)
         drawn = components.histories(count)
@@ -181,4 +200,8 @@ class MonteCarlo(ComponentEngine):
         for own, stride in ((has_messages & is_mixed, 2), (has_messages & ~is_mixed, 1)):
             items = components.items_of(self.chosen[own])
             histories[::stride, items] = drawn[::stride, items]
+        if earlier is not None:
+            items = components.items_of(earlier.sampler.chosen)
+            histories[:, items] = earlier.histories[np.arange(count) % len(earlier.histories)][:, items]
+            mask = mask | np.isin(self.chosen, earlier.sampler.chosen)
         return Chains(self._sampler(mask), dynamics, histories, key(seed, Stream.BURN_IN))

@@ -32,7 +32,7 @@ class Candidates(NamedTuple):
 
 def has_unseen_source(data: Dataset, hidden_sources: Any) -> bool:
     """Whether one source is asked for, and the records do not show it in every cascade."""
-    is_shown = not data.whole.not_one_source and data.noise is None
+    is_shown = (not data.whole.not_one_source and data.noise is None) or data.has_unseen_introductions
     return isinstance(hidden_sources, str) and hidden_sources == "one" and not is_shown
 
 

@@ -10,6 +10,7 @@ import numpy as np
 
 from dmptorch.data.errors import Unsuited
 from dmptorch.inference.components.base import ComponentEngine, distinct_components
+from dmptorch.inference.components.enrolment import Enrolment
 from dmptorch.inference.components.exact import Blocks, Exact
 from dmptorch.inference.components.layout import Components
 from dmptorch.inference.components.monte_carlo import Effort, MonteCarlo
@@ -143,6 +144,11 @@ class ComponentPlan(Plan):
     def _propagation_costs(self) -> np.ndarray:
         return propagation_costs(self.components)
 
+    @cached_property
+    def _enrolment(self) -> tuple[Engine, ...]:
+        evidence = self.setting.evidence
+        return (Enrolment(self.setting),) if evidence.for_likelihood and evidence.data.is_selected else ()
+
     def _trees(self) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
         """The components that the exact engine surely takes, those that belief propagation does, and the rest."""
         components, chosen = self.components, self.components.possible
@@ -186,9 +192,8 @@ class ComponentPlan(Plan):
         return limit
 
     def _with_exact(self, exact: np.ndarray, propagated: np.ndarray) -> ComponentPlan:
-        return replace(
-            self, direct=(Quiet(self.components), Exact(self._blocks, exact)), propagation=self._propagation(propagated)
-        )
+        direct = Quiet(self.components), Exact(self._blocks, exact), *self._enrolment
+        return replace(self, direct=direct, propagation=self._propagation(propagated))
 
     def _why_not_sampled(self, chosen: np.ndarray, allowed: float, budget: Budget) -> str | None:
         if not allowed:

@@ -7,13 +7,11 @@ from functools import cached_property
 
 import numpy as np
 
-from dmptorch.data.dataset import Dataset
 from dmptorch.data.wiring import pointers
 from dmptorch.inference.components.base import ComponentEngine, runs_of
 from dmptorch.inference.components.layout import Components
 from dmptorch.inference.dynamics import Dynamics
 from dmptorch.inference.posterior import Posterior, Query
-from dmptorch.inference.scheme import Scheme
 from dmptorch.kernels.automata import propagation
 from dmptorch.kernels.automata.arrivals import OUTCOMES
 from dmptorch.kernels.automata.courses import Tree
@@ -36,16 +34,14 @@ _ROUGH_LOOKS = range(4, 10, 2)  # likewise in a fit, which goes on from its last
 _COLD_START = 10  # further sweeps, if it has none
 
 
-def has_messages(scheme: Scheme, data: Dataset) -> bool:
-    """Whether belief propagation can serve. With reinfection or stays, a path has too many forms."""
-    return scheme.is_infected_once and data.stays is None
-
-
 def propagation_costs(components: Components) -> np.ndarray:
-    """Of a sweep of each component. They are infinite where a node's paths have too many forms to list."""
+    """Of a sweep of each component. They are infinite where a node's paths have too many forms to list.
+
+    That is so with reinfection, stays or immunity from the start.
+    """
     setting, summaries = components.setting, components.summaries
     scheme = setting.structure.scheme
-    if not has_messages(scheme, setting.evidence.data):
+    if not scheme.is_infected_once or components.automaton.extras.immune is not None:
         return np.full(len(components), np.inf)
     branches, courses, passes = summaries["branches"], summaries["courses"], components.degree + 1
     costs = passes * (branches + courses * (1 + len(scheme.thresholds)) + 2 * components.items["end"] + 10)
@@ -54,7 +50,7 @@ def propagation_costs(components: Components) -> np.ndarray:
         times = components.items["latest"] - components.items["earliest"] + 1
         pairs = times * np.bincount(components.owner, np.append(times, 0)[neighbour], len(times))
         costs += pairs * components.items["end"]
-    return components.total(np.where(passes * branches <= _MOST_CELLS, costs, np.inf))
+    return components.total(np.where((passes * branches <= _MOST_CELLS) & ~components.has_stay, costs, np.inf))
 
 
 class BeliefPropagation(ComponentEngine):

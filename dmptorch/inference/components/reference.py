@@ -147,8 +147,8 @@ class _Batch:
         weight = weight + _scatter(outcomes, self._tensor(course), len(items))
 
         rows = process.background_rows
-        cell = process.background + node[:, None] * rows + np.minimum(steps, rows) - 1
-        strikes = (process.background >= 0) & (steps > process.lead)
+        cell = process.background + node[:, None] * rows + (steps - process.lead).clip(1, rows) - 1
+        strikes = (process.background >= 0) & (steps >= process.background_from)
         outside = self._trials(np.where(strikes, cell, -1), items["first_cell"][:, None])
         is_root = moves["activates"] > 0
         is_infection = is_root & (moves["infection"] >= 0)

@@ -6,6 +6,7 @@ from abc import ABC, abstractmethod
 from collections.abc import Iterator
 from contextlib import contextmanager
 from dataclasses import dataclass, replace
+from typing import NamedTuple
 
 import numpy as np
 import torch
@@ -20,18 +21,27 @@ from dmptorch.kernels.beliefs import Convergence
 from dmptorch.kernels.sums import ScoreMap
 
 
+class Kinds(NamedTuple):
+    """Numbers that edges, or nodes, share if their chances are the same function of the parameters."""
+
+    edge: np.ndarray
+    node: np.ndarray
+
+
 @dataclass(frozen=True, eq=False)
 class Setting:
     """All that inference needs but the values of the parameters.
 
     Attributes:
         accelerated: whether Numba kernels may run. If not, all the work is done in torch, on the dynamics' device.
+        kinds: if counts are wanted only in sums over each kind. Engines may then put those of like components on one.
     """
 
     topology: Topology
     structure: Structure
     evidence: Evidence
     accelerated: bool = True
+    kinds: Kinds | None = None
 
     def take(self, cascades: np.ndarray) -> Setting:
         return replace(self, evidence=self.evidence.take(cascades))
@@ -68,7 +78,12 @@ class Engine(ABC):
 
     Args:
         receivers: `[N]`, a mask of whole `Groups`, or of settled nodes.
+
+    Attributes:
+        notes: on an approximation of its own, which no other engine of a plan could remove.
     """
+
+    notes: tuple[str, ...] = ()
 
     def __init__(self, setting: Setting, receivers: np.ndarray) -> None:
         self.setting = setting

@@ -26,7 +26,18 @@ from dmptorch.kernels.automata.moves import (
     exposure,
     weigh_arcs,
 )
-from dmptorch.kernels.automata.tables import LEAK, Layout, Process, Record, any_move_from, arcs_of, background, layer_of
+from dmptorch.kernels.automata.tables import (
+    LEAK,
+    ONSET,
+    Layout,
+    Process,
+    Record,
+    any_move_from,
+    arcs_in_step,
+    arcs_of,
+    background,
+    layer_of,
+)
 from dmptorch.kernels.automata.tally import Tally
 from dmptorch.kernels.borrowing import borrowed
 from dmptorch.kernels.jit import helper, inlined, kernel
@@ -139,13 +150,35 @@ def _filter(
             chain.backward[shift + number] *= total
             top = max(top, chain.backward[shift + number])
         scale = 1 / max(top, 1e-300)
-    as_other = as_source = 0.0
-    for arc in range(first_arc, layout.vertices[-shift].last_arc):
-        if process.moves[layout.arcs[arc].move].activates:
-            as_source += chain.weight[arc - first_arc]
-        else:
-            as_other += chain.weight[arc - first_arc]
-    return as_other, as_source
+    return _weight_as(process, layout, chain, i, False, False), _weight_as(process, layout, chain, i, True, False)
+
+
+@inlined
+def _starts(move: Record, step: int) -> bool:
+    """Whether the move makes a source: at step 0, or by itself in the lead."""
+    return move.activates != 0 and (step == 0 or move.phase == ONSET)
+
+
+@helper
+def _weight_as(process: Process, layout: Layout, chain: Chain, i: int, is_source: bool, restricts: bool) -> float:
+    """After `_filter`, that of an item's paths as a source, or as none. It `restricts` the arcs' weights to those.
+
+    A source stays in state 0 until it starts, so only the arcs from that state matter.
+    """
+    item = layout.items[i]
+    first_arc, last = arcs_of(layout, item)[0], min(process.lead, item.end - 1)
+    own, share = 0.0, 0.0  # `share` is that of such paths among all from state 0 in the next step
+    for step in range(last, -1, -1):
+        low, high = arcs_in_step(layout, item, step)
+        own, whole = 0.0, 0.0
+        for arc in range(low, high):
+            move, weight = process.moves[layout.arcs[arc].move], chain.weight[arc - first_arc]
+            if move.before == 0:
+                kept = weight * (share if move.after == 0 and step < last else _starts(move, step) == is_source)
+                own, whole = own + kept, whole + weight
+                chain.weight[arc - first_arc] = kept if restricts else weight
+        share = own / max(whole, 1e-300)
+    return own
 
 
 @helper
@@ -155,12 +188,11 @@ def _draw(
     """A path after `_filter`, which must have given that start some weight."""
     item = layout.items[i]
     first_arc, vertex = arcs_of(layout, item)[0], layout.layers[item.first_layer]
+    _weight_as(process, layout, chain, i, is_source, True)
     for step in range(item.end):
         low, high = layout.vertices[vertex].first_arc, layout.vertices[vertex].last_arc
         total = 0.0
         for arc in range(low, high):
-            if step == 0 and (process.moves[layout.arcs[arc].move].activates != 0) != is_source:
-                chain.weight[arc - first_arc] = 0.0
             total += chain.weight[arc - first_arc]
         point, picked = random(work) * total if high - low > 1 else 0.0, low
         for arc in range(low, high):
@@ -171,9 +203,12 @@ def _draw(
         vertex = layout.arcs[picked].after
 
 
-@inlined
-def _is_source(process: Process, history: np.ndarray, i: int) -> bool:
-    return process.moves[history[i, 0]].activates != 0
+@helper
+def _is_source(process: Process, layout: Layout, history: np.ndarray, i: int) -> bool:
+    is_source = False
+    for step in range(min(process.lead + 1, layout.items[i].end)):
+        is_source |= _starts(process.moves[history[i, step]], step)
+    return is_source
 
 
 @inlined
@@ -253,10 +288,10 @@ def _sweep(
     sourceless: float,
 ) -> int:
     """Draw each free item's path in turn. Returns the number of `sources` that its cascade then has."""
-    first, last, source = layout.ptr[component], layout.ptr[component + 1], -1
+    first, last, source, own_sources = layout.ptr[component], layout.ptr[component + 1], -1, 0
     for i in range(first, last):
         if layout.items[i].is_free:
-            sources -= _is_source(process, history, i)
+            sources -= _is_source(process, layout, history, i)
             _save(chain, 0, history, i, layout.items[i].end)
             as_other, as_source = _filter(process, layout, work, chain, i, history)
             as_other *= sourceless if sources == 0 and as_source > 0 else 1.0
@@ -264,14 +299,16 @@ def _sweep(
                 _draw(process, layout, work, chain, i, random(work) * (as_other + as_source) < as_source, history)
             else:
                 _restore(chain, 0, history, i, layout.items[i].end)
-            sources += _is_source(process, history, i)
-        source = i if _is_source(process, history, i) else source
-    if sourceless != 1 and sources == 1 and source >= 0 and layout.items[source].latest > 0:
+            sources += _is_source(process, layout, history, i)
+        if _is_source(process, layout, history, i):
+            source, own_sources = i, own_sources + 1
+    is_needed = process.lead > 0 or (sourceless != 1 and sources == 1)  # so that it could not go by itself
+    if is_needed and own_sources == 1 and layout.items[source].latest > 0:
         for _ in range(1 + (last - first) // _ITEMS_PER_EXCHANGE):
             new = first + int(random(work) * (last - first))
-            if new != source and layout.items[new].earliest == 0:
+            if new != source and layout.items[new].earliest <= process.lead:
                 _exchange(process, layout, work, chain, source, new, history)
-                source = new if _is_source(process, history, new) else source
+                source = new if _is_source(process, layout, history, new) else source
     return sources
 
 

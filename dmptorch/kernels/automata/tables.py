@@ -26,29 +26,35 @@ def record(*integers: str, **others: type) -> np.dtype:
 
 STATE = record(
     *("compartment", "age", "role", "first_infection", "last_infection", "first_move", "last_move"),
-    *("is_naive", "is_final", "is_at_risk"),
+    *("is_naive", "is_unrecorded", "is_final", "is_at_risk"),
 )
 """A compartment at one age. States of one `role` press alike on their neighbours, and the role 0 presses on none. A
-node activates by leaving the naive states, and an automaton that remembers never returns to them. A final state is
-never left, and has the role 0 or the `lasting_role`. A node at risk is exposed to infections, or may be later. Here and
-below, a range runs from `first` up to but not including `last`."""
+node activates by leaving the naive states, and an automaton that remembers never returns to them. A node's record
+is about the move by which it leaves the unrecorded states, which are the naive ones unless the times are onsets. A
+final state is never left, and has the role 0 or the `lasting_role`. A node at risk is exposed to infections, or may be
+later. Here and below, a range runs from `first` up to but not including `last`."""
 
-ORDINARY, ENTRY, AWAY, ONSET = range(4)
-"""The phases of moves: of a node that is present; at time 0 or on entering; while absent; and starting in a lead."""
+ORDINARY, ENTRY, AWAY, ONSET, SHOWN = range(5)
+"""The phases of moves: of a node that is present; at time 0 or on entering; while absent; starting by itself, in a lead
+or as an imported case; and entering in the state whose onset is recorded at that very step."""
+
+NO_RECORD, RECORDED, REPORTED, MISSED = range(-1, 3)
+"""What a move has to do with its node's record. Where the chance of a report is learned, a move that is `RECORDED` is
+listed twice more: once with a trial of that chance which succeeds, and once with one which fails."""
 
 MOVE = record(
     *("before", "after", "role", "phase", "infection", "is_exposed", "activates", "first_trial", "last_trial"),
-    "reading",
+    *("reading", "record"),
     share=np.float64,
 )
 """From one state to another, or to the same. `role` is that of the state before. An exposed move either is the numbered
 `infection`, or has -1 there and needs the node to be spared. It also needs the outcome of each of its trials.
 
-A reading numbers the results that a node has in one step from tests with a learned sensitivity; 0 stands for none. On
-an infectious node each of those results is a trial. So a move that ends there is listed once for each `reading`."""
+A reading numbers the results that a node has in one step from tests of learned accuracy; 0 stands for none. Each of
+those results is a trial of a sensitivity or a specificity. So a move is listed once for each `reading`."""
 
 ANY_READING = -1
-"""Of a move into a compartment that is not infectious, where the results have fixed chances."""
+"""Of a move into a compartment in which all results have fixed chances."""
 
 TRIAL = record("cell", "stride", "succeeds")
 """An outcome of the chance in `cell + stride * node`."""
@@ -103,7 +109,8 @@ class Process(NamedTuple):
     background: int  # its first cell, or -1
     background_rows: int
     background_infection: int
-    lead: int  # steps in which the background does not strike yet
+    lead: int  # steps before time 0, through which the background's first row serves
+    background_from: int  # the first step in which it strikes
     thresholds: int  # the first cell of those chances
     levels: int  # the highest threshold
     arrival_states: int
@@ -172,9 +179,10 @@ def hazard(process: Process, item: Record, edge: int, step: int, cell: int) -> f
 @inlined
 def background_cell(process: Process, node: int, step: int) -> int:
     """-1 if no background strikes in that step."""
-    if process.background < 0 or step <= process.lead:
+    if process.background < 0 or step < process.background_from:
         return -1
-    return process.background + node * process.background_rows + min(step, process.background_rows) - 1
+    row = min(max(step - process.lead, 1), process.background_rows) - 1
+    return process.background + node * process.background_rows + row
 
 
 @inlined

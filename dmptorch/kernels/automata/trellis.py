@@ -6,7 +6,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from dmptorch.kernels.automata.tables import ANY_READING, ENTRY, ONSET, ORDINARY, Record, record
+from dmptorch.kernels.automata.tables import ANY_READING, ENTRY, NO_RECORD, ONSET, ORDINARY, RECORDED, Record, record
 from dmptorch.kernels.borrowing import borrowed
 from dmptorch.kernels.jit import helper, kernel
 
@@ -26,30 +26,43 @@ class Seen(NamedTuple):
 
     end: np.ndarray  # [nodes]
     state: np.ndarray  # [nodes, steps, compartments + 1], the likelihood of what was seen in that step
-    activation: np.ndarray  # [nodes, steps + 1], that of the record, for each time of activation
+    activation: np.ndarray  # [nodes, steps + 1], 1 at the times at which it can activate
+    record: np.ndarray  # [nodes, steps + 1, 3], that of the record, for each time and kind of the move that it is about
     phase: np.ndarray  # [nodes, steps], of the moves that it makes
     entry: np.ndarray  # [nodes, steps, 2], the weights of entering as no source and as one
     reading: np.ndarray  # [nodes, steps], as in `tables.MOVE`
+    is_imported: np.ndarray  # [nodes]
     lead: int  # as in `Evidence`
     onset: float
 
 
 @helper
+def _weight_of_start(move: Record, seen: Seen, node: int, step: int) -> float:
+    """Of a move by a node that is present, as far as it starts by itself or does not."""
+    if move.before == 0 and seen.is_imported[node]:
+        return 0.0 if move.activates and move.phase != ONSET else 1.0
+    onset = seen.onset if move.before == 0 and step <= seen.lead else 0.0
+    return onset if move.phase == ONSET else 1 - onset
+
+
+@helper
 def _weight(states: np.ndarray, move: Record, seen: Seen, node: int, step: int) -> float:
-    after, is_in_lead = states[move.after], 0 < step <= seen.lead and move.before == 0
-    if move.phase != seen.phase[node, step] and not (move.phase == ONSET and is_in_lead):
-        return 0.0
-    if move.reading != ANY_READING and move.reading != seen.reading[node, step]:
+    after, phase = states[move.after], ORDINARY if move.phase == ONSET else move.phase
+    if phase != seen.phase[node, step] or (move.reading != ANY_READING and move.reading != seen.reading[node, step]):
         return 0.0
     weight = move.share * seen.state[node, step, after.compartment]
+    if phase == ORDINARY:
+        weight *= _weight_of_start(move, seen, node, step)
+    if phase == ENTRY:
+        weight *= seen.entry[node, step, 1 if after.compartment and not after.is_naive else 0]
     if move.activates:
         weight *= seen.activation[node, step]
+    if move.record != NO_RECORD:
+        weight *= seen.record[node, step, move.record]
     if after.is_naive and step == seen.end[node] - 1:
         weight *= seen.activation[node, step + 1]
-    if move.phase == ENTRY:
-        weight *= seen.entry[node, step, min(after.compartment, 1)]
-    if is_in_lead:
-        weight *= 1 - seen.onset if move.phase == ORDINARY else seen.onset
+    if after.is_unrecorded and step == seen.end[node] - 1:
+        weight *= seen.record[node, step + 1, RECORDED]
     return weight
 
 

@@ -10,8 +10,8 @@ from torch import Tensor
 
 from dmptorch.data.graph import Graph
 from dmptorch.inference.scheme import Chance, Exit, Scheme, Transmission
-from dmptorch.models.base import duration_exit
-from dmptorch.models.couplings import Bounded, repeated
+from dmptorch.models.base import PROGRESSION_SUFFIX, duration_exit
+from dmptorch.models.couplings import Bounded, node_values, repeated
 from dmptorch.models.durations import Duration
 from dmptorch.models.dynamics.staged import Staged
 from dmptorch.models.transitions import Infection, Progression, Transition, checked_sources, states_of
@@ -38,7 +38,7 @@ class Compartments(Staged):
         transitions: a list of `Infection` and `Progression`; by default those of `SI`.
         sources: the state in which a source begins, or several with their fixed shares; by default the one that the
             first infection leads to.
-        **options: `background` and `contacts`, as in `Process`.
+        **options: `background`, `contacts` and `susceptibility`, as in `Process`.
 
     Attributes:
         transitions, sources: as declared. A fit's values are in its `coefficients()`.
@@ -71,9 +71,12 @@ class Compartments(Staged):
         for number, each in enumerate(self._progressions):
             if each.chance is None:
                 self.add_module(f"stage{number}_law", Duration(f"duration[{each.before}]", each.duration))
+            elif each.plain_chance is None:
+                by_node = node_values(f"chance[{each.title}]", each.chance, self.graph, rates=False)
+                self.add_module(f"stage{number}{PROGRESSION_SUFFIX}", by_node)
             else:
-                earlier = [other.chance or 0.0 for other in self._progressions[:number] if other.before == each.before]
-                values.append(_given_no_earlier([*earlier, each.chance])[-1])
+                rivals = (other for other in self._progressions[: number + 1] if other.before == each.before)
+                values.append(_given_no_earlier([other.plain_chance or 0.0 for other in rivals])[-1])
             values += _given_no_earlier(list(each.shares.values()))[:-1]
         if values:
             self.reaction = Bounded(torch.tensor(values, dtype=torch.float64))
@@ -95,11 +98,15 @@ class Compartments(Staged):
         return Scheme(self._states, tuple(transmissions), self._exits(), tuple(self.sources.items()))
 
     def _exits(self) -> tuple[Exit, ...]:
-        """One for each progression. `reaction` holds its chance, if it has one, and then its shares."""
-        exits, used = [], 0
+        """One for each progression. `reaction` holds its chance, if that is one number, and then its shares."""
+        exits, used, regressions = [], 0, 0
         for number, each in enumerate(self._progressions):
             if each.chance is None:
                 own = duration_exit(self, getattr(self, f"stage{number}_law"), each.before, *each.shares)
+            elif each.plain_chance is None:
+                chance = Chance("progression", regressions * self.graph.num_nodes)
+                own = Exit(each.before, tuple(each.shares), (chance,))
+                regressions += 1
             else:
                 own = Exit(each.before, tuple(each.shares), (Chance("reaction", used),))
                 used += 1
@@ -112,7 +119,7 @@ class Compartments(Staged):
         rows, entries = {}, iter(values.unbind(dim=-1))
         stays = dict.fromkeys(self._states, values.new_ones(()))
         for each in self._progressions:
-            if each.chance is not None:
+            if each.plain_chance is not None:
                 leaves = next(entries)
                 rows[f"chance[{each.title}]"] = stays[each.before] * leaves
                 stays[each.before] = stays[each.before] * (1 - leaves)

@@ -13,7 +13,7 @@ from torch import Tensor
 from dmptorch.data.errors import FitWarning, InputError, numeric, real, require
 from dmptorch.data.statistics import CONTINUOUS_BINS
 from dmptorch.inference.dmp.filters import Filter
-from dmptorch.models.base import dynamics_of
+from dmptorch.models.base import background_of, dynamics_of
 from dmptorch.models.process import Process
 
 _REFINEMENTS = (1, 2, 3, 4, 6, 8, 12, 16, 24, 32, 48, 64)  # Bulirsch's sequence of step counts
@@ -40,6 +40,7 @@ class ContinuousSI(Process):
         backend: `"auto"`, `"fused"` or `"scatter"`, as in `Process`.
         background: the rate of activation from outside: one for all nodes, `[N]`, or a `Regression`.
         contacts: `[E, steps]`, which multiply the rates, and whose columns hold as those of `alpha` do.
+        susceptibility: a `Regression` on the nodes, which scales every rate on each.
 
     Examples:
         >>> round(dt.ContinuousSI(graph, 1.0)(from_a, times=[1.0])[1, -1].item(), 3)  # b escapes with exp(-1)
@@ -108,7 +109,7 @@ class ContinuousSI(Process):
         else:
             both = (own + self.recovery[self._source, None, None]).clamp_min(torch.finfo(own.dtype).tiny ** 0.25)
             chance, carry = -own / both * (-both * step).expm1(), (-both * step).exp()[..., 0]
-        background = self.background
+        background = background_of(self, self.background)
         elapsed = rates.new_tensor(np.append(0, sizes.cumsum()))
         escape = None if background is None else (-elapsed[:, None] * background).exp()
         marginals = self._marginals(initial, Filter(chance, carry, escape), len(sizes) + 1)

@@ -27,8 +27,8 @@ class ContinuousSIR(ContinuousSI):
         alpha: the rates, as in `ContinuousSI`, but they cannot vary in time.
         tied: which edges share a rate: `True` for the two directions of a link, `"all"`, or a type for each edge.
         backend: `"auto"`, `"fused"` or `"scatter"`, as in `Process`.
-        recovery: `gamma`, which a fit learns. A number is shared by all nodes, and `[N]` gives each its own.
-        **options: `background`, as in `ContinuousSI`.
+        recovery: `gamma`, which a fit learns: one number for all nodes, `[N]`, or a `Regression` on the nodes.
+        **options: `background` and `susceptibility`, as in `ContinuousSI`.
 
     Examples:
         >>> dt.simulate(dt.ContinuousSIR(graph, 1.5, recovery=0.5), 10, horizon=4.0).recoveries.continuous

@@ -33,7 +33,7 @@ class DelayedSI(Process):
         backend: `"auto"`, `"fused"` or `"scatter"`, as in `Process`.
         profile: the weights to start from, or how many to learn from a flat start; at most 64. A learned profile must
             be shorter than the horizon. To keep it fixed, call `model.delays.requires_grad_(False)`.
-        **options: `background` and `contacts`, as in `Process`.
+        **options: `background`, `contacts` and `susceptibility`, as in `Process`.
 
     Examples:
         >>> dt.DelayedSI(graph, 0.4, profile=[0, 2])(from_a, horizon=3)[1].detach().round(decimals=2)  # node b

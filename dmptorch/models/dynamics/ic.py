@@ -22,6 +22,7 @@ class IC(Process):
         backend: `"auto"`, `"fused"` or `"scatter"`, as in `Process`.
         background: the chance in each step of activation from outside: one for all nodes, `[N]`, or a `Regression`.
         contacts: for a network that changes, `Contacts`, or `[E, steps]` with each edge's number of tries.
+        susceptibility: a `Regression` on the nodes, which scales every hazard on each.
 
     Examples:
         >>> dt.IC(graph, 0.4)(from_a, horizon=3)[1].detach()  # node b

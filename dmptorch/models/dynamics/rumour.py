@@ -35,7 +35,7 @@ class Rumour(Process):
         tied: which edges share a coupling: `True` for the two directions of a link, `"all"`, or a type for each edge.
         backend: `"auto"`, `"fused"` or `"scatter"`, as in `Process`.
         stifling: `sigma`, which a fit learns. To keep it fixed, call `model.reaction.requires_grad_(False)`.
-        **options: `background`, as in `Process`. There are no `contacts`.
+        **options: `background` and `susceptibility`, as in `Process`. There are no `contacts`.
 
     Examples:
         >>> dt.Rumour(graph, 0.4, stifling=0.2).states(from_a, horizon=4).shape

@@ -33,7 +33,7 @@ class SEIR(Process):
         backend: `"auto"`, `"fused"` or `"scatter"`, as in `Process`.
         latent: the fixed chances that `l` is 1, 2, ..., or a mean of at most 100 to learn from.
         infectious: the same for `d`.
-        **options: `background` and `contacts`, as in `Process`.
+        **options: `background`, `contacts` and `susceptibility`, as in `Process`.
 
     Examples:
         >>> dt.SEIR(graph, 0.4, latent=[0.5, 0.5], infectious=3.0).states(from_a, horizon=6).shape

@@ -20,6 +20,7 @@ class SI(Process):
         backend: `"auto"`, `"fused"` or `"scatter"`, as in `Process`.
         background: the chance in each step of activation from outside: one for all nodes, `[N]`, or a `Regression`.
         contacts: for a network that changes, `Contacts`, or `[E, steps]` with each edge's number of tries.
+        susceptibility: a `Regression` on the nodes, which scales every hazard on each.
 
     Examples:
         >>> dt.SI(graph, 0.4, tied=True).alpha.detach()

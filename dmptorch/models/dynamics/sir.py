@@ -28,8 +28,8 @@ class SIR(Process):
         alpha: the couplings: one for all edges, `[E]`, a `Regression`, or another form that `Process` lists.
         tied: which edges share a coupling: `True` for the two directions of a link, `"all"`, or a type for each edge.
         backend: `"auto"`, `"fused"` or `"scatter"`, as in `Process`.
-        recovery: `gamma`, which a fit learns. A number is shared by all nodes, and `[N]` gives each its own.
-        **options: `background` and `contacts`, as in `Process`.
+        recovery: `gamma`, which a fit learns: one number for all nodes, `[N]`, or a `Regression` on the nodes.
+        **options: `background`, `contacts` and `susceptibility`, as in `Process`.
 
     Examples:
         >>> dt.SIR(graph, 0.4, recovery=0.2).states(from_a, horizon=3)[0, 1].detach()  # node a at step 1

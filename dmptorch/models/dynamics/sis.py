@@ -25,8 +25,8 @@ class SIS(Staged):
         alpha: the couplings: one for all edges, `[E]`, a `Regression`, or another form that `Process` lists.
         tied: which edges share a coupling: `True` for the two directions of a link, `"all"`, or a type for each edge.
         backend: `"auto"`, `"fused"` or `"scatter"`, as in `Process`.
-        recovery: `gamma`, which a fit learns. A number is shared by all nodes, and `[N]` gives each its own.
-        **options: `background` and `contacts`, as in `Process`.
+        recovery: `gamma`, which a fit learns: one number for all nodes, `[N]`, or a `Regression` on the nodes.
+        **options: `background`, `contacts` and `susceptibility`, as in `Process`.
 
     Examples:
         >>> carriage = dt.simulate(dt.SIS(graph, 0.4, recovery=0.2), 10, horizon=20, sources=["a"])
@@ -67,7 +67,7 @@ class SIRS(SIS):
         recovery: as in `SIS`.
         waning: `omega`, which all nodes share and a fit learns. To keep it fixed, call
             `model.reaction.requires_grad_(False)`.
-        **options: `background` and `contacts`, as in `Process`.
+        **options: `background`, `contacts` and `susceptibility`, as in `Process`.
 
     Examples:
         >>> dt.SIRS(graph, 0.4, recovery=0.2, waning=0.05).state_names

@@ -42,7 +42,7 @@ class Threshold(Process):
         backend: `"auto"`, `"fused"` or `"scatter"`, as in `Process`.
         thresholds: the chances of `theta` = 1, 2, ... to start from, or how many to learn from equal chances; at most
             32. `[1]` is `SI`. To keep them fixed, call `model.reaction.requires_grad_(False)`.
-        **options: `background` and `contacts`, as in `Process`.
+        **options: `background`, `contacts` and `susceptibility`, as in `Process`.
 
     Examples:
         >>> both_needed = dt.Threshold(graph, 0.5, thresholds=[0, 1])

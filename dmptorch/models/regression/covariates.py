@@ -141,6 +141,9 @@ def of_edges(topology: Topology, nodes: pd.DataFrame | None, edges: pd.DataFrame
             raise InputError(f"edges has no column {end!r}, only {some(edges.columns, 10)}; name the two ends so")
         of_edge = cache(partial(edge_rows, "edges", topology, *(edges[end].tolist() for end in ends)))
         _offer_table(offered, ITEM, "edges", edges.drop(columns=list(ends)), of_edge)
+    if topology.distance is not None:
+        distance = pd.Series(topology.distance, name="distance")
+        offered.setdefault("distance", [Column(ITEM, "the graph", distance, partial(np.arange, len(distance)))])
     return offered
 
 

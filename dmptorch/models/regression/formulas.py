@@ -22,13 +22,14 @@ if TYPE_CHECKING:
 _OF_NUMPY = ("log", "log2", "log10", "log1p", "exp", "sqrt", "abs", "sin", "cos", "floor", "minimum", "maximum")
 _OF_FORMULAIC = ("C", "I", "center", "scale", "standardize", "poly", "bs", "cr", "cc", "log", "log2", "log10", "exp")
 _CONTRASTS = ("contr.treatment", "contr.sum", "contr.helmert", "contr.diff", "contr.poly", "Treatment", "Sum")
-_FUNCTIONS = (*_OF_FORMULAIC, *_CONTRASTS, *(f"np.{name}" for name in _OF_NUMPY))
+_FUNCTIONS = (*_OF_FORMULAIC, "offset", *_CONTRASTS, *(f"np.{name}" for name in _OF_NUMPY))
 _OPERATORS = (ast.Add, ast.Sub, ast.Mult, ast.Div, ast.FloorDiv, ast.Mod, ast.Pow, ast.BitAnd, ast.BitOr)
 MOST_COLUMNS = 300
 _SLACK = 10  # times as many terms may be written, since repeated ones merge and others are subtracted
 _PRODUCTS_PER_TERM = 100  # formulaic forms every ordered product of a power, and so many take as long as one term
 _HIGHEST_POWER = 6  # of a sum of terms
 _LARGEST_BASIS = 200  # columns of one polynomial or spline
+_CONTEXT = {"offset": lambda values: np.asarray(values, dtype=np.float64)}
 _QUOTED = re.compile(r"`([^`]*)`")
 
 
@@ -39,6 +40,14 @@ class Columns(NamedTuple):
     terms: tuple[str, ...]
     factors: tuple[tuple[int, ...], ...]
     coding: str
+    offset: np.ndarray | None
+
+    def without(self, mask: np.ndarray) -> Columns:
+        """Without some whole terms of the formula."""
+        place = np.cumsum(~mask) - 1
+        factors = tuple(tuple(place[list(own)].tolist()) for own in self.factors if not mask[own[0]])
+        terms = tuple(term for term, is_left_out in zip(self.terms, mask, strict=True) if not is_left_out)
+        return self._replace(matrix=self.matrix[:, ~mask], terms=terms, factors=factors)
 
 
 class Formula:
@@ -76,21 +85,35 @@ class Formula:
             elif factor.eval_method.value == "python":
                 names += self._columns_of(factor.expr)
         self.columns = list(dict.fromkeys(names))
+        self._offsets = [str(term) for term in self._parsed if self._is_offset(term)]
 
     def design(self, sample: pd.DataFrame, rows: pd.DataFrame) -> Columns:
         """Of the `rows`. The `sample` sets the categories, and the means and knots of transformations."""
         if any(len(term.factors) > 1 for term in self._parsed):
             self._require_size(self._least_columns(sample))
         with self._explained():
-            spec = self._parsed.get_model_matrix(sample, context={}, output="numpy", na_action="ignore").model_spec
-            matrix = np.asarray(spec.get_model_matrix(rows, context={}), dtype=np.float64)
+            spec = self._parsed.get_model_matrix(sample, _CONTEXT, output="numpy", na_action="ignore").model_spec
+            matrix = np.asarray(spec.get_model_matrix(rows, context=_CONTEXT), dtype=np.float64)
         for term, columns in spec.term_indices.items():
             if not columns:
                 raise self._refusal(f"has the term {str(term)!r}, which has only one category here; leave it out")
         categories = {str(factor): list(map(str, state.levels)) for factor, state in spec.factor_contrasts.items()}
-        learned = categories | _rounded(spec.transform_state)
-        factors = tuple(map(tuple, spec.term_indices.values()))
-        return Columns(matrix, tuple(spec.column_names), factors, json.dumps(learned, sort_keys=True) * bool(learned))
+        learned = categories | _rounded(spec.transform_state) | dict.fromkeys(self._offsets, "1")
+        coding, factors = json.dumps(learned, sort_keys=True) * bool(learned), spec.term_indices.values()
+        return Columns(matrix, tuple(spec.column_names), tuple(map(tuple, factors)), coding, None)
+
+    def with_offsets(self, columns: Columns) -> Columns:
+        """With the terms in `offset()` summed, and no longer among the others."""
+        is_offset = np.isin(columns.terms, self._offsets)
+        if not is_offset.any():
+            return columns
+        return columns.without(is_offset)._replace(offset=columns.matrix[:, is_offset].sum(axis=1))
+
+    def _is_offset(self, term: Any) -> bool:
+        calls = len(re.findall(r"\boffset\(", _QUOTED.sub("", str(term))))
+        if calls and not (len(term.factors) == 1 and calls == 1 and _is_call_of_offset(term.factors[0].expr)):
+            raise self._refusal(f"has an offset inside the term {str(term)!r:.60}; add it by itself, as in + offset(x)")
+        return bool(calls)
 
     def _require_size(self, columns: float) -> None:
         if columns > MOST_COLUMNS:
@@ -120,7 +143,7 @@ class Formula:
         factors = {factor.expr: factor for term in self._parsed if len(term.factors) > 1 for factor in term.factors}
         with self._explained():
             alone = SimpleFormula([Term([factor]) for factor in factors.values()])
-            spec = alone.get_model_matrix(sample, context={}, output="sparse", na_action="ignore").model_spec
+            spec = alone.get_model_matrix(sample, _CONTEXT, output="sparse", na_action="ignore").model_spec
         widths = {term.factors[0].expr: max(len(columns) - 1, 1) for term, columns in spec.term_indices.items()}
         return sum(math.prod(widths.get(factor.expr, 1) for factor in term.factors) for term in self._parsed)
 
@@ -209,6 +232,11 @@ def _rounded(state: Any) -> Any:
     if isinstance(state, list | tuple | np.ndarray) and np.ndim(state):
         return [_rounded(part) for part in state]
     return f"{round(float(state), 10) + 0.0:.8g}" if isinstance(state, Real) else str(state)
+
+
+def _is_call_of_offset(code: str) -> bool:
+    call = ast.parse(_QUOTED.sub("quoted", code), mode="eval").body
+    return isinstance(call, ast.Call) and ast.unparse(call.func) == "offset"
 
 
 def _is_logical(node: ast.AST) -> bool:

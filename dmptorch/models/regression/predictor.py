@@ -16,7 +16,7 @@ from dmptorch.data.errors import InputError
 from dmptorch.io.archive import pack_label, unpack_label
 
 CASCADE, ITEM, STEP = AXES = range(3)
-"""Along which a predictor varies. An item is an edge of the couplings, or a node of the background."""
+"""Along which a predictor varies. An item is an edge of the couplings, and otherwise a node."""
 LINKS = ("cloglog", "logit", "identity")
 
 HIGHEST = 30.0  # a pressure in one step, so that no chance rounds to 1
@@ -38,6 +38,15 @@ class Effect(NamedTuple):
     labels: tuple[Any, ...] | None  # of the levels; `None` if each item is its own
 
 
+class Covariate(NamedTuple):
+    """A column that a formula reads, as built-in values."""
+
+    name: str
+    axis: int
+    values: np.ndarray  # for each pattern of the axis: a number, or the place of its category
+    categories: tuple[Any, ...] | None
+
+
 class Design(NamedTuple):
     """What the tables say, as numbers. Places on an axis that have the same covariates share a pattern."""
 
@@ -53,6 +62,9 @@ class Design(NamedTuple):
     times: np.ndarray | None  # at which the rows of the calendar begin, if it is used
     dated: bool
     coding: str  # the means, knots and categories that the formula took from the tables; empty if none is known
+    title: str  # of its rows, as in `background[term]`; empty for the couplings, whose rows are their terms
+    offset: np.ndarray | None  # the sum of the terms in `offset()`, as `matrix` without its last axis
+    covariates: tuple[Covariate, ...] | None  # that the formula reads; `None` if they were not kept
 
 
 class Occasions(NamedTuple):
@@ -66,7 +78,7 @@ class Occasions(NamedTuple):
 class Predictor(nn.Module):
     """For a cascade `c`, an edge or node `i` and a step `t`, with covariates `x` and random effects `u`:
 
-        link(chance) = x[c, i, t] @ weight + sum_k u_k[level of (c, i, t)]
+        link(chance) = x[c, i, t] @ weight + offset[c, i, t] + sum_k u_k[level of (c, i, t)]
 
     Attributes:
         weight: `[terms]`, the coefficients.
@@ -94,6 +106,10 @@ class Predictor(nn.Module):
     @property
     def terms(self) -> tuple[str, ...]:
         return self.design.terms
+
+    def row_of(self, term: str) -> str:
+        """The name of a term, or of a random effect, in a fit's tables."""
+        return f"{self.design.title}[{term}]" if self.design.title else term
 
     @property
     def varying(self) -> tuple[str, ...]:
@@ -139,7 +155,8 @@ class Predictor(nn.Module):
 
     def fixed(self) -> Tensor:
         """The predictor without its random effects, for every combination of the axes' patterns."""
-        return torch.from_numpy(self.design.matrix).to(self.weight) @ self.weight
+        linear, offset = torch.from_numpy(self.design.matrix).to(self.weight) @ self.weight, self.design.offset
+        return linear if offset is None else linear + torch.from_numpy(offset).to(linear)
 
     def levels_by_cascade(self) -> Tensor:
         """`[cascades]`, each one's predictor at the mean of the other axes' patterns, without an effect of its own."""
@@ -206,7 +223,14 @@ class Predictor(nn.Module):
             weight = found.x
         if self.design.link == "identity":
             weight = weight / (rows / scale @ weight).max()
-        return weight / scale * self.in_link(pressure)
+        return weight / scale * self.in_link(pressure) - self._against_offset()
+
+    def _against_offset(self) -> np.ndarray | float:
+        """The coefficients that come nearest to the offsets."""
+        if self.design.offset is None:
+            return 0.0
+        scale = np.abs(self.rows).max(axis=0)
+        return np.linalg.lstsq(self.rows / scale, self.design.offset.ravel())[0] / scale
 
     def restricted(self, items: np.ndarray) -> Predictor:
         """For only some of the items, with the same parameters."""
@@ -229,6 +253,12 @@ class Predictor(nn.Module):
             ],
             "cascades": pack_label(design.cascades),
             "times": None if design.times is None else torch.from_numpy(design.times),
+            "offset": None if design.offset is None else torch.from_numpy(design.offset),
+            "covariates": design.covariates
+            and [
+                (each.name, each.axis, torch.from_numpy(each.values), pack_label(each.categories))
+                for each in design.covariates
+            ],
             "rates": self.rates,
             "state": {name: held.cpu() for name, held in self.state_dict().items()},
             "learned": self.weight.requires_grad,
@@ -245,6 +275,12 @@ class Predictor(nn.Module):
             ),
             cascades=unpack_label(packed["cascades"]),
             times=None if packed["times"] is None else packed["times"].numpy(),
+            offset=None if packed["offset"] is None else packed["offset"].numpy(),
+            covariates=packed["covariates"]
+            and tuple(
+                Covariate(name, axis, values.numpy(), unpack_label(categories))
+                for name, axis, values, categories in packed["covariates"]
+            ),
         )
         predictor = cls(design, packed["rates"]).to(packed["state"]["weight"].dtype)
         predictor.load_state_dict(packed["state"])

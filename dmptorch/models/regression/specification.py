@@ -11,7 +11,7 @@ import torch
 from dmptorch.data.errors import InputError, choice, real, some
 from dmptorch.data.labels import as_list
 from dmptorch.data.topology import Topology
-from dmptorch.models.regression.formulas import MOST_COLUMNS, Columns, Formula
+from dmptorch.models.regression.formulas import Formula
 from dmptorch.models.regression.predictor import AXES, CASCADE, ITEM, LINKS, STEP, Design, Effect, Predictor
 
 if TYPE_CHECKING:
@@ -19,19 +19,24 @@ if TYPE_CHECKING:
 
     from dmptorch.models.regression.covariates import Offered
 
-_LARGEST_DESIGN = 2e8  # numbers
 _DEPENDENT = 1e-9  # the share of a column that those before it must leave unexplained
-_FIRST_PRESSURES = {"couplings": 0.1, "background": 0.001}  # of a model that is given no coefficients
+COUPLINGS, BACKGROUND, SUSCEPTIBILITY = "couplings", "background", "susceptibility"
+"""Roles of a regression. Any other is the name of a chance by which a node leaves a state, such as `recovery`."""
+FIRST_EXIT = 0.3
+"""The pressure of such a chance, in a model that is given no coefficients."""
+_FIRST_PRESSURES = {COUPLINGS: 0.1, BACKGROUND: 0.001, SUSCEPTIBILITY: 1.0}
 _DAY = 86_400  # seconds
 _FEWEST_LEVELS = 3  # that tell a standard deviation
 
 
 class Regression:
-    """Couplings or a background from covariates. Give it to a process as `alpha` or as `background=`.
+    """Chances from covariates. Give it to a process as `alpha`, `background=`, `susceptibility=` or `recovery=`.
 
-    The chance of an edge, or of a node's background, is given by
+    It can also be the `chance` of a `Progression`. The chance of an edge, or of a node, is given by
 
-        link(chance) = covariates @ coefficients + random effects
+        link(chance) = covariates @ coefficients + offsets + random effects
+
+    Only the couplings and a background can depend on the cascade, or have the identity link.
 
     A fit warns of a category without events, and of a coefficient that the data leave to its prior. A missing column, a
     node without a row, a blank cell, numbers held as text and collinear terms are errors. A saved fit keeps the design
@@ -52,10 +57,11 @@ class Regression:
     Args:
         formula: as formulaic reads it, such as `"target_child * source_vaccinated + C(kind)"`. Text is a category. It
             can hold arithmetic, comparisons and transformations such as `np.log(a)`, `scale(a)` and `bs(a, df=4)`. Any
-            other code is refused before it runs.
-        nodes: indexed by label. Couplings see a column `x` as `source_x` and `target_x`, and a background sees it as
+            other code is refused before it runs. A term such as `offset(np.log(hours))` has the coefficient 1.
+        nodes: indexed by label. Couplings see a column `x` as `source_x` and `target_x`, and all else sees it as
             `x`.
         edges: with the columns `source` and `target`. A row also serves the reverse edge, if that has none.
+            A graph from `Graph.from_coordinates` offers the column `distance` itself.
         cascades: indexed by the cascades' names.
         steps: for a background, the calendar: a table indexed by time, or only the times, such as `range(1990, 2020)`.
             A row holds until the next, and a step takes the row at its middle. The formula also sees the time as
@@ -112,27 +118,37 @@ class Regression:
     def _predictor(self, topology: Topology, role: str, rates: bool) -> Predictor:
         if rates and self._link == "logit":
             raise InputError("a rate in continuous time has no odds; use the link 'cloglog' or 'identity'")
+        if role not in (COUPLINGS, BACKGROUND):
+            self._refuse_occasions(role)
         predictor = Predictor(self._design(topology, role), rates)
         if rates and predictor.by_step:
             raise InputError("effects of the calendar need whole steps; bin the times, and use dt.SI or dt.SIR")
-        _refuse_collinear(predictor)
+        if predictor.design.offset is not None and self._link == "identity":
+            raise InputError("an offset could make a chance negative under the identity link; use 'cloglog'")
+        _refuse_collinear(predictor.rows, predictor.terms, beside_intercept=role == SUSCEPTIBILITY)
         with torch.no_grad():
             if self._coefficients is None:
-                predictor.weight.copy_(torch.from_numpy(predictor.flat_weight(_FIRST_PRESSURES[role])))
+                predictor.weight.copy_(torch.from_numpy(predictor.flat_weight(_FIRST_PRESSURES.get(role, FIRST_EXIT))))
             else:
                 _assign(predictor, self._coefficients)
         return predictor
 
+    def _refuse_occasions(self, role: str) -> None:
+        if self._steps is not None or self._cascades is not None or "cascade" in self._varying:
+            raise InputError(f"{role} depends on the nodes alone; leave out steps, cascades and varying='cascade'")
+        if self._link == "identity" or (role == SUSCEPTIBILITY and self._link != "cloglog"):
+            raise InputError(f"{role} cannot have the link {self._link!r}; leave out link=")
+
     def _offered(self, topology: Topology, role: str) -> Offered:
         from dmptorch.models.regression import covariates
 
-        if role == "couplings":
+        if role == COUPLINGS:
             if self._steps is not None:
                 raise InputError("steps is for a background; for couplings that change, give the process contacts=")
             offered = covariates.of_edges(topology, self._nodes, self._edges)
         else:
             if self._edges is not None:
-                raise InputError("a background belongs to nodes; leave out edges")
+                raise InputError(f"{role} belongs to nodes; leave out edges")
             offered = covariates.of_nodes(topology, self._nodes)
         clock = self._times
         if clock is not None:
@@ -144,10 +160,11 @@ class Regression:
     def _design(self, topology: Topology, role: str) -> Design:
         import pandas as pd
 
+        from dmptorch.models.regression import designs
         from dmptorch.models.regression.covariates import look_up
 
         offered = self._offered(topology, role)
-        items = topology.num_edges if role == "couplings" else topology.num_nodes
+        items = topology.num_edges if role == COUPLINGS else topology.num_nodes
         if not items:
             raise InputError("the graph has no edges, so there is nothing to regress; check how it was made")
         sizes = [
@@ -158,12 +175,10 @@ class Regression:
         tables = [pd.DataFrame(index=range(size)) for size in sizes]
         for name in self._formula.columns:
             column = look_up(offered, name)
-            values = column.read(name)
-            is_computed = name in self._formula.computed and values.dtype != "category"
-            tables[column.axis][name] = values.astype(np.float64) if is_computed else values
+            tables[column.axis][name] = designs.as_read(self._formula, name, column.read(name))
         effects = []
         for name in self._varying:
-            if name == ("edge" if role == "couplings" else "node"):
+            if name == ("edge" if role == COUPLINGS else "node"):
                 effects.append(Effect(name, ITEM, np.arange(items), None))
             elif name != "cascade":
                 column = look_up(offered, name)
@@ -172,73 +187,31 @@ class Regression:
             if name != "cascade" and (levels := effects[-1].level.max() + 1) < _FEWEST_LEVELS:
                 raise InputError(f"{name!r} has {levels} levels, too few for a random effect; put it in the formula")
         is_used = [len(tables[axis].columns) > 0 or any(each.axis == axis for each in effects) for axis in AXES]
-        columns, patterns = _matrix(self._formula, tables)
+        numbers = designs.evaluated(self._formula, tables, has_intercept=role != SUSCEPTIBILITY)
         return Design(
-            self._formula.text,
-            self._link,
-            columns.terms,
-            columns.factors,
-            columns.matrix,
-            tuple(patterns),
-            tuple(effects),
+            formula=self._formula.text,
+            link=self._link,
+            effects=tuple(effects),
             each_cascade="cascade" in self._varying,
             cascades=tuple(as_list(self._cascades.index, ""))
             if self._cascades is not None and is_used[CASCADE]
             else None,
             times=self._times if is_used[STEP] else None,
             dated=self._dated,
-            coding=columns.coding,
+            title=role * (role != COUPLINGS),
+            **numbers,
         )
 
 
 def predictor_of(regression: Regression, topology: Topology, role: str, rates: bool) -> Predictor:
-    """The module for the `role` `"couplings"` or `"background"` on a graph."""
+    """The module for that `role` on a graph."""
     return regression._predictor(topology, role, rates)  # noqa: SLF001
 
 
-def _matrix(formula: Formula, tables: list[pd.DataFrame]) -> tuple[Columns, list[np.ndarray]]:
-    """On every combination of the axes' patterns. Also each place's pattern."""
-    import pandas as pd
-
-    def together(rows: Iterable[np.ndarray]) -> pd.DataFrame:
-        parts = (table.iloc[own.ravel()].reset_index(drop=True) for table, own in zip(tables, rows, strict=True))
-        return pd.concat(parts, axis=1)
-
-    patterns = [
-        np.array(table.groupby(list(table), sort=False, observed=True).ngroup(), dtype=np.int64)
-        if len(table.columns)
-        else np.zeros(len(table), dtype=np.int64)
-        for table in tables
-    ]
-    examples = [np.unique(pattern, return_index=True)[1] for pattern in patterns]
-    shape = tuple(map(len, examples))
-    texts = (column for table in tables for _, column in table.items() if column.dtype == "category")
-    for column in (column for column in texts if len(column.cat.categories) > MOST_COLUMNS):
-        raise InputError(
-            f"{column.name!r} has {len(column.cat.categories):,} categories, and the limit is {MOST_COLUMNS}; "
-            f"give it a random effect, with varying={column.name!r}"
-        )
-    if np.prod(shape, dtype=float) * max(len(formula.columns), 1) > _LARGEST_DESIGN:
-        sizes = " times ".join(f"{size:,}" for size in shape)
-        raise InputError(
-            f"the covariates of {formula.text!r} take {sizes} different values; round those of the cascades or steps"
-        )
-    longest = max((len(table) for table in tables if len(table.columns)), default=1)
-    sample = together(np.arange(longest) % len(table) for table in tables)
-    rows = together(np.meshgrid(*examples, indexing="ij"))
-    columns = formula.design(sample, rows)
-    matrix, terms = columns.matrix, columns.terms
-    if len(terms) > MOST_COLUMNS:
-        raise InputError(f"{formula.text!r} has {len(terms):,} terms, and the limit is {MOST_COLUMNS}; use varying=")
-    for row, term in np.argwhere(~np.isfinite(matrix))[:1]:
-        where = ", ".join(f"{name} is {rows[name].iloc[row]}" for name in rows if name in terms[term])
-        raise InputError(f"the term {terms[term]!r} is {matrix[row, term]} where {where}; correct or transform that")
-    return columns._replace(matrix=np.ascontiguousarray(matrix).reshape(*shape, -1).copy()), patterns
-
-
-def _refuse_collinear(predictor: Predictor) -> None:
+def _refuse_collinear(rows: np.ndarray, terms: tuple[str, ...], beside_intercept: bool) -> None:
     """Name the first term that those before it determine, and which of them do."""
-    rows, terms = predictor.rows, predictor.terms
+    if beside_intercept:  # which another regression or a plain value stands for
+        rows, terms = np.column_stack([np.ones(len(rows)), rows]), ("Intercept", *terms)
     norms = np.linalg.norm(rows, axis=0)
     for term in np.flatnonzero(norms == 0)[:1]:
         raise InputError(f"the term {terms[term]!r} is 0 everywhere, so it has no coefficient; leave it out")
