@@ -31,7 +31,7 @@ PROCESSES = {
 
 @pytest.fixture(autouse=True)
 def few_draws(monkeypatch):
-    monkeypatch.setattr(replaying, "_WORK", 3e6)
+    monkeypatch.setattr(replaying, "_WORK", 1e6)
 
 
 def assert_same_mean(found, model, horizon=END):

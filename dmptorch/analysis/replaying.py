@@ -14,7 +14,7 @@ from dmptorch.analysis.interventions import Intervention
 from dmptorch.analysis.outbreak import Outbreaks, blocks_of
 from dmptorch.data.cascades import Cascades
 from dmptorch.data.dataset import Dataset
-from dmptorch.data.errors import ConvergenceWarning, FitWarning, InputError, Unsuited
+from dmptorch.data.errors import ConvergenceWarning, FitWarning, InputError, Unsuited, whole
 from dmptorch.data.graph import topology_of
 from dmptorch.data.memory import check_memory
 from dmptorch.data.observations.rows import keys_of
@@ -33,10 +33,9 @@ from dmptorch.models.base import aligned, calendar_cautions, check_step, dynamic
 from dmptorch.models.occasions import conditioned, depends_on_occasion
 from dmptorch.models.process import Process
 
-_WORK = 2e8  # steps of nodes and of edges, over all the replays: some five seconds
+_WORK = 5e7  # steps of nodes and of edges, over all the draws: some seconds
 _DRAWS = (40, 2000)  # the fewest and the most. Between the extremes of 40 lie 95% of all on average
-_MODELS = (40, 200)  # likewise, of a fit's parameters
-_MODEL_WORK = 1e7  # those steps of one history, times the models
+_MOST_MODELS = 200  # draws of a fit's parameters
 
 
 class Replayed(NamedTuple):
@@ -55,6 +54,7 @@ class Replays:
     Args:
         beyond: the steps by which each history goes on.
         intervention: for a second replay. Without one, the first gives its infectors.
+        draws: about how many; by default as many as are affordable.
 
     Attributes:
         notes: which are complete once the iteration is.
@@ -68,14 +68,16 @@ class Replays:
         intervention: Intervention | None,
         hidden_sources: HiddenSources,
         seed: int,
+        draws: int | None = None,
     ) -> None:
         self.mean = mean = model_of(fitted)
         self.data = data = checked_cascades(mean, cascades)
         self.beyond, self.intervention, self.seed = beyond, intervention, seed
         self.hidden_sources = hidden_sources_of(fitted, data, hidden_sources)
         work = float((data.events.end + beyond).sum()) * (mean.graph.num_nodes + mean.graph.num_edges)
-        self.models, self.notes = drawn_models(fitted, int(np.clip(_MODEL_WORK / work, *_MODELS)), seed)
-        self.each = -(-int(np.clip(_WORK / work / 3, *_DRAWS)) // len(self.models))
+        draws = int(np.clip(_WORK / work, *_DRAWS)) if draws is None else whole("draws", draws, _DRAWS[0], 100_000)
+        self.models, self.notes = drawn_models(fitted, min(draws, _MOST_MODELS), seed)
+        self.each = round(draws / len(self.models))
         for caution in calendar_cautions(mean, data.starts, data.events.end + beyond):
             self._caution(caution, FitWarning)
 

@@ -90,6 +90,7 @@ def scenario(
     steps: int = 0,
     hidden_sources: HiddenSources = None,
     level: float = 0.95,
+    draws: int | None = None,
     seed: int = 0,
 ) -> Scenario:
     """Count the cases that a change would have averted, or with `steps`, would avert in a forecast.
@@ -113,6 +114,7 @@ def scenario(
         steps: how far to go on after each cascade's end.
         hidden_sources: as in `fit`.
         level: the probability inside each interval.
+        draws: how many histories, at least 40. By default they are 40 to 2,000, and fewer for a large study.
         seed: for the draws.
 
     Examples:
@@ -129,7 +131,7 @@ def scenario(
         raise InputError(f"start is {start}, and the last step is {length - 1}; give an earlier one, or more steps=")
     if change.start is None and np.ptp(ends) and scheme_of(mean).thresholds:
         raise InputError("under thresholds a change needs one start, and the cascades' ends differ; give start=")
-    replays = Replays(model, cascades, steps, change, hidden_sources, seed)
+    replays = Replays(model, cascades, steps, change, hidden_sources, seed, draws)
     counts = np.zeros((2, length, len(replays)), dtype=np.int64)
     for part in replays:
         _, draw, world, _ = cases = np.nonzero(part.activation >= 0)

@@ -76,7 +76,7 @@ def first_case(rng: np.random.Generator) -> Study:
 
 
 def first_report(chance: float, rng: np.random.Generator) -> Study:
-    homes = Homes(300, rng)
+    homes = Homes(150, rng)
     days = np.where(
         homes.chosen(chance), homes.infections(homes.vaccinated) + rng.integers(3, size=homes.shape), np.inf
     )
@@ -119,7 +119,7 @@ def joiners_and_imports(rng: np.random.Generator) -> Study:
 
 
 def swabbed_cohort(rng: np.random.Generator) -> Study:
-    homes = Homes(300, rng)
+    homes = Homes(120, rng)
     homes.introduced[:] = np.inf
     days = homes.infections(homes.vaccinated, 3 * BACKGROUND)
     node, day = np.divmod(np.arange(days.size * (FOLLOWED // 2)), FOLLOWED // 2)
@@ -176,7 +176,9 @@ def intervals(design: str, seed: int) -> pd.DataFrame:
     table = result.coefficients().loc[list(truth), ["estimate", "lower", "upper"]]
     if study.averted is not None:
         changed = read.people.assign(vaccinated=1)
-        table.loc["averted"] = dt.scenario(result, seen, nodes=changed, hidden_sources=False, seed=seed).averted
+        table.loc["averted"] = dt.scenario(
+            result, seen, nodes=changed, hidden_sources=False, draws=40, seed=seed
+        ).averted
     return table.assign(truth=pd.Series(truth | {"averted": study.averted}))
 
 

@@ -32,6 +32,7 @@ _SWEEPS = (40, 2000)  # likewise of each chain, after a burn-in of half as many
 _BURN_IN = (20, 200)  # likewise before a chain's first history is drawn
 _THINNING = 5  # its further ones are that many times closer
 _SLOWEST_SWEEP = 4e5  # operations, above which chains mix too slowly to beat belief propagation
+_HOUSEHOLD, _MANY_HOUSEHOLDS = 8, 30  # items, and components
 _ROUGH_ERROR = 1.0  # nats
 _HELD_BYTES = 2**28  # of histories
 
@@ -57,6 +58,7 @@ class MonteCarlo(ComponentEngine):
         self.wanted, self.useful = (max(effort.share * most, least) for least, most in (_WANTED, _USEFUL))
         self.filter = ParticleFilter(components, components.hashes)
         self._earlier: Chains | None = None
+        self._has_drawn = False
 
     @cached_property
     def costs(self) -> np.ndarray:
@@ -84,12 +86,14 @@ class MonteCarlo(ComponentEngine):
     def draw(self, dynamics: Dynamics, histories: np.ndarray, seed: int) -> Posterior:
         """Draw its components' paths in each of the `histories`. The answer holds only cautions and faults.
 
-        The chains of an earlier draw go on, as the dynamics are taken to be from the same posterior.
+        The chains of an earlier draw go on, as the dynamics are taken to be from the same posterior. Households
+        then join those chains, since a sweep of them costs a hundredth of simulating them anew.
         """
         earlier, cautions = self._earlier, tuple[str, ...]()
         is_new = np.full(len(self.chosen), True) if earlier is None else ~np.isin(self.chosen, earlier.sampler.chosen)
         findings = self._simulate(dynamics, histories, seed, is_new)
-        is_simulated = findings[:, EFFECTIVE] >= self.useful
+        is_simulated = (findings[:, EFFECTIVE] >= self.useful) & ~(self._are_households & self._has_drawn)
+        self._has_drawn = True
         if is_simulated.any():
             query = Query(counts=False, key=key(seed, Stream.GIBBS), sweeps=_SIMULATED_SWEEPS, blocks=False)
             self._sampler(is_simulated).run(dynamics.chances, dynamics.sourceless, histories, query)
@@ -112,6 +116,12 @@ class MonteCarlo(ComponentEngine):
             findings[~is_simulated, UNCAUSED], cautions = chains.is_impossible, chains.cautions
         found = self.concluded(findings, dynamics, Query(per_cascade=True))
         return replace(found, notes=cautions, unsettled=float(len(cautions)))
+
+    @cached_property
+    def _are_households(self) -> np.ndarray:
+        """The mask of the chosen components that are small, and one of many in their cascade."""
+        cascade = self.components.cascade[self.chosen]
+        return (self.components.size[self.chosen] <= _HOUSEHOLD) & (np.bincount(cascade)[cascade] >= _MANY_HOUSEHOLDS)
 
     def _has_messages(self, dynamics: Dynamics) -> np.ndarray:
         """For each chosen component. Messages cannot hold it to one source."""
