@@ -33,7 +33,8 @@ from dmptorch.models.base import dynamics_of
 
 SOURCES = Sources(0.15, 0.25)
 ENGINES = {
-    "elimination": lambda setting, nodes: Elimination(setting, nodes, 1e9),
+    "elimination": lambda setting, nodes: Elimination(setting, nodes - 1),
+    "elimination in torch": lambda setting, nodes: Elimination(replace(setting, accelerated=False), nodes - 1),
     "reference": Propagation,
     "fused": lambda setting, nodes: FusedPropagation(setting, nodes, PRECISE),
 }
@@ -55,7 +56,9 @@ def chances(seen):
 
 @kinds
 @pytest.mark.parametrize("seed", range(2))
-@pytest.mark.parametrize(("engine", "edges"), [*((name, None) for name in ENGINES), ("elimination", 8)])
+@pytest.mark.parametrize(
+    ("engine", "edges"), [*((name, None) for name in ENGINES), ("elimination", 8), ("elimination in torch", 8)]
+)
 def test_exact_engines_equal_enumeration(engine, edges, kind, seed):
     """Belief propagation on trees, and elimination anywhere."""
     graph = random_graph(seed, 5, edges, one_way=0.2)

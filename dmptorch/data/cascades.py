@@ -585,6 +585,17 @@ class Cascades:
         data = replace(data.without_recoveries(), events=events, enrolment=enrolment)
         return self._observed_anew(data).assume_reporting(delay, chance)
 
+    def to(self, *_: Any, **__: Any) -> Cascades:
+        """Return these cascades, whatever the device, so that a batch which holds them can be moved.
+
+        They stay on the host, where `log_prob` plans. It sends what it needs to the device of the couplings.
+        """
+        return self
+
+    def pin_memory(self, *_: Any, **__: Any) -> Cascades:
+        """Return these cascades, as `to` does, for a loader with `pin_memory=True`."""
+        return self
+
     def starting_at(self, start: Any) -> Cascades:
         """Place the cascades on the calendar of a model's `Contacts`, or of its regression's `steps`.
 

@@ -267,6 +267,22 @@ class Dataset:
         first[:, ~self.visible[nodes]] = 0
         return first, last
 
+    def bounds_of(self, cascade: np.ndarray, node: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        """The earliest and the latest recorded time of some pairs. The arguments broadcast."""
+        keys, times = self._by_node
+        wanted = (node.astype(np.int64) << 32) + cascade
+        row = np.searchsorted(keys[:-1], wanted)
+        first, last = np.where(keys[row] == wanted, times[:, row], self.events.end[cascade])
+        return first * self.visible[node], last
+
+    @cached_property
+    def _by_node(self) -> tuple[np.ndarray, np.ndarray]:
+        """Keys that sort the events by node and then cascade, and their `[2, events]` times. Both have a blank end."""
+        events = self.events
+        keys = (events.node.astype(np.int64) << 32) + events.cascade
+        order = np.argsort(keys)
+        return np.append(keys[order], -1), np.pad(np.stack([events.first, events.last])[:, order], [(0, 0), (0, 1)])
+
     def aligned(self, labels: Labels, *, drop_unknown: bool = False) -> Dataset:
         """The same cascades over a graph's `labels`, in their order."""
         if self.labels is labels:

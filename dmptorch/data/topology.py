@@ -83,7 +83,8 @@ class Topology:
     @cached_property
     def is_households(self) -> bool:
         """Whether the graph falls into many separate groups, all of them small."""
-        return self.num_groups >= _MANY_GROUPS and bool(np.bincount(self.component).max() <= _LARGEST_GROUP)
+        is_many = self.num_nodes >= 2 * _MANY_GROUPS and self.num_groups >= _MANY_GROUPS
+        return is_many and bool(np.bincount(self.component).max() <= _LARGEST_GROUP)
 
     @cached_property
     def girth(self) -> float:

@@ -14,6 +14,7 @@ from dmptorch.data.observations.base import Observation
 from dmptorch.data.sources import Sources
 from dmptorch.data.summary import Summary
 from dmptorch.inference.dynamics import Structure
+from dmptorch.inference.members import Members
 
 _INSTANT = 1e-13  # of a continuous horizon: some hundred roundings
 _SPARE_STARTS = 0.03
@@ -39,6 +40,7 @@ class Evidence:
         only_source: `[M]`, a node that is given to be the source. No other whose start was unseen is one.
         for_likelihood: whether only the likelihood and its score are wanted, so that inference may stop where the
             watching did.
+        members: if the graph is a batch of graphs.
     """
 
     data: Dataset
@@ -49,13 +51,36 @@ class Evidence:
     beyond: int = 0
     only_source: np.ndarray | None = None
     for_likelihood: bool = False
+    members: Members | None = None
 
     def __len__(self) -> int:
         return len(self.data)
 
     def take(self, cascades: np.ndarray) -> Evidence:
         only_source = None if self.only_source is None else self.only_source[cascades]
-        return replace(self, data=self.data.take(cascades), only_source=only_source)
+        members = self.members and self.members._replace(of_cascade=self.members.of_cascade[cascades])
+        return replace(self, data=self.data.take(cascades), only_source=only_source, members=members)
+
+    @property
+    def num_graphs(self) -> int:
+        return 1 if self.members is None else len(self.members.first_node)
+
+    def graph_of(self, nodes: np.ndarray) -> np.ndarray:
+        return np.zeros_like(nodes) if self.members is None else self.members.of_node[nodes]
+
+    def holds(self, nodes: np.ndarray) -> np.ndarray:
+        """`[M, nodes]`, the mask of those that each cascade runs on. Without `members`, one row serves all."""
+        return self.graph_of(nodes) == (np.zeros(1) if self.members is None else self.members.of_cascade)[:, None]
+
+    def side_by_side(self, cascades: np.ndarray) -> np.ndarray:
+        """`[graphs, columns]`, those of some cascades that run on each graph, and then -1."""
+        if self.members is None:
+            return cascades[None]
+        graph = self.members.of_cascade[cascades]
+        counts = np.bincount(graph, minlength=self.num_graphs)
+        columns = np.full((len(counts), counts.max()), -1)
+        columns[np.arange(columns.shape[1]) < counts[:, None]] = cascades[np.argsort(graph, kind="stable")]
+        return columns
 
     @property
     def lead(self) -> int:
@@ -97,6 +122,8 @@ class Evidence:
     @cached_property
     def source_chance(self) -> np.ndarray:
         """`[N]`, the chance of being a source where that was not seen."""
+        if self.members is not None:
+            return self.members.source_chance
         return self.sources.by_node(self.data.visible) * (not self.lead)
 
     @cached_property

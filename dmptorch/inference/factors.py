@@ -1,4 +1,4 @@
-"""The factors of the likelihood of one history, as logarithms. Every engine in torch is built from these.
+"""The factors of the likelihood of one history, as logarithms.
 
 A node activates when any of its causes succeeds: a noisy OR. So each factor that bears on a node's time is a `Pair`,
 of its weight if it supplies no cause and its weight if it supplies one. Pairs multiply as
@@ -12,7 +12,6 @@ weak the couplings are.
 from __future__ import annotations
 
 import math
-from collections.abc import Callable
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -24,8 +23,6 @@ from dmptorch.inference.dynamics import Dynamics
 
 LOG_ZERO = -1e30
 """Stands for the logarithm of 0. Minus infinity would turn gradients into NaN."""
-
-_FAINTEST = -700.0  # the logarithm of a term's share in a sum, from which `exp` underflows and is many times slower
 
 
 class _LogAdd(torch.autograd.Function):
@@ -47,12 +44,6 @@ def log_add(one: Tensor, two: Tensor) -> Tensor:
     return _LogAdd.apply(one, two) if one.requires_grad or two.requires_grad else torch.logaddexp(one, two)
 
 
-def log_total(terms: Tensor) -> Tensor:
-    """`logsumexp` over the first axis."""
-    top = terms.detach().amax(dim=0)
-    return (terms - top).clamp_min(_FAINTEST).exp().sum(dim=0).log() + top
-
-
 class Pair(NamedTuple):
     uncaused: Tensor
     caused: Tensor
@@ -72,11 +63,20 @@ class Chances(NamedTuple):
     failure: Tensor
 
     @classmethod
-    def of(cls, dynamics: Dynamics, cells: np.ndarray) -> Chances:
-        """Of the numbered `cells`, where -1 stands for a trial that never succeeds."""
-        every = torch.atleast_2d(dynamics.cells).T
-        padded = torch.cat([every, every.new_zeros(1, every.shape[1])])
-        chance = padded[torch.from_numpy(cells).to(every.device)]
+    def of(cls, dynamics: Dynamics, cells: np.ndarray, cascades: np.ndarray | None = None) -> Chances:
+        """Of the numbered `cells`, where -1 stands for a trial that never succeeds.
+
+        Args:
+            cascades: `[len(cells), columns]`, those of each column, if the chances differ by cascade.
+        """
+        every = torch.nn.functional.pad(dynamics.cells, (0, 1))
+        index = torch.from_numpy(cells).to(every.device)[..., None]
+        if dynamics.by_cascade:
+            assert cascades is not None
+            rows = np.expand_dims(cascades, tuple(range(1, cells.ndim)))
+            chance = every[torch.from_numpy(rows).to(every.device), index]
+        else:
+            chance = every[index]
         return cls(chance.log().clamp_min(LOG_ZERO), (-chance).log1p().clamp_min(LOG_ZERO))
 
 
@@ -88,19 +88,8 @@ def logarithm(weights: np.ndarray, like: Tensor) -> Tensor:
     return torch.from_numpy(weights).log().clamp_min(LOG_ZERO).to(like)
 
 
-def multiply(one: Pair, two: Pair, times: Callable[[Tensor, Tensor], Tensor] = torch.add) -> Pair:
-    """`times` multiplies two weights, given and returned as logarithms."""
-    caused = log_add(times(one.caused, two.total), times(one.uncaused, two.caused))
-    return Pair(times(one.uncaused, two.uncaused), caused)
-
-
-def product(pairs: Pair) -> Pair:
-    """Along the first axis, by halves."""
-    while (count := len(pairs.caused)) > 1:
-        half = count // 2
-        merged = multiply(Pair(*(part[:half] for part in pairs)), Pair(*(part[half : 2 * half] for part in pairs)))
-        pairs = Pair(*(torch.cat([new, old[2 * half :]]) for new, old in zip(merged, pairs, strict=True)))
-    return Pair(*(part[0] for part in pairs))
+def multiply(one: Pair, two: Pair) -> Pair:
+    return Pair(one.uncaused + two.uncaused, log_add(one.caused + two.total, one.uncaused + two.caused))
 
 
 def chance_of_any(pressure: Tensor) -> Tensor:

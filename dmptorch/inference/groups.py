@@ -27,7 +27,13 @@ class Groups(NamedTuple):
 
     def nodes_of(self, numbers: list[int] | np.ndarray) -> np.ndarray:
         """`[N]`, the mask of the nodes in some groups."""
-        return np.isin(self.group, numbers)
+        return self.ranked(numbers) >= 0
+
+    def ranked(self, numbers: list[int] | np.ndarray) -> np.ndarray:
+        """`[N]`, the place of each node's group among some, or -1."""
+        place = np.full(self.size + 1, -1)
+        place[numbers] = np.arange(len(numbers))
+        return place[self.group]
 
 
 def find_groups(topology: Topology, known: np.ndarray) -> Groups:

@@ -12,7 +12,7 @@ from dmptorch.data.errors import Unsuited, some
 from dmptorch.inference.dynamics import Dynamics
 from dmptorch.inference.engines.base import Engine, Sampler, Setting, with_curvature
 from dmptorch.inference.engines.counts import Counts
-from dmptorch.inference.engines.elimination import Elimination
+from dmptorch.inference.engines.elimination import Elimination, costs_of, patterns_around
 from dmptorch.inference.engines.fused import FITTING, PRECISE, ROUGH, SHARP, FusedPropagation
 from dmptorch.inference.engines.gibbs import Gibbs
 from dmptorch.inference.engines.propagation import Propagation
@@ -21,7 +21,9 @@ from dmptorch.inference.posterior import Posterior, Query
 from dmptorch.kernels.beliefs import Convergence
 
 _MAX_BYTES = 3 * 2**30  # of messages on each thread, so that two threads fit into 8 GiB
-_MOST_ELIMINATED = 40  # groups that are tried, the densest first; each try reads all the events
+_MOST_ELIMINATED = 40  # groups that a fit tries, the densest first; each try reads all the events
+_CELLS_OF_TREES = 2e4  # in one cascade, up to which summing over them too is cheaper than starting belief propagation
+_LEAST_TABLES = 10  # times its unknown times, which the cells of a tree hardly ever fall below
 DENSE = 0.7  # independent loops for each uncertain node, from which belief propagation was found badly biased
 
 Total = Callable[[float], float]
@@ -98,7 +100,9 @@ class Plan:
         """A draft completed with the most accurate engines that the budget allows."""
         density = loop_density(self.setting.topology, self.groups)
         loopy = np.argsort(-density, kind="stable")[: (density > 0).sum()]
-        if not len(loopy):
+        if budget.nominal_cascades is not None:
+            plan = self._for_each_cascade(loopy, budget.elimination / budget.nominal_cascades)
+        elif not len(loopy):
             plan = self
         elif not (budget.elimination or budget.sampling):
             plan = replace(self, notes=(self._bethe_note(self.groups.nodes_of(loopy), "no correction was asked for"),))
@@ -114,20 +118,16 @@ class Plan:
 
     def exact(self, most_cells: float) -> Plan:
         """A draft completed with elimination on every group, which must take at most `most_cells` an evaluation."""
-        sizes = np.bincount(self.groups.group[~self.groups.settled])
-        engines = []
+        numbers = np.argsort(-np.bincount(self.groups.group[~self.groups.settled]), kind="stable")
         left = most_cells
-        for number in np.argsort(-sizes, kind="stable"):
-            engine = Elimination(self.setting, self.groups.nodes_of([number]), left)
-            left -= self._cost(engine)
-            if left < 0:
-                uncertain = np.flatnonzero(engine.receivers & ~self.groups.known)
+        for number, cells in zip(numbers, costs_of(self.setting, self.groups.ranked(numbers), most_cells), strict=True):
+            if (left := left - self._cost_of_group(number, cells)) < 0:
+                uncertain = np.flatnonzero(self.groups.nodes_of([number]) & ~self.groups.known)
                 raise Unsuited(
                     f"it would take over {most_cells:.3g} table cells an evaluation to sum over the unknown times, at "
                     f"the group of {len(uncertain)} nodes {some(self.setting.topology.labels.take(uncertain))}"
                 )
-            engines.append(engine)
-        return replace(self, propagation=None, corrections=tuple(engines), guide=self.propagation)
+        return replace(self, propagation=None, corrections=self._elimination(numbers), guide=self.propagation)
 
     @property
     def sampler(self) -> Sampler | None:
@@ -192,43 +192,74 @@ class Plan:
 
     def _corrected(self, loopy: np.ndarray, is_dense: np.ndarray, budget: Budget) -> Plan:
         """Eliminate every loopy group if possible. Else sample them all, or the dense ones, or eliminate some."""
-        eliminations = self._eliminations(loopy, budget)
+        affordable = self._affordable(loopy[:_MOST_ELIMINATED], budget.elimination)
         unsampled = Gibbs.refusal(self.setting.structure) if budget.sampling else "sampling is not used here"
         for chosen in () if unsampled else (loopy, loopy[is_dense]):
-            if eliminations.keys() >= set(chosen.tolist()):
+            if np.isin(chosen, affordable).all():
                 continue
             receivers = self.groups.nodes_of(chosen)
             guide = FusedPropagation(self.setting, receivers, ROUGH)
             if (cost := self._cost(guide)) <= budget.sampling:
                 sampler = Gibbs(self.setting, receivers, budget.chains)
-                return self._with([sampler], guide, loopy, f"only dense groups fit the budget, as {unsampled}")
+                return self._with((sampler,), guide, loopy, f"only dense groups fit the budget, as {unsampled}")
             unsampled = unsampled or f"sampling would take {cost:.2g} operations a sweep, above {budget.sampling:.2g}"
-        eliminated = self.groups.nodes_of(list(eliminations))
         reason = f"elimination would take over {budget.elimination:.2g} table cells, and {unsampled}"
-        if len(eliminations) == _MOST_ELIMINATED:
+        if len(affordable) == _MOST_ELIMINATED:
             reason = f"elimination is tried on {_MOST_ELIMINATED} groups at most, and {unsampled}"
-        return self._with(list(eliminations.values()), _propagation(self.setting, eliminated, ROUGH), loopy, reason)
+        return self._eliminating(affordable, loopy, reason)
 
-    def _eliminations(self, loopy: np.ndarray, budget: Budget) -> dict[int, Engine]:
-        engines: dict[int, Engine] = {}
-        left = budget.elimination
-        cascades = budget.nominal_cascades
-        for number in loopy[:_MOST_ELIMINATED].tolist():
-            engine = Elimination(self.setting, self.groups.nodes_of([number]), left)
-            cost = self._cost(engine) if cascades is None else engine.overhead + cascades * engine.cells_per_cascade
-            if cost <= left:
-                engines[number] = engine
-                left -= cost
-        return engines
+    def _affordable(self, numbers: np.ndarray, left: float) -> np.ndarray:
+        """Those of some groups, in turn, whose elimination fits into what is `left`."""
+        is_chosen = np.zeros(len(numbers), dtype=bool)
+        for place, cells in enumerate(costs_of(self.setting, self.groups.ranked(numbers), left)):
+            if (cost := self._cost_of_group(numbers[place], cells)) <= left:
+                is_chosen[place], left = True, left - cost
+        return numbers[is_chosen]
 
-    def _with(self, corrections: list[Engine], guide: Engine | None, loopy: np.ndarray, reason: str) -> Plan:
+    def _cost_of_group(self, number: int, cells: float) -> float:
+        """Of eliminating it on all processes, if one cascade takes so many `cells`."""
+        if math.isinf(cells):
+            return cells
+        return self.total(cells * len(patterns_around(self.setting, self.groups.nodes_of([number]))[0]))
+
+    def _for_each_cascade(self, loopy: np.ndarray, allowed: float) -> Plan:
+        """Each graph eliminates its densest groups, while one cascade takes at most the `allowed` cells.
+
+        If that leaves it only small trees, it eliminates those too.
+        """
+        groups, evidence = self.groups, self.setting.evidence
+        graph = np.zeros(groups.size, dtype=np.int64)
+        graph[groups.group[~groups.settled]] = evidence.graph_of(np.flatnonzero(~groups.settled))
+        is_chosen, left = np.zeros(groups.size, dtype=bool), np.full(evidence.num_graphs, allowed)
+        for number, cells in zip(loopy, costs_of(self.setting, groups.ranked(loopy), allowed), strict=True):
+            if cells <= left[graph[number]]:
+                is_chosen[number] = True
+                left[graph[number]] -= cells
+        least = np.bincount(graph[groups.group[~groups.known]], evidence.num_times[~groups.known], len(left))
+        is_small = (least <= _CELLS_OF_TREES / _LEAST_TABLES) & ~np.isin(
+            np.arange(len(left)), graph[loopy[~is_chosen[loopy]]]
+        )
+        trees = np.flatnonzero(~is_chosen & is_small[graph])
+        cells = costs_of(self.setting, groups.ranked(trees), _CELLS_OF_TREES)
+        is_chosen[trees] = (np.bincount(graph[trees], cells, len(left)) <= _CELLS_OF_TREES)[graph[trees]]
+        reason = f"elimination would take over {allowed:.2g} table cells a cascade"
+        return self._eliminating(np.flatnonzero(is_chosen), loopy, reason)
+
+    def _eliminating(self, numbers: np.ndarray, loopy: np.ndarray, reason: str) -> Plan:
+        guide = _propagation(self.setting, self.groups.nodes_of(numbers), ROUGH)
+        return self._with(self._elimination(numbers), guide, loopy, reason)
+
+    def _elimination(self, numbers: np.ndarray) -> tuple[Engine, ...]:
+        return (Elimination(self.setting, self.groups.ranked(numbers)),) if len(numbers) else ()
+
+    def _with(self, corrections: tuple[Engine, ...], guide: Engine | None, loopy: np.ndarray, reason: str) -> Plan:
         corrected = np.zeros_like(self.groups.known) if guide is None else guide.receivers
         left = self.groups.nodes_of(loopy) & ~corrected
         notes = (self._bethe_note(left, reason),) if left.any() else ()
         if guide is None:
             return replace(self, notes=notes)
         propagation = _propagation(self.setting, ~self.groups.settled & ~corrected, self.convergence)
-        return replace(self, propagation=propagation, corrections=tuple(corrections), guide=guide, notes=notes)
+        return replace(self, propagation=propagation, corrections=corrections, guide=guide, notes=notes)
 
     def _bethe_note(self, receivers: np.ndarray, reason: str) -> str:
         uncertain = np.flatnonzero(receivers & ~self.groups.known)

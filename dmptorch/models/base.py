@@ -70,6 +70,8 @@ class BaseProcess(nn.Module):
         self.backend = backend
         self.step_length: str | None = None
         self.couplings: nn.Module = edge_couplings(topology_of(self.graph), alpha, tied, rates=self.continuous)
+        if graph is None and isinstance(self.couplings, Bounded):
+            self.couplings.hold_as_buffer()  # DistributedDataParallel would wait for its gradient
         self.outside: Bounded | Predictor | None = None
         self.detection: Bounded | None = None
         self.susceptibility: Predictor | None = None
@@ -269,12 +271,16 @@ def duration_exit(model: BaseProcess, law: Duration, before: str, *after: str) -
     return Exit(before, after, tuple(chances))
 
 
-def needs_components(model: BaseProcess, data: Dataset, whole: Summary) -> bool:
-    """`Evidence.by_components`: whether the engines over times of activation, and plain counting, cannot serve."""
+def needs_components(model: BaseProcess, data: Dataset, whole: Summary, varies: bool = False) -> bool:
+    """`Evidence.by_components`: whether the engines over times of activation, and plain counting, cannot serve.
+
+    Args:
+        varies: whether a background that differs by step or by cascade takes the place of the model's.
+    """
     scheme = scheme_of(model)
     if data.is_indirect or model.calendar is not None or scheme not in (SIMPLE, RECOVERING):
         return True
-    if has_varying_background(model) and not model.continuous:
+    if (varies or has_varying_background(model)) and not model.continuous:
         return scheme.moves_on or not (data.is_complete and whole.is_exact)
     if not scheme.moves_on:
         return False

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Iterator, Sequence
+from itertools import pairwise
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -11,26 +12,29 @@ from dmptorch.data.cascades import Cascades, dataset_of
 from dmptorch.data.dataset import Dataset, difference, join
 from dmptorch.data.errors import InputError, numeric, some
 from dmptorch.data.graph import Graph, topology_of
+from dmptorch.data.labels import Labels
 from dmptorch.data.topology import Topology
 from dmptorch.data.wiring import pointers
-from dmptorch.models.base import BaseProcess, aligned, check_step
+from dmptorch.inference.members import Members
+from dmptorch.models.base import BaseProcess, aligned, check_step, is_traced
 
 
 class Member(NamedTuple):
     """One graph of a batch."""
 
     topology: Topology
-    edges: np.ndarray | slice  # its edges and nodes, among those of the batch
-    nodes: slice
+    edges: np.ndarray  # its edges and nodes, among those of the batch
+    nodes: np.ndarray
     is_named: bool = True  # a PyG graph knows only the positions of its nodes
 
 
 class Part(NamedTuple):
-    """Cascades on one graph, from one data set."""
+    """Cascades on one graph, from one data set. Or several such parts as one, on the union of their graphs."""
 
     member: Member
     data: Dataset
     rows: np.ndarray  # their places in the answer
+    members: Members | None = None
 
 
 class Batch(NamedTuple):
@@ -38,6 +42,7 @@ class Batch(NamedTuple):
     num_cascades: int
     num_edges: int
     num_nodes: int
+    num_graphs: int
 
 
 def split(model: BaseProcess, cascades: Any, graph: Any) -> Batch:
@@ -65,7 +70,8 @@ def split(model: BaseProcess, cascades: Any, graph: Any) -> Batch:
         places = np.concatenate([rows[k] for k in numbers])
         parts += [Part(placed[numbers[0]], own, places[chosen]) for chosen, own in data.by_origin() if len(own)]
     topologies = [member.topology for member in members]
-    return Batch(parts, int(ptr[-1]), sum(t.num_edges for t in topologies), sum(t.num_nodes for t in topologies))
+    edges, nodes = sum(each.num_edges for each in topologies), sum(each.num_nodes for each in topologies)
+    return Batch(parts, int(ptr[-1]), edges, nodes, len(members))
 
 
 def _require_positions(data: Dataset, topology: Topology, number: int) -> None:
@@ -99,7 +105,7 @@ def _members(graph: Any, whole: bool) -> list[Member]:
     edge_ptr = pointers(np.array([one.num_edges for one in graphs], dtype=np.int64)).tolist()
     node_ptr = pointers(np.array([one.num_nodes for one in graphs], dtype=np.int64)).tolist()
     return [
-        Member(topology_of(one), slice(*edge_ptr[k : k + 2]), slice(*node_ptr[k : k + 2]), one is given[k])
+        Member(topology_of(one), np.arange(*edge_ptr[k : k + 2]), np.arange(*node_ptr[k : k + 2]), one is given[k])
         for k, one in enumerate(graphs)
     ]
 
@@ -112,20 +118,37 @@ def _as_graph(graph: Any) -> Graph:
             f"the graph is a {type(graph).__module__}.{type(graph).__name__}; give a PyG Data or Batch, "
             "or a dt.Graph, such as dt.Graph.from_networkx makes"
         )
-    return Graph.from_pyg(graph)
+    return Graph(_on_host("edge_index", graph.edge_index), graph.num_nodes) if is_traced() else Graph.from_pyg(graph)
+
+
+def _on_host(name: str, values: Any) -> np.ndarray:
+    """Under `torch.func`, a tensor has no array to give."""
+    return numeric(name, values.tolist() if is_traced() else values)
 
 
 def _members_of_batch(batch: Any) -> list[Member]:
-    edge_index = numeric("edge_index", batch.edge_index)
-    ptr = numeric("ptr", batch.ptr).tolist()
-    owner = np.searchsorted(ptr, edge_index[0], side="right") - 1
-    order = np.argsort(owner, kind="stable")
+    edge_index, ptr = _on_host("edge_index", batch.edge_index).reshape(2, -1), _on_host("ptr", batch.ptr)
+    owner = np.searchsorted(ptr, edge_index, side="right") - 1
+    order = np.argsort(owner[0], kind="stable")
+    graphs = np.split(order, np.searchsorted(owner[0, order], np.arange(1, len(ptr) - 1)))
+    is_sound = (owner[0] == owner[1]).all() and np.diff(ptr).all() and _is_graph(edge_index, ptr[-1])
     members = []
-    for number, edges in enumerate(np.split(order, np.searchsorted(owner[order], np.arange(1, len(ptr) - 1)))):
-        low, high = ptr[number : number + 2]
+    for number, (edges, (low, high)) in enumerate(zip(graphs, pairwise(ptr.tolist()), strict=True)):
+        own = edge_index[:, edges].astype(np.int64) - low
         try:
-            graph = Graph(edge_index[:, edges] - low, high - low)
+            topology = (
+                Topology(own[0], own[1], Labels(range(high - low))) if is_sound else topology_of(Graph(own, high - low))
+            )
         except InputError as error:
             raise InputError(f"in graph {number} of the batch, {error}") from error
-        members.append(Member(topology_of(graph), edges, slice(low, high), is_named=False))
+        members.append(Member(topology, edges, np.arange(low, high), is_named=False))
     return members
+
+
+def _is_graph(edge_index: np.ndarray, num_nodes: int) -> bool:
+    """Checking a batch at once is quicker, and checking each of its graphs gives the better message."""
+    try:
+        Graph(edge_index, num_nodes)
+    except InputError:
+        return False
+    return True

@@ -48,6 +48,12 @@ class Bounded(nn.Module):
         """Whether all items have one value."""
         return self.group is not None and len(self.raw) == 1
 
+    def hold_as_buffer(self) -> None:
+        """So that `raw` is no parameter, but stays in the state dict."""
+        raw = self.raw.detach()
+        del self.raw
+        self.register_buffer("raw", raw)
+
     def first_of_groups(self, values: Tensor) -> Tensor:
         return values if self.group is None else values[np.unique(self.group.numpy(force=True), return_index=True)[1]]
 

@@ -14,13 +14,12 @@ from torch import Tensor
 
 from dmptorch.data.errors import ConvergenceWarning, FitWarning, InputError, Unsuited
 from dmptorch.data.graph import topology_of
-from dmptorch.data.sources import HiddenSources, Sources, choose_sources
-from dmptorch.data.topology import Topology
-from dmptorch.inference.components.one_source import Candidates, candidates_in, has_unseen_source
+from dmptorch.data.sources import HiddenSources, Sources
+from dmptorch.inference.components.one_source import Candidates, candidates_in
 from dmptorch.inference.components.plan import draft_plan
 from dmptorch.inference.dynamics import Dynamics, Structure
 from dmptorch.inference.engines.base import Setting
-from dmptorch.inference.evidence import Evidence, settle_lead
+from dmptorch.inference.evidence import Evidence
 from dmptorch.inference.factors import LOG_ZERO
 from dmptorch.inference.likelihood import CascadeLikelihood
 from dmptorch.inference.plan import Budget, Plan
@@ -28,25 +27,23 @@ from dmptorch.inference.posterior import Query
 from dmptorch.models import batches, cascade_effects
 from dmptorch.models.base import (
     BaseProcess,
-    background_of,
-    calendar_cautions,
     check_couplings,
     check_values,
     describe,
     has_built_in_hazard,
     hazard_of,
     is_traced,
-    needs_components,
     possible_hazards,
     predictors,
     scheme_of,
-    suits_components,
     with_hazard,
 )
 from dmptorch.models.batches import Batch, Part
 from dmptorch.models.couplings import NEARLY_CERTAIN, Bounded
 from dmptorch.models.kinds import like_items
 from dmptorch.models.occasions import cascade_spread, chances_on, depends_on_occasion
+from dmptorch.models.routes import Route, route_of
+from dmptorch.models.unions import united
 
 BUDGET = Budget(elimination=2.5e7, nominal_cascades=250)
 """Up to 100,000 table cells a cascade, or about ten times the work of belief propagation on 100 nodes."""
@@ -55,8 +52,6 @@ _ROUNDED = (
     "a chance is too near 1 for a float, so log_prob is too high for a cascade in which such a try failed; "
     "lower the couplings or the background"
 )
-_DENSE_LINKS = 2.5  # for each unknown node, as in a clique of 6; from there the Bethe estimate was off by nats
-_MOST_SIMULATED = 200  # unknown nodes, beyond which the budget allows too few simulations to replace it
 _CELLS_AT_ONCE = 2e6
 _CALLER = 4  # the stack level of the code that called the model
 
@@ -68,34 +63,55 @@ class Overrides(NamedTuple):
     alpha_by_cascade: Tensor | None = None
     background: Tensor | None = None
     graph: Any = None
+    background_by_cascade: Tensor | None = None
+
+
+class _Chances(NamedTuple):
+    """Of a whole batch."""
+
+    couplings: Tensor  # as `_couplings` gives them
+    background: Tensor | None  # as `_background` gives it
+    given: Overrides
 
 
 def log_prob(model: BaseProcess, cascades: Any, hidden_sources: HiddenSources, given: Overrides) -> Tensor:
     batch = batches.split(model, cascades, given.graph)
-    chance = _couplings(model, batch, given)
-    background = _background(model, batch, given)
-    values = [chance.flatten()[:0]]  # an empty batch still has a gradient
+    chances = _Chances(_couplings(model, batch, given), _background(model, batch, given), given)
     parts = [piece for part in batch.parts for piece in _within_memory(model, part)]
-    for part in parts:
-        values.append(_of_part(model, part, chance, background, hidden_sources, given).to(chance.dtype))
-    rows = np.concatenate([np.zeros(0, dtype=np.int64), *(part.rows for part in parts)])
-    return torch.cat(values)[np.argsort(rows)]
+    routes = _routes(model, parts, chances, hidden_sources)
+    values, rows = [chances.couplings.flatten()[:0]], [np.zeros(0, dtype=np.int64)]  # an empty batch has a gradient too
+    for part, route in united(parts, routes) if batch.num_graphs > 1 else zip(parts, routes, strict=True):
+        values.append(_of_part(model, part, route, chances).to(chances.couplings.dtype))
+        rows.append(part.rows)
+    return torch.cat(values)[np.argsort(np.concatenate(rows))]
 
 
-def _of_part(
-    model: BaseProcess,
-    part: Part,
-    chance: Tensor,
-    background: Tensor | None,
-    hidden_sources: HiddenSources,
-    given: Overrides,
-) -> Tensor:
+def _routes(model: BaseProcess, parts: list[Part], chances: _Chances, hidden_sources: HiddenSources) -> list[Route]:
+    if not parts:
+        return []
+    dynamics = _dynamics(model, parts[0], chances, None)
+    structure, accelerated = _any_structure(model, dynamics), _is_accelerated(model, dynamics)
+    return [route_of(model, part, structure, hidden_sources, accelerated) for part in parts]
+
+
+def _any_structure(model: BaseProcess, dynamics: Dynamics) -> Structure:
+    """With every hazard possible, since under `torch.func` their values cannot be read yet."""
+    return Structure.of(scheme_of(model), dynamics, np.ones(dynamics.hazard.shape[-3:], dtype=bool))
+
+
+def _is_accelerated(model: BaseProcess, dynamics: Dynamics) -> bool:
+    if model.backend == "fused" and not dynamics.hazard.is_cpu:
+        raise InputError(f"the fused back end runs on a CPU, not on {dynamics.hazard.device}; use backend='auto'")
+    return dynamics.hazard.is_cpu and model.backend != "scatter"
+
+
+def _of_part(model: BaseProcess, part: Part, route: Route, chances: _Chances) -> Tensor:
     spread = cascade_spread(model)
-    dynamics_with = partial(_dynamics, model, part, chance, background, given)
-    dynamics = dynamics_with(None if spread is None else chance.new_zeros(len(part.data)))
+    dynamics_with = partial(_dynamics, model, part, chances)
+    dynamics = dynamics_with(None if spread is None else chances.couplings.new_zeros(len(part.data)))
     possible = possible_hazards(model, dynamics.hazard)
-    candidates = _candidates(model, part, dynamics, hidden_sources)
-    likelihood = CascadeLikelihood(partial(_plan, model, part, dynamics, hidden_sources, candidates, given))
+    candidates = _candidates(model, part, dynamics) if route.has_one_source else None
+    likelihood = CascadeLikelihood(partial(_plan, model, part, dynamics, route, candidates, chances.given))
 
     def under(dynamics: Dynamics) -> Tensor:
         if candidates is None:
@@ -140,15 +156,19 @@ def notes(model: BaseProcess, cascades: Any, hidden_sources: HiddenSources, give
     batch = batches.split(model, cascades, given.graph)
     if given.graph is not None and given.alpha is None and given.alpha_by_cascade is None:
         given = given._replace(alpha=next(model.parameters(), torch.zeros(0)).new_zeros(batch.num_edges))
-    chance = _couplings(model, batch, given).detach()
+    background = model.background if given.graph is None else None
+    if given.background_by_cascade is not None:
+        background = _background(model, batch, given)
+    elif given.graph is not None and model.outside is not None:  # the notes do not depend on its values
+        background = model.outside().mean().expand(batch.num_nodes)
+    chances = _Chances(_couplings(model, batch, given).detach(), background, given)
+    parts = [piece for whole in batch.parts for piece in _within_memory(model, whole)]
     found: list[str] = []
-    for part in (piece for whole in batch.parts for piece in _within_memory(model, whole)):
-        dynamics = _dynamics(model, part, chance, None, given, None)
-        if dynamics.background is None:
-            dynamics = replace(dynamics, background=background_of(model, model.background))
+    for part, route in zip(parts, _routes(model, parts, chances, hidden_sources), strict=True):
+        dynamics = _dynamics(model, part, chances, None)
         possible = possible_hazards(model, dynamics.hazard).numpy(force=True)
-        candidates = _candidates(model, part, dynamics, hidden_sources)
-        plan = _plan(model, part, dynamics, hidden_sources, candidates, given, possible)
+        candidates = _candidates(model, part, dynamics) if route.has_one_source else None
+        plan = _plan(model, part, dynamics, route, candidates, given, possible)
         found += [
             *plan.all_notes,
             *_estimation_notes(plan, dynamics if candidates is None else dynamics.take(candidates.cascade)),
@@ -171,19 +191,8 @@ def _estimation_notes(plan: Plan, dynamics: Dynamics) -> list[str]:
     return [*found.notes, note]
 
 
-def _has_dense_loops(topology: Topology, structure: Structure, known: np.ndarray) -> bool:
-    """Whether a few unknown nodes have so many links among themselves that belief propagation cannot be trusted."""
-    is_inner = ~known[topology.source] & ~known[topology.target]
-    links = int(np.sum(is_inner & (topology.reverse < np.arange(topology.num_edges))))
-    unknown = int(np.sum(~known))
-    return not structure.continuous and 0 < unknown <= _MOST_SIMULATED and links >= _DENSE_LINKS * unknown
-
-
-def _candidates(model: BaseProcess, part: Part, dynamics: Dynamics, hidden_sources: HiddenSources) -> Candidates | None:
-    """If each cascade is a mixture over its one source."""
-    if model.continuous or not has_unseen_source(part.data, hidden_sources):
-        return None
-    structure = Structure.of(scheme_of(model), dynamics, np.ones(dynamics.hazard.shape[-3:], dtype=bool))
+def _candidates(model: BaseProcess, part: Part, dynamics: Dynamics) -> Candidates:
+    structure = _any_structure(model, dynamics)
     return candidates_in(Setting(part.member.topology, structure, Evidence(part.data, Sources(0, 0), part.data.whole)))
 
 
@@ -200,46 +209,26 @@ def _plan(
     model: BaseProcess,
     part: Part,
     dynamics: Dynamics,
-    hidden_sources: HiddenSources,
+    route: Route,
     candidates: Candidates | None,
     given: Overrides,
     possible: np.ndarray,
 ) -> Plan:
     """It depends on the cascades' whole data set and not on them, so a cascade has one value in any batch."""
-    on_cpu = dynamics.hazard.is_cpu
-    if model.backend == "fused" and not on_cpu:
-        raise InputError(f"the fused back end runs on a CPU, not on {dynamics.hazard.device}; use backend='auto'")
-    data, accelerated = part.data, on_cpu and model.backend != "scatter"
-    structure = Structure.of(scheme_of(model), dynamics, possible)
-    is_steady = possible.shape[1:] == (1, 1)
-    by_components = needs_components(model, data, data.whole) or needs_components(model, data, data.summary)
-    by_components |= structure.scheme.moves_on and not is_steady
-    sources, assumed = settle_lead(
-        choose_sources(data, hidden_sources if candidates is None else False, None, structure.has_background),
-        structure,
-        data,
-        by_components,
+    data, structure = part.data, Structure.of(scheme_of(model), dynamics, possible)
+    evidence = Evidence(
+        data, route.sources, data.whole, by_components=route.by_components, for_likelihood=True, members=part.members
     )
-    topology, known = part.member.topology, Evidence(data, sources, data.whole).known
-    by_components |= accelerated and (
-        suits_components(topology, data, data.whole) or _has_dense_loops(topology, structure, known)
-    )
-    assumed += calendar_cautions(model, data.starts, data.events.end)
-    if data.recoveries is not None and not structure.scheme.moves_on:
-        assumed.append(f"{type(model).__name__} has no recovery, so the seen recoveries were not used")
-    if data.never_began.any():
-        assumed.append("a cascade without an event has no time 0 to count from, so its log_prob is 0")
-    evidence = Evidence(data, sources, data.whole, by_components=by_components, for_likelihood=True)
     has_own_values = all(each is None for each in given)
-    kinds = like_items(model, data) if by_components and has_own_values else None
-    setting = Setting(topology, structure, evidence, accelerated, kinds)
+    kinds = like_items(model, data) if route.by_components and has_own_values else None
+    setting = Setting(part.member.topology, structure, evidence, _is_accelerated(model, dynamics), kinds)
     if candidates is not None:
         setting = candidates.placed_in(setting)
     try:
         plan = draft_plan(setting, precise=True).within(BUDGET)
     except Unsuited as refusal:
         raise Unsuited(f"{type(model).__name__} has no log_prob here: {refusal}") from refusal
-    return replace(plan, notes=(*assumed, *plan.notes))
+    return replace(plan, notes=(*route.notes, *plan.notes))
 
 
 def _couplings(model: BaseProcess, batch: Batch, given: Overrides) -> Tensor:
@@ -252,12 +241,7 @@ def _couplings(model: BaseProcess, batch: Batch, given: Overrides) -> Tensor:
     if by_cascade is not None:
         if given.alpha is not None:
             raise InputError("both alpha and alpha_by_cascade are given; give one of them")
-        shape = batch.num_cascades, batch.num_edges
-        is_float = isinstance(by_cascade, Tensor) and by_cascade.is_floating_point() and by_cascade.ndim <= 3
-        if not is_float or by_cascade.shape[:2] != shape or 0 in by_cascade.shape[2:]:
-            raise InputError(f"alpha_by_cascade is {describe(by_cascade)}; give a float tensor of shape {list(shape)}")
-        check_values("alpha_by_cascade", by_cascade, rates=model.continuous)
-        chance = by_cascade if by_cascade.ndim == 3 else by_cascade.unsqueeze(-1)
+        chance = _by_cascade(model, "alpha_by_cascade", by_cascade, (batch.num_cascades, batch.num_edges))
     else:
         if given.alpha is None and given.graph is not None:
             raise InputError(
@@ -268,9 +252,25 @@ def _couplings(model: BaseProcess, batch: Batch, given: Overrides) -> Tensor:
     return chance.to(torch.promote_types(chance.dtype, torch.float32))
 
 
+def _by_cascade(model: BaseProcess, name: str, values: Any, shape: tuple[int, int]) -> Tensor:
+    """Checked, and with an axis of steps."""
+    is_float = isinstance(values, Tensor) and values.is_floating_point() and values.ndim <= 3
+    if not is_float or values.shape[:2] != shape or 0 in values.shape[2:]:
+        raise InputError(f"{name} is {describe(values)}; give a float tensor of shape {list(shape)}")
+    check_values(name, values, rates=model.continuous)
+    return values if values.ndim == 3 else values.unsqueeze(-1)
+
+
 def _background(model: BaseProcess, batch: Batch, given: Overrides) -> Tensor | None:
-    """`[N]`, over all the nodes of the batch."""
+    """`[N]` or `[M, N, steps]`, over all the nodes of the batch."""
     background = given.background
+    if (by_cascade := given.background_by_cascade) is not None:
+        if background is not None:
+            raise InputError("both background and background_by_cascade are given; give one of them")
+        by_cascade = _by_cascade(model, "background_by_cascade", by_cascade, (batch.num_cascades, batch.num_nodes))
+        if model.continuous and by_cascade.shape[2] > 1:
+            raise InputError("a background in continuous time cannot vary by step; give one for each cascade and node")
+        return by_cascade
     if background is None:
         if given.graph is None or model.outside is None:
             return model.background
@@ -288,17 +288,20 @@ def _background(model: BaseProcess, batch: Batch, given: Overrides) -> Tensor | 
     return background.expand(batch.num_nodes)
 
 
-def _dynamics(
-    model: BaseProcess, part: Part, chance: Tensor, background: Tensor | None, given: Overrides, effects: Tensor | None
-) -> Dynamics:
+def _dynamics(model: BaseProcess, part: Part, chances: _Chances, effects: Tensor | None) -> Dynamics:
     """`effects` are the cascades' own, if a regression has those."""
+    chance, background, given = chances
     own = (chance[part.rows] if chance.ndim == 3 else chance)[..., part.member.edges, :]
-    background = None if background is None else background[part.member.nodes].to(own.device)
     count, regressions = len(part.data), predictors(model)
+    if background is not None and given.background_by_cascade is not None:
+        background, own = background[part.rows][:, part.member.nodes].to(own.device), own.expand(count, -1, -1)
+    elif background is not None:
+        background = background[part.member.nodes].to(own.device)
+    has_own_background = given.background is None and given.background_by_cascade is None
     couplings, outside = regressions.get("couplings"), regressions.get("outside")
     if couplings is not None and couplings.by_cascade and given.alpha is None and given.alpha_by_cascade is None:
         own = chances_on(couplings, "alpha", part.data, effects).expand(count, -1, -1)
-    if outside is not None and (outside.by_cascade or outside.by_step) and given.background is None:
+    if outside is not None and (outside.by_cascade or outside.by_step) and has_own_background:
         background = chances_on(outside, "background", part.data, effects).expand(count, -1, -1)
         own = own.expand(count, -1, -1)
     if has_built_in_hazard(model) and not own.is_mps:

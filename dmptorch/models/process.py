@@ -143,6 +143,7 @@ class Process(BaseProcess):
         alpha_by_cascade: Tensor | None = None,
         background: Tensor | None = None,
         graph: Any = None,
+        background_by_cascade: Tensor | None = None,
     ) -> Tensor:
         """Give each cascade's log-likelihood, given the states that were seen at time 0.
 
@@ -164,7 +165,9 @@ class Process(BaseProcess):
             background: to use in place of the model's own: one number as a tensor, or `[N]`.
             graph: to use in place of the model's own: a `Graph`, a PyG `Data` or `Batch`, or a list of graphs. For
                 several graphs, `cascades` is a list with one entry for each, `alpha` covers all their edges in order,
-                and `background` all their nodes.
+                and `background` all their nodes. They are planned and summed as one graph.
+            background_by_cascade: `[M, N]` or `[M, N, steps]`, in place of `background`. Column `t - 1` serves step
+                `t`, and the last one all later steps.
 
         Returns:
             `[M]`, in nats.
@@ -182,9 +185,8 @@ class Process(BaseProcess):
         evaluate = likelihood.log_prob
         if torch.compiler.is_compiling():  # planning reads the data, so a compiled graph must break here
             evaluate = torch.compiler.disable(evaluate)
-        return evaluate(
-            self, cascades, hidden_sources, likelihood.Overrides(alpha, alpha_by_cascade, background, graph)
-        )
+        given = likelihood.Overrides(alpha, alpha_by_cascade, background, graph, background_by_cascade)
+        return evaluate(self, cascades, hidden_sources, given)
 
     def log_prob_notes(
         self,
@@ -194,6 +196,7 @@ class Process(BaseProcess):
         alpha: Tensor | None = None,
         alpha_by_cascade: Tensor | None = None,
         graph: Any = None,
+        background_by_cascade: Tensor | None = None,
     ) -> tuple[str, ...]:
         """Say what `log_prob` assumes and approximates with these arguments. With no notes it is exact.
 
@@ -203,8 +206,9 @@ class Process(BaseProcess):
             alpha: as in `log_prob`.
             alpha_by_cascade: as in `log_prob`.
             graph: as in `log_prob`.
+            background_by_cascade: as in `log_prob`.
         """
-        given = likelihood.Overrides(alpha, alpha_by_cascade, None, graph)
+        given = likelihood.Overrides(alpha, alpha_by_cascade, None, graph, background_by_cascade)
         return likelihood.notes(self, cascades, hidden_sources, given)
 
     def for_cascade(self, cascades: Cascades, number: int = 0, *, steps_ahead: int = 0) -> Self:

@@ -86,7 +86,8 @@ def _seeds(setting: Setting, events: Events, size: int) -> Iterator[tuple[int, n
         listed.append((np.arange(len(data) + 1), np.arange(len(data)), evidence.only_source))
     for low in range(0, len(data), size):
         high = min(low + size, len(data))
-        cells = [(np.arange(high - low)[:, None] * nodes + unprompted).ravel()]
+        everywhere = np.arange(high - low)[:, None] * nodes + unprompted
+        cells = [everywhere.ravel() if evidence.members is None else everywhere[evidence.holds(unprompted)[low:high]]]
         for ptr, cascade, node in listed:
             rows = slice(ptr[low], ptr[high])
             cells.append((cascade[rows].astype(np.int64) - low) * nodes + node[rows])

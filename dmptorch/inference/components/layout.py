@@ -111,9 +111,22 @@ class Components:
 
     @cached_property
     def hashes(self) -> np.ndarray:
-        """Of all that inference sees of each component but its chances. It is the same in any batch."""
-        ports = self.tables.ports
-        own = self._item_hashes(self.items["node"], ports["incoming"], ports["outgoing"], self._evidence_hashes)
+        """Of all that inference sees of each component but its chances."""
+        return self._hashes_from(0, 0)
+
+    @cached_property
+    def seeds(self) -> np.ndarray:
+        """The `hashes` that each component has on its own graph, and so in any batch."""
+        if (members := self.setting.evidence.members) is None:
+            return self.hashes
+        graph = members.of_node[self.items["node"]]
+        return self._hashes_from(members.first_node[graph], members.first_edge[graph[self.owner]])
+
+    def _hashes_from(self, first_node: np.ndarray | int, first_edge: np.ndarray | int) -> np.ndarray:
+        """With the nodes of the items, and the edges of the ports, counted from those."""
+        edges = (self.tables.ports[name] for name in ("incoming", "outgoing"))
+        incoming, outgoing = (np.where(edge < 0, -1, edge - first_edge) for edge in edges)
+        own = self._item_hashes(self.items["node"] - first_node, incoming, outgoing, self._evidence_hashes)
         return sums_of_runs(own, self.tables.ptr)
 
     @cached_property

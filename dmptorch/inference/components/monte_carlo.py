@@ -56,7 +56,7 @@ class MonteCarlo(ComponentEngine):
         super().__init__(components, chosen)
         self.effort, self.needs_likelihood = effort, needs_likelihood
         self.wanted, self.useful = (max(effort.share * most, least) for least, most in (_WANTED, _USEFUL))
-        self.filter = ParticleFilter(components, components.hashes)
+        self.filter = ParticleFilter(components, components.seeds)
         self._earlier: Chains | None = None
         self._has_drawn = False
 
@@ -157,7 +157,7 @@ class MonteCarlo(ComponentEngine):
         return findings
 
     def _sampler(self, mask: np.ndarray) -> PathSampler:
-        return PathSampler(self.components, self.chosen[mask], seeds=self.components.hashes)
+        return PathSampler(self.components, self.chosen[mask], seeds=self.components.seeds)
 
     def _propagated(self, dynamics: Dynamics, query: Query, mask: np.ndarray) -> Posterior:
         if not mask.any():

@@ -42,14 +42,15 @@ class Quiet(ComponentEngine):
         if dynamics.source is not None:
             trials.append((setting.source_cells(nodes)[:, None], np.ones((len(evidence), 1))))
         for cell, count in trials:  # [N, rows], and [M, rows] for each quiet node
-            weighted = count * weights[:, None]
+            weighted, holds = count * weights[:, None], evidence.holds(nodes).astype(np.float64)
             if dynamics.by_cascade:
-                is_quiet = (1 - self._is_item.toarray())[..., None]
+                is_quiet = (holds - self._is_item.toarray())[..., None]
                 failures[:, cell] = is_quiet * weighted[:, None]
                 values -= (is_quiet * pressures[:, cell] * count[:, None]).sum(axis=(1, 2))
             else:
-                failures[0, cell] = weighted.sum(axis=0) - self._is_item.T @ weighted
-                values -= ((pressures[0, cell].sum(axis=0) - self._is_item @ pressures[0, cell]) * count).sum(axis=1)
+                of_all = holds.T @ (weighted if evidence.members else weighted.sum(axis=0, keepdims=True))
+                failures[0, cell] = of_all - self._is_item.T @ weighted
+                values -= ((holds @ pressures[0, cell] - self._is_item @ pressures[0, cell]) * count).sum(axis=1)
         if query.states:
             tally.states[self._is_item.toarray() == 0, :, 0] = 1
         contradictions = self.components.contradictions

@@ -133,14 +133,19 @@ def recording_gradients() -> Iterator[None]:
 
 
 def add_to_cells(total: Tensor, cells: np.ndarray, counts: Tensor, cascades: np.ndarray) -> None:
-    """Add the `counts [*cells.shape, B]` of some `cascades` to `total [C]` or `[M, C]`, leaving out the cell -1."""
+    """Add the `counts [*cells.shape, B]` to `total [C]` or `[M, C]`, leaving out the cell -1.
+
+    Args:
+        cascades: as in `Chances.of`.
+    """
     real = np.flatnonzero(cells.ravel() >= 0)
     index = torch.from_numpy(cells.ravel()[real]).to(total.device)
     counts = counts.reshape(cells.size, counts.shape[-1])[real]
     if total.ndim == 1:
         total.index_add_(0, index, counts.sum(dim=1))
     else:
-        total.index_put_((torch.from_numpy(cascades).to(total.device), index[:, None]), counts, accumulate=True)
+        rows = cascades[real // (cells.size // max(len(cells), 1) or 1)]
+        total.index_put_((torch.from_numpy(rows).to(total.device), index[:, None]), counts, accumulate=True)
 
 
 def never_struck(setting: Setting, receivers: np.ndarray, dynamics: Dynamics, query: Query) -> Posterior:
@@ -160,10 +165,14 @@ def never_struck(setting: Setting, receivers: np.ndarray, dynamics: Dynamics, qu
         background = dynamics.background if dynamics.background.ndim > 1 else dynamics.background[:, None]
         rows = np.arange(background.shape[-1])
         in_rows = like.new_tensor(watched_in_rows(evidence, len(rows)))
-        values = values - (in_rows * pressure(background[..., nodes, :], dynamics.continuous).sum(dim=-2)).sum(dim=1)
-        failures[..., setting.background_cells(nodes[:, None], rows + 1)] = (
-            (in_rows * weights[:, None])[:, None] if dynamics.by_cascade else weights @ in_rows
-        )
+        holds, weighted = like.new_tensor(evidence.holds(nodes)), in_rows * weights[:, None]
+        pressures = pressure(background[..., nodes, :], dynamics.continuous)
+        values = values - (in_rows * (holds[:, None] @ pressures)[:, 0]).sum(dim=1)
+        if dynamics.by_cascade:
+            trials = holds[..., None] * weighted[:, None]
+        else:
+            trials = holds.T @ (weighted if evidence.members else weighted.sum(dim=0, keepdim=True))
+        failures[..., setting.background_cells(nodes[:, None], rows + 1)] = trials
     if dynamics.source is not None:
         values = values - pressure(dynamics.source[nodes], False).sum()
         failures[..., setting.source_cells(nodes)] = weights.sum()

@@ -1,8 +1,8 @@
-"""The exact posterior of a group of unknown times, by variable elimination."""
+"""The exact posterior of groups of unknown times, by variable elimination."""
 
 from __future__ import annotations
 
-from collections.abc import Iterator
+import math
 from dataclasses import replace
 from functools import cached_property, partial
 from typing import NamedTuple
@@ -10,207 +10,225 @@ from typing import NamedTuple
 import numpy as np
 import torch
 from torch import Tensor
+from torch.nn.functional import pad
 
-from dmptorch.inference import factors
+from dmptorch.data.wiring import spans
 from dmptorch.inference.dynamics import Dynamics
-from dmptorch.inference.engines import buckets
 from dmptorch.inference.engines.base import Engine, Setting, add_to_cells, recording_gradients
-from dmptorch.inference.factors import Chances, Pair
+from dmptorch.inference.engines.circuits import Found, Order
+from dmptorch.inference.factors import LOG_ZERO, Chances
 from dmptorch.inference.posterior import Posterior, Query
+from dmptorch.kernels.elimination.circuits import VALUES
+from dmptorch.kernels.elimination.evaluation import Columns
 from dmptorch.kernels.jit import in_threads
+from dmptorch.kernels.lanes import WIDTH
 
-_CELLS_AT_ONCE = 4_000_000  # 32 MB of tables, of which autograd keeps several copies
-_CELLS_PER_CALL = 10_000  # that torch works through in the overhead of one factor's calls
+_MOST_CELLS = 8e6  # of one cascade in one group, which take about 200 MB
+_LARGEST = 1500  # receivers and edges of a group; choosing an order costs their square
+_MOST_ORDERED = 5e7  # the sum of those squares
+_HELD_AT_ONCE = 2e6  # numbers, by one run of columns
+_SMALLEST_RUN = 1e7  # cells, which repay handing a run to a thread
+_MERGED_FROM = 1000  # cascades, from which it pays to find those that are alike around a group
 
 
-class Batch(NamedTuple):
-    """Distinct patterns of records around a group, which share an end."""
+class _Run(NamedTuple):
+    """Some columns. Each holds one cascade of each group, or -1."""
 
-    end: int
-    patterns: np.ndarray  # [rows], their numbers
-    times: dict[int, np.ndarray]  # for each node in or sending to the group, its candidate times [D, rows or 1]
-    weights: dict[int, np.ndarray]  # for each node in the group, `Evidence.weights` at those
+    span: slice
+    cascades: np.ndarray  # [groups, columns]
+    columns: Columns
+    time: np.ndarray  # [candidate times, columns]
+    seen: np.ndarray  # likewise, `Evidence.weights` at those
+
+
+def costs_of(setting: Setting, group: np.ndarray, most_cells: float) -> np.ndarray:
+    """The cells that one cascade takes in each group, or infinity. `group` is as in `Order`."""
+    size = np.bincount(group[group >= 0])
+    size += np.bincount(group[setting.topology.target] + 1, minlength=len(size) + 1)[1:]
+    is_tried = size <= _LARGEST
+    is_tried &= np.cumsum(size**2 * is_tried) <= _MOST_ORDERED * setting.evidence.num_graphs
+    cells = np.full(len(size), np.inf)
+    if is_tried.any():
+        number = np.append(np.where(is_tried, is_tried.cumsum() - 1, -1), -1)
+        cells[is_tried] = Order(setting, number[group], min(most_cells, _MOST_CELLS)).cells
+    return cells
+
+
+def patterns_around(setting: Setting, receivers: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """One cascade for each distinct pattern of records in and around a group, and the pattern of every cascade."""
+    topology, events = setting.topology, setting.evidence.records.events
+    if setting.structure.by_cascade or len(events.end) < _MERGED_FROM:
+        return np.arange(len(events.end)), np.arange(len(events.end))
+    is_around = receivers.copy()
+    is_around[topology.source[receivers[topology.target]]] = True
+    return events.where(is_around[events.node]).kinds()
 
 
 class Elimination(Engine):
-    """Sums the product of the `factors` over one node's time after another. The cost grows with the group's treewidth.
+    """Sums out one node's time after another. The cost grows with a group's treewidth. It gives no curvature.
 
-    Each factor links a sender's time, a receiver's time and the axis of the receiver's `Pair`. Expected counts and
-    marginals are gradients of the logarithm of the sum. It gives no curvature.
+    One circuit of products and sums serves all the cascades of a group. A kernel evaluates it in probabilities, and
+    torch in logarithms, on any device and for the cascades that underflow.
 
     Args:
-        most_cells: the cost above which to give up on finding an order.
+        group: `[N]`, the number of each node's among the groups to sum over, or -1. `costs_of` them must be finite.
     """
 
-    def __init__(self, setting: Setting, receivers: np.ndarray, most_cells: float) -> None:
-        super().__init__(setting, receivers)
-        topology = setting.topology
-        self.nodes = np.flatnonzero(receivers)
-        self.edges = np.flatnonzero(receivers[topology.target])
-        self.known = setting.evidence.known
-        table_cells = len(self.edges) * (setting.evidence.records.horizon + 1) ** 2
-        self.overhead = (len(self.edges) + 2 * len(self.nodes)) * _CELLS_PER_CALL + table_cells
-        self.order = self._choose_order(min(most_cells, 2 * _CELLS_AT_ONCE)) if self.overhead <= most_cells else None
-
-    def _choose_order(self, most_cells: float) -> buckets.Order | None:
-        scopes = [self._scope(node) for node in self.senders]
-        for node, senders in self.senders.items():
-            scopes += [(sender, *self._scope(node)) for sender, _ in senders if not self.known[sender]]
-        num_times = self.setting.evidence.num_times
-        size = {node: int(num_times[node]) for node in self.senders} | {~node: 2 for node in self.senders}
-        return buckets.choose_order(scopes, size, most_cells)
-
-    def _scope(self, node: int) -> buckets.Scope:
-        return (~node,) if self.known[node] else (node, ~node)
+    def __init__(self, setting: Setting, group: np.ndarray) -> None:
+        super().__init__(setting, group >= 0)
+        self.group = group
 
     @cached_property
-    def senders(self) -> dict[int, list[tuple[int, int]]]:
-        """For each node of the group, the sender and the place in `edges` of each edge into it."""
-        topology = self.setting.topology
-        senders: dict[int, list[tuple[int, int]]] = {node: [] for node in self.nodes.tolist()}
-        for place, edge in enumerate(self.edges):
-            senders[int(topology.target[edge])].append((int(topology.source[edge]), place))
-        return senders
-
-    @property
-    def cells_per_cascade(self) -> float:
-        if self.order is None:
-            return np.inf
-        return self.order.cells + 2 * int(
-            self.setting.evidence.num_times[self.setting.topology.target[self.edges]].sum()
-        )
+    def order(self) -> Order:
+        return Order(self.setting, self.group, math.inf)
 
     @property
     def cost(self) -> float:
         """The cells of all the tables."""
-        if self.order is None:
-            return np.inf
-        examples, _ = self._patterns
-        return self.overhead * len(np.unique(self.setting.evidence.ends)) + self.cells_per_cascade * len(examples)
+        return float(self.order.cells @ (self._cascades[0] >= 0).sum(axis=1))
 
     @cached_property
-    def _around(self) -> np.ndarray:
-        """The nodes in or sending to the group."""
-        return np.union1d(self.nodes, self.setting.topology.source[self.edges])
+    def _cascades(self) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+        """The `[groups, columns]` that are solved, and all the pairs of a cascade and the flat place that serves it."""
+        evidence, order = self.setting.evidence, self.order
+        if evidence.members is not None or len(evidence) < _MERGED_FROM:
+            solved = evidence.side_by_side(np.arange(len(evidence)))[
+                evidence.graph_of(order.nodes[order.factors.ptr[:-1]])
+            ]
+            places = np.flatnonzero(solved >= 0)
+            return solved, solved.ravel()[places], places
+        patterns = [patterns_around(self.setting, self.group == number) for number in range(len(order.cells))]
+        solved = np.full((len(patterns), max(len(examples) for examples, _ in patterns)), -1)
+        for row, (examples, _) in zip(solved, patterns, strict=True):
+            row[: len(examples)] = examples
+        places = np.concatenate([number * solved.shape[1] + pattern for number, (_, pattern) in enumerate(patterns)])
+        return solved, np.tile(np.arange(len(evidence)), len(patterns)), places
 
     @cached_property
-    def _patterns(self) -> tuple[np.ndarray, np.ndarray]:
-        """One cascade for each distinct pattern of records around the group, and the pattern of every cascade."""
-        events = self.setting.evidence.records.events
-        if self.setting.structure.by_cascade:
-            return np.arange(len(events.end)), np.arange(len(events.end))
-        is_around = np.zeros(len(self.receivers), dtype=bool)
-        is_around[self._around] = True
-        return events.where(is_around[events.node]).kinds()
+    def _runs(self) -> list[_Run]:
+        order, setting, width = self.order, self.setting, self._cascades[0].shape[1]
+        held = len(order.circuits.seen) + len(order.edges) if setting.accelerated else self._held_in_torch
+        held += setting.structure.by_cascade * 4 * (len(order.nodes) + len(order.edges) * self._rows) * self._delays
+        at_once = max(_SMALLEST_RUN / order.cells.sum(), width / WIDTH) if setting.accelerated else math.inf
+        at_once = WIDTH * max(int(min(at_once, _HELD_AT_ONCE / held) / WIDTH), 1)
+        return [self._run(slice(low, low + at_once)) for low in range(0, width, at_once)]
 
-    @cached_property
-    def _batches(self) -> list[Batch]:
-        evidence = self.setting.evidence
-        examples, _ = self._patterns
-        records = evidence.records.with_events(evidence.records.events.take(examples))
-        first, last = records.bounds(self._around)
-        batches = []
-        for end, rows in self._runs(evidence.ends[examples]):
-            batch = Batch(end, rows, {}, {})
-            watched = records.events.end[rows]
-            for column, node in enumerate(self._around.tolist()):
-                record = first[rows, column], last[rows, column], watched
-                if node in records.hidden:  # the same in every row
-                    record = tuple(array[:1] for array in record)  # type: ignore[assignment]
-                times = np.arange(min(evidence.num_times[node], end + 1))[:, None]
-                if len(times) <= end:
-                    times = times + evidence.observation.true_range(*record)[0]
-                batch.times[node] = times.clip(max=end)
-                if node in self.senders:
-                    batch.weights[node] = evidence.weights(node, batch.times[node], *record) * (times <= end)
-            batches.append(batch)
-        return batches
+    @property
+    def _held_in_torch(self) -> int:
+        return int(self.order.circuits.ptr[-1, VALUES])
 
-    def _runs(self, ends: np.ndarray) -> Iterator[tuple[int, np.ndarray]]:
-        for end in np.unique(ends).tolist():
-            own_tables = self.setting.structure.by_cascade * len(self.edges) * (end + 1) ** 2
-            rows = np.flatnonzero(ends == end)
-            at_once = int(_CELLS_AT_ONCE // (self.cells_per_cascade + own_tables)) + 1
-            yield from ((end, run) for run in np.array_split(rows, -(-len(rows) // at_once)))
+    @property
+    def _rows(self) -> int:
+        return self.setting.structure.possible.shape[1]
+
+    @property
+    def _delays(self) -> int:
+        """From 0 to the horizon, and one more."""
+        return self.setting.evidence.records.horizon + 2
+
+    def _run(self, span: slice) -> _Run:
+        evidence, order, cascades = self.setting.evidence, self.order, self._cascades[0][:, span]
+        senders, own = self.setting.topology.source[order.edges], cascades[order.group]
+        first, last = evidence.records.bounds_of(own, order.nodes[:, None])
+        watched, end = evidence.records.events.end[own], evidence.ends[cascades].astype(np.int64)
+        earliest = evidence.observation.true_range(first, last, watched)[0] * ~order.factors.is_free[:, None]
+        sent, is_known = earliest[order.factors.sender].astype(np.int64), order.factors.sender < 0
+        sent[is_known] = evidence.records.bounds_of(own[order.receiver[is_known]], senders[is_known, None])[0]
+        columns = Columns((cascades >= 0).sum(axis=1), end, earliest.astype(np.int64), sent, self._rows, self._delays)
+
+        sizes = order.factors.size[::2]
+        row = np.repeat(np.arange(len(sizes)), sizes)
+        time, row_end = earliest[row] + spans(0 * sizes, sizes)[:, None], end[order.group[row]]
+        record = first[row], last[row], watched[row]
+        seen = evidence.weights(order.nodes[row, None], np.minimum(time, row_end), *record) * (time <= row_end)
+        return _Run(span, cascades, columns, np.where(time < row_end, time, -1), np.ascontiguousarray(seen, np.float64))
 
     def infer(self, dynamics: Dynamics, query: Query) -> Posterior:
-        evidence = self.setting.evidence
-        examples, pattern = self._patterns
-        weights = np.bincount(pattern, query.weights_of(len(evidence)), len(examples))
-        cells: tuple[np.ndarray, ...] = self.setting.edge_cells(self.edges), self.setting.background_cells(self.nodes)
-        if dynamics.source is not None:
-            cells += (self.setting.source_cells(self.nodes),)
-        like = dynamics.hazard
-        values = like.new_zeros(len(examples))
-        successes, failures = torch.zeros_like(dynamics.cells), torch.zeros_like(dynamics.cells)
-        marginals = like.new_zeros(len(self.receivers), evidence.records.horizon + 1) if query.marginals else None
-        work = partial(self._solve, dynamics, query, cells, weights)
-        solved = in_threads(work, self._batches) if like.is_cpu else map(work, self._batches)
-        for batch, (found, gradients) in zip(self._batches, solved, strict=True):
-            values[batch.patterns] = found
-            for numbers, succeeded, failed in zip(cells, gradients[::2], gradients[1::2], strict=False):
-                add_to_cells(successes, numbers, succeeded, batch.patterns)
-                add_to_cells(failures, numbers, failed, batch.patterns)
-            for node, belief in zip(batch.weights, gradients[2 * len(cells) :], strict=False):
-                assert marginals is not None
-                times = torch.from_numpy(batch.times[node]).to(like.device).expand_as(belief)
-                marginals[node].index_add_(0, times.flatten(), (belief * (times < batch.end)).flatten())
-        total = float(values.where(like.new_tensor(weights) != 0, 0) @ like.new_tensor(weights))
-        posterior = Posterior(total, values[pattern], successes, failures)
-        return posterior if marginals is None else replace(posterior, marginals=marginals[:, :-1])
+        evidence, like = self.setting.evidence, dynamics.hazard
+        solved, cascade, place = self._cascades
+        of_cascades = query.weights_of(len(evidence))
+        weights = np.bincount(place, of_cascades[cascade], solved.size).astype(np.float64).reshape(solved.shape)
+        work = partial(self._solve, dynamics, query, weights)
+        parts = list((in_threads if self.setting.accelerated else map)(work, self._runs))
+        values = torch.cat([like.new_zeros(len(solved), 0), *(part[0] for part in parts)], dim=1).flatten()
+        index, places = (torch.from_numpy(each).to(like.device) for each in (cascade, place))
+        per_cascade, factors = (
+            like.new_zeros(len(evidence)).index_add_(0, index, values[places]),
+            like.new_tensor(of_cascades),
+        )
+        zeros = torch.zeros_like(dynamics.cells)
+        found = Posterior(float(per_cascade.where(factors != 0, 0) @ factors), per_cascade, zeros, zeros)
+        return sum((part[1] for part in parts), found)
 
     @recording_gradients()
-    def _solve(
-        self, dynamics: Dynamics, query: Query, cells: tuple[np.ndarray, ...], weights: np.ndarray, batch: Batch
-    ) -> tuple[Tensor, tuple[Tensor, ...]]:
-        """The log-likelihood of each pattern, and the gradients of their weighted sum that the query needs.
-
-        Those are the successes and the failures of each array of `cells`, and then each node's marginals.
-        """
-        like = dynamics.hazard
-        chances = [Chances.of(dynamics.take(batch.patterns), numbers) for numbers in cells]
-        seen = {node: factors.logarithm(weight, like) for node, weight in batch.weights.items()}
-        leaves = [leaf for pair in chances for leaf in pair] if query.counts or query.marginals else []
+    def _solve(self, dynamics: Dynamics, query: Query, weights: np.ndarray, run: _Run) -> tuple[Tensor, Posterior]:
+        """The `[groups, columns]` log-likelihoods, and the sums that the query needs."""
+        setting, order, wants_slopes = self.setting, self.order, query.counts or query.marginals
+        of_nodes = run.cascades[order.group]
+        kinds = (
+            (setting.edge_cells(order.edges), of_nodes[order.receiver]),
+            (setting.background_cells(order.nodes), of_nodes),
+            (setting.source_cells(order.nodes), of_nodes),
+        )
+        chances = [Chances.of(dynamics, *kind) for kind in kinds]
+        leaves = [leaf.requires_grad_(query.counts) for pair in chances for leaf in pair]
+        table = self._table(*chances)
+        found = self._evaluate(run, table.detach(), np.ascontiguousarray(weights[:, run.span]), wants_slopes)
+        posterior = Posterior()
+        if query.counts:
+            counts = torch.autograd.grad(table, leaves, found.of_table, materialize_grads=True)
+            successes, failures = torch.zeros_like(dynamics.cells), torch.zeros_like(dynamics.cells)
+            for (cells, cascades), succeeded, failed in zip(kinds, counts[::2], counts[1::2], strict=True):
+                add_to_cells(successes, cells, succeeded, cascades)
+                add_to_cells(failures, cells, failed, cascades)
+            posterior = Posterior(successes=successes, failures=failures)
         if query.marginals:
-            leaves += seen.values()
-        for leaf in leaves:
-            leaf.requires_grad_()
-        found = self._log_sum(batch, seen, *chances).expand(len(batch.patterns))
-        possible = ~factors.is_zero(found)
-        pull = like.new_tensor(weights[batch.patterns]) * possible
-        gradients = torch.autograd.grad((found * pull).sum(), leaves, materialize_grads=True) if leaves else ()
-        return found.detach().where(possible, -torch.inf), gradients
+            assert found.of_seen is not None
+            horizon, node = setting.evidence.records.horizon, np.repeat(order.nodes, order.factors.size[::2])
+            cell = torch.from_numpy(node[:, None] * (horizon + 1) + run.time + 1).to(table.device)
+            sums = table.new_zeros(len(self.receivers) * (horizon + 1)).index_add_(
+                0, cell.flatten(), found.of_seen.flatten()
+            )
+            posterior = replace(posterior, marginals=sums.view(-1, horizon + 1)[:, 1:])
+        return found.values, posterior
 
-    def _log_sum(
-        self, batch: Batch, seen: dict[int, Tensor], edges: Chances, background: Chances, source: Chances | None = None
-    ) -> Tensor:
-        assert self.order is not None
-        evidence = self.setting.evidence
-        table = torch.stack(factors.edge_table(edges, batch.end), dim=-1)
-        columns = table.shape[-2]
-        column = torch.arange(columns, device=table.device)
-        times = {node: torch.from_numpy(time).to(table.device) for node, time in batch.times.items()}
+    def _evaluate(self, run: _Run, table: Tensor, weights: np.ndarray, wants_slopes: bool) -> Found:
+        order, given = self.order, (run.columns, table, run.seen)
+        if not self.setting.accelerated:
+            return order.in_torch(*given, weights, wants_slopes)
+        found, is_faint = order.in_lanes(*given, weights, wants_slopes)
+        faint = np.flatnonzero(is_faint.any(axis=0))
+        at_once = int(_HELD_AT_ONCE / self._held_in_torch) + 1
+        for chosen in (faint[low : low + at_once] for low in range(0, len(faint), at_once)):
+            own, mask = chosen if table.shape[1] > 1 else np.zeros(1, dtype=np.int64), is_faint[:, chosen]
+            end, first, sent = (each.take(chosen, axis=1) for each in run.columns[1:4])
+            given = run.columns._replace(end=end, first=first, sent=sent), table[:, own], run.seen[:, chosen]
+            more = order.in_torch(*given, weights[:, chosen] * mask, wants_slopes)
+            found.values[:, chosen] += more.values.where(torch.from_numpy(mask), 0)
+            for total, part, columns in zip(found[1:], more[1:], (own, chosen), strict=True):
+                if total is not None and part is not None:
+                    total[:, columns] += part
+        return found
 
-        def look_up(sent: Tensor, received: Tensor) -> Tensor:
-            """`[..., 2, rows]`. `sent` is the edge's place times `T + 1`, plus its sender's time."""
-            index = (sent * (batch.end + 1) + received) * columns + column
-            return table.view(-1, 2).index_select(0, index.flatten()).view(*index.shape, 2).transpose(-1, -2)
+    def _table(self, edges: Chances, background: Chances, source: Chances) -> Tensor:
+        """The logarithms of that of `Columns`, `[entries, 1 or columns]`."""
+        evidence, (_, rows, ages, _) = self.setting.evidence, edges.success.shape
+        delay = torch.arange(self._delays, device=edges.success.device)
+        row = (torch.arange(rows, device=delay.device)[:, None] + delay).clamp(1, rows) - 1
+        of_edges = _runs_of(Chances(*(part[:, row, delay.clamp(1, ages) - 1] for part in edges)), delay)
 
-        tables: list[tuple[buckets.Scope, Tensor]] = []
-        for place, (node, senders) in enumerate(self.senders.items()):
-            outside = Chances(background.success[place], background.failure[place])
-            weight = seen[node]
-            if source is not None:
-                weight = weight + source.success[place].where(times[node] == 0, source.failure[place])
-            own = factors.node_factor(weight, times[node], batch.end, outside, evidence.lead, evidence.onset)
-            sent = {sender: edge * (batch.end + 1) + times[sender] for sender, edge in senders}
-            if fixed := [time for sender, time in sent.items() if self.known[sender]]:
-                together = factors.product(Pair(*look_up(torch.stack(fixed), times[node]).unbind(-2)))
-                own = factors.multiply(own, together)
-            unary = torch.stack(own, dim=-2)
-            tables.append((self._scope(node), unary[0] if self.known[node] else unary))
-            for sender, time in sent.items():
-                if not self.known[sender]:
-                    pair = look_up(time[:, None], times[node])
-                    tables.append(((sender, *self._scope(node)), pair[:, 0] if self.known[node] else pair))
-        return buckets.log_sum(tables, self.order.variables)
+        is_in_lead, onset = (delay <= evidence.lead)[:, None], evidence.onset
+        success = background.success[:, None].where(~is_in_lead, math.log(onset) if onset else LOG_ZERO)
+        of_nodes = _runs_of(Chances(success, background.failure[:, None].where(~is_in_lead, math.log1p(-onset))), delay)
+        if evidence.learns_sources:
+            of_nodes = (
+                of_nodes + source.success[:, None].where((delay == 0)[:, None], source.failure[:, None])[:, :, None]
+            )
+        return pad(torch.cat([of_edges.flatten(0, -2), of_nodes.flatten(0, -2)]), (0, 0, 1, 0), value=LOG_ZERO)
+
+
+def _runs_of(tries: Chances, delay: Tensor) -> Tensor:
+    """`[..., delays, 2, B]`, from the `[..., delays, B]` chances of the try at each delay. There is none at 0."""
+    is_tried = (delay > 0)[:, None]
+    before = pad(tries.failure.where(is_tried, 0).cumsum(dim=-2)[..., :-1, :], (0, 0, 1, 0))
+    return torch.stack([before, (before + tries.success).where(is_tried, LOG_ZERO)], dim=-2)

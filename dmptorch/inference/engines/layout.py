@@ -54,7 +54,7 @@ def lay_out(setting: Setting, receivers: np.ndarray, *, merge: bool = True) -> L
     If hazards differ by cascade, each cascade has a pack to itself, since the lanes of a pack share theirs.
     """
     topology, evidence = setting.topology, setting.evidence
-    merge = merge and not setting.structure.by_cascade
+    merge = merge and not setting.structure.by_cascade and evidence.members is None
     wiring = topology.wiring_into(receivers)
     records = evidence.records.events
     records = records.where((receivers | (np.diff(wiring.ptr) > 0))[records.node])
@@ -63,13 +63,14 @@ def lay_out(setting: Setting, receivers: np.ndarray, *, merge: bool = True) -> L
         examples, packed = records.kinds()
         records = records.take(examples)
     records = records.by_node()
-    events = evidence.true_events(records)
+    events, graphs = evidence.true_events(records), evidence.num_graphs
+    graph = np.zeros(len(events.end), dtype=np.int64) if evidence.members is None else evidence.members.of_cascade
     if setting.structure.by_cascade:
         slot, end = packed * WIDTH, events.end.astype(np.int64)
     else:  # cascades that begin close together, and are of a size, cover much the same region
-        slot, end = into_packs(
-            events.end, starting_places(topology, records) * (len(receivers) + 1) + np.diff(events.ptr)
-        )
+        place = starting_places(topology, records) * (len(receivers) + 1) + np.diff(events.ptr)
+        slot, kind = into_packs(events.end * graphs + graph.astype(np.int32), place)
+        end = kind if graphs == 1 else kind // graphs
     table = _tabulate(evidence, records)
     rules = _rules(setting, table)
     nodes = np.flatnonzero(rules.hidden & receivers & np.isfinite(rules.unprompted))
@@ -81,7 +82,9 @@ def lay_out(setting: Setting, receivers: np.ndarray, *, merge: bool = True) -> L
         events=events,
         records=table,
         rules=rules,
-        seeds=_seeds_beside(events, nodes, wiring, rules.hidden) if apart else _seeds_everywhere(events, nodes),
+        seeds=_seeds_beside(events, nodes, wiring, rules.hidden)
+        if apart
+        else _seeds_everywhere(evidence, graph, nodes),
         source_chance=np.zeros(0) if evidence.learns_sources else evidence.source_chance,
         lead=evidence.lead,
         onset=evidence.onset,
@@ -125,9 +128,10 @@ def _rules(setting: Setting, table: RecordTable) -> Rules:
     return Rules(~visible | active_without_event, unprompted, evidence.tick)
 
 
-def _seeds_everywhere(events: Events, nodes: np.ndarray) -> Seeds:
-    count = len(events.end)
-    return Seeds(np.arange(count + 1), np.zeros(count, dtype=np.int32), np.array([0, len(nodes)]), nodes)
+def _seeds_everywhere(evidence: Evidence, graph: np.ndarray, nodes: np.ndarray) -> Seeds:
+    """Each cascade has one cluster: the `nodes` of its `graph`."""
+    ptr = pointers(np.bincount(evidence.graph_of(nodes), minlength=evidence.num_graphs))
+    return Seeds(np.arange(len(graph) + 1), graph.astype(np.int32), ptr, nodes)
 
 
 def _seeds_beside(events: Events, nodes: np.ndarray, wiring: Wiring, hidden: np.ndarray) -> Seeds:

@@ -80,29 +80,37 @@ class Propagation(Engine):
         ends = self.setting.evidence.ends
         found = Posterior()
         for end in np.unique(ends).tolist():
-            same = np.flatnonzero(ends == end)
+            same = self.setting.evidence.side_by_side(np.flatnonzero(ends == end))
             entries = (len(self.owner) + len(self.nodes)) * (end + 1) * dynamics.hazard.shape[-1]
-            for rows in np.array_split(same, min(len(same), -(-len(same) * entries // _ENTRIES_AT_ONCE))):
+            runs = min(same.shape[1], -(-same.shape[1] * entries // _ENTRIES_AT_ONCE))
+            for cascades in np.array_split(same, runs, axis=1):
                 with recording_gradients():
-                    found += self._batch(dynamics.take(rows), query.take(rows), rows, end).among(rows, len(ends))
+                    found += self._batch(dynamics, query, cascades, end)
         return with_curvature(found, dynamics) if query.scores.flat_size else found
 
-    def _batch(self, dynamics: Dynamics, query: Query, rows: np.ndarray, end: int) -> Posterior:
-        """The posterior of the cascades `rows`, which share their `end`."""
-        like = dynamics.hazard
-        owner, twin = (torch.from_numpy(index).to(like.device, torch.long) for index in (self.owner, self.wiring.twin))
+    def _batch(self, dynamics: Dynamics, query: Query, cascades: np.ndarray, end: int) -> Posterior:
+        """The posterior of some `cascades` that share their `end`, as `Evidence.side_by_side` gives them."""
+        like, evidence = dynamics.hazard, self.setting.evidence
+        graph = evidence.graph_of(self.nodes)
+        owner, twin, of_node, cascade = (
+            torch.from_numpy(index).to(like.device, torch.long)
+            for index in (self.owner, self.wiring.twin, graph, cascades)
+        )
         ports = Ports(owner, twin, len(self.nodes))
+        of_port, own = of_node[owner], (cascades[graph[self.owner]], cascades[graph])
         # Each cascade gets chances of its own, so that the gradient in them is its own counts.
         edges, background = (
-            Chances(*(part.expand(*cells.shape, len(rows)).clone() for part in Chances.of(dynamics, cells)))
-            for cells in (self.edge_cells, self.background_cells)
+            Chances(
+                *(part.expand(*cells.shape, cascades.shape[1]).clone() for part in Chances.of(dynamics, cells, rows))
+            )
+            for cells, rows in zip((self.edge_cells, self.background_cells), own, strict=True)
         )
         leaves = [*edges, *background]
         for leaf in leaves:
             leaf.requires_grad_(query.counts)
-        factor = self._node_factors(rows, end, background)
+        factor = self._node_factors(own[1], end, background)
         with torch.no_grad():
-            messages, settled, possible = _fixed_point(factor, edges, ports)
+            messages, settled, possible = _fixed_point(factor, edges, ports, of_port, cascade >= 0)
             cavity = _cavities(factor, messages, ports)
             cavity = _normalised(cavity)[0]
         incoming = _incoming(cavity, edges, ports)
@@ -110,48 +118,52 @@ class Propagation(Engine):
         scaled, norms = _normalised(Pair(*(part.detach() for part in incoming)))
         belief = factors.multiply(factor, gather(scaled, ports)[0]).caused
         of_nodes = belief.logsumexp(dim=0)
-        possible &= ~factors.is_zero(torch.cat([of_nodes, of_pairs, norms])).any(dim=0)
         # Each pair of neighbours has two ports.
-        values = (of_nodes.sum(dim=0) + norms.sum(dim=0) - of_pairs.sum(dim=0) / 2).detach()
-        weights = like.new_tensor(query.weights_of(len(rows)))
+        values = torch.zeros_like(cascade, dtype=like.dtype).index_add(0, of_node, of_nodes.detach())
+        values.index_add_(0, of_port, norms - of_pairs.detach() / 2)
+        is_zero = factors.is_zero(torch.cat([of_nodes, of_pairs, norms]))
+        possible &= ~_any_by_graph(is_zero, torch.cat([of_node, of_port, of_port]), len(cascades))
+        values = values.where(possible, -torch.inf).where(cascade >= 0, 0)
+        weights = like.new_tensor(query.weights_of(len(evidence))[cascades] * (cascades >= 0))
         found = Posterior(
-            log_likelihood=float(values.where(possible, -torch.inf).where(weights != 0, 0) @ weights),
-            per_cascade=values.where(possible, -torch.inf),
+            log_likelihood=float((values.where(weights != 0, 0) * weights).sum()),
+            per_cascade=like.new_zeros(len(evidence)).index_put_((cascade,), values, accumulate=True),
             unsettled=float(weights[~settled].sum()),
         )
         weights = weights * possible
         if query.marginals:
             marginals = like.new_zeros(len(self.receivers), self.setting.evidence.records.horizon)
-            marginals[self.nodes, :end] = (belief.detach().softmax(dim=0)[:end] @ weights).T
+            marginals[self.nodes, :end] = (belief.detach().softmax(dim=0)[:end] * weights[of_node]).sum(dim=2).T
             found = replace(found, marginals=marginals * like.new_tensor(self.receivers)[:, None])
         if not query.counts:
             return found
-        terms = of_pairs.sum(dim=0) / 2 + of_nodes.sum(dim=0)
-        counts = torch.autograd.grad((terms * possible).sum(), leaves, materialize_grads=True)
-        return found + self._counted(counts, weights, dynamics, query.scores)
+        total = (of_pairs * possible[of_port]).sum() / 2 + (of_nodes * possible[of_node]).sum()
+        counts = torch.autograd.grad(total, leaves, materialize_grads=True)
+        return found + self._counted(counts, weights, cascades, dynamics, query.scores)
 
-    def _node_factors(self, rows: np.ndarray, end: int, background: Chances) -> Pair:
-        """A node that only sends has a known time, and needs no cause here."""
+    def _node_factors(self, cascades: np.ndarray, end: int, background: Chances) -> Pair:
+        """In the `[nodes, columns]` cascades. A node that only sends has a known time, and needs no cause here."""
         evidence = self.setting.evidence
-        records = evidence.records.with_events(evidence.records.events.take(rows))
-        first, last = records.bounds(self.nodes)
+        record = *evidence.records.bounds_of(cascades, self.nodes[:, None]), evidence.records.events.end[cascades]
         time = np.arange(end + 1)[:, None, None]
         like = background.success
-        seen = factors.logarithm(evidence.weights(self.nodes[:, None], time, first.T, last.T, records.events.end), like)
+        seen = factors.logarithm(evidence.weights(self.nodes[:, None], time, *record), like)
         time_tensor = torch.from_numpy(time).to(like.device)
         factor = factors.node_factor(seen, time_tensor, end, background, evidence.lead, evidence.onset)
         receives = torch.from_numpy(self.receivers[self.nodes, None]).to(like.device)
         return Pair(factor.uncaused.where(receives, LOG_ZERO), factor.caused.where(receives, seen))
 
     def _counted(
-        self, counts: tuple[Tensor, ...], weights: Tensor, dynamics: Dynamics, score_map: ScoreMap
+        self, counts: tuple[Tensor, ...], weights: Tensor, cascades: np.ndarray, dynamics: Dynamics, score_map: ScoreMap
     ) -> Posterior:
         """From each cascade's successes and failures, of the edges and then of the background."""
         cells = np.concatenate([self.edge_cells.ravel(), self.background_cells])
         each = [torch.cat([counts[kind].flatten(0, 2), counts[2 + kind]]) for kind in range(2)]
         successes, failures = torch.zeros_like(dynamics.cells), torch.zeros_like(dynamics.cells)
+        of_edges = np.repeat(self.nodes[self.owner], math.prod(self.edge_cells.shape[1:]))
+        graph = self.setting.evidence.graph_of(np.append(of_edges, self.nodes))
         for total, own in zip((successes, failures), each, strict=True):
-            add_to_cells(total, cells, own * weights, np.arange(len(weights)))
+            add_to_cells(total, cells, own * weights[graph], cascades[graph])
         if not score_map.flat_size:
             return Posterior(successes=successes, failures=failures)
         free = np.flatnonzero((cells >= 0) & (score_map.parameter[cells] >= 0))
@@ -178,16 +190,27 @@ def _normalised(pair: Pair) -> tuple[Pair, Tensor]:
     return Pair(*((part - norm).clamp(LOG_ZERO, 0) for part in pair)), norm
 
 
-def _fixed_point(factor: Pair, edges: Chances, ports: Ports) -> tuple[Pair, Tensor, Tensor]:
+def _any_by_graph(mask: Tensor, graph: Tensor, graphs: int) -> Tensor:
+    """`[graphs, columns]`, from a mask with a row for each entry of `graph`."""
+    return mask.new_zeros(graphs, mask.shape[1], dtype=torch.int32).index_add_(0, graph, mask.int()) > 0
+
+
+def _fixed_point(
+    factor: Pair, edges: Chances, ports: Ports, graph: Tensor, is_real: Tensor
+) -> tuple[Pair, Tensor, Tensor]:
     """The messages into each port, and the masks of the cascades that settled and of those that may be possible.
 
-    All messages are updated together. A cascade leaves once its own have settled, so the others do not affect it.
+    All messages are updated together. A column leaves once its own have settled, so the others do not affect it.
+
+    Args:
+        graph: of each port.
+        is_real: `[graphs, columns]`, the mask of the places that hold a cascade.
     """
     times, _, count = factor.caused.shape
     like = factor.caused
     tolerance = max(_TOLERANCE, 100 * torch.finfo(like.dtype).eps)
     final = Pair(*(like.new_full((times, len(ports.owner), count), -math.log(2 * times)) for _ in range(2)))
-    possible = torch.ones(count, dtype=torch.bool, device=like.device)
+    possible, settled = is_real.clone(), torch.ones_like(is_real)
     moving = torch.arange(count if len(ports.owner) else 0, device=like.device)
     messages = final
     before = like.new_zeros(2, times, len(ports.owner), count)
@@ -200,18 +223,17 @@ def _fixed_point(factor: Pair, edges: Chances, ports: Ports) -> tuple[Pair, Tens
         belief = torch.stack([cavity.caused + new.uncaused, cavity.total + new.caused])
         evidence = belief.logsumexp(dim=(0, 1))
         belief = (belief - evidence).exp()
-        impossible = factors.is_zero(torch.minimum(norm, evidence)).any(dim=0)
-        done = impossible | ((belief - before).abs().amax(dim=(0, 1, 2)) <= tolerance)
+        possible[:, moving] &= ~_any_by_graph(factors.is_zero(torch.minimum(norm, evidence)), graph, len(is_real))
+        has_moved = _any_by_graph((belief - before).abs().amax(dim=(0, 1)) > tolerance, graph, len(is_real))
+        settled[:, moving] = ~(has_moved & possible[:, moving])
         if sweep >= _DAMPED_FROM:
             new = Pair(*(now.lerp(old, _DAMPING) for now, old in zip(new, messages, strict=True)))
         for held, part in zip(final, new, strict=True):
             held[..., moving] = part
-        possible[moving] = ~impossible
         messages, before = new, belief
-        if done.any():
+        if (done := settled[:, moving].all(dim=0)).any():
             moving = moving[~done]
             before = before[..., ~done]
             messages, factor = (Pair(*(part[..., ~done] for part in pair)) for pair in (messages, factor))
             edges = Chances(*(part[..., ~done] for part in edges))
-    settled = torch.ones_like(possible).index_fill(0, moving, False)
     return final, settled, possible

@@ -1,0 +1,158 @@
+"""The circuits that sum over some groups' unknown times, and their evaluation in torch."""
+
+from __future__ import annotations
+
+from functools import cached_property
+from itertools import pairwise
+from typing import NamedTuple
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from dmptorch.data.wiring import pointers
+from dmptorch.inference.engines.base import Setting
+from dmptorch.inference.factors import LOG_ZERO, is_zero
+from dmptorch.kernels.elimination import circuits, evaluation, ordering
+from dmptorch.kernels.elimination.circuits import INPUTS, LEVEL, ONE, TERMS, VALUE, VALUES
+from dmptorch.kernels.lanes import WIDTH
+
+_FAINTEST = -700.0  # the logarithm of a term's share in a sum, from which `exp` underflows and is many times slower
+
+
+class Found(NamedTuple):
+    """The slopes are those of the weighted log-likelihood, in the logarithms of the table and of the records."""
+
+    values: Tensor  # [groups, columns]
+    of_table: Tensor | None
+    of_seen: Tensor | None
+
+
+class Order:
+    """Of elimination, for some groups.
+
+    Args:
+        group: `[N]`, the number of each node's among those, or -1.
+        limit: the cells above which to give up on one.
+
+    Attributes:
+        nodes, edges: the receivers by group, and the edges into each in turn.
+        cells: `[groups]`, of all the tables that one cascade passes through.
+    """
+
+    def __init__(self, setting: Setting, group: np.ndarray, limit: float) -> None:
+        topology, evidence = setting.topology, setting.evidence
+        self.nodes = np.argsort(group, kind="stable")[np.count_nonzero(group < 0) :]
+        place = np.full(topology.num_nodes, -1)
+        place[self.nodes] = np.arange(len(self.nodes))
+        edges = np.flatnonzero(group[topology.target] >= 0)
+        self.edges = edges[np.argsort(place[topology.target[edges]], kind="stable")]
+        self.receiver, self.group = place[topology.target[self.edges]], group[self.nodes]
+        times = np.minimum(evidence.num_times, evidence.records.horizon + 1)
+        sender = np.where(evidence.known, -1, place)[topology.source[self.edges]]
+        causes = 1 + np.bincount(self.receiver[sender >= 0], minlength=len(self.nodes))
+        self.factors = ordering.Factors(
+            ptr=pointers(np.bincount(self.group)),
+            edge_ptr=pointers(np.bincount(self.receiver, minlength=len(self.nodes))),
+            sender=sender,
+            size=np.stack([times[self.nodes], causes], axis=1).ravel(),
+            is_free=times[self.nodes] > evidence.records.horizon,
+        )
+        ptr = pointers(2 * np.bincount(self.group, causes).astype(np.int64) + 1)
+        scopes = np.full((ptr[-1], ordering.WIDEST), -1, dtype=np.int32)
+        self._tables = ordering.Tables(ptr, scopes, np.zeros((ptr[-1], 2), dtype=np.int64))
+        self.cells = np.empty(len(ptr) - 1)
+        ordering.choose_orders(self.factors, self._tables, float(limit), self.cells)
+
+    @cached_property
+    def circuits(self) -> circuits.Circuits:
+        """All `cells` must be finite."""
+        times, sender = self.factors.size[::2], self.factors.sender
+        own = int(times.sum() + times[self.receiver[sender < 0]].sum())
+        inputs = own + int(times[self.receiver] @ (times[sender] * (sender >= 0)))
+        found = circuits.Circuits(
+            ptr=np.zeros((len(self.cells) + 1, 3), dtype=np.int64),
+            inputs=np.empty((inputs, 5), dtype=np.int32),
+            terms=np.empty((3 * own + int(self.cells.sum()), 4), dtype=np.int32),
+            seen_ptr=pointers(times),
+            seen=np.empty(times.sum(), dtype=np.int64),
+            result=np.empty(len(self.cells), dtype=np.int64),
+        )
+        circuits.unroll(self.factors, self._tables, found)
+        return found._replace(inputs=found.inputs[: found.ptr[-1, INPUTS]], terms=found.terms[: found.ptr[-1, TERMS]])
+
+    def in_lanes(
+        self, columns: evaluation.Columns, table: Tensor, seen: np.ndarray, weights: np.ndarray, counts: bool
+    ) -> tuple[Found, np.ndarray]:
+        """By a kernel, from the logarithms of the table. Also the mask of the sums that were too faint for it."""
+        chances, sums = table.exp().numpy(), np.ones(weights.shape)
+        of_table, of_seen = np.zeros_like(chances if counts else chances[:0]), np.zeros_like(seen)
+        most = np.diff(self.circuits.ptr, axis=0).max(axis=0)
+        scratch = np.empty((2, most[VALUES], WIDTH)), np.empty((most[INPUTS], 3, WIDTH), dtype=np.int64)
+        evaluation.evaluate(
+            self.factors, self.circuits, columns, chances, seen, weights, *scratch, sums, of_table, of_seen
+        )
+        is_faint = sums < evaluation.FAINTEST
+        values = torch.from_numpy(np.log(np.where(is_faint, 1.0, sums)))
+        if not counts:
+            return Found(values, None, None), is_faint
+        return Found(values, torch.from_numpy(of_table * chances), torch.from_numpy(of_seen * seen)), is_faint
+
+    def in_torch(
+        self, columns: evaluation.Columns, table: Tensor, seen: np.ndarray, weights: np.ndarray, counts: bool
+    ) -> Found:
+        """In logarithms, on the table's device. The terms of one level of all the groups are taken together."""
+        own, width = self.circuits, weights.shape[1]
+        start = own.ptr[:-1, VALUES]
+        entries = np.empty((len(own.inputs), 3, width), dtype=np.int64)
+        evaluation.list_entries(own, columns, entries)
+        entries = entries * table.shape[1] + np.arange(width) * (table.shape[1] > 1)
+        inputs = (own.inputs[:, VALUE] + np.repeat(start, np.diff(own.ptr[:, INPUTS])))[:, None] + np.arange(3)
+        of_seen = own.seen + np.repeat(start[self.group], np.diff(own.seen_ptr))
+        terms, sums, levels = self._by_level
+        entry, input_, record, one, result, term, total = (
+            torch.from_numpy(each).to(table.device)
+            for each in (entries.ravel(), inputs.ravel(), of_seen, start + ONE, start + own.result, terms, sums)
+        )
+        values = table.new_full((int(own.ptr[-1, VALUES]), width), LOG_ZERO).index_fill_(0, one, 0.0)
+        values[input_] = table.flatten()[entry].view(-1, width)
+        values[record] = table.new_tensor(seen).log().clamp_min(LOG_ZERO)
+        steps = [(*term[:, slice(*own_terms)], total[slice(*own_sums)]) for own_terms, own_sums in levels]
+        for place, first, second, rows in steps:
+            products = values[first] + values[second]
+            top = products.new_full((len(rows), width), LOG_ZERO)
+            top.scatter_reduce_(0, place[:, None].expand_as(products), products, "amax")
+            shares = products.sub_(top[place]).clamp_min_(_FAINTEST).exp_()
+            values[rows] = torch.zeros_like(top).index_add_(0, place, shares).log_().add_(top)
+        found = values[result]
+        is_possible = ~is_zero(found)
+        found = found.where(is_possible, -torch.inf)
+        if not counts:
+            return Found(found, None, None)
+
+        posterior = torch.zeros_like(values)
+        posterior[result] = table.new_tensor(weights) * is_possible
+        for place, first, second, rows in reversed(steps):
+            shares = values[first].add_(values[second]).sub_(values[rows[place]])
+            shares = shares.clamp_min(_FAINTEST).exp_().mul_(posterior[rows[place]]).mul_(shares > _FAINTEST)
+            posterior.index_add_(0, first, shares).index_add_(0, second, shares)
+        of_table = table.new_zeros(table.numel()).index_add_(0, entry, posterior[input_].flatten())
+        return Found(found, of_table.view_as(table), posterior[record])
+
+    @cached_property
+    def _by_level(self) -> tuple[np.ndarray, np.ndarray, list[tuple[tuple[int, int], tuple[int, int]]]]:
+        """The `[3, terms]` and the sums in the order of their levels, and the range of each level in both.
+
+        A term holds the place of its sum within its level, and its two factors.
+        """
+        own = self.circuits
+        terms = own.terms[:, :LEVEL].T + np.repeat(own.ptr[:-1, VALUES], np.diff(own.ptr[:, TERMS]))
+        level = np.zeros(own.ptr[-1, VALUES], dtype=np.int16)  # of each value; 0 for those that are no sums
+        level[terms[0]] = own.terms[:, LEVEL]
+        sums, sum_ptr = np.argsort(level, kind="stable"), pointers(np.bincount(level))
+        place = np.empty_like(sums)
+        place[sums] = np.arange(len(sums)) - sum_ptr[level[sums]]
+        level = level[terms[0]]
+        terms = np.stack([place[terms[0]], *terms[1:]])[:, np.argsort(level, kind="stable")]
+        ranges = zip(pairwise(pointers(np.bincount(level)).tolist()), pairwise(sum_ptr.tolist()), strict=True)
+        return np.ascontiguousarray(terms), sums, [each for each in ranges if each[0][0] < each[0][1]]

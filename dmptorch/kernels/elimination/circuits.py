@@ -1,0 +1,163 @@
+"""An order of elimination, unrolled into terms `value[sum] += value[one] * value[two]`.
+
+Three values stand for an edge, given the times of its ends: the chances that it has not transmitted through its
+receiver's time, that it first does so then, and their total. The outside acts as one more edge, from time 0.
+"""
+
+from __future__ import annotations
+
+from typing import NamedTuple
+
+import numpy as np
+
+from dmptorch.kernels.elimination.ordering import WIDEST, Factors, Tables, join, size_of, width_of
+from dmptorch.kernels.jit import helper, kernel
+
+ZERO, ONE = 0, 1
+"""The first two values of every group."""
+UNCAUSED, CAUSED, TOTAL = range(3)
+"""The order of an input's three values."""
+
+VALUES, INPUTS, TERMS = range(3)
+VALUE, EDGE, SENDER_TIME, RECEIVER, TIME = range(5)
+"""The columns of an input. Its edge is -1 for the outside, and its times are places among the candidate times."""
+SUM, FIRST, SECOND, LEVEL = range(4)
+"""The columns of a term. It needs only the sums of lower levels."""
+
+
+class Circuits(NamedTuple):
+    """Each group numbers its values from 0."""
+
+    ptr: np.ndarray  # [groups + 1, 3], into the `VALUES`, `INPUTS` and `TERMS` of all
+    inputs: np.ndarray
+    terms: np.ndarray
+    seen_ptr: np.ndarray  # [receivers + 1], into `seen`
+    seen: np.ndarray  # for each candidate time of each receiver, the value that holds the weight of its record
+    result: np.ndarray  # [groups]
+
+
+@helper
+def _add_input(circuits: Circuits, used: np.ndarray, edge: int, sender_time: int, receiver: int, time: int) -> int:
+    """Returns its first value."""
+    row, value = circuits.inputs[used[INPUTS]], used[VALUES]
+    row[VALUE], row[EDGE], row[SENDER_TIME], row[RECEIVER], row[TIME] = value, edge, sender_time, receiver, time
+    used[INPUTS] += 1
+    used[VALUES] += 3
+    return value
+
+
+@helper
+def _add_term(circuits: Circuits, used: np.ndarray, total: int, one: int, two: int, level: int) -> int:
+    """Returns the value of the sum, which is new if `total` is `ZERO`."""
+    if one == ZERO or two == ZERO:
+        return total
+    if total == ZERO:
+        total = used[VALUES]
+        used[VALUES] += 1
+    row = circuits.terms[used[TERMS]]
+    row[SUM], row[FIRST], row[SECOND], row[LEVEL] = total, one, two, level
+    used[TERMS] += 1
+    return total
+
+
+@helper
+def _own_factor(factors: Factors, circuits: Circuits, used: np.ndarray, receiver: int, cells: np.ndarray) -> int:
+    """Fill in the `cells` of a receiver's table, and return its level."""
+    causes, level = factors.size[2 * receiver + 1], 1
+    for time in range(factors.size[2 * receiver]):
+        outside, level = _add_input(circuits, used, -1, 0, receiver, time), 1
+        seen = circuits.seen[circuits.seen_ptr[receiver] + time] = used[VALUES]
+        used[VALUES] += 1
+        uncaused = _add_term(circuits, used, ZERO, seen, outside + UNCAUSED, level)
+        caused = _add_term(circuits, used, ZERO, seen, outside + CAUSED, level)
+        for edge in range(factors.edge_ptr[receiver], factors.edge_ptr[receiver + 1]):
+            if factors.sender[edge] < 0:
+                known, level = _add_input(circuits, used, edge, 0, receiver, time), level + 1
+                caused = _add_term(circuits, used, ZERO, caused, known + TOTAL, level)
+                caused = _add_term(circuits, used, caused, uncaused, known + CAUSED, level)
+                uncaused = _add_term(circuits, used, ZERO, uncaused, known + UNCAUSED, level)
+        for cause in range(causes):
+            cells[time * causes + cause] = uncaused if cause else caused
+    return level
+
+
+@helper
+def _edge_factor(
+    factors: Factors, circuits: Circuits, used: np.ndarray, edge: int, receiver: int, rank: int, cells: np.ndarray
+) -> None:
+    """Fill in the `cells` of the table of an edge, which is its receiver's cause number `rank`."""
+    sender, cell = factors.sender[edge], 0
+    for sender_time in range(factors.size[2 * sender]):
+        for time in range(factors.size[2 * receiver]):
+            uncaused, caused, total = ONE, ZERO, ONE
+            if sender_time < time or not (factors.is_free[sender] and factors.is_free[receiver]):
+                first = _add_input(circuits, used, edge, sender_time, receiver, time)
+                uncaused, caused, total = first + UNCAUSED, first + CAUSED, first + TOTAL
+            for cause in range(factors.size[2 * receiver + 1]):
+                cells[cell] = total if cause < rank else caused if cause == rank else uncaused
+                cell += 1
+
+
+@helper
+def _multiply(
+    factors: Factors,
+    circuits: Circuits,
+    used: np.ndarray,
+    scopes: np.ndarray,
+    tables: tuple[int, int, int],
+    start: np.ndarray,
+    cells: np.ndarray,
+    level: int,
+) -> None:
+    """The terms of the first of three `tables`, from the other two. Each one's `cells` begin at its `start`."""
+    union, strides = np.full(WIDEST, -1, np.int32), np.zeros((WIDEST, 3), np.int64)
+    join(union, scopes[tables[1]])
+    join(union, scopes[tables[2]])
+    width, digits = width_of(union), np.zeros(WIDEST, np.int64)
+    for number in range(3):
+        scope, stride = scopes[tables[number]], 1
+        for own in range(width_of(scope) - 1, -1, -1):
+            for place in range(width):
+                strides[place, number] += stride * (union[place] == scope[own])
+            stride *= factors.size[scope[own]]
+    total, one, two = start[tables[0]], start[tables[1]], start[tables[2]]
+    for _ in range(int(size_of(factors, union))):
+        cells[total] = _add_term(circuits, used, cells[total], cells[one], cells[two], level)
+        for place in range(width - 1, -1, -1):  # count on, as an odometer does
+            turns_over = digits[place] + 1 == factors.size[union[place]]
+            change = -digits[place] if turns_over else 1
+            digits[place] += change
+            total += change * strides[place, 0]
+            one += change * strides[place, 1]
+            two += change * strides[place, 2]
+            if not turns_over:
+                break
+
+
+@kernel
+def unroll(factors: Factors, tables: Tables, circuits: Circuits) -> None:
+    """Fill in blank `circuits` that have room enough."""
+    used = np.zeros(3, np.int64)
+    for group in range(len(circuits.result)):
+        low, high = tables.ptr[group], tables.ptr[group + 1]
+        scopes, operands = tables.scope[low:high], tables.operands[low:high]
+        start, level = np.zeros(len(scopes) + 1, np.int64), np.zeros(len(scopes), np.int64)
+        for table in range(len(scopes)):
+            start[table + 1] = start[table] + int(size_of(factors, scopes[table]))
+        cells = np.zeros(start[-1], np.int64)  # the value that each holds
+        cells[0], used[VALUES], count = ONE, ONE + 1, 1
+        for receiver in range(factors.ptr[group], factors.ptr[group + 1]):
+            level[count], rank = _own_factor(factors, circuits, used, receiver, cells[start[count] :]), 0
+            count += 1
+            for edge in range(factors.edge_ptr[receiver], factors.edge_ptr[receiver + 1]):
+                if factors.sender[edge] >= 0:
+                    rank += 1
+                    _edge_factor(factors, circuits, used, edge, receiver, rank, cells[start[count] :])
+                    count += 1
+        for table in range(count, len(scopes)):
+            one, two = operands[table, 0], operands[table, 1]
+            level[table] = 1 + max(level[one], level[two])
+            _multiply(factors, circuits, used, scopes, (table, one, two), start, cells, level[table])
+        circuits.result[group] = cells[-1]
+        circuits.ptr[group + 1, VALUES] = circuits.ptr[group, VALUES] + used[VALUES]
+        circuits.ptr[group + 1, INPUTS], circuits.ptr[group + 1, TERMS] = used[INPUTS], used[TERMS]
