@@ -17,6 +17,7 @@ from pathlib import Path
 from benchmarks import (
     contagion,
     decisions,
+    devices,
     fieldwork,
     inner_loops,
     kernels,
@@ -42,6 +43,7 @@ BENCHMARKS = {
     **regressions.BENCHMARKS,
     **contagion.BENCHMARKS,
     **fieldwork.BENCHMARKS,
+    **devices.BENCHMARKS,
 }
 
 

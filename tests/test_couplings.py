@@ -144,7 +144,7 @@ def test_vmap_over_autograd_grad():
     torch.testing.assert_close(torch.func.vmap(gradient)(pulls), torch.stack([gradient(pull) for pull in pulls]))
 
 
-@pytest.mark.parametrize("name", ["data_loader", "gnn"])
+@pytest.mark.parametrize("name", ["data_loader", "gnn", "with_lightning"])
 def test_the_examples_learn_and_log(name, tmp_path):
     before, after = runpy.run_path(str(ROOT / "scripts" / "examples" / f"{name}.py"))["main"](tmp_path, epochs=4)
     assert after < 0.4 * before

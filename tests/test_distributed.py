@@ -11,6 +11,7 @@ import pandas as pd
 import pytest
 import torch
 from oracles import couplings
+from torch_geometric.data import Batch, Data
 
 import dmptorch as dt
 from dmptorch.cli.main import main
@@ -114,6 +115,46 @@ def test_ranks_that_differ_or_die_stop_with_a_reason(ranks):
     assert "rank 0 lost another rank" in ranks[2][0]
 
 
+def trained(wrap, shares):
+    """The weights of a network after three steps, in each of which it sees the graphs of those `shares`."""
+
+    class Loss(torch.nn.Module):
+        def __init__(self):
+            super().__init__()
+            self.network, self.process = torch.nn.Linear(1, 1).double(), dt.SI()
+
+        def forward(self, batch):
+            return -self.process.log_prob(
+                batch.cascades, self.network(batch.feature).sigmoid()[:, 0], graph=batch
+            ).mean()
+
+    torch.manual_seed(0)
+    graphs = [dt.Graph.from_networkx(nx.wheel_graph(size)) for size in (4, 5, 6, 7)]
+    items = [
+        Data(
+            edge_index=graph.edge_index,
+            num_nodes=graph.num_nodes,
+            feature=torch.randn(graph.num_edges, 1).double(),
+            cascades=dt.simulate(dt.SI(graph, 0.2), 10, 4).hide([1]),
+        )
+        for graph in graphs
+    ]
+    loss = wrap(Loss())
+    optimizer = torch.optim.SGD(loss.parameters(), lr=0.1)
+    for _ in range(3):
+        optimizer.zero_grad()
+        loss(Batch.from_data_list(items[shares])).backward()
+        optimizer.step()
+    return [parameter.detach() for parameter in loss.parameters()]
+
+
+@pytest.mark.slow
+def test_distributed_data_parallel_takes_the_steps_of_one_process(ranks):
+    for rank in range(2):
+        found = torch.load(ranks[1] / f"{rank}.pt", weights_only=False)["data parallel"]
+        torch.testing.assert_close(found, trained(lambda loss: loss, slice(None)))
+
+
 def be_a_rank(rank):
     torch.distributed.init_process_group("gloo", Path("meeting").absolute().as_uri(), rank=rank, world_size=2)
     full = dt.simulate(dt.SI(GRAPH), 100)
@@ -121,6 +162,7 @@ def be_a_rank(rank):
         "same cascades": fits(lambda cascades: cascades),
         "own cascades": fits(lambda cascades: cascades[70:] if rank else cascades[:70]),
         "all on one rank": fits(lambda cascades: cascades[: len(cascades) * rank]),
+        "data parallel": trained(torch.nn.parallel.DistributedDataParallel, slice(rank, None, 2)),
         "held": len(prepare(dt.SI(GRAPH), full, None, None, 0, current_team()).data),
     }
     dt.fit(

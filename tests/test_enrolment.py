@@ -75,6 +75,33 @@ def test_any_case_enrols_larger_outbreaks_more_often():
     np.testing.assert_array_less(np.abs(found - shares), 5 * np.sqrt(shares / len(days)))
 
 
+def test_a_member_of_unknown_status_enrols_nobody_and_may_have_been_the_first_case():
+    days = recorded_days(PROCESSES["sir"](HOME), np.random.default_rng(0))[:, :2]
+    since_first = days - days.min(axis=1, keepdims=True, initial=LONG)
+    records, shares = frequencies(days, (since_first < FOLLOWED).sum(axis=1))
+    found = []
+    for record in records:
+        time = [*np.where(record < FOLLOWED, record, np.nan), np.nan]
+        table = pd.DataFrame(
+            {"home": 0, "time": time, "infected": [*(record < FOLLOWED) * 1, None], "end": FOLLOWED - 1}
+        )
+        study = dt.read_households(table, "home", enrolment="any-case")
+        found.append(PROCESSES["sir"](study.graph).log_prob(study.cascades).exp().item())
+    np.testing.assert_allclose(found, shares, rtol=0.1)
+
+
+def test_a_shorter_horizon_leaves_out_the_homes_that_were_enrolled_after_it():
+    table = pd.DataFrame(
+        {"home": [0, 0, 1, 1, 2, 2], "time": [0, 1, 0, 5, 0, 5], "index": [0, 1, 0, 1, 1, 0], "end": 9}
+    )
+    assert dt.read_households(table, "home", horizon=3).people["home"].unique().tolist() == [0, 2]
+    with pytest.raises(dt.InputError, match="may have enrolled its group"):
+        dt.read_households(table.drop(columns="index"), "home", horizon=3, enrolment="any-case")
+    for shorten in (lambda seen: seen.truncate(3), lambda seen: seen.snapshots([0, 2])):
+        with pytest.raises(dt.InputError, match="2 cases would be cut off"):
+            shorten(dt.read_households(table, "home").cascades)
+
+
 @pytest.mark.parametrize("enrolment", ["first-report", "any-case"])
 def test_the_gradient_allows_for_the_enrolment(enrolment):
     study = study_of(np.array([[0, 2, 4], [4, 0, 4], [0, 2, 4], [0, 0, 3]]), enrolment=enrolment)

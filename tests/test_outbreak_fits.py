@@ -8,9 +8,10 @@ import pandas as pd
 import pytest
 import torch
 from oracles import assert_frequencies, couplings
-from scipy import optimize
+from scipy import optimize, stats
 
 import dmptorch as dt
+from dmptorch.analysis import final_sizes
 
 TREE = dt.Graph.from_networkx(nx.random_labeled_tree(8, seed=1))
 HOMES = dt.Graph.from_networkx(nx.disjoint_union_all([nx.complete_graph(3)] * 60))
@@ -170,10 +171,46 @@ def test_forecasts_are_scored_beside_popularity():
     """Each cascade runs along a ring without fail, so the next node is certain, and all are equally popular."""
     ring = dt.Graph.from_networkx(nx.cycle_graph(20, nx.DiGraph))
     test = dt.simulate(dt.SI(ring, 1.0), 40, 4, sources="one")
-    fit, popularity = dt.evaluate(dt.SI(ring, 1.0), test, prefix=3).forecasts.to_dict("records")
-    assert fit == {"model": "fit", "hits@1": 1, "hits@10": 1, "hits@100": 1, "map": 1, "size_error": 0}
+    fit, popularity, regression = dt.evaluate(dt.SI(ring, 1.0), test, prefix=3).forecasts.to_dict("records")
+    assert fit == {
+        "model": "fit",
+        "hits@1": 1,
+        "hits@10": 1,
+        "hits@100": 1,
+        "map": 1,
+        "size_error": 0,
+        "coverage": 1,
+        "crps": 0,
+    }
     assert popularity["hits@1"] < 0.3
     assert (popularity["hits@100"], popularity["size_error"]) == (1, 0)
+    assert (regression["size_error"], regression["coverage"]) == (0, 1)
+
+
+def test_forecasts_of_the_true_model_cover_the_visible_nodes_and_beat_the_regression():
+    model = dt.SI(TREE, 0.4)
+    test = dt.simulate(model, 400, 6, sources=[0]).hide([3, 4])
+    table = dt.evaluate(model, test, prefix=2).forecasts.set_index("model")
+    assert 0.88 < table["coverage"]["fit"] < 1
+    assert table["crps"].idxmin() == "fit"
+
+
+def test_the_scores_of_a_normal_forecast():
+    draws = stats.norm.ppf((np.arange(4000) + 0.5) / 4000)
+    crps = [z * (2 * stats.norm.cdf(z) - 1) + 2 * stats.norm.pdf(z) - np.pi**-0.5 for z in (1, 2)]
+    assert final_sizes.scores_of(np.tile(draws, (2, 1)), np.array([1, 2])) == pytest.approx(
+        [1.5, 0.5, np.mean(crps)], abs=1e-3
+    )
+
+
+def test_cascades_whose_one_source_is_hidden_are_scored_too():
+    model = dt.SI(TREE, 0.4)
+    test = dt.simulate(model, 600, 4, sources="one").hide([0, 1, 2])
+    found = dt.evaluate(model, test)
+    own = found.calibration.query("model == 'fit'")
+    assert own["count"].sum() == (test.to_times() > 0).sum()
+    assert own["predicted"] @ own["count"] == pytest.approx(own["observed"] @ own["count"], rel=0.06)
+    assert not found.fit_check["disagrees"].any()
 
 
 def test_sir_is_evaluated_against_baselines_that_recover():

@@ -84,6 +84,17 @@ def test_the_log_has_the_validation_loss_and_the_shared_parameters(seen, tmp_pat
     assert result.alpha.tolist() == dt.fit(model, train).alpha.tolist()
 
 
+def test_a_folder_that_is_used_again_keeps_the_fits_apart(seen, tmp_path):
+    kept = {"checkpoint": tmp_path / "kept", "checkpoint_every": 0, "resume": True}
+    results = [dt.fit(dt.SI(GRAPH), seen[:size], log_dir=tmp_path / "log") for size in (100, 200)]
+    for folder, result in zip(("log", "log/fit-2"), results, strict=True):
+        objectives = EventAccumulator(str(tmp_path / folder)).Reload().Scalars("objective")
+        assert [event.value for event in objectives] == pytest.approx(result.history[:, 0].tolist())
+    for _ in range(2):
+        dt.fit(dt.SI(GRAPH), seen, log_dir=tmp_path / "log", **kept)
+    assert sorted(each.name for each in tmp_path.glob("log/fit-*")) == ["fit-2", "fit-3"]
+
+
 def test_validation_that_cannot_be_scored_is_refused_or_noted(seen):
     with pytest.raises(dt.InputError, match=r"validation is 0\.2; give held-out cascades"):
         dt.fit(dt.SI(GRAPH), seen, validation=0.2)

@@ -207,3 +207,29 @@ def test_the_command_line_asks_what_if(tmp_path, monkeypatch, capsys):
     assert pd.read_csv("r.csv")["step"].tolist() == [0, 2, 4]
     assert "What if: vaccinated=1" in (tmp_path / "a.html").read_text("utf-8")
     assert "The reproduction number over time" in (tmp_path / "b.html").read_text("utf-8")
+
+
+@pytest.mark.parametrize("size", [2, 9])
+def test_homes_that_are_still_followed_go_on_from_the_latest_date(size):
+    """Each home has had one case. The first was enrolled 10 days ago, and the others yesterday or today."""
+    ago = np.repeat([10, *[0, 1] * 20], size)
+    today, is_case = pd.Timestamp("2024-03-31"), np.arange(len(ago)) % size == 0
+    onset = pd.Series(today - pd.to_timedelta(ago, "D")).where(is_case)
+    study = dt.read_households(pd.DataFrame({"home": is_case.cumsum(), "time": onset, "end": today}), "home")
+    model, seen, expected = dt.SI(study.graph, 0.1, "all"), study.cascades, 0.1 * 41 * (size - 1)
+    assert dt.scenario(model, seen, scale=0).summary()["upper"].tolist() == [41, 41, 0, 0]
+    ahead = dt.scenario(model, seen, scale=0, steps=1, draws=400).summary()["estimate"]
+    assert (ahead["changed"], ahead["averted"]) == (41, pytest.approx(expected, rel=0.08))
+    forecast = dt.forecast(model, seen, 1)
+    np.testing.assert_allclose(forecast.total()["mean"], [41, 41 + expected], rtol=0.01)
+    np.testing.assert_allclose([forecast.present.sum(), forecast.active.sum()], [41, 41 + expected], rtol=0.01)
+    np.testing.assert_allclose(forecast.states.sum(dim=2), 1)
+    by_day = dt.reproduction(model, seen, horizon=5)
+    assert (by_day["date"].max(), by_day["cases"].sum(), by_day["watched"].iloc[-1]) == (today, 41, 0)
+
+
+def test_a_table_that_changes_no_covariate_is_pointed_out():
+    nodes = pd.DataFrame({"v": [0, 1, 0, 1]})
+    model = dt.SI(GRAPH, dt.Regression("target_v", nodes=nodes))
+    with pytest.warns(dt.FitWarning, match="change none of the covariates"):
+        dt.scenario(model, dt.simulate(model, 2, END), nodes=nodes.assign(V=1))

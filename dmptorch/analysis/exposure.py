@@ -28,6 +28,7 @@ ACTIVATED, AT_RISK = range(2)
 @dataclass(frozen=True, eq=False)
 class Exposure:
     """Attributes:
+    one_source: as in `replicate`.
     times: the grid.
     visible: `[N]`, the nodes that were watched in every cascade.
     """
@@ -35,14 +36,15 @@ class Exposure:
     topology: Topology
     data: Dataset
     sources: Sources
+    one_source: bool
     times: np.ndarray
     visible: np.ndarray
 
     @classmethod
-    def of(cls, topology: Topology, data: Dataset, sources: Sources) -> Exposure:
+    def of(cls, topology: Topology, data: Dataset, sources: Sources, one_source: bool) -> Exposure:
         visible = data.visible.copy()
         visible[data.events.node[data.events.says_nothing]] = False
-        return cls(topology, data, sources, Schedule.of(data.events).common_times(strict=False), visible)
+        return cls(topology, data, sources, one_source, Schedule.of(data.events).common_times(strict=False), visible)
 
     @property
     def is_possible(self) -> bool:
@@ -59,7 +61,8 @@ class Exposure:
 
     def simulated(self, model: Process, copies: int, seed: int) -> np.ndarray:
         """`[copies, 2, neighbours, ages]`, of data sets that the model draws from the same sources."""
-        return self._tables(replicate(model, self.data, self.sources, copies * len(self.data), seed), copies)
+        events = replicate(model, self.data, self.sources, copies * len(self.data), seed, self.one_source)
+        return self._tables(events, copies)
 
     def _tables(self, events: Events, copies: int) -> np.ndarray:
         count, wiring = len(self.data), self.topology.wiring

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import warnings
+from collections.abc import Iterator
 from dataclasses import dataclass, field
 from typing import TYPE_CHECKING, Any, NamedTuple
 
@@ -10,6 +11,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from dmptorch.analysis.clocks import first_future_steps
 from dmptorch.analysis.fitted import drawn_models, hidden_sources_of, model_of, own_effects
 from dmptorch.analysis.outbreak import Outbreaks, blocks_of
 from dmptorch.data.cascades import Cascades
@@ -22,6 +24,7 @@ from dmptorch.data.waiting import waiting
 from dmptorch.data.wiring import pointers, spans
 from dmptorch.drawing.notebook import as_html
 from dmptorch.fitting.result import Result
+from dmptorch.inference.components.drawing import Paths
 from dmptorch.inference.components.one_source import has_unseen_source
 from dmptorch.inference.components.results import immune_compartment
 from dmptorch.kernels.random import Stream, key
@@ -144,7 +147,8 @@ def forecast(
     """Predict what happens after each cascade's end, given what was seen before it.
 
     The present is drawn from its posterior and simulated onwards. The nodes' chances are exact on small trees and tiny
-    graphs, and elsewhere they are frequencies in those simulations.
+    graphs, and elsewhere they are frequencies in those simulations. A household that was still being followed on the
+    study's latest date goes on from that date.
 
     Args:
         model: a process, or a fit, whose uncertainty the forecast then carries. These cascades do not update that fit.
@@ -168,9 +172,19 @@ def forecast(
 
 
 def forecast_each(
-    fitted: Process | Result, data: Dataset, steps: np.ndarray, hidden_sources: HiddenSources, seed: int
+    fitted: Process | Result,
+    data: Dataset,
+    steps: np.ndarray,
+    hidden_sources: HiddenSources,
+    seed: int,
+    counted: np.ndarray | None = None,
 ) -> Forecast:
-    """With `[M]` numbers of steps. A cascade's `sizes` stay the same after its last."""
+    """With `[M]` numbers of steps. A cascade's `sizes` stay the same after its last.
+
+    Args:
+        counted: the mask of the nodes that the `sizes` count; by default all.
+    """
+    counted = np.ones(data.num_nodes, dtype=bool) if counted is None else counted
     mean = model_of(fitted)
     check_step(mean, data)
     _check_present(mean, data)
@@ -190,16 +204,19 @@ def forecast_each(
     )
     one_by_one = has_unseen_source(data, hidden_sources) or depends_on_occasion(mean)
     for rows, block in blocks_of(data, futures, one_by_one):
-        outbreaks = None
+        outbreaks, now = None, first_future_steps(block)
         for number, effect in enumerate(own_effects(mean, block, hidden_sources, len(models))):
             model = conditioned(models[number], block, effect, int(steps[rows].max()))
             own_seed = int(key(seed, Stream.FORECAST, number, int(rows[0])) >> np.uint64(1))
             effort = len(rows) / len(data) / len(models)
             if not _is_known(model, block):
                 outbreaks = Outbreaks(model, block, hidden_sources, own_seed, effort, like=outbreaks)
-            present, history, count = _presents(model, block, outbreaks, futures, len(models), own_seed)
-            visits = outbreaks.visits(futures, block.events.end + steps[rows], own_seed) if outbreaks else NO_VISITS
-            drawn = _simulate(model, block, present, visits, history, count, futures, steps[rows], longest, own_seed)
+            count = _number_of_presents(outbreaks, futures, len(models))
+            parts = [
+                _simulate(model, block, beginning, count, futures, steps[rows], longest, counted, own_seed)
+                for beginning in _beginnings(model, block, outbreaks, now, count, futures, steps[rows], own_seed)
+            ]
+            drawn = _Futures(*(np.sum(each, axis=0) for each in zip(*parts, strict=True)))
             sizes[rows, :, number], infectious[rows, :, number] = drawn.sizes, drawn.infectious
             exact = None
             if tries_exact:
@@ -209,9 +226,9 @@ def forecast_each(
             if exact is None:
                 notes.append(_simulated_note(futures * len(models), count * len(models) if outbreaks else 0))
             else:
-                by_then, own, last = exact.activations.cumsum(dim=2).numpy(), np.arange(len(rows)), block.events.end - 1
-                active = np.stack([by_then[own, :, last + ahead] for ahead in (0, longest)])
-                drawn = drawn._replace(active=active, states=exact.states.numpy()[own, :, last + longest])
+                by_then, (own, node) = exact.activations.cumsum(dim=2).numpy(), np.indices(now.shape)
+                active = np.stack([by_then[own, node, now - 1 + ahead] for ahead in (0, longest)])
+                drawn = drawn._replace(active=active, states=exact.states.numpy()[own, node, now - 1 + longest])
             chances[:, rows] += drawn.active / len(models)
             states[rows] += drawn.states / len(models)
             notes += outbreaks.notes if outbreaks else []
@@ -252,23 +269,59 @@ def _is_known(model: Process, data: Dataset) -> bool:
     return not scheme.moves_on or (only_recovers and data.recoveries is not None and data.recoveries.is_exact)
 
 
-def _presents(
-    model: Process, data: Dataset, outbreaks: Outbreaks | None, futures: int, models: int, seed: int
-) -> tuple[Present, np.ndarray, int]:
-    """Draws of each cascade's present, the draw that each of their rows belongs to, and their number."""
+def _number_of_presents(outbreaks: Outbreaks | None, futures: int, models: int) -> int:
+    if outbreaks is None:
+        return 1
+    fewest = -(-_FEWEST_PRESENTS // models)
+    return int(np.clip(outbreaks.effort * _DRAWN / max(outbreaks.cost, 1), fewest, min(futures, _MOST_PRESENTS)))
+
+
+class _Beginning(NamedTuple):
+    """Draws of the present of some separate groups, which go on from the same step."""
+
+    present: Present
+    history: np.ndarray  # the draw that each row of the `present` belongs to
+    visits: Visits
+    now: np.ndarray  # [M]
+    is_included: np.ndarray  # [N]
+
+
+def _beginnings(
+    model: Process,
+    data: Dataset,
+    outbreaks: Outbreaks | None,
+    now: np.ndarray,
+    count: int,
+    futures: int,
+    steps: np.ndarray,
+    seed: int,
+) -> Iterator[_Beginning]:
+    """With `count` draws. Each node is included in one."""
     if outbreaks is None:
         events, compartment = data.events, np.ones(len(data.events.node), dtype=np.int64)
         if data.recoveries is not None and scheme_of(model).moves_on:
             compartment[events.shared(data.recoveries)[0]] = 2
         age = (events.event_end - events.first).astype(np.int64)
-        return Present(events.cascade, events.node, events.first, compartment, age), 0 * events.node, 1
-    fewest = -(-_FEWEST_PRESENTS // models)
-    count = int(np.clip(outbreaks.effort * _DRAWN / max(outbreaks.cost, 1), fewest, min(futures, _MOST_PRESENTS)))
+        present = Present(events.cascade, events.node, events.first, compartment, age)
+        yield _Beginning(present, 0 * events.node, NO_VISITS, events.end, np.ones(data.num_nodes, dtype=bool))
+        return
     paths = outbreaks.draw(count, seed)
-    row, now = np.arange(len(paths.node)), data.events.end[paths.cascade]
-    time = np.where(paths.time < now, paths.time, NOT_ACTIVATED)
-    present = Present(paths.cascade, paths.node, time, paths.compartment[row, now - 1], paths.age[row, now - 1])
-    return present, paths.history, count
+    left = np.ones(data.num_nodes, dtype=bool)
+    while left.any():
+        own_now = now[:, left.argmax()]
+        is_included = (now == own_now[:, None]).all(axis=0)
+        left &= ~is_included
+        rows = np.flatnonzero(is_included[paths.node])
+        visits = outbreaks.visits(futures, own_now, own_now + steps, seed)
+        visits = Visits(*(column[is_included[visits.node]] for column in visits))
+        yield _Beginning(_present(paths, rows, own_now), paths.history[rows], visits, own_now, is_included)
+
+
+def _present(paths: Paths, rows: np.ndarray, now: np.ndarray) -> Present:
+    cascade = paths.cascade[rows]
+    time = np.where(paths.time[rows] < now[cascade], paths.time[rows], NOT_ACTIVATED)
+    last = rows, now[cascade] - 1
+    return Present(cascade, paths.node[rows], time, paths.compartment[last], paths.age[last])
 
 
 class _Futures(NamedTuple):
@@ -281,16 +334,16 @@ class _Futures(NamedTuple):
 def _simulate(
     model: Process,
     data: Dataset,
-    present: Present,
-    visits: Visits,
-    history: np.ndarray,
+    beginning: _Beginning,
     count: int,
     futures: int,
     steps: np.ndarray,
     longest: int,
+    counted: np.ndarray,
     seed: int,
 ) -> _Futures:
-    cascades, nodes, now = len(data), data.num_nodes, data.events.end
+    cascades, nodes = len(data), data.num_nodes
+    present, history, visits, now, is_included = beginning
     draw = present.cascade.astype(np.int64) * count + history
     order, ptr = np.argsort(draw, kind="stable"), pointers(np.bincount(draw, minlength=cascades * count))
     origin = np.repeat(np.arange(cascades), futures)
@@ -306,14 +359,16 @@ def _simulate(
         changes = simulate_changes(model, present, now[origin], horizon, seed, starts, visits, immune)
         ahead = (changes.time - now[origin[changes.cascade]] + 1).clip(min=0)
     future = changes.cascade
-    cell, is_in_time = origin[future] * nodes + changes.node, ahead <= steps[origin[future]]
+    cell = origin[future] * nodes + changes.node
+    is_in_time = (ahead <= steps[origin[future]]) & is_included[changes.node]
 
     def by_step(gains: np.ndarray) -> np.ndarray:
         sums = np.bincount((future * (longest + 1) + ahead)[is_in_time], gains[is_in_time], len(own) * (longest + 1))
         return sums.reshape(cascades, futures, -1).cumsum(axis=2).swapaxes(1, 2)
 
     active = [
-        np.bincount(cell[mask & changes.activates], minlength=cascades * nodes) for mask in (ahead == 0, is_in_time)
+        np.bincount(cell[mask & is_in_time & changes.activates], minlength=cascades * nodes)
+        for mask in (ahead == 0, True)
     ]
     kinds = len(changes.scheme.compartments) + 1
     entered, left = (
@@ -321,12 +376,11 @@ def _simulate(
         for each in (changes.after, changes.before)
     )
     states = (entered - left).reshape(cascades, nodes, kinds)[..., :-1] / futures
-    states[..., 0] += 1
+    states[:, is_included, 0] += 1
     is_infectious = changes.is_in(changes.scheme.infectious).astype(np.int8)
     gains = is_infectious[changes.after] - is_infectious[changes.before]
-    return _Futures(
-        np.reshape(active, (2, cascades, nodes)) / futures, states, by_step(changes.activates), by_step(gains)
-    )
+    sizes = by_step(changes.activates & counted[changes.node])
+    return _Futures(np.reshape(active, (2, cascades, nodes)) / futures, states, sizes, by_step(gains))
 
 
 def _simulated_note(futures: int, presents: int) -> str:

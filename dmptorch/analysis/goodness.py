@@ -9,7 +9,7 @@ from typing import TYPE_CHECKING, NamedTuple
 import numpy as np
 
 from dmptorch.analysis.alternatives import better_processes
-from dmptorch.analysis.calibration import with_known_sources
+from dmptorch.analysis.calibration import shows_one_source
 from dmptorch.analysis.exposure import ACTIVATED, AGES, AT_RISK, NEIGHBOURS, Exposure
 from dmptorch.analysis.fitted import drawn_models, model_of
 from dmptorch.data.dataset import Dataset
@@ -54,10 +54,9 @@ def check_fit(
     model = model_of(fitted)
     topology = topology_of(model.graph)
     total = len(data)
-    data, sources = with_known_sources(data, sources)
     ports = len(data.events.node) * len(topology.wiring.twin) / topology.num_nodes
     chosen = data.take(np.arange(0, len(data), 1 + int(ports // _PORTS)))
-    exposure = Exposure.of(topology, chosen, sources)
+    exposure = Exposure.of(topology, chosen, sources, shows_one_source(data, sources))
     if not exposure.is_possible:
         return FitCheck(None, ["there is no check of fit, as no two neighbours were both watched at the same times"])
     with warnings.catch_warnings(action="ignore", category=FitWarning):  # independent draws serve as well here

@@ -3,13 +3,14 @@
 from __future__ import annotations
 
 import copy
+import warnings
 from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
 import torch
 
-from dmptorch.data.errors import MAX_HORIZON, InputError, Unsuited, numeric, require, some, whole
+from dmptorch.data.errors import MAX_HORIZON, FitWarning, InputError, Unsuited, numeric, require, some, whole
 from dmptorch.data.graph import topology_of
 from dmptorch.data.labelled import by_edge
 from dmptorch.data.labels import as_list
@@ -21,7 +22,7 @@ from dmptorch.models.couplings import repeated
 from dmptorch.models.process import Process
 from dmptorch.models.regression import covariates, designs
 from dmptorch.models.regression.formulas import Formula
-from dmptorch.models.regression.predictor import Design
+from dmptorch.models.regression.predictor import ITEM, Design
 from dmptorch.models.regression.specification import SUSCEPTIBILITY
 
 
@@ -114,4 +115,23 @@ def _designs(model: Process, nodes: Any, edges: Any) -> dict[str, Design]:
             f"{some(read, 8) if read else 'no covariates'}; give the table that was fitted with other values, or "
             "change the edges with scale= or cut="
         )
+    if given and all(_is_same(design, predictors(model)[name].design) for name, design in found.items()):
+        warnings.warn(
+            f"{' and '.join(given)} change none of the covariates that the model reads, which are {some(read, 8)}; "
+            "set those in the columns that were fitted",
+            FitWarning,
+            stacklevel=6,
+        )
     return found
+
+
+def _is_same(design: Design, other: Design) -> bool:
+    return all(
+        ours is None or theirs is None or np.allclose(_spread_out(ours, design), _spread_out(theirs, other))
+        for ours, theirs in ((design.matrix, other.matrix), (design.offset, other.offset))
+    )
+
+
+def _spread_out(values: np.ndarray, design: Design) -> np.ndarray:
+    """With a row for each edge or node, in place of each pattern."""
+    return values[:, design.patterns[ITEM]]

@@ -7,23 +7,20 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from dmptorch.analysis.clocks import Clocks
 from dmptorch.analysis.fitted import interval_of
 from dmptorch.analysis.replaying import Replayed, Replays
-from dmptorch.data.dataset import Dataset
 from dmptorch.data.errors import InputError
-from dmptorch.io import dates
-from dmptorch.io.steps import duration
 from dmptorch.kernels.automata.replay import NO_CASE
 
 
 def by_period(replays: Replays, by: int, horizon: float | None, level: float) -> pd.DataFrame:
     """The table of `reproduction` with cascades."""
-    data = replays.data
-    offset, first_date, length = _calendar(data)
-    periods = int((offset.max(axis=1) + data.events.end - 1).max()) // by + 1
+    offset, first_date, length = Clocks.of(replays.data)
+    periods = int((offset + replays.now - 1).max()) // by + 1
     sums = np.zeros((3, periods, len(replays)))
     for part in replays:
-        _add(sums[..., part.draws], part, data, offset, by, horizon or np.inf)
+        _add(sums[..., part.draws], part, replays.now, offset, by, horizon or np.inf)
     cases, offspring, watched = sums[:, (is_kept := sums[0].any(axis=1))]
     with np.errstate(invalid="ignore"):
         lower, upper = interval_of(offspring / cases, level)
@@ -43,13 +40,12 @@ def checked_periods(table: Any) -> pd.DataFrame:
     return table
 
 
-def _add(sums: np.ndarray, part: Replayed, data: Dataset, offset: np.ndarray, by: int, horizon: float) -> None:
-    """To `[3, periods, draws]`: the cases, all those whom they infected, and those of them before the end."""
+def _add(sums: np.ndarray, part: Replayed, now: np.ndarray, offset: np.ndarray, by: int, horizon: float) -> None:
+    """To `[3, periods, draws]`: the cases, all those whom they infected, and those of them before the step `now`."""
     row, draw, node, step = cells = np.nonzero(part.infector != NO_CASE)
     cascade, sender = part.cascades[row], part.infector[cells]
-    end = data.events.end[cascade] + part.lead
-    period = (np.broadcast_to(offset, (len(data), data.num_nodes))[cascade, node] + step - part.lead).clip(min=0) // by
-    is_watched = step < end
+    period = (np.broadcast_to(offset, now.shape)[cascade, node] + step - part.lead).clip(min=0) // by
+    is_watched = step - part.lead < now[cascade, node]
     np.add.at(sums[0], (period[is_watched], draw[is_watched]), 1)
 
     # The cases are sorted, so an infector's is the last of that node before the step.
@@ -58,16 +54,3 @@ def _add(sums: np.ndarray, part: Replayed, data: Dataset, offset: np.ndarray, by
     counts = (sender >= 0) & is_watched[infector] & (step - step[infector] <= horizon)
     for total, mask in zip(sums[1:], (counts, counts & is_watched), strict=True):
         np.add.at(total, (period[infector[mask]], draw[mask]), 1)
-
-
-def _calendar(data: Dataset) -> tuple[np.ndarray, float | None, float]:
-    """`[M or 1, N or 1]`, the steps from the earliest time 0 to each. Also any date of that, and a step's length."""
-    if (starts := data.node_starts or data.starts) is None:
-        return np.zeros((1, 1), dtype=np.int64), None, 1.0
-    times, length = starts.times, starts.step or 1.0
-    seconds, unit = (1.0, None) if data.step is None else duration(data.step.length)
-    if is_monthly := bool(np.isinf(length)):
-        times, length = dates.months(times), round(seconds / duration("1mo")[0])
-    offset = np.floor((times - times.min()) / length + 1e-9).astype(np.int64)
-    is_dated = unit is not None and starts.step is not None and not is_monthly and times.any()
-    return offset[None] if data.node_starts else offset[:, None], float(times.min()) if is_dated else None, length

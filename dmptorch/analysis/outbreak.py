@@ -126,11 +126,11 @@ class Outbreaks:
         paths = self._from_any_source(count, seed, with_infectors)
         return paths if with_lead else paths.from_step(self.setting.evidence.lead)
 
-    def visits(self, futures: int, until: np.ndarray, seed: int) -> Visits:
-        """Of so many futures of each cascade, before its step `until`. A node that enters may be a source."""
+    def visits(self, futures: int, now: np.ndarray, until: np.ndarray, seed: int) -> Visits:
+        """Of so many futures of each cascade, from its step `now` to before `until`. One who enters may be a source."""
         if (stays := self.data.stays) is None:
             return NO_VISITS
-        scheme, now = self.setting.structure.scheme, self.data.events.end
+        scheme = self.setting.structure.scheme
         steps = np.stack([stays.enter, stays.leave + 1], axis=1)
         row, leaves = np.nonzero((now[stays.cascade, None] <= steps) & (steps < until[stays.cascade, None]))
         ptr = pointers(np.bincount(stays.cascade[row], minlength=len(now)))

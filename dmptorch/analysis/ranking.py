@@ -1,4 +1,4 @@
-"""How well forecasts from the start of held-out cascades name the nodes that follow."""
+"""How well forecasts from the start of held-out cascades name the nodes that follow, and their number."""
 
 from __future__ import annotations
 
@@ -6,11 +6,14 @@ from typing import TYPE_CHECKING
 
 import numpy as np
 
+from dmptorch.analysis import final_sizes
 from dmptorch.analysis.forecasting import forecast_each
 from dmptorch.data.cascades import as_cascades, dataset_of
 from dmptorch.data.dataset import Dataset
 from dmptorch.data.errors import InputError, whole
+from dmptorch.data.events import Events
 from dmptorch.data.sources import HiddenSources
+from dmptorch.fitting.result import Result
 from dmptorch.models.process import Process
 
 if TYPE_CHECKING:
@@ -20,7 +23,7 @@ _CUTS = (1, 10, 100)  # the k of Hits@k
 
 
 def score_forecasts(
-    model: Process, test: Dataset, train: Dataset, prefix: int, hidden_sources: HiddenSources, seed: int
+    model: Process | Result, test: Dataset, train: Dataset, prefix: int, hidden_sources: HiddenSources, seed: int
 ) -> tuple[pd.DataFrame, list[str]]:
     """`Evaluation.forecasts`, and notes. Only visible nodes count."""
     import pandas as pd
@@ -34,37 +37,42 @@ def score_forecasts(
     if not len(later.node):
         raise InputError(f"prefix is {prefix}, and no node activates from then on; give a shorter one")
     steps = np.floor(events.end - prefix).astype(np.int64)
-    found = forecast_each(model, dataset_of(as_cascades(test).truncate(prefix)), steps, hidden_sources, seed)
-    chances = (found.active - found.present).numpy() * test.visible
-    growth = np.bincount(
-        train.events.first[train.events.first >= prefix].astype(np.int64) - prefix, minlength=steps.max()
-    )
-    watched = (train.events.end[:, None] > prefix + np.arange(len(growth))).sum(axis=0)
-    rivals = {
-        "fit": (chances, chances.sum(axis=1)),
-        "popularity": (
-            np.broadcast_to(train.summary.activations, chances.shape),
-            (growth / watched.clip(min=1)).cumsum()[steps - 1],
-        ),
+    begun = dataset_of(as_cascades(test).truncate(prefix))
+    found = forecast_each(model, begun, steps, hidden_sources, seed, counted=test.visible)
+    gained, sizes = np.diff(later.ptr), found.sizes.numpy()
+    popularity = np.broadcast_to(train.summary.activations, found.active.shape)
+    rankings = {"fit": (found.active - found.present).numpy(), "popularity": popularity}
+    growths = {
+        "fit": sizes[:, -1] - sizes[:, 0],
+        "popularity": final_sizes.mean_growth(train, prefix, steps)[:, None],
+        "regression": final_sizes.regressed_growth(train, prefix, np.diff(events.ptr) - gained),
     }
-    tie_break = np.random.default_rng(seed).random(test.num_nodes)
-    rows = []
-    for name, (scores, expected) in rivals.items():
-        each = []
-        for cascade in np.flatnonzero(np.diff(later.ptr)):
-            own = slice(*later.ptr[cascade : cascade + 2])
-            is_open = test.visible
-            is_open[events.node[slice(*events.ptr[cascade : cascade + 2])]] = False
-            is_open[later.node[own]] = True
-            order = np.lexsort((tie_break, -scores[cascade]))
-            rank = np.empty(test.num_nodes, dtype=np.int64)
-            rank[order] = is_open[order].cumsum()
-            ranks, is_next = rank[later.node[own]], later.first[own] == later.first[own].min()
-            precision = (np.arange(1, len(ranks) + 1) / np.sort(ranks)).mean()
-            each.append([*((ranks[is_next] <= cut).mean() for cut in _CUTS), precision])
-        rows.append([name, *np.mean(each, axis=0), np.abs(expected - np.diff(later.ptr)).mean()])
-    note = f"forecasts saw {prefix} steps; {len(each):,} of the {len(test):,} cascades that were watched longer went on"
-    return pd.DataFrame(rows, columns=["model", *(f"hits@{cut}" for cut in _CUTS), "map", "size_error"]), [
-        note,
-        *found.notes,
-    ]
+    ranked = pd.DataFrame(
+        [_ranking_scores(scores, test, later, seed) for scores in rankings.values()],
+        list(rankings),
+        [*(f"hits@{cut}" for cut in _CUTS), "map"],
+    )
+    sized = pd.DataFrame(
+        [final_sizes.scores_of(draws, gained) for draws in growths.values()], list(growths), list(final_sizes.SCORES)
+    )
+    sized.loc["popularity", "coverage"] = np.nan  # it gives no interval
+    went_on = np.count_nonzero(gained)
+    note = f"forecasts saw {prefix} steps; {went_on:,} of the {len(test):,} cascades that were watched longer went on"
+    return pd.concat([ranked, sized], axis=1).reset_index(names="model"), [note, *found.notes]
+
+
+def _ranking_scores(scores: np.ndarray, test: Dataset, later: Events, seed: int) -> np.ndarray:
+    """Hits@k and the mean average precision of `[M, N]` scores, among the visible nodes that had not yet activated."""
+    events, tie_break, each = test.events, np.random.default_rng(seed).random(test.num_nodes), []
+    for cascade in np.flatnonzero(np.diff(later.ptr)):
+        own = slice(*later.ptr[cascade : cascade + 2])
+        is_open = test.visible
+        is_open[events.node[slice(*events.ptr[cascade : cascade + 2])]] = False
+        is_open[later.node[own]] = True
+        order = np.lexsort((tie_break, -scores[cascade]))
+        rank = np.empty(test.num_nodes, dtype=np.int64)
+        rank[order] = is_open[order].cumsum()
+        ranks, is_next = rank[later.node[own]], later.first[own] == later.first[own].min()
+        precision = (np.arange(1, len(ranks) + 1) / np.sort(ranks)).mean()
+        each.append([*((ranks[is_next] <= cut).mean() for cut in _CUTS), precision])
+    return np.mean(each, axis=0)

@@ -9,6 +9,7 @@ from typing import NamedTuple
 
 import numpy as np
 
+from dmptorch.analysis.clocks import first_future_steps
 from dmptorch.analysis.fitted import drawn_models, hidden_sources_of, model_of, own_effects
 from dmptorch.analysis.interventions import Intervention
 from dmptorch.analysis.outbreak import Outbreaks, blocks_of
@@ -57,6 +58,8 @@ class Replays:
         draws: about how many; by default as many as are affordable.
 
     Attributes:
+        now: `[M, N]`, the first step of each node that has not happened yet. Histories are drawn to their cascade's
+            end all the same.
         notes: which are complete once the iteration is.
     """
 
@@ -72,6 +75,7 @@ class Replays:
     ) -> None:
         self.mean = mean = model_of(fitted)
         self.data = data = checked_cascades(mean, cascades)
+        self.now = first_future_steps(data)
         self.beyond, self.intervention, self.seed = beyond, intervention, seed
         self.hidden_sources = hidden_sources_of(fitted, data, hidden_sources)
         work = float((data.events.end + beyond).sum()) * (mean.graph.num_nodes + mean.graph.num_edges)
@@ -93,10 +97,10 @@ class Replays:
                 seed = int(key(self.seed, Stream.REPLAY, number, int(rows[0])) >> np.uint64(1))
                 model, changed = self._on_occasion(self.models[number], block, effect)
                 outbreaks = Outbreaks(model, block, self.hidden_sources, seed, effort, like=outbreaks)
-                found = self._replay(outbreaks, dynamics_of(changed), seed)
-                by_draw = (each.reshape(len(rows), self.each, *each.shape[1:]) for each in found)
+                found = self._replay(outbreaks, dynamics_of(changed), self.now[rows], seed)
+                activation, infector = (each.reshape(len(rows), self.each, *each.shape[1:]) for each in found)
                 draws = slice(number * self.each, (number + 1) * self.each)
-                yield Replayed(rows, draws, next(by_draw), next(by_draw), outbreaks.setting.evidence.lead)
+                yield Replayed(rows, draws, activation, infector, outbreaks.setting.evidence.lead)
                 self.notes += outbreaks.notes
                 is_settled &= outbreaks.is_settled
         if not is_settled:
@@ -114,7 +118,7 @@ class Replays:
         changed = self.intervention.with_covariates(model)
         return conditioned(model, block, effect, self.beyond), conditioned(changed, block, effect, self.beyond)
 
-    def _replay(self, outbreaks: Outbreaks, changed: Dynamics, seed: int) -> replay.Outcome:
+    def _replay(self, outbreaks: Outbreaks, changed: Dynamics, now: np.ndarray, seed: int) -> replay.Outcome:
         setting, change = outbreaks.setting, self.intervention
         structure, evidence, wiring = setting.structure, setting.evidence, topology_of(self.mean.graph).wiring
         steps, nodes = int(evidence.ends.max()) + self.beyond, evidence.data.num_nodes
@@ -122,16 +126,17 @@ class Replays:
         drawn = outbreaks.draft.components.automaton.extras
         extras = Extras(ages=steps if structure.scheme.thresholds else 1, absences=drawn.absences, immune=drawn.immune)
         automaton = Automaton.of(structure, extras)
-        histories = self._histories(outbreaks, automaton, steps, seed)
+        histories = self._histories(outbreaks, automaton, now, steps, seed)
 
         def process_of(dynamics: Dynamics) -> tables.Process:
+            """A change may give a try a chance in steps where it had none, so all steps count as possible."""
             possible = np.broadcast_to(np.any(structure.possible, axis=1, keepdims=True), dynamics.hazard.shape)
             own = replace(structure, possible=possible)
             return Automaton.of(own, extras).process(own, dynamics.chances, evidence.lead, evidence.background_from)
 
         dynamics = outbreaks.dynamics
         if change is not None:
-            changed = change.scaled(changed, dynamics, structure.scheme, int(histories.switch[0]))
+            changed = change.scaled(changed, dynamics, structure.scheme, int(histories.switch[0, 0]))
         processes = process_of(dynamics), process_of(changed)
         isolation = _isolation(automaton, structure, drawn.onset, None if change is None else change.isolate)
         count = len(histories.end)
@@ -151,7 +156,9 @@ class Replays:
         list(in_threads(work, shares(count, steps * (nodes + len(wiring.twin)))))
         return outcome
 
-    def _histories(self, outbreaks: Outbreaks, automaton: Automaton, steps: int, seed: int) -> replay.Histories:
+    def _histories(
+        self, outbreaks: Outbreaks, automaton: Automaton, now: np.ndarray, steps: int, seed: int
+    ) -> replay.Histories:
         data, lead, count = outbreaks.data, outbreaks.setting.evidence.lead, self.each
         paths = outbreaks.draw(count, seed, with_lead=True)
         number = paths.cascade * count + paths.history
@@ -162,14 +169,15 @@ class Replays:
         is_watched = np.arange(watched) < ends[number, None]
         compartment[:, :watched], cause[:, :watched] = paths.compartment[order], paths.cause[order] * is_watched
 
-        visits = outbreaks.visits(count, data.events.end + self.beyond, seed)
+        visits = outbreaks.visits(count, data.events.end, data.events.end + self.beyond, seed)
         cells = find(keys_of(number, node), keys_of(visits.cascade, visits.node)), visits.step + lead
         absent = len(automaton.scheme.compartments)
         compartment[cells] = visits.compartment
         cause[cells] = np.where(np.isin(visits.compartment, (0, absent)), replay.PLACED, replay.SOURCE)
 
         start = None if self.intervention is None else self.intervention.start
-        switch = ends if start is None else np.full(len(ends), start and start + lead)
+        switch = (now if start is None else np.full(now.shape, start)).astype(np.int64, order="C")
+        switch[switch > 0] += lead  # a change from time 0 holds before the first record too
         on_calendar = data.starts.times if data.starts and self.mean.calendar else np.zeros(len(data))
         return replay.Histories(
             ptr=pointers(np.bincount(number, minlength=len(ends))),
@@ -178,7 +186,8 @@ class Replays:
             cause=cause,
             end=ends,
             stop=ends + self.beyond,
-            start=np.repeat(on_calendar, count).astype(np.int64),
+            cascade=np.repeat(np.arange(len(data)), count),
+            start=on_calendar.astype(np.int64),
             switch=switch,
             placed=automaton.state_of(np.arange(absent + 1)[:, None], np.ones(1, np.int64), np.array([[0, 1]])),
         )

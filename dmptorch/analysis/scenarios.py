@@ -11,6 +11,7 @@ import pandas as pd
 import torch
 from torch import Tensor
 
+from dmptorch.analysis.clocks import first_future_steps
 from dmptorch.analysis.fitted import interval_of, model_of
 from dmptorch.analysis.interventions import Intervention
 from dmptorch.analysis.replaying import Replays, checked_cascades
@@ -111,7 +112,7 @@ def scenario(
             from its onset, and a case without one is not isolated.
         start: the first step in which the change holds, on each cascade's or household's own clock. By default it
             holds throughout, or with `steps`, from the first step that was not watched.
-        steps: how far to go on after each cascade's end.
+        steps: how far to go on after each cascade's end. For households, that is at most the study's latest date.
         hidden_sources: as in `fit`.
         level: the probability inside each interval.
         draws: how many histories, at least 40. By default they are 40 to 2,000, and fewer for a large study.
@@ -124,17 +125,19 @@ def scenario(
     """
     steps, level = whole("steps", steps, 0, MAX_HORIZON), real("level", level, 0, 1, strict=True)
     mean = model_of(model)
-    ends = checked_cascades(mean, cascades).events.end
+    now = first_future_steps(checked_cascades(mean, cascades))
     change = Intervention.checked(mean, nodes, edges, scale, cut, isolate, 0 if start is None and not steps else start)
-    length = int(ends.max()) + steps
+    length = int(now.max()) + steps
     if change.start is not None and change.start >= length:
         raise InputError(f"start is {start}, and the last step is {length - 1}; give an earlier one, or more steps=")
-    if change.start is None and np.ptp(ends) and scheme_of(mean).thresholds:
+    if change.start is None and np.ptp(now) and scheme_of(mean).thresholds:
         raise InputError("under thresholds a change needs one start, and the cascades' ends differ; give start=")
     replays = Replays(model, cascades, steps, change, hidden_sources, seed, draws)
     counts = np.zeros((2, length, len(replays)), dtype=np.int64)
     for part in replays:
-        _, draw, world, _ = cases = np.nonzero(part.activation >= 0)
-        np.add.at(counts[..., part.draws], (world, (part.activation[cases] - part.lead).clip(min=0), draw), 1)
+        step = (part.activation - part.lead).clip(min=0)
+        is_counted = (part.activation >= 0) & (step < now[part.cascades, None, None] + steps)
+        _, draw, world, _ = np.nonzero(is_counted)
+        np.add.at(counts[..., part.draws], (world, step[is_counted], draw), 1)
     actual, changed = torch.from_numpy(counts.cumsum(axis=1))
     return Scenario(actual, changed, level, tuple(replays.notes))

@@ -10,7 +10,7 @@ from typing import TYPE_CHECKING
 import numpy as np
 import torch
 
-from dmptorch.analysis.calibration import calibration, with_known_sources
+from dmptorch.analysis.calibration import calibration
 from dmptorch.analysis.fitted import model_of
 from dmptorch.analysis.goodness import check_fit
 from dmptorch.analysis.placebo import rewire
@@ -51,9 +51,11 @@ class Evaluation:
             sources, with the share `observed` to be so.
         num_cascades: how many were scored.
         notes: what was assumed and approximated.
-        forecasts: with a `prefix`, a row each for the fit and for `popularity`, which ranks nodes by how often they
-            activate. `hits@k` is the share of the next nodes that are among the first `k`, `map` the mean average
-            precision of all later ones, and `size_error` the mean absolute error of the final number.
+        forecasts: with a `prefix`, a row each for the fit, for `popularity`, which ranks nodes by how often they
+            activate, and for a `regression` of the log of the final size on that of the early size. `hits@k` is the
+            share of the next nodes that are among the first `k`, and `map` the mean average precision of all later
+            ones. The final size has the mean absolute `size_error` of its median, the `coverage` of its 90% interval,
+            and the continuous ranked probability score `crps`, of which less is better.
         fit_check: the `observed` and `predicted` activations of visible nodes in so many steps `at_risk`, `by` the
             number of their visible `neighbours` that were active, and by the `age` of the latest. A row `disagrees` if
             the two differ by over four times the `stderr`, and by over 5%. `None` if no times were seen.
@@ -107,7 +109,7 @@ def evaluate(
     stays, onsets, imported cases, immunity from the start, or a biased enrolment.
 
     Args:
-        model: a process, or better the fit, so that the check allows for the parameters' uncertainty.
+        model: a process, or better the fit, so that the check and the forecasts allow for the parameters' uncertainty.
         cascades: the held-out ones.
         train: the cascades to fit the baselines to. By default they get the held-out ones, which favours them.
         hidden_sources: as in `fit`.
@@ -140,7 +142,7 @@ def evaluate(
         warnings.warn(check.warning, FitWarning, stacklevel=4)
     forecasts = None
     if prefix is not None:
-        forecasts, more = score_forecasts(model, test, aligned(model, train or cascades), prefix, hidden_sources, seed)
+        forecasts, more = score_forecasts(fitted, test, aligned(model, train or cascades), prefix, hidden_sources, seed)
         notes += more
     models = {"fit": model}
     for name, baseline in _baselines(model, test.horizon, seed, notes).items():
@@ -152,14 +154,12 @@ def evaluate(
         models[name] = result.model
     values = {name: log_likelihoods(name, each, cascades, hidden_sources, notes) for name, each in models.items()}
     rows, tables = [], []
-    if not (obstacle := why_not_replicated(test)) and (scored := len(with_known_sources(test, sources)[0])) < len(test):
-        notes.append(f"the Brier scores and the calibration are of the {scored:,} cascades whose one source was seen")
     for name, each in models.items():
         table, brier = calibration(each, test, sources, seed)
         tables.append(table.assign(model=name)[["model", *table]])
         rows.append((name, values[name].mean(), *gap(values["fit"], values[name]), brier))
     scores = pd.DataFrame(rows, columns=["model", "log_likelihood", "behind_fit", "stderr", "brier"])
-    if obstacle:
+    if obstacle := why_not_replicated(test):
         notes.append(f"the Brier scores are blank, as their simulations cannot follow {obstacle}")
     elif scores["brier"].isna().any():
         notes.append("no node was seen to be active or inactive at a cascade's end, so the Brier scores are blank")

@@ -12,7 +12,7 @@ import torch
 from dmptorch.data import censoring, drawn_tests
 from dmptorch.data.contacts import checked_starts
 from dmptorch.data.dataset import Dataset, checked_horizon, difference, join
-from dmptorch.data.enrolment import FIRST_CASE
+from dmptorch.data.enrolment import ANY_CASE, FIRST_CASE
 from dmptorch.data.errors import MAX_HORIZON, InputError, index_of, numeric, real, require, some, whole
 from dmptorch.data.events import Events
 from dmptorch.data.graph import Graph, topology_of
@@ -426,6 +426,7 @@ class Cascades:
         latest = self.horizon if self.continuous else self.horizon - 1
         require("snapshots", at, seen, f"give times that were watched, from 0 to {latest}")
         at = np.unique(at)
+        self._refuse_cutting_enrolment(at[-1] + 1)
         data = self._data.mapped(lambda events: censoring.snapshots(events, at))
         return self._observed_anew(replace(data, spells=data.spells and data.spells.at(at)).with_tables_until_end())
 
@@ -440,7 +441,17 @@ class Cascades:
             raise InputError(f"end has shape {list(ends.shape)}; give one number, or one for each of {len(self)}")
         good = (ends > 0) & (self.continuous | (ends == np.floor(ends)) & (ends <= MAX_HORIZON))
         require("end", ends, good, "give a positive time, in whole steps unless time is continuous")
+        self._refuse_cutting_enrolment(ends)
         return self._changed(self._data.mapped(lambda events: censoring.truncate(events, ends)).with_tables_until_end())
+
+    def _refuse_cutting_enrolment(self, ends: np.ndarray) -> None:
+        events = self._data.events
+        is_lost = (events.last < events.event_end) & (events.last >= np.broadcast_to(ends, len(self))[events.cascade])
+        if self._data.enrolment == ANY_CASE and is_lost.any():
+            raise InputError(
+                f"{is_lost.sum():,} cases would be cut off, and any of them may have enrolled its group; read the "
+                "table again with horizon= and its column index="
+            )
 
     def corrupt(self, noise: PoissonNoise, *, seed: int = 0) -> Cascades:
         """Simulate errors in the recorded times. The result remembers them, and fits allow for them.

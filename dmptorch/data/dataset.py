@@ -140,6 +140,8 @@ class Dataset:
         """Whether each group's first record, at its time 0, came an unknown time after its first infection."""
         if self.enrolment is None:
             return False
+        if self.enrolment == ANY_CASE and len(self.hidden):
+            return True
         return self.onset_state is not None or (self.reports is not None and self.enrolment != FIRST_CASE)
 
     @property

@@ -13,7 +13,10 @@ from dmptorch.data.errors import InputError, numeric, plain, real, some
 
 _MOST_EDGES = 50_000_000
 _EARTH = 6371.0088  # kilometres, its mean radius
-_LATITUDE, _LONGITUDE = r"(?i)(.*[\W_])?lat(itude)?([\W_].*)?", r"(?i)(.*[\W_])?(lon(g|gitude)?|lng)([\W_].*)?"
+_LATITUDE, _LONGITUDE = (
+    r"(?i).*latitude.*|(.*[\W_])?lat([\W_].*)?",
+    r"(?i).*longitude.*|(.*[\W_])?(long?|lng)([\W_].*)?",
+)
 _NO_COORDINATE = r"(?i)(.*[\W_])?(id|node|name|label|index|time|day|date|inftime)|Unnamed: \d+"
 
 

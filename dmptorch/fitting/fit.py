@@ -55,7 +55,7 @@ def fit(
         method: `"auto"`, `"em"`, `"mle"`, `"dmp-likelihood"`, `"hts"`, `"dmp"`, `"dmp-star"`, `"dmp-ml"` or
             `"dmp-star-ml"`. Or a method with its options, such as `dt.DMP(horizon=4)`.
         seed: for the methods that sample. It gives the same fit on any number of threads, up to rounding.
-        log_dir: a folder for TensorBoard.
+        log_dir: a folder for TensorBoard. If it holds a log already, the fit takes a new one inside it.
         truth: the true `[E]` couplings, against which TensorBoard then shows the error.
         freeze: edges that keep their starting value: an `[E]` mask, edge numbers, or `(source, target)` pairs.
         priors: by the rows of `Result.coefficients`: a `torch.distributions.Distribution` in place of the default

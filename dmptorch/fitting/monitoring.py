@@ -22,6 +22,7 @@ from dmptorch.inference import support
 from dmptorch.io.atomic import PathLike
 from dmptorch.models.base import aligned, check_step
 from dmptorch.models.process import Process
+from dmptorch.runtime.event_file import own_folder
 from dmptorch.runtime.figures import marginals_figure
 from dmptorch.runtime.loop import Outcome
 from dmptorch.runtime.watch import Board, Drawing
@@ -72,7 +73,8 @@ class Validation:
 def open_board(log_dir: PathLike, problem: Problem, truth: Tensor | None, validation: Validation | None) -> Board:
     scored = torch.from_numpy(~support.into_hidden_leaves(problem.topology, problem.data.hidden))
     parameters = partial(_charted, problem.model)
-    return Board(log_dir, problem.model, truth, scored, parameters, None if validation is None else validation.loss)
+    folder = own_folder(log_dir, problem.resumed is not None)
+    return Board(folder, problem.model, truth, scored, parameters, None if validation is None else validation.loss)
 
 
 def finish_board(

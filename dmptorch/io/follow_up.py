@@ -8,7 +8,7 @@ from typing import Any, NamedTuple
 import numpy as np
 import pandas as pd
 
-from dmptorch.data.enrolment import DESIGNS, FIRST_CASE
+from dmptorch.data.enrolment import ANY_CASE, DESIGNS, FIRST_CASE
 from dmptorch.data.errors import MAX_HORIZON, FitWarning, InputError
 from dmptorch.io.clocks import Clock
 from dmptorch.io.dates import DAY, Times
@@ -32,6 +32,7 @@ class Seen(NamedTuple):
     enrolment: str | None
     enter: np.ndarray  # the first step in which each is present
     is_imported: np.ndarray
+    is_hidden: np.ndarray
     notes: list[str]
 
 
@@ -79,7 +80,7 @@ def final_sizes(listed: LineList, clock: Clock, horizon: float | None, enrolment
     last = np.where(is_index, 0, np.where(status == 1, latest, horizon))
     notes += _counted({"People of unknown status": np.isnan(status) & ~is_index})
     nobody = np.zeros(len(first), dtype=bool)
-    return Seen(first, last, ~nobody, None, horizon, None, np.zeros(len(first)), nobody, notes)
+    return Seen(first, last, ~nobody, None, horizon, None, np.zeros(len(first)), nobody, nobody, notes)
 
 
 def _warn(message: str) -> None:
@@ -109,6 +110,7 @@ def timed(listed: LineList, clock: Clock, horizon: float | None, enrolment: str 
     problem = "an index case is a source, and this is not in its group's step 0; mark only those, or drop the column"
     table.refuse(is_index & (np.abs(at) > 0), "time", problem)
     at[is_index] = 0.0
+    is_enrolled_later = _enrolled_later(listed, at, horizon, enrolment)
     by = np.where(is_index | np.isnan(at), at, clock.steps(onset.last, start))  # the last step of a period
     if "start" not in table:
         is_vague = (at == 0) & ~listed.any_in_group((at == 0) & ~(clock.steps(onset.last, start) > 0))
@@ -150,8 +152,10 @@ def timed(listed: LineList, clock: Clock, horizon: float | None, enrolment: str 
     first = np.where(is_period & (first == 0) & listed.any_in_group(last == 0), soonest, first)
     enter, is_imported = _arrivals(listed, clock, start, at, is_kept)
     is_imported &= (first > 0) & (last < horizon)
+    is_hidden = np.isnan(status) & (enrolment is not None and not clock.continuous)  # and so could enrol nobody
     counts = {
         "People left out, since their group has no case to start its clock": ~is_kept,
+        "People left out, since their group's index case came after the horizon": is_enrolled_later,
         "Further sources, in the step of their group's first": (at == 0) & listed.repeats_in_group(at == 0),
         "Cases in a period of several steps": is_period & is_kept,
         "Cases in a last step that was followed only in part, which is left out for everyone": is_in_part & is_kept,
@@ -162,7 +166,23 @@ def timed(listed: LineList, clock: Clock, horizon: float | None, enrolment: str 
         "People who joined their group after its step 0": enter > 0,
         "Later cases that were imported": is_imported,
     }
-    return Seen(first, last, is_kept, start, horizon, enrolment, enter, is_imported, notes + _counted(counts))
+    is_kept = is_kept & ~is_enrolled_later
+    return Seen(
+        first, last, is_kept, start, horizon, enrolment, enter, is_imported, is_hidden, notes + _counted(counts)
+    )
+
+
+def _enrolled_later(listed: LineList, at: np.ndarray, horizon: float | None, enrolment: str | None) -> np.ndarray:
+    """The mask of those whose group would not be in a study that ended at the horizon."""
+    if enrolment != ANY_CASE or horizon is None:
+        return np.zeros(len(at), dtype=bool)
+    if "index" not in listed.table:
+        problem = f"that is past the horizon {horizon:g}, and it may have enrolled its group; name a column index="
+        listed.table.refuse(at >= horizon, "time", problem)
+    is_later = listed.least_in_group(np.where(listed.index_cases(), at, np.nan)) >= horizon
+    if is_later[~np.isnan(at)].all():
+        raise InputError(f"every index case comes after the horizon {horizon:g}; give a longer one")
+    return is_later
 
 
 def _arrivals(

@@ -146,11 +146,13 @@ def read_households(
     _, kind = checked_horizon(seen.horizon, continuous)
     ends: np.ndarray = np.full(1, seen.horizon, dtype=kind)
     events = Events.collect(0 * rows, np.arange(len(rows)), seen.first[rows], seen.last[rows], ends)
+    is_hidden = seen.is_hidden[rows]
     starts = None if seen.start is None else Starts(seen.start[rows], clock.length)
     data = Dataset(
-        events,
+        events.where(~is_hidden[events.node]),
         ends[0].item(),
         topology_of(graph).labels,
+        hidden=np.flatnonzero(is_hidden),
         step=clock.step_length() if "time" in times else None,
         date_order=clock.date_order,
         node_starts=starts,

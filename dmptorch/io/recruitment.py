@@ -11,7 +11,7 @@ from dmptorch.io.clocks import Clock
 from dmptorch.io.line_list import LineList
 
 _UNLIKELY = 1e-3  # the chance of so few later index cases, below which they contradict enrolment by any case
-_FEW_LATER = 0.5  # of the expected number. The first of several cases that seek care is the index, so some are lacking
+_FEW_LATER = 0.5  # of their expected number. That is generous, as the earlier of two who seek care becomes the index
 
 
 def design_of(listed: LineList, clock: Clock, time: np.ndarray, named: str | None) -> str | None:
@@ -35,17 +35,17 @@ def _suggested(listed: LineList, clock: Clock, time: np.ndarray) -> str:
         return FIRST_REPORT
     has_index = listed.any_in_group(is_index & ~np.isnan(time))
     table.refuse(~np.isnan(time) & ~has_index, "time", "its group has no index case with a time; give one")
-    is_earlier = time < clock.start_at(listed.least_in_group(np.where(is_index, time, np.nan)))
-    if not is_earlier.any():
+    precedes_index = time < clock.start_at(listed.least_in_group(np.where(is_index, time, np.nan)))
+    if not precedes_index.any():
         return FIRST_CASE
 
-    is_later = clock.steps(time, np.nan_to_num(clock.start_at(listed.least_in_group(time)))) > 0
+    follows_first = clock.steps(time, np.nan_to_num(clock.start_at(listed.least_in_group(time)))) > 0
     cases = np.bincount(listed.group, ~np.isnan(time))
-    expected = (np.bincount(listed.group, is_later) / cases.clip(min=1)).sum()
-    found = len(np.unique(listed.group[is_earlier]))
+    expected = (np.bincount(listed.group, follows_first) / cases.clip(min=1)).sum()
+    found = len(np.unique(listed.group[precedes_index]))
     if found < _FEW_LATER * expected and special.pdtr(found, expected) < _UNLIKELY:
         table.refuse(
-            is_earlier,
+            precedes_index,
             "time",
             f"that is before the index case. It is so in {found:,} groups, and about {expected:,.0f} are expected if "
             f"any case could enrol its group; correct it, or give enrolment={FIRST_REPORT!r} or {ANY_CASE!r}",

@@ -204,10 +204,13 @@ def why_not_replicated(data: Dataset) -> str | None:
     return next((name for name, is_there in obstacles.items() if is_there), None)
 
 
-def replicate(model: Process, data: Dataset, sources: Sources, count: int, seed: int) -> Events:
+def replicate(
+    model: Process, data: Dataset, sources: Sources, count: int, seed: int, one_source: bool = False
+) -> Events:
     """The records of `count` cascades that begin as the given ones did, in turn, with every node seen.
 
-    Unseen sources come from their prior, and the times carry the data's noise or reporting.
+    Unseen sources come from their prior, and the times carry the data's noise or reporting. With `one_source`, a
+    cascade that shows none begins at one of the hidden nodes.
     """
     rng = np.random.default_rng(random.key(seed, Stream.REPLICAS))
     events = data.events.take(np.arange(count) % len(data))
@@ -216,7 +219,11 @@ def replicate(model: Process, data: Dataset, sources: Sources, count: int, seed:
     if data.noise is not None or not len(known.node):
         chance = sources.by_node(data.visible)
         known = known.where(known.node < 0)
-    cascade, node = independent_sources(chance, count, rng)
+    if one_source:
+        cascade = np.flatnonzero(np.diff(known.ptr) == 0)
+        node = rng.choice(data.hidden, len(cascade))
+    else:
+        cascade, node = independent_sources(chance, count, rng)
     starts = data.starts and Starts(data.starts.times[np.arange(count) % len(data)]) if model.calendar else None
     cascade, node = np.append(known.cascade, cascade), np.append(known.node, node)
     if depends_on_occasion(model):

@@ -7,6 +7,7 @@ import secrets
 import time
 import warnings
 from contextlib import suppress
+from pathlib import Path
 from typing import Any
 
 from dmptorch.data.errors import FitWarning, InputError
@@ -47,3 +48,13 @@ class EventFile:
         except OSError as error:
             self.close()
             warnings.warn(f"the fit goes on without its log: {self.path}: {error.strerror}", FitWarning, stacklevel=2)
+
+
+def own_folder(log_dir: PathLike, resumes: bool) -> Path:
+    """`log_dir`, or if that holds a log, `fit-2`, `fit-3` and so on inside it. A fit that `resumes` takes the last."""
+    folder = latest = Path(log_dir)
+    number = 1
+    while any(folder.glob("*.tfevents.*")):
+        latest, number = folder, number + 1
+        folder = Path(log_dir, f"fit-{number}")
+    return latest if resumes else folder

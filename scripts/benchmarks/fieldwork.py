@@ -114,6 +114,7 @@ def joiners_and_imports(rng: np.random.Generator) -> Study:
     homes.exposed_from = rng.integers(1, 5, homes.shape) * (is_contact & homes.chosen(0.3))
     homes.introduced[is_contact & homes.chosen(0.15)] = 5
     days = homes.infections(homes.vaccinated)
+    homes.introduced[days < homes.introduced] = np.inf  # a scenario keeps the imports that happened, and adds none
     table = line_list(homes, days, enter=homes.exposed_from, imported=days == homes.introduced)
     return Study(table, averted=averted(homes, FOLLOWED))
 

@@ -3,10 +3,10 @@
 That chance is a sum over the members `i` who could have enrolled the group, `Z = sum_i L_i`. Each term is the
 likelihood of a record, so the usual engines give it with its counts.
 
-    enrolled through    time 0                  the record of `L_i`
-    the first record    an unknown time later   `i` at time 0, nobody earlier, and no member before `i` at time 0
-    any case            an unknown time later   `i` at time 0
-    any case            the sources'            the same sources, and `i` at any time
+    enrolled through    the introduction    the record of `L_i`
+    the first record    was not seen        `i` at time 0, nobody earlier, and no member before `i` at time 0
+    any case            was not seen        `i` at time 0
+    any case            is at time 0        the same sources, and `i` at any time
 
 Under the last two, `Z` is proportional to the expected number of cases, and a group's chance of being enrolled to the
 number that it had. A hidden member enrols nobody.
@@ -50,7 +50,7 @@ class _Groups(NamedTuple):
 
 
 class Enrolment(Engine):
-    """It gives `-sum log Z`. Its counts are the failures that have the same gradient, so some are negative.
+    """It gives `-sum log Z`. For the gradient `g` by a chance `p` it counts `-g (1 - p)` failures, of either sign.
 
     The record of the `r`-th member of every group of a cascade lies in the `r`-th copy of that cascade.
     """
@@ -60,7 +60,7 @@ class Enrolment(Engine):
         part, data = setting.topology.component, setting.evidence.data
         cases = data.events.where(data.events.last < data.events.event_end)
         keys, first, count = np.unique(keys_of(cases.cascade, part[cases.node]), return_index=True, return_counts=True)
-        self.groups = _Groups(keys >> 32, keys & 0xFFFFFFFF, count, cases.node[first])
+        self.groups = _Groups(cases.cascade[first], part[cases.node[first]], count, cases.node[first])
         sizes = np.bincount(part[data.visible], minlength=part.max() + 1)
         self.copies = int(sizes[self.groups.number].max(initial=1))
         self.origin = np.repeat(np.arange(len(data)), self.copies)
@@ -70,7 +70,8 @@ class Enrolment(Engine):
         items = components.items[components.tables.ptr[:-1]]
         cascade, copy = np.divmod(items["cascade"], self.copies)
         group = find(keys, keys_of(cascade, part[items["node"]]))
-        self.term = np.where(group < 0, -1, group * self.copies + copy)  # of each component, in the flat `has_term`
+        # Each component's place in the flat `has_term`. It is -1 outside the groups, which picks an appended blank.
+        self.term = np.where(group < 0, -1, group * self.copies + copy)
         impossible = self.term[components.component[components.summaries["dead_end"] >= 0]]
         self.has_term.flat[impossible[impossible >= 0]] = False
         self.engines = self._engines(np.flatnonzero(np.append(self.has_term, False)[self.term]))
@@ -118,14 +119,17 @@ class Enrolment(Engine):
         rank = spans(np.zeros_like(size), size)
         group, marked = np.repeat(group, size), np.repeat(marked, size)
         cascade, node = groups.cascade[group], members[pointers(sizes)[groups.number[group]] + rank]
+        # The range of each member's record, as in `Events`. One that reaches the `end` may be no record at all.
+        is_marked = rank == marked
         if data.has_unseen_introductions:
             end = np.ones(len(data), dtype=np.int32)
-            of_others = -evidence.lead if data.enrolment == ANY_CASE else rank < marked
-            first, last = np.where(rank == marked, 0, of_others), rank != marked
+            earliest_of_others = -evidence.lead if data.enrolment == ANY_CASE else np.where(rank < marked, 1, 0)
+            first, last = np.where(is_marked, 0, earliest_of_others), np.where(is_marked, 0, 1)
         else:
             end = data.events.end
             is_source = np.isin(keys_of(cascade, node), data.events.keys[data.events.last == 0])
-            first, last = ~is_source, ~is_source * np.maximum(end[cascade] - (rank == marked), 1)
+            latest = np.where(is_marked, end[cascade] - 1, end[cascade]).clip(min=1)
+            first, last = np.where(is_source, 0, 1), np.where(is_source, 0, latest)
         records = Events.collect(cascade * self.copies + marked, node, first, last, end[self.origin])
         copies = data.take(self.origin)
         copies = replace(copies.with_events(records), stays=copies.stays)

@@ -73,7 +73,7 @@ class Order:
         found = circuits.Circuits(
             ptr=np.zeros((len(self.cells) + 1, 3), dtype=np.int64),
             inputs=np.empty((inputs, 5), dtype=np.int32),
-            terms=np.empty((3 * own + int(self.cells.sum()), 4), dtype=np.int32),
+            terms=np.empty((3 * own + 2 * inputs + int(self.cells.sum()), 4), dtype=np.int32),
             seen_ptr=pointers(times),
             seen=np.empty(times.sum(), dtype=np.int64),
             result=np.empty(len(self.cells), dtype=np.int64),
@@ -88,7 +88,7 @@ class Order:
         chances, sums = table.exp().numpy(), np.ones(weights.shape)
         of_table, of_seen = np.zeros_like(chances if counts else chances[:0]), np.zeros_like(seen)
         most = np.diff(self.circuits.ptr, axis=0).max(axis=0)
-        scratch = np.empty((2, most[VALUES], WIDTH)), np.empty((most[INPUTS], 3, WIDTH), dtype=np.int64)
+        scratch = np.empty((2, most[VALUES], WIDTH)), np.empty((most[INPUTS], 2, WIDTH), dtype=np.int64)
         evaluation.evaluate(
             self.factors, self.circuits, columns, chances, seen, weights, *scratch, sums, of_table, of_seen
         )
@@ -104,10 +104,10 @@ class Order:
         """In logarithms, on the table's device. The terms of one level of all the groups are taken together."""
         own, width = self.circuits, weights.shape[1]
         start = own.ptr[:-1, VALUES]
-        entries = np.empty((len(own.inputs), 3, width), dtype=np.int64)
+        entries = np.empty((len(own.inputs), 2, width), dtype=np.int64)
         evaluation.list_entries(own, columns, entries)
         entries = entries * table.shape[1] + np.arange(width) * (table.shape[1] > 1)
-        inputs = (own.inputs[:, VALUE] + np.repeat(start, np.diff(own.ptr[:, INPUTS])))[:, None] + np.arange(3)
+        inputs = (own.inputs[:, VALUE] + np.repeat(start, np.diff(own.ptr[:, INPUTS])))[:, None] + np.arange(2)
         of_seen = own.seen + np.repeat(start[self.group], np.diff(own.seen_ptr))
         terms, sums, levels = self._by_level
         entry, input_, record, one, result, term, total = (

@@ -153,7 +153,7 @@ class Elimination(Engine):
         values = torch.cat([like.new_zeros(len(solved), 0), *(part[0] for part in parts)], dim=1).flatten()
         index, places = (torch.from_numpy(each).to(like.device) for each in (cascade, place))
         per_cascade, factors = (
-            like.new_zeros(len(evidence)).index_add_(0, index, values[places]),
+            like.new_zeros(len(evidence)).index_add_(0, index, values[places].to(like.dtype)),
             like.new_tensor(of_cascades),
         )
         zeros = torch.zeros_like(dynamics.cells)

@@ -44,9 +44,9 @@ _NEVER = 2**30
 _RESISTANCE, _RIVAL = 0, -1  # the places of an episode's numbers, before those of its own moves
 _LEAST_CHANCE = 1e-300
 
-_NODE = record("row", "state", "since", "twin", "isolated", episode=np.int64, hazard=np.float64)
-"""Its episode began at the step `since`, and takes the numbers of the history's that began at `twin`, or -1. `hazard`
-is the sum so far. It transmits to nobody from the step `isolated` on."""
+_NODE = record("row", "state", "since", "original", "isolated", episode=np.int64, hazard=np.float64)
+"""Its episode began at the step `since`, and takes the numbers of the history's that began at `original`, or -1.
+`hazard` is the sum so far. It transmits to nobody from the step `isolated` on."""
 
 _DRAWN = record("stop", resistance=np.float64, rival=np.float64, move=np.float64)
 """The history's number for a node's own move in a step. If an episode began then, also that one's, and its end."""
@@ -61,8 +61,9 @@ class Histories(NamedTuple):
     cause: np.ndarray  # [rows, steps]
     end: np.ndarray  # [histories], from which only the steps with another cause than `MOVED` are given
     stop: np.ndarray  # [histories], before which a replay ends
-    start: np.ndarray  # [histories], on the calendar
-    switch: np.ndarray  # [histories], the first step that a change holds in
+    cascade: np.ndarray  # [histories]
+    start: np.ndarray  # [cascades], on the calendar
+    switch: np.ndarray  # [cascades, N], the first step that a change holds in
     placed: np.ndarray  # [compartments + 1, 2], the state on entering each, if the node has activated and if not
 
 
@@ -94,6 +95,11 @@ def _given(histories: Histories, own: Record, step: int) -> tuple[int, int]:
     if own.row < 0:
         return MOVED if step else PLACED, 0
     return int(histories.cause[own.row, step]), int(histories.compartment[own.row, step])
+
+
+@inlined
+def _is_placing(cause: int) -> bool:
+    return cause in (PLACED, SOURCE)
 
 
 @inlined
@@ -193,10 +199,10 @@ def _keyed(scratch: Scratch, node: int, place: int) -> float:
 @inlined
 def _infection(work: Workspace, scratch: Scratch, node: int, state: Record) -> int:
     """Which of the state's rival infections strikes."""
-    twin, total = scratch.nodes[node].twin, 0.0
+    original, total = scratch.nodes[node].original, 0.0
     for infection in range(state.first_infection, state.last_infection):
         total += work.struck[infection]
-    point = total * (scratch.drawn[node, twin].rival if twin >= 0 else _keyed(scratch, node, _RIVAL))
+    point = total * (scratch.drawn[node, original].rival if original >= 0 else _keyed(scratch, node, _RIVAL))
     for infection in range(state.first_infection, state.last_infection - 1):
         point -= work.struck[infection]
         if point < 0:
@@ -208,8 +214,8 @@ def _infection(work: Workspace, scratch: Scratch, node: int, state: Record) -> i
 def _own_move(process: Process, scratch: Scratch, node: int, step: int) -> int:
     """The state after it."""
     own = scratch.nodes[node]
-    then, state, after = own.twin + step - own.since, process.states[own.state], own.state
-    is_drawn = own.twin >= 0 and then < scratch.drawn[node, own.twin].stop
+    then, state, after = own.original + step - own.since, process.states[own.state], own.state
+    is_drawn = own.original >= 0 and then < scratch.drawn[node, own.original].stop
     point = scratch.drawn[node, then].move if is_drawn else _keyed(scratch, node, step - own.since)
     for number in range(state.first_move, state.last_move):
         chance = _own_chance(process, process.moves[number], node)
@@ -228,12 +234,12 @@ def _advance(
     spared = _spared(process, layout, work, scratch, node, step)
     if spared < 1:
         own.hazard -= math.log(max(spared, _LEAST_CHANCE))
-        drawn = scratch.drawn[node, max(own.twin, 0)]
-        if own.hazard >= (drawn.resistance if own.twin >= 0 else -math.log1p(-_keyed(scratch, node, _RESISTANCE))):
+        drawn = scratch.drawn[node, max(own.original, 0)]
+        if own.hazard >= (drawn.resistance if own.original >= 0 else -math.log1p(-_keyed(scratch, node, _RESISTANCE))):
             infection = _infection(work, scratch, node, process.states[own.state])
-            has_twin = own.twin >= 0 and drawn.stop < scratch.moves.shape[1]
-            has_twin = has_twin and _given(histories, own, drawn.stop)[0] <= INTRODUCED
-            own.twin, own.episode = drawn.stop if has_twin else -1, own.episode + 1
+            has_original = own.original >= 0 and drawn.stop < scratch.moves.shape[1]
+            has_original = has_original and not _is_placing(_given(histories, own, drawn.stop)[0])
+            own.original, own.episode = drawn.stop if has_original else -1, own.episode + 1
             _begin(own, process.infections[infection].after, step)
             return infection
     own.state = _own_move(process, scratch, node, step)
@@ -267,29 +273,34 @@ def _step(
     work: Workspace,
     scratch: Scratch,
     histories: Histories,
+    node: int,
     step: int,
     end: int,
     activation: np.ndarray,
     infector: np.ndarray,
 ) -> None:
-    """Of a replay. Past the `end` of the history, no episode has a twin."""
-    for node in range(len(scratch.nodes)):
-        own = scratch.nodes[node]
-        cause, was_naive, sender = _given(histories, own, step)[0], process.states[own.state].is_naive, NO_CASE
-        if cause > INTRODUCED or (cause == INTRODUCED and own.state == 0):
-            _place(process, histories, own, step)
-            own.twin, own.episode = step, own.episode + 1 if cause == INTRODUCED else step * _NEVER
-            sender = NO_CASE if cause == PLACED else FROM_OUTSIDE
-        else:
-            infection = _advance(process, layout, work, scratch, histories, node, step)
-            if infection >= 0 and len(infector):
-                sender = _infector(process, layout, work, scratch, node, step, infection)
-        if own.twin >= end:
-            own.twin = -1
-        if was_naive and not process.states[own.state].is_naive:
-            activation[node], sender = step, max(sender, FROM_OUTSIDE)
-        if len(infector):
-            infector[node, step] = sender
+    """Of a node in a replay. Past the `end` of the history, no episode has an original."""
+    own = scratch.nodes[node]
+    cause, was_naive, sender = _given(histories, own, step)[0], process.states[own.state].is_naive, NO_CASE
+    if _is_placing(cause):
+        _place(process, histories, own, step)
+        own.original = step
+        own.episode = step * _NEVER  # so that all replays agree on the keys from here on, whatever came before
+        sender = FROM_OUTSIDE if cause == SOURCE else NO_CASE
+    elif cause == INTRODUCED and own.state == 0:
+        _place(process, histories, own, step)
+        own.original, own.episode, sender = step, own.episode + 1, FROM_OUTSIDE
+    else:
+        infection = _advance(process, layout, work, scratch, histories, node, step)
+        if infection >= 0 and len(infector):
+            sender = _infector(process, layout, work, scratch, node, step, infection)
+    if own.original >= end:
+        own.original = -1
+    if was_naive and not process.states[own.state].is_naive:
+        activation[node] = step
+        sender = FROM_OUTSIDE if sender == NO_CASE else sender
+    if len(infector):
+        infector[node, step] = sender
 
 
 @kernel
@@ -318,14 +329,14 @@ def replay(
     for number in range(first, last):
         scratch.key[0] = stream(key, 2 * number)
         work.random[0], end = stream(key, 2 * number + 1), histories.end[number]
+        cascade = histories.cascade[number]
         for node in range(len(nodes)):
             nodes[node].row = -1
-            layout.items[node].start = changed_layout.items[node].start = histories.start[number]
+            layout.items[node].start = changed_layout.items[node].start = histories.start[cascade]
         for row in range(histories.ptr[number], histories.ptr[number + 1]):
             nodes[histories.node[row]].row = row
         _draw_numbers(process, layout, work, scratch, histories, end)
         for world in range(outcome.activation.shape[1]):
-            switch = histories.switch[number] if world else _NEVER
             activation, infector = outcome.activation[number, world], outcome.infector[number]
             for node in range(len(nodes)):
                 _begin(nodes[node], 0, 0)
@@ -334,9 +345,10 @@ def replay(
                     own = nodes[node]
                     if isolation.begins[own.state]:
                         own.isolated = min(own.isolated, step + isolation.delay)
-                    is_isolated = step >= max(own.isolated, switch)
+                    is_isolated = world == 1 and step >= max(own.isolated, histories.switch[cascade, node])
                     scratch.moves[node, step] = process.states[0 if is_isolated else own.state].first_move
-                if step < switch:
-                    _step(process, layout, work, scratch, histories, step, end, activation, infector)
-                else:
-                    _step(changed, changed_layout, work, scratch, histories, step, end, activation, infector)
+                for node in range(len(nodes)):
+                    if world == 1 and step >= histories.switch[cascade, node]:
+                        _step(changed, changed_layout, work, scratch, histories, node, step, end, activation, infector)
+                    else:
+                        _step(process, layout, work, scratch, histories, node, step, end, activation, infector)

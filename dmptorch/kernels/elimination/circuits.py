@@ -1,7 +1,7 @@
 """An order of elimination, unrolled into terms `value[sum] += value[one] * value[two]`.
 
-Three values stand for an edge, given the times of its ends: the chances that it has not transmitted through its
-receiver's time, that it first does so then, and their total. The outside acts as one more edge, from time 0.
+Two inputs stand for an edge, given the times of its ends: the chances that it has not transmitted through its
+receiver's time, and that it first does so then. The outside acts as one more edge, from time 0.
 """
 
 from __future__ import annotations
@@ -15,8 +15,8 @@ from dmptorch.kernels.jit import helper, kernel
 
 ZERO, ONE = 0, 1
 """The first two values of every group."""
-UNCAUSED, CAUSED, TOTAL = range(3)
-"""The order of an input's three values."""
+UNCAUSED, CAUSED = range(2)
+"""The order of an input's two values."""
 
 VALUES, INPUTS, TERMS = range(3)
 VALUE, EDGE, SENDER_TIME, RECEIVER, TIME = range(5)
@@ -42,7 +42,7 @@ def _add_input(circuits: Circuits, used: np.ndarray, edge: int, sender_time: int
     row, value = circuits.inputs[used[INPUTS]], used[VALUES]
     row[VALUE], row[EDGE], row[SENDER_TIME], row[RECEIVER], row[TIME] = value, edge, sender_time, receiver, time
     used[INPUTS] += 1
-    used[VALUES] += 3
+    used[VALUES] += 2
     return value
 
 
@@ -61,6 +61,13 @@ def _add_term(circuits: Circuits, used: np.ndarray, total: int, one: int, two: i
 
 
 @helper
+def _add_total(circuits: Circuits, used: np.ndarray, first: int) -> int:
+    """Of an input's values, at level 1. As a sum, it counts the try at an activation that has an earlier cause."""
+    total = _add_term(circuits, used, ZERO, ONE, first + UNCAUSED, 1)
+    return _add_term(circuits, used, total, ONE, first + CAUSED, 1)
+
+
+@helper
 def _own_factor(factors: Factors, circuits: Circuits, used: np.ndarray, receiver: int, cells: np.ndarray) -> int:
     """Fill in the `cells` of a receiver's table, and return its level."""
     causes, level = factors.size[2 * receiver + 1], 1
@@ -73,7 +80,8 @@ def _own_factor(factors: Factors, circuits: Circuits, used: np.ndarray, receiver
         for edge in range(factors.edge_ptr[receiver], factors.edge_ptr[receiver + 1]):
             if factors.sender[edge] < 0:
                 known, level = _add_input(circuits, used, edge, 0, receiver, time), level + 1
-                caused = _add_term(circuits, used, ZERO, caused, known + TOTAL, level)
+                total = _add_total(circuits, used, known)
+                caused = _add_term(circuits, used, ZERO, caused, total, level)
                 caused = _add_term(circuits, used, caused, uncaused, known + CAUSED, level)
                 uncaused = _add_term(circuits, used, ZERO, uncaused, known + UNCAUSED, level)
         for cause in range(causes):
@@ -92,7 +100,7 @@ def _edge_factor(
             uncaused, caused, total = ONE, ZERO, ONE
             if sender_time < time or not (factors.is_free[sender] and factors.is_free[receiver]):
                 first = _add_input(circuits, used, edge, sender_time, receiver, time)
-                uncaused, caused, total = first + UNCAUSED, first + CAUSED, first + TOTAL
+                uncaused, caused, total = first + UNCAUSED, first + CAUSED, _add_total(circuits, used, first)
             for cause in range(factors.size[2 * receiver + 1]):
                 cells[cell] = total if cause < rank else caused if cause == rank else uncaused
                 cell += 1
@@ -153,6 +161,7 @@ def unroll(factors: Factors, tables: Tables, circuits: Circuits) -> None:
                 if factors.sender[edge] >= 0:
                     rank += 1
                     _edge_factor(factors, circuits, used, edge, receiver, rank, cells[start[count] :])
+                    level[count] = 1
                     count += 1
         for table in range(count, len(scopes)):
             one, two = operands[table, 0], operands[table, 1]

@@ -47,30 +47,30 @@ class Columns(NamedTuple):
 
 
 @inlined
-def _entries(columns: Columns, edge: int, receiver: int, sender_time: int, time: int, end: int) -> tuple[int, int, int]:
-    """Those of an input's three values, at the real times of its ends."""
+def _entries(columns: Columns, edge: int, receiver: int, sender_time: int, time: int, end: int) -> tuple[int, int]:
+    """Those of an input's two values, at the real times of its ends."""
     time = min(time, end)
     if edge < 0:
-        total = 1 + 2 * ((len(columns.sent) * columns.rows + receiver) * columns.delays + time)
-        return (total + 2, total + 1, total) if 0 < time < end else (0, total, total)
+        before = 1 + 2 * ((len(columns.sent) * columns.rows + receiver) * columns.delays + time)
+        return (before + 2, before + 1) if 0 < time < end else (0, before)
     run = edge * columns.rows + min(sender_time, columns.rows - 1)
-    total = 1 + 2 * (run * columns.delays + max(time - sender_time, 0))
-    return (total + 2, total + 1, total) if time < end else (total, 0, total)
+    before = 1 + 2 * (run * columns.delays + max(time - sender_time, 0))
+    return (before + 2, before + 1) if time < end else (before, 0)
 
 
 @helper
 def _list(circuits: Circuits, columns: Columns, group: int, low: int, high: int, entries: np.ndarray) -> None:
-    """Fill in the `[inputs, 3, high - low]` entries of the table that a group reads in those columns."""
+    """Fill in the `[inputs, 2, high - low]` entries of the table that a group reads in those columns."""
     first_input, end = circuits.ptr[group, INPUTS], address(columns.end[group])
     for number in range(circuits.ptr[group + 1, INPUTS] - first_input):
         own = circuits.inputs[first_input + number]
         edge, receiver, sender_place, place = own[EDGE], own[RECEIVER], own[SENDER_TIME], own[TIME]
         first = address(columns.first[receiver])
         sent = address(columns.sent[edge]) if edge >= 0 else first
-        uncaused, caused, total = address(entries[number, 0]), address(entries[number, 1]), address(entries[number, 2])
+        uncaused, caused = address(entries[number, 0]), address(entries[number, 1])
         for lane in range(high - low):
             column = low + lane
-            uncaused[lane], caused[lane], total[lane] = _entries(
+            uncaused[lane], caused[lane] = _entries(
                 columns, edge, receiver, sent[column] + sender_place, first[column] + place, end[column]
             )
 
@@ -93,7 +93,7 @@ def _exchange(
     for number in range(len(inputs)):
         entry, value = address(entries[number]), skip(address(values), inputs[number, VALUE] * WIDTH)
         for lane in range(lanes):
-            for place in range(lane, 3 * WIDTH, WIDTH):
+            for place in range(lane, 2 * WIDTH, WIDTH):
                 if adds:
                     own[entry[place] * width + lane * stride] += value[place]
                 else:
@@ -146,7 +146,7 @@ def evaluate(
         table_: `[entries, 1 or columns]`.
         seen: `[candidate times, columns]`.
         scratch: `[2, values of a group, WIDTH]`.
-        entries_: `[inputs of a group, 3, WIDTH]`, more scratch.
+        entries_: `[inputs of a group, 2, WIDTH]`, more scratch.
         of_table_: without rows, if no slopes are wanted. A sum below `FAINTEST` adds none.
     """
     circuits, columns, table, of_table = borrowed(circuits_), borrowed(columns_), borrowed(table_), borrowed(of_table_)
