@@ -44,7 +44,8 @@ def test_a_line_list_becomes_cliques_on_their_own_clocks(tmp_path):
     (tmp_path / "people.csv").write_text(LIST)
     study = dt.read_households(tmp_path / "people.csv", "house", **COLUMNS, missing=-1)
     assert study.cascades.horizon == 8
-    assert ranges(study) == {"a:1": (0, 0), "a:2": (3, 3), "a:3": (5, 8), "b:1": (0, 0), "b:2": (1, 3), "b:3": (1, 8)}
+    assert ranges(study) == {"a:1": (0, 0), "a:2": (3, 3), "a:3": (5, 8), "b:1": (0, 0), "b:2": (1, 3)}
+    assert list(study.cascades.hidden) == ["b:3"]
     assert set(study.graph.edges) == {
         (f"{h}:{k}", f"{h}:{i}") for h in "ab" for k, i in itertools.permutations("123", 2)
     }
