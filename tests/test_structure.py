@@ -1,3 +1,5 @@
+from dataclasses import replace
+from functools import partial
 from itertools import product
 from pathlib import Path
 
@@ -5,12 +7,16 @@ import networkx as nx
 import numpy as np
 import pandas as pd
 import pytest
+import torch
 from oracles import couplings, random_tree
 from scipy import special
 
 import dmptorch as dt
 from dmptorch.data.cascades import dataset_of
-from dmptorch.fitting.structure import screening
+from dmptorch.data.graph import topology_of
+from dmptorch.fitting.preparation import prepare
+from dmptorch.fitting.structure import hidden_nodes, screening
+from dmptorch.fitting.structure.histories import Moves, Times
 from dmptorch.kernels import selection
 
 TREE = random_tree(0, nodes=10)
@@ -72,6 +78,74 @@ def test_around_a_hidden_node_with_known_edges():
     result = dt.learn_edges(seen, known=dt.Graph.from_edges([("a", "b"), ("a", "f")]), tied=True)
     assert set(result.graph.edges) == set(graph.edges)
     np.testing.assert_allclose(result.alpha, 0.4, atol=0.07)
+
+
+def test_a_path_through_a_hidden_node_is_no_edge():
+    graph = dt.Graph.from_networkx(nx.Graph(["ha", "hb", "hc", "cd", "dk", "ke", "kf"]))
+    seen = dt.simulate(dt.SI(graph, 0.4), 600, 7, sources="one")
+    seen = seen[(seen.to_times()[:, [graph.labels.index(name) for name in "hk"]] > 0).all(dim=1)].hide(["h", "k"])
+    result = dt.learn_edges(seen, tied=True, sweeps=60)
+    found = nx.Graph(result.graph.edges)
+    assert {frozenset(found[name]) for name in "hk"} == {frozenset("abc"), frozenset("def")}
+    assert [sorted(edge) for edge in found.subgraph("abcdef").edges] == [["c", "d"]]
+    assert "cannot tell the hidden nodes" in " ".join(result.notes)
+
+
+def test_hidden_nodes_are_matched_across_draws():
+    topology = topology_of(dt.Graph.from_networkx(nx.complete_graph(5)))
+    first, second = (np.isin(topology.source * 5 + topology.target, keys) for keys in ([2, 3, 9, 1], [7, 8, 4, 5]))
+    assert (hidden_nodes.matched(topology, second, first * 3, np.array([0, 1])) == first).all()
+
+
+@pytest.mark.parametrize("process", [dt.SI, dt.IC])
+@pytest.mark.parametrize("by_age", [False, True])
+def test_times_and_moves_count_the_same_tries(process, by_age):
+    model = process(dt.Graph.from_networkx(nx.complete_graph(5)), 0.2, background=np.full(5, 0.05))
+    evidence = prepare(model, dt.simulate(model, 30, 5).truncate([3, 5] * 15), None, None, 0).evidence
+    times = Times(model, evidence, np.random.default_rng(0)).tries(by_age)
+    moves = Moves(model, replace(evidence, by_components=True), model, np.uint64(0)).tries(by_age)
+    np.testing.assert_array_equal(times.failures, moves.failures)
+    shared = [(each.causes * each.repeats @ each.causes.T).toarray() for each in (times, moves)]
+    np.testing.assert_array_equal(*shared)
+
+
+def test_reinfection_with_a_background():
+    seen = dt.simulate(dt.SIS(TREE, 0.25, recovery=0.4, background=0.02), 1, 1500, sources=[0])
+    result = dt.learn_edges(seen, dt.SIS, tied=True)
+    assert set(result.graph.edges) == set(TREE.edges)
+    assert result.model.background.mean().item() == pytest.approx(0.02, abs=0.008)
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("name", ["late reports", "declared, tested"])
+def test_records_that_err_are_summed_over(name):
+    course = [
+        dt.Infection("S", "E", by="I"),
+        dt.Progression("E", "I", chance=0.6),
+        dt.Progression("I", "R", chance=0.3),
+    ]
+    process = dt.SI if name == "late reports" else partial(dt.Compartments, transitions=course)
+    full = dt.simulate(process(TREE, 0.5), 300, 8, sources="one").without_recoveries()
+    seen = (
+        full.reported([0.5, 0.5])
+        if name == "late reports"
+        else full.with_tests(full.draw_tests(0.3, 0.9, 0.95), 0.9, 0.95)
+    )
+    assert set(dt.learn_edges(seen, process, tied=True, sweeps=60).graph.edges) == set(TREE.edges)
+
+
+@pytest.mark.parametrize("process", [dt.Threshold, dt.Rumour, dt.DelayedSI, dt.ContinuousSIR])
+def test_a_process_without_a_search_is_refused(process):
+    with pytest.raises(dt.InputError, match=f"not so under {process.__name__}"):
+        dt.learn_edges(dt.simulate(dt.SI(TREE, TRUTH), 10), process)
+
+
+def test_intervals_and_draws_allow_for_a_doubtful_edge():
+    result = dt.learn_edges(dt.simulate(dt.SI(TREE, 0.5), 300))
+    doubtful = replace(result, confidence=torch.ones_like(result.alpha).index_fill(0, torch.tensor(0), 0.7))
+    assert (doubtful.interval()[0] == 0).nonzero().tolist() == [[0]]
+    absent = torch.stack([each.alpha == 0 for each in doubtful.sample(400)]).double().mean(dim=0)
+    assert (absent[0].item(), absent[1:].sum().item()) == (pytest.approx(0.3, abs=0.07), 0)
 
 
 def test_unrelated_events_give_no_edge():

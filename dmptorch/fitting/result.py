@@ -89,6 +89,8 @@ class Result:
     def interval(self, level: float = 0.95) -> tuple[Tensor, Tensor]:
         """Return the lower and upper ends `[E]` of central credible intervals, widened if need be to hold `alpha`.
 
+        If the edges were learned, the lower end is 0 for one whose absence is likelier than the lower tail.
+
         Args:
             level: the probability inside each interval.
 
@@ -100,6 +102,8 @@ class Result:
         tail = (1 - real("level", level, 0, 1, strict=True)) / 2
         alpha = self.alpha
         lower, upper = (torch.from_numpy(self._error_bars.quantile(p)).to(alpha) for p in (tail, 1 - tail))
+        if self.confidence is not None:
+            lower = lower * (1 - self.confidence < tail)
         return lower.minimum(alpha), upper.maximum(alpha)
 
     def coefficients(self, level: float = 0.95) -> pd.DataFrame:
@@ -160,7 +164,8 @@ class Result:
         """Draw models from the posterior, or from the bootstrap, for intervals on anything derived from one.
 
         A result keeps 1,000 to 2,000 joint draws, and saves them. Beyond 10,000 parameters a fit without chains keeps
-        none, and each coupling is then drawn by itself.
+        none, and each coupling is then drawn by itself. A learned edge has the coupling 0 as often as its confidence
+        doubts it.
 
         Args:
             n: how many models.
@@ -173,7 +178,10 @@ class Result:
             >>> torch.stack([each.alpha for each in result.sample(10)]).shape
             torch.Size([10, 4])
         """
-        return sampled_models.sample(self.model, self._error_bars, whole("n", n, 1), seed)
+        models = sampled_models.sample(self.model, self._error_bars, whole("n", n, 1), seed)
+        if self.confidence is not None:
+            sampled_models.drop_doubtful_edges(models, self.confidence, seed)
+        return models
 
     @property
     def _error_bars(self) -> Uncertainty:

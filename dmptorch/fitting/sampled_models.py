@@ -62,6 +62,14 @@ def sample(model: Process, uncertainty: Uncertainty, count: int, seed: int) -> l
     return [_assign(copy.deepcopy(model), values) for values in drawn]
 
 
+def drop_doubtful_edges(models: list[Process], confidence: torch.Tensor, seed: int) -> None:
+    rng = np.random.default_rng(key(seed, Stream.DRAWS, 1))
+    for model in models:
+        assert isinstance(model.couplings, Bounded)
+        kept = model.couplings.first_of_groups(confidence)
+        model.couplings.assign(torch.zeros_like(kept), torch.from_numpy(rng.random(len(kept))) >= kept)
+
+
 def _independent_draw(model: Process, uncertainty: Uncertainty, rng: np.random.Generator) -> dict[str, np.ndarray]:
     on_edges = uncertainty.successes.copy()
     on_edges[uncertainty.free] = uncertainty.posterior.draw(rng)

@@ -8,10 +8,13 @@ from functools import partial
 from pathlib import Path
 
 import networkx as nx
+import pandas as pd
 import torch
 from scipy import stats
 
 import dmptorch as dt
+from dmptorch.analysis.ranking import score_forecasts
+from dmptorch.models.base import aligned
 
 ACCURACY = {"sensitivity": 0.9, "specificity": 0.99}
 
@@ -36,14 +39,32 @@ def tested_outbreak(nodes: int, horizon: int, _: Path | None) -> Iterator[str]:
 
 
 def christianity(data: Path | None) -> Iterator[str]:
-    """Forecasts of the held-out fifth of the Christianity cascades, from their first steps."""
+    """Forecasts of the held-out fifth of the Christianity cascades, from their first two steps."""
     if data is None:
         raise SystemExit("give the folder of public data with --data")
     folder = data / "cascades" / "christianity"
     graph = dt.read_graph(folder / "edges.txt", directed=True, reverse=True)
-    train, test = dt.read_cascades(folder / "cascades.txt").split(0.2)
-    result = dt.fit(dt.SI(graph), train)
-    yield dt.evaluate(result, test, train, prefix=2).forecasts.round(3).to_string(index=False)
+    cascades = dt.read_cascades(folder / "cascades.txt").starting_at(0)  # so that a step is a cascade's age
+    train, test = cascades.split(0.2)
+    posts = cascades.to_frame().query("time == 0").groupby("cascade").size().to_frame("sources")
+    interest = dt.Regression("np.log(sources) + np.log1p(step)", cascades=posts, steps=range(21), varying="cascade")
+    models = {
+        "network alone": dt.SI(graph),
+        "network and interest": dt.SI(graph, tied="all", background=interest),
+        "interest alone": dt.SI(graph, 0.0, tied="all", background=interest),
+    }
+    models["interest alone"].couplings.requires_grad_(False)
+
+    def scores(result: dt.Result, part: dt.Cascades) -> pd.DataFrame:
+        """`Evaluation.forecasts`, without the fits of its baselines."""
+        scored, fitted = (aligned(result.model, each) for each in (part, train))
+        return score_forecasts(result, scored, fitted, 2, None, 0)[0].set_index("model")
+
+    results = {name: dt.fit(model, train) for name, model in models.items()}
+    errors = {name: float(scores(result, train[:120])["size_error"]["fit"]) for name, result in results.items()}
+    best = min(errors, key=errors.__getitem__)
+    yield f"on 120 training cascades: {', '.join(f'{name} {error:.1f}' for name, error in errors.items())}"
+    yield f"{best}, held out:\n{scores(results[best], test).round(3).to_string()}"
 
 
 BENCHMARKS = {

@@ -9,38 +9,37 @@ from typing import Any
 import numpy as np
 import torch
 
-from dmptorch.data.cascades import Cascades, dataset_of
+from dmptorch.data.cascades import Cascades
 from dmptorch.data.errors import ConvergenceWarning, InputError, Unsuited, real, some, whole
 from dmptorch.data.graph import Graph, topology_of
 from dmptorch.fitting import auto
 from dmptorch.fitting.method import Method
 from dmptorch.fitting.preparation import identity, prepare
+from dmptorch.fitting.problem import Problem
 from dmptorch.fitting.result import Interrupted, Result
 from dmptorch.fitting.run import Options, fit_couplings
-from dmptorch.fitting.structure.screening import screen
-from dmptorch.fitting.structure.spike_slab import Sampler
+from dmptorch.fitting.structure.candidates import Candidates, candidates_of
+from dmptorch.fitting.structure.chains import Chains
+from dmptorch.fitting.structure.spike_slab import Maker, Sampler
 from dmptorch.inference import support
 from dmptorch.inference.engines.base import recording_gradients
+from dmptorch.inference.evidence import Evidence, settle_lead
 from dmptorch.io.atomic import PathLike
-from dmptorch.models.base import add_background, structure_of
-from dmptorch.models.dynamics.continuous import ContinuousSI
-from dmptorch.models.dynamics.ic import IC
+from dmptorch.models.base import add_background, dynamics_of, scheme_of, structure_of
 from dmptorch.models.dynamics.si import SI
 from dmptorch.models.process import Process
 from dmptorch.runtime.checkpoints import checkpoint_at
-from dmptorch.runtime.loop import Outcome, State, Step, Steps, train
+from dmptorch.runtime.loop import Outcome, train
 from dmptorch.runtime.ranks import ALONE
 from dmptorch.runtime.watch import progress_bar
 
-_SWEEPS_PER_DRAW = 5  # of the unknown times
-_DISAGREEMENT = 0.25  # between the two halves of the chain, as a share of the edges
-_FEWEST_EDGES = 8  # that this share is taken of, so that two doubtful edges of a small graph are no failure
+_FROM_OUTSIDE = 5.0  # infections, from which the final fit has a background
 
 
 @recording_gradients()
 def learn_edges(
     cascades: Cascades,
-    process: type[Process] = SI,
+    process: Maker = SI,
     *,
     known: Graph | None = None,
     candidates: Graph | None = None,
@@ -58,20 +57,24 @@ def learn_edges(
 
     1. **Screen.** A pair is a candidate if the first node came before the second in some cascade, or for `IC` in the
     step before. An event looks at its latest 300 predecessors. Beyond 600,000 pairs, each receiver keeps its best
-    `600_000 / N` senders, and at least 20.
+    `600_000 / N` senders, and at least 20. A hidden node is paired with all that may infect, and so is every node under
+    reinfection, reports or onsets. Those pairs may be two million.
     2. **Search.** A Gibbs sampler runs under a spike-and-slab prior. It learns the slab, the share of pairs that are
-    edges, and each node's background. It redraws unknown times every five sweeps. An edge's confidence is the share of
-    the sweeps after burn-in in which it exists.
-    3. **Refit.** `fit` runs on the kept edges, with a background if they leave some activation without a cause.
+    edges, each node's background and the process's other chances. An edge's confidence is the share of the sweeps after
+    burn-in in which it exists. Where anything was not seen, three chains from their own starts draw the histories and
+    the edges in turn. Their burn-in offers each hidden node to nodes that reach each other too late for a direct edge.
+    3. **Refit.** `fit` runs on the kept edges, with a background if the search found one.
 
     Args:
         cascades: what was seen.
-        process: `SI`, `IC` or `ContinuousSI`.
-        known: edges that are sure to exist. A hidden node has only those given here or among the candidates.
+        process: a class such as `SI`, `IC`, `SIR`, `SIS` or `ContinuousSI`. Give further arguments as in
+            `functools.partial(dt.Compartments, transitions=...)`. It must have one kind of infection, with one chance
+            for all the tries of an edge.
+        known: edges that are sure to exist.
         candidates: the edges that may exist, in place of the screening.
         tied: whether edges are undirected, with one coupling.
         threshold: the confidence from which an edge is kept.
-        sweeps: of the Gibbs sampler, at least 12. The first third is burn-in.
+        sweeps: of the Gibbs sampler, at least 12. A third is burn-in, or two thirds with three chains.
         method: for the final fit.
         seed: for the sampler.
         checkpoint: as in `fit`, for the search.
@@ -83,7 +86,7 @@ def learn_edges(
         The fit. Its `graph` holds the kept edges, and its `confidence` the posterior probability of each.
 
     Warns:
-        ConvergenceWarning: if the last two thirds of the search disagree on over a quarter of the edges.
+        ConvergenceWarning: if the chains, or the halves of one, disagree on over a quarter of the edges.
 
     Raises:
         InputError: if no edge reaches the threshold.
@@ -92,16 +95,17 @@ def learn_edges(
         >>> sorted(dt.learn_edges(cascades, tied=True).graph.edges)
         [('a', 'b'), ('b', 'a'), ('b', 'c'), ('c', 'b')]
     """
-    if not isinstance(cascades, Cascades) or process not in (SI, IC, ContinuousSI):
-        raise Unsuited("edges are learned from dt.Cascades, for the class dt.SI, dt.IC or dt.ContinuousSI; give those")
+    if not isinstance(cascades, Cascades):
+        raise Unsuited(f"the cascades are a {type(cascades).__name__}; edges are learned from dt.Cascades")
     auto.named(method)
     final = Options(seed=seed, distributed=False, **options)
     threshold = real("threshold", threshold, 0, 1, strict=True)
     sweeps = whole("sweeps", sweeps, 12)
-    graph, certain, cascades, num_pairs = _candidates(cascades, process, known, candidates, bool(tied))
-    model: Process = process(graph, tied=bool(tied), background=np.full(graph.num_nodes, 0.01))
+    possible = candidates_of(cascades, known, candidates, bool(tied), _longest_delay(process))
+    graph, certain, cascades, num_pairs = possible[:4]
+    model = process(graph, 0.5, tied=bool(tied), background=np.full(graph.num_nodes, 0.01))
     problem = prepare(model, cascades, None, final.hidden_sources, seed)
-    problem.require_times_alone("learning the edges")
+    evidence = _evidence(problem)
     file = checkpoint_at(checkpoint, checkpoint_every, resume, ALONE)
     outcome = Outcome()
     resumed = None
@@ -109,11 +113,11 @@ def learn_edges(
     if file is not None:
         resumed, save = file.follow(identity(problem, certain, num_pairs, sweeps), outcome)
         callbacks.append(save)
-    search = _Search(Sampler(model, problem.evidence, certain, num_pairs, seed), sweeps // 3)
+    search = Chains(Sampler(process, problem.model, evidence, possible, seed), sweeps // 3)
     notes = [] if resumed is None else [f"resumed the search after sweep {len(outcome.history)}"]
 
     def on_edges(kept: np.ndarray, alpha: Any = 0.5) -> Process:
-        return process(Graph(graph.edge_index[:, kept], labels=graph.labels), alpha, tied=bool(tied))
+        return search.sampler.on_edges(kept, alpha, tied=bool(tied))
 
     def found(result: Result, kept: np.ndarray) -> Result:
         return replace(
@@ -140,11 +144,12 @@ def learn_edges(
     model = on_edges(kept)
     wrong = ((1 - confidence) * ~certain)[kept].sum()
     notes.append(f"kept {len(kept):,} of {graph.num_edges:,} candidate edges, of which about {wrong:.1f} are false")
-    if strays := len(support.unexplained(topology_of(model.graph), structure_of(model), problem.data, problem.sources)):
+    strays = len(support.unexplained(topology_of(model.graph), structure_of(model), problem.data, problem.sources))
+    if strays or search.sampler.from_outside >= _FROM_OUTSIDE:
         add_background(model, np.full(graph.num_nodes, support.faint_background(cascades.horizon)))
-        notes.append(f"a background rate explains the {strays:,} activations that no kept edge can")
-    if len(lonely := np.setdiff1d(problem.data.hidden, graph.edge_index.numpy())):
-        notes.append(f"the hidden nodes {some(problem.data.labels.take(lonely))} have no known edge, and were left out")
+        strays = max(strays, round(search.sampler.from_outside))
+        notes.append(f"a background rate explains about {strays:,} activations that the kept edges do not")
+    notes += _notes_on_hidden_nodes(possible, kept)
     if outcome.failure is not None:
         notes.append(f"the search for edges did not converge: {outcome.failure}")
         warnings.warn(notes[-1], ConvergenceWarning, stacklevel=3)
@@ -167,77 +172,45 @@ def _unfinished(model: Process, outcome: Outcome) -> Result:
     )
 
 
-def _candidates(
-    cascades: Cascades, process: type[Process], known: Graph | None, listed: Graph | None, tied: bool
-) -> tuple[Graph, np.ndarray, Cascades, int]:
-    """The graph of all possible edges, the mask of the known ones, the aligned cascades and `Sampler`'s `num_pairs`."""
-    given = [graph for graph in (known, listed) if graph is not None]
-    if not all(isinstance(graph, Graph) for graph in given):
-        raise InputError("known and candidates must be graphs; make them with dt.Graph.from_edges")
-    nodes = Graph([], labels=(given[0] if given else cascades).labels)
-    named = [] if dataset_of(cascades).naming == "positions" else [cascades.labels]
-    if given and not named and nodes.num_nodes != cascades.num_nodes:
-        nodes = Graph([], labels=cascades.labels)  # the graphs name some of the columns by number
-    for labels in (*(graph.labels for graph in given), *named):
-        nodes = nodes.with_nodes(labels)
-    cascades = cascades.align(nodes)
-    count = nodes.num_nodes
-
-    def keys(index: np.ndarray) -> np.ndarray:
-        index = np.hstack([index, index[::-1]]) if tied else index
-        return index[0] * count + index[1]
-
-    sure, maybe = (
-        keys(
-            np.zeros((2, 0), dtype=np.int64)
-            if g is None
-            else topology_of(nodes).labels.find(g.labels)[g.edge_index.numpy()]
+def _longest_delay(process: Maker) -> float | None:
+    """From a node's activation to one that it causes; `None` under reinfection. It refuses what has no search."""
+    if isinstance(process, Process) or not callable(process):
+        raise Unsuited(
+            f"process is a {type(process).__name__}; give a class such as dt.SI, or a functools.partial of one"
         )
-        for g in (known, listed)
-    )
-    if listed is None:
-        maybe = keys(screen(dataset_of(cascades), 1 if process is IC else np.inf))
-    if not len(every := np.union1d(sure, maybe)):
-        raise InputError(
-            "no node ever activates after another, so no edge can be learned; check the times and the step"
+    model = process(Graph([[0], [1]]), 0.25)
+    scheme, hazard = scheme_of(model), dynamics_of(model).hazard.detach()
+    is_plain = torch.isclose(hazard, hazard.new_tensor(0.25)) | (hazard == 0)
+    has_profile = hasattr(model, "profile") or hazard.shape[1] > 1 or model.calendar is not None
+    if scheme.reacts or has_profile or not is_plain.all() or (model.continuous and scheme.moves_on):
+        raise Unsuited(
+            f"edges are learned if each try of an edge has one chance, and there is one kind of infection, which is "
+            f"not so under {type(model).__name__}; find them under dt.SI or dt.SIR, and then fit this process on them"
         )
-    graph = Graph(np.stack(np.divmod(every, count)), labels=nodes.labels)
-    senders = len(np.unique(dataset_of(cascades).events.node))
-    return graph, np.isin(every, sure), cascades.align(graph), 0 if listed is not None else senders * (count - 1)
+    if scheme.returns:
+        return None
+    return np.inf if scheme.moves_on or hazard[..., -1].any() else hazard.shape[2] - 1
 
 
-class _Search:
-    """Three thirds of sweeps. The first is burn-in, and the other two must agree."""
+def _evidence(problem: Problem) -> Evidence:
+    evidence, moves_on = problem.evidence, scheme_of(problem.model).moves_on
+    if problem.data.is_selected:
+        raise Unsuited("the search for edges cannot allow for how these groups were enrolled; fit on their graph")
+    if problem.model.continuous or not (evidence.by_components or moves_on):
+        problem.require_times_alone("learning the edges")
+        return evidence
+    sources, _ = settle_lead(evidence.sources, structure_of(problem.model), problem.data, True)
+    return replace(evidence, sources=sources, by_components=True)
 
-    def __init__(self, sampler: Sampler, third: int) -> None:
-        self.sampler = sampler
-        self.third = third
-        self.done = 0
-        self.counts = np.zeros((3, len(sampler.owner)), dtype=np.int64)  # how often each edge existed
 
-    @property
-    def confidence(self) -> np.ndarray:
-        if self.done > self.third:
-            return (self.counts[1:].sum(axis=0) / (self.done - self.third)).clip(max=1)
-        return (self.counts[0] / max(self.done, 1)).clip(max=1)
-
-    def steps(self, resumed: State | None) -> Steps:
-        sampler = self.sampler
-        period = 0 if sampler.evidence.data.is_complete else _SWEEPS_PER_DRAW
-        if resumed is not None:
-            self.done, self.counts = resumed["done"], resumed["counts"].numpy()
-            sampler.load(resumed)
-        while self.done < 3 * self.third:
-            if self.done and period and self.done % period == 0:
-                sampler.redraw_times()
-            value = sampler.sweep()
-            self.counts[self.done // self.third] += sampler.present
-            self.done += 1
-            yield Step(-value, 0.0, None if period and self.done % period else self._state)
-        flipped = (np.abs(self.counts[1] - self.counts[2]) > self.third / 2).sum() / max(
-            self.confidence.sum(), _FEWEST_EDGES
+def _notes_on_hidden_nodes(possible: Candidates, kept: np.ndarray) -> list[str]:
+    labels, linked = topology_of(possible.graph).labels, possible.graph.edge_index.numpy()[:, kept]
+    notes = []
+    if len(lonely := np.setdiff1d(possible.unseen, linked)):
+        notes.append(f"the data show no edge of the hidden nodes {some(labels.take(lonely))}")
+    if len(possible.alike) > 1 and np.isin(possible.alike, linked).any():
+        notes.append(
+            f"the data cannot tell the hidden nodes {some(labels.take(possible.alike))} apart, so their names may be "
+            "exchanged; a known edge of each would fix them"
         )
-        return f"{flipped:.0%} of the edges come and go too slowly; raise sweeps" if flipped > _DISAGREEMENT else None
-
-    def _state(self) -> State:
-        return self.sampler.state() | {"done": self.done, "counts": torch.from_numpy(self.counts)}
+    return notes

@@ -173,10 +173,15 @@ class Gibbs(Sampler):
         sweep = _CONTINUOUS_SWEEP * rows if structure.continuous else self.regions.packs.end * ages
         return (nodes + ports) * _COUNTING * rows * ages + free * (sweep + _JOINT_MOVES * self.moved_lanes)
 
+    @cached_property
+    def owners(self) -> tuple[np.ndarray, np.ndarray]:
+        """The chain and the node of each of the `times`, which broadcast. The chain is -1 in an empty lane."""
+        chain = np.repeat(self.regions.packs.member.reshape(-1, WIDTH), self.regions.sizes[:, NODES], axis=0)
+        return chain, self.stored.node[:, None]
+
     def _draws(self, times: np.ndarray) -> Events:
         """The present state of each chain, as exact events on the cascades' own clock."""
-        packs = self.regions.packs
-        cascade = np.repeat(packs.member.reshape(-1, WIDTH), self.regions.sizes[:, NODES], axis=0)
+        packs, cascade = self.regions.packs, self.owners[0]
         row, lane = np.nonzero(cascade >= 0)
         time = (times[row, lane] - packs.lead).clip(min=0)
         return Events.collect(cascade[row, lane], self.stored.node[row], time, time, packs.events.end - packs.lead)
