@@ -1,4 +1,4 @@
-"""Learning edges, steering a spread and planning measurements, each against simple baselines."""
+"""Steering a spread and planning measurements, each against simple baselines."""
 
 from __future__ import annotations
 
@@ -13,31 +13,6 @@ import numpy as np
 
 import dmptorch as dt
 from benchmarks.problems import network, simulated
-
-
-def scored(truth: dt.Graph, cascades: dt.Cascades, process: type = dt.SI, **options: object) -> str:
-    begun = time.perf_counter()
-    found = set(dt.learn_edges(cascades, process, **options).graph.edges)
-    seconds, hits = time.perf_counter() - begun, len(found & set(truth.edges))
-    rates = hits / len(found), hits / truth.num_edges, 2 * hits / (len(found) + truth.num_edges)
-    return "precision {:.3f}, recall {:.3f}, F1 {:.3f}".format(*rates) + f", {seconds:.1f} s"
-
-
-def edges(data: Path | None) -> Iterator[str]:
-    """Learning the edges with no graph given."""
-    tree, graph = simulated(network("tree-10", data), 10_000), network("regular-100", data)
-    scored(tree.graph, tree.seen[:200])
-    yield f"tree-10, 10,000 cascades: {scored(tree.graph, tree.seen)}"
-    for seed in range(5):
-        truth = np.tile(np.random.default_rng(seed).random(graph.num_edges // 2), 2)
-        seen = dt.simulate(dt.SI(graph, truth), 500, sources="one", seed=seed)
-        yield f"regular-100, 500 cascades, seed {seed}: {scored(graph, seen, tied=True)}"
-    yield f"the last, with snapshots 0, 3, 6, 9: {scored(graph, seen.snapshots([0, 3, 6, 9]), tied=True)}"
-    yield f"the last, as IC: {scored(graph, dt.simulate(dt.IC(graph, truth), 500, sources='one'), dt.IC, tied=True)}"
-    if data is not None:
-        seen = dt.read_cascades(data / "cascades/netrate/cascades.txt", 10, continuous=True)
-        truth = dt.read_graph(data / "cascades/netrate/network.txt", directed=True)
-        yield f"NetRate: {scored(truth, seen, dt.ContinuousSI)}"
 
 
 def lazy_greedy(items: list, budget: int, value: Callable[[list], float]) -> list:
@@ -118,4 +93,4 @@ def measurement(data: Path | None) -> Iterator[str]:
         yield from (f"{name}, {way}: {np.mean(found):.4f} +- {np.std(found) / 3:.4f}" for way, found in errors.items())
 
 
-BENCHMARKS = {"edges": edges, "design": design, "measurement": measurement}
+BENCHMARKS = {"design": design, "measurement": measurement}

@@ -53,7 +53,7 @@ def candidates_of(
             "no node ever activates after another, so no edge can be learned; check the times and the step"
         )
     graph = Graph(np.stack(np.divmod(every, count)), labels=nodes.labels)
-    has_stays = [] if data.stays is None else data.stays.node
+    has_stays = unseen[:0] if data.stays is None else data.stays.node
     alike = np.setdiff1d(unseen, np.append(ends(known), has_stays)) if listed is None else unseen[:0]
     num_pairs = len(senders) * (count - 1) * (listed is None)
     return Candidates(graph, np.isin(every, sure), cascades.align(graph), num_pairs, unseen, alike)
