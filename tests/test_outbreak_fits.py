@@ -195,6 +195,22 @@ def test_forecasts_of_the_true_model_cover_the_visible_nodes_and_beat_the_regres
     assert table["crps"].idxmin() == "fit"
 
 
+def test_the_baselines_forecast_the_same_nodes_and_steps_as_the_fit():
+    ring = dt.Graph.from_networkx(nx.cycle_graph(20, nx.DiGraph))
+    train = dt.simulate(dt.SI(ring, 1.0), 10, 8, sources=[0])
+    test = train.hide([3]).truncate([5, 7] * 5)
+    assert dt.evaluate(dt.SI(ring, 1.0), test, train, prefix=2).forecasts["size_error"].tolist() == [0, 0, 0]
+    found = dt.evaluate(dt.SI(ring, 1.0), test, train.truncate(4), prefix=2)
+    assert found.forecasts["size_error"].isna().tolist() == [False, True]
+    assert "no training cascade was watched as long" in " ".join(found.notes)
+
+
+def test_a_forecast_keeps_the_one_source_that_a_fit_learned():
+    seen = dt.simulate(dt.SI(dt.Graph.from_networkx(nx.cycle_graph(8)), 0.4), 500, 6, sources="one").hide([1, 5])
+    result = dt.fit(dt.SI(dt.Graph.from_networkx(nx.cycle_graph(8)), tied="all"), seen)
+    assert (dt.forecast(result, seen[:20].truncate(1), 1).sizes[:, 0] == 1).all()
+
+
 def test_the_scores_of_a_normal_forecast():
     draws = stats.norm.ppf((np.arange(4000) + 0.5) / 4000)
     crps = [z * (2 * stats.norm.cdf(z) - 1) + 2 * stats.norm.pdf(z) - np.pi**-0.5 for z in (1, 2)]

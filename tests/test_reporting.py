@@ -90,9 +90,9 @@ def test_a_folder_that_is_used_again_keeps_the_fits_apart(seen, tmp_path):
     for folder, result in zip(("log", "log/fit-2"), results, strict=True):
         objectives = EventAccumulator(str(tmp_path / folder)).Reload().Scalars("objective")
         assert [event.value for event in objectives] == pytest.approx(result.history[:, 0].tolist())
-    for _ in range(2):
-        dt.fit(dt.SI(GRAPH), seen, log_dir=tmp_path / "log", **kept)
-    assert sorted(each.name for each in tmp_path.glob("log/fit-*")) == ["fit-2", "fit-3"]
+    for folder in ("own", "own", "log"):
+        dt.fit(dt.SI(GRAPH), seen, log_dir=tmp_path / folder, **kept)
+    assert sorted(each.parts[-2:] for each in tmp_path.glob("*/fit-*")) == [("log", "fit-2"), ("log", "fit-3")]
 
 
 def test_validation_that_cannot_be_scored_is_refused_or_noted(seen):

@@ -13,6 +13,7 @@ from dmptorch.data.dataset import Dataset
 from dmptorch.data.errors import FitWarning, InputError
 from dmptorch.data.sources import HiddenSources, may_hide_sources
 from dmptorch.fitting.result import Result, uncertainty_of
+from dmptorch.fitting.sources import ONE_EACH
 from dmptorch.models.cascade_effects import locate
 from dmptorch.models.occasions import cascade_spread, conditioned
 from dmptorch.models.process import Process
@@ -50,11 +51,14 @@ def learned_source_chance(result: Result) -> float | None:
 
 
 def hidden_sources_of(fitted: Process | Result, data: Dataset, given: HiddenSources) -> HiddenSources:
-    """Where the default would guess the chance of an unseen source, the one that a fit learned takes its place."""
+    """Where the default would guess the law of unseen sources, the one that a fit learned takes its place."""
     is_guessed = given == "learned" if isinstance(given, str) else given is None and may_hide_sources(data, data.whole)
-    chance = (
-        learned_source_chance(fitted) if isinstance(fitted, Result) and is_guessed and not data.from_first else None
-    )
+    if not (isinstance(fitted, Result) and is_guessed) or data.from_first:
+        return given
+    may_have_one = data.noise is None and data.events.count_by_cascade(data.events.last == 0).max(initial=0) <= 1
+    if may_have_one and not data.continuous and any(f"as learned: {ONE_EACH}" in note for note in fitted.notes):
+        return "one"
+    chance = learned_source_chance(fitted)
     return given if chance is None else chance
 
 

@@ -43,6 +43,7 @@ _DRAWN = 2e8  # operations of a pass over the cascades, over all draws of the pr
 _MOST_PRESENTS = 2000
 _FEWEST_PRESENTS = 40  # over all models
 _MODELS = (40, 200)  # draws of a fit's parameters, for large problems and for small
+_PAIRS, _FEWEST_MODELS = 2000, 16  # of a model and a cascade, where each such pair is planned by itself
 _EXACT = 2e8  # edges times steps squared, over all cascades and models, up to which exact chances are tried
 
 
@@ -192,7 +193,9 @@ def forecast_each(
     graph, longest = mean.graph, int(steps.max())
     work = len(data) * (graph.num_nodes + graph.num_edges)
     is_small = work * (data.horizon + longest) ** 2 * _MODELS[1] <= _EXACT
-    models, notes = drawn_models(fitted, _MODELS[is_small], seed)
+    one_by_one = has_unseen_source(data, hidden_sources) or depends_on_occasion(mean)
+    affordable = max(_PAIRS // len(data), _FEWEST_MODELS) if one_by_one else _MODELS[1]
+    models, notes = drawn_models(fitted, min(_MODELS[is_small], affordable), seed)
     futures = int(np.clip(min(_SIMULATED / work, _KEPT_SIZES / len(data) / (longest + 1)), *_FUTURES)) // len(models)
     chances = np.zeros((2, len(data), graph.num_nodes))
     sizes = np.zeros((len(data), longest + 1, len(models), futures), dtype=np.int32)
@@ -202,7 +205,6 @@ def forecast_each(
     tries_exact = (
         work * (data.horizon + longest) ** 2 * len(models) <= _EXACT and not data.continuous and np.ptp(steps) == 0
     )
-    one_by_one = has_unseen_source(data, hidden_sources) or depends_on_occasion(mean)
     for rows, block in blocks_of(data, futures, one_by_one):
         outbreaks, now = None, first_future_steps(block)
         for number, effect in enumerate(own_effects(mean, block, hidden_sources, len(models))):

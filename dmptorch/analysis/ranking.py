@@ -42,11 +42,13 @@ def score_forecasts(
     gained, sizes = np.diff(later.ptr), found.sizes.numpy()
     popularity = np.broadcast_to(train.summary.activations, found.active.shape)
     rankings = {"fit": (found.active - found.present).numpy(), "popularity": popularity}
-    growths = {
-        "fit": sizes[:, -1] - sizes[:, 0],
-        "popularity": final_sizes.mean_growth(train, prefix, steps)[:, None],
-        "regression": final_sizes.regressed_growth(train, prefix, np.diff(events.ptr) - gained),
-    }
+    growths, notes = {"fit": sizes[:, -1] - sizes[:, 0]}, list(found.notes)
+    if reason := final_sizes.why_no_baselines(train, test):
+        notes.append(f"no baseline forecasts the final size, as {reason}")
+    else:
+        known = train.events.where(test.visible[train.events.node])
+        growths["popularity"] = final_sizes.mean_growth(known, prefix, steps)[:, None]
+        growths["regression"] = final_sizes.regressed_growth(known, prefix, steps, np.diff(events.ptr) - gained)
     ranked = pd.DataFrame(
         [_ranking_scores(scores, test, later, seed) for scores in rankings.values()],
         list(rankings),
@@ -58,7 +60,7 @@ def score_forecasts(
     sized.loc["popularity", "coverage"] = np.nan  # it gives no interval
     went_on = np.count_nonzero(gained)
     note = f"forecasts saw {prefix} steps; {went_on:,} of the {len(test):,} cascades that were watched longer went on"
-    return pd.concat([ranked, sized], axis=1).reset_index(names="model"), [note, *found.notes]
+    return pd.concat([ranked, sized], axis=1).reset_index(names="model"), [note, *notes]
 
 
 def _ranking_scores(scores: np.ndarray, test: Dataset, later: Events, seed: int) -> np.ndarray:

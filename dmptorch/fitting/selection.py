@@ -87,7 +87,9 @@ def cautions_about_empty_cascades(problem: Problem) -> list[str]:
         return []
     if model.outside is None and not (len(data.hidden) and problem.sources.hidden > 0):
         return []
-    is_from_hidden = model.outside is None
+    chances = problem.sources.hidden if problem.source_chances is None else problem.source_chances().detach().numpy()
+    hidden_sources = problem.summary.num_cascades * (chances * ~data.visible).sum()
+    is_from_hidden = model.outside is None or hidden_sources > unprompted / 2
     model = conditioned(model, data.take(np.zeros(1, dtype=np.int64)))
     sources, initial = "one" if is_from_hidden else None, float(is_from_hidden) * ~data.visible
     drawn = dataset_of(

@@ -27,10 +27,12 @@ def united(parts: Sequence[Part], routes: Sequence[Route]) -> Iterator[tuple[Par
     """All that would be planned alike go together, so that no cascade's value depends on the others."""
     alike: dict[Any, list[int]] = defaultdict(list)
     for number, (part, route) in enumerate(zip(parts, routes, strict=True)):
+        # These lay out steps or copies of the cascades that follow from one graph's hidden nodes or groups.
         stands_alone = route.sources.lead or route.has_one_source or part.data.is_selected
         alike[number if stands_alone else _decisions(part.data, route)].append(number)
     for numbers in alike.values():
         pairs = sum(len(parts[k].data) for k in numbers) * sum(parts[k].data.num_nodes for k in numbers)
+        # Each of `k` runs has about `pairs / k ** 2` of them.
         for run in np.array_split(numbers, min(int((pairs / _MOST_PAIRS) ** 0.5) + 1, len(numbers))):
             own = [parts[k] for k in run]
             yield own[0] if len(own) == 1 else _union(own, [routes[k] for k in run]), routes[run[0]]
@@ -41,7 +43,8 @@ def _decisions(data: Dataset, route: Route) -> tuple[Any, ...]:
     conditions, whole = data.conditions, data.whole
     shared = (value for name, value in conditions.items() if name not in ("nodes", "hidden nodes"))
     flags = map(bool, (whole.seen_sources, whole.unseen_starts, whole.sourceless, route.sources.visible))
-    return *shared, *flags, route.by_components and whole.num_cascades, bool(data.visible.any())
+    sharing_the_budget = whole.num_cascades if route.by_components else None
+    return *shared, *flags, sharing_the_budget, bool(data.visible.any())
 
 
 def _union(parts: list[Part], routes: list[Route]) -> Part:
@@ -70,6 +73,8 @@ def _union(parts: list[Part], routes: list[Route]) -> Part:
 
 
 def _joined(datasets: list[Dataset], labels: Labels, members: Members) -> Dataset:
+    """The first one stands for all in the `_decisions`. No model without a graph reads a calendar, so starts go."""
+
     def moved(rows: Any) -> np.ndarray:
         return (rows.node + members.first_node[members.of_cascade][rows.cascade]).astype(np.int32)
 

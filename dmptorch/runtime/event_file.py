@@ -51,10 +51,12 @@ class EventFile:
 
 
 def own_folder(log_dir: PathLike, resumes: bool) -> Path:
-    """`log_dir`, or if that holds a log, `fit-2`, `fit-3` and so on inside it. A fit that `resumes` takes the last."""
-    folder = latest = Path(log_dir)
-    number = 1
+    """`log_dir`, or if that holds a log, `fit-2`, `fit-3` and so on inside it.
+
+    A fit that `resumes` goes on in `log_dir` if no other fit has logged there.
+    """
+    folder, number = Path(log_dir), 1
     while any(folder.glob("*.tfevents.*")):
-        latest, number = folder, number + 1
+        number += 1
         folder = Path(log_dir, f"fit-{number}")
-    return latest if resumes else folder
+    return Path(log_dir) if resumes and number == 2 else folder

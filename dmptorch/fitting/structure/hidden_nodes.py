@@ -3,6 +3,8 @@
 A sampler that changes one edge at a time cannot find a hidden node, as no single edge to it explains anything. But a
 path through one leaves a sign. It takes at least two steps, so the direct edge that stands in for it fails at its first
 try. Nodes that such late pairs link are given a hidden neighbour during burn-in, and the sampler keeps or drops it.
+
+A pressure is `-log(1 - chance)`. The thresholds below only choose where a chain starts, and not what it samples.
 """
 
 from __future__ import annotations
@@ -56,7 +58,8 @@ def placings(
     nodes, is_to_seen = topology.num_nodes, ~np.isin(topology.target, unseen)
     flows = sparse.csr_array((carried * is_to_seen, (topology.source, topology.target)), (nodes, nodes))
     own = flows[unseen].toarray()
-    use = np.where(is_movable, own.sum(axis=1) - own.max(axis=1), np.inf)  # with one receiver, it is only a delay
+    # A node's use is its transmissions beyond those to its main receiver, since with only one it is a mere delay.
+    use = np.where(is_movable, own.sum(axis=1) - own.max(axis=1), np.inf)
     reaches = own > _USED
     for members in _neighbourhoods(topology, late):
         reached = reaches[:, members].sum(axis=1)

@@ -37,7 +37,9 @@ class Tries(NamedTuple):
 
 
 class Histories(ABC):
-    """Args:
+    """It draws histories on the present edges, and counts their tries along all candidates.
+
+    Args:
         model: on the graph of all candidates.
 
     Attributes:
@@ -129,6 +131,13 @@ class Times(Histories):
 class Moves(Histories):
     """For any process with one kind of infection, and any observation. It begins with a draw under `first`."""
 
+    cascade: np.ndarray  # [items]
+    node: np.ndarray
+    is_watched: np.ndarray  # [items, steps]
+    sends: np.ndarray
+    is_struck: np.ndarray
+    is_not_spared: np.ndarray  # struck, or not at risk. A node that is no item is spared throughout
+
     def __init__(self, model: Process, evidence: Evidence, first: Process, key: np.uint64) -> None:
         super().__init__(model, replace(evidence, for_likelihood=False))  # which would stop at the last record
         self.redraw(first, key)
@@ -167,11 +176,13 @@ class Moves(Histories):
             kinds = [self.sends & ~has_sent, has_sent & self.sends if self.tries_again else has_sent]
         nodes, ends = topology.num_nodes, (topology.source, topology.target)
         not_spared, (moment, receiver) = self._by_moment(self.is_not_spared), self._by_moment(self.is_struck).nonzero()
+        # [infections, senders], the number of the edge from each. It counts from 1, as a sparse matrix drops a 0.
         edge_into = sparse.csr_array((np.arange(topology.num_edges) + 1, ends[::-1]), (nodes, nodes))[receiver]
         causes, failures = [], []
         for sends in map(self._by_moment, kinds):
             tried = sends[moment].multiply(edge_into).tocoo()
             causes.append(_ones(tried.data.astype(np.int64) - 1, tried.row, (topology.num_edges, len(moment))))
+            # An edge fails in each step in which its sender sends, but for those in which its receiver is not spared.
             failures.append(sends.sum(axis=0)[topology.source] - (sends.T @ not_spared).tocsr()[ends])
         causes.append(_ones(receiver, np.arange(len(moment)), (nodes, len(moment))))
         failures.append((self.setting.evidence.ends - 1).sum() - not_spared.sum(axis=0))

@@ -147,8 +147,8 @@ def learn_edges(
     strays = len(support.unexplained(topology_of(model.graph), structure_of(model), problem.data, problem.sources))
     if strays or search.sampler.from_outside >= _FROM_OUTSIDE:
         add_background(model, np.full(graph.num_nodes, support.faint_background(cascades.horizon)))
-        strays = max(strays, round(search.sampler.from_outside))
-        notes.append(f"a background rate explains about {strays:,} activations that the kept edges do not")
+        reason = f"no kept edge explains {strays:,} activations" if strays else "the search found one"
+        notes.append(f"the fit has a background rate, as {reason}")
     notes += _notes_on_hidden_nodes(possible, kept)
     if outcome.failure is not None:
         notes.append(f"the search for edges did not converge: {outcome.failure}")

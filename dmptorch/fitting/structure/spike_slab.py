@@ -107,8 +107,9 @@ class Sampler:
 
     @property
     def from_outside(self) -> float:
-        """How many infections the background causes in the present state, about."""
-        return float(self.causes.failures[self.outside] @ self._pressures()[self.outside])
+        """About how many infections of seen nodes the background causes in the present state."""
+        seen = np.delete(self.outside, self.candidates.unseen)
+        return float(self.causes.failures[seen] @ self._pressures()[seen])
 
     def on_edges(self, edges: np.ndarray, alpha: Any, **options: Any) -> Process:
         """The process on some of the candidates. It shares the parameters that are not of edges or the background."""

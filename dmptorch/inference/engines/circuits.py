@@ -1,4 +1,9 @@
-"""The circuits that sum over some groups' unknown times, and their evaluation in torch."""
+"""The circuits that sum over some groups' unknown times, and their evaluation in torch.
+
+A circuit is a list of terms `value[sum] += value[one] * value[two]`, and a term of one level needs only sums of lower
+ones. Each column is a cascade. Its inputs are entries of a `table` of chances, and the weights `seen` of its records.
+`kernels/elimination/` defines those. With `counts`, a pass backwards gives each input's share of the sum.
+"""
 
 from __future__ import annotations
 
@@ -55,7 +60,7 @@ class Order:
             ptr=pointers(np.bincount(self.group)),
             edge_ptr=pointers(np.bincount(self.receiver, minlength=len(self.nodes))),
             sender=sender,
-            size=np.stack([times[self.nodes], causes], axis=1).ravel(),
+            size=np.stack([times[self.nodes], causes], axis=1).ravel(),  # each receiver has those two variables
             is_free=times[self.nodes] > evidence.records.horizon,
         )
         ptr = pointers(2 * np.bincount(self.group, causes).astype(np.int64) + 1)
@@ -68,12 +73,12 @@ class Order:
     def circuits(self) -> circuits.Circuits:
         """All `cells` must be finite."""
         times, sender = self.factors.size[::2], self.factors.sender
-        own = int(times.sum() + times[self.receiver[sender < 0]].sum())
-        inputs = own + int(times[self.receiver] @ (times[sender] * (sender >= 0)))
+        unary = int(times.sum() + times[self.receiver[sender < 0]].sum())  # inputs that depend on one unknown time
+        inputs = unary + int(times[self.receiver] @ (times[sender] * (sender >= 0)))
         found = circuits.Circuits(
             ptr=np.zeros((len(self.cells) + 1, 3), dtype=np.int64),
             inputs=np.empty((inputs, 5), dtype=np.int32),
-            terms=np.empty((3 * own + 2 * inputs + int(self.cells.sum()), 4), dtype=np.int32),
+            terms=np.empty((3 * unary + 2 * inputs + int(self.cells.sum()), 4), dtype=np.int32),
             seen_ptr=pointers(times),
             seen=np.empty(times.sum(), dtype=np.int64),
             result=np.empty(len(self.cells), dtype=np.int64),
@@ -130,7 +135,7 @@ class Order:
         if not counts:
             return Found(found, None, None)
 
-        posterior = torch.zeros_like(values)
+        posterior = torch.zeros_like(values)  # the pass backwards: each sum hands its share on to its terms' factors
         posterior[result] = table.new_tensor(weights) * is_possible
         for place, first, second, rows in reversed(steps):
             shares = values[first].add_(values[second]).sub_(values[rows[place]])
