@@ -17,7 +17,6 @@ from pathlib import Path
 from benchmarks import (
     contagion,
     decisions,
-    devices,
     fieldwork,
     inner_loops,
     kernels,
@@ -45,7 +44,6 @@ BENCHMARKS = {
     **regressions.BENCHMARKS,
     **contagion.BENCHMARKS,
     **fieldwork.BENCHMARKS,
-    **devices.BENCHMARKS,
 }
 
 

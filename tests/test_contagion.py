@@ -175,7 +175,7 @@ def test_the_exposure_is_that_of_a_plain_count():
                 age = step - max(sent, default=step - 1)
                 cell = np.digitize(len(sent), [1, 2, 3, 5, 9]), np.digitize(age, [2, 3, 5, 9])
                 expected[:, *cell] += row[node] == step, 1
-    exposure = Exposure.of(topology_of(RING), dataset_of(seen.hide([0])), Sources(0.15, 0.15))
+    exposure = Exposure.of(topology_of(RING), dataset_of(seen.hide([0])), Sources(0.15, 0.15), False)
     np.testing.assert_array_equal(exposure.observed(), expected)
 
 

@@ -12,6 +12,10 @@ from scipy import optimize, stats
 
 import dmptorch as dt
 from dmptorch.analysis import final_sizes
+from dmptorch.analysis.calibration import calibration
+from dmptorch.analysis.goodness import check_fit
+from dmptorch.data.cascades import dataset_of
+from dmptorch.data.sources import choose_sources
 
 TREE = dt.Graph.from_networkx(nx.random_labeled_tree(8, seed=1))
 HOMES = dt.Graph.from_networkx(nx.disjoint_union_all([nx.complete_graph(3)] * 60))
@@ -222,11 +226,11 @@ def test_the_scores_of_a_normal_forecast():
 def test_cascades_whose_one_source_is_hidden_are_scored_too():
     model = dt.SI(TREE, 0.4)
     test = dt.simulate(model, 600, 4, sources="one").hide([0, 1, 2])
-    found = dt.evaluate(model, test)
-    own = found.calibration.query("model == 'fit'")
+    data = dataset_of(test)
+    own, _ = calibration(model, data, choose_sources(data, None), 0)
     assert own["count"].sum() == (test.to_times() > 0).sum()
     assert own["predicted"] @ own["count"] == pytest.approx(own["observed"] @ own["count"], rel=0.06)
-    assert not found.fit_check["disagrees"].any()
+    assert not check_fit(model, data, choose_sources(data, None), 0, None).table["disagrees"].any()
 
 
 def test_sir_is_evaluated_against_baselines_that_recover():
