@@ -163,3 +163,13 @@ def test_from_the_command_line(command):
         table = pd.read_csv("e.csv")
         assert sorted(table["source"] + table["target"]) == ["ab", "ba", "bc", "cb", "cd", "dc"]
     assert dt.load("fit.pt").confidence.min() > 0.9
+
+
+def test_the_command_line_searches_under_the_process_that_it_names(command):
+    Path("g.txt").write_text("a b\nb c\n")
+    process = "--model seir --latent 0,1 --infectious 0,0,1"
+    command(f"simulate --graph g.txt --alpha 0.4 --cascades 200 --horizon 8 --out c.csv {process}")
+    command(f"fit c.csv --horizon 8 --edge-sweeps 30 --save fit.pt {process}")
+    result = dt.load("fit.pt")
+    assert sorted(map("".join, result.graph.edges)) == ["ab", "ba", "bc", "cb"]
+    assert result.model.latent.tolist() == [0, 1]

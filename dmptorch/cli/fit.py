@@ -118,7 +118,7 @@ def _learn_edges(options: Namespace, method: str | Method, share: float | None) 
         raise dt.InputError("--contacts gives the whole network; leave out --partial and --candidates")
     cascades, keywords = inputs.without_graph(options)
     fit: Callable[..., dt.Result] = partial(
-        dt.learn_edges, process=inputs.process(options), method=method, seed=options.seed, **keywords
+        dt.learn_edges, process=partial(inputs.build, options), method=method, seed=options.seed, **keywords
     )
     parts = cascades.split(share) if share else None
     with _first_fit(options) as extras:
