@@ -43,7 +43,8 @@ _DRAWN = 2e8  # operations of a pass over the cascades, over all draws of the pr
 _MOST_PRESENTS = 2000
 _FEWEST_PRESENTS = 40  # over all models
 _MODELS = (40, 200)  # draws of a fit's parameters, for large problems and for small
-_PAIRS, _FEWEST_MODELS = 400, 16  # of a model and a cascade, where each such pair is planned by itself
+_PAIRS = 400  # of a model and a cascade, where each such pair is planned by itself
+_FEWEST_MODELS = 16  # however many pairs that makes
 _EXACT = 2e8  # edges times steps squared, over all cascades and models, up to which exact chances are tried
 
 

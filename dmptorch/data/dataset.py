@@ -22,7 +22,7 @@ from dmptorch.data.observations.lab_tests import Immunity, LabTests
 from dmptorch.data.observations.noise import NoisyTimes, PoissonNoise
 from dmptorch.data.observations.onsets import Onsets
 from dmptorch.data.observations.reports import Reports
-from dmptorch.data.observations.rows import Rows
+from dmptorch.data.observations.rows import Rows, keys_of
 from dmptorch.data.observations.spells import Spells
 from dmptorch.data.observations.stays import Stays
 from dmptorch.data.summary import Summary
@@ -272,7 +272,7 @@ class Dataset:
     def bounds_of(self, cascade: np.ndarray, node: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         """The earliest and the latest recorded time of some pairs. The arguments broadcast."""
         keys, times = self._by_node
-        wanted = (node.astype(np.int64) << 32) + cascade
+        wanted = keys_of(node, cascade)
         row = np.searchsorted(keys[:-1], wanted)
         first, last = np.where(keys[row] == wanted, times[:, row], self.events.end[cascade])
         return first * self.visible[node], last
@@ -281,7 +281,7 @@ class Dataset:
     def _by_node(self) -> tuple[np.ndarray, np.ndarray]:
         """Keys that sort the events by node and then cascade, and their `[2, events]` times. Both have a blank end."""
         events = self.events
-        keys = (events.node.astype(np.int64) << 32) + events.cascade
+        keys = keys_of(events.node, events.cascade)
         order = np.argsort(keys)
         return np.append(keys[order], -1), np.pad(np.stack([events.first, events.last])[:, order], [(0, 0), (0, 1)])
 

@@ -164,7 +164,9 @@ class Graph:
 
         found = pairs_of_places(frame, within)
         graph = cls(found.edge_index, labels=found.labels)
-        graph._topology.distance, graph._topology.places, graph.notes = found.distance, found.places, found.notes
+        graph._topology.distance = found.distance
+        graph._topology.places = found.places
+        graph.notes = found.notes
         return graph
 
     @property

@@ -27,7 +27,13 @@ _LEAST_PRESSURE = 1e-6
 
 
 def lateness(tries: Tries, pressure: np.ndarray, outside: np.ndarray, tries_again: bool) -> np.ndarray:
-    """`[E]`, the gain in log-likelihood if the pair transmitted later than an edge does. The `tries` are by age."""
+    """`[E]`, the gain in log-likelihood if the pair transmitted later than an edge does. The `tries` are by age.
+
+    An infection under the total pressure `P` has the chance `1 - exp(-P)`. Adding `d` to the pressure of a kind of try
+    that failed `F` times gains, over the infections that it may have caused,
+
+        sum log((1 - exp(-P - d)) / (1 - exp(-P))) - F d
+    """
     edges = len(pressure)
     total = (tries.causes.T @ np.concatenate([pressure, pressure * tries_again, outside])).clip(min=_LEAST_PRESSURE)
     change = np.concatenate([-_WEAKER * pressure, _LATER * (pressure == 0), 0 * outside])

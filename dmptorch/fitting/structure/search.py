@@ -62,7 +62,8 @@ def learn_edges(
     2. **Search.** A Gibbs sampler runs under a spike-and-slab prior. It learns the slab, the share of pairs that are
     edges, each node's background and the process's other chances. An edge's confidence is the share of the sweeps after
     burn-in in which it exists. Where anything was not seen, three chains from their own starts draw the histories and
-    the edges in turn. Their burn-in offers each hidden node to nodes that reach each other too late for a direct edge.
+    the edges in turn. During burn-in, a hidden node is tried between any nodes that follow each other more slowly than
+    a direct edge would allow.
     3. **Refit.** `fit` runs on the kept edges, with a background if the search found one.
 
     Args:
@@ -102,7 +103,8 @@ def learn_edges(
     threshold = real("threshold", threshold, 0, 1, strict=True)
     sweeps = whole("sweeps", sweeps, 12)
     possible = candidates_of(cascades, known, candidates, bool(tied), _longest_delay(process))
-    graph, certain, cascades, num_pairs = possible[:4]
+    graph, certain = possible.graph, possible.certain
+    cascades = possible.cascades
     model = process(graph, 0.5, tied=bool(tied), background=np.full(graph.num_nodes, 0.01))
     problem = prepare(model, cascades, None, final.hidden_sources, seed)
     evidence = _evidence(problem)
@@ -111,7 +113,7 @@ def learn_edges(
     resumed = None
     callbacks = []
     if file is not None:
-        resumed, save = file.follow(identity(problem, certain, num_pairs, sweeps), outcome)
+        resumed, save = file.follow(identity(problem, certain, possible.num_pairs, sweeps), outcome)
         callbacks.append(save)
     search = Chains(Sampler(process, problem.model, evidence, possible, seed), sweeps // 3)
     notes = [] if resumed is None else [f"resumed the search after sweep {len(outcome.history)}"]

@@ -177,7 +177,8 @@ class Sampler:
             self._place(placing, late > 0)
 
     def _place(self, placing: hidden_nodes.Placing, is_late: np.ndarray) -> None:
-        topology, (node, members, is_new, parent) = topology_of(self.model.graph), placing
+        topology = topology_of(self.model.graph)
+        node, members, is_new, parent = placing
 
         def between(ones: Any, others: Any) -> np.ndarray:
             forth = np.isin(topology.source, ones) & np.isin(topology.target, others)
