@@ -197,3 +197,12 @@ def test_sampled_histories_change_who_brought_the_infection_home(name):
     query = Query(key=np.uint64(0), sweeps=20_000, blocks=False)
     found = PathSampler(components, components.possible).infer(dynamics, query)
     torch.testing.assert_close(found.counts, exact.counts, atol=0.05, rtol=0.05)
+
+
+def test_a_calendar_need_not_reach_past_the_present_for_a_member_of_unknown_status():
+    table = pd.DataFrame(
+        {"home": [1, 1, 2, 2, 2], "time": [0, 2, 8, None, None], "infected": [1, 1, 1, 0, None], "end": [9, 9, 9, 9, 9]}
+    )
+    study = dt.read_households(table, "home")
+    in_calendar = dt.Regression("step", steps=range(10), coefficients={"Intercept": -3.0, "step": 0.1})
+    assert dt.SI(study.graph, 0.2, background=in_calendar).log_prob(study.cascades).isfinite().all()

@@ -173,3 +173,9 @@ def test_the_command_line_searches_under_the_process_that_it_names(command):
     result = dt.load("fit.pt")
     assert sorted(map("".join, result.graph.edges)) == ["ab", "ba", "bc", "cb"]
     assert result.model.latent.tolist() == [0, 1]
+
+
+def test_a_process_may_come_with_a_value_for_each_node():
+    process = partial(dt.SIR, recovery=np.full(10, 0.3))
+    found = dt.learn_edges(dt.simulate(process(TREE, 0.6), 600, 6), process, tied=True, sweeps=30)
+    assert set(found.graph.edges) == set(TREE.edges)

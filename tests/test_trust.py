@@ -12,6 +12,7 @@ from oracles import couplings
 
 import dmptorch as dt
 from dmptorch.analysis.placebo import rewire
+from dmptorch.fitting.result import has_one_source
 
 PATH = dt.Graph.from_networkx(nx.path_graph(5))
 
@@ -118,9 +119,12 @@ def test_the_law_of_sources_is_learned(sources, look, law):
     assert law in said(result)
 
 
-def test_one_source_can_be_asked_for():
+def test_one_source_can_be_asked_for(tmp_path):
     seen = dt.simulate(dt.SI(PATH, 0.4), 20, 6, sources="one").hide([1, 2])
-    assert "one in each cascade" in said(dt.fit(dt.SI(PATH, tied="all"), seen, hidden_sources="one"))
+    result = dt.fit(dt.SI(PATH, tied="all"), seen, hidden_sources="one")
+    assert "one in each cascade" in said(result)
+    result.save(tmp_path / "fit.pt")
+    assert has_one_source(dt.load(tmp_path / "fit.pt"))
     with pytest.raises(dt.InputError, match="'em'"):
         dt.fit(dt.SI(PATH), seen, "mle", hidden_sources="one")
     with pytest.raises(dt.InputError, match="cascade 0 has 2 seen sources"):

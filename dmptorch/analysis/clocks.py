@@ -41,12 +41,8 @@ def first_future_steps(data: Dataset) -> np.ndarray:
     if data.node_starts is None or data.continuous:
         return of_cascades
     first, last = data.bounds()
-    has_event = last < end
-    if not (~has_event & (first < end) & data.visible).any():
+    if not ((last == end) & (first < end) & data.visible).any():
         return of_cascades
-    watched = np.where(has_event, last + 1, first).clip(min=1)
-    if data.tests is not None:
-        np.maximum.at(watched, (data.tests.cascade, data.tests.node), data.tests.time + 1)
     offset = Clocks.of(data).offset
-    today = (offset + watched).max(axis=1, keepdims=True)
+    today = (offset + data.watched_until()).max(axis=1, keepdims=True)
     return np.minimum(end, today - offset).astype(end.dtype)

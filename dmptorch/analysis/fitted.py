@@ -12,8 +12,7 @@ from dmptorch.data.cascades import as_cascades
 from dmptorch.data.dataset import Dataset
 from dmptorch.data.errors import FitWarning, InputError
 from dmptorch.data.sources import HiddenSources, may_hide_sources
-from dmptorch.fitting.result import Result, uncertainty_of
-from dmptorch.fitting.sources import ONE_EACH
+from dmptorch.fitting.result import Result, has_one_source, uncertainty_of
 from dmptorch.models.cascade_effects import locate
 from dmptorch.models.occasions import cascade_spread, conditioned
 from dmptorch.models.process import Process
@@ -56,7 +55,7 @@ def hidden_sources_of(fitted: Process | Result, data: Dataset, given: HiddenSour
     if not (isinstance(fitted, Result) and is_guessed) or data.from_first:
         return given
     may_have_one = data.noise is None and data.events.count_by_cascade(data.events.last == 0).max(initial=0) <= 1
-    if may_have_one and not data.continuous and any(f"as learned: {ONE_EACH}" in note for note in fitted.notes):
+    if may_have_one and not data.continuous and has_one_source(fitted):
         return "one"
     chance = learned_source_chance(fitted)
     return given if chance is None else chance

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import math
 from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass, field, replace
 from functools import cached_property
@@ -28,6 +29,7 @@ from dmptorch.data.observations.stays import Stays
 from dmptorch.data.summary import Summary
 
 TABLES = ("tests", "stays", "spells", "imports")  # the fields of a `Dataset` that hold `Rows`
+_TABLE_PER_PAIR = 8  # cells of a table that are filled in the time of one binary search
 
 
 class StepLength(NamedTuple):
@@ -257,33 +259,37 @@ class Dataset:
 
     def bounds(self, nodes: np.ndarray | None = None) -> tuple[np.ndarray, np.ndarray]:
         """The earliest and the latest recorded time of `nodes` in each cascade, as two `[M, n]` matrices."""
-        nodes = np.arange(self.num_nodes) if nodes is None else nodes
-        column = np.full(self.num_nodes, -1)
-        column[nodes] = np.arange(len(nodes))
-        events = self.events.where(column[self.events.node] >= 0)
-        cells = events.cascade, column[events.node]
-        first = np.repeat(events.end[:, None], len(nodes), axis=1)
-        last = first.copy()
-        first[cells] = events.first
-        last[cells] = events.last
-        first[:, ~self.visible[nodes]] = 0
-        return first, last
+        return self.bounds_of(np.arange(len(self))[:, None], np.arange(self.num_nodes) if nodes is None else nodes)
+
+    def watched_until(self) -> np.ndarray:
+        """`[M, N]`, the step after each node's last record: its event, its last test, or the end of its follow-up."""
+        first, last = self.bounds()
+        watched = np.where(last < self.events.end[:, None], last + 1, first).clip(min=1)
+        if self.tests is not None:
+            np.maximum.at(watched, (self.tests.cascade, self.tests.node), self.tests.time + 1)
+        return watched
 
     def bounds_of(self, cascade: np.ndarray, node: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         """The earliest and the latest recorded time of some pairs. The arguments broadcast."""
-        keys, times = self._by_node
-        wanted = keys_of(node, cascade)
-        row = np.searchsorted(keys[:-1], wanted)
-        first, last = np.where(keys[row] == wanted, times[:, row], self.events.end[cascade])
+        events, shape = self.events, np.broadcast_shapes(cascade.shape, node.shape)
+        if len(self) * self.num_nodes <= _TABLE_PER_PAIR * math.prod(shape):
+            rows = np.full((len(self), self.num_nodes), -1, dtype=np.int32)
+            rows[events.cascade, events.node] = np.arange(len(events.node))
+            row = rows[cascade, node]
+        else:
+            (keys, order), wanted = self._by_node, keys_of(node, cascade)
+            place = np.searchsorted(keys[:-1], wanted)
+            row = np.where(keys[place] == wanted, order[place], -1)
+        end = events.end[cascade]
+        first, last = (np.where(row < 0, end, np.pad(times, (0, 1))[row]) for times in (events.first, events.last))
         return first * self.visible[node], last
 
     @cached_property
     def _by_node(self) -> tuple[np.ndarray, np.ndarray]:
-        """Keys that sort the events by node and then cascade, and their `[2, events]` times. Both have a blank end."""
-        events = self.events
-        keys = keys_of(events.node, events.cascade)
+        """The events' keys by node and then cascade, sorted, and the row of each. Both end with -1."""
+        keys = keys_of(self.events.node, self.events.cascade)
         order = np.argsort(keys)
-        return np.append(keys[order], -1), np.pad(np.stack([events.first, events.last])[:, order], [(0, 0), (0, 1)])
+        return np.append(keys[order], -1), np.append(order, -1)
 
     def aligned(self, labels: Labels, *, drop_unknown: bool = False) -> Dataset:
         """The same cascades over a graph's `labels`, in their order."""

@@ -42,6 +42,7 @@ class FisherScoring:
         self.successes, self.strength = np.zeros((2, len(self.values)))
         self.pairs: deque[tuple[np.ndarray, np.ndarray]] = deque(maxlen=_MEMORY)
         self.secants: Secants | None = None
+        self._measured_at: np.ndarray | None = None
 
     def state(self) -> State:
         priors = map(self.parameters.padded, (self.successes, self.strength))
@@ -100,11 +101,18 @@ class FisherScoring:
         """Whether some parameters have only the information of complete data otherwise, under which steps crawl."""
         return bool(len(self.measured) and (self.parameters.weights.dense or not self.values.has_products))
 
-    def measure(self, point: Point) -> None:
-        """Take the secants anew."""
-        if len(numbers := self.measured):
-            self.secants = measure(self.surface, point, numbers, partial(self._covariance, point))
-            self.forget()  # steps from afar would overrule them
+    def measure(self, point: Point, unless_within: float = 0.0) -> None:
+        """Take the secants anew, unless the last ones were taken within so many standard errors of the point."""
+        if not len(numbers := self.measured):
+            return
+        angles = self.parameters.angles(point.place)
+        if self.secants is not None and self._measured_at is not None and unless_within:
+            distances = np.abs(angles - self._measured_at) / np.sqrt(self.covariance(point).variance)
+            if max(distances[numbers].max(), np.sqrt(np.mean(distances**2))) < unless_within:
+                return
+        self.secants = measure(self.surface, point, numbers, partial(self._covariance, point))
+        self._measured_at = angles
+        self.forget()  # steps from afar would overrule them
 
     def direction(self, point: Point, metric: Covariance) -> np.ndarray:
         """The Newton step `H g`, with Anderson's correction from the recent steps `S` and their falls in gradient `Y`:

@@ -59,7 +59,7 @@ def complete_plan(problem: Problem, draft: Plan, refine: bool, share: float = 1.
 def _within(problem: Problem, draft: Plan, budget: Budget) -> Plan:
     """A few values need few evaluations, so each may cost more if that makes them exact."""
     if isinstance(draft, ComponentPlan) and has_few_values(problem):
-        allowed = _SWEEPS_PER_EVALUATION * draft.total(draft.pass_cost)
+        allowed = _SWEEPS_PER_EVALUATION * draft.total(draft.sampling_cost)
         if allowed > budget.elimination and (plan := draft.within(Budget(elimination=allowed))).is_exact:
             return plan
     return draft.within(budget)
@@ -208,6 +208,11 @@ class Likelihood:
     @cached_property
     def propagation_cost(self) -> float:
         return sum(plan.propagation_cost for plan in self.plans)
+
+    @property
+    def message_cost(self) -> float:
+        """The part of that which is belief propagation's."""
+        return sum(plan.message_cost for plan in self.plans)
 
     @property
     def notes(self) -> tuple[str, ...]:

@@ -169,9 +169,11 @@ class Findings:
     Attributes:
         cautions: the notes that are also warnings.
         determined: `[E]`, the couplings that the data fix by themselves, if the method can tell.
+        has_one_source: whether the fit learned that each cascade has exactly one.
     """
 
     notes: list[str] = field(default_factory=list)
     cautions: list[str] = field(default_factory=list)
     uncertainty: Uncertainty | None = None
     determined: np.ndarray | None = None
+    has_one_source: bool = False

@@ -54,6 +54,7 @@ class Result:
     seconds: float
     notes: tuple[str, ...]
     _uncertainty: Uncertainty | None
+    _has_one_source: bool = False
     confidence: Tensor | None = None
 
     @property
@@ -282,9 +283,15 @@ def uncertainty_of(result: Result) -> Uncertainty | None:
     return result._uncertainty  # noqa: SLF001
 
 
+def has_one_source(result: Result) -> bool:
+    """Whether the fit learned that each cascade has exactly one."""
+    return result._has_one_source  # noqa: SLF001
+
+
 def pack_result(result: Result) -> dict[str, Any]:
     content = {field.name: getattr(result, field.name) for field in fields(result)}
     content["model"] = pack_model(result.model)
+    content["has_one_source"] = content.pop("_has_one_source")
     errors = content.pop("_uncertainty")
     content["uncertainty"] = errors and {
         "counts": torch.from_numpy(np.stack([errors.successes, errors.trials])),
@@ -317,7 +324,7 @@ def unpack_result(content: dict[str, Any], couplings: nn.Module | None = None) -
             is_normal=errors["is_normal"],
             chains=errors["chains"],
         )
-    content = content | {"model": model, "_uncertainty": errors}
+    content = content | {"model": model, "_uncertainty": errors, "_has_one_source": content["has_one_source"]}
     return Result(**{field.name: content[field.name] for field in fields(Result)})
 
 

@@ -260,4 +260,5 @@ def _result(method: Method, problem: Problem, findings: Findings, outcome: Outco
         seconds=outcome.seconds,
         notes=(*findings.notes, *findings.cautions, *failure),
         _uncertainty=findings.uncertainty,
+        _has_one_source=findings.has_one_source,
     )

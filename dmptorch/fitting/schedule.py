@@ -24,7 +24,7 @@ from dmptorch.fitting.stages import linking, restarts
 from dmptorch.fitting.stages.axes import Axes
 from dmptorch.fitting.stages.chains import CHAINS, Chains, iteration_cost
 from dmptorch.fitting.stages.newton import Newton
-from dmptorch.fitting.stages.sampling import LOOPS, Decision, scattered_blindly
+from dmptorch.fitting.stages.sampling import LOOPS, Decision, chains_cost_less, scattered_blindly
 from dmptorch.fitting.stages.stochastic import Sampled, StochasticApproximation
 from dmptorch.fitting.surface import Surface
 from dmptorch.fitting.uncertainty import noncommittal
@@ -94,6 +94,10 @@ class _Fit:
         if self.parameters.weights.effects:
             return "since some parameters vary around others"
         if self.likelihood.exists:
+            method = self.method
+            may_choose = method.refine and method.prior is not None and self.problem.earlier is None
+            if may_choose and method.starts is None and chains_cost_less(self.likelihood, self.parameters):
+                return "since belief propagation would cost more"
             return None
         if self.problem.model.continuous:
             return "since times are unknown in continuous time"
@@ -277,6 +281,7 @@ class _Fit:
         findings.notes += (
             [sources.describe_learned(problem, *law or ())] if is_learned else sources.describe_given(problem)
         )
+        findings.has_one_source = is_learned and sources.is_one_each(*law or ())
         if is_learned and problem.topology.is_households and len(problem.data) == 1 and problem.summary.seen_sources:
             findings.cautions.append(
                 "people who were not seen at time 0 were taken to be sources as often as the others; if each group "

@@ -22,8 +22,7 @@ _WELL_KNOWN = 50  # seen sources
 _ALIKE = 1e-3  # the p-value above which the visible nodes are taken to have one chance
 _DEPARTURES = (6.0, 3.0), (4.0, 1.25)  # standard deviations and a factor, for one node and for all together
 _STANDS_OUT = 3.0  # times the mean chance, from which a note names a node
-ONE_EACH = "one in each cascade"
-_ONE = 0.02  # the departure from exactly one source in a cascade below which a note says so
+_ONE = 0.02  # the departure from exactly one source in a cascade that is taken for noise
 
 
 def has_unseen_starts(problem: Problem) -> bool:
@@ -114,6 +113,11 @@ def describe_given(problem: Problem) -> list[str]:
     return []
 
 
+def is_one_each(extra: float | None = None, sourceless: float = 0.0) -> bool:
+    """Whether a learned law gives each cascade exactly one source. The arguments are as in `describe_learned`."""
+    return extra is not None and max(extra, sourceless) < _ONE
+
+
 def describe_learned(problem: Problem, extra: float | None = None, sourceless: float = 0.0) -> str:
     """The note on a learned law.
 
@@ -125,8 +129,8 @@ def describe_learned(problem: Problem, extra: float | None = None, sourceless: f
     chances = problem.source_chances().detach().numpy()
     if extra is None:
         number = f"independent, {chances.sum():.3g} in a cascade on average"
-    elif max(extra, sourceless) < _ONE:
-        number = ONE_EACH
+    elif is_one_each(extra, sourceless):
+        number = "one in each cascade"
     else:
         number = f"none in {sourceless:.0%} of the cascades, and {1 + extra:.3g} on average in the others"
     leading = np.argsort(-chances, kind="stable")[:6]

@@ -109,6 +109,9 @@ class Automaton:
         self.infections["cell"] = [
             -1 if each.chance is None else self._cell(each.chance) for each in self._transmissions
         ]
+        exposed = [self._number[each.before] for each in self._transmissions]
+        self.infections["first_rival"] = np.searchsorted(exposed, exposed, "left")
+        self.infections["last_rival"] = np.searchsorted(exposed, exposed, "right")
         self.column, roles = self._roles()
         self.states = self._state_table(moves, roles)
         self.moves, self.trials = self._move_tables(moves)
@@ -315,6 +318,8 @@ class Automaton:
         before, after = self.states[table["before"]], self.states[table["after"]]
         table["role"] = before["role"]
         table["is_exposed"] = (table["phase"] == ORDINARY) & (before["last_infection"] > 0)
+        if_spared = tables.spared_by(before["first_infection"]) * table["is_exposed"]
+        table["fate"] = np.where(table["infection"] >= 0, tables.struck_by(table["infection"]), if_spared)
         table["activates"] = before["is_naive"] > after["is_naive"]
         table["last_trial"] = np.cumsum([len(move.trials) for move in moves])
         table["first_trial"][1:] = table["last_trial"][:-1]

@@ -152,7 +152,12 @@ class Plan:
     def propagation_cost(self) -> float:
         """Of one sweep of `approximate`, over all processes."""
         inferring = (engine for engine in self.direct if not isinstance(engine, Counts))
-        return sum(map(self._cost, (*inferring, self.propagation, self.guide)))
+        return sum(map(self._cost, inferring)) + self.message_cost
+
+    @property
+    def message_cost(self) -> float:
+        """The part of that which is belief propagation's."""
+        return self._cost(self.propagation) + self._cost(self.guide)
 
     def sharpened(self) -> Plan:
         """With messages that settle well enough for finite differences of the score."""

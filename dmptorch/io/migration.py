@@ -18,6 +18,7 @@ def migrate(content: Content, kind: str) -> None:
 
 
 def _migrate_result(result: Content) -> None:
+    _add_missing(result, has_one_source=any("as learned: one in each cascade" in note for note in result["notes"]))
     model = result["model"]
     _add_missing(model, step=None, durations={}, calendar=None, regressions={}, declaration=None)
     _add_missing(model["graph"], distance=None, places=None)

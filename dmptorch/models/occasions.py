@@ -130,7 +130,7 @@ def _steps(predictor: Predictor, data: Dataset, beyond: int) -> np.ndarray:
     is_outside = (rows < 0) | (rows == len(times))
     is_watched = steps < data.events.end[:, None, None] + beyond
     if data.node_starts:
-        is_watched = is_watched & (steps < _ends_of_nodes(data)[:, None] + beyond)
+        is_watched = is_watched & (steps < data.watched_until()[..., None] + beyond)
     for cascade, node, step in np.argwhere(is_outside & is_watched)[:1]:
         spell = dates.spell_date if dated else "{:.12g}".format
         start = starts.times[node if data.node_starts else min(cascade, len(starts.times) - 1)]
@@ -140,11 +140,3 @@ def _steps(predictor: Predictor, data: Dataset, beyond: int) -> np.ndarray:
             "cascades' own times, or place the cascades with starting_at"
         )
     return rows.clip(0, len(times) - 1)
-
-
-def _ends_of_nodes(data: Dataset) -> np.ndarray:
-    """`[N]`, the time from which each node is active or no longer followed, in a study of one cascade."""
-    ends = np.full(data.num_nodes, data.horizon)
-    events = data.events
-    ends[events.node] = np.where(events.last == events.event_end, events.first, events.last + 1)
-    return ends

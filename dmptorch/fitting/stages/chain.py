@@ -12,9 +12,12 @@ from dmptorch.fitting.blocks.tally import Tally
 from dmptorch.fitting.stages import linking
 from dmptorch.fitting.stages.hamiltonian import Hamiltonian
 from dmptorch.fitting.stages.histories import History
+from dmptorch.inference.components.sampler import PathSampler
 from dmptorch.inference.engines.gibbs import Gibbs
 from dmptorch.inference.posterior import Posterior, Query
 from dmptorch.kernels import augmentation, counting
+from dmptorch.kernels.automata import augmentation as over_paths
+from dmptorch.kernels.chains import SUREST
 from dmptorch.kernels.mixtures import Mixture
 
 LAW = 2
@@ -27,7 +30,7 @@ _WARM_SWEEPS = {True: 8, False: 32}  # which fit a first history to the chain's 
 def runs_compiled(parameters: Parameters, history: History) -> bool:
     """Whether a whole run of iterations is one kernel, and need not return to Python."""
     is_plain = not len(parameters.weights) and parameters.pressures.place is None
-    return is_plain and isinstance(history.samplers[0], Gibbs)
+    return is_plain and isinstance(history.samplers[0], Gibbs | PathSampler)
 
 
 class Chain:
@@ -35,7 +38,7 @@ class Chain:
 
     Attributes:
         cells: the place of each of the pressures' entries among the cells of the `state`. They are the same, except
-            that the compiled sweep has cells for a background and for sources even where the model has none.
+            that the sweep in lanes has cells for a background and for sources even where the model has none.
     """
 
     def __init__(
@@ -47,8 +50,9 @@ class Chain:
         in_lanes = any(isinstance(sampler, Gibbs) for sampler in history.samplers)
         found = history.draw(chances, 1.0, _WARM_SWEEPS[in_lanes], rng)
         self.cells, fixed = np.arange(len(chances)), chances.copy()
-        self._sweep = self._compiled(chances) if runs_compiled(parameters, history) else None
-        if isinstance(sampler := history.samplers[0] if self._sweep else None, Gibbs):
+        self._compiled = history.samplers[0] if runs_compiled(parameters, history) else None
+        if isinstance(sampler := self._compiled, Gibbs):
+            self._sweep = self._in_lanes(chances)
             self.cells, nodes = sampler.cells, problem.topology.num_nodes
             fixed = np.append(np.zeros(values.structure.possible.size + nodes), sampler.setting.evidence.source_chance)
             fixed[self.cells] = chances
@@ -98,7 +102,10 @@ class Chain:
     def advance(self, thinning: int, rows: np.ndarray) -> None:
         """Fill each row after `thinning` more iterations."""
         state = self.state
-        if self._sweep is not None:
+        if isinstance(self._compiled, PathSampler):
+            self._advance_paths(self._compiled, thinning, rows)
+            return
+        if self._compiled is not None:
             sweep = self._sweep._replace(counts=self._sweep.counts._replace(cells=state.counts, totals=state.totals))
             augmentation.advance(sweep, self.links, state, self._baseline, self.rng, thinning, rows)
             return
@@ -110,6 +117,17 @@ class Chain:
             hamiltonian.move(self._draw_history_and_values(row))
             self._follow_weights()
             row[len(state.values) + LAW :] = np.append(hamiltonian.vector, hamiltonian.spreads)
+
+    def _advance_paths(self, sampler: PathSampler, thinning: int, rows: np.ndarray) -> None:
+        assert sampler.times is not None
+        cells, history = self._chances()[0], self.history
+        sampler.keeps_blocks = history.keeps_blocks_for(len(rows) * thinning)
+        sampler.form_blocks(cells)
+        task = sampler.task_for(sampler.times, Query(), keys=np.zeros(1, dtype=np.uint64))
+        sweep = sampler.sweep_for(sampler.components.process(cells, SUREST), task, Query())
+        sweep = sweep._replace(tally=sweep.tally._replace(counts=self.state.counts))
+        hazards, baseline = sampler.setting.structure.possible.size, history.quiet[0].counts[1].numpy().copy()
+        over_paths.advance(sweep, self.links, self.state, hazards, baseline, self.rng, thinning, rows)
 
     def _chances(self) -> tuple[np.ndarray, float]:
         """Of the state's cells, and `Dynamics.sourceless`."""
@@ -150,7 +168,7 @@ class Chain:
             law[augmentation.EXTRA_SOURCES] = max(sources / cascades / (1 - share) - 1, 1 / cascades)
         return law
 
-    def _compiled(self, chances: np.ndarray) -> augmentation.Sweep:
+    def _in_lanes(self, chances: np.ndarray) -> augmentation.Sweep:
         sampler, (shard,) = self.history.samplers[0], self.history.shards
         assert isinstance(sampler, Gibbs)
         assert sampler.times is not None

@@ -71,6 +71,7 @@ class History:
     Attributes:
         tally: in that case, the trials with their causes summed out.
         terms: of the likelihood, beside that of the trials.
+        quiet: by shard, the trials of the nodes that surely stay put, which never change.
     """
 
     def __init__(self, pressures: Pressures, problem: Problem) -> None:
@@ -80,7 +81,7 @@ class History:
         self.shards: list[Shard] = [] if is_tallied else shards_of(pressures, problem)
         self.samplers = [_sampler_of(shard.setting) for shard in self.shards]
         self.terms = tuple(_Enrolled(pressures, shard) for shard in self.shards if problem.data.is_selected)
-        self._quiet: dict[int, Posterior] = {}
+        self.quiet: dict[int, Posterior] = {}
         self.draws = 0
 
     @property
@@ -100,6 +101,11 @@ class History:
             sampler.times = None
         return other
 
+    def keeps_blocks_for(self, draws: int) -> bool:
+        """Count so many more. New blocks cost many sweeps, so they are formed only as the count passes a power of 2."""
+        before, self.draws = self.draws, self.draws + draws
+        return before.bit_length() == self.draws.bit_length()
+
     def draw(self, chances: np.ndarray, sourceless: float, sweeps: int, rng: np.random.Generator) -> Posterior:
         """Move on under the chances of the pressures' entries, and count the trials."""
         if self.tally is not None:
@@ -107,15 +113,15 @@ class History:
             successes, failures = map(torch.from_numpy, self.tally.drawn_counts(pressures, rng))
             uncaused = float(self.tally.repeats @ (self.tally.causes @ pressures == 0))
             return Posterior(successes=successes, failures=failures, uncaused=uncaused)
-        parts, self.draws = [], self.draws + 1
+        parts, keeps_blocks = [], self.keeps_blocks_for(1)
         for number, (shard, sampler) in enumerate(zip(self.shards, self.samplers, strict=True)):
             dynamics = shard.dynamics(chances, sourceless)
-            if isinstance(sampler, PathSampler):  # new blocks cost many sweeps, so only at every power of 2
-                sampler.keeps_blocks = self.draws.bit_count() > 1
+            if isinstance(sampler, PathSampler):
+                sampler.keeps_blocks = keeps_blocks
             found = sampler.infer(dynamics, Query(key=rng.integers(2**63, dtype=np.uint64), sweeps=sweeps, causes=True))
             if isinstance(sampler, PathSampler):
-                if number not in self._quiet:  # the trials of nodes that surely stay put, which never change
-                    self._quiet[number] = Quiet(sampler.components).infer(dynamics, Query())
-                found += self._quiet[number]
+                if number not in self.quiet:
+                    self.quiet[number] = Quiet(sampler.components).infer(dynamics, Query())
+                found += self.quiet[number]
             parts.append(shard.on_entries(found, len(chances)))
         return sum(parts[1:], parts[0])

@@ -22,6 +22,7 @@ _LEAST_DAMPING_AFTER_FAILURE = 1e-3
 _DAMPING_GROWTH = 6  # after a failed step; a good one halves it
 _NEGLIGIBLE_LOSS = 1e-3  # nats
 _STRAGGLER_SLACK = 10  # times the tolerance
+_SHARED_WITHIN = 1.0  # that each shared parameter must come, whatever the tolerance
 _REFIT_WITHIN = 0.5  # the distance from the optimum at which the prior is refitted
 _REFIT_EVERY = 3  # iterations, if that distance is not reached
 _WITHIN_REACH = 5.0  # the distance beyond which steps are cut short, so that the counts say little
@@ -128,7 +129,7 @@ class Newton:
                 if refit_prior and is_within_reach and change <= max(tolerance, _SETTLED_PRIOR):
                     priors.stop_learning()
                 distance = max(distance, change)
-            if distance <= tolerance and not priors.is_learning:
+            if distance <= tolerance and not priors.is_learning and self._are_shared_close(target, metric.variance):
                 return None
             if not self.has_iterations_left or (not final and self.since_refit >= _PATIENCE):
                 return self.stopping.exhausted(distance, "the step that is left, in standard errors,")
@@ -225,6 +226,12 @@ class Newton:
         moved = angles(trial.place) - angles(self.point.place)
         by_slopes = (scoring.gradient(trial) + scoring.gradient(self.point)) @ moved
         return gain > -_NEGLIGIBLE_LOSS or (by_slopes > 0 and gain > -1 - trial.posterior.unsettled)
+
+    def _are_shared_close(self, target: np.ndarray, variance: np.ndarray) -> bool:
+        """Among many couplings, `_distance` would hardly notice one shared parameter that is still far off."""
+        parameters = self.parameters
+        gap = np.abs(parameters.angles(target) - parameters.angles(self.point.place)) / np.sqrt(variance)
+        return bool((gap[parameters.shared] <= _SHARED_WITHIN).all())
 
     def _distance(self, place: np.ndarray, target: np.ndarray, variance: np.ndarray) -> float:
         if not len(place):

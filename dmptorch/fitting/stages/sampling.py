@@ -9,6 +9,7 @@ import numpy as np
 from dmptorch.fitting import sources
 from dmptorch.fitting.blocks.joint import Parameters, Sample
 from dmptorch.fitting.convergence import DRAWS
+from dmptorch.fitting.likelihood import Likelihood
 from dmptorch.fitting.problem import Findings
 from dmptorch.fitting.stages import linking
 from dmptorch.fitting.stages.axes import FEW_EVENTS
@@ -29,6 +30,9 @@ _WORK_FOR_ROWS = 5e9  # that chains may be expected to take, if an optimum could
 _ITERATIONS_PER_DRAW = 3  # and per mixing time. This allows for burn-in, R-hat, and the histories' own memory
 _FEW_OUTBREAKS = 20  # cascades times separate groups; over fewer, the errors of belief propagation do not average out
 _BIASED = (2.0, 0.25)  # standard errors, and the change in a logit, by which sampling may move a row from its optimum
+_CHEAP_MESSAGES = 2e6  # operations in a sweep, below which an optimum takes a few seconds at most
+_DEAR_MESSAGES = 5  # iterations in the cost of that sweep, from which an optimum costs some 500 of each chain
+_ROUGHLY = 3.0  # standard errors, within which earlier differences tell the mixing times well enough
 _SCATTER = 0.7  # the standard deviation of the logarithm of a start, where no optimum is known
 
 
@@ -106,7 +110,7 @@ class Decision:
         if not self._affords(np.ones(len(parameters))):
             return False
         if newton.surface.likelihood.samplers:  # the steps have ended before their last differences
-            newton.scoring.measure(newton.point)
+            newton.scoring.measure(newton.point, unless_within=_ROUGHLY)
         complete = newton.point.information.complete + newton.scoring.strength
         of_weights = newton.point.of_weights[:, len(complete) :] + np.eye(parameters.weights.dense)
         return self._affords(newton.variance() / np.append(1 / complete, np.linalg.inv(of_weights).diagonal()))
@@ -126,6 +130,15 @@ class Decision:
         values = newton.point.values[own]
         events = trials[own] * (values if self.parameters.values.rates else np.minimum(values, 1 - values))
         return bool((events < FEW_EVENTS).sum() > _MANY_COUPLINGS * len(own))
+
+
+def chains_cost_less(likelihood: Likelihood, parameters: Parameters) -> bool:
+    """Whether Newton steps under belief propagation would take longer than chains that start without an optimum."""
+    if likelihood.is_exact or likelihood.message_cost < _CHEAP_MESSAGES:
+        return False
+    if linking.refusal(parameters) or parameters.weights.has_own or parameters.weights.has_profile:
+        return False
+    return iteration_cost(parameters) <= min(likelihood.message_cost / _DEAR_MESSAGES, LARGEST_NEEDED)
 
 
 def scattered_blindly(parameters: Parameters) -> Sample:

@@ -29,6 +29,7 @@ _GAIN = 0.45  # the share of a noisy Newton step that is taken
 _MOMENTUM = 0.75  # the share of the last step that is repeated, which speeds up the directions that damping slows
 _LEAST_DAMPING = 0.08  # below which the guide's curvature is too rough, and the steps oscillate
 _STALE = 1.0  # the distance from which belief propagation gives the curvature anew
+_SAME_CURVATURE = 0.5  # the distance within which its differences are not taken again at the end
 _LATE_REFITS = (2, 5)  # the rounds of burn-in in which the prior is refitted
 
 
@@ -133,4 +134,4 @@ class StochasticApproximation:
         point = newton.surface.at(place, Plan.approximate)
         true_score = (point.score - newton.scoring.gradient(point))[: len(values)]
         newton.point = point._replace(information=values.information(values.score_map(), point.posterior, true_score))
-        newton.scoring.measure(newton.point)
+        newton.scoring.measure(newton.point, unless_within=_SAME_CURVATURE)

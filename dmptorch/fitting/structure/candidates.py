@@ -25,12 +25,14 @@ class Candidates(NamedTuple):
 
 
 def candidates_of(
-    cascades: Cascades, known: Graph | None, listed: Graph | None, tied: bool, window: float | None
+    cascades: Cascades, nodes: Graph, known: Graph | None, listed: Graph | None, tied: bool, window: float | None
 ) -> Candidates:
-    """Args:
-    window: the longest delay of a transmission, or `None` if the order of first activations rules out none.
+    """The known edges, and the listed ones or else those that screening leaves.
+
+    Args:
+        nodes: as `nodes_of` gives them.
+        window: the longest delay of a transmission, or `None` if the order of first activations rules out none.
     """
-    nodes = _nodes(cascades, [graph for graph in (known, listed) if graph is not None])
     cascades = cascades.align(nodes)
     data, count = dataset_of(cascades), nodes.num_nodes
 
@@ -59,7 +61,9 @@ def candidates_of(
     return Candidates(graph, np.isin(every, sure), cascades.align(graph), num_pairs, unseen, alike)
 
 
-def _nodes(cascades: Cascades, given: list[Graph]) -> Graph:
+def nodes_of(cascades: Cascades, *graphs: Graph | None) -> Graph:
+    """A graph without edges, of all the nodes that the cascades or the `graphs` name."""
+    given = [graph for graph in graphs if graph is not None]
     if not all(isinstance(graph, Graph) for graph in given):
         raise InputError("known and candidates must be graphs; make them with dt.Graph.from_edges")
     nodes = Graph([], labels=(given[0] if given else cascades).labels)
@@ -68,6 +72,8 @@ def _nodes(cascades: Cascades, given: list[Graph]) -> Graph:
         nodes = Graph([], labels=cascades.labels)  # the graphs name some of the columns by number
     for labels in (*(graph.labels for graph in given), *named):
         nodes = nodes.with_nodes(labels)
+    if nodes.num_nodes < 2:
+        raise InputError(f"the cascades name {nodes.num_nodes} node, and an edge needs two; check the columns")
     return nodes
 
 

@@ -18,7 +18,7 @@ from dmptorch.fitting.preparation import identity, prepare
 from dmptorch.fitting.problem import Problem
 from dmptorch.fitting.result import Interrupted, Result
 from dmptorch.fitting.run import Options, fit_couplings
-from dmptorch.fitting.structure.candidates import Candidates, candidates_of
+from dmptorch.fitting.structure.candidates import Candidates, candidates_of, nodes_of
 from dmptorch.fitting.structure.chains import Chains
 from dmptorch.fitting.structure.spike_slab import Maker, Sampler
 from dmptorch.inference import support
@@ -102,7 +102,8 @@ def learn_edges(
     final = Options(seed=seed, distributed=False, **options)
     threshold = real("threshold", threshold, 0, 1, strict=True)
     sweeps = whole("sweeps", sweeps, 12)
-    possible = candidates_of(cascades, known, candidates, bool(tied), _longest_delay(process))
+    nodes = nodes_of(cascades, known, candidates)
+    possible = candidates_of(cascades, nodes, known, candidates, bool(tied), _longest_delay(process, nodes))
     graph, certain = possible.graph, possible.certain
     cascades = possible.cascades
     model = process(graph, 0.5, tied=bool(tied), background=np.full(graph.num_nodes, 0.01))
@@ -174,13 +175,13 @@ def _unfinished(model: Process, outcome: Outcome) -> Result:
     )
 
 
-def _longest_delay(process: Maker) -> float | None:
+def _longest_delay(process: Maker, nodes: Graph) -> float | None:
     """From a node's activation to one that it causes; `None` under reinfection. It refuses what has no search."""
     if isinstance(process, Process) or not callable(process):
         raise Unsuited(
             f"process is a {type(process).__name__}; give a class such as dt.SI, or a functools.partial of one"
         )
-    model = process(Graph([[0], [1]]), 0.25)
+    model = process(Graph([[0], [1]], labels=nodes.labels), 0.25)
     scheme, hazard = scheme_of(model), dynamics_of(model).hazard.detach()
     is_plain = torch.isclose(hazard, hazard.new_tensor(0.25)) | (hazard == 0)
     has_profile = hasattr(model, "profile") or hazard.shape[1] > 1 or model.calendar is not None

@@ -60,16 +60,11 @@ class Blocks:
         findings: np.ndarray,
         *,
         counts: bool = False,
-        keeps_start: bool = False,
         key: np.uint64 | None = None,
         draws: np.ndarray | None = None,
     ) -> None:
         """As `exact.solve`."""
-        states, successors, members, ports, arcs = (
-            int(each[chosen].max(initial=1))
-            for each in (self._states, self._successors, self._count, self._ports, self._arcs)
-        )
-        joint = exact.Joint.of(history.shape[1], states, successors, members, ports, arcs)
+        joint = self.scratch(chosen, history.shape[1])
         given = (
             self.components.tables,
             Workspace.of(process, self._degree, 1),
@@ -80,7 +75,12 @@ class Blocks:
             weights,
         )
         draws = history[None][:0] if draws is None else draws
-        exact.solve(process, *given, history, counts, keeps_start, key or np.uint64(0), draws, findings)
+        exact.solve(process, *given, history, counts, key or np.uint64(0), draws, findings)
+
+    def scratch(self, chosen: np.ndarray | slice, steps: int) -> exact.Joint:
+        """With room for any of the chosen blocks."""
+        sizes = self._states, self._successors, self._count, self._ports, self._arcs
+        return exact.Joint.of(steps, *(int(each[chosen].max(initial=1)) for each in sizes))
 
     @cached_property
     def _degree(self) -> int:
@@ -117,9 +117,10 @@ class Exact(ComponentEngine):
 
     def infer(self, dynamics: Dynamics, query: Query) -> Posterior:
         process, history = self.components.process(dynamics.chances), self.components.histories(1)[0]
+        counts = query.counts or query.states or query.per_cascade  # the last must tell what only the leak explains
 
         def solve(chosen: np.ndarray, weights: np.ndarray, tally: Tally, findings: np.ndarray) -> None:
-            self.blocks.solve(process, chosen, weights, tally, history, findings, counts=True)
+            self.blocks.solve(process, chosen, weights, tally, history, findings, counts=counts)
 
         return self.summed(dynamics, query, solve)
 

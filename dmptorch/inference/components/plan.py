@@ -26,10 +26,12 @@ from dmptorch.kernels.beliefs import Convergence
 
 _SAMPLE = 200  # cascades, which tell the cost of all to about a tenth
 _FOR_DENSE = 20  # times the budget for sampling, since there a sweep costs far less than belief propagation
+_FASTER_SWEEPS = 2  # operations of the sampler, for each of the budget
 _FASTER = 10  # operations of the exact engine in the time of one table cell of elimination
 _PASSES_ON_A_TREE = 3  # of belief propagation: two to settle, and one to count
 _BESIDE_MESSAGES = 2  # operations of the exact engine in a fit, for each cell of the budget
 _WITHOUT_MESSAGES = 10  # likewise, where belief propagation could not serve instead
+_BESIDE_SAMPLING = 8  # sweeps of a component that its exact sum may cost, if others must be sampled anyway
 _SIMULATED_PER_EXACT = 3  # the operations that a component may spend on simulation, beside those for an exact sum
 
 
@@ -74,6 +76,11 @@ class ComponentPlan(Plan):
         """Of one sweep over all components, by messages or else by sampling."""
         return _pass_cost(self.components)
 
+    @property
+    def sampling_cost(self) -> float:
+        """Of one sweep of a sampler over all components."""
+        return float(sweep_costs(self.components).sum())
+
     def within(self, budget: Budget) -> Plan:
         exact, trees, left = self._trees()
         if budget.nominal_cascades is not None:
@@ -81,12 +88,15 @@ class ComponentPlan(Plan):
         has_messages = not self.total(float(np.isinf(self._propagation_costs[left]).sum()))
         allowed = budget.elimination * (_BESIDE_MESSAGES if has_messages else _WITHOUT_MESSAGES)
         is_exact = self._blocks.costs[left] <= self._most_for_one(left, allowed)
+        for_sampling = self._sampling_budget(left, budget)
+        if self.total(float((~is_exact).sum())) and not self._why_not_sampled(left, for_sampling, budget):
+            is_exact &= self._blocks.costs[left] <= _BESIDE_SAMPLING * sweep_costs(self.components)[left]
         plan, left = self._with_exact(np.union1d(exact, left[is_exact]), trees), left[~is_exact]
         if not self.total(float(len(left))):
             return plan
         if self.total(float(np.isinf(self._propagation_costs[left]).sum())):
             return replace(plan, corrections=(PathSampler(self.components, left, budget.chains),))
-        sampled, reason = left, self._why_not_sampled(left, budget.sampling, budget)
+        sampled, reason = left, self._why_not_sampled(left, for_sampling, budget)
         if reason:  # only dense loops are worth more work
             sampled = left[self.components.loop_density[left] >= DENSE]
             if self._why_not_sampled(sampled, _FOR_DENSE * budget.sampling, budget):
@@ -194,6 +204,11 @@ class ComponentPlan(Plan):
     def _with_exact(self, exact: np.ndarray, propagated: np.ndarray) -> ComponentPlan:
         direct = Quiet(self.components), Exact(self._blocks, exact), *self._enrolment
         return replace(self, direct=direct, propagation=self._propagation(propagated))
+
+    def _sampling_budget(self, chosen: np.ndarray, budget: Budget) -> float:
+        """A sweep may cost as much as one of messages, since the Newton steps have already taken a hundred of those."""
+        of_messages = self.total(float(np.nan_to_num(self._propagation_costs[chosen], posinf=0).sum()))
+        return float(np.clip(of_messages, _FASTER_SWEEPS * budget.sampling, _FOR_DENSE * budget.sampling))
 
     def _why_not_sampled(self, chosen: np.ndarray, allowed: float, budget: Budget) -> str | None:
         if not allowed:

@@ -10,7 +10,6 @@ import numpy as np
 
 from dmptorch.inference.components import clusters
 from dmptorch.inference.components.base import ComponentEngine, counted, runs_of
-from dmptorch.inference.components.exact import Blocks
 from dmptorch.inference.components.layout import Components
 from dmptorch.inference.components.particles import ParticleFilter
 from dmptorch.inference.components.propagation import BeliefPropagation, propagation_costs
@@ -19,25 +18,26 @@ from dmptorch.inference.engines.base import Sampler
 from dmptorch.inference.engines.fused import ROUGH
 from dmptorch.inference.posterior import Posterior, Query
 from dmptorch.kernels.automata import sampling
-from dmptorch.kernels.automata.sampling import Schedule
+from dmptorch.kernels.automata.sampling import Partitions, Schedule, Sweep, Task
 from dmptorch.kernels.automata.tables import Process
-from dmptorch.kernels.automata.tally import FINDINGS, Tally
+from dmptorch.kernels.automata.tally import Tally
 from dmptorch.kernels.chains import SUREST
 from dmptorch.kernels.jit import in_threads
 
 _FIRST_PARTICLES = 32  # from which a chain takes its first history, where there is no belief propagation
-_PARTITIONS = 4  # into blocks, which take turns
-_MOST_BLOCK_ROUNDS = 32  # in one call
+_PER_INFECTION = 40  # operations, to weigh or to count all that may have caused it
+_DEAREST_START = 10  # a sweep of messages, in those of the sampler; settling them would then cost more than burn-in
 _BETWEEN_SIGNALS = 2e8  # operations in one call of the kernel, during which Ctrl-C waits
 _GROUPS = 8  # of chains, each of which is a task
 
 
 def sweep_costs(components: Components) -> np.ndarray:
     """Of each component, for one chain."""
-    end, degree = components.items["end"], components.degree
-    per_port = 2 + len(components.automaton.scheme.thresholds) * 3 * (degree + 1)
-    drawing = 3 * components.summaries["arcs"] + per_port * end * degree
-    return components.total(components.items["is_free"] * drawing + end * (degree / 2 + 2))
+    end, degree, higher = components.items["end"], components.degree, len(components.automaton.scheme.thresholds)
+    per_port = end * (2 + 4 * higher) + _PER_INFECTION * (1 + higher * degree)
+    drawing = 3 * components.summaries["arcs"] + per_port * degree
+    counting = end * (degree / 2 + 2) + _PER_INFECTION * (1 + higher * degree)
+    return components.total(components.items["is_free"] * drawing + counting)
 
 
 class Run(NamedTuple):
@@ -64,7 +64,9 @@ class PathSampler(ComponentEngine, Sampler):
         self.chains = chains
         self.keeps_blocks = False
         self.seeds = np.arange(len(components), dtype=np.uint64) if seeds is None else seeds
-        self._partitions: tuple[bytes, list[Blocks]] = b"", []
+        self._is_tight = np.zeros(components.setting.topology.num_edges, dtype=bool)
+        self._blocks, first = clusters.partition(components, chosen, self._is_tight)
+        self._partitions = Partitions(self._blocks.tables, first, 0.0)
 
     @cached_property
     def costs(self) -> np.ndarray:
@@ -76,9 +78,9 @@ class PathSampler(ComponentEngine, Sampler):
         return self.chains * float(self.costs[self.chosen].sum())
 
     def first_times(self, dynamics: Dynamics, key: np.uint64) -> np.ndarray:
-        """Draws of belief propagation where it serves, and elsewhere of a small particle filter."""
+        """Draws of belief propagation where it is cheap, and elsewhere of a small particle filter."""
         components, histories = self.components, self.components.histories(self.chains)
-        has_messages = np.isfinite(propagation_costs(components)[self.chosen])
+        has_messages = (propagation_costs(components) <= _DEAREST_START * self.costs)[self.chosen]
         BeliefPropagation(components, self.chosen[has_messages], ROUGH).draw(dynamics, histories, key)
         others, simulator = self.chosen[~has_messages], ParticleFilter(components, self.seeds)
         others = others[components.largest(components.items["is_free"])[others] > 0]
@@ -115,29 +117,62 @@ class PathSampler(ComponentEngine, Sampler):
         """
         assert query.key is not None
         process, rng = self.components.process(cells, SUREST), np.random.default_rng(query.key)
-        partitions = self._blocks(cells) if query.sweeps and query.blocks else []
-        rounds = self._block_rounds(partitions, query.sweeps, rng)
-        pieces = int(
-            np.clip(
-                max(rounds, query.sweeps * len(histories) * self.cost / self.chains / _BETWEEN_SIGNALS),
-                1,
-                max(query.sweeps, 1),
-            )
-        )
+        work = query.sweeps * len(histories) * self.cost / self.chains
+        pieces = int(np.clip(work / _BETWEEN_SIGNALS, 1, max(query.sweeps, 1)))
         share = (query.counts or query.states) / max(query.sweeps, 1) / len(histories)
         run = Run(self.blank_tally(len(process.chance), query), np.zeros((len(histories), len(self.chosen))))
-        for piece, sweeps in enumerate(np.diff(np.linspace(0, query.sweeps, pieces + 1).astype(int)).tolist()):
-            if piece < rounds:
-                blocks = partitions[rng.integers(len(partitions))]
-                self._redraw(process, blocks, histories, sourceless != 1, rng.integers(2**63, dtype=np.uint64))
-            schedule = Schedule(sweeps, share, query.causes, float(sourceless))
-            self._sweep(process, histories, query, schedule, rng.integers(2**63, dtype=np.uint64), infectors, run)
+        if query.sweeps and query.blocks:
+            self.form_blocks(cells)
+        for piece in range(pieces):
+            schedule = Schedule((query.sweeps + piece) // pieces, share, query.causes, float(sourceless))
+            keys = rng.integers(2**63, size=len(histories), dtype=np.uint64)
+            self._sweep(process, self.task_for(histories, query, keys, infectors), query, schedule, run)
         return run
+
+    def form_blocks(self, cells: np.ndarray) -> None:
+        """Those that suit the chances, unless it `keeps_blocks`. They take about as long as the sweeps."""
+        if self.keeps_blocks or np.array_equal(
+            is_tight := clusters.tight_edges(self.components, cells), self._is_tight
+        ):
+            return
+        blocks, first = clusters.partition(self.components, self.chosen, is_tight)
+        chance = min(self.cost / self.chains * len(first) / (2 * blocks.costs.sum()), 1.0) if len(blocks.costs) else 0.0
+        self._is_tight, self._blocks, self._partitions = is_tight, blocks, Partitions(blocks.tables, first, chance)
+
+    def task_for(
+        self, histories: np.ndarray, query: Query, keys: np.ndarray, infectors: np.ndarray | None = None
+    ) -> Task:
+        """Of all the chosen components."""
+        return Task(
+            chosen=self.chosen,
+            weights=self.weights_of(query),
+            seeds=self.seeds[self.chosen],
+            histories=histories,
+            keys=keys,
+            sources=self.sources_in(histories),
+            infectors=np.zeros((len(histories), 0, 0), dtype=np.int32) if infectors is None else infectors,
+            uncaused=np.zeros((len(histories), len(self.chosen))),
+        )
+
+    def sweep_for(self, process: Process, task: Task, query: Query) -> Sweep:
+        """With a blank tally, and one thread's scratch."""
+        steps, joint = task.histories.shape[2], self._blocks.scratch(slice(None), task.histories.shape[2])
+        return Sweep(
+            process=process,
+            layout=self.components.tables,
+            partitions=self._partitions if query.blocks else self._partitions._replace(chance=0.0),
+            task=task,
+            tally=self.blank_tally(len(process.chance), query),
+            work=self.workspace(process, task.chosen, steps if process.levels > 1 else 1),
+            chain=sampling.Chain.of(process, self._most_arcs, len(joint.vertex), steps),
+            joint=joint,
+        )
 
     def sources_in(self, histories: np.ndarray) -> np.ndarray:
         """`[histories, M]`, the number of each cascade's."""
         is_source = self.components.automaton.moves["activates"][histories[:, :, 0]]
-        sums = np.pad(is_source.cumsum(axis=1), [(0, 0), (1, 0)])
+        sums = np.zeros((len(histories), is_source.shape[1] + 1), dtype=np.int64)
+        is_source.cumsum(axis=1, out=sums[:, 1:])
         return np.ascontiguousarray(np.diff(sums[:, self._cascade_ptr], axis=1))
 
     @cached_property
@@ -158,94 +193,29 @@ class PathSampler(ComponentEngine, Sampler):
         summaries = self.components.summaries
         return int((summaries["arcs"] + summaries["vertices"]).max(initial=1))
 
-    def _sweep(
-        self,
-        process: Process,
-        histories: np.ndarray,
-        query: Query,
-        schedule: Schedule,
-        key: np.uint64,
-        infectors: np.ndarray | None,
-        run: Run,
-    ) -> None:
+    def _sweep(self, process: Process, task: Task, query: Query, schedule: Schedule, run: Run) -> None:
         """Several histories are shared out among the threads, and a single one's components are."""
-        sources, weights, keys = self.sources_in(histories), self.weights_of(query), _keys(key, len(histories))
-        edges = np.zeros((len(histories), 0, 0), dtype=np.int32) if infectors is None else infectors
+        count = len(task.histories)
         groups = [
-            slice(own[0], own[-1] + 1)
-            for own in np.array_split(np.arange(len(histories)), min(_GROUPS, len(histories)))
+            slice(*ends) for ends in pairwise(count * k // min(_GROUPS, count) for k in range(min(_GROUPS, count) + 1))
         ]
 
-        def work(task: tuple[slice, slice]) -> Tally:
-            group, share = task
-            chosen, tally = self.chosen[share], self.blank_tally(len(process.chance), query)
-            by_arc = np.empty((3, self._most_arcs))
-            chain = sampling.Chain(by_arc[0], by_arc[1], by_arc[2], np.empty((2, histories.shape[2]), np.int16))
-            uncaused = np.zeros((len(histories[group]), len(chosen)))
-            given = (
-                self.components.tables,
-                self.workspace(process, chosen),
-                tally,
-                chain,
-                chosen,
-                weights[share],
-                self.seeds[chosen],
+        def work(part: tuple[slice, slice]) -> Tally:
+            group, share = part
+            own = Task(
+                *(each[share] for each in (task.chosen, task.weights, task.seeds)),
+                *(each[group] for each in (task.histories, task.keys, task.sources, task.infectors)),
+                task.uncaused[group, share].copy(),
             )
-            sampling.sample(
-                process, *given, histories[group], sources[group], schedule, keys[group], edges[group], uncaused
-            )
-            run.uncaused[group, share] += uncaused
-            return tally
+            sweep = self.sweep_for(process, own, query)
+            sampling.sample(sweep, schedule)
+            run.uncaused[group, share] += own.uncaused
+            return sweep.tally
 
-        runs = self._runs if len(histories) == 1 else [slice(None)]
+        runs = self._runs if count == 1 else [slice(None)]
         for tally in in_threads(work, [(group, share) for group in groups for share in runs]):
             for name in ("counts", "activations", "states"):
                 getattr(run.tally, name)[:] += getattr(tally, name)
-
-    def _blocks(self, cells: np.ndarray) -> list[Blocks]:
-        known, partitions = self._partitions
-        if self.keeps_blocks:
-            return partitions
-        is_tight = clusters.tight_edges(self.components, cells)
-        if known != is_tight.tobytes():
-            drawn = (
-                clusters.draw_blocks(self.components, self.chosen, is_tight, seed)
-                for seed in range(_PARTITIONS * is_tight.any())
-            )
-            partitions = [blocks for blocks in drawn if len(blocks.costs)]
-            self._partitions = is_tight.tobytes(), partitions
-        return partitions
-
-    def _block_rounds(self, partitions: list[Blocks], sweeps: int, rng: np.random.Generator) -> int:
-        """So many that they take about as long as the sweeps."""
-        if not partitions:
-            return 0
-        affordable = sweeps * min(self.cost / self.chains / (2 * partitions[0].costs.sum()), 1.0)
-        return min(int(affordable + rng.random()), _MOST_BLOCK_ROUNDS)
-
-    def _redraw(
-        self, process: Process, blocks: Blocks, histories: np.ndarray, keeps_start: bool, key: np.uint64
-    ) -> None:
-        every, tally = np.arange(len(blocks.costs)), self.blank_tally(0, Query())
-
-        def work(task: tuple[np.ndarray, np.uint64]) -> None:
-            history, own = task
-            before, findings = history.copy(), np.zeros((len(every), FINDINGS))
-            blocks.solve(
-                process,
-                every,
-                np.ones(len(every)),
-                tally,
-                history,
-                findings,
-                keeps_start=keeps_start,
-                key=own,
-                draws=history[None],
-            )
-            if not np.isfinite(findings).all():  # too many leaks for a float; the sweeps mend those first
-                history[:] = before
-
-        list(in_threads(work, zip(histories, _keys(key, len(histories)), strict=True)))
 
 
 def _keys(key: np.uint64, count: int) -> np.ndarray:

@@ -17,6 +17,7 @@ from torch import Tensor
 
 from dmptorch.data.wiring import pointers
 from dmptorch.inference.engines.base import Setting
+from dmptorch.inference.engines.regions import aligned
 from dmptorch.inference.factors import LOG_ZERO, is_zero
 from dmptorch.kernels.elimination import circuits, evaluation, ordering
 from dmptorch.kernels.elimination.circuits import INPUTS, LEVEL, ONE, TERMS, VALUE, VALUES
@@ -93,7 +94,7 @@ class Order:
         chances, sums = table.exp().numpy(), np.ones(weights.shape)
         of_table, of_seen = np.zeros_like(chances if counts else chances[:0]), np.zeros_like(seen)
         most = np.diff(self.circuits.ptr, axis=0).max(axis=0)
-        scratch = np.empty((2, most[VALUES], WIDTH)), np.empty((most[INPUTS], 2, WIDTH), dtype=np.int64)
+        scratch = aligned(2 * most[VALUES]).reshape(2, -1, WIDTH), np.empty((most[INPUTS], 2, WIDTH), dtype=np.int64)
         evaluation.evaluate(
             self.factors, self.circuits, columns, chances, seen, weights, *scratch, sums, of_table, of_seen
         )

@@ -56,12 +56,14 @@ def _list(setting: Setting, receivers: np.ndarray, events: Events) -> Trials:
     degree = np.diff(wiring.ptr)[events.node]
     port = spans(wiring.ptr[events.node], degree)
     sender = np.repeat(np.arange(len(degree)), degree)
+    is_aimed = ((wiring.outgoing >= 0) & receivers[wiring.neighbor])[port]
+    port, sender = port[is_aimed], sender[is_aimed]
     keys = np.append(events.keys, -1)
     wanted = (cascade[sender] << 32) + wiring.neighbor[port]
     receiver = np.searchsorted(keys[:-1], wanted)
     activates = keys[receiver] == wanted
     stop = np.where(activates, np.append(events.first, 0)[receiver], events.end[cascade[sender]])
-    is_pair = (wiring.outgoing[port] >= 0) & receivers[wiring.neighbor[port]] & (stop > events.first[sender])
+    is_pair = stop > events.first[sender]
     sender, receiver, activates, stop = (array[is_pair] for array in (sender, receiver, activates, stop))
     edge = wiring.outgoing[port[is_pair]].astype(np.int64)
     sent = events.first[sender]

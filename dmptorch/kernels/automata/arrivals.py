@@ -57,6 +57,8 @@ class Workspace(NamedTuple):
     scale: np.ndarray  # [ports], the factor by which each port kept F in range
     struck: np.ndarray  # [infections], the chance of each
     taken: np.ndarray  # [infections], its posterior chance
+    of_moves: np.ndarray  # [moves], the chance of each one's own trials
+    of_roles: np.ndarray  # [roles, 2], that all tries on nodes that never activate fail, and its logarithm
     random: np.ndarray  # [1], the state of a stream
 
     @classmethod
@@ -70,6 +72,8 @@ class Workspace(NamedTuple):
             scale=np.zeros(ports),
             struck=np.zeros(infections),
             taken=np.zeros(infections),
+            of_moves=np.zeros(len(process.moves)),
+            of_roles=np.zeros((process.column.shape[1], 2)),
             random=np.zeros(1, dtype=np.uint64),
         )
 
@@ -106,7 +110,7 @@ def forward(rule: np.ndarray, states: int, work: Workspace, ports: int, paths: i
                 table[after, path] += scale * table[before, path] * work.outcomes[outcome, path]
 
 
-@summing
+@partial(summing, forceinline=True)
 def backward(rule: np.ndarray, states: int, work: Workspace, ports: int, paths: int) -> None:
     """Each port's cavity, given `work.accept`, which it overwrites."""
     table = work.accept

@@ -9,6 +9,7 @@ from typing import NamedTuple
 
 import numpy as np
 
+from dmptorch.kernels.automata.arrivals import Workspace
 from dmptorch.kernels.automata.moves import weigh_arcs
 from dmptorch.kernels.automata.tables import Layout, Process, Record, arcs_of, background, record
 from dmptorch.kernels.jit import helper
@@ -58,13 +59,13 @@ class Tree(NamedTuple):
 
 
 @helper
-def grow(process: Process, layout: Layout, tree: Tree, item: Record, weights: np.ndarray) -> float:
-    """List the item's branches and courses, and put each course's own weight into `weights[0]`.
+def grow(process: Process, layout: Layout, work: Workspace, tree: Tree, item: Record) -> float:
+    """List the item's branches and courses, and put each course's own weight into `work.forward[0]`.
 
     Returns the logarithm of the factor that all those weights lack.
     """
     first, last = arcs_of(layout, item)
-    log_scale = weigh_arcs(process, layout, item, tree.arc_weight, 0)
+    log_scale = weigh_arcs(process, layout, work, item, tree.arc_weight, 0)
     for number in range(last - 1, first - 1, -1):
         arc = layout.arcs[number]
         onward = layout.vertices[arc.after].first_arc
@@ -75,7 +76,9 @@ def grow(process: Process, layout: Layout, tree: Tree, item: Record, weights: np
     size, vertex, waited = 0, layout.layers[item.first_layer], 1.0
     for step in range(item.end):
         tree.waiting[step] = -1
-        for number in range(layout.vertices[vertex].first_arc, layout.vertices[vertex].last_arc if vertex >= 0 else 0):
+        if vertex < 0:
+            continue
+        for number in range(layout.vertices[vertex].first_arc, layout.vertices[vertex].last_arc):
             if not process.moves[layout.arcs[number].move].activates:
                 tree.waiting[step] = number
                 continue
@@ -103,7 +106,7 @@ def grow(process: Process, layout: Layout, tree: Tree, item: Record, weights: np
             course.branch, course.time, course.stop = done, branch.time, branch.step if is_final else item.end
             course.step, course.root = branch.step, branch.root
             course.lasts = is_final and process.states[after.state].role > 0
-            weights[0, courses] = branch.weight * (
+            work.forward[0, courses] = branch.weight * (
                 tree.tail[after.first_arc - first] if branch.step < item.end - 1 else 1.0
             )
             courses += 1

@@ -1,11 +1,12 @@
-"""The exact posterior of a small block of items, by a forward and a backward pass over their joint states.
+"""The exact posterior of a small block of items, by a backward and a forward pass over their joint states.
 
 Before each step, the joint state `x` is a vertex of each member's trellis. The members move independently given `x`:
 
-    forward_{t+1}(y) = sum_x forward_t(x) prod_i w_i(x_i -> y_i | x) / scale_t
+    B_t(x) = sum_y prod_i w_i(x_i -> y_i | x) B_{t+1}(y) / scale_t
 
-so the log-likelihood is `sum_t log scale_t`, and the cost is linear in the horizon. Items outside the block keep their
-paths in a history. Those that it sends to add the chances of their moves to the product.
+so the log-likelihood is `sum_t log scale_t`, and the cost is linear in the horizon. The terms of that sum are the
+posterior's transitions, along which the forward pass counts or draws. Items outside the block keep their paths in a
+history. Those that it sends to add the chances of their moves to the product.
 """
 
 from __future__ import annotations
@@ -20,7 +21,7 @@ from dmptorch.kernels.automata.moves import chance_given_exposure, count_arcs, c
 from dmptorch.kernels.automata.tables import Layout, Process, any_move_from, arcs_of, layer_of
 from dmptorch.kernels.automata.tally import UNCAUSED, VALUE, Tally, add_products
 from dmptorch.kernels.borrowing import borrowed
-from dmptorch.kernels.jit import helper, kernel
+from dmptorch.kernels.jit import helper, inlined, kernel
 from dmptorch.kernels.random import stream
 
 
@@ -35,9 +36,8 @@ class Joint(NamedTuple):
     """One thread's scratch for the block in hand."""
 
     first: np.ndarray  # [steps + 2], where each step's joint states begin
-    forward: np.ndarray  # [joint states of all steps]
-    backward: np.ndarray
-    scale: np.ndarray  # [steps]
+    backward: np.ndarray  # [joint states of all steps], `B`
+    posterior: np.ndarray  # likewise
     successor: np.ndarray  # of the joint state in hand, with the first member's arcs running fastest
     successor_weight: np.ndarray
     item: np.ndarray  # the members, and then the items outside the block that they send to
@@ -51,9 +51,8 @@ class Joint(NamedTuple):
         """With room for so many of each."""
         return cls(
             first=np.zeros(steps + 2, dtype=np.int64),
-            forward=np.zeros(states),
             backward=np.zeros(states),
-            scale=np.zeros(steps),
+            posterior=np.zeros(states),
             successor=np.zeros(successors, dtype=np.int64),
             successor_weight=np.zeros(successors),
             item=np.zeros(members + ports, dtype=np.int64),
@@ -66,7 +65,13 @@ class Joint(NamedTuple):
 
 @helper
 def _open(
-    process: Process, layout: Layout, joint: Joint, members: int, history: np.ndarray, keeps_start: bool
+    process: Process,
+    layout: Layout,
+    work: Workspace,
+    joint: Joint,
+    members: int,
+    history: np.ndarray,
+    keeps_start: bool,
 ) -> tuple[int, float]:
     """Prepare the block in `joint.item[:members]`.
 
@@ -76,7 +81,7 @@ def _open(
     for member in range(members):
         item = layout.items[joint.item[member]]
         first, last = arcs_of(layout, item)
-        log_scale += weigh_arcs(process, layout, item, joint.arc_weight, arcs)
+        log_scale += weigh_arcs(process, layout, work, item, joint.arc_weight, arcs)
         joint.shift[member] = arcs - first
         for number in range(first, last):
             joint.arc_share[arcs] = 0.0
@@ -113,7 +118,8 @@ def _expand(
     state: int,
     history: np.ndarray,
 ) -> int:
-    """List the successors of a joint state with their weights, and return their number."""
+    """List the successors of a joint state, and return their number. Each weight includes the `B` that it leads to."""
+    state -= joint.first[step]
     for member in range(members):
         low, high = layer_of(layout, layout.items[joint.item[member]], step)
         joint.vertex[member] = low
@@ -148,8 +154,16 @@ def _expand(
         stride *= high - low
     for other in range(count):
         joint.successor[other] += joint.first[step + 1] + common
-        joint.successor_weight[other] *= common_weight
+        joint.successor_weight[other] *= common_weight * joint.backward[joint.successor[other]]
     return count
+
+
+@inlined
+def _total(joint: Joint, count: int) -> float:
+    total = 0.0
+    for other in range(count):
+        total += joint.successor_weight[other]
+    return total
 
 
 @helper
@@ -195,6 +209,104 @@ def _count(
     return uncaused
 
 
+@helper
+def look_back(
+    process: Process,
+    layout: Layout,
+    work: Workspace,
+    joint: Joint,
+    blocks: Blocks,
+    block: int,
+    history: np.ndarray,
+    keeps_start: bool,
+) -> tuple[int, int, float]:
+    """The backward pass, which spoils the members' rows of the `history`.
+
+    Args:
+        keeps_start: whether the members keep their first moves in it.
+
+    Returns:
+        The number of members, that with the receivers outside the block, and the log-likelihood.
+    """
+    members = blocks.ptr[block + 1] - blocks.ptr[block]
+    for member in range(members):
+        joint.item[member] = blocks.members[blocks.ptr[block] + member]
+    size, value = _open(process, layout, work, joint, members, history, keeps_start)
+    end = layout.items[joint.item[0]].end
+    for state in range(joint.first[end], joint.first[end + 1]):
+        joint.backward[state] = 1.0
+    for step in range(end - 1, -1, -1):
+        scale = 0.0
+        for state in range(joint.first[step], joint.first[step + 1]):
+            count = _expand(process, layout, work, joint, members, size, step, state, history)
+            joint.backward[state] = _total(joint, count)
+            scale += joint.backward[state]
+        if not scale > 1e-300:
+            return members, size, -math.inf
+        for state in range(joint.first[step], joint.first[step + 1]):
+            joint.backward[state] /= scale
+        value += math.log(scale)
+    return members, size, value
+
+
+@helper
+def draw_block(
+    process: Process,
+    layout: Layout,
+    work: Workspace,
+    joint: Joint,
+    members: int,
+    size: int,
+    history: np.ndarray,
+    out: np.ndarray,
+) -> None:
+    """After `look_back`, draw the members' paths into `out`, which may be the `history`."""
+    state = 0
+    for step in range(layout.items[joint.item[0]].end):
+        count = _expand(process, layout, work, joint, members, size, step, state, history)
+        point, picked = random(work) * _total(joint, count), 0
+        for other in range(count):
+            if point >= 0 and joint.successor_weight[other] > 0:
+                point -= joint.successor_weight[other]
+                picked = other
+        state = joint.successor[picked]
+        for member in range(members):
+            vertex = layout.vertices[joint.vertex[member]]
+            picked, arc = divmod(picked, vertex.last_arc - vertex.first_arc)
+            out[joint.item[member], step] = layout.arcs[vertex.first_arc + arc].move
+
+
+@helper
+def _count_block(
+    process: Process,
+    layout: Layout,
+    work: Workspace,
+    tally: Tally,
+    joint: Joint,
+    members: int,
+    size: int,
+    history: np.ndarray,
+) -> float:
+    """After `look_back`, the forward pass. Returns the infections that only the leak explains."""
+    end, uncaused = layout.items[joint.item[0]].end, 0.0
+    for state in range(joint.first[end + 1]):
+        joint.posterior[state] = state == 0
+    for step in range(end):
+        for state in range(joint.first[step], joint.first[step + 1]):
+            if joint.posterior[state] == 0:
+                continue
+            count = _expand(process, layout, work, joint, members, size, step, state, history)
+            chance = joint.posterior[state] / max(_total(joint, count), 1e-300)
+            for other in range(count):
+                joint.posterior[joint.successor[other]] += chance * joint.successor_weight[other]
+            uncaused += _count(process, layout, work, tally, joint, members, step, count, chance, history)
+    for member in range(members):
+        item = layout.items[joint.item[member]]
+        count_arcs(process, layout, tally, item, joint.arc_share, joint.shift[member] + arcs_of(layout, item)[0])
+    add_products(tally)
+    return uncaused
+
+
 @kernel
 def solve(
     process_: Process,
@@ -202,12 +314,11 @@ def solve(
     work_: Workspace,
     tally_: Tally,
     joint_: Joint,
-    blocks: Blocks,
+    blocks_: Blocks,
     chosen: np.ndarray,
     weights: np.ndarray,
     history_: np.ndarray,
     counts: bool,
-    keeps_start: bool,
     key: np.uint64,
     draws: np.ndarray,
     findings: np.ndarray,
@@ -215,73 +326,16 @@ def solve(
     """Give the `findings` of each `chosen` block, add its `counts`, and draw its paths into each of `draws`.
 
     Args:
-        history_: of the items outside the blocks. The members' rows are overwritten. It may be one of the `draws`.
-        keeps_start: whether the members keep their first moves in it.
+        history_: of the items outside the blocks. The members' rows are overwritten.
     """
     process, layout, work, tally = borrowed(process_), borrowed(layout_), borrowed(work_), borrowed(tally_)
-    joint, history = borrowed(joint_), borrowed(history_)
+    joint, blocks, history = borrowed(joint_), borrowed(blocks_), borrowed(history_)
     for place, block in enumerate(chosen):
-        members = blocks.ptr[block + 1] - blocks.ptr[block]
-        for member in range(members):
-            joint.item[member] = blocks.members[blocks.ptr[block] + member]
-        size, value = _open(process, layout, joint, members, history, keeps_start)
-        end = layout.items[joint.item[0]].end
-        for state in range(joint.first[end + 1]):
-            joint.forward[state] = state == 0
-            joint.backward[state] = state >= joint.first[end]
-
-        for step in range(end):
-            for state in range(joint.first[step], joint.first[step + 1]):
-                if joint.forward[state] > 0:
-                    count = _expand(
-                        process, layout, work, joint, members, size, step, state - joint.first[step], history
-                    )
-                    for other in range(count):
-                        joint.forward[joint.successor[other]] += joint.forward[state] * joint.successor_weight[other]
-            total = 0.0
-            for state in range(joint.first[step + 1], joint.first[step + 2]):
-                total += joint.forward[state]
-            for state in range(joint.first[step + 1], joint.first[step + 2]):
-                joint.forward[state] /= max(total, 1e-300)
-            joint.scale[step] = total
-            value += math.log(total) if total > 1e-300 else -math.inf
-        findings[place, VALUE] = value
-        if value == -math.inf:
+        members, size, findings[place, VALUE] = look_back(process, layout, work, joint, blocks, block, history, False)
+        if findings[place, VALUE] == -math.inf:
             continue
-
-        tally.weight[0] = weights[place]
-        for step in range(end - 1, -1, -1):
-            for state in range(joint.first[step], joint.first[step + 1]):
-                if joint.forward[state] < 1e-290:  # its `backward` might overflow
-                    continue
-                count = _expand(process, layout, work, joint, members, size, step, state - joint.first[step], history)
-                total = 0.0
-                for other in range(count):
-                    joint.successor_weight[other] *= joint.backward[joint.successor[other]]
-                    total += joint.successor_weight[other]
-                joint.backward[state] = total / joint.scale[step]
-                if counts and total > 0:
-                    chance = joint.forward[state] / joint.scale[step]
-                    findings[place, UNCAUSED] += _count(
-                        process, layout, work, tally, joint, members, step, count, chance, history
-                    )
-        for member in range(members if counts else 0):
-            item = layout.items[joint.item[member]]
-            count_arcs(process, layout, tally, item, joint.arc_share, joint.shift[member] + arcs_of(layout, item)[0])
-        add_products(tally)
-
-        work.random[0] = stream(key, block)
+        tally.weight[0], work.random[0] = weights[place], stream(key, block)
+        if counts:
+            findings[place, UNCAUSED] = _count_block(process, layout, work, tally, joint, members, size, history)
         for draw in range(len(draws)):
-            state = 0
-            for step in range(end):
-                count = _expand(process, layout, work, joint, members, size, step, state - joint.first[step], history)
-                total, picked = 0.0, 0
-                for other in range(count):
-                    weight = joint.successor_weight[other] * joint.backward[joint.successor[other]]
-                    total += weight
-                    picked = other if weight > 0 and random(work) * total < weight else picked
-                state = joint.successor[picked]
-                for member in range(members):
-                    vertex = layout.vertices[joint.vertex[member]]
-                    picked, arc = divmod(picked, vertex.last_arc - vertex.first_arc)
-                    draws[draw, joint.item[member], step] = layout.arcs[vertex.first_arc + arc].move
+            draw_block(process, layout, work, joint, members, size, history, borrowed(draws[draw]))

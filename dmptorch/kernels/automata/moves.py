@@ -23,68 +23,78 @@ from dmptorch.kernels.automata.tables import (
     background_cell,
     chance_of_trials,
     hazard,
+    is_steady,
     try_cell,
 )
 from dmptorch.kernels.automata.tally import Tally, add, add_tries
 from dmptorch.kernels.jit import helper, inlined
 
+_UNKNOWN = -1.0
 _SUREST = 1 - 2.0**-53  # the largest chance whose hazard is finite
 
 
-@inlined
-def escape_chance(process: Process, item: Record, edge: int, step: int, receiver: Record, role: int) -> float:
-    """That no try along an edge succeeds, from a sender in that role to a node in the state `receiver`."""
-    product = 1.0
-    for infection in range(receiver.first_infection, receiver.last_infection):
-        product *= 1 - hazard(process, item, edge, step, try_cell(process, edge, step, infection, role))
-    return product
-
-
-@inlined
-def _log_escapes(process: Process, layout: Layout, item: Record, step: int, role: int) -> float:
-    """That all of an item's tries fail on the nodes that never activate."""
-    total, product = 0.0, 1.0
+@helper
+def _weigh_escapes(process: Process, layout: Layout, work: Workspace, item: Record, step: int, role: int) -> None:
+    """Fill in a role's row of `work.of_roles` for a step."""
+    state, total, product = process.states[0], 0.0, 1.0
     for port in range(item.first_escape, item.last_port):
-        product *= escape_chance(process, item, layout.ports[port].outgoing, step, process.states[0], role)
+        edge = layout.ports[port].outgoing
+        for infection in range(state.first_infection, state.last_infection):
+            product *= 1 - hazard(process, item, edge, step, try_cell(process, edge, step, infection, role))
         if 0 < product < 1e-200:
             total, product = total + math.log(product), 1.0
-    return total + math.log(product) if product > 0 else -math.inf
+    work.of_roles[role, 0] = product * math.exp(total) if total else product
+    work.of_roles[role, 1] = total + math.log(product) if product > 0 else -math.inf
 
 
 @helper
-def weigh_arcs(process: Process, layout: Layout, item: Record, out: np.ndarray, offset: int) -> float:
+def _times_escapes(
+    process: Process, layout: Layout, work: Workspace, item: Record, out: np.ndarray, shift: int
+) -> float:
+    """As `weigh_arcs`, for the tries on nodes that never activate. Each step's likeliest role gets the factor 1."""
+    log_scale, escapes = 0.0, work.of_roles
+    escapes[0, 0], escapes[0, 1] = 1.0, 0.0
+    for step in range(1, item.end):
+        for role in range(1, 1 if step > 1 and is_steady(process, step - 1) else len(escapes)):
+            escapes[role, 0] = _UNKNOWN
+        log_top, (low, high) = -math.inf, arcs_in_step(layout, item, step)
+        for number in range(low, high):
+            role = process.moves[layout.arcs[number].move].role
+            if escapes[role, 0] == _UNKNOWN:
+                _weigh_escapes(process, layout, work, item, step, role)
+            log_top = max(log_top, escapes[role, 1])
+        log_top = log_top if log_top > -math.inf else 0.0
+        for number in range(low, high):
+            role = process.moves[layout.arcs[number].move].role
+            if log_top == 0:
+                out[shift + number] *= escapes[role, 0]
+            elif escapes[role, 1] != log_top:
+                out[shift + number] *= math.exp(escapes[role, 1] - log_top)
+        log_scale += log_top
+    return log_scale
+
+
+@helper
+def weigh_arcs(process: Process, layout: Layout, work: Workspace, item: Record, out: np.ndarray, offset: int) -> float:
     """`out[offset:]`: all of each arc's weight that other items have no part in.
 
     That is its evidence, its own trials, and the failure of its tries on nodes that never activate. At a hub those
     failures would underflow, so they are scaled in each step. Returns the logarithm of what all paths lose by that.
     """
     first, last = arcs_of(layout, item)
-    shift, log_scale = offset - first, 0.0
+    are_few = len(process.moves) < last - first
+    for number in range(len(process.moves) if are_few else last - first):
+        move = number if are_few else layout.arcs[first + number].move
+        work.of_moves[move] = chance_of_trials(process, process.moves[move], item.first_cell, item.node)
     for number in range(first, last):
-        arc = layout.arcs[number]
-        out[shift + number] = arc.weight * chance_of_trials(
-            process, process.moves[arc.move], item.first_cell, item.node
-        )
-    for step in range(item.end if item.first_escape < item.last_port else 0):
-        low, high = arcs_in_step(layout, item, step)
-        role, escapes, log_top = -1, 1.0, -math.inf
-        for number in range(low, high):
-            if process.moves[layout.arcs[number].move].role != role:
-                role = process.moves[layout.arcs[number].move].role
-                log_escapes = _log_escapes(process, layout, item, step, role) if role else 0.0
-                if log_escapes > log_top:
-                    for earlier in range(low, number):
-                        out[shift + earlier] *= math.exp(log_top - log_escapes)
-                    escapes, log_top = 1.0, log_escapes
-                else:
-                    escapes = math.exp(log_escapes - log_top) if log_escapes > -math.inf else 0.0
-            out[shift + number] *= escapes
-        log_scale += log_top if log_top > -math.inf else 0.0
-    return log_scale
+        out[offset - first + number] = layout.arcs[number].weight * work.of_moves[layout.arcs[number].move]
+    return (
+        _times_escapes(process, layout, work, item, out, offset - first) if item.first_escape < item.last_port else 0.0
+    )
 
 
 @inlined
-def _alone(
+def alone(
     process: Process, layout: Layout, item: Record, step: int, infection: int, history: np.ndarray
 ) -> tuple[float, float]:
     """The chances that no try of one infection succeeds, and that some try does."""
@@ -93,10 +103,9 @@ def _alone(
     for number in range(item.first_port, item.first_escape):
         port = layout.ports[number]
         role = process.moves[history[port.neighbour, step]].role
-        if role:
-            chance = hazard(process, item, port.incoming, step, try_cell(process, port.incoming, step, infection, role))
-            struck += spared * chance
-            spared *= 1 - chance
+        chance = hazard(process, item, port.incoming, step, try_cell(process, port.incoming, step, infection, role))
+        struck += spared * chance
+        spared *= 1 - chance
     return spared, struck
 
 
@@ -113,21 +122,21 @@ def exposure(
     first, last = state.first_infection, state.last_infection
     if process.levels > 1:
         resists, yields = thresholds.resistance(process, layout, work, item, step, history)
-        before, outside = max(resists + yields, 1e-300), background(process, item, step)
-        work.struck[first] = (yields + resists * outside) / before + LEAK
-        return resists * (1 - outside) / before
+        spared, work.struck[first] = thresholds.chances_given(resists, yields, background(process, item, step))
+        return spared
     spared = 1.0
     for infection in range(first, last):
-        own, struck = _alone(process, layout, item, step, infection, history)
+        own, struck = alone(process, layout, item, step, infection, history)
         spared *= own
         work.struck[infection] = struck + LEAK
     if last - first > 1:
-        _share_among_rivals(work, first, last)
+        share_among_rivals(work, first, last)
     return spared
 
 
 @helper
-def _share_among_rivals(work: Workspace, first: int, last: int) -> None:
+def share_among_rivals(work: Workspace, first: int, last: int) -> None:
+    """From the chance that each would have alone, in `work.struck`, to that which it has beside the others."""
     whole = 0.0
     for infection in range(first, last):
         work.struck[infection] = _hazard_of(work.struck[infection])
@@ -148,7 +157,7 @@ def chance_given_exposure(work: Workspace, move: Record, spared: float) -> float
 def count_move(
     process: Process, layout: Layout, tally: Tally, item: Record, step: int, move: Record, share: float
 ) -> None:
-    """What `weigh_arcs` weighs, and the state that the move leads to."""
+    """What `weigh_arcs` weighs."""
     for number in range(move.first_trial, move.last_trial):
         trial = process.trials[number]
         cell = item.first_cell + trial.cell + trial.stride * item.node
@@ -157,19 +166,25 @@ def count_move(
         edge = layout.ports[port].outgoing
         for infection in range(process.states[0].first_infection, process.states[0].last_infection):
             add_tries(process, tally, item, edge, step, try_cell(process, edge, step, infection, move.role), 0.0, share)
-    if len(tally.states):
-        tally.states[item.cascade, item.node, step, process.states[move.after].compartment] += tally.share[0] * share
-        tally.activations[item.cascade, item.node, step] += tally.share[0] * share * move.activates
+
+
+@inlined
+def count_state(process: Process, tally: Tally, item: Record, step: int, move: Record, share: float) -> None:
+    """That to which a move leads."""
+    tally.states[item.cascade, item.node, step, process.states[move.after].compartment] += tally.share[0] * share
+    tally.activations[item.cascade, item.node, step] += tally.share[0] * share * move.activates
 
 
 @helper
 def count_arcs(process: Process, layout: Layout, tally: Tally, item: Record, shares: np.ndarray, offset: int) -> None:
-    """`count_move` for each arc, whose posterior chances are `shares[offset:]`."""
+    """`count_move` and `count_state` for each arc, whose posterior chances are `shares[offset:]`."""
     first, last = arcs_of(layout, item)
     for number in range(first, last):
         arc, share = layout.arcs[number], shares[offset + number - first]
         if share > 0:
             count_move(process, layout, tally, item, arc.step, process.moves[arc.move], share)
+        if share > 0 and len(tally.states):
+            count_state(process, tally, item, arc.step, process.moves[arc.move], share)
 
 
 @helper
@@ -215,7 +230,7 @@ def count_exposure(
     for infection in range(first, last):
         infected += work.taken[infection]
     for infection in range(first, last if infected > 0 else first):
-        work.struck[infection] = _alone(process, layout, item, step, infection, history)[1] + LEAK
+        work.struck[infection] = alone(process, layout, item, step, infection, history)[1] + LEAK
         whole += _hazard_of(work.struck[infection]) if last - first > 1 else 0.0
     uncaused, infector, successes = 0.0, -1, 0
     for infection in range(first, last):

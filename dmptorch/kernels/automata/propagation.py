@@ -70,14 +70,17 @@ def _weigh(
     """Receive an item's messages, and scale `work.accept` so that its posterior sums to 1. Returns its log weight."""
     item, states = layout.items[i], process.arrival_states
     ports = item.first_escape - item.first_port
-    log_scale = courses.grow(process, layout, tree, item, work.forward)
+    log_scale = courses.grow(process, layout, work, tree, item)
     for place in range(ports):
         port, at = layout.ports[item.first_port + place], messages.ptr[item.first_port + place] + shift
         if _stifles(process):
             stifling.receive(process, layout, work, tally, tree, item, place, messages.values, at, messages.new, False)
         else:
             transmission.receive(process, layout, work, tree, item, place, port.outgoing, messages.values, at)
-    arrivals.forward(process.rule, states, work, ports, tree.size[COURSES])
+    if tree.size[COURSES] == 1:  # the compiler then drops the loops over them
+        arrivals.forward(process.rule, states, work, ports, 1)
+    else:
+        arrivals.forward(process.rule, states, work, ports, tree.size[COURSES])
     total = 0.0
     for state in range(states):
         of_levels = chance_of_state(process, item, state)
@@ -89,6 +92,16 @@ def _weigh(
         for number in range(tree.size[COURSES]):
             work.accept[state, number] /= max(total, 1e-300)
     return log_scale + math.log(total) if total > 1e-300 else -math.inf
+
+
+@helper
+def _find_cavities(process: Process, work: Workspace, tree: Tree, item: Record) -> None:
+    """After `_weigh`."""
+    ports = item.first_escape - item.first_port
+    if tree.size[COURSES] == 1:
+        arrivals.backward(process.rule, process.arrival_states, work, ports, 1)
+    else:
+        arrivals.backward(process.rule, process.arrival_states, work, ports, tree.size[COURSES])
 
 
 @inlined
@@ -334,8 +347,7 @@ def propagate(
                 if is_tree[place] or messages.pending[i - first] > sweeps.tolerance:
                     messages.pending[i - first] = kept * min(messages.pending[i - first], 1.0)
                     _weigh(process, layout, work, tally, tree, messages, i, shift)
-                    item = layout.items[i]
-                    arrivals.backward(rule, states, work, item.first_escape - item.first_port, tree.size[COURSES])
+                    _find_cavities(process, work, tree, layout.items[i])
                     _send(process, layout, work, tree, messages, i, first, shift, kept)
             is_moving = is_tree[place] and sweep == sweeps.first
             for turn in range(0 if is_tree[place] else last - first):
@@ -352,9 +364,8 @@ def propagate(
             findings[place, UNCAUSED] += sweeps.share * _count_own(
                 process, layout, work, tally, tree, item, sweeps.counts
             )
-            arrivals.backward(
-                rule, states, work, item.first_escape - item.first_port, tree.size[COURSES] * sweeps.counts
-            )
+            if sweeps.counts:
+                _find_cavities(process, work, tree, item)
             of_links = _conclude_links(
                 process, layout, work, tally, tree, messages, item, shift, history, sweeps.counts
             )

@@ -6,7 +6,8 @@ along an arc, the backward pass is
 
     B_t(x) = sum_y w_t(x -> y) B_{t+1}(y)
 
-and the path is then drawn forwards. That costs `O(T (moves + degree))`.
+and the path is then drawn forwards. That costs `O(T (moves + degree))`. Before some sweeps, `exact` draws small blocks
+of items together.
 """
 
 from __future__ import annotations
@@ -16,34 +17,18 @@ from typing import NamedTuple
 
 import numpy as np
 
-from dmptorch.kernels.automata import thresholds
 from dmptorch.kernels.automata.arrivals import Workspace, random
-from dmptorch.kernels.automata.moves import (
-    chance_given_exposure,
-    count_exposure,
-    count_move,
-    escape_chance,
-    exposure,
-    weigh_arcs,
-)
-from dmptorch.kernels.automata.tables import (
-    LEAK,
-    ONSET,
-    Layout,
-    Process,
-    Record,
-    any_move_from,
-    arcs_in_step,
-    arcs_of,
-    background,
-    layer_of,
-)
+from dmptorch.kernels.automata.exact import Blocks, Joint, draw_block, look_back
+from dmptorch.kernels.automata.moves import weigh_arcs
+from dmptorch.kernels.automata.paths import count_path
+from dmptorch.kernels.automata.surroundings import Surroundings, survey
+from dmptorch.kernels.automata.tables import ONSET, Layout, Process, Record, arcs_in_step, arcs_of, layer_of
 from dmptorch.kernels.automata.tally import Tally
 from dmptorch.kernels.borrowing import borrowed
 from dmptorch.kernels.jit import helper, inlined, kernel
 from dmptorch.kernels.random import stream
 
-_LEAST_EMISSION = 1e-90  # so that its product with two leaks is still a float
+_RESCALED_BELOW = 1e-10  # the sum of a layer's `B`. Times the least emission and two leaks, that is still a float
 _ITEMS_PER_EXCHANGE = 4  # an exchange costs two paths, so these add half to a sweep
 
 
@@ -52,8 +37,48 @@ class Chain(NamedTuple):
 
     weight: np.ndarray  # [arcs], `w` times the `B` that it leads to
     backward: np.ndarray  # [vertices], `B`
-    logs: np.ndarray  # [vertices of a layer], the part of each emission that is held as a logarithm
-    saved: np.ndarray  # [2, steps], paths that a rejected proposal restores
+    saved: np.ndarray  # [members of a block, steps], paths that a rejected proposal restores
+    around: Surroundings
+
+    @classmethod
+    def of(cls, process: Process, arcs: int, members: int, steps: int) -> Chain:
+        """With room for so many arcs or vertices, and so on."""
+        saved = np.empty((members, steps), np.int16)
+        return cls(np.empty(arcs), np.empty(arcs), saved, Surroundings.of(process, steps))
+
+
+class Partitions(NamedTuple):
+    """Several ways to form blocks. Those of the way `p` in the component `c` are `first[p, c]..first[p, c + 1] - 1`."""
+
+    blocks: Blocks
+    first: np.ndarray
+    chance: float  # that a sweep begins by drawing the blocks of one way
+
+
+class Task(NamedTuple):
+    """Some histories, and the components in which they move on."""
+
+    chosen: np.ndarray
+    weights: np.ndarray  # [chosen]
+    seeds: np.ndarray  # [chosen], which together with a key number a stream
+    histories: np.ndarray
+    keys: np.ndarray  # [histories]
+    sources: np.ndarray  # [histories, cascades], the number that each has. It is kept up to date
+    infectors: np.ndarray  # as the histories, for the edge behind each infection if causes are drawn; or without items
+    uncaused: np.ndarray  # [histories, chosen], to which the infections that only the leak explains are added
+
+
+class Sweep(NamedTuple):
+    """All that one thread reads and writes."""
+
+    process: Process
+    layout: Layout
+    partitions: Partitions
+    task: Task
+    tally: Tally
+    work: Workspace
+    chain: Chain
+    joint: Joint
 
 
 class Schedule(NamedTuple):
@@ -63,93 +88,33 @@ class Schedule(NamedTuple):
     sourceless: float  # as in `Dynamics`
 
 
-@inlined
-def _emit(
-    process: Process, layout: Layout, work: Workspace, chain: Chain, i: int, step: int, history: np.ndarray
-) -> None:
-    """Put each state's emission into its place in `chain.backward`, up to a common factor."""
-    item = layout.items[i]
-    low, high = layer_of(layout, item, step)
-    shift, role, emission, logs = -layout.layers[item.first_layer], -1, 1.0, 0.0
-    is_rescaled, top = False, -math.inf
-    for vertex in range(low, high):
-        if high - low > 1 and process.states[layout.vertices[vertex].state].role != role:
-            role, history[i, step] = process.states[layout.vertices[vertex].state].role, any_move_from(layout, vertex)
-            emission, logs = 1.0, 0.0
-            for number in range(item.first_port, item.first_escape):
-                emission *= _chance_of_receiver(process, layout, work, item, layout.ports[number], step, role, history)
-                if emission < _LEAST_EMISSION:
-                    emission, logs, is_rescaled = 1.0, logs + math.log(max(emission, 1e-300)), True
-        chain.backward[shift + vertex], chain.logs[vertex - low] = emission, logs
-    for vertex in range(low, high if is_rescaled else low):
-        chain.logs[vertex - low] += math.log(chain.backward[shift + vertex])
-        top = max(top, chain.logs[vertex - low])
-    for vertex in range(low, high if is_rescaled else low):
-        chain.backward[shift + vertex] = max(math.exp(chain.logs[vertex - low] - top), _LEAST_EMISSION)
-
-
-@inlined
-def _chance_of_receiver(
-    process: Process,
-    layout: Layout,
-    work: Workspace,
-    item: Record,
-    port: Record,
-    step: int,
-    role: int,
-    history: np.ndarray,
-) -> float:
-    """Of the move behind a port, as far as it depends on the item's `role`, which its row of the history shows."""
-    move = process.moves[history[port.neighbour, step]]
-    if port.outgoing < 0 or not move.is_exposed:
-        return 1.0
-    if process.levels == 1 and move.infection < 0:
-        return escape_chance(process, item, port.outgoing, step, process.states[move.before], role) if role else 1.0
-    if move.infection < 0 and step < item.end - 1:  # see `thresholds`
-        return 1.0
-    return _chance_at_risk(process, layout, work, layout.items[port.neighbour], step, move, history)
-
-
-@helper
-def _chance_at_risk(
-    process: Process, layout: Layout, work: Workspace, receiver: Record, step: int, move: Record, history: np.ndarray
-) -> float:
-    """Of a move that depends on all of a receiver's senders together."""
-    if process.levels == 1:
-        exposure(process, layout, work, receiver, step, process.states[move.before], history)
-        return work.struck[move.infection]
-    resists, yields = thresholds.resistance(process, layout, work, receiver, step, history)
-    return yields + resists * (background(process, receiver, step) + LEAK) if move.infection >= 0 else resists
-
-
 @helper
 def _filter(
     process: Process, layout: Layout, work: Workspace, chain: Chain, i: int, history: np.ndarray
 ) -> tuple[float, float]:
-    """The backward pass, which spoils the item's row of the history. Returns its weights as no source and as one."""
-    item = layout.items[i]
-    first_arc, shift = arcs_of(layout, item)[0], -layout.layers[item.first_layer]
-    weigh_arcs(process, layout, item, chain.weight, 0)
+    """The backward pass. Returns the item's weights as no source and as one."""
+    item, around = layout.items[i], chain.around
+    (first_arc, last_arc), shift = arcs_of(layout, item), -layout.layers[item.first_layer]
+    survey(process, layout, work, around, i, history)
+    weigh_arcs(process, layout, work, item, chain.weight, 0)
     low, high = layer_of(layout, item, item.end)
-    for vertex in range(low, high):
-        chain.backward[shift + vertex] = 1.0
-    scale = 1.0
-    for step in range(item.end - 1, -1, -1):
-        _emit(process, layout, work, chain, i, step, history)
-        low, high = layer_of(layout, item, step)
-        known, spared, top = 0, 1.0, 0.0  # `known` tells the infections that `spared` is about
-        for number in range(low, high):
-            vertex = layout.vertices[number]
-            state, total = process.states[vertex.state], 0.0
-            if step and state.last_infection and state.last_infection != known:
-                known, spared = state.last_infection, exposure(process, layout, work, item, step, state, history)
-            for arc in range(vertex.first_arc, vertex.last_arc):
-                chance = chance_given_exposure(work, process.moves[layout.arcs[arc].move], spared)
-                chain.weight[arc - first_arc] *= chance * (scale * chain.backward[shift + layout.arcs[arc].after])
-                total += chain.weight[arc - first_arc]
-            chain.backward[shift + number] *= total
-            top = max(top, chain.backward[shift + number])
-        scale = 1 / max(top, 1e-300)
+    for vertex in range(shift + high):
+        chain.backward[vertex] = vertex >= shift + low
+    step, whole = item.end - 1, 0.0
+    for number in range(last_arc - 1, first_arc - 1, -1):
+        arc = layout.arcs[number]
+        if arc.step < step:
+            if not _RESCALED_BELOW < whole < 1 / _RESCALED_BELOW:
+                low, high = layer_of(layout, item, step)
+                for vertex in range(low, high):
+                    chain.backward[shift + vertex] /= max(whole, 1e-300)
+            step, whole = arc.step, 0.0
+        move = process.moves[arc.move]
+        weight = chain.weight[number - first_arc] * around.fates[move.fate, step] * around.emissions[move.role, step]
+        weight *= chain.backward[shift + arc.after]
+        chain.weight[number - first_arc] = weight
+        chain.backward[shift + arc.before] += weight
+        whole += weight
     return _weight_as(process, layout, chain, i, False, False), _weight_as(process, layout, chain, i, True, False)
 
 
@@ -212,15 +177,42 @@ def _is_source(process: Process, layout: Layout, history: np.ndarray, i: int) ->
 
 
 @inlined
-def _save(chain: Chain, slot: int, history: np.ndarray, i: int, end: int) -> None:
-    for step in range(end):
+def _save(chain: Chain, slot: int, history: np.ndarray, i: int) -> None:
+    for step in range(history.shape[1]):
         chain.saved[slot, step] = history[i, step]
 
 
 @inlined
-def _restore(chain: Chain, slot: int, history: np.ndarray, i: int, end: int) -> None:
-    for step in range(end):
+def _restore(chain: Chain, slot: int, history: np.ndarray, i: int) -> None:
+    for step in range(history.shape[1]):
         history[i, step] = chain.saved[slot, step]
+
+
+@helper
+def _redraw_block(
+    process: Process,
+    layout: Layout,
+    work: Workspace,
+    chain: Chain,
+    joint: Joint,
+    blocks: Blocks,
+    block: int,
+    history: np.ndarray,
+    keeps_start: bool,
+) -> int:
+    """Returns by how many that raises the sources."""
+    first, gained = blocks.ptr[block], 0
+    for member in range(blocks.ptr[block + 1] - first):
+        _save(chain, member, history, blocks.members[first + member])
+        gained -= _is_source(process, layout, history, blocks.members[first + member])
+    members, size, value = look_back(process, layout, work, joint, blocks, block, history, keeps_start)
+    if value > -math.inf:
+        draw_block(process, layout, work, joint, members, size, history, history)
+    for member in range(members):
+        if value == -math.inf:  # too many leaks for a float; single paths mend those first
+            _restore(chain, member, history, blocks.members[first + member])
+        gained += _is_source(process, layout, history, blocks.members[first + member])
+    return gained
 
 
 @helper
@@ -232,9 +224,7 @@ def _exchange(
     First `new` is drawn as a second source, and then `old` as none. The ratio of Metropolis and Hastings is the odds of
     the first change times those of the second.
     """
-    old_end, new_end = layout.items[old].end, layout.items[new].end
-    _save(chain, 0, history, old, old_end)
-    _save(chain, 1, history, new, new_end)
+    _save(chain, 0, history, new)
     stays_other, becomes_source = _filter(process, layout, work, chain, new, history)
     if becomes_source > 0:
         _draw(process, layout, work, chain, new, True, history)
@@ -242,38 +232,7 @@ def _exchange(
         if becomes_other > 0 and random(work) * (stays_other / becomes_source) < becomes_other / stays_source:
             _draw(process, layout, work, chain, old, False, history)
             return
-    _restore(chain, 0, history, old, old_end)
-    _restore(chain, 1, history, new, new_end)
-
-
-@helper
-def _count(
-    process: Process,
-    layout: Layout,
-    work: Workspace,
-    tally: Tally,
-    i: int,
-    history: np.ndarray,
-    schedule: Schedule,
-    infectors: np.ndarray,
-) -> float:
-    """The trials of an item's path. Returns its infections that only the leak explains."""
-    item, uncaused = layout.items[i], 0.0
-    for step in range(item.end):
-        move = process.moves[history[i, step]]
-        count_move(process, layout, tally, item, step, move, schedule.share)
-        if move.is_exposed:
-            state = process.states[move.before]
-            for infection in range(state.first_infection, state.last_infection):
-                work.taken[infection] = schedule.share * (infection == move.infection)
-            spared = schedule.share * (move.infection < 0)
-            leaked, edge = count_exposure(
-                process, layout, work, tally, item, step, state, history, spared, schedule.draws_causes
-            )
-            uncaused += leaked
-            if len(infectors) and move.infection >= 0:
-                infectors[i, step] = edge
-    return uncaused
+    _restore(chain, 0, history, new)
 
 
 @helper
@@ -292,13 +251,10 @@ def _sweep(
     for i in range(first, last):
         if layout.items[i].is_free:
             sources -= _is_source(process, layout, history, i)
-            _save(chain, 0, history, i, layout.items[i].end)
             as_other, as_source = _filter(process, layout, work, chain, i, history)
             as_other *= sourceless if sources == 0 and as_source > 0 else 1.0
             if as_other + as_source > 0:
                 _draw(process, layout, work, chain, i, random(work) * (as_other + as_source) < as_source, history)
-            else:
-                _restore(chain, 0, history, i, layout.items[i].end)
             sources += _is_source(process, layout, history, i)
         if _is_source(process, layout, history, i):
             source, own_sources = i, own_sources + 1
@@ -313,41 +269,38 @@ def _sweep(
 
 
 @kernel
-def sample(
-    process_: Process,
-    layout_: Layout,
-    work_: Workspace,
-    tally_: Tally,
-    chain_: Chain,
-    chosen: np.ndarray,
-    weights: np.ndarray,
-    seeds: np.ndarray,
-    histories: np.ndarray,
-    sources: np.ndarray,
-    schedule: Schedule,
-    keys: np.ndarray,
-    infectors: np.ndarray,
-    uncaused: np.ndarray,
-) -> None:
-    """Move each of some `histories` on in the `chosen` components, and count its trials.
-
-    Args:
-        seeds, keys: of each component and of each history, which together number a stream.
-        sources: `[histories, cascades]`, the number that each has. It is kept up to date.
-        infectors: shaped as the histories, for the edge behind each infection if causes are drawn; or without items.
-        uncaused: `[histories, chosen]`, to which it adds the infections that only the leak explains.
-    """
-    process, layout, work = borrowed(process_), borrowed(layout_), borrowed(work_)
-    tally, chain = borrowed(tally_), borrowed(chain_)
-    for number in range(len(histories)):
-        history, edges = borrowed(histories[number]), borrowed(infectors[number])
-        for place, component in enumerate(chosen):
-            cascade = layout.items[layout.ptr[component]].cascade
-            work.random[0], tally.weight[0] = stream(keys[number], seeds[place]), weights[place]
-            for _ in range(max(schedule.sweeps, 1)):
-                if schedule.sweeps:
-                    sources[number, cascade] = _sweep(
-                        process, layout, work, chain, component, history, sources[number, cascade], schedule.sourceless
+def sample(sweep: Sweep, schedule: Schedule) -> None:
+    """Move each history of the task on, and count its trials. A component with only one history is counted once."""
+    process, layout, work, tally = (
+        borrowed(sweep.process),
+        borrowed(sweep.layout),
+        borrowed(sweep.work),
+        borrowed(sweep.tally),
+    )
+    chain, joint, blocks = borrowed(sweep.chain), borrowed(sweep.joint), borrowed(sweep.partitions.blocks)
+    task, first_block, keeps_start = sweep.task, borrowed(sweep.partitions.first), schedule.sourceless != 1
+    for number in range(len(task.histories)):
+        history, edges = borrowed(task.histories[number]), borrowed(task.infectors[number])
+        for place, component in enumerate(task.chosen):
+            first, last = layout.ptr[component], layout.ptr[component + 1]
+            cascade = layout.items[first].cascade
+            work.random[0], tally.weight[0] = stream(task.keys[number], task.seeds[place]), task.weights[place]
+            is_settled = last - first == 1 and not layout.items[first].is_free
+            sweeps = 0 if is_settled and not schedule.draws_causes else schedule.sweeps
+            share = schedule.share * (1 if sweeps else max(schedule.sweeps, 1))
+            sources, uncaused = task.sources[number, cascade], 0.0
+            for _ in range(max(sweeps, 1)):
+                if sweeps and sweep.partitions.chance and random(work) < sweep.partitions.chance:
+                    way = int(random(work) * len(first_block))
+                    for block in range(first_block[way, component], first_block[way, component + 1]):
+                        sources += _redraw_block(
+                            process, layout, work, chain, joint, blocks, block, history, keeps_start
+                        )
+                if sweeps:
+                    sources = _sweep(process, layout, work, chain, component, history, sources, schedule.sourceless)
+                for i in range(first, last if share else first):
+                    uncaused += count_path(
+                        process, layout, work, tally, i, history, share, schedule.draws_causes, edges
                     )
-                for i in range(layout.ptr[component], layout.ptr[component + 1] if schedule.share else 0):
-                    uncaused[number, place] += _count(process, layout, work, tally, i, history, schedule, edges)
+            task.sources[number, cascade] = sources
+            task.uncaused[number, place] += uncaused

@@ -10,7 +10,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from dmptorch.kernels.jit import inlined
+from dmptorch.kernels.jit import helper, inlined
 
 Record = Any
 """One row of an array of the types below."""
@@ -44,11 +44,12 @@ listed twice more: once with a trial of that chance which succeeds, and once wit
 
 MOVE = record(
     *("before", "after", "role", "phase", "infection", "is_exposed", "activates", "first_trial", "last_trial"),
-    *("reading", "record"),
+    *("reading", "record", "fate"),
     share=np.float64,
 )
 """From one state to another, or to the same. `role` is that of the state before. An exposed move either is the numbered
 `infection`, or has -1 there and needs the node to be spared. It also needs the outcome of each of its trials.
+Its `fate` is 0 if it is not exposed, and else `struck_by` its infection, or `spared_by` the first one of its state.
 
 A reading numbers the results that a node has in one step from tests of learned accuracy; 0 stands for none. Each of
 those results is a trial of a sensitivity or a specificity. So a move is listed once for each `reading`."""
@@ -59,11 +60,12 @@ ANY_READING = -1
 TRIAL = record("cell", "stride", "succeeds")
 """An outcome of the chance in `cell + stride * node`."""
 
-INFECTION = record("after", "cell")
-"""Its `cell` holds the chance of every try, or is -1 if the edges have their own."""
+INFECTION = record("after", "cell", "first_rival", "last_rival")
+"""Its `cell` holds the chance of every try, or is -1 if the edges have their own. Its rivals, itself among them, are
+the infections of the same compartment."""
 
 VERTEX = record("state", "first_arc", "last_arc")
-ARC = record("move", "step", "after", weight=np.float64)
+ARC = record("move", "step", "before", "after", weight=np.float64)
 """A trellis holds the paths that a node's own evidence allows. Its layer `t` has a vertex for each state before the
 step `t`. An arc is a move between two vertices, and its weight is the likelihood of what was seen after it."""
 
@@ -79,12 +81,15 @@ ITEM = record(
         "earliest",
         "latest",
         "is_free",
+        "first_choice",
+        "last_choice",
     ),
     first_cell=np.int64,
     start=np.int64,
 )
-"""A node in one cascade. It activates within `earliest..latest`, and is free if its trellis has several paths. `start`
-is the cascade's place on the calendar. The ports from `first_escape` on lead to nodes that never activate."""
+"""A node in one cascade. It activates within `earliest..latest`, and is free if its trellis has several paths. They
+differ only in the range of steps from `first_choice`. `start` is the cascade's place on the calendar. The ports
+from `first_escape` on lead to nodes that never activate."""
 
 PORT = record("neighbour", "twin", "incoming", "outgoing")
 """A link to another item. `twin` is the port back, or -1 if the neighbour lies in another component. An edge is -1 if
@@ -129,6 +134,22 @@ class Layout(NamedTuple):
 
 
 @inlined
+def struck_by(infection: Any) -> Any:
+    return 1 + 2 * infection
+
+
+@inlined
+def spared_by(infection: Any) -> Any:
+    return 2 + 2 * infection
+
+
+@inlined
+def is_steady(process: Process, step: int) -> bool:
+    """Whether every edge has the same hazards in the next step as in this one."""
+    return step >= process.rows and len(process.contact_ptr) == 0
+
+
+@inlined
 def first_contact(process: Process, edge: int, moment: int) -> int:
     """The place of an edge's first contact from that step of the calendar on."""
     low, high = process.contact_ptr[edge], process.contact_ptr[edge + 1]
@@ -157,23 +178,24 @@ def in_tries(chance: float, tries: int) -> float:
     return chance * tries if tries <= 1 else -math.expm1(tries * math.log1p(-chance))
 
 
+@helper
+def _in_contacts(process: Process, edge: int, moment: int, chance: float) -> float:
+    return in_tries(chance, tries_at(process, edge, moment)) if chance > 0 else 0.0
+
+
 @inlined
 def try_cell(process: Process, edge: int, step: int, infection: int, role: int) -> int:
     """The cell of a try along an edge, which may be -1, by a sender in that role. It is -1 if there is no such try."""
-    column = process.column[infection, role]
-    if edge < 0 or column < 0:
-        return -1
-    if process.infections[infection].cell >= 0:
-        return process.infections[infection].cell
-    return (edge * process.rows + min(step, process.rows) - 1) * process.columns + column
+    column, shared = process.column[infection, role], process.infections[infection].cell
+    cell = shared if shared >= 0 else (edge * process.rows + min(step, process.rows) - 1) * process.columns + column
+    return cell if (edge | column) >= 0 else -1
 
 
 @inlined
 def hazard(process: Process, item: Record, edge: int, step: int, cell: int) -> float:
-    """The chance that an edge transmits in a step, given its `try_cell`."""
-    if cell < 0:
-        return 0.0
-    return in_tries(process.chance[item.first_cell + cell], tries_at(process, edge, item.start + step))
+    """The chance that an edge transmits in a step, given its `try_cell`. Only a calendar makes it branch."""
+    chance = process.chance[item.first_cell + max(cell, 0)] * (cell >= 0)
+    return _in_contacts(process, edge, item.start + step, chance) if len(process.contact_ptr) else chance
 
 
 @inlined

@@ -18,10 +18,25 @@ from dmptorch.kernels.automata.tables import (
     background,
     background_cell,
     hazard,
+    spared_by,
+    struck_by,
     try_cell,
 )
 from dmptorch.kernels.automata.tally import Tally, add, add_tries
 from dmptorch.kernels.jit import helper, inlined
+
+
+@inlined
+def _outcomes(process: Process, item: Record, edge: int, step: int, age: int) -> tuple[float, float, float]:
+    """The chances of `SILENT`, `NOW` and `EARLIER` in a step, along an edge whose sender has that age."""
+    silent, now, earlier = 1.0, 0.0, 0.0
+    for role in range(1, age + 1):
+        then = step - age + role
+        chance = hazard(process, item, edge, then, try_cell(process, edge, then, 0, role))
+        earlier += now
+        now = silent * chance
+        silent *= 1 - chance
+    return silent, now, earlier
 
 
 @inlined
@@ -35,13 +50,7 @@ def _arrivals(
         age = process.moves[history[port.neighbour, step]].role
         if skips_idle and age == 0:
             continue
-        silent, now, earlier = 1.0, 0.0, 0.0
-        for role in range(1, age + 1):
-            then = step - age + role
-            chance = hazard(process, item, port.incoming, then, try_cell(process, port.incoming, then, 0, role))
-            earlier += now
-            now = silent * chance
-            silent *= 1 - chance
+        silent, now, earlier = _outcomes(process, item, port.incoming, step, age)
         work.outcomes[place * OUTCOMES + SILENT, 0] = silent
         work.outcomes[place * OUTCOMES + NOW, 0] = now
         work.outcomes[place * OUTCOMES + EARLIER, 0] = earlier
@@ -55,17 +64,81 @@ def _arrivals(
 def resistance(
     process: Process, layout: Layout, work: Workspace, item: Record, step: int, history: np.ndarray
 ) -> tuple[float, float]:
-    """`Q(step)` and `Q(step - 1) - Q(step)`."""
+    """`Q(step)` and `Q(step - 1) - Q(step)`, up to a common factor."""
     ports, states = _arrivals(process, layout, work, item, step, history, True), process.arrival_states
     if ports == 0:
         return 1.0, 0.0
-    resists, yields, size = 0.0, 0.0, 1.0
+    resists = yields = 0.0
     for state in range(0, states, 2):
         resists += work.forward[ports * states + state, 0] * chance_of_state(process, item, state)
         yields += work.forward[ports * states + state + 1, 0] * chance_of_state(process, item, state + 1)
+    return resists, yields
+
+
+@inlined
+def chances_given(resists: float, yields: float, outside: float) -> tuple[float, float]:
+    """That a node is spared and that it is struck, from its `resistance` and the chance of the background."""
+    before = max(resists + yields, 1e-300)
+    return resists * (1 - outside) / before, (yields + resists * outside) / before + LEAK
+
+
+@helper
+def find_fates(
+    process: Process, layout: Layout, work: Workspace, fates: np.ndarray, item: Record, steps: int, history: np.ndarray
+) -> None:
+    """`chances_given` the `resistance` in each of the first `steps`, which are the columns of the workspace."""
+    ports, states = item.first_escape - item.first_port, process.arrival_states
     for place in range(ports):
-        size /= work.scale[place]
-    return resists * size, yields * size
+        port, silent, earlier = layout.ports[item.first_port + place], 1.0, 0.0
+        for step in range(steps):
+            age = process.moves[history[port.neighbour, step]].role
+            now = silent * hazard(process, item, port.incoming, step, try_cell(process, port.incoming, step, 0, age))
+            silent -= now
+            work.outcomes[place * OUTCOMES + SILENT, step] = silent
+            work.outcomes[place * OUTCOMES + NOW, step] = now
+            work.outcomes[place * OUTCOMES + EARLIER, step] = earlier
+            earlier += now
+    for step in range(steps):
+        work.forward[0, step] = 1.0
+    arrivals.forward(process.rule, states, work, ports, steps)
+    arrivals.clear(work.accept, 0, 2, steps)
+    for state in range(states):
+        of_levels = chance_of_state(process, item, state)
+        for step in range(steps):
+            work.accept[state % 2, step] += work.forward[ports * states + state, step] * of_levels
+    for step in range(1, steps):
+        chances = chances_given(work.accept[0, step], work.accept[1, step], background(process, item, step))
+        fates[spared_by(0), step], fates[struck_by(0), step] = chances
+
+
+@inlined
+def _accept(process: Process, work: Workspace, item: Record, step: int, ports: int, activates: bool) -> float:
+    """After `_arrivals`, fill in `work.accept` for a node that `activates` in the step or not. Returns its weight."""
+    states, outside, total = process.arrival_states, background(process, item, step), 0.0
+    for state in range(states):
+        weight = 1.0 * activates if state % 2 else outside + LEAK if activates else 1.0
+        work.accept[state, 0] = weight * chance_of_state(process, item, state)
+        total += work.accept[state, 0] * work.forward[ports * states + state, 0]
+    return total
+
+
+@helper
+def find_cavities(
+    process: Process, layout: Layout, work: Workspace, item: Record, step: int, history: np.ndarray, activates: bool
+) -> None:
+    """Of each port of a node that `activates` in this step, or whose last it is."""
+    ports = _arrivals(process, layout, work, item, step, history, False)
+    _accept(process, work, item, step, ports, activates)
+    arrivals.backward(process.rule, process.arrival_states, work, ports, 1)
+
+
+@inlined
+def weigh_age(process: Process, work: Workspace, item: Record, edge: int, place: int, step: int, age: int) -> float:
+    """After `find_cavities`, the receiver's weight if the sender at its port `place` has that age. It is at most 1."""
+    silent, now, earlier = _outcomes(process, item, edge, step, age)
+    if_silent, if_now = work.cavity[place * OUTCOMES + SILENT, 0], work.cavity[place * OUTCOMES + NOW, 0]
+    if_earlier = work.cavity[place * OUTCOMES + EARLIER, 0]
+    return (silent * if_silent + now * if_now + earlier * if_earlier) / max(if_silent, if_now, if_earlier, 1e-300)
 
 
 @inlined
@@ -91,11 +164,7 @@ def count_arrivals(
 ) -> tuple[float, int]:
     """All the trials of a node that `activates` in this step, or whose last it is. Returns as `count_exposure`."""
     ports, states = _arrivals(process, layout, work, item, step, history, False), process.arrival_states
-    outside, total = background(process, item, step), 0.0
-    for state in range(states):
-        weight = 1.0 * activates if state % 2 else outside + LEAK if activates else 1.0
-        work.accept[state, 0] = weight * chance_of_state(process, item, state)
-        total += work.accept[state, 0] * work.forward[ports * states + state, 0]
+    outside, total = background(process, item, step), _accept(process, work, item, step, ports, activates)
     if not total > 0:
         return share, -1
     drawn = arrivals.draw_outcomes(process.rule, states, work, ports, 1)[1] if draws else -1

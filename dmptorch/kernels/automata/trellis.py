@@ -13,12 +13,14 @@ from dmptorch.kernels.jit import helper, kernel
 SUMMARY = record(
     *("vertices", "arcs", "widest", "dead_end", "earliest", "latest"),
     *("first_press", "last_press", "first_unsure", "last_unsure", "first_exposed", "last_exposed"),
+    *("first_choice", "last_choice"),
     branches=np.float64,
     courses=np.float64,
 )
 """Of one trellis. `widest` is the most arcs in a step, and `dead_end` the step in which the last path ends, or -1. The
 node activates within `earliest..latest`. The next pairs are the first and the last step in which it may press on its
-neighbours, in which its role is unsure, and in which it may be exposed. The last two count its tree in `courses`."""
+neighbours, in which its role is unsure, in which it may be exposed, and in which it has several arcs. The last two
+count its tree in `courses`."""
 
 
 class Seen(NamedTuple):
@@ -114,8 +116,8 @@ def unroll(
     for node in range(len(seen.end)):
         own, end = summaries[node], seen.end[node]
         own.dead_end = _mark(states, moves, seen, node, vertex)
-        own.earliest = own.first_press = own.first_unsure = own.first_exposed = end
-        own.latest = own.last_press = own.last_unsure = own.last_exposed = -1
+        own.earliest = own.first_press = own.first_unsure = own.first_exposed = own.first_choice = end
+        own.latest = own.last_press = own.last_unsure = own.last_exposed = own.last_choice = -1
         own.vertices, own.arcs, own.widest, own.branches, own.courses = 0, 0, 1, 1.0, 1.0
         if own.dead_end >= 0:
             continue
@@ -159,7 +161,8 @@ def unroll(
                     own.branches += onward
                     if fills:
                         arc = arcs[num_arcs]
-                        arc.move, arc.step, arc.after, arc.weight = number, step, vertex[step + 1, move.after], weight
+                        arc.move, arc.step, arc.weight = number, step, weight
+                        arc.before, arc.after = vertex[step, state], vertex[step + 1, move.after]
                         if state == on_path:
                             path[node, step], next_on_path = number, move.after
                     num_arcs += 1
@@ -167,4 +170,6 @@ def unroll(
                     vertices[vertex[step, state]].last_arc = num_arcs
             on_path = next_on_path
             own.arcs += num_arcs - first_arc
+            if num_arcs - first_arc > 1:
+                own.first_choice, own.last_choice = min(own.first_choice, step), step
             own.widest = max(own.widest, num_arcs - first_arc)
