@@ -30,6 +30,7 @@ _PATIENCE_WHEN_FAR = 3  # times as many iterations pass between refits there
 _SETTLED_PRIOR = 0.1  # the distance by which refitting it still moves the couplings
 _PATIENCE = 12  # iterations without a refit, after which a correction takes over anyway
 _MEASURE_EVERY = 5  # iterations, or as many as the differences cost
+_SAME_CURVATURE = 0.2  # the distance within which they are not taken again
 _POLISHES = 6  # new differences at the optimum, at most
 _NO_PRIOR = 1e-4  # the weight of the weights' priors in a fit that is to have none, which keeps them finite
 
@@ -146,7 +147,7 @@ class Newton:
         self.is_resumable = False
         for _ in range(_POLISHES):
             before = self.iterations
-            self.scoring.measure(self.point)
+            self.scoring.measure(self.point, unless_within=_SAME_CURVATURE)
             if self.scoring.secants is None:
                 break
             self.scoring.damping = min(self.scoring.damping, _LEAST_DAMPING_AFTER_FAILURE)

@@ -93,11 +93,12 @@ def _exchange(
     for number in range(len(inputs)):
         entry, value = address(entries[number]), skip(address(values), inputs[number, VALUE] * WIDTH)
         for lane in range(lanes):
-            for place in range(lane, 2 * WIDTH, WIDTH):
-                if adds:
-                    own[entry[place] * width + lane * stride] += value[place]
-                else:
-                    value[place] = own[entry[place] * width + lane * stride]
+            uncaused, caused = entry[lane] * width + lane * stride, entry[WIDTH + lane] * width + lane * stride
+            if adds:
+                own[uncaused] += value[lane]
+                own[caused] += value[WIDTH + lane]
+            else:
+                value[lane], value[WIDTH + lane] = own[uncaused], own[caused]
 
 
 @helper
