@@ -16,9 +16,10 @@ class EM(Method):
     """The default method: infer the unknown times of each cascade, and give each coupling's posterior mean.
 
     **Optimum.** Newton steps find an optimum. They have converged when the step that is left is below `tolerance`
-    standard errors in the root mean square, and below ten times that for all but one coupling in a thousand. With
-    several starts, two optima are compared separately in each part of the graph where they differ. A loser that is only
-    a few nats behind widens the intervals there, and clears `identifiable`.
+    standard errors in the root mean square, and below ten times that for all but one coupling in a thousand. Sampling
+    takes over sooner, but not before each row is within one standard error. With several starts, two optima are
+    compared separately in each part of the graph where they differ. A loser that is only a few nats behind widens the
+    intervals there, and clears `identifiable`.
 
     **Loops.** Exact elimination or Gibbs sampling then corrects belief propagation, up to 6e7 message entries in a
     sweep. Beyond that, a note names the nodes whose loops stay uncorrected. The error of sampling is added to the
@@ -34,8 +35,9 @@ class EM(Method):
     - The model has random effects, or no engine gives its likelihood, as with unknown times in continuous time.
     - The sources of a cascade are not independent.
     - Under 100 cascades with unknown times must tell more than 12 parameters, or under 20 have loops.
+    - A sweep of belief propagation would cost as much as five of their iterations, as for rumours over many steps.
 
-    The last two are limited to 3e7 operations in an iteration. Chains also run in the following cases, if their mixing
+    The last three are limited to 3e7 operations in an iteration. Chains also run in the following cases, if their mixing
     time predicts that about 5e9 operations are enough:
 
     - Loops would bias the error bars of a model whose parameters are all rows of the table.
@@ -59,7 +61,8 @@ class EM(Method):
         tolerance: in standard errors; 0.03 by default.
         max_iterations: after which the fit stops unconverged; 300 by default.
         prior: `"learned"` from the data, a `Prior`, or `None` for maximum likelihood. Up to 12 types of edge get
-            Jeffreys' prior, as do other shared chances. The nodes' own values have learned priors of their own.
+            Jeffreys' prior, as do other shared chances. Those of a test or a report get a flat one. The nodes' own
+            values have learned priors of their own.
         refine: whether to go beyond belief propagation, by exact elimination, Gibbs sampling or chains.
         sweeps: Gibbs sweeps in a round; by default from 4 on large problems to 200 on small ones.
         starts: of the search for the best optimum, each of which costs about one more fit. By default there are up to 5

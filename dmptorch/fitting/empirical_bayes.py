@@ -10,7 +10,7 @@ from dmptorch.fitting.covariance import Covariance
 from dmptorch.fitting.fisher_scoring import FisherScoring
 from dmptorch.fitting.prior import Prior, components, learn, log_density, pseudo_counts, trial_variance
 from dmptorch.fitting.surface import Point
-from dmptorch.fitting.uncertainty import Uncertainty, noncommittal
+from dmptorch.fitting.uncertainty import Uncertainty, noncommittal, prior_of_row
 from dmptorch.runtime.loop import State
 
 PriorOption = Prior | Literal["learned"] | None
@@ -25,7 +25,7 @@ _NO_PRIOR = 1e-3  # successes, which only keep a maximum-likelihood estimate off
 class EmpiricalBayes:
     """Keeps one prior for each module of plain values, and gives `scoring` their pseudo-counts.
 
-    Many values of one kind tell what such values are like. A few named ones are not alike, and get Jeffreys' prior.
+    Many values of one kind tell what such values are like. A few named ones are not alike, and get `prior_of_row`.
 
     Args:
         given: the option of `EM`. The other priors are learned unless that is `None`.
@@ -51,7 +51,7 @@ class EmpiricalBayes:
             if name == "sources" and own is not None:
                 own = of_sources or own
             if own == "learned" and not values.share_a_prior(name):
-                own = noncommittal(np.array([mean]), values.rates, values.unit_rate)
+                own = prior_of_row(name, np.array([mean]), values.rates, values.unit_rate)
             if own == "learned":
                 self.learned.add(name)
             self.priors[name] = own if isinstance(own, Prior) else Prior(mean, (1 if own else _NO_PRIOR) / mean)

@@ -9,7 +9,7 @@ from typing import Any
 import numpy as np
 from scipy import special
 
-from dmptorch.fitting.prior import ConjugatePosterior, Prior, from_angles, to_angles, trial_variance
+from dmptorch.fitting.prior import UNIFORM, ConjugatePosterior, Prior, from_angles, to_angles, trial_variance
 
 Draws = dict[str, np.ndarray]
 """By name, `[draws, *shape]` of each learned module of plain values, and of each further parameter."""
@@ -104,6 +104,15 @@ def counts_matching(
 def draws_to_keep(parameters: int) -> int:
     count = min(_NUMBERS // max(parameters, 1), _DRAWS[1])
     return count if count >= _DRAWS[0] else 0
+
+
+def prior_of_row(module: str, values: np.ndarray, rates: bool, least: float = 0.0) -> Prior:
+    """Of a value that is not one of many. It is `noncommittal`, but flat for a chance of detection.
+
+    Jeffreys' prior for counted trials has poles at 0 and 1. Those who were missed cannot be counted, so the likelihood
+    of a sensitivity stays well above 0 at 1, and a pole there would draw the whole interval towards it.
+    """
+    return UNIFORM if module == "detection" else noncommittal(values, rates, least)
 
 
 def noncommittal(values: np.ndarray, rates: bool, least: float = 0.0) -> Prior:

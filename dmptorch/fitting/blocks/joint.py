@@ -8,7 +8,7 @@ from typing import NamedTuple
 import numpy as np
 
 from dmptorch.fitting.blocks.pressures import Pressures
-from dmptorch.fitting.blocks.stated import stated_priors, with_jeffreys_priors
+from dmptorch.fitting.blocks.stated import stated_priors, with_default_priors
 from dmptorch.fitting.blocks.tally import TrialLikelihood
 from dmptorch.fitting.blocks.values import Values
 from dmptorch.fitting.blocks.weights import Weights
@@ -44,7 +44,7 @@ class Parameters:
         self.problem = problem = pressures.problem
         self.pressures = pressures
         stated = stated_priors(problem)
-        self.weights = Weights(pressures, with_jeffreys_priors(problem, stated) if all_as_weights else stated)
+        self.weights = Weights(pressures, with_default_priors(problem, stated) if all_as_weights else stated)
         self.values = Values(problem, pressures.spans, self.weights.taken, has_products)
         self.trials = TrialLikelihood(self.weights)
         held = [*(module.raw for module in self.values.modules.values()), *self.weights.parameters]

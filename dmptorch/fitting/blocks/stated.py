@@ -14,8 +14,10 @@ from torch.distributions import Beta, Distribution, MixtureSameFamily, Transform
 
 from dmptorch.data.errors import InputError, Unsuited, some
 from dmptorch.fitting.parameters import free_entries
+from dmptorch.fitting.prior import components
 from dmptorch.fitting.problem import Problem
 from dmptorch.fitting.summaries import row_names
+from dmptorch.fitting.uncertainty import prior_of_row
 from dmptorch.models.base import duration_laws, predictors, reaction_rows
 from dmptorch.models.couplings import Bounded
 
@@ -126,16 +128,20 @@ def stated_priors(problem: Problem) -> list[Stated]:
     return found
 
 
-def with_jeffreys_priors(problem: Problem, stated: list[Stated]) -> list[Stated]:
+def with_default_priors(problem: Problem, stated: list[Stated]) -> list[Stated]:
     """Also the default prior of every other plain chance, so that all of those are moved as weights."""
-    half = torch.tensor(0.5, dtype=torch.float64)
     named = {(each.module, each.entry) for each in stated}
     return stated + [
-        Stated(f"{name}[{entry}]", Beta(half, half), name, entry, 0.0, 1.0)
+        Stated(f"{name}[{entry}]", _default_prior(name), name, entry, 0.0, 1.0)
         for name, module in problem.learned_modules.items()
         for entry in np.flatnonzero(free_entries(problem, module)).tolist()
         if name != "delays" and (name, entry) not in named
     ]
+
+
+def _default_prior(module: str) -> Beta:
+    successes, trials, _ = map(torch.from_numpy, components(prior_of_row(module, np.zeros(0), rates=False)))
+    return Beta(successes[0], trials[0] - successes[0])
 
 
 def _stated(problem: Problem, row: str, prior: Any, module: str, entry: int) -> Stated:

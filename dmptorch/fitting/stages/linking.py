@@ -10,7 +10,7 @@ from dmptorch.fitting.blocks.joint import Parameters
 from dmptorch.fitting.blocks.values import PARTS, Values
 from dmptorch.fitting.empirical_bayes import PriorOption
 from dmptorch.fitting.prior import Prior, broad_component, components, tail_share
-from dmptorch.fitting.uncertainty import noncommittal
+from dmptorch.fitting.uncertainty import prior_of_row
 from dmptorch.inference import support
 from dmptorch.inference.continuous import MOST_HELD
 from dmptorch.inference.engines.base import pressure
@@ -115,7 +115,7 @@ def _mixture(values: Values, name: str, centre: np.ndarray, prior: PriorOption) 
         share = tail_share(len(own))
         prior = Prior([*means, tail[0] / tail[1]], [*trials, tail[1]], [*[(1 - share) / learned] * learned, share])
     elif not isinstance(prior, Prior):
-        prior = noncommittal(own, rates, values.unit_rate)
+        prior = prior_of_row(name, own, rates, values.unit_rate)
     a, m, weight = (np.array(part, dtype=np.float64) for part in components(prior))
     return Mixture(
         members=members,

@@ -30,7 +30,7 @@ _FASTER_SWEEPS = 2  # operations of the sampler, for each of the budget
 _FASTER = 10  # operations of the exact engine in the time of one table cell of elimination
 _PASSES_ON_A_TREE = 3  # of belief propagation: two to settle, and one to count
 _BESIDE_MESSAGES = 2  # operations of the exact engine in a fit, for each cell of the budget
-_WITHOUT_MESSAGES = 10  # likewise, where belief propagation could not serve instead
+_WITHOUT_MESSAGES = 4  # likewise where only chains could serve instead, which then take about as long
 _BESIDE_SAMPLING = 8  # sweeps of a component that its exact sum may cost, if others must be sampled anyway
 _SIMULATED_PER_EXACT = 3  # the operations that a component may spend on simulation, beside those for an exact sum
 

@@ -26,7 +26,7 @@ from dmptorch.kernels.jit import in_threads
 
 _FIRST_PARTICLES = 32  # from which a chain takes its first history, where there is no belief propagation
 _PER_INFECTION = 40  # operations, to weigh or to count all that may have caused it
-_DEAREST_START = 10  # a sweep of messages, in those of the sampler; settling them would then cost more than burn-in
+_DEAREST_START = 50  # a sweep of messages, in those of the sampler; settling them would then cost more than burn-in
 _BETWEEN_SIGNALS = 2e8  # operations in one call of the kernel, during which Ctrl-C waits
 _GROUPS = 8  # of chains, each of which is a task
 
