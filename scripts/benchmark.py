@@ -26,14 +26,14 @@ from benchmarks import (
     outbreaks,
     processes,
     regressions,
-    release,
     scale,
+    speed,
 )
 
 BENCHMARKS = {
     **kernels.BENCHMARKS,
     **inner_loops.BENCHMARKS,
-    **release.BENCHMARKS,
+    **speed.BENCHMARKS,
     **likelihood.BENCHMARKS,
     **methods.BENCHMARKS,
     **scale.BENCHMARKS,

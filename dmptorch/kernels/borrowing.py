@@ -85,7 +85,7 @@ class _BorrowedTuple(types.NamedTuple):
 
     def __init__(self, plain: types.BaseNamedTuple) -> None:
         super().__init__([_borrowed_type(member) for member in plain], plain.instance_class)
-        self.name = f"borrowed({self.name})"
+        self.name = f"borrowed({plain})"
 
 
 @register_model(_BorrowedTuple)

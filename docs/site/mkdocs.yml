@@ -59,6 +59,8 @@ nav:
       - first-fit.md
       - households.md
       - outbreaks.md
+      - ward.md
+      - new-process.md
       - online-cascades.md
       - training.md
       - edges.md
@@ -77,7 +79,6 @@ nav:
   - Background:
       - glossary.md
       - how-it-works.md
-      - new-process.md
       - architecture.md
   - Reference:
       - reference/index.md

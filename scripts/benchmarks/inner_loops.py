@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Iterator
+from functools import partial
 from pathlib import Path
 
 import networkx as nx
@@ -11,11 +12,13 @@ import numpy as np
 import torch
 
 import dmptorch as dt
-from benchmarks.release_jobs import partly_hidden
+from benchmarks.speed_jobs import partly_hidden
 from benchmarks.timing import best_times
 from dmptorch.data.cascades import dataset_of
 from dmptorch.data.graph import topology_of
 from dmptorch.data.sources import choose_sources
+from dmptorch.inference.components.layout import Components
+from dmptorch.inference.components.sampler import PathSampler
 from dmptorch.inference.engines.base import Setting
 from dmptorch.inference.engines.fused import ROUGH, FusedPropagation
 from dmptorch.inference.engines.gibbs import Gibbs
@@ -23,7 +26,7 @@ from dmptorch.inference.evidence import Evidence
 from dmptorch.inference.posterior import Query
 from dmptorch.kernels.chains import FREE_PORTS
 from dmptorch.kernels.lanes import WIDE, WIDTH, splat, total
-from dmptorch.models.base import dynamics_of, structure_of
+from dmptorch.models.base import aligned, dynamics_of, structure_of
 
 _ROUNDS = 10**6
 _CHAINS = 8  # of multiply-adds that do not wait for each other, which fills two ports with a latency of four
@@ -68,4 +71,20 @@ def inner_loops(_: Path | None) -> Iterator[str]:
             yield f"{horizon} steps, {name}: {each * 1e9:.1f} ns, or {each / limit:.0f} multiply-adds"
 
 
-BENCHMARKS = {"inner-loops": inner_loops}
+def path_sampler(_: Path | None) -> Iterator[str]:
+    """A sweep of whole paths under SIS: 300 nodes of degree 6 over 60 steps, a tenth of them tested in each."""
+    torch.set_num_threads(1)
+    graph = dt.Graph.from_networkx(nx.connected_watts_strogatz_graph(300, 6, 0.2, seed=0))
+    model = dt.SIS(graph, 0.04, recovery=0.12)
+    tests = dt.simulate(model, 1, 60, initial=[0.2] * 300).draw_tests(0.1, 0.9, 0.99)
+    data = aligned(model, dt.Cascades.from_tests(tests, 60, graph.labels, 0.9, 0.99))
+    evidence = Evidence(data, choose_sources(data, 0.2), data.summary, by_components=True)
+    components = Components(Setting(topology_of(graph), structure_of(model), evidence))
+    sampler, dynamics = PathSampler(components, components.possible), dynamics_of(model)
+    for name, counts in {"drawing": False, "drawing and counting": True}.items():
+        query = Query(key=np.uint64(1), sweeps=50, counts=counts)
+        (seconds,) = best_times(partial(sampler.infer, dynamics, query))
+        yield f"{name}: {seconds / query.sweeps / 300 / 60 * 1e9:.0f} ns for a node and step"
+
+
+BENCHMARKS = {"inner-loops": inner_loops, "path-sampler": path_sampler}

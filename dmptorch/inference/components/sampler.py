@@ -196,16 +196,19 @@ class PathSampler(ComponentEngine, Sampler):
     def _sweep(self, process: Process, task: Task, query: Query, schedule: Schedule, run: Run) -> None:
         """Several histories are shared out among the threads, and a single one's components are."""
         count = len(task.histories)
-        groups = [
-            slice(*ends) for ends in pairwise(count * k // min(_GROUPS, count) for k in range(min(_GROUPS, count) + 1))
-        ]
+        groups = [slice(own[0], own[-1] + 1) for own in np.array_split(np.arange(count), min(_GROUPS, count))]
 
         def work(part: tuple[slice, slice]) -> Tally:
             group, share = part
             own = Task(
-                *(each[share] for each in (task.chosen, task.weights, task.seeds)),
-                *(each[group] for each in (task.histories, task.keys, task.sources, task.infectors)),
-                task.uncaused[group, share].copy(),
+                chosen=task.chosen[share],
+                weights=task.weights[share],
+                seeds=task.seeds[share],
+                histories=task.histories[group],
+                keys=task.keys[group],
+                sources=task.sources[group],
+                infectors=task.infectors[group],
+                uncaused=task.uncaused[group, share].copy(),
             )
             sweep = self.sweep_for(process, own, query)
             sampling.sample(sweep, schedule)

@@ -1,6 +1,6 @@
-"""Jobs that use only the first release's interface, so that it and the present code can both run them.
+"""The jobs of `speed`.
 
-    python release_jobs.py NAME [ARGUMENT...]
+    python speed_jobs.py NAME [ARGUMENT...]
 
 prints the job's figures as JSON, with the seconds first and the rise of the peak memory in GiB last.
 """

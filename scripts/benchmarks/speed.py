@@ -1,4 +1,4 @@
-"""The same jobs under the first release and under the present code, one after the other. They need the git history."""
+"""The time and the memory of whole fits, each in a process of its own."""
 
 from __future__ import annotations
 
@@ -11,11 +11,10 @@ import time
 from collections.abc import Iterator
 from functools import cache
 from pathlib import Path
-from statistics import geometric_mean
 
-RELEASE = "effed37"
+RELEASE = "b943067"
 _ROOT = Path(__file__).resolve().parents[2]
-_JOBS = Path(__file__).with_name("release_jobs.py")
+_JOBS = Path(__file__).with_name("speed_jobs.py")
 
 
 @cache
@@ -35,59 +34,51 @@ def _python(package: Path, folder: str, *arguments: object, **settings: str) -> 
     return subprocess.check_output(command, cwd=folder, env=environment, text=True, stderr=subprocess.DEVNULL)
 
 
-def _job(package: Path, *job: object) -> list[float]:
+def _job(*job: object) -> list[float]:
     with tempfile.TemporaryDirectory() as folder:
-        return json.loads(_python(package, folder, "-P", _JOBS, *job))
-
-
-def _both(*job: object) -> tuple[list[float], list[float]]:
-    return _job(_release(), *job), _job(_ROOT, *job)
+        return json.loads(_python(_ROOT, folder, "-P", _JOBS, *job))
 
 
 def fits(_: Path | None) -> Iterator[str]:
-    """Five default fits on one thread, against the release."""
-    ratios = []
+    """Five default fits on one thread."""
     for name in ("regular", "half hidden", "large", "long", "hubs"):
-        old, new = _both("default_fit", name)
-        ratios.append(old[0] / new[0])
-        yield f"{name}: {new[0]:.1f} s, {ratios[-1]:.1f} times faster; error {new[1]:.4f}, and was {old[1]:.4f}"
-    yield f"{geometric_mean(ratios):.1f} times faster in the geometric mean"
+        seconds, error, *_ = _job("default_fit", name)
+        yield f"{name}: {seconds:.1f} s, error {error:.4f}"
 
 
 def propagation(_: Path | None) -> Iterator[str]:
-    """A pass of belief propagation on 100 nodes, half of them hidden, over 10 steps, against the release."""
-    old, new = _both("propagation")
-    yield f"{new[0] * 1e6:.1f} µs a cascade, {old[0] / new[0]:.1f} times faster"
+    """A pass of belief propagation on 100 nodes, half of them hidden, over 10 steps."""
+    yield f"{_job('propagation')[0] * 1e6:.1f} µs a cascade"
 
 
 def one_cascade(_: Path | None) -> Iterator[str]:
-    """Belief propagation on one cascade of 30,000 nodes and 40 steps, against the release and on two threads."""
-    (old, new), two = _both("one_cascade", 1), _job(_ROOT, "one_cascade", 2)
-    yield f"{new[0]:.1f} s, {old[0] / new[0]:.1f} times faster; two threads are {new[0] / two[0]:.2f} times faster"
+    """Five Newton steps on one cascade of 30,000 nodes and 40 steps, on one thread and on two."""
+    one, two = (_job("one_cascade", threads)[0] for threads in (1, 2))
+    yield f"{one:.1f} s; two threads are {one / two:.2f} times faster"
 
 
 def year(_: Path | None) -> Iterator[str]:
     """Two passes of belief propagation on 55,000 edges over 365 steps, a quarter of the nodes hidden."""
-    found = _job(_ROOT, "year")
+    found = _job("year")
     yield f"{found[0]:.1f} s, and {found[-1]:.2f} GiB more memory"
 
 
 def cliques(_: Path | None) -> Iterator[str]:
     """The default fit of 1,000 cascades on cliques, a quarter of the nodes hidden, and a pass of belief propagation."""
     for nodes in (100, 200, 300):
-        whole, one = _job(_ROOT, "clique", nodes), _job(_ROOT, "clique_pass", nodes)
+        whole, one = _job("clique", nodes), _job("clique_pass", nodes)
         each = one[0] * 1e9 / nodes / (nodes - 1)
         yield f"{nodes} nodes: a fit {whole[0]:.1f} s; a pass {each:.0f} ns an edge and cascade"
 
 
 def long_noise(_: Path | None) -> Iterator[str]:
     """Four noisy events in 10,000 steps."""
-    seconds, added = _job(_ROOT, "noise")
+    seconds, added = _job("noise")
     yield f"{seconds:.2f} s, and {added:.2f} GiB more memory"
 
 
 def million(_: Path | None) -> Iterator[str]:
-    """A million edges and a million cascades with one visible source each, against the release."""
+    """A million edges and a million cascades with one visible source each, beside the last release, from git."""
     code = (
         "from functools import partial; from benchmarks import scale; "
         "print(scale.apart(partial(scale.sparse_graph, 10**6), 'auto', 10**6, 7).text)"
@@ -99,27 +90,25 @@ def million(_: Path | None) -> Iterator[str]:
 
 
 def first_run(_: Path | None) -> Iterator[str]:
-    """With nothing compiled: the demo against the release, and the README's small fit against its later runs."""
+    """The demo and a small fit, with nothing compiled and in a later run."""
 
-    def seconds(package: Path, folder: str, compiled: str, *command: str) -> float:
+    def seconds(folder: str, compiled: str, *command: str) -> float:
         begun = time.perf_counter()
-        _python(package, folder, "-m", "dmptorch", *command, NUMBA_CACHE_DIR=str(Path(folder, compiled)))
+        _python(_ROOT, folder, "-m", "dmptorch", *command, NUMBA_CACHE_DIR=str(Path(folder, compiled)))
         return time.perf_counter() - begun
 
     with tempfile.TemporaryDirectory() as folder:
-        old, new, again = (seconds(p, folder, name, "demo") for p, name in [(_release(), "a"), *[(_ROOT, "b")] * 2])
-        yield f"the demo: {new:.0f} s, {old / new:.1f} times faster; later runs take {again:.0f} s"
+        first, later = (seconds(folder, "demo", "demo") for _ in "12")
+        yield f"the demo: {first:.0f} s; later runs take {later:.0f} s"
         Path(folder, "network.txt").write_text("ann bo\nbo cy\ncy dee\nbo dee\n")
         for command in ("simulate --cascades 5000 --out cascades.csv", "fit cascades.csv --out edges.csv"):
-            first, later = (
-                seconds(_ROOT, folder, command[:3], *command.split(), "--graph", "network.txt") for _ in "12"
-            )
+            first, later = (seconds(folder, command[:3], *command.split(), "--graph", "network.txt") for _ in "12")
             yield f"{command.split()[0]} on four nodes: {first:.1f} s, {first / later:.2f} times its later runs"
 
 
 BENCHMARKS = {
-    "release-fits": fits,
-    "release-messages": propagation,
+    "fits": fits,
+    "messages": propagation,
     "release-million": million,
     "one-cascade": one_cascade,
     "year": year,
