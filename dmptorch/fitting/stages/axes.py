@@ -33,7 +33,6 @@ _LONGEST = 1.5  # step, in a logit or logarithm
 _MOST_BEND = 3.0  # a step times its change of slope, in nats, above which it is halved
 _CORRECTIONS = 3  # of the other parameters at each knot, at most
 _SETTLED = 0.1  # nats that a further one would gain
-_PREDICTED = 0.5  # and up to which it is taken unseen, as it hardly changes the slope along the ridge
 _FLAT = 0.01  # the change of slope in a step, below which the likelihood has reached its limit at a bound
 _TAIL = 40.0  # logits, for which it is then taken to go on so
 _GRID = 2000
@@ -194,8 +193,6 @@ class Axes:
             if (gain := gradient @ step) < 2 * _SETTLED:
                 break
             moved = parameters.moved(place, step)
-            if gain < 2 * _PREDICTED:
-                return moved, gradient
             after = self._gradient(moved)
             share = gain / max(gain - after @ step, gain)
             place, gradient = place + share * (moved - place), gradient + share * (after - gradient)
