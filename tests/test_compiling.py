@@ -9,13 +9,16 @@ import subprocess
 import sys
 import time
 from contextlib import contextmanager
+from typing import NamedTuple
 
 import numba
+import numpy as np
 import pytest
 from conftest import ROOT
 
 from dmptorch.data import waiting
 from dmptorch.kernels import compiler, jit
+from dmptorch.kernels.borrowing import borrowed
 
 PROBE = {
     "data/probe.py": "OFFSET = 1\n",
@@ -223,3 +226,24 @@ def test_work_in_threads_may_itself_ask_for_threads():
     code = "import torch; from dmptorch.kernels.jit import in_threads; torch.set_num_threads(2)\n"
     code += "print(sum(in_threads(lambda n: sum(in_threads(abs, [n, -n])), range(9))), torch.get_num_threads())"
     assert python(code, ROOT) == "72 2"
+
+
+class Inner(NamedTuple):
+    table: np.ndarray
+    flag: bool
+
+
+class Outer(NamedTuple):
+    offset: int
+    inner: Inner
+    row: np.ndarray
+
+
+def test_a_borrowed_tuple_reaches_a_helper_whole():
+    def write(outer, place):
+        outer.inner.table[place, 1] = outer.row[place] + outer.offset * outer.inner.flag
+
+    source = "def probe(given):\n    outer = borrowed(given)\n    for k in range(len(outer.row)): write(outer, k)"
+    table = np.zeros((3, 2))
+    uncached_kernel(source, borrowed=borrowed, write=jit.helper(write))(Outer(10, Inner(table, True), np.arange(3.0)))
+    assert table.tolist() == [[0, 10], [0, 11], [0, 12]]

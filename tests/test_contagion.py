@@ -16,6 +16,13 @@ from dmptorch.analysis.goodness import check_fit
 from dmptorch.data.cascades import dataset_of
 from dmptorch.data.graph import topology_of
 from dmptorch.data.sources import Sources
+from dmptorch.inference.components.exact import Blocks, Exact
+from dmptorch.inference.components.layout import Components
+from dmptorch.inference.components.sampler import PathSampler
+from dmptorch.inference.engines.base import Setting
+from dmptorch.inference.evidence import Evidence
+from dmptorch.inference.posterior import Query
+from dmptorch.models.base import aligned, dynamics_of, structure_of
 
 RING = dt.Graph.from_networkx(nx.connected_watts_strogatz_graph(16, 4, 0.3, seed=0))
 ALPHA = couplings(RING, 0, 0.2, 0.8)
@@ -248,3 +255,34 @@ def test_a_fixed_visible_source_does_not_rule_out_hidden_ones():
     assert check_fit(model, seen, Sources(0.15, 0.15), seed=0).warning is None
     table, _ = calibration(model, seen, Sources(0.15, 0.15), seed=0)
     assert np.average(table["predicted"] - table["observed"], weights=table["count"]) == pytest.approx(0, abs=0.04)
+
+
+def clique_of_thresholds():
+    model = dt.Threshold(dt.Graph.from_networkx(nx.complete_graph(4)), 0.3, thresholds=[0.4, 0.4, 0.2])
+    return model, dt.simulate(model, 20, 6, sources=[0], seed=1)
+
+
+def test_under_thresholds_an_onset_is_the_activation():
+    model, full = clique_of_thresholds()
+    seen = full.hide([2, 3])
+    by_onsets, plain = (model.log_prob(each, hidden_sources=False) for each in (seen.assume_onsets("I"), seen))
+    torch.testing.assert_close(by_onsets, plain)
+
+
+@pytest.mark.parametrize("causes", [False, True])
+def test_an_imported_case_has_resisted_its_neighbours_until_then(causes):
+    model, full = clique_of_thresholds()
+    times = full.to_times().numpy().copy()
+    times[:, 1] = 4
+    data = aligned(model, dt.Cascades.from_times(times, 6).assume_imported([1]).hide([2, 3]))
+    evidence = Evidence(data, Sources(0.0, 0.0), data.summary, by_components=True)
+    components = Components(Setting(topology_of(model.graph), structure_of(model), evidence))
+    structure, exact = components.setting.structure, Exact(Blocks.of(components), components.possible)
+    cells = dynamics_of(model).cells.detach()
+    score = exact.infer(dynamics := structure.with_cells(cells), Query()).score(dynamics)
+    for cell, step in enumerate(1e-6 * torch.eye(len(cells), dtype=cells.dtype)):
+        low, high = (exact.infer(structure.with_cells(cells + side * step), Query()).log_likelihood for side in (-1, 1))
+        assert score[cell] == pytest.approx((high - low) / 2e-6, abs=1e-4)
+    query = Query(key=np.uint64(0), sweeps=4000, causes=causes)
+    sampled = PathSampler(components, components.possible).infer(dynamics, query)
+    torch.testing.assert_close(sampled.score(dynamics), score, atol=1.0, rtol=0.02)

@@ -260,3 +260,19 @@ def test_the_flag_takes_learned_and_the_file_keeps_its_kinds(tmp_path):
     parser.set_defaults(horizon=None, start=None, step=None)
     options = parser.parse_args(["--tests", str(tmp_path / "tests.csv"), "--sensitivity", "learned"])
     assert dataset_of(outbreak_flags.tested_only(options)).learned_rows == rows(VALUES)
+
+
+def test_commands_use_the_sensitivity_that_a_saved_fit_learned(command):
+    graph = dt.Graph.from_edges([("a", "b")])
+    tests = dt.simulate(dt.SIS(graph, 0.4, recovery=0.2), 40, 8, sources="one").draw_tests(0.8, sensitivity=0.7)
+    tests.to_csv("tests.csv", index=False)
+    pd.DataFrame(graph.edges).to_csv("links.csv", header=["source", "target"], index=False)
+    command("fit --tests tests.csv --graph links.csv --model sis --tied-by all --sensitivity learned --save fit.pt")
+    assert {"alpha", "sensitivity"} <= set(dt.load("fit.pt").coefficients().index)
+    by_default, learned, perfect = (
+        command(f"reconstruct fit.pt --tests tests.csv --cascade 0 {flag} --states-out states.csv")
+        and pd.read_csv("states.csv")
+        for flag in ("", "--sensitivity learned", "--sensitivity 1")
+    )
+    assert by_default.equals(learned)
+    assert not by_default.equals(perfect)

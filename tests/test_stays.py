@@ -4,6 +4,7 @@ import io
 import pickle
 from dataclasses import replace
 
+import networkx as nx
 import numpy as np
 import pandas as pd
 import pytest
@@ -158,3 +159,20 @@ def test_tests_keep_the_hash_that_checkpoints_hold():
     results = ["S", "E", "I", "R", "positive", "negative"]
     table = pd.DataFrame({"node": list("abcdef"), "time": np.arange(6), "result": results})
     assert hashed(dt.Cascades.from_tests(table, 6)) == "c699bf73b8277cf3a949a1186280bab0"
+
+
+def test_chains_take_those_who_enter_later_as_sources_each_by_itself():
+    graph, rng = dt.Graph.from_networkx(nx.complete_graph(3)), np.random.default_rng(0)
+    enter, carries, rows = np.array([0, 2, 4]), np.zeros((100, 3), dtype=bool), []
+    for day in range(8):
+        chance = np.where(carries, 0.85, 1 - 0.8 ** carries.sum(axis=1, keepdims=True))
+        carries = (enter <= day) & (rng.random(carries.shape) < np.where(enter == day, 0.3, chance))
+        swabbed = np.argwhere((enter <= day) & (rng.random(carries.shape) < 0.4))
+        rows += [(ward, node, day, carries[ward, node]) for ward, node in swabbed]
+    tests = pd.DataFrame(rows, columns=["cascade", "node", "time", "result"])
+    stays = pd.DataFrame({"cascade": np.arange(300) // 3, "node": np.arange(300) % 3, "enter": np.tile(enter, 100)})
+    seen = dt.Cascades.from_tests(tests, 8).with_stays(stays.assign(leave=7))
+    exact, sampled = (dt.fit(dt.SIS(graph, tied="all"), seen, each) for each in ("em", dt.EM(draws=1000)))
+    assert "independent" in " ".join(sampled.notes)
+    expected, found = (each.coefficients().loc[["alpha", "recovery"]] for each in (exact, sampled))
+    assert ((found["estimate"] - expected["estimate"]).abs() < 0.4 * expected["stderr"]).all()

@@ -317,3 +317,16 @@ def test_inspect_tells_the_kind_of_table(command, text, expected):
     Path("f").write_text(text)
     printed = command("inspect f", 2 * expected.startswith("--"))
     assert expected in printed.out + printed.err
+
+
+def test_each_cascade_of_dated_tests_begins_at_its_own_first(file):
+    rows = "home,node,day,result\nA,a,{},pos\nB,a,{},pos\nA,b,{},neg\nB,b,{},pos\n"
+
+    def steps(days, **options):
+        tests = dt.Cascades.from_tests(file(rows.format(*days)), columns={"cascade": "home"}, **options).tests
+        return tests.sort_values(["cascade", "node"])["time"].tolist()
+
+    days = [1, 21, 3, 25]
+    dates = [f"2024-03-{day:02}" for day in days]
+    assert steps(dates) == steps(days, start="first") == [0, 2, 0, 4]
+    assert steps(dates, start="2024-02-29") == steps(days) == [1, 3, 21, 25]

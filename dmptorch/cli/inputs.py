@@ -23,6 +23,7 @@ from dmptorch.fitting.preparation import ONSETS_NOTE, REPORTS_NOTE
 from dmptorch.inference.support import faint_background
 from dmptorch.io.atomic import check_writable
 from dmptorch.io.graphs import read_couplings, read_nodes
+from dmptorch.models.base import detection_rows
 from dmptorch.models.process import Process
 from dmptorch.models.storage import PROCESSES, process_name
 from dmptorch.runtime.ranks import current_team
@@ -135,6 +136,7 @@ def fit_or_model(options: Namespace) -> Process | dt.Result:
         if isinstance(getattr(options, "cascades", None), str) and options.onsets is None:
             for note in (note for note in result.notes if note.startswith(ONSETS_NOTE)):
                 say(f"warning: in this fit {note}, but here they are taken as activations; add --onsets")
+        outbreak_flags.adopt_learned_accuracy(options, detection_rows(model))
         if (contacts := outbreak_flags.contacts(options)) is not None:
             if model.calendar is None:
                 raise dt.InputError(f"{options.fit} was not fitted to contacts; leave out --contacts")

@@ -75,6 +75,13 @@ def accuracy(options: Namespace, has_tests: Any) -> dict[str, Any]:
     return given
 
 
+def adopt_learned_accuracy(options: Namespace, rows: list[str]) -> None:
+    """Tests have the accuracy that a fit learned in those `rows`, unless a flag gives another."""
+    for name in {"sensitivity", "specificity"} & {row.partition("[")[0] for row in rows}:
+        if getattr(options, "tests", None) is not None and getattr(options, name) is None:
+            setattr(options, name, "learned")
+
+
 def reporting(options: Namespace) -> dict[str, Any]:
     """The keywords of `assume_reporting`, or none."""
     given = {"chance": options.reporting, "delay": options.delay}
@@ -87,8 +94,7 @@ def tested_only(options: Namespace) -> dt.Cascades:
     given = table_flags.keywords(options, "tests") | accuracy(options, True)
     if "detects" in given or "immune" in given or options.onsets:
         raise dt.InputError("--detects, --immune and --onsets need the cases too; give CASCADES")
-    start = None if options.start == "first" else options.start
-    return dt.Cascades.from_tests(options.tests, options.horizon, step=options.step, start=start, **given)
+    return dt.Cascades.from_tests(options.tests, options.horizon, step=options.step, start=options.start, **given)
 
 
 def with_observations(options: Namespace, seen: dt.Cascades) -> dt.Cascades:

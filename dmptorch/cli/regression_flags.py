@@ -28,7 +28,9 @@ def add(parser: ArgumentParser) -> None:
         "--varying", type=names, metavar="A,B", help="random effects: edge, source, target, cascade, ..."
     )
     group.add_argument(
-        "--tied-by", metavar="COLUMN", help="one coupling for each value of a column that a formula sees"
+        "--tied-by",
+        metavar="COLUMN",
+        help="one coupling for each value of a column that a formula sees, or all for one",
     )
     group.add_argument(
         "--background-formula", metavar="TERMS", help="of the background, such as 'age + bs(step, df=4)'"
@@ -80,6 +82,8 @@ def arguments(options: Namespace, graph: dt.Graph, seen: dt.Cascades, background
     if has_couplings:
         text = options.formula[formula] if options.formula else "1"
         found["alpha"] = dt.Regression(text, edges=edges, varying=options.varying or (), **shared)
+    elif options.tied_by == "all":
+        found["tied"] = "all"
     elif options.tied_by is not None:
         covariates.refuse_rival_names("nodes", nodes, [options.tied_by])
         column = covariates.look_up(covariates.of_edges(topology_of(graph), nodes, edges), options.tied_by)
@@ -132,7 +136,7 @@ def _tables(options: Namespace, continuous: bool) -> tuple[Any, Any, Any, Any]:
         if nodes is not None:
             raise dt.InputError("with --groups, the columns of CASCADES are the covariates; leave out --nodes")
         nodes = cascade_flags.households(options.cascades, options, continuous).people
-    is_of_edges = options.tied_by is not None and not re.fullmatch(r"(source|target)(_.*)?", options.tied_by)
+    is_of_edges = options.tied_by is not None and not re.fullmatch(r"all|(source|target)(_.*)?", options.tied_by)
     path = options.edges or (options.graph if is_of_edges else None)
     edges = None if path is None else _edges(path, options)
     return (

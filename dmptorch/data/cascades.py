@@ -152,7 +152,8 @@ class Cascades:
             sensitivity: the chance that an infectious node tests positive, or `"learned"`, as in `with_tests`.
             specificity: the chance that any other node tests negative, or `"learned"`.
             step: as in `read_cascades`; by default 1, or a day.
-            start: the time at which step 0 begins; by default 0, or the first date.
+            start: the time at which step 0 begins, or `"first"` for each cascade's first test. By default numbers
+                count from 0, and dates from that test.
             columns: as in `with_tests`.
             missing: likewise.
             date_order: likewise.

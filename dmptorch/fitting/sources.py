@@ -81,7 +81,7 @@ def contradicts_independence(problem: Problem) -> bool:
 
     That is so where every cascade has one source, or where the cascades without any were never recorded.
     """
-    if problem.source_chances is None:
+    if problem.source_chances is None or problem.data.stays is not None:  # those who enter do so each by itself
         return False
     evidence, noise = problem.evidence, problem.data.noise
     shows_sources = problem.summary.seen_sources and problem.data.onset_state is None

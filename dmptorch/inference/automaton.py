@@ -292,7 +292,8 @@ class Automaton:
             if each.chance is None:
                 columns[~np.array(self._columns)[columns[:, number]], number] = -1
         if self.scheme.thresholds:
-            return np.ascontiguousarray(columns.T), np.arange(len(columns))
+            roles = ages * (compartments > 0)
+            return np.ascontiguousarray(columns[np.unique(roles, return_index=True)[1]].T), roles
         distinct, roles = np.unique(columns, axis=0, return_inverse=True)  # the row of state 0 sorts first
         return np.ascontiguousarray(distinct.T), roles.ravel()
 

@@ -82,35 +82,40 @@ def read_tests(source: Source, columns: Columns = None, missing: Any = None, dat
 def tested_only(
     table: Table, horizon: Any, labels: Iterable[Hashable] | None, assay: Assay, step: Any, start: Any
 ) -> Read:
-    """Cascades of which nothing is known but the tests. Dates count from the first, and numbers from 0."""
+    """Cascades of which nothing is known but the tests. Dates count from each one's first, and numbers from 0."""
     if not len(table) and (labels is None or horizon is None):
         raise InputError("the table of tests has no rows; give some, or else a horizon and the nodes as labels=")
     times = table.times["time"]
     table.check_times("time", {"step": step, "start": start, "horizon": horizon, "date_order": table.date_order})
     clock = Clock.of(step, Extent.of(times), date_order=table.date_order)
     shown = clock.shown(times)
-    origin = clock.start_at(np.nanmin(shown.first)) if clock.dated else 0.0
-    origin = origin if start is None else clock.start_beside(start, times)
+    quiet = replace(table, notes=[])
+    cascade, names = np.zeros(len(table), dtype=np.int64), None
+    if "cascade" in table and len(table):
+        cascade, names = quiet.filled_labels("cascade")
+    origins = np.zeros(1 if names is None else len(names))
     table.notes += clock.step.notes
-    if clock.dated and start is None:
+    if start == "first" if isinstance(start, str) else start is None and clock.dated:
+        origins[:] = clock.start_at(pd.Series(shown.first).groupby(cascade).min()) if len(table) else 0.0
+        whose = "the" if len(origins) == 1 else "each cascade's"
         table.notes.append(
-            f"Time 0 is the first test, and a step is {clock.step.spelled}; --start and --step change that."
+            f"Time 0 is {whose} first test, and a step is {clock.step.spelled}; --start and --step change that."
         )
-    step_of = clock.steps(shown.last, origin)
+    elif start is not None:
+        origins[:] = clock.start_beside(start, times)
+    step_of = clock.steps(shown.last, origins[cascade])
     table.refuse(
         step_of >= MAX_HORIZON, "time", f"that is past step {MAX_HORIZON:,}; give a --start or a longer --step"
     )
     horizon = steps(np.nanmax(step_of, initial=0) + 1 if horizon is None else horizon)
-    quiet = replace(table, notes=[])
     nodes = Labels(quiet.filled_labels("node")[1] if labels is None else labels)
-    names = quiet.filled_labels("cascade")[1] if "cascade" in table and len(table) else None
-    end = np.full(1 if names is None else len(names), horizon, dtype=np.int32)
+    end = np.full(len(origins), horizon, dtype=np.int32)
     nothing = np.zeros(0, dtype=np.int64)
     events = Events.collect(nothing, nothing, nothing, nothing, end)
     names = None if names is None else pd.Series(names).infer_objects().to_numpy()
     data = Dataset(events, horizon, nodes, "tested" if labels is None else "given", np.arange(len(nodes)), names)
-    if clock.dated or origin or clock.length != 1:
-        starts = Starts(np.full(len(end), origin), clock.length)
+    if clock.dated or origins.any() or clock.length != 1:
+        starts = Starts(origins, clock.length)
         data = replace(data, step=clock.step_length(), starts=starts, date_order=table.date_order)
     return add_tests(data, table, assay, in_steps=False)
 

@@ -85,29 +85,20 @@ class ComponentPlan(Plan):
         exact, trees, left = self._trees()
         if budget.nominal_cascades is not None:
             return self._for_likelihoods(budget, exact, trees, left)
-        has_messages = not self.total(float(np.isinf(self._propagation_costs[left]).sum()))
-        allowed = budget.elimination * (_BESIDE_MESSAGES if has_messages else _WITHOUT_MESSAGES)
-        is_exact = self._blocks.costs[left] <= self._most_for_one(left, allowed)
-        for_sampling = self._sampling_budget(left, budget)
-        if self.total(float((~is_exact).sum())) and not self._why_not_sampled(left, for_sampling, budget):
-            is_exact &= self._blocks.costs[left] <= _BESIDE_SAMPLING * sweep_costs(self.components)[left]
+        is_exact = self._worth_summing(left, budget)
         plan, left = self._with_exact(np.union1d(exact, left[is_exact]), trees), left[~is_exact]
-        if not self.total(float(len(left))):
+        if not self._any(left):
             return plan
-        if self.total(float(np.isinf(self._propagation_costs[left]).sum())):
+        if not self._has_messages(left):
             return replace(plan, corrections=(PathSampler(self.components, left, budget.chains),))
-        sampled, reason = left, self._why_not_sampled(left, for_sampling, budget)
-        if reason:  # only dense loops are worth more work
-            sampled = left[self.components.loop_density[left] >= DENSE]
-            if self._why_not_sampled(sampled, _FOR_DENSE * budget.sampling, budget):
-                sampled = left[:0]
-        if self.total(float(len(sampled))):
+        sampled, reason = self._worth_sampling(left, budget)
+        if self._any(sampled):
             sampler = PathSampler(self.components, sampled, budget.chains)
             plan = replace(plan, corrections=(sampler,), guide=self._propagation(sampled, ROUGH))
-        left = np.setdiff1d(left, sampled)
-        if reason and self.total(float(len(left))):
-            plan = replace(plan, notes=(self.components.bethe_note(left, reason),))
-        plan = replace(plan, propagation=self._propagation(np.union1d(trees, left)))
+        uncorrected = np.setdiff1d(left, sampled)
+        if reason and self._any(uncorrected):
+            plan = replace(plan, notes=(self.components.bethe_note(uncorrected, reason),))
+        plan = replace(plan, propagation=self._propagation(np.union1d(trees, uncorrected)))
         for engine in (plan.propagation, plan.guide):
             self._require_memory(engine)
         return plan
@@ -205,10 +196,34 @@ class ComponentPlan(Plan):
         direct = Quiet(self.components), Exact(self._blocks, exact), *self._enrolment
         return replace(self, direct=direct, propagation=self._propagation(propagated))
 
-    def _sampling_budget(self, chosen: np.ndarray, budget: Budget) -> float:
-        """A sweep may cost as much as one of messages, since the Newton steps have already taken a hundred of those."""
-        of_messages = self.total(float(np.nan_to_num(self._propagation_costs[chosen], posinf=0).sum()))
-        return float(np.clip(of_messages, _FASTER_SWEEPS * budget.sampling, _FOR_DENSE * budget.sampling))
+    def _any(self, chosen: np.ndarray) -> bool:
+        """Whether some rank has chosen a component."""
+        return bool(self.total(float(len(chosen))))
+
+    def _has_messages(self, chosen: np.ndarray) -> bool:
+        return not self._any(chosen[np.isinf(self._propagation_costs[chosen])])
+
+    def _worth_summing(self, loopy: np.ndarray, budget: Budget) -> np.ndarray:
+        """A mask: the cheapest that fit the budget, but only very cheap ones if others must be sampled anyway."""
+        allowed = budget.elimination * (_BESIDE_MESSAGES if self._has_messages(loopy) else _WITHOUT_MESSAGES)
+        costs = self._blocks.costs[loopy]
+        is_exact = costs <= self._most_for_one(loopy, allowed)
+        if self._any(loopy[~is_exact]) and self._worth_sampling(loopy, budget)[1] is None:
+            is_exact &= costs <= _BESIDE_SAMPLING * sweep_costs(self.components)[loopy]
+        return is_exact
+
+    def _worth_sampling(self, loopy: np.ndarray, budget: Budget) -> tuple[np.ndarray, str | None]:
+        """All, or else the dense ones or none, with the reason why not all.
+
+        A sweep may cost as much as one of messages, since the Newton steps have already taken a hundred of those.
+        """
+        of_messages = self.total(float(np.nan_to_num(self._propagation_costs[loopy], posinf=0).sum()))
+        for_dense = _FOR_DENSE * budget.sampling
+        allowed = float(np.clip(of_messages, _FASTER_SWEEPS * budget.sampling, for_dense))
+        if (reason := self._why_not_sampled(loopy, allowed, budget)) is None:
+            return loopy, None
+        dense = loopy[self.components.loop_density[loopy] >= DENSE]
+        return loopy[:0] if self._why_not_sampled(dense, for_dense, budget) else dense, reason
 
     def _why_not_sampled(self, chosen: np.ndarray, allowed: float, budget: Budget) -> str | None:
         if not allowed:

@@ -18,8 +18,9 @@ import numpy as np
 
 from dmptorch.kernels.automata.arrivals import Workspace, random
 from dmptorch.kernels.automata.moves import chance_given_exposure, count_arcs, count_exposure, exposure, weigh_arcs
-from dmptorch.kernels.automata.tables import Layout, Process, any_move_from, arcs_of, layer_of
+from dmptorch.kernels.automata.tables import ONSET, Layout, Process, any_move_from, arcs_of, layer_of
 from dmptorch.kernels.automata.tally import UNCAUSED, VALUE, Tally, add_products
+from dmptorch.kernels.automata.thresholds import STARTS, count_arrivals
 from dmptorch.kernels.borrowing import borrowed
 from dmptorch.kernels.jit import helper, inlined, kernel
 from dmptorch.kernels.random import stream
@@ -181,12 +182,14 @@ def _count(
 ) -> float:
     """Share out a joint state's successors, whose posterior is `chance` times their weights, among the members' arcs.
 
-    Returns the infections that only the leak explains.
+    Each arc of the last member has one run of the list. Adding those runs up in place leaves such a list for the other
+    members. Returns the infections that only the leak explains.
     """
     uncaused, weights = 0.0, joint.successor_weight
     for member in range(members - 1, -1, -1):
         vertex = layout.vertices[joint.vertex[member]]
-        state, spared, is_exposed = process.states[vertex.state], 0.0, False
+        item, state = layout.items[joint.item[member]], process.states[vertex.state]
+        spared, started, is_exposed = 0.0, 0.0, False
         for infection in range(state.first_infection, state.last_infection):
             work.taken[infection] = 0.0
         count //= vertex.last_arc - vertex.first_arc
@@ -203,8 +206,11 @@ def _count(
                 work.taken[move.infection] += chance * share
             elif move.is_exposed:
                 spared += chance * share
+            elif move.phase == ONSET:
+                started += chance * share
+        if process.levels > 1 and step and started > 0:
+            count_arrivals(process, layout, work, tally, item, step, history, STARTS, started, False)
         if is_exposed:
-            item = layout.items[joint.item[member]]
             uncaused += count_exposure(process, layout, work, tally, item, step, state, history, spared, False)[0]
     return uncaused
 

@@ -27,6 +27,7 @@ from dmptorch.kernels.automata.tables import (
     try_cell,
 )
 from dmptorch.kernels.automata.tally import Tally, add, add_tries
+from dmptorch.kernels.automata.thresholds import SPARED, STRUCK
 from dmptorch.kernels.jit import helper, inlined
 
 _UNKNOWN = -1.0
@@ -95,14 +96,14 @@ def weigh_arcs(process: Process, layout: Layout, work: Workspace, item: Record, 
 
 @inlined
 def alone(
-    process: Process, layout: Layout, item: Record, step: int, infection: int, history: np.ndarray
+    process: Process, layout: Layout, item: Record, step: int, infection: int, history: np.ndarray, without: int = -1
 ) -> tuple[float, float]:
-    """The chances that no try of one infection succeeds, and that some try does."""
+    """The chances that no try of one infection succeeds, and that some try does. The port `without` does not try."""
     struck = background(process, item, step) if infection == process.background_infection else 0.0
     spared = 1 - struck
     for number in range(item.first_port, item.first_escape):
         port = layout.ports[number]
-        role = process.moves[history[port.neighbour, step]].role
+        role = process.moves[history[port.neighbour, step]].role * (number != without)
         chance = hazard(process, item, port.incoming, step, try_cell(process, port.incoming, step, infection, role))
         struck += spared * chance
         spared *= 1 - chance
@@ -220,10 +221,10 @@ def count_exposure(
         if outside >= 0:
             add(tally, item.first_cell + outside, 0.0, spared)
         if spared > 0 and step == item.end - 1:
-            thresholds.count_arrivals(process, layout, work, tally, item, step, history, False, spared, draws)
+            thresholds.count_arrivals(process, layout, work, tally, item, step, history, SPARED, spared, draws)
         if work.taken[first] > 0:
             return thresholds.count_arrivals(
-                process, layout, work, tally, item, step, history, True, work.taken[first], draws
+                process, layout, work, tally, item, step, history, STRUCK, work.taken[first], draws
             )
         return 0.0, -1
     whole = infected = 0.0

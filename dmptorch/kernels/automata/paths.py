@@ -6,8 +6,9 @@ import numpy as np
 
 from dmptorch.kernels.automata.arrivals import Workspace
 from dmptorch.kernels.automata.moves import count_exposure, count_move, count_state
-from dmptorch.kernels.automata.tables import Layout, Process, background_cell, is_steady, spared_by, try_cell
+from dmptorch.kernels.automata.tables import ONSET, Layout, Process, background_cell, is_steady, spared_by, try_cell
 from dmptorch.kernels.automata.tally import Tally, add, add_tries
+from dmptorch.kernels.automata.thresholds import STARTS, count_arrivals
 from dmptorch.kernels.jit import helper
 
 
@@ -81,4 +82,6 @@ def count_path(
             uncaused += leaked
             if len(infectors) and move.infection >= 0:
                 infectors[i, step] = edge
+        elif process.levels > 1 and step and move.phase == ONSET:
+            count_arrivals(process, layout, work, tally, item, step, history, STARTS, share, draws_causes)
     return uncaused

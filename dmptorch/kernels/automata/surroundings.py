@@ -31,7 +31,6 @@ from dmptorch.kernels.automata.tables import (
 from dmptorch.kernels.jit import helper, inlined
 
 _LEAST_EMISSION = 1e-90  # so that its product with two leaks is still a float
-_IDLE = 0  # a move whose role presses on nobody
 
 
 class Surroundings(NamedTuple):
@@ -138,18 +137,16 @@ def _emit_infection(
     layout: Layout,
     work: Workspace,
     around: Surroundings,
-    i: int,
+    item: Record,
     port: Record,
     step: int,
     history: np.ndarray,
 ) -> bool:
     """For a step in which the receiver behind a port was infected."""
-    item, receiver, move = layout.items[i], layout.items[port.neighbour], process.moves[history[port.neighbour, step]]
+    receiver, move = layout.items[port.neighbour], process.moves[history[port.neighbour, step]]
     first, last = process.states[move.before].first_infection, process.states[move.before].last_infection
-    own, history[i, step] = history[i, step], _IDLE
     for infection in range(first, last):
-        work.taken[infection] = alone(process, layout, receiver, step, infection, history)[1]
-    history[i, step] = own
+        work.taken[infection] = alone(process, layout, receiver, step, infection, history, port.twin)[1]
     has_logs = False
     for role in range(len(around.emissions)):
         for infection in range(first, last):
@@ -173,13 +170,12 @@ def _emit_arrivals(
     step: int,
     history: np.ndarray,
 ) -> bool:
-    """Under thresholds, for the step in which the receiver behind a port activated, or for its last."""
-    receiver, activates = layout.items[port.neighbour], process.moves[history[port.neighbour, step]].infection >= 0
+    """Under thresholds, for the last step at risk of the receiver behind a port."""
+    receiver, move = layout.items[port.neighbour], process.moves[history[port.neighbour, step]]
     place = port.twin - receiver.first_port
-    thresholds.find_cavities(process, layout, work, receiver, step, history, activates)
-    has_logs, (low, high) = False, layer_of(layout, item, step)
-    for vertex in range(low, high):
-        age = process.states[layout.vertices[vertex].state].role
+    thresholds.find_cavities(process, layout, work, receiver, step, history, thresholds.ending_of(move))
+    has_logs = False
+    for age in range(min(step + 1, len(around.emissions))):
         has_logs |= _emit(around, age, step, thresholds.weigh_age(process, work, item, port.outgoing, place, step, age))
     return has_logs
 
@@ -229,8 +225,8 @@ def survey(
             move = process.moves[history[receiver, step]]
             if process.levels == 1:
                 if move.infection >= 0:
-                    has_logs |= _emit_infection(process, layout, work, around, i, port, step, history)
-            elif move.infection >= 0 or (move.is_exposed and step == item.end - 1):
+                    has_logs |= _emit_infection(process, layout, work, around, item, port, step, history)
+            elif thresholds.is_last_at_risk(item, step, move):
                 has_logs |= _emit_arrivals(process, layout, work, around, item, port, step, history)
     if has_logs:
         _from_logs(process, layout, around, item, low, high)

@@ -1,7 +1,8 @@
 """A node with a threshold, given the ages of its senders. Under thresholds a sender's role is its age.
 
 Let `Q(t)` be the chance that its neighbours have not activated it through the step `t`. It is spared in that step with
-the chance `Q(t) / Q(t - 1)`. Over its steps those ratios cancel, so its edges' trials are all counted at the last.
+the chance `Q(t) / Q(t - 1)`. Over its steps those ratios cancel, so its edges' trials are all counted at the last:
+when it is infected, when it starts by itself, or at the end. `is_last_at_risk` tells that step.
 """
 
 from __future__ import annotations
@@ -12,6 +13,7 @@ from dmptorch.kernels.automata import arrivals
 from dmptorch.kernels.automata.arrivals import EARLIER, NOW, OUTCOMES, SILENT, Workspace, chance_of_state, random
 from dmptorch.kernels.automata.tables import (
     LEAK,
+    ONSET,
     Layout,
     Process,
     Record,
@@ -24,6 +26,19 @@ from dmptorch.kernels.automata.tables import (
 )
 from dmptorch.kernels.automata.tally import Tally, add, add_tries
 from dmptorch.kernels.jit import helper, inlined
+
+SPARED, STRUCK, STARTS = range(3)
+"""What a node does in its last step at risk. If it starts by itself, its edges' outcomes in that step do not matter."""
+
+
+@inlined
+def is_last_at_risk(item: Record, step: int, move: Record) -> bool:
+    return step > 0 and (move.infection >= 0 or move.phase == ONSET or (move.is_exposed and step == item.end - 1))
+
+
+@inlined
+def ending_of(move: Record) -> int:
+    return STARTS if move.phase == ONSET else STRUCK if move.infection >= 0 else SPARED
 
 
 @inlined
@@ -112,23 +127,24 @@ def find_fates(
 
 
 @inlined
-def _accept(process: Process, work: Workspace, item: Record, step: int, ports: int, activates: bool) -> float:
-    """After `_arrivals`, fill in `work.accept` for a node that `activates` in the step or not. Returns its weight."""
-    states, outside, total = process.arrival_states, background(process, item, step), 0.0
+def _accept(process: Process, work: Workspace, item: Record, step: int, ports: int, ending: int) -> float:
+    """After `_arrivals`, fill in `work.accept` for a node with that ending. Returns its weight."""
+    states, total = process.arrival_states, 0.0
+    if_reached = 0.0 if ending == SPARED else 1.0
+    otherwise = background(process, item, step) + LEAK if ending == STRUCK else 1.0
     for state in range(states):
-        weight = 1.0 * activates if state % 2 else outside + LEAK if activates else 1.0
-        work.accept[state, 0] = weight * chance_of_state(process, item, state)
+        work.accept[state, 0] = (if_reached if state % 2 else otherwise) * chance_of_state(process, item, state)
         total += work.accept[state, 0] * work.forward[ports * states + state, 0]
     return total
 
 
 @helper
 def find_cavities(
-    process: Process, layout: Layout, work: Workspace, item: Record, step: int, history: np.ndarray, activates: bool
+    process: Process, layout: Layout, work: Workspace, item: Record, step: int, history: np.ndarray, ending: int
 ) -> None:
-    """Of each port of a node that `activates` in this step, or whose last it is."""
+    """Of each port of a node in its last step at risk."""
     ports = _arrivals(process, layout, work, item, step, history, False)
-    _accept(process, work, item, step, ports, activates)
+    _accept(process, work, item, step, ports, ending)
     arrivals.backward(process.rule, process.arrival_states, work, ports, 1)
 
 
@@ -158,13 +174,14 @@ def count_arrivals(
     item: Record,
     step: int,
     history: np.ndarray,
-    activates: bool,
+    ending: int,
     share: float,
     draws: bool,
 ) -> tuple[float, int]:
-    """All the trials of a node that `activates` in this step, or whose last it is. Returns as `count_exposure`."""
+    """All the trials of a node's edges, in its last step at risk. Returns as `count_exposure`."""
+    activates = ending == STRUCK
     ports, states = _arrivals(process, layout, work, item, step, history, False), process.arrival_states
-    outside, total = background(process, item, step), _accept(process, work, item, step, ports, activates)
+    outside, total = background(process, item, step), _accept(process, work, item, step, ports, ending)
     if not total > 0:
         return share, -1
     drawn = arrivals.draw_outcomes(process.rule, states, work, ports, 1)[1] if draws else -1
