@@ -75,7 +75,7 @@ def accuracy(options: Namespace, has_tests: Any) -> dict[str, Any]:
     return given
 
 
-def adopt_learned_accuracy(options: Namespace, rows: list[str]) -> None:
+def adopt_learned_accuracy(options: Namespace, rows: tuple[str, ...]) -> None:
     """Tests have the accuracy that a fit learned in those `rows`, unless a flag gives another."""
     for name in {"sensitivity", "specificity"} & {row.partition("[")[0] for row in rows}:
         if getattr(options, "tests", None) is not None and getattr(options, name) is None:
