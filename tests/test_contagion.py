@@ -286,3 +286,13 @@ def test_an_imported_case_has_resisted_its_neighbours_until_then(causes):
     query = Query(key=np.uint64(0), sweeps=4000, causes=causes)
     sampled = PathSampler(components, components.possible).infer(dynamics, query)
     torch.testing.assert_close(sampled.score(dynamics), score, atol=1.0, rtol=0.02)
+
+
+@pytest.mark.slow
+def test_belief_propagation_on_a_clique_does_not_pass_off_simple_contagion():
+    graph = dt.Graph.from_networkx(nx.complete_graph(8))
+    full = dt.simulate(dt.Threshold(graph, 0.627, thresholds=[0.6, 0.4]), 300, 8, sources="one", seed=14)
+    with warnings.catch_warnings(action="ignore"):
+        result = dt.fit(dt.Threshold(graph, tied="all", thresholds=2), full.reported([0.5, 0.3, 0.2], 0.7, seed=14))
+    row = result.coefficients().loc["threshold[1]"]
+    assert not result.converged or abs(row["estimate"] - 0.6) < 4 * row["stderr"]

@@ -36,8 +36,9 @@ class EM(Method):
     - The sources of a cascade are not independent.
     - Under 100 cascades with unknown times must tell more than 12 parameters, or under 20 have loops.
     - A sweep of belief propagation would cost as much as five of their iterations, as for rumours over many steps.
+    - The test above fails along a row, and the loops are dense.
 
-    The last three are limited to 3e7 operations in an iteration. Chains also run in the following cases, if their
+    The last four are limited to 3e7 operations in an iteration. Chains also run in the following cases, if their
     mixing time predicts that about 5e9 operations are enough:
 
     - Loops would bias the error bars of a model whose parameters are all rows of the table.

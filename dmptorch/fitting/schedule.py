@@ -125,7 +125,7 @@ class _Fit:
             failing = axes.failing()
             if not decision.may_choose:
                 self.findings.cautions += [_FAR_FROM_NORMAL] * bool(failing)
-            elif sum(axis.is_shared for axis in failing) > 1 and decision.can_mix:
+            elif decision.cannot_integrate(failing):
                 return (yield from self._run_chains("since it is far from normal", decision.cost, laplace))
             elif failing := failing + axes.of_stated_values(failing):
                 yield self._integrate(sampled.variance, axes.integrate(failing[:_MOST_INTEGRATED]))

@@ -139,6 +139,14 @@ class Plan:
         return self.sampler is None and self.estimation is None and not self.notes
 
     @property
+    def samples_dense_loops(self) -> bool:
+        """Whether its guide runs where belief propagation may be far off."""
+        if self.sampler is None:
+            return False
+        density = loop_density(self.setting.topology, self.groups)
+        return bool((density[self.groups.group[self.sampler.receivers]] >= DENSE).any())
+
+    @property
     def all_notes(self) -> tuple[str, ...]:
         """With those of its engines."""
         return (*self.notes, *(note for engine in self.direct for note in engine.notes))

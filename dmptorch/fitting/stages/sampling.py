@@ -12,7 +12,7 @@ from dmptorch.fitting.convergence import DRAWS
 from dmptorch.fitting.likelihood import Likelihood
 from dmptorch.fitting.problem import Findings
 from dmptorch.fitting.stages import linking
-from dmptorch.fitting.stages.axes import FEW_EVENTS
+from dmptorch.fitting.stages.axes import FEW_EVENTS, Axis
 from dmptorch.fitting.stages.chains import CHAINS, SHORTEST, USUAL_WORK, iteration_cost
 from dmptorch.fitting.stages.newton import Newton
 from dmptorch.kernels.random import Stream, key
@@ -95,6 +95,18 @@ class Decision:
         errors, logits = moved / np.sqrt(self.newton.variance()), moved / parameters.units(place)
         is_far = (errors > _BIASED[0]) & (logits > _BIASED[1])
         return bool(is_far[parameters.shared].any()) and self.cost <= LARGEST_NEEDED
+
+    def cannot_integrate(self, failing: list[Axis]) -> bool:
+        """Whether chains must stand in for the integrals along some axes.
+
+        Those would follow belief propagation. On dense loops it can put a row at a bound, which sampling then hardly
+        leaves.
+        """
+        rows = sum(axis.is_shared for axis in failing)
+        plans = self.newton.surface.likelihood.plans
+        if rows and any(plan.samples_dense_loops for plan in plans) and self.cost <= LARGEST_NEEDED:
+            return True
+        return rows > 1 and self.can_mix
 
     @cached_property
     def can_mix(self) -> bool:

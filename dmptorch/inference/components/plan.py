@@ -81,6 +81,11 @@ class ComponentPlan(Plan):
         """Of one sweep of a sampler over all components."""
         return float(sweep_costs(self.components).sum())
 
+    @property
+    def samples_dense_loops(self) -> bool:
+        sampled = self.sampler.chosen if isinstance(self.sampler, PathSampler) else self.components.possible[:0]
+        return self._any(sampled[self.components.loop_density[sampled] >= DENSE])
+
     def within(self, budget: Budget) -> Plan:
         exact, trees, left = self._trees()
         if budget.nominal_cascades is not None:
