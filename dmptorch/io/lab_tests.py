@@ -95,7 +95,8 @@ def tested_only(
         cascade, names = quiet.filled_labels("cascade")
     origins = np.zeros(1 if names is None else len(names))
     table.notes += clock.step.notes
-    if start == "first" if isinstance(start, str) else start is None and clock.dated:
+    asks_for_first = isinstance(start, str) and start == "first"
+    if asks_for_first or (start is None and clock.dated):
         origins[:] = clock.start_at(pd.Series(shown.first).groupby(cascade).min()) if len(table) else 0.0
         whose = "the" if len(origins) == 1 else "each cascade's"
         table.notes.append(

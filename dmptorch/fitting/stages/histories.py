@@ -113,7 +113,8 @@ class History:
             successes, failures = map(torch.from_numpy, self.tally.drawn_counts(pressures, rng))
             uncaused = float(self.tally.repeats @ (self.tally.causes @ pressures == 0))
             return Posterior(successes=successes, failures=failures, uncaused=uncaused)
-        parts, keeps_blocks = [], self.keeps_blocks_for(1)
+        keeps_blocks = self.keeps_blocks_for(1)
+        parts = []
         for number, (shard, sampler) in enumerate(zip(self.shards, self.samplers, strict=True)):
             dynamics = shard.dynamics(chances, sourceless)
             if isinstance(sampler, PathSampler):

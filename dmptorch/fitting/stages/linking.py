@@ -80,8 +80,9 @@ def links_of(parameters: Parameters, owner: np.ndarray) -> Links:
     if problem.earlier is not None:
         successes, trials = values.counts_in(problem.earlier)
         earlier = np.stack([successes, trials if values.rates else trials - successes], axis=1)
-    is_told = problem.summary.num_cascades >= _FEWEST_CASCADES and problem.data.stays is None  # entries are independent
-    has_law = problem.law == "one" or is_told
+    # Stays show no law of sources, since their entries are independent.
+    data_show_law = problem.summary.num_cascades >= _FEWEST_CASCADES and problem.data.stays is None
+    has_law = problem.law == "one" or data_show_law
     tries_once = not parameters.weights.shapes_hazard and np.isin(exponents(values), (0, 1)).all()
     owned = np.flatnonzero(owner >= 0)
     return Links(

@@ -216,10 +216,8 @@ class Components:
             np.minimum(summaries["earliest"], end),
             np.minimum(summaries["latest"], end),
         )
-        table["first_choice"], table["last_choice"] = (
-            summaries["first_choice"],
-            np.minimum(summaries["last_choice"] + 1, end),
-        )
+        table["first_choice"] = summaries["first_choice"]
+        table["last_choice"] = np.minimum(summaries["last_choice"] + 1, end)  # exclusive here, inclusive in a summary
         cells = structure.first_cells["source"] + evidence.learns_sources * evidence.data.num_nodes
         table["first_cell"] = items.cascade.astype(np.int64) * cells * structure.by_cascade
         if structure.calendar is not None and evidence.data.starts is not None:

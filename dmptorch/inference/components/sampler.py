@@ -33,10 +33,13 @@ _GROUPS = 8  # of chains, each of which is a task
 
 def sweep_costs(components: Components) -> np.ndarray:
     """Of each component, for one chain."""
-    end, degree, higher = components.items["end"], components.degree, len(components.automaton.scheme.thresholds)
-    per_port = end * (2 + 4 * higher) + _PER_INFECTION * (1 + higher * degree)
+    end = components.items["end"]
+    degree = components.degree
+    thresholds = len(components.automaton.scheme.thresholds)
+    per_infection = _PER_INFECTION * (1 + thresholds * degree)
+    per_port = end * (2 + 4 * thresholds) + per_infection
     drawing = 3 * components.summaries["arcs"] + per_port * degree
-    counting = end * (degree / 2 + 2) + _PER_INFECTION * (1 + higher * degree)
+    counting = end * (degree / 2 + 2) + per_infection
     return components.total(components.items["is_free"] * drawing + counting)
 
 
@@ -131,13 +134,16 @@ class PathSampler(ComponentEngine, Sampler):
 
     def form_blocks(self, cells: np.ndarray) -> None:
         """Those that suit the chances, unless it `keeps_blocks`. They take about as long as the sweeps."""
-        if self.keeps_blocks or np.array_equal(
-            is_tight := clusters.tight_edges(self.components, cells), self._is_tight
-        ):
+        if self.keeps_blocks:
+            return
+        is_tight = clusters.tight_edges(self.components, cells)
+        if np.array_equal(is_tight, self._is_tight):
             return
         blocks, first = clusters.partition(self.components, self.chosen, is_tight)
         chance = min(self.cost / self.chains * len(first) / (2 * blocks.costs.sum()), 1.0) if len(blocks.costs) else 0.0
-        self._is_tight, self._blocks, self._partitions = is_tight, blocks, Partitions(blocks.tables, first, chance)
+        self._is_tight = is_tight
+        self._blocks = blocks
+        self._partitions = Partitions(blocks.tables, first, chance)
 
     def task_for(
         self, histories: np.ndarray, query: Query, keys: np.ndarray, infectors: np.ndarray | None = None
@@ -156,7 +162,8 @@ class PathSampler(ComponentEngine, Sampler):
 
     def sweep_for(self, process: Process, task: Task, query: Query) -> Sweep:
         """With a blank tally, and one thread's scratch."""
-        steps, joint = task.histories.shape[2], self._blocks.scratch(slice(None), task.histories.shape[2])
+        steps = task.histories.shape[2]
+        joint = self._blocks.scratch(slice(None), steps)
         return Sweep(
             process=process,
             layout=self.components.tables,
