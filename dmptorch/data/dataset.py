@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-import math
 from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass, field, replace
 from functools import cached_property
@@ -271,25 +270,25 @@ class Dataset:
 
     def bounds_of(self, cascade: np.ndarray, node: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         """The earliest and the latest recorded time of some pairs. The arguments broadcast."""
-        events, shape = self.events, np.broadcast_shapes(cascade.shape, node.shape)
-        if len(self) * self.num_nodes <= _TABLE_PER_PAIR * math.prod(shape):
-            rows = np.full((len(self), self.num_nodes), -1, dtype=np.int32)
-            rows[events.cascade, events.node] = np.arange(len(events.node))
-            row = rows[cascade, node]
-        else:
-            (keys, order), wanted = self._by_node, keys_of(node, cascade)
+        events, pairs = self.events, np.broadcast(cascade, node).size
+        if len(self) * self.num_nodes > _TABLE_PER_PAIR * pairs:
+            keys, firsts, lasts = self._by_node
+            wanted, end = keys_of(node, cascade), events.end[cascade]
             place = np.searchsorted(keys[:-1], wanted)
-            row = np.where(keys[place] == wanted, order[place], -1)
-        end = events.end[cascade]
-        first, last = (np.where(row < 0, end, np.pad(times, (0, 1))[row]) for times in (events.first, events.last))
+            first, last = (np.where(keys[place] == wanted, times[place], end) for times in (firsts, lasts))
+        else:
+            table = np.repeat([events.end, events.end], self.num_nodes, axis=1)
+            own = events.cascade.astype(np.int64) * self.num_nodes + events.node
+            table[0][own], table[1][own] = events.first, events.last
+            first, last = table.take(cascade.astype(np.int64) * self.num_nodes + node, axis=1)
         return first * self.visible[node], last
 
     @cached_property
-    def _by_node(self) -> tuple[np.ndarray, np.ndarray]:
-        """The events' keys by node and then cascade, sorted, and the row of each. Both end with -1."""
+    def _by_node(self) -> tuple[np.ndarray, ...]:
+        """The events' keys by node and then cascade, sorted, and their `first` and `last`. Each ends with -1."""
         keys = keys_of(self.events.node, self.events.cascade)
         order = np.argsort(keys)
-        return np.append(keys[order], -1), np.append(order, -1)
+        return tuple(np.insert(each[order], len(order), -1) for each in (keys, self.events.first, self.events.last))
 
     def aligned(self, labels: Labels, *, drop_unknown: bool = False) -> Dataset:
         """The same cascades over a graph's `labels`, in their order."""

@@ -2,8 +2,10 @@
 
 from __future__ import annotations
 
+from collections.abc import Callable
 from functools import cached_property
-from typing import Any
+from typing import Any, TypeVar
+from weakref import WeakKeyDictionary
 
 import numpy as np
 
@@ -11,6 +13,9 @@ from dmptorch.data.errors import InputError
 from dmptorch.data.labels import Labels
 from dmptorch.data.wiring import Wiring, wire
 
+Answer = TypeVar("Answer")
+
+_RECENT = 4  # answers; a plan for one batch asks for three orders of elimination
 _MANY_GROUPS = 20
 _LARGEST_GROUP = 40  # nodes, which is the most that inference ever sums over exactly
 
@@ -129,3 +134,22 @@ class Topology:
         keys = self.source * self.num_nodes + self.target
         order = np.argsort(keys, kind="stable")
         return keys[order], order
+
+
+def recent(derive: Callable[..., Answer]) -> Callable[..., Answer]:
+    """Keep the last few answers of a function of a topology and of some arrays and numbers, while the topology lives.
+
+    An answer must not be changed, nor refer to the topology.
+    """
+    kept: WeakKeyDictionary[Topology, dict[tuple[Any, ...], Answer]] = WeakKeyDictionary()
+
+    def remembering(topology: Topology, *arguments: Any) -> Answer:
+        key = tuple((each.dtype, each.tobytes()) for each in map(np.asarray, arguments))
+        earlier = kept.get(topology, {})
+        if key in earlier:
+            return earlier[key]
+        answer = derive(topology, *arguments)
+        kept[topology] = dict([*earlier.items(), (key, answer)][-_RECENT:])
+        return answer
+
+    return remembering

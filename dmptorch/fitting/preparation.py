@@ -25,7 +25,8 @@ from dmptorch.fitting.sources import describe_given, has_unseen_starts
 from dmptorch.fitting.uncertainty import Uncertainty
 from dmptorch.inference import support
 from dmptorch.inference.components.results import learned_rows
-from dmptorch.inference.engines import recoveries
+from dmptorch.inference.engines.base import Setting
+from dmptorch.inference.engines.trials import uncaused_events
 from dmptorch.inference.evidence import settle_lead
 from dmptorch.io.archive import digest
 from dmptorch.models import state
@@ -154,9 +155,7 @@ def explain(problem: Problem, findings: Findings, automatic: bool) -> None:
     structure = structure_of(model)
     own = support.unexplained(problem.topology, structure, data, problem.sources)
     if structure.scheme.moves_on and not structure.has_background and not problem.evidence.by_components:
-        own = np.concatenate(
-            [own[:0], *(rows for _, rows in recoveries.list_trials(problem.topology, structure, data))]
-        )
+        own = uncaused_events(Setting(problem.topology, structure, problem.evidence))
     errors = problem.team.gather(support.cannot_explain(data, own) if len(own) else None)
     if not any(errors):
         return

@@ -8,7 +8,7 @@ import numpy as np
 from scipy import sparse
 from scipy.sparse import csgraph
 
-from dmptorch.data.topology import Topology
+from dmptorch.data.topology import Topology, recent
 
 
 class Groups(NamedTuple):
@@ -36,6 +36,7 @@ class Groups(NamedTuple):
         return place[self.group]
 
 
+@recent
 def find_groups(topology: Topology, known: np.ndarray) -> Groups:
     nodes = topology.num_nodes
     uncertain = ~known[topology.source]

@@ -1,93 +1,159 @@
-"""Counting the transmission trials of nodes whose own time and whose senders' times are all known."""
+"""The trials of nodes whose own time and whose senders' times are all known."""
 
 from __future__ import annotations
+
+import math
+from typing import NamedTuple
 
 import numpy as np
 
 from dmptorch.data.events import Events
 from dmptorch.data.wiring import Wiring
-from dmptorch.kernels.jit import kernel
+from dmptorch.kernels.borrowing import borrowed
+from dmptorch.kernels.jit import inlined, kernel
+
+FAILURES, CAUSES, ACTIVATIONS = range(3)
+
+
+class Cells(NamedTuple):
+    """Where the chances of the trials lie in `Dynamics.cells`."""
+
+    possible: np.ndarray  # [E, R, K], as in `Structure`
+    background: int  # its first cell, or -1
+    background_rows: int
+    recovery: int  # likewise
+    continuous: bool
+
+
+class Lists(NamedTuple):
+    """Room for some trials. The fields that `Trials` has too mean the same."""
+
+    used: np.ndarray  # the numbers of `FAILURES`, `CAUSES` and `ACTIVATIONS` so far
+    failed_cell: np.ndarray
+    failed_count: np.ndarray
+    failed_cascade: np.ndarray
+    cause_cell: np.ndarray
+    cause_activation: np.ndarray
+    activation_event: np.ndarray
+    activation_cascade: np.ndarray
+    pooled: np.ndarray  # [2, cells] or empty. It takes the failures, and the activations with one possible cause
+
+    @classmethod
+    def of(cls, room: int, pooled: np.ndarray) -> Lists:
+        failed_cell, *others = (np.empty(room, dtype=np.int64) for _ in range(6))
+        return cls(np.zeros(3, dtype=np.int64), failed_cell, np.empty(room), *others, pooled)
+
+
+@inlined
+def _add_failures(lists: Lists, cascade: int, cell: int, count: float) -> None:
+    if lists.pooled.size:
+        lists.pooled[0, cell] += count
+    elif count:
+        row = lists.used[FAILURES]
+        lists.failed_cell[row], lists.failed_count[row], lists.failed_cascade[row] = cell, count, cascade
+        lists.used[FAILURES] += 1
+
+
+@inlined
+def _add_wait(
+    lists: Lists,
+    cascade: int,
+    first: int,
+    shape: tuple[int, int],
+    continuous: bool,
+    span: tuple[float, float],
+    sign: int,
+) -> None:
+    """The failures of the `[rows, ages]` cells from `first` on, strictly between the two times of a `span`."""
+    (rows, ages), (sent, stop) = shape, span
+    if continuous:
+        for row in range(int(min(sent, rows - 1)), int(min(stop, rows - 1)) + 1):
+            until = stop if row == rows - 1 else min(stop, row + 1)
+            _add_failures(lists, cascade, first + row, sign * (until - max(sent, row)))
+        return
+    steady = min(max(rows, int(sent) + ages), int(stop))  # from here on the cell stays the same
+    for step in range(int(sent) + 1, steady):
+        _add_failures(lists, cascade, first + (min(step, rows) - 1) * ages + min(step - int(sent), ages) - 1, sign)
+    _add_failures(lists, cascade, first + rows * ages - 1, sign * (stop - steady))
+
+
+@inlined
+def _add_cause(lists: Lists, cell: int) -> None:
+    row = lists.used[CAUSES]
+    lists.cause_cell[row], lists.cause_activation[row] = cell, lists.used[ACTIVATIONS]
+    lists.used[CAUSES] += 1
+
+
+@inlined
+def _add_activation(lists: Lists, cascade: int, event: int, first_cause: int) -> None:
+    if lists.pooled.size and lists.used[CAUSES] == first_cause + 1:
+        lists.pooled[1, lists.cause_cell[first_cause]] += 1
+        lists.used[CAUSES] = first_cause
+        return
+    row = lists.used[ACTIVATIONS]
+    lists.activation_event[row], lists.activation_cascade[row] = event, cascade
+    lists.used[ACTIVATIONS] += 1
 
 
 @kernel
-def count_trials(
-    wiring: Wiring,
-    events: Events,
+def list_trials(
+    wiring_: Wiring,
+    events_: Events,
+    recovery: np.ndarray,
     cascades: tuple[int, int],
     receivers: np.ndarray,
-    possible: np.ndarray,
-    background: bool,
-    continuous: bool,
-    skip_uncaused: bool,
-    failures: np.ndarray,
-    successes: np.ndarray,
-    out: np.ndarray,
-) -> tuple[int, int, int]:
-    """Count the trials aimed at `receivers`, by cell of `possible [E, R, K]` and then by node for the background.
+    cells_: Cells,
+    lists_: Lists,
+) -> int:
+    """List the trials aimed at `receivers`. Returns the first cascade for which there was no room, or the last's end.
 
-    An activation with one possible cause adds to `successes`. One with several is written to `out`, as their
-    number and then their cells. Background failures are counted relative to a node that never activates.
-    In continuous time, `failures` holds the time of exposure.
+    Background failures are counted relative to a node that never activates. A recovery counts as an activation whose
+    only cause is its own cell.
 
-    Returns the cascade at which it stopped, the length written, and an event with no cause or -1.
+    Args:
+        recovery: the time of each event's, which is its cascade's end if there was none. Empty if nodes never recover.
     """
-    edges, rows, ages = possible.shape
-    time = np.full(len(receivers), np.inf)
-    written = 0
+    wiring, events, cells, lists = borrowed(wiring_), borrowed(events_), borrowed(cells_), borrowed(lists_)
+    _, rows, ages = cells.possible.shape
+    tick, outside = 0.0 if cells.continuous else 1.0, cells.background_rows
+    time, last_try = np.full(len(receivers), np.inf), np.full(len(receivers), np.inf)
     for c in range(cascades[0], cascades[1]):
-        low, high, end = events.ptr[c], events.ptr[c + 1], events.end[c]
-        if written + len(wiring.twin) + 2 * len(receivers) > len(out):
-            return c, written, -1
-        for j in range(low, high):
-            time[events.node[j]] = events.first[j]
+        low, high, end = events.ptr[c], events.ptr[c + 1], float(events.end[c])
+        needed = max(lists.used[FAILURES], lists.used[CAUSES], lists.used[ACTIVATIONS])
         for j in range(low, high):
             node = events.node[j]
-            now = events.first[j]
-            step = int(np.ceil(min(now, rows))) if continuous else int(now)
-            causes = 0
+            time[node], last_try[node] = events.first[j], recovery[j] if len(recovery) else end
+            needed += (wiring.ptr[node + 1] - wiring.ptr[node]) * max(rows, ages) + outside + 1
+        if needed > len(lists.cause_cell):
+            return c
+        for j in range(low, high):
+            node = events.node[j]
+            now, first_cause = time[node], lists.used[CAUSES]
+            row = math.ceil(min(now, rows)) - 1
             for port in range(wiring.ptr[node], wiring.ptr[node + 1]):
                 other, edge = wiring.neighbor[port], wiring.outgoing[port]
                 if edge >= 0 and receivers[other] and time[other] > now:
-                    stop = min(time[other], end)
-                    if continuous:
-                        for row in range(int(min(now, rows - 1)), int(min(stop, rows - 1)) + 1):
-                            until = stop if row == rows - 1 else min(stop, row + 1)
-                            failures[edge * rows + row] += until - max(now, row)
-                    else:
-                        steady = min(max(rows, step + ages), int(stop))  # from here on the cell stays the same
-                        for t in range(step + 1, steady):
-                            failures[(edge * rows + min(t, rows) - 1) * ages + min(t - step, ages) - 1] += 1
-                        failures[(edge + 1) * rows * ages - 1] += stop - steady
+                    stop = min(time[other], last_try[node] + tick, end)
+                    _add_wait(lists, c, edge * rows * ages, (rows, ages), cells.continuous, (now, stop), 1)
                 edge = wiring.incoming[port]
-                if edge >= 0 and receivers[node] and time[other] < now:
-                    row = min(step, rows) - 1
-                    age = 0 if continuous else min(step - int(time[other]), ages) - 1
-                    if possible[edge, row, age]:
-                        causes += 1
-                        out[written + causes] = (edge * rows + row) * ages + age
-            if background and receivers[node]:
-                failures[edges * rows * ages + node] -= end - (now if continuous else max(now, 1))
+                if edge >= 0 and receivers[node] and time[other] < now <= last_try[other]:
+                    age = math.ceil(min(now - time[other], ages)) - 1
+                    if cells.possible[edge, row, age]:
+                        _add_cause(lists, (edge * rows + row) * ages + age)
+            if not receivers[node]:
+                continue
+            if cells.background >= 0:
+                first = cells.background + node * outside
+                _add_wait(lists, c, first, (outside, 1), cells.continuous, (max(now - tick, 0.0), end), -1)
                 if now > 0:
-                    causes += 1
-                    out[written + causes] = edges * rows * ages + node
-            if causes == 1:
-                successes[out[written + 1]] += 1
-            elif causes > 1:
-                out[written] = causes
-                written += causes + 1
-            elif receivers[node] and now > 0 and not skip_uncaused:
-                return c, written, j
+                    _add_cause(lists, first + math.ceil(min(now, outside)) - 1)
+            if now > 0:
+                _add_activation(lists, c, j, first_cause)
+            if len(recovery):
+                _add_failures(lists, c, cells.recovery + node, last_try[node] - now - tick)
+            if last_try[node] < end:
+                _add_cause(lists, cells.recovery + node)
+                _add_activation(lists, c, j, lists.used[CAUSES] - 1)
         for j in range(low, high):
             time[events.node[j]] = np.inf
-    return cascades[1], written, -1
-
-
-@kernel
-def record_starts(records: np.ndarray) -> np.ndarray:
-    """Where each length-prefixed record begins."""
-    starts = np.empty(len(records) // 2, dtype=np.int64)
-    place = count = 0
-    while place < len(records):
-        starts[count], count = place, count + 1
-        place += records[place] + 1
-    return starts[:count]
+    return cascades[1]

@@ -15,6 +15,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from dmptorch.data.topology import Topology, recent
 from dmptorch.data.wiring import pointers
 from dmptorch.inference.engines.base import Setting
 from dmptorch.inference.engines.regions import aligned
@@ -39,6 +40,7 @@ class Order:
 
     Args:
         group: `[N]`, the number of each node's among those, or -1.
+        known, num_times: as in `Evidence`.
         limit: the cells above which to give up on one.
 
     Attributes:
@@ -46,23 +48,32 @@ class Order:
         cells: `[groups]`, of all the tables that one cascade passes through.
     """
 
-    def __init__(self, setting: Setting, group: np.ndarray, limit: float) -> None:
-        topology, evidence = setting.topology, setting.evidence
+    def __init__(
+        self,
+        topology: Topology,
+        group: np.ndarray,
+        known: np.ndarray,
+        num_times: np.ndarray,
+        horizon: int,
+        limit: float,
+    ) -> None:
         self.nodes = np.argsort(group, kind="stable")[np.count_nonzero(group < 0) :]
         place = np.full(topology.num_nodes, -1)
         place[self.nodes] = np.arange(len(self.nodes))
         edges = np.flatnonzero(group[topology.target] >= 0)
         self.edges = edges[np.argsort(place[topology.target[edges]], kind="stable")]
         self.receiver, self.group = place[topology.target[self.edges]], group[self.nodes]
-        times = np.minimum(evidence.num_times, evidence.records.horizon + 1)
-        sender = np.where(evidence.known, -1, place)[topology.source[self.edges]]
+        times = np.minimum(num_times, horizon + 1)
+        sender = np.where(known, -1, place)[topology.source[self.edges]]
         causes = 1 + np.bincount(self.receiver[sender >= 0], minlength=len(self.nodes))
+        edge_ptr = pointers(np.bincount(self.receiver, minlength=len(self.nodes)))
         self.factors = ordering.Factors(
             ptr=pointers(np.bincount(self.group)),
-            edge_ptr=pointers(np.bincount(self.receiver, minlength=len(self.nodes))),
+            edge_ptr=edge_ptr,
             sender=sender,
-            size=np.stack([times[self.nodes], causes], axis=1).ravel(),  # each receiver has those two variables
-            is_free=times[self.nodes] > evidence.records.horizon,
+            times=times[self.nodes],
+            size=np.insert(np.where(sender >= 0, 2, 1), edge_ptr[:-1], times[self.nodes]),
+            is_free=times[self.nodes] > horizon,
         )
         ptr = pointers(2 * np.bincount(self.group, causes).astype(np.int64) + 1)
         scopes = np.full((ptr[-1], ordering.WIDEST), -1, dtype=np.int32)
@@ -70,10 +81,18 @@ class Order:
         self.cells = np.empty(len(ptr) - 1)
         ordering.choose_orders(self.factors, self._tables, float(limit), self.cells)
 
+    @classmethod
+    def of(cls, setting: Setting, group: np.ndarray, limit: float) -> Order:
+        """It does not depend on the cascades, so the batches of a loader share one."""
+        evidence = setting.evidence
+        return _recent_order(
+            setting.topology, group, evidence.known, evidence.num_times, evidence.records.horizon, limit
+        )
+
     @cached_property
     def circuits(self) -> circuits.Circuits:
         """All `cells` must be finite."""
-        times, sender = self.factors.size[::2], self.factors.sender
+        times, sender = self.factors.times, self.factors.sender
         unary = int(times.sum() + times[self.receiver[sender < 0]].sum())  # inputs that depend on one unknown time
         inputs = unary + int(times[self.receiver] @ (times[sender] * (sender >= 0)))
         found = circuits.Circuits(
@@ -98,8 +117,9 @@ class Order:
         evaluation.evaluate(
             self.factors, self.circuits, columns, chances, seen, weights, *scratch, sums, of_table, of_seen
         )
-        is_faint = sums < evaluation.FAINTEST
-        values = torch.from_numpy(np.log(np.where(is_faint, 1.0, sums)))
+        is_filled = np.arange(sums.shape[1]) < columns.filled[:, None]
+        is_faint = is_filled & (sums < evaluation.FAINTEST)
+        values = torch.from_numpy(np.log(np.where(is_filled & ~is_faint, sums, 1.0)))
         if not counts:
             return Found(values, None, None), is_faint
         return Found(values, torch.from_numpy(of_table * chances), torch.from_numpy(of_seen * seen)), is_faint
@@ -162,3 +182,6 @@ class Order:
         terms = np.stack([place[terms[0]], *terms[1:]])[:, np.argsort(level, kind="stable")]
         ranges = zip(pairwise(pointers(np.bincount(level)).tolist()), pairwise(sum_ptr.tolist()), strict=True)
         return np.ascontiguousarray(terms), sums, [each for each in ranges if each[0][0] < each[0][1]]
+
+
+_recent_order = recent(Order)

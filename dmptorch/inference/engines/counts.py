@@ -13,7 +13,6 @@ from torch import Tensor
 
 from dmptorch.data.events import Events
 from dmptorch.inference.dynamics import Dynamics
-from dmptorch.inference.engines import recoveries
 from dmptorch.inference.engines.base import Engine, Setting, block_products, failed_by_node, never_struck, pressure
 from dmptorch.inference.engines.trials import Trials, list_trials, pool_trials
 from dmptorch.inference.factors import chance_of_any
@@ -44,8 +43,6 @@ class Counts(Engine):
 
     @cached_property
     def pooled(self) -> Trials:
-        if self.setting.structure.scheme.moves_on:
-            return recoveries.pool_trials(self.setting.topology, self.setting.structure, self.setting.evidence.data)
         return pool_trials(self.setting, self.receivers, skip_uncaused=self.skip_uncaused)
 
     def infer(self, dynamics: Dynamics, query: Query) -> Posterior:
@@ -72,12 +69,7 @@ class Counts(Engine):
 
     def listed(self) -> Iterator[Trials]:
         """Each cascade's own trials, for one run of cascades after another."""
-        setting = self.setting
-        if not setting.structure.scheme.moves_on:
-            return list_trials(setting, self.receivers)
-        return (
-            trials for trials, _ in recoveries.list_trials(setting.topology, setting.structure, setting.evidence.data)
-        )
+        return list_trials(self.setting, self.receivers)
 
     @cached_property
     def _own_events(self) -> Events:

@@ -37,8 +37,7 @@ class _Run(NamedTuple):
     span: slice
     cascades: np.ndarray  # [groups, columns]
     columns: Columns
-    time: np.ndarray  # [candidate times, columns]
-    seen: np.ndarray  # likewise, `Evidence.weights` at those
+    seen: np.ndarray  # [candidate times, columns], `Evidence.weights` at those
 
 
 def costs_of(setting: Setting, group: np.ndarray, most_cells: float) -> np.ndarray:
@@ -50,7 +49,7 @@ def costs_of(setting: Setting, group: np.ndarray, most_cells: float) -> np.ndarr
     cells = np.full(len(size), np.inf)
     if is_tried.any():
         number = np.append(np.where(is_tried, is_tried.cumsum() - 1, -1), -1)
-        cells[is_tried] = Order(setting, number[group], min(most_cells, _MOST_CELLS)).cells
+        cells[is_tried] = Order.of(setting, number[group], min(most_cells, _MOST_CELLS)).cells
     return cells
 
 
@@ -80,7 +79,7 @@ class Elimination(Engine):
 
     @cached_property
     def order(self) -> Order:
-        return Order(self.setting, self.group, math.inf)
+        return Order.of(self.setting, self.group, math.inf)
 
     @property
     def cost(self) -> float:
@@ -92,17 +91,21 @@ class Elimination(Engine):
         """The `[groups, columns]` that are solved, and all the pairs of a cascade and the flat place that serves it."""
         evidence, order = self.setting.evidence, self.order
         if evidence.members is not None or len(evidence) < _MERGED_FROM:
-            solved = evidence.side_by_side(np.arange(len(evidence)))[
-                evidence.graph_of(order.nodes[order.factors.ptr[:-1]])
-            ]
+            graph = evidence.graph_of(order.nodes[order.factors.ptr[:-1]])
+            solved = self._in_whole_packs(evidence.side_by_side(np.arange(len(evidence)))[graph])
             places = np.flatnonzero(solved >= 0)
             return solved, solved.ravel()[places], places
         patterns = [patterns_around(self.setting, self.group == number) for number in range(len(order.cells))]
-        solved = np.full((len(patterns), max(len(examples) for examples, _ in patterns)), -1)
+        solved = self._in_whole_packs(np.full((len(patterns), max(len(examples) for examples, _ in patterns)), -1))
         for row, (examples, _) in zip(solved, patterns, strict=True):
             row[: len(examples)] = examples
         places = np.concatenate([number * solved.shape[1] + pattern for number, (_, pattern) in enumerate(patterns)])
         return solved, np.tile(np.arange(len(evidence)), len(patterns)), places
+
+    def _in_whole_packs(self, cascades: np.ndarray) -> np.ndarray:
+        """With empty columns up to a multiple of the kernel's lanes."""
+        spare = -cascades.shape[1] % WIDTH if self.setting.accelerated else 0
+        return np.hstack([cascades, np.full((len(cascades), spare), -1)])
 
     @cached_property
     def _runs(self) -> list[_Run]:
@@ -129,19 +132,25 @@ class Elimination(Engine):
     def _run(self, span: slice) -> _Run:
         evidence, order, cascades = self.setting.evidence, self.order, self._cascades[0][:, span]
         senders, own = self.setting.topology.source[order.edges], cascades[order.group]
-        first, last = evidence.records.bounds_of(own, order.nodes[:, None])
+        is_known = order.factors.sender < 0
+        rows = np.append(np.arange(len(own)), order.receiver[is_known])  # the receivers, and then the known senders
+        first, last = evidence.records.bounds_of(own[rows], np.append(order.nodes, senders[is_known])[:, None])
+        first, of_known, last = first[: len(own)], first[len(own) :], last[: len(own)]
         watched, end = evidence.records.events.end[own], evidence.ends[cascades].astype(np.int64)
         earliest = evidence.observation.true_range(first, last, watched)[0] * ~order.factors.is_free[:, None]
-        sent, is_known = earliest[order.factors.sender].astype(np.int64), order.factors.sender < 0
-        sent[is_known] = evidence.records.bounds_of(own[order.receiver[is_known]], senders[is_known, None])[0]
+        sent = earliest[order.factors.sender].astype(np.int64)
+        sent[is_known] = of_known
         columns = Columns((cascades >= 0).sum(axis=1), end, earliest.astype(np.int64), sent, self._rows, self._delays)
 
-        sizes = order.factors.size[::2]
-        row = np.repeat(np.arange(len(sizes)), sizes)
-        time, row_end = earliest[row] + spans(0 * sizes, sizes)[:, None], end[order.group[row]]
-        record = first[row], last[row], watched[row]
-        seen = evidence.weights(order.nodes[row, None], np.minimum(time, row_end), *record) * (time <= row_end)
-        return _Run(span, cascades, columns, np.where(time < row_end, time, -1), np.ascontiguousarray(seen, np.float64))
+        sizes, ptr = order.factors.times, order.circuits.seen_ptr
+        seen = np.empty((ptr[-1], cascades.shape[1]))
+        for size in np.unique(sizes).tolist():  # in `[receivers, candidate times, columns]`
+            alike, places = np.flatnonzero(sizes == size)[:, None], np.arange(size, dtype=np.int32)
+            time, own_end = earliest[alike] + places[:, None], evidence.ends[own[alike]]
+            record = first[alike], last[alike], watched[alike]
+            weights = evidence.weights(order.nodes[alike, None], np.minimum(time, own_end), *record)
+            seen[ptr[alike] + places] = weights * (time <= own_end)
+        return _Run(span, cascades, columns, seen)
 
     def infer(self, dynamics: Dynamics, query: Query) -> Posterior:
         evidence, like = self.setting.evidence, dynamics.hazard
@@ -184,13 +193,18 @@ class Elimination(Engine):
             posterior = Posterior(successes=successes, failures=failures)
         if query.marginals:
             assert found.of_seen is not None
-            horizon, node = setting.evidence.records.horizon, np.repeat(order.nodes, order.factors.size[::2])
-            cell = torch.from_numpy(node[:, None] * (horizon + 1) + run.time + 1).to(table.device)
-            sums = table.new_zeros(len(self.receivers) * (horizon + 1)).index_add_(
-                0, cell.flatten(), found.of_seen.flatten()
-            )
-            posterior = replace(posterior, marginals=sums.view(-1, horizon + 1)[:, 1:])
+            posterior = replace(posterior, marginals=self._marginals(run, found.of_seen))
         return found.values, posterior
+
+    def _marginals(self, run: _Run, of_seen: Tensor) -> Tensor:
+        """From the posterior of each candidate time. The last column of the sums takes the nodes that stay inactive."""
+        order, horizon, sizes = self.order, self.setting.evidence.records.horizon, self.order.factors.times
+        row = np.repeat(np.arange(len(sizes)), sizes)
+        time = run.columns.first[row] + spans(0 * sizes, sizes)[:, None]
+        time = np.where(time < run.columns.end[order.group[row]], time, horizon)
+        cell = torch.from_numpy(order.nodes[row, None] * (horizon + 1) + time).to(of_seen.device)
+        sums = of_seen.new_zeros(len(self.receivers) * (horizon + 1)).index_add_(0, cell.flatten(), of_seen.flatten())
+        return sums.view(-1, horizon + 1)[:, :-1]
 
     def _evaluate(self, run: _Run, table: Tensor, weights: np.ndarray, wants_slopes: bool) -> Found:
         order, given = self.order, (run.columns, table, run.seen)

@@ -10,19 +10,19 @@ from typing import NamedTuple
 
 import numpy as np
 
-from dmptorch.kernels.elimination.ordering import WIDEST, Factors, Tables, join, size_of, width_of
+from dmptorch.kernels.elimination.ordering import WIDEST, Factors, Tables, join, next_unknown, size_of, width_of
 from dmptorch.kernels.jit import helper, kernel
 
 ZERO, ONE = 0, 1
 """The first two values of every group."""
 UNCAUSED, CAUSED = range(2)
-"""The order of an input's two values."""
+"""The order of an input's two values, and of those of a variable `y`."""
 
 VALUES, INPUTS, TERMS = range(3)
 VALUE, EDGE, SENDER_TIME, RECEIVER, TIME = range(5)
 """The columns of an input. Its edge is -1 for the outside, and its times are places among the candidate times."""
 SUM, FIRST, SECOND, LEVEL = range(4)
-"""The columns of a term. It needs only the sums of lower levels."""
+"""The columns of a term. It needs only the sums of lower levels, and the terms of one sum adjoin."""
 
 
 class Circuits(NamedTuple):
@@ -61,6 +61,19 @@ def _add_term(circuits: Circuits, used: np.ndarray, total: int, one: int, two: i
 
 
 @helper
+def _simplified(circuits: Circuits, used: np.ndarray, total: int, terms: int) -> int:
+    """The newest sum, of so many terms. If it only multiplies a value by `ONE`, that value takes its place."""
+    if terms != 1:
+        return total
+    one, two = circuits.terms[used[TERMS] - 1, FIRST], circuits.terms[used[TERMS] - 1, SECOND]
+    if one != ONE and two != ONE:
+        return total
+    used[TERMS] -= 1
+    used[VALUES] -= 1
+    return two if one == ONE else one
+
+
+@helper
 def _add_total(circuits: Circuits, used: np.ndarray, first: int) -> int:
     """Of an input's values, at level 1. As a sum, it counts the try at an activation that has an earlier cause."""
     total = _add_term(circuits, used, ZERO, ONE, first + UNCAUSED, 1)
@@ -70,8 +83,8 @@ def _add_total(circuits: Circuits, used: np.ndarray, first: int) -> int:
 @helper
 def _own_factor(factors: Factors, circuits: Circuits, used: np.ndarray, receiver: int, cells: np.ndarray) -> int:
     """Fill in the `cells` of a receiver's table, and return its level."""
-    causes, level = factors.size[2 * receiver + 1], 1
-    for time in range(factors.size[2 * receiver]):
+    has_more, level = next_unknown(factors, receiver, factors.edge_ptr[receiver]) >= 0, 1
+    for time in range(factors.times[receiver]):
         outside, level = _add_input(circuits, used, -1, 0, receiver, time), 1
         seen = circuits.seen[circuits.seen_ptr[receiver] + time] = used[VALUES]
         used[VALUES] += 1
@@ -84,26 +97,30 @@ def _own_factor(factors: Factors, circuits: Circuits, used: np.ndarray, receiver
                 caused = _add_term(circuits, used, ZERO, caused, total, level)
                 caused = _add_term(circuits, used, caused, uncaused, known + CAUSED, level)
                 uncaused = _add_term(circuits, used, ZERO, uncaused, known + UNCAUSED, level)
-        for cause in range(causes):
-            cells[time * causes + cause] = uncaused if cause else caused
+        if has_more:
+            cells[2 * time + UNCAUSED], cells[2 * time + CAUSED] = uncaused, caused
+        else:
+            cells[time] = caused
     return level
 
 
 @helper
 def _edge_factor(
-    factors: Factors, circuits: Circuits, used: np.ndarray, edge: int, receiver: int, rank: int, cells: np.ndarray
+    factors: Factors, circuits: Circuits, used: np.ndarray, edge: int, receiver: int, cells: np.ndarray
 ) -> None:
-    """Fill in the `cells` of the table of an edge, which is its receiver's cause number `rank`."""
-    sender, cell = factors.sender[edge], 0
-    for sender_time in range(factors.size[2 * sender]):
-        for time in range(factors.size[2 * receiver]):
+    """Fill in the `cells` of the table of an edge. After a receiver's last one, some cause must have succeeded."""
+    sender, has_more, cell = factors.sender[edge], next_unknown(factors, receiver, edge + 1) >= 0, 0
+    for sender_time in range(factors.times[sender]):
+        for time in range(factors.times[receiver]):
             uncaused, caused, total = ONE, ZERO, ONE
             if sender_time < time or not (factors.is_free[sender] and factors.is_free[receiver]):
                 first = _add_input(circuits, used, edge, sender_time, receiver, time)
                 uncaused, caused, total = first + UNCAUSED, first + CAUSED, _add_total(circuits, used, first)
-            for cause in range(factors.size[2 * receiver + 1]):
-                cells[cell] = total if cause < rank else caused if cause == rank else uncaused
-                cell += 1
+            if has_more:
+                cells[cell], cells[cell + 1], cells[cell + 2], cells[cell + 3] = uncaused, caused, ZERO, total
+            else:
+                cells[cell], cells[cell + 1] = caused, total
+            cell += 4 if has_more else 2
 
 
 @helper
@@ -119,27 +136,30 @@ def _multiply(
 ) -> None:
     """The terms of the first of three `tables`, from the other two. Each one's `cells` begin at its `start`."""
     union, strides = np.full(WIDEST, -1, np.int32), np.zeros((WIDEST, 3), np.int64)
-    join(union, scopes[tables[1]])
-    join(union, scopes[tables[2]])
+    for table in tables:  # the variables that are summed out come last, and so run fastest
+        join(union, scopes[table])
     width, digits = width_of(union), np.zeros(WIDEST, np.int64)
-    for number in range(3):
+    for number in (1, 2):
         scope, stride = scopes[tables[number]], 1
         for own in range(width_of(scope) - 1, -1, -1):
             for place in range(width):
                 strides[place, number] += stride * (union[place] == scope[own])
             stride *= factors.size[scope[own]]
-    total, one, two = start[tables[0]], start[tables[1]], start[tables[2]]
-    for _ in range(int(size_of(factors, union))):
-        cells[total] = _add_term(circuits, used, cells[total], cells[one], cells[two], level)
-        for place in range(width - 1, -1, -1):  # count on, as an odometer does
-            turns_over = digits[place] + 1 == factors.size[union[place]]
-            change = -digits[place] if turns_over else 1
-            digits[place] += change
-            total += change * strides[place, 0]
-            one += change * strides[place, 1]
-            two += change * strides[place, 2]
-            if not turns_over:
-                break
+    one, two = start[tables[1]], start[tables[2]]
+    summands = int(size_of(factors, union)) // (start[tables[0] + 1] - start[tables[0]])
+    for cell in range(start[tables[0]], start[tables[0] + 1]):
+        total, first_term = ZERO, used[TERMS]
+        for _ in range(summands):
+            total = _add_term(circuits, used, total, cells[one], cells[two], level)
+            for place in range(width - 1, -1, -1):  # count on, as an odometer does
+                turns_over = digits[place] + 1 == factors.size[union[place]]
+                change = -digits[place] if turns_over else 1
+                digits[place] += change
+                one += change * strides[place, 1]
+                two += change * strides[place, 2]
+                if not turns_over:
+                    break
+        cells[cell] = _simplified(circuits, used, total, used[TERMS] - first_term)
 
 
 @kernel
@@ -155,12 +175,11 @@ def unroll(factors: Factors, tables: Tables, circuits: Circuits) -> None:
         cells = np.zeros(start[-1], np.int64)  # the value that each holds
         cells[0], used[VALUES], count = ONE, ONE + 1, 1
         for receiver in range(factors.ptr[group], factors.ptr[group + 1]):
-            level[count], rank = _own_factor(factors, circuits, used, receiver, cells[start[count] :]), 0
+            level[count] = _own_factor(factors, circuits, used, receiver, cells[start[count] :])
             count += 1
             for edge in range(factors.edge_ptr[receiver], factors.edge_ptr[receiver + 1]):
                 if factors.sender[edge] >= 0:
-                    rank += 1
-                    _edge_factor(factors, circuits, used, edge, receiver, rank, cells[start[count] :])
+                    _edge_factor(factors, circuits, used, edge, receiver, cells[start[count] :])
                     level[count] = 1
                     count += 1
         for table in range(count, len(scopes)):

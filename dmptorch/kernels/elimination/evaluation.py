@@ -20,11 +20,26 @@ from dmptorch.kernels.elimination.circuits import (
     TIME,
     VALUE,
     VALUES,
+    ZERO,
     Circuits,
 )
 from dmptorch.kernels.elimination.ordering import Factors
 from dmptorch.kernels.jit import helper, inlined, kernel
-from dmptorch.kernels.lanes import WIDTH, address, load, skip, store
+from dmptorch.kernels.lanes import (
+    WIDE,
+    WIDTH,
+    Pointer,
+    address,
+    fill,
+    if_less,
+    load,
+    scalars,
+    skip,
+    splat,
+    store,
+    total,
+    vectors,
+)
 
 FAINTEST = 1e-250
 """A sum below which terms that underflowed could matter."""
@@ -52,26 +67,26 @@ def _entries(columns: Columns, edge: int, receiver: int, sender_time: int, time:
     time = min(time, end)
     if edge < 0:
         before = 1 + 2 * ((len(columns.sent) * columns.rows + receiver) * columns.delays + time)
-        return (before + 2, before + 1) if 0 < time < end else (0, before)
+        needs_cause = (time > 0) & (time < end)
+        return (before + 2) * needs_cause, before + needs_cause
     run = edge * columns.rows + min(sender_time, columns.rows - 1)
-    before = 1 + 2 * (run * columns.delays + max(time - sender_time, 0))
-    return (before + 2, before + 1) if time < end else (before, 0)
+    before, is_tried = 1 + 2 * (run * columns.delays + max(time - sender_time, 0)), time < end
+    return before + 2 * is_tried, (before + 1) * is_tried
 
 
-@helper
-def _list(circuits: Circuits, columns: Columns, group: int, low: int, high: int, entries: np.ndarray) -> None:
-    """Fill in the `[inputs, 2, high - low]` entries of the table that a group reads in those columns."""
-    first_input, end = circuits.ptr[group, INPUTS], address(columns.end[group])
+@inlined
+def _list(circuits: Circuits, columns: Columns, group: int, low: int, width: int, entries: np.ndarray) -> None:
+    """Fill in the `[inputs, 2, width]` entries of the table that a group reads in the columns from `low` on."""
+    first_input, end = circuits.ptr[group, INPUTS], skip(address(columns.end[group]), low)
     for number in range(circuits.ptr[group + 1, INPUTS] - first_input):
         own = circuits.inputs[first_input + number]
         edge, receiver, sender_place, place = own[EDGE], own[RECEIVER], own[SENDER_TIME], own[TIME]
-        first = address(columns.first[receiver])
-        sent = address(columns.sent[edge]) if edge >= 0 else first
-        uncaused, caused = address(entries[number, 0]), address(entries[number, 1])
-        for lane in range(high - low):
-            column = low + lane
-            uncaused[lane], caused[lane] = _entries(
-                columns, edge, receiver, sent[column] + sender_place, first[column] + place, end[column]
+        first = skip(address(columns.first[receiver]), low)
+        sent = skip(address(columns.sent[edge]), low) if edge >= 0 else first
+        out = address(entries[number])
+        for lane in range(width):
+            out[lane], out[width + lane] = _entries(
+                columns, edge, receiver, sent[lane] + sender_place, first[lane] + place, end[lane]
             )
 
 
@@ -83,48 +98,57 @@ def list_entries(circuits: Circuits, columns: Columns, entries: np.ndarray) -> N
         _list(borrowed(circuits), borrowed(columns), group, 0, entries.shape[2], own)
 
 
-@helper
+@inlined
+def _is_shared(entry: Pointer, table: np.ndarray) -> bool:
+    """Whether an input has the same chances in all lanes, as on an edge between hidden nodes."""
+    differences = 0
+    for lane in range(WIDTH):
+        differences |= (entry[lane] ^ entry[0]) | (entry[WIDTH + lane] ^ entry[WIDTH])
+    return differences == 0 and table.shape[1] == 1
+
+
+@inlined
 def _exchange(
-    inputs: np.ndarray, entries: np.ndarray, low: int, lanes: int, table: np.ndarray, values: np.ndarray, adds: bool
+    inputs: np.ndarray, entries: np.ndarray, low: int, table: np.ndarray, values: Pointer, adds: bool
 ) -> None:
     """Read the inputs of the columns from `low` on from the table, or add them to it."""
     width = table.shape[1]
     own, stride = skip(address(table), low * (width > 1)), int(width > 1)
     for number in range(len(inputs)):
-        entry, value = address(entries[number]), skip(address(values), inputs[number, VALUE] * WIDTH)
-        for lane in range(lanes):
-            uncaused, caused = entry[lane] * width + lane * stride, entry[WIDTH + lane] * width + lane * stride
-            if adds:
-                own[uncaused] += value[lane]
-                own[caused] += value[WIDTH + lane]
+        entry, value = address(entries[number]), skip(values, inputs[number, VALUE])
+        is_shared = _is_shared(entry, table)
+        for half in range(2):
+            row, lanes = skip(entry, half * WIDTH), scalars(skip(value, half))
+            if is_shared and adds:
+                own[row[0]] += total(value[half])
+            elif is_shared:
+                value[half] = splat(own[row[0]], value)
+            elif adds:
+                for lane in range(WIDTH):
+                    own[row[lane] * width + lane * stride] += lanes[lane]
             else:
-                value[lane], value[WIDTH + lane] = own[uncaused], own[caused]
+                for lane in range(WIDTH):
+                    lanes[lane] = own[row[lane] * width + lane * stride]
 
 
 @helper
-def _clear(values: np.ndarray) -> None:
-    at = address(values)
-    for place in range(values.size):
-        at[place] = 0.0
+def _forward(terms: np.ndarray, values: Pointer) -> None:
+    term = 0
+    while term < len(terms):
+        number, summed = terms[term, SUM], splat(0.0, values)
+        while term < len(terms) and terms[term, SUM] == number:
+            summed += values[terms[term, FIRST]] * values[terms[term, SECOND]]
+            term += 1
+        values[number] = summed
 
 
 @helper
-def _forward(terms: np.ndarray, values: np.ndarray) -> None:
-    at = address(values)
-    for term in range(len(terms)):
-        total = skip(at, terms[term, SUM] * WIDTH)
-        one, two = load(skip(at, terms[term, FIRST] * WIDTH)), load(skip(at, terms[term, SECOND] * WIDTH))
-        store(total, load(total) + one * two)
-
-
-@helper
-def _backward(terms: np.ndarray, values: np.ndarray, slopes: np.ndarray) -> None:
-    at, slope_at = address(values), address(slopes)
+def _backward(terms: np.ndarray, values: Pointer, slopes: Pointer) -> None:
     for term in range(len(terms) - 1, -1, -1):
-        slope = load(skip(slope_at, terms[term, SUM] * WIDTH))
-        one, two = terms[term, FIRST] * WIDTH, terms[term, SECOND] * WIDTH
-        store(skip(slope_at, one), load(skip(slope_at, one)) + slope * load(skip(at, two)))
-        store(skip(slope_at, two), load(skip(slope_at, two)) + slope * load(skip(at, one)))
+        slope, one, two = slopes[terms[term, SUM]], terms[term, FIRST], terms[term, SECOND]
+        slopes[two] = slopes[two] + slope * values[one]
+        if one != ONE:  # whose slope nobody needs, and for which each term would wait on the last
+            slopes[one] = slopes[one] + slope * values[two]
 
 
 @kernel
@@ -133,50 +157,47 @@ def evaluate(
     circuits_: Circuits,
     columns_: Columns,
     table_: np.ndarray,
-    seen: np.ndarray,
+    seen_: np.ndarray,
     weights: np.ndarray,
     scratch: np.ndarray,
     entries_: np.ndarray,
     sums: np.ndarray,
     of_table_: np.ndarray,
-    of_seen: np.ndarray,
+    of_seen_: np.ndarray,
 ) -> None:
     """Give the `[groups, columns]` sums, and add the slopes of their weighted logarithms in the table and in `seen`.
 
+    The columns must be a multiple of `WIDTH`. Those that hold no cascade need valid times, and the weight 0.
+
     Args:
         table_: `[entries, 1 or columns]`.
-        seen: `[candidate times, columns]`.
+        seen_: `[candidate times, columns]`.
         scratch: `[2, values of a group, WIDTH]`.
         entries_: `[inputs of a group, 2, WIDTH]`, more scratch.
         of_table_: without rows, if no slopes are wanted. A sum below `FAINTEST` adds none.
     """
     circuits, columns, table, of_table = borrowed(circuits_), borrowed(columns_), borrowed(table_), borrowed(of_table_)
+    seen, of_seen, entries = borrowed(seen_), borrowed(of_seen_), borrowed(entries_)
     for group in range(len(columns.filled)):
         size, result = circuits.ptr[group + 1, VALUES] - circuits.ptr[group, VALUES], circuits.result[group]
-        values, slopes, entries = borrowed(scratch[0, :size]), borrowed(scratch[1, :size]), borrowed(entries_)
+        values, slopes = vectors(address(scratch[0]), WIDE), vectors(address(scratch[1]), WIDE)
         inputs = borrowed(circuits.inputs[circuits.ptr[group, INPUTS] : circuits.ptr[group + 1, INPUTS]])
-        terms = circuits.terms[circuits.ptr[group, TERMS] : circuits.ptr[group + 1, TERMS]]
+        terms = borrowed(circuits.terms[circuits.ptr[group, TERMS] : circuits.ptr[group + 1, TERMS]])
         first, last = circuits.seen_ptr[factors.ptr[group]], circuits.seen_ptr[factors.ptr[group + 1]]
+        values[ZERO], values[ONE] = splat(0.0, WIDE), splat(1.0, WIDE)
         for low in range(0, columns.filled[group], WIDTH):
-            lanes = min(columns.filled[group] - low, WIDTH)
-            _clear(values)
-            values[ONE] = 1.0
-            _list(circuits, columns, group, low, low + lanes, entries)
-            _exchange(inputs, entries, low, lanes, table, values, False)
+            _list(circuits, columns, group, low, WIDTH, entries)
+            _exchange(inputs, entries, low, table, values, False)
             for row in range(first, last):
-                for lane in range(lanes):
-                    values[circuits.seen[row], lane] = seen[row, low + lane]
+                values[circuits.seen[row]] = load(skip(address(seen[row]), low))
             _forward(terms, values)
-            for lane in range(lanes):
-                sums[group, low + lane] = values[result, lane]
+            store(skip(address(sums[group]), low), values[result])
             if not len(of_table):
                 continue
-            _clear(slopes)
-            for lane in range(lanes):
-                if values[result, lane] >= FAINTEST:
-                    slopes[result, lane] = weights[group, low + lane] / values[result, lane]
+            fill(slopes, 0, size, 0.0)
+            weight = load(skip(address(weights[group]), low))
+            slopes[result] = if_less(values[result], FAINTEST, 0.0, weight / values[result])
             _backward(terms, values, slopes)
-            _exchange(inputs, entries, low, lanes, of_table, slopes, True)
+            _exchange(inputs, entries, low, of_table, slopes, True)
             for row in range(first, last):
-                for lane in range(lanes):
-                    of_seen[row, low + lane] = slopes[circuits.seen[row], lane]
+                store(skip(address(of_seen[row]), low), slopes[circuits.seen[row]])
