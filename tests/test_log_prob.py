@@ -243,9 +243,9 @@ def test_under_transforms_and_modes():
 
 def test_messages_that_do_not_settle_are_warned_of(monkeypatch):
     monkeypatch.setattr("dmptorch.inference.engines.propagation._MAX_SWEEPS", 2)
-    model = dt.SI(CLIQUE, 0.1, backend="scatter")
+    model = dt.SI(dt.Graph.from_networkx(nx.random_regular_graph(3, 60, seed=0)), 0.3, backend="scatter")
     with pytest.warns(dt.ConvergenceWarning, match="did not settle"):
-        model.log_prob(dt.simulate(model, 3, 6, sources=[9]).hide(range(7)))
+        model.log_prob(dt.simulate(model, 3, 6, sources=[9]).hide(range(10, 60)))
 
 
 SEEN = dt.Cascades.from_times([[0, 1, 2, 3, 4]] * 3, 4)

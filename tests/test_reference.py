@@ -1,4 +1,4 @@
-"""The torch reference of belief propagation on components, against the kernel."""
+"""The torch references of the engines over components, against the kernels."""
 
 from dataclasses import replace
 
@@ -11,9 +11,11 @@ import torch
 import dmptorch as dt
 from dmptorch.data.graph import topology_of
 from dmptorch.data.sources import Sources
+from dmptorch.inference.components.exact import Blocks, Exact
 from dmptorch.inference.components.layout import Components
 from dmptorch.inference.components.propagation import BeliefPropagation
-from dmptorch.inference.components.reference import ReferencePropagation
+from dmptorch.inference.components.reference.exact import ReferenceExact
+from dmptorch.inference.components.reference.propagation import ReferencePropagation
 from dmptorch.inference.dynamics import Structure
 from dmptorch.inference.engines.base import Setting
 from dmptorch.inference.evidence import Evidence
@@ -28,6 +30,12 @@ SILENT = [
     dt.Progression("E", {"A": 0.3, "I": 0.7}, chance=0.6),
     dt.Progression("I", "R", chance=0.4),
     dt.Progression("S", "R", chance=0.05),
+]
+RIVALS = [
+    dt.Infection("S", "A", by="A"),
+    dt.Infection("S", "B", by={"B": 0.7}),
+    dt.Progression("A", "S", chance=0.3),
+    dt.Progression("B", "A", chance=0.2),
 ]
 END = 6
 SOURCES = Sources(0.1, 0.0)
@@ -44,7 +52,13 @@ def process(name, graph, **options):
         return dt.Compartments(graph, alpha, transitions=SILENT, sources={"A": 0.4, "I": 0.6}, **options)
     if name == "seir":
         return dt.SEIR(graph, alpha, latent=[0.7, 0.3], infectious=1.5, **options)
-    return {"si": dt.SI, "ic": dt.IC}.get(name, dt.SIR)(graph, alpha, **options)
+    if name == "rivals":
+        return dt.Compartments(graph, alpha, transitions=RIVALS, sources={"A": 0.5, "B": 0.5}, **options)
+    if name == "thresholds":
+        return dt.Threshold(graph, alpha, thresholds=[0.5, 0.3, 0.2], **options)
+    return {"si": dt.SI, "ic": dt.IC, "rumour": dt.Rumour, "sis": dt.SIS, "sirs": dt.SIRS}.get(name, dt.SIR)(
+        graph, alpha, **options
+    )
 
 
 def laid_out(model, cascades, sources, by_cascade=False, learns=False):
@@ -75,6 +89,8 @@ def assert_engines_agree(model, cascades, sources=SOURCES, tolerance=1e-8, **opt
 def observed(model, way):
     start = {"start": [0, 3, 1] * 4} if model.calendar is not None else {}
     cascades = dt.simulate(model, 12, END, sources="one", seed=1, **start)
+    if way == "all":
+        return cascades
     if way == "hidden":
         return cascades.hide([1, 2, 4, 5, 6, 7, 8]).truncate([END, END - 1] * 6)
     if way == "snapshots":
@@ -85,14 +101,14 @@ def observed(model, way):
 
 @pytest.mark.parametrize("way", ["hidden", "snapshots", "tests"])
 @pytest.mark.parametrize("graph", GRAPHS)
-@pytest.mark.parametrize("name", ["si", "ic", "sir", "seir", "silent", "steps", "contacts"])
+@pytest.mark.parametrize("name", ["si", "ic", "sir", "seir", "silent", "steps", "contacts", "thresholds", "rumour"])
 def test_it_equals_the_kernel(name, graph, way):
     model = process(name, dt.Graph.from_networkx(GRAPHS[graph]))
     components, _ = assert_engines_agree(model, observed(model, way))
     assert components.size.max() > 1
     if way == "hidden":
         ports = components.tables.ports
-        assert name == "silent" or (ports["neighbour"] < 0).any()
+        assert name in ("silent", "thresholds") or (ports["neighbour"] < 0).any()
     if way == "tests":
         assert components.loop_density.any() == (graph == "loops")
 
@@ -155,11 +171,53 @@ def test_it_keeps_its_digits_at_a_hub(alpha):
         assert_engines_agree(model, cascades, Sources(0.0, 0.0), tolerance=1e-9)
 
 
-def test_the_scatter_back_end_takes_it_where_it_serves(monkeypatch):
-    graph, calls, infer = dt.Graph.from_networkx(GRAPHS["tree"]), [], ReferencePropagation.infer
-    monkeypatch.setattr(ReferencePropagation, "infer", lambda *given: calls.append(1) or infer(*given))
-    for kind, serves in ((dt.Rumour, False), (dt.SEIR, True)):
-        cascades = observed(kind(graph, 0.4), "hidden")
-        values = [kind(graph, 0.4, backend=backend).log_prob(cascades) for backend in ("auto", "scatter")]
-        torch.testing.assert_close(*values)
-        assert bool(calls) == serves
+PROCESSES = ["si", "ic", "sir", "seir", "silent", "steps", "contacts", "thresholds", "rumour", "sis", "sirs", "rivals"]
+
+
+def assert_exact_engines_agree(model, cascades, sources=SOURCES, **options):
+    components, dynamics = laid_out(model, cascades, sources, **options)
+    dynamics = replace(components.setting.structure.inside(dynamics.cells), source=dynamics.source)
+    blocks, query = Blocks.of(components), Query(weights=np.linspace(0.5, 2, len(cascades)), per_cascade=True)
+    expected, found = (kind(blocks, components.possible).infer(dynamics, query) for kind in (Exact, ReferenceExact))
+    assert components.size.max() > 1
+    assert found.uncaused == pytest.approx(expected.uncaused, abs=1e-9)
+    torch.testing.assert_close(found.per_cascade, expected.per_cascade, rtol=1e-10, atol=1e-10)
+    torch.testing.assert_close(found.score(dynamics), expected.score(dynamics), rtol=1e-8, atol=1e-8)
+
+
+@pytest.mark.parametrize("way", ["hidden", "tests"])
+@pytest.mark.parametrize("name", PROCESSES)
+def test_the_exact_reference_equals_the_kernel(name, way):
+    model = process(name, dt.Graph.from_networkx(nx.complete_graph(3) if way == "tests" else nx.lollipop_graph(3, 2)))
+    cascades = observed(model, way) if way == "tests" else observed(model, "all").hide([0, 2]).truncate([END, 4] * 6)
+    assert_exact_engines_agree(model, cascades)
+
+
+@pytest.mark.parametrize("options", [{"by_cascade": True}, {"learns": True}, {"sources": Sources(0.1, 0.0, lead=2)}])
+@pytest.mark.parametrize("name", ["si", "thresholds"])
+def test_the_exact_reference_in_other_settings(name, options):
+    model = process(name, dt.Graph.from_networkx(nx.lollipop_graph(3, 2)), background=None if name == "si" else 0.02)
+    cascades = observed(model, "all").hide([0, 2])
+    assert_exact_engines_agree(model, cascades.from_first_event() if "sources" in options else cascades, **options)
+
+
+def test_the_exact_reference_with_stays():
+    model = process("sis", dt.Graph.from_networkx(nx.complete_graph(3)))
+    stays = pd.DataFrame({"cascade": [0, 0, 1], "node": [0, 1, 2], "enter": [0, 2, 1], "leave": [3, 5, 4]})
+    tests = pd.DataFrame({"cascade": [0, 0, 1, 1], "node": [0, 1, 2, 0], "time": [2, 4, 3, 5], "result": "positive"})
+    assert_exact_engines_agree(model, dt.Cascades.from_tests(tests, END, range(3), 0.8, 0.9).with_stays(stays))
+
+
+@pytest.mark.parametrize("network", [nx.path_graph(7), nx.lollipop_graph(3, 4)], ids=["tree", "loop"])
+@pytest.mark.parametrize("name", PROCESSES)
+def test_the_scatter_back_end_gives_every_process_the_same_answer_without_the_kernels(monkeypatch, name, network):
+    graph = dt.Graph.from_networkx(network)
+    cascades = observed(process(name, graph), "all").hide([0, 2])
+    found = []
+    for backend in ("fused", "scatter"):
+        model = process(name, graph, backend=backend)
+        values = model.log_prob(cascades)
+        found.append([values, *torch.autograd.grad(values.sum(), [p for p in model.parameters() if p.requires_grad])])
+        for kernel in (Exact, BeliefPropagation):
+            monkeypatch.setattr(kernel, "infer", None)
+    torch.testing.assert_close(*found)

@@ -15,7 +15,7 @@ from dmptorch.data.wiring import Wiring, wire
 
 Answer = TypeVar("Answer")
 
-_RECENT = 4  # answers; a plan for one batch asks for three orders of elimination
+_RECENT = 2  # answers: a plan asks for the order of the groups that it tries, and for that of those it takes
 _MANY_GROUPS = 20
 _LARGEST_GROUP = 40  # nodes, which is the most that inference ever sums over exactly
 

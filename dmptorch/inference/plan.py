@@ -120,7 +120,7 @@ class Plan:
         """A draft completed with elimination on every group, which must take at most `most_cells` an evaluation."""
         numbers = np.argsort(-np.bincount(self.groups.group[~self.groups.settled]), kind="stable")
         left = most_cells
-        for number, cells in zip(numbers, costs_of(self.setting, self.groups.ranked(numbers), most_cells), strict=True):
+        for number, cells in zip(numbers, costs_of(self.setting, self.groups.ranked(numbers)), strict=True):
             if (left := left - self._cost_of_group(number, cells)) < 0:
                 uncertain = np.flatnonzero(self.groups.nodes_of([number]) & ~self.groups.known)
                 raise Unsuited(
@@ -224,7 +224,7 @@ class Plan:
     def _affordable(self, numbers: np.ndarray, left: float) -> np.ndarray:
         """Those of some groups, in turn, whose elimination fits into what is `left`."""
         is_chosen = np.zeros(len(numbers), dtype=bool)
-        for place, cells in enumerate(costs_of(self.setting, self.groups.ranked(numbers), left)):
+        for place, cells in enumerate(costs_of(self.setting, self.groups.ranked(numbers))):
             if (cost := self._cost_of_group(numbers[place], cells)) <= left:
                 is_chosen[place], left = True, left - cost
         return numbers[is_chosen]
@@ -243,20 +243,22 @@ class Plan:
         groups, evidence = self.groups, self.setting.evidence
         graph = np.zeros(groups.size, dtype=np.int64)
         graph[groups.group[~groups.settled]] = evidence.graph_of(np.flatnonzero(~groups.settled))
+        least = np.bincount(graph[groups.group[~groups.known]], evidence.num_times[~groups.known], evidence.num_graphs)
+        is_small_tree = (least <= _CELLS_OF_TREES / _LEAST_TABLES)[graph]
+        is_small_tree[loopy] = False
+        trees = np.flatnonzero(is_small_tree)
+        tried, cells = np.append(loopy, trees), np.zeros(groups.size)
+        cells[tried] = costs_of(self.setting, groups.ranked(tried))
         is_chosen, left = np.zeros(groups.size, dtype=bool), np.full(evidence.num_graphs, allowed)
-        for number, cells in zip(loopy, costs_of(self.setting, groups.ranked(loopy), allowed), strict=True):
-            if cells <= left[graph[number]]:
+        for number in loopy:
+            if cells[number] <= left[graph[number]]:
                 is_chosen[number] = True
-                left[graph[number]] -= cells
-        least = np.bincount(graph[groups.group[~groups.known]], evidence.num_times[~groups.known], len(left))
-        is_small = (least <= _CELLS_OF_TREES / _LEAST_TABLES) & ~np.isin(
-            np.arange(len(left)), graph[loopy[~is_chosen[loopy]]]
-        )
-        trees = np.flatnonzero(~is_chosen & is_small[graph])
-        cells = costs_of(self.setting, groups.ranked(trees), _CELLS_OF_TREES)
-        is_chosen[trees] = (np.bincount(graph[trees], cells, len(left)) <= _CELLS_OF_TREES)[graph[trees]]
+                left[graph[number]] -= cells[number]
+        takes_trees = np.bincount(graph[trees], cells[trees], len(left)) <= _CELLS_OF_TREES
+        takes_trees[graph[loopy[~is_chosen[loopy]]]] = False
+        is_chosen[trees] = takes_trees[graph[trees]]
         reason = f"elimination would take over {allowed:.2g} table cells a cascade"
-        return self._eliminating(np.flatnonzero(is_chosen), loopy, reason)
+        return self._eliminating(tried[is_chosen[tried]], loopy, reason)
 
     def _eliminating(self, numbers: np.ndarray, loopy: np.ndarray, reason: str) -> Plan:
         guide = _propagation(self.setting, self.groups.nodes_of(numbers), ROUGH)

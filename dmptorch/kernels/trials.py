@@ -40,8 +40,20 @@ class Lists(NamedTuple):
 
     @classmethod
     def of(cls, room: int, pooled: np.ndarray) -> Lists:
-        failed_cell, *others = (np.empty(room, dtype=np.int64) for _ in range(6))
-        return cls(np.zeros(3, dtype=np.int64), failed_cell, np.empty(room), *others, pooled)
+        def integers() -> np.ndarray:
+            return np.empty(room, dtype=np.int64)
+
+        return cls(
+            used=np.zeros(3, dtype=np.int64),
+            failed_cell=integers(),
+            failed_count=np.empty(room),
+            failed_cascade=integers(),
+            cause_cell=integers(),
+            cause_activation=integers(),
+            activation_event=integers(),
+            activation_cascade=integers(),
+            pooled=pooled,
+        )
 
 
 @inlined

@@ -90,8 +90,8 @@ def _routes(model: BaseProcess, parts: list[Part], chances: _Chances, hidden_sou
     if not parts:
         return []
     dynamics = _dynamics(model, parts[0], chances, None)
-    structure, accelerated = _any_structure(model, dynamics), _is_accelerated(model, dynamics)
-    return [route_of(model, part, structure, hidden_sources, accelerated) for part in parts]
+    structure = _any_structure(model, dynamics)
+    return [route_of(model, part, structure, hidden_sources) for part in parts]
 
 
 def _any_structure(model: BaseProcess, dynamics: Dynamics) -> Structure:

@@ -25,9 +25,7 @@ class Route(NamedTuple):
     notes: list[str]
 
 
-def route_of(
-    model: BaseProcess, part: Part, structure: Structure, hidden_sources: HiddenSources, accelerated: bool
-) -> Route:
+def route_of(model: BaseProcess, part: Part, structure: Structure, hidden_sources: HiddenSources) -> Route:
     """Only the kind of the `structure` matters, so it may be that of another graph."""
     data, moves_on = part.data, structure.scheme.moves_on
     has_one_source = not model.continuous and has_unseen_source(data, hidden_sources)
@@ -37,7 +35,7 @@ def route_of(
     by_components |= moves_on and structure.possible.shape[1:] != (1, 1)
     sources = choose_sources(data, False if has_one_source else hidden_sources, None, structure.has_background)
     sources, notes = settle_lead(sources, structure, data, by_components)
-    if accelerated and not by_components and not structure.continuous:
+    if not by_components and not structure.continuous:
         topology, known = part.member.topology, Evidence(data, sources, data.whole).known
         by_components = suits_components(topology, data, data.whole) or _has_dense_loops(topology, known)
     notes += calendar_cautions(model, data.starts, data.events.end)

@@ -26,11 +26,12 @@ from dmptorch.data.errors import Unsuited
 from dmptorch.data.events import Events
 from dmptorch.data.observations.rows import keys_of
 from dmptorch.data.wiring import pointers, spans
+from dmptorch.inference.components.backends import exact_engine, propagation_engine
 from dmptorch.inference.components.base import ComponentEngine, distinct_components
-from dmptorch.inference.components.exact import Blocks, Exact
+from dmptorch.inference.components.exact import Blocks
 from dmptorch.inference.components.items import find
 from dmptorch.inference.components.layout import Components
-from dmptorch.inference.components.propagation import BeliefPropagation, propagation_costs
+from dmptorch.inference.components.propagation import propagation_costs
 from dmptorch.inference.dynamics import Dynamics
 from dmptorch.inference.engines.base import Engine, Setting
 from dmptorch.inference.engines.fused import PRECISE
@@ -133,7 +134,7 @@ class Enrolment(Engine):
         records = Events.collect(cascade * self.copies + marked, node, first, last, end[self.origin])
         copies = data.take(self.origin)
         copies = replace(copies.with_events(records), stays=copies.stays)
-        return replace(self.setting, evidence=replace(evidence, data=copies), accelerated=True)
+        return replace(self.setting, evidence=replace(evidence, data=copies))
 
     def _engines(self, chosen: np.ndarray) -> list[ComponentEngine]:
         """The exact one for the cheapest components, and for all that belief propagation cannot serve."""
@@ -150,4 +151,7 @@ class Enrolment(Engine):
         is_propagated = has_messages[chosen] & (blocks.costs[chosen] >= too_costly)
         if len(loopy := chosen[is_propagated & (components.loop_density[chosen] > 0)]):
             self.notes = (components.bethe_note(loopy, "their chance of being enrolled is too costly to sum over"),)
-        return [Exact(blocks, chosen[~is_propagated]), BeliefPropagation(components, chosen[is_propagated], PRECISE)]
+        return [
+            exact_engine(blocks, chosen[~is_propagated]),
+            propagation_engine(components, chosen[is_propagated], PRECISE),
+        ]

@@ -8,6 +8,7 @@ from typing import NamedTuple
 
 import numpy as np
 
+from dmptorch.inference.components.backends import propagation_engine
 from dmptorch.inference.components.base import ComponentEngine, counted
 from dmptorch.inference.components.chains import CHECKS, Chains
 from dmptorch.inference.components.layout import Components
@@ -162,7 +163,7 @@ class MonteCarlo(ComponentEngine):
     def _propagated(self, dynamics: Dynamics, query: Query, mask: np.ndarray) -> Posterior:
         if not mask.any():
             return Posterior()
-        found = BeliefPropagation(self.components, self.chosen[mask], PRECISE).infer(dynamics, query)
+        found = propagation_engine(self.components, self.chosen[mask], PRECISE).infer(dynamics, query)
         note = self.components.bethe_note(self.chosen[mask], "too few simulations agree with what was seen")
         if found.unsettled and not self.needs_likelihood:
             return replace(found, unsettled=0.0, notes=(note, "the messages kept moving, so their mean was taken"))

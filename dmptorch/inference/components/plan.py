@@ -9,14 +9,14 @@ from functools import cached_property
 import numpy as np
 
 from dmptorch.data.errors import Unsuited
+from dmptorch.inference.components.backends import exact_engine, propagation_engine
 from dmptorch.inference.components.base import ComponentEngine, distinct_components
 from dmptorch.inference.components.enrolment import Enrolment
-from dmptorch.inference.components.exact import Blocks, Exact
+from dmptorch.inference.components.exact import Blocks
 from dmptorch.inference.components.layout import Components
 from dmptorch.inference.components.monte_carlo import Effort, MonteCarlo
-from dmptorch.inference.components.propagation import BeliefPropagation, propagation_costs
+from dmptorch.inference.components.propagation import propagation_costs
 from dmptorch.inference.components.quiet import Quiet
-from dmptorch.inference.components.reference import ReferencePropagation
 from dmptorch.inference.components.sampler import PathSampler, sweep_costs
 from dmptorch.inference.engines.base import Engine, Setting
 from dmptorch.inference.engines.fused import FITTING, PRECISE, ROUGH
@@ -162,7 +162,7 @@ class ComponentPlan(Plan):
         by_messages = np.where(is_single, 1, _PASSES_ON_A_TREE) * self._propagation_costs[chosen]
         is_tree = (components.loop_density[chosen] == 0) & np.isfinite(by_messages)
         is_cheaper = self._blocks.costs[chosen] <= by_messages
-        is_exact = np.where(is_tree, is_cheaper & self.setting.accelerated, is_single)  # the reference takes any tree
+        is_exact = np.where(is_tree, is_cheaper, is_single)
         return chosen[is_exact], chosen[is_tree & ~is_exact], chosen[~is_exact & ~is_tree]
 
     def _for_likelihoods(self, budget: Budget, exact: np.ndarray, trees: np.ndarray, left: np.ndarray) -> Plan:
@@ -198,7 +198,7 @@ class ComponentPlan(Plan):
         return limit
 
     def _with_exact(self, exact: np.ndarray, propagated: np.ndarray) -> ComponentPlan:
-        direct = Quiet(self.components), Exact(self._blocks, exact), *self._enrolment
+        direct = Quiet(self.components), exact_engine(self._blocks, exact), *self._enrolment
         return replace(self, direct=direct, propagation=self._propagation(propagated))
 
     def _any(self, chosen: np.ndarray) -> bool:
@@ -238,6 +238,4 @@ class ComponentPlan(Plan):
         return None
 
     def _propagation(self, chosen: np.ndarray, convergence: Convergence | None = None) -> Engine:
-        if not self.setting.accelerated and ReferencePropagation.serves(self.components, chosen):
-            return ReferencePropagation(self.components, chosen)
-        return BeliefPropagation(self.components, chosen, convergence or self.convergence)
+        return propagation_engine(self.components, chosen, convergence or self.convergence)

@@ -24,6 +24,7 @@ from dmptorch.kernels.elimination import circuits, evaluation, ordering
 from dmptorch.kernels.elimination.circuits import INPUTS, LEVEL, ONE, TERMS, VALUE, VALUES
 from dmptorch.kernels.lanes import WIDTH
 
+_MOST_CELLS = 8e6  # of one cascade in one group, which take about 200 MB
 _FAINTEST = -700.0  # the logarithm of a term's share in a sum, from which `exp` underflows and is many times slower
 
 
@@ -41,21 +42,14 @@ class Order:
     Args:
         group: `[N]`, the number of each node's among those, or -1.
         known, num_times: as in `Evidence`.
-        limit: the cells above which to give up on one.
 
     Attributes:
         nodes, edges: the receivers by group, and the edges into each in turn.
-        cells: `[groups]`, of all the tables that one cascade passes through.
+        cells: `[groups]`, of all the tables that one cascade passes through, or infinity if those are too many.
     """
 
     def __init__(
-        self,
-        topology: Topology,
-        group: np.ndarray,
-        known: np.ndarray,
-        num_times: np.ndarray,
-        horizon: int,
-        limit: float,
+        self, topology: Topology, group: np.ndarray, known: np.ndarray, num_times: np.ndarray, horizon: int
     ) -> None:
         self.nodes = np.argsort(group, kind="stable")[np.count_nonzero(group < 0) :]
         place = np.full(topology.num_nodes, -1)
@@ -79,15 +73,13 @@ class Order:
         scopes = np.full((ptr[-1], ordering.WIDEST), -1, dtype=np.int32)
         self._tables = ordering.Tables(ptr, scopes, np.zeros((ptr[-1], 2), dtype=np.int64))
         self.cells = np.empty(len(ptr) - 1)
-        ordering.choose_orders(self.factors, self._tables, float(limit), self.cells)
+        ordering.choose_orders(self.factors, self._tables, _MOST_CELLS, self.cells)
 
     @classmethod
-    def of(cls, setting: Setting, group: np.ndarray, limit: float) -> Order:
+    def of(cls, setting: Setting, group: np.ndarray) -> Order:
         """It does not depend on the cascades, so the batches of a loader share one."""
         evidence = setting.evidence
-        return _recent_order(
-            setting.topology, group, evidence.known, evidence.num_times, evidence.records.horizon, limit
-        )
+        return _recent_order(setting.topology, group, evidence.known, evidence.num_times, evidence.records.horizon)
 
     @cached_property
     def circuits(self) -> circuits.Circuits:
@@ -110,14 +102,15 @@ class Order:
         self, columns: evaluation.Columns, table: Tensor, seen: np.ndarray, weights: np.ndarray, counts: bool
     ) -> tuple[Found, np.ndarray]:
         """By a kernel, from the logarithms of the table. Also the mask of the sums that were too faint for it."""
-        chances, sums = table.exp().numpy(), np.ones(weights.shape)
+        chances, sums = table.exp().contiguous().numpy(), np.ones(weights.shape)
         of_table, of_seen = np.zeros_like(chances if counts else chances[:0]), np.zeros_like(seen)
         most = np.diff(self.circuits.ptr, axis=0).max(axis=0)
-        scratch = aligned(2 * most[VALUES]).reshape(2, -1, WIDTH), np.empty((most[INPUTS], 2, WIDTH), dtype=np.int64)
+        vectors, entries = aligned(2 * most[VALUES]), aligned(2 * most[INPUTS]).view(np.int64)
+        scratch = vectors.reshape(2, -1, WIDTH), entries.reshape(-1, 2, WIDTH)
         evaluation.evaluate(
             self.factors, self.circuits, columns, chances, seen, weights, *scratch, sums, of_table, of_seen
         )
-        is_filled = np.arange(sums.shape[1]) < columns.filled[:, None]
+        is_filled = np.arange(weights.shape[1]) < columns.filled[:, None]
         is_faint = is_filled & (sums < evaluation.FAINTEST)
         values = torch.from_numpy(np.log(np.where(is_filled & ~is_faint, sums, 1.0)))
         if not counts:
@@ -131,8 +124,7 @@ class Order:
         own, width = self.circuits, weights.shape[1]
         start = own.ptr[:-1, VALUES]
         entries = np.empty((len(own.inputs), 2, width), dtype=np.int64)
-        evaluation.list_entries(own, columns, entries)
-        entries = entries * table.shape[1] + np.arange(width) * (table.shape[1] > 1)
+        evaluation.list_entries(own, columns, table.shape[1], entries)
         inputs = (own.inputs[:, VALUE] + np.repeat(start, np.diff(own.ptr[:, INPUTS])))[:, None] + np.arange(2)
         of_seen = own.seen + np.repeat(start[self.group], np.diff(own.seen_ptr))
         terms, sums, levels = self._by_level
@@ -141,15 +133,15 @@ class Order:
             for each in (entries.ravel(), inputs.ravel(), of_seen, start + ONE, start + own.result, terms, sums)
         )
         values = table.new_full((int(own.ptr[-1, VALUES]), width), LOG_ZERO).index_fill_(0, one, 0.0)
-        values[input_] = table.flatten()[entry].view(-1, width)
+        values.index_copy_(0, input_, table.take(entry).view(-1, width))
         values[record] = table.new_tensor(seen).log().clamp_min(LOG_ZERO)
         steps = [(*term[:, slice(*own_terms)], total[slice(*own_sums)]) for own_terms, own_sums in levels]
         for place, first, second, rows in steps:
-            products = values[first] + values[second]
+            products = _rows(values, first).add_(_rows(values, second))
             top = products.new_full((len(rows), width), LOG_ZERO)
             top.scatter_reduce_(0, place[:, None].expand_as(products), products, "amax")
-            shares = products.sub_(top[place]).clamp_min_(_FAINTEST).exp_()
-            values[rows] = torch.zeros_like(top).index_add_(0, place, shares).log_().add_(top)
+            shares = products.sub_(_rows(top, place)).clamp_min_(_FAINTEST).exp_()
+            values.index_copy_(0, rows, _summed(torch.zeros_like(top), place, shares).log_().add_(top))
         found = values[result]
         is_possible = ~is_zero(found)
         found = found.where(is_possible, -torch.inf)
@@ -159,10 +151,11 @@ class Order:
         posterior = torch.zeros_like(values)  # the pass backwards: each sum hands its share on to its terms' factors
         posterior[result] = table.new_tensor(weights) * is_possible
         for place, first, second, rows in reversed(steps):
-            shares = values[first].add_(values[second]).sub_(values[rows[place]])
-            shares = shares.clamp_min(_FAINTEST).exp_().mul_(posterior[rows[place]]).mul_(shares > _FAINTEST)
-            posterior.index_add_(0, first, shares).index_add_(0, second, shares)
-        of_table = table.new_zeros(table.numel()).index_add_(0, entry, posterior[input_].flatten())
+            total = _rows(rows, place)
+            shares = _rows(values, first).add_(_rows(values, second)).sub_(_rows(values, total))
+            shares = shares.clamp_min(_FAINTEST).exp_().mul_(_rows(posterior, total)).mul_(shares > _FAINTEST)
+            _summed(_summed(posterior, first, shares), second, shares)
+        of_table = table.new_zeros(table.numel()).index_add_(0, entry, _rows(posterior, input_).flatten())
         return Found(found, of_table.view_as(table), posterior[record])
 
     @cached_property
@@ -172,16 +165,21 @@ class Order:
         A term holds the place of its sum within its level, and its two factors.
         """
         own = self.circuits
-        terms = own.terms[:, :LEVEL].T + np.repeat(own.ptr[:-1, VALUES], np.diff(own.ptr[:, TERMS]))
-        level = np.zeros(own.ptr[-1, VALUES], dtype=np.int16)  # of each value; 0 for those that are no sums
-        level[terms[0]] = own.terms[:, LEVEL]
-        sums, sum_ptr = np.argsort(level, kind="stable"), pointers(np.bincount(level))
-        place = np.empty_like(sums)
-        place[sums] = np.arange(len(sums)) - sum_ptr[level[sums]]
-        level = level[terms[0]]
-        terms = np.stack([place[terms[0]], *terms[1:]])[:, np.argsort(level, kind="stable")]
-        ranges = zip(pairwise(pointers(np.bincount(level)).tolist()), pairwise(sum_ptr.tolist()), strict=True)
-        return np.ascontiguousarray(terms), sums, [each for each in ranges if each[0][0] < each[0][1]]
+        term_ptr, sum_ptr = np.zeros((2, own.terms[:, LEVEL].max(initial=0) + 2), dtype=np.int64)
+        terms, sums = np.empty((3, len(own.terms)), dtype=np.int64), np.empty(len(own.terms), dtype=np.int64)
+        circuits.sort_by_level(own, term_ptr, sum_ptr, terms, sums)
+        ranges = zip(pairwise(term_ptr.tolist()), pairwise(sum_ptr.tolist()), strict=True)
+        return terms, sums[: sum_ptr[-1]], [each for each in ranges if each[0][0] < each[0][1]]
+
+
+def _rows(values: Tensor, index: Tensor) -> Tensor:
+    """`values[index]`, which is several times slower on short rows."""
+    return values.index_select(0, index)
+
+
+def _summed(sums: Tensor, index: Tensor, values: Tensor) -> Tensor:
+    """`index_add_`, likewise."""
+    return sums.scatter_add_(0, index[:, None].expand_as(values), values)
 
 
 _recent_order = recent(Order)

@@ -23,7 +23,6 @@ from dmptorch.kernels.elimination.evaluation import Columns
 from dmptorch.kernels.jit import in_threads
 from dmptorch.kernels.lanes import WIDTH
 
-_MOST_CELLS = 8e6  # of one cascade in one group, which take about 200 MB
 _LARGEST = 1500  # receivers and edges of a group; choosing an order costs their square
 _MOST_ORDERED = 5e7  # the sum of those squares
 _HELD_AT_ONCE = 2e6  # numbers, by one run of columns
@@ -40,7 +39,7 @@ class _Run(NamedTuple):
     seen: np.ndarray  # [candidate times, columns], `Evidence.weights` at those
 
 
-def costs_of(setting: Setting, group: np.ndarray, most_cells: float) -> np.ndarray:
+def costs_of(setting: Setting, group: np.ndarray) -> np.ndarray:
     """The cells that one cascade takes in each group, or infinity. `group` is as in `Order`."""
     size = np.bincount(group[group >= 0])
     size += np.bincount(group[setting.topology.target] + 1, minlength=len(size) + 1)[1:]
@@ -49,7 +48,7 @@ def costs_of(setting: Setting, group: np.ndarray, most_cells: float) -> np.ndarr
     cells = np.full(len(size), np.inf)
     if is_tried.any():
         number = np.append(np.where(is_tried, is_tried.cumsum() - 1, -1), -1)
-        cells[is_tried] = Order.of(setting, number[group], min(most_cells, _MOST_CELLS)).cells
+        cells[is_tried] = Order.of(setting, number[group]).cells
     return cells
 
 
@@ -79,7 +78,7 @@ class Elimination(Engine):
 
     @cached_property
     def order(self) -> Order:
-        return Order.of(self.setting, self.group, math.inf)
+        return Order.of(self.setting, self.group)
 
     @property
     def cost(self) -> float:
@@ -149,7 +148,8 @@ class Elimination(Engine):
             time, own_end = earliest[alike] + places[:, None], evidence.ends[own[alike]]
             record = first[alike], last[alike], watched[alike]
             weights = evidence.weights(order.nodes[alike, None], np.minimum(time, own_end), *record)
-            seen[ptr[alike] + places] = weights * (time <= own_end)
+            weights *= time <= own_end
+            seen[ptr[alike] + places] = weights
         return _Run(span, cascades, columns, seen)
 
     def infer(self, dynamics: Dynamics, query: Query) -> Posterior:
@@ -229,7 +229,9 @@ class Elimination(Engine):
         evidence, (_, rows, ages, _) = self.setting.evidence, edges.success.shape
         delay = torch.arange(self._delays, device=edges.success.device)
         row = (torch.arange(rows, device=delay.device)[:, None] + delay).clamp(1, rows) - 1
-        of_edges = _runs_of(Chances(*(part[:, row, delay.clamp(1, ages) - 1] for part in edges)), delay)
+        cell = row * ages + delay.clamp(1, ages) - 1
+        tries = (part.flatten(1, 2).index_select(1, cell.flatten()).unflatten(1, cell.shape) for part in edges)
+        of_edges = _runs_of(Chances(*tries), delay)
 
         is_in_lead, onset = (delay <= evidence.lead)[:, None], evidence.onset
         success = background.success[:, None].where(~is_in_lead, math.log(onset) if onset else LOG_ZERO)

@@ -15,7 +15,7 @@ from dmptorch.kernels import trials as listing
 from dmptorch.kernels.jit import in_threads, shares
 from dmptorch.kernels.trials import ACTIVATIONS, CAUSES, FAILURES, Cells, Lists
 
-_ENTRIES_AT_ONCE = 1 << 20  # a few megabytes for each array
+_ROOM = 1 << 15, 1 << 20  # entries of the first run, which is all of a batch, and of later ones: a few megabytes each
 _EVENTS_PER_TASK = 200_000  # each task has counts of its own for every cell, which fewer would not repay
 _NOT_POOLED = np.zeros((2, 0))
 
@@ -57,7 +57,7 @@ class _Lister:
 
     def runs(self, low: int, high: int, pooled: np.ndarray = _NOT_POOLED) -> Iterator[tuple[Trials, np.ndarray]]:
         """For one run of those cascades after another: their trials, and their events without a possible cause."""
-        room = _ENTRIES_AT_ONCE
+        room = _ROOM[0]
         while low < high:
             lists = Lists.of(room, pooled)
             stop = listing.list_trials(
@@ -77,7 +77,7 @@ class _Lister:
                 activation_cascade=lists.activation_cascade[activations],
             )
             yield trials, lists.activation_event[activations][_causes_of(trials) == 0]
-            low = stop
+            low, room = stop, max(room, _ROOM[1])
 
 
 def _causes_of(trials: Trials) -> np.ndarray:

@@ -10,6 +10,7 @@ from typing import NamedTuple
 
 import numpy as np
 
+from dmptorch.kernels.borrowing import borrowed
 from dmptorch.kernels.elimination.ordering import WIDEST, Factors, Tables, join, next_unknown, size_of, width_of
 from dmptorch.kernels.jit import helper, kernel
 
@@ -163,8 +164,9 @@ def _multiply(
 
 
 @kernel
-def unroll(factors: Factors, tables: Tables, circuits: Circuits) -> None:
-    """Fill in blank `circuits` that have room enough."""
+def unroll(factors_: Factors, tables: Tables, circuits_: Circuits) -> None:
+    """Fill in blank circuits that have room enough."""
+    factors, circuits = borrowed(factors_), borrowed(circuits_)
     used = np.zeros(3, np.int64)
     for group in range(len(circuits.result)):
         low, high = tables.ptr[group], tables.ptr[group + 1]
@@ -189,3 +191,33 @@ def unroll(factors: Factors, tables: Tables, circuits: Circuits) -> None:
         circuits.result[group] = cells[-1]
         circuits.ptr[group + 1, VALUES] = circuits.ptr[group, VALUES] + used[VALUES]
         circuits.ptr[group + 1, INPUTS], circuits.ptr[group + 1, TERMS] = used[INPUTS], used[TERMS]
+
+
+@kernel
+def sort_by_level(
+    circuits: Circuits, term_ptr: np.ndarray, sum_ptr: np.ndarray, terms: np.ndarray, sums: np.ndarray
+) -> None:
+    """Put the terms and the sums of all groups in the order of their levels, with one numbering of all values.
+
+    Args:
+        term_ptr, sum_ptr: zeros, for where each level begins.
+        terms: `[3, terms]`, for the place of each one's sum within its level, and its two factors.
+    """
+    listed = borrowed(circuits.terms)
+    for is_counting in (True, False):
+        next_term, next_sum = term_ptr.copy(), sum_ptr.copy()
+        for group in range(len(circuits.result)):
+            first_value, last_sum = circuits.ptr[group, VALUES], -1
+            for term in range(circuits.ptr[group, TERMS], circuits.ptr[group + 1, TERMS]):
+                level, is_new, last_sum = listed[term, LEVEL], listed[term, SUM] != last_sum, listed[term, SUM]
+                place = next_term[level]
+                next_term[level] += 1
+                next_sum[level] += is_new
+                if not is_counting:
+                    sums[next_sum[level] - 1] = first_value + last_sum
+                    terms[SUM, place] = next_sum[level] - 1 - sum_ptr[level]
+                    terms[FIRST, place] = first_value + listed[term, FIRST]
+                    terms[SECOND, place] = first_value + listed[term, SECOND]
+        for level in range(len(term_ptr) - 1 if is_counting else 0):
+            term_ptr[level + 1] = term_ptr[level] + next_term[level]
+            sum_ptr[level + 1] = sum_ptr[level] + next_sum[level]

@@ -75,8 +75,8 @@ def _entries(columns: Columns, edge: int, receiver: int, sender_time: int, time:
 
 
 @inlined
-def _list(circuits: Circuits, columns: Columns, group: int, low: int, width: int, entries: np.ndarray) -> None:
-    """Fill in the `[inputs, 2, width]` entries of the table that a group reads in the columns from `low` on."""
+def _list(circuits: Circuits, columns: Columns, group: int, low: int, count: int, entries: np.ndarray) -> None:
+    """Fill in the `[inputs, 2, count]` entries of the table that a group reads in the columns from `low` on."""
     first_input, end = circuits.ptr[group, INPUTS], skip(address(columns.end[group]), low)
     for number in range(circuits.ptr[group + 1, INPUTS] - first_input):
         own = circuits.inputs[first_input + number]
@@ -84,51 +84,51 @@ def _list(circuits: Circuits, columns: Columns, group: int, low: int, width: int
         first = skip(address(columns.first[receiver]), low)
         sent = skip(address(columns.sent[edge]), low) if edge >= 0 else first
         out = address(entries[number])
-        for lane in range(width):
-            out[lane], out[width + lane] = _entries(
+        for lane in range(count):
+            out[lane], out[count + lane] = _entries(
                 columns, edge, receiver, sent[lane] + sender_place, first[lane] + place, end[lane]
             )
 
 
+@helper
+def _flatten(entries: np.ndarray, inputs: int, low: int, table_width: int) -> None:
+    """From the entries of the columns from `low` on to places in the flat table, if that has a column for each."""
+    for number in range(inputs if table_width > 1 else 0):
+        for half in range(2):
+            for lane in range(entries.shape[2]):
+                entries[number, half, lane] = entries[number, half, lane] * table_width + low + lane
+
+
 @kernel
-def list_entries(circuits: Circuits, columns: Columns, entries: np.ndarray) -> None:
-    """Those of all groups and columns, for an evaluation elsewhere."""
+def list_entries(circuits: Circuits, columns: Columns, table_width: int, entries: np.ndarray) -> None:
+    """The places in the flat table for all groups and columns, for an evaluation elsewhere."""
     for group in range(len(columns.filled)):
         own = borrowed(entries[circuits.ptr[group, INPUTS] :])
         _list(borrowed(circuits), borrowed(columns), group, 0, entries.shape[2], own)
+    _flatten(borrowed(entries), len(entries), 0, table_width)
 
 
 @inlined
-def _is_shared(entry: Pointer, table: np.ndarray) -> bool:
-    """Whether an input has the same chances in all lanes, as on an edge between hidden nodes."""
-    differences = 0
-    for lane in range(WIDTH):
-        differences |= (entry[lane] ^ entry[0]) | (entry[WIDTH + lane] ^ entry[WIDTH])
-    return differences == 0 and table.shape[1] == 1
-
-
-@inlined
-def _exchange(
-    inputs: np.ndarray, entries: np.ndarray, low: int, table: np.ndarray, values: Pointer, adds: bool
-) -> None:
-    """Read the inputs of the columns from `low` on from the table, or add them to it."""
-    width = table.shape[1]
-    own, stride = skip(address(table), low * (width > 1)), int(width > 1)
+def _read(inputs: np.ndarray, entries: Pointer, table: Pointer, values: Pointer) -> None:
     for number in range(len(inputs)):
-        entry, value = address(entries[number]), skip(values, inputs[number, VALUE])
-        is_shared = _is_shared(entry, table)
-        for half in range(2):
-            row, lanes = skip(entry, half * WIDTH), scalars(skip(value, half))
-            if is_shared and adds:
-                own[row[0]] += total(value[half])
-            elif is_shared:
-                value[half] = splat(own[row[0]], value)
-            elif adds:
-                for lane in range(WIDTH):
-                    own[row[lane] * width + lane * stride] += lanes[lane]
-            else:
-                for lane in range(WIDTH):
-                    lanes[lane] = own[row[lane] * width + lane * stride]
+        entry, lanes = skip(entries, 2 * WIDTH * number), scalars(skip(values, inputs[number, VALUE]))
+        for lane in range(2 * WIDTH):
+            lanes[lane] = table[entry[lane]]
+
+
+@inlined
+def _add_slopes(inputs: np.ndarray, entries: Pointer, table: Pointer, slopes: Pointer) -> None:
+    """Lanes often share an entry, as on an edge between hidden nodes. Each would then wait for the last."""
+    for number in range(2 * len(inputs)):
+        entry, slope = skip(entries, WIDTH * number), skip(slopes, inputs[number // 2, VALUE] + number % 2)
+        differences = 0
+        for lane in range(WIDTH):
+            differences |= entry[lane] ^ entry[0]
+        if not differences:
+            table[entry[0]] += total(slope[0])
+            continue
+        for lane in range(WIDTH):
+            table[entry[lane]] += scalars(slope)[lane]
 
 
 @helper
@@ -187,7 +187,8 @@ def evaluate(
         values[ZERO], values[ONE] = splat(0.0, WIDE), splat(1.0, WIDE)
         for low in range(0, columns.filled[group], WIDTH):
             _list(circuits, columns, group, low, WIDTH, entries)
-            _exchange(inputs, entries, low, table, values, False)
+            _flatten(entries, len(inputs), low, table.shape[1])
+            _read(inputs, address(entries), address(table), values)
             for row in range(first, last):
                 values[circuits.seen[row]] = load(skip(address(seen[row]), low))
             _forward(terms, values)
@@ -198,6 +199,6 @@ def evaluate(
             weight = load(skip(address(weights[group]), low))
             slopes[result] = if_less(values[result], FAINTEST, 0.0, weight / values[result])
             _backward(terms, values, slopes)
-            _exchange(inputs, entries, low, of_table, slopes, True)
+            _add_slopes(inputs, address(entries), address(of_table), slopes)
             for row in range(first, last):
                 store(skip(address(of_seen[row]), low), slopes[circuits.seen[row]])

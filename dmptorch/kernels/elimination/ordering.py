@@ -13,6 +13,7 @@ from typing import NamedTuple
 
 import numpy as np
 
+from dmptorch.kernels.borrowing import borrowed
 from dmptorch.kernels.jit import helper, kernel
 
 WIDEST = 24
@@ -205,4 +206,6 @@ def choose_orders(factors: Factors, tables: Tables, limit: float, cells: np.ndar
     """
     for group in range(len(cells)):
         low, high = tables.ptr[group], tables.ptr[group + 1]
-        cells[group] = _order_group(factors, group, tables.scope[low:high], tables.operands[low:high], limit)
+        cells[group] = _order_group(
+            borrowed(factors), group, borrowed(tables.scope[low:high]), tables.operands[low:high], limit
+        )
