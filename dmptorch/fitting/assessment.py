@@ -6,13 +6,16 @@ import numpy as np
 
 from dmptorch.fitting.blocks.values import Information, Values
 from dmptorch.fitting.covariance import Secants, positive_part
-from dmptorch.fitting.prior import Prior, components, trial_variance
+from dmptorch.fitting.prior import Prior, components, has_distant_kinds, trial_variance
 from dmptorch.fitting.surface import Point
+from dmptorch.inference.groups import find_groups
 
 _WORTH_KNOWING = 0.3  # trials of a chance of 1/2, which take a tenth off a uniform prior's variance
 _FAINTEST = 0.01  # the chance below which it is worth knowing only that a coupling is that weak
 _STRONG_PRIOR = 4.0  # trials of a chance of 1/2
 _FAINT_PRIOR = 1e-4  # trials, which only keep a singular block invertible
+# Set from how often 3,900 narrow intervals in 32 simulated studies had the wrong kind; a test checks others.
+_MOST_DOUBT, _DOUBTFUL_TRIALS, _DOUBTFUL_SUCCESSES = 0.25, 50.0, 4.0
 
 
 def confounded(
@@ -35,6 +38,27 @@ def confounded(
         )
     own = products[blocks.diagonal] * scale**2 + information.added
     return (alone * unit <= _WORTH_KNOWING) & (trials < own / 4)
+
+
+def doubt_about_kinds(values: Values, counts: np.ndarray, prior: Prior) -> np.ndarray:
+    """For each value, the chance that its `[2, values]` counts mislead.
+
+    Counts describe the likelihood near the optimum. Where times are unknown, it can have another peak at which a weak
+    coupling is strong, as other couplings or times then change with it. A prior of distant kinds leaves no room between
+    the two, so the interval would be both narrow and wrong. The chance of that falls as the counts grow:
+
+        doubt = _MOST_DOUBT * exp(-trials / _DOUBTFUL_TRIALS - successes / _DOUBTFUL_SUCCESSES)
+    """
+    doubt, problem = np.zeros(len(values)), values.problem
+    if not len(values.informed_couplings) or not has_distant_kinds(prior, values.rates):
+        return doubt
+    is_settled = find_groups(problem.topology, problem.evidence.known).settled[values.receivers()]
+    own = np.intersect1d(values.couplings, values.owner[~is_settled])
+    successes, trials = counts[:, own]
+    if values.rates:  # a time of exposure, in the mean waits of the strongest kind
+        trials = trials * np.max(prior.mean)
+    doubt[own] = _MOST_DOUBT * np.exp(-trials / _DOUBTFUL_TRIALS - successes / _DOUBTFUL_SUCCESSES)
+    return doubt
 
 
 def _measured(values: Values, point: Point, secants: Secants | None) -> Information | None:

@@ -25,6 +25,8 @@ _LEVEL_SLACK = 0.03  # of a mean's logarithm, within which the counts decide it
 _SHAPE_WITHOUT_EVENTS = 2.0  # the largest that a component may then have; a standard deviation of 0.7 of its mean
 _SHAPE_PER_EVENT = 2.0  # more, for each event of a typical value. With fewer, counts are too rough to show a likeness
 _NEGLIGIBLE_GAIN = 2e-3  # nats in one step, at which the fit of a prior ends
+_COMMON_KIND = 0.1  # the share of a component, from which it counts as a kind
+_DISTANT_KINDS = 3.0  # logits between two of those: odds that differ by a factor of 20
 _FIRED = 0.9  # successes, from which a value's own estimate can extend that scale
 
 
@@ -74,6 +76,13 @@ def components(prior: Prior) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
 UNIFORM = Prior(0.5, 2.0)
 
 
+def has_distant_kinds(prior: Prior, rates: bool) -> bool:
+    """Whether many values are weak and many strong, with few between them."""
+    successes, trials, share = components(prior)
+    means = (successes / trials)[share >= _COMMON_KIND]
+    return bool(np.diff(np.sort(np.log(means) if rates else special.logit(means))).max(initial=0) > _DISTANT_KINDS)
+
+
 def trial_variance(values: np.ndarray, rates: bool) -> np.ndarray:
     return values if rates else values * (1 - values)
 
@@ -111,9 +120,15 @@ def conjugate_quantile(successes: Any, trials: Any, level: Any, rates: bool) -> 
 
 
 class ConjugatePosterior:
-    """Of each of some couplings, given its `successes` and `trials`."""
+    """Of each of some couplings, given its `successes` and `trials`.
 
-    def __init__(self, prior: Prior, successes: np.ndarray, trials: np.ndarray, rates: bool) -> None:
+    Args:
+        doubt: for each, the chance that those counts say nothing, so that the prior stands.
+    """
+
+    def __init__(
+        self, prior: Prior, successes: np.ndarray, trials: np.ndarray, rates: bool, doubt: np.ndarray | None = None
+    ) -> None:
         a, m, weight = components(prior)
         self.a = successes[:, None] + a
         self.m = trials[:, None] + m
@@ -122,6 +137,10 @@ class ConjugatePosterior:
         if len(weight) > 1:
             fit = _log_normaliser(self.a, self.m, rates) - _log_normaliser(a, m, rates)
             self.share = special.softmax(fit + np.log(weight), axis=1)
+        if doubt is not None and doubt.any():
+            self.a = np.hstack([self.a, np.broadcast_to(a, self.a.shape)])
+            self.m = np.hstack([self.m, np.broadcast_to(m, self.m.shape)])
+            self.share = np.hstack([self.share * (1 - doubt[:, None]), np.outer(doubt, weight)])
         means = self.a / self.m
         self.mean = (self.share * means).sum(axis=1)
         within = trial_variance(means, rates) / (self.m + (not rates))

@@ -84,6 +84,8 @@ def record_optimum(
     if "couplings" in uncertainty.draws and integrated[values.couplings].any():
         from_draws = uncertainty.from_draws | (_on_edges(parameters, integrated, 0.0) > 0)
         uncertainty = replace(uncertainty, from_draws=from_draws)
+    if (doubt := assessment.doubt_about_kinds(values, counts, prior)).any():
+        uncertainty = replace(uncertainty, doubt=_on_edges(parameters, doubt, 0.0))
     findings.uncertainty = replace(uncertainty, is_normal=not laplace.marginals and laplace.modes is None)
 
 

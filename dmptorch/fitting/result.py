@@ -302,6 +302,7 @@ def pack_result(result: Result) -> dict[str, Any]:
         "group": None if errors.group is None else torch.from_numpy(errors.group),
         "is_normal": errors.is_normal,
         "chains": errors.chains,
+        "doubt": torch.tensor(errors.doubt),
     }
     return content
 
@@ -323,6 +324,7 @@ def unpack_result(content: dict[str, Any], couplings: nn.Module | None = None) -
             group=None if errors["group"] is None else errors["group"].numpy(),
             is_normal=errors["is_normal"],
             chains=errors["chains"],
+            doubt=errors["doubt"].numpy(),
         )
     content = content | {"model": model, "_uncertainty": errors, "_has_one_source": content["has_one_source"]}
     return Result(**{field.name: content[field.name] for field in fields(Result)})

@@ -31,6 +31,7 @@ class Uncertainty:
         group: the entry of the draws that each edge has, if edges are tied.
         is_normal: whether the draws of a regression's coefficients stand for a normal law, whose moments they have.
         chains: how many Markov chains the draws are from, one chain after another; 0 if they are from none.
+        doubt: as in `ConjugatePosterior`, for each coupling or for all.
     """
 
     successes: np.ndarray
@@ -43,6 +44,7 @@ class Uncertainty:
     group: np.ndarray | None = None
     is_normal: bool = False
     chains: int = 0
+    doubt: np.ndarray = field(default_factory=lambda: np.array(0.0))
 
     @cached_property
     def free(self) -> np.ndarray:
@@ -51,7 +53,8 @@ class Uncertainty:
     @cached_property
     def posterior(self) -> ConjugatePosterior:
         """Of the `free` couplings, from their counts."""
-        return ConjugatePosterior(self.prior, self.successes[self.free], self.trials[self.free], self.rates)
+        doubt = np.broadcast_to(self.doubt, self.trials.shape)[self.free]
+        return ConjugatePosterior(self.prior, self.successes[self.free], self.trials[self.free], self.rates, doubt)
 
     def stderr(self) -> np.ndarray:
         out = np.zeros(self.trials.shape)

@@ -30,6 +30,7 @@ def _migrate_result(result: Content) -> None:
         _add_missing(part, types=None)
     if (uncertainty := result["uncertainty"]) is not None:
         _add_missing(uncertainty, draws={}, from_draws=False, group=None, is_normal=False, chains=0)
+        _add_missing(uncertainty, doubt=torch.zeros((), dtype=torch.float64))
         uncertainty["from_draws"] = torch.as_tensor(uncertainty["from_draws"])
 
 

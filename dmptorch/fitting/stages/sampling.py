@@ -5,13 +5,11 @@ from __future__ import annotations
 from functools import cached_property
 
 import numpy as np
-from scipy import special
 
 from dmptorch.fitting import sources
 from dmptorch.fitting.blocks.joint import Parameters, Sample
 from dmptorch.fitting.convergence import DRAWS
 from dmptorch.fitting.likelihood import Likelihood
-from dmptorch.fitting.prior import components
 from dmptorch.fitting.problem import Findings
 from dmptorch.fitting.stages import linking
 from dmptorch.fitting.stages.axes import FEW_EVENTS, Axis
@@ -26,7 +24,6 @@ LOOPS = "since loops would bias belief propagation"
 
 # The values were tuned on `scripts/calibration.py`.
 _MANY_COUPLINGS = 0.25  # the share that may have few events
-_COMMON_KIND, _DISTANT_KINDS = 0.1, 3.0  # the share of a component of the prior, and the logits between two of those
 _MOST = 0.9  # the share of the couplings that must mix fast enough
 _MIXING_TIMES = 12  # of theirs, that the usual work must allow each chain
 _WORK_FOR_ROWS = 5e9  # that chains may be expected to take, if an optimum could serve instead
@@ -87,11 +84,6 @@ class Decision:
             "the data on many couplings are few, so their error bars are approximate; sampling the posterior would "
             "exceed the budget, unless it is asked for with dt.EM(draws=1000)"
         )
-        if self._has_distant_kinds():
-            self.findings.cautions.append(
-                "the couplings are either weak or strong, and one with few data may have been put with the wrong kind "
-                "although its interval is narrow; dt.EM(draws=1000) allows for that"
-            )
         return None
 
     def was_misled(self, by_messages: np.ndarray) -> bool:
@@ -141,13 +133,6 @@ class Decision:
         of_own = np.quantile(mixing_times[own], _MOST) if len(own) else 0.0
         work = CHAINS * max(SHORTEST, _MIXING_TIMES * of_own) * self.cost
         return bool(work <= USUAL_WORK and of_rows * self.cost <= _WORK_FOR_ROWS)
-
-    def _has_distant_kinds(self) -> bool:
-        """Whether the prior holds weak and strong couplings. Newton steps keep an edge near one kind."""
-        successes, trials, share = components(self.newton.priors.priors["couplings"])
-        means = (successes / trials)[share >= _COMMON_KIND]
-        logits = np.log(means) if self.parameters.values.rates else special.logit(means)
-        return bool(np.diff(np.sort(logits)).max(initial=0) > _DISTANT_KINDS)
 
     def _has_few_events(self) -> bool:
         newton, own = self.newton, self.parameters.values.informed_couplings
