@@ -171,7 +171,7 @@ class PathSampler(ComponentEngine, Sampler):
             task=task,
             tally=self.blank_tally(len(process.chance), query),
             work=self.workspace(process, task.chosen, steps if process.levels > 1 else 1),
-            chain=sampling.Chain.of(process, self._most_arcs, len(joint.vertex), steps),
+            chain=sampling.Chain.of(process, self._most_arcs, len(joint.vertex), self._most_items, steps),
             joint=joint,
         )
 
@@ -194,6 +194,11 @@ class PathSampler(ComponentEngine, Sampler):
         cuts = [int(np.searchsorted(cascade, cascade[run.start])) for run in runs_of(self.costs[self.chosen] / 10)]
         cuts = sorted({*cuts, len(cascade)})
         return [slice(low, high) for low, high in pairwise(cuts)]
+
+    @cached_property
+    def _most_items(self) -> int:
+        """Of a cascade."""
+        return int(np.diff(self._cascade_ptr).max(initial=1))
 
     @cached_property
     def _most_arcs(self) -> int:

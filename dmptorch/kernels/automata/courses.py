@@ -65,7 +65,7 @@ def grow(process: Process, layout: Layout, work: Workspace, tree: Tree, item: Re
     Returns the logarithm of the factor that all those weights lack.
     """
     first, last = arcs_of(layout, item)
-    log_scale = weigh_arcs(process, layout, work, item, tree.arc_weight, 0)
+    log_scale = weigh_arcs(process, layout, work, item, (0, item.end), tree.arc_weight, 0)
     for number in range(last - 1, first - 1, -1):
         arc = layout.arcs[number]
         onward = layout.vertices[arc.after].first_arc

@@ -82,7 +82,7 @@ def _open(
     for member in range(members):
         item = layout.items[joint.item[member]]
         first, last = arcs_of(layout, item)
-        log_scale += weigh_arcs(process, layout, work, item, joint.arc_weight, arcs)
+        log_scale += weigh_arcs(process, layout, work, item, (0, item.end), joint.arc_weight, arcs)
         joint.shift[member] = arcs - first
         for number in range(first, last):
             joint.arc_share[arcs] = 0.0

@@ -22,6 +22,7 @@ from dmptorch.kernels.automata.tables import (
     background,
     background_cell,
     chance_of_trials,
+    first_arc_of,
     hazard,
     is_steady,
     try_cell,
@@ -50,13 +51,14 @@ def _weigh_escapes(process: Process, layout: Layout, work: Workspace, item: Reco
 
 @helper
 def _times_escapes(
-    process: Process, layout: Layout, work: Workspace, item: Record, out: np.ndarray, shift: int
+    process: Process, layout: Layout, work: Workspace, item: Record, steps: tuple[int, int], out: np.ndarray, shift: int
 ) -> float:
     """As `weigh_arcs`, for the tries on nodes that never activate. Each step's likeliest role gets the factor 1."""
     log_scale, escapes = 0.0, work.of_roles
     escapes[0, 0], escapes[0, 1] = 1.0, 0.0
-    for step in range(1, item.end):
-        for role in range(1, 1 if step > 1 and is_steady(process, step - 1) else len(escapes)):
+    first = max(steps[0], 1)
+    for step in range(first, steps[1]):
+        for role in range(1, 1 if step > first and is_steady(process, step - 1) else len(escapes)):
             escapes[role, 0] = _UNKNOWN
         log_top, (low, high) = -math.inf, arcs_in_step(layout, item, step)
         for number in range(low, high):
@@ -76,13 +78,21 @@ def _times_escapes(
 
 
 @helper
-def weigh_arcs(process: Process, layout: Layout, work: Workspace, item: Record, out: np.ndarray, offset: int) -> float:
-    """`out[offset:]`: all of each arc's weight that other items have no part in.
+def weigh_arcs(
+    process: Process,
+    layout: Layout,
+    work: Workspace,
+    item: Record,
+    steps: tuple[int, int],
+    out: np.ndarray,
+    offset: int,
+) -> float:
+    """`out[offset:]`: for each arc in a range of steps, all of its weight that other items have no part in.
 
     That is its evidence, its own trials, and the failure of its tries on nodes that never activate. At a hub those
     failures would underflow, so they are scaled in each step. Returns the logarithm of what all paths lose by that.
     """
-    first, last = arcs_of(layout, item)
+    first, last = first_arc_of(layout, item, steps[0]), first_arc_of(layout, item, steps[1])
     are_few = len(process.moves) < last - first
     for number in range(len(process.moves) if are_few else last - first):
         move = number if are_few else layout.arcs[first + number].move
@@ -90,7 +100,9 @@ def weigh_arcs(process: Process, layout: Layout, work: Workspace, item: Record, 
     for number in range(first, last):
         out[offset - first + number] = layout.arcs[number].weight * work.of_moves[layout.arcs[number].move]
     return (
-        _times_escapes(process, layout, work, item, out, offset - first) if item.first_escape < item.last_port else 0.0
+        _times_escapes(process, layout, work, item, steps, out, offset - first)
+        if item.first_escape < item.last_port
+        else 0.0
     )
 
 

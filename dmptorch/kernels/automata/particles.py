@@ -239,7 +239,7 @@ def estimate(
         for i in range(size):
             item = layout.items[first + i]
             low, high = arcs_of(layout, item)
-            log_scale += weigh_arcs(process, layout, work, item, swarm.arc_weight, arcs)
+            log_scale += weigh_arcs(process, layout, work, item, (0, item.end), swarm.arc_weight, arcs)
             swarm.shift[0, i], swarm.shift[1, i] = arcs - low, arcs + i - layout.layers[item.first_layer]
             arcs += high - low
             _look_ahead(process, layout, swarm, item, i)

@@ -6,10 +6,11 @@ import numpy as np
 
 from dmptorch.kernels.automata.arrivals import Workspace
 from dmptorch.kernels.automata.moves import count_exposure, count_move, count_state
-from dmptorch.kernels.automata.tables import ONSET, Layout, Process, background_cell, is_steady, spared_by, try_cell
+from dmptorch.kernels.automata.runs import end_of_run
+from dmptorch.kernels.automata.tables import Layout, Process, Record, background_cell, is_steady, try_cell
 from dmptorch.kernels.automata.tally import Tally, add, add_tries
-from dmptorch.kernels.automata.thresholds import STARTS, count_arrivals
-from dmptorch.kernels.jit import helper
+from dmptorch.kernels.automata.thresholds import STRUCK, count_arrivals, ending_of, last_at_risk
+from dmptorch.kernels.jit import helper, inlined
 
 
 @helper
@@ -24,28 +25,34 @@ def _count_own(process: Process, layout: Layout, tally: Tally, i: int, history: 
         count_state(process, tally, item, step, process.moves[history[i, step]], share)
 
 
-@helper
+@inlined
 def _count_escapes(
-    process: Process, layout: Layout, tally: Tally, i: int, infection: int, history: np.ndarray, share: float
+    process: Process,
+    layout: Layout,
+    tally: Tally,
+    ends: np.ndarray,
+    item: Record,
+    infection: int,
+    steps: tuple[int, int],
+    history: np.ndarray,
+    share: float,
 ) -> None:
-    """The failed tries of one infection, in the steps in which the item was spared."""
-    item, spared = layout.items[i], spared_by(process.infections[infection].first_rival)
-    for step in range(1, item.end if process.background >= 0 and infection == process.background_infection else 1):
+    """The failed tries of one infection, in a range of steps in which the item was spared."""
+    low, high = steps
+    for step in range(low, high if process.background >= 0 and infection == process.background_infection else low):
         cell = background_cell(process, item.node, step)
-        if cell >= 0 and process.moves[history[i, step]].fate == spared:
+        if cell >= 0:
             add(tally, item.first_cell + cell, 0.0, share)
-    end = item.end
-    for number in range(item.first_port, item.first_escape):
+    for number in range(item.first_port, item.first_escape if process.levels == 1 else 0):
         sender, edge = layout.ports[number].neighbour, layout.ports[number].incoming
-        role = failures = 0
-        for step in range(1, end + 1 if edge >= 0 else 1):
-            next_role = process.moves[history[sender, step]].role if step < end else 0
-            if next_role != role or not is_steady(process, step - 1):
-                if role and failures:
-                    cell = try_cell(process, edge, step - 1, infection, role)
-                    add_tries(process, tally, item, edge, step - 1, cell, 0.0, share * failures)
-                role, failures = next_role, 0
-            failures += step < end and process.moves[history[i, step]].fate == spared
+        first = low if edge >= 0 else high
+        while first < high:
+            role, last = process.moves[history[sender, first]].role, min(end_of_run(ends, sender, first), high)
+            if role:
+                last = last if is_steady(process, first) else first + 1
+                cell = try_cell(process, edge, first, infection, role)
+                add_tries(process, tally, item, edge, first, cell, 0.0, share * (last - first))
+            first = last
 
 
 @helper
@@ -54,6 +61,7 @@ def count_path(
     layout: Layout,
     work: Workspace,
     tally: Tally,
+    ends: np.ndarray,
     i: int,
     history: np.ndarray,
     share: float,
@@ -63,25 +71,27 @@ def count_path(
     """Add all of its trials with that `share`. Returns its infections that only the leak explains.
 
     Args:
+        ends: of the runs.
         infectors: shaped as the history, for the edge behind each infection if causes are drawn; or without items.
     """
-    item, uncaused = layout.items[i], 0.0
+    item, uncaused, first = layout.items[i], 0.0, 1
     _count_own(process, layout, tally, i, history, share)
-    for infection in range(len(process.infections) if process.levels == 1 else 0):
-        _count_escapes(process, layout, tally, i, infection, history, share)
-    for step in range(item.end):
-        move = process.moves[history[i, step]]
-        if move.infection >= 0 or (process.levels > 1 and move.is_exposed):
-            state = process.states[move.before]
+    while first < item.end:
+        move, last = process.moves[history[i, first]], end_of_run(ends, i, first)
+        state = process.states[move.before]
+        if move.infection >= 0:
             for infection in range(state.first_infection, state.last_infection):
                 work.taken[infection] = share * (infection == move.infection)
-            spared = share * (move.infection < 0)
-            leaked, edge = count_exposure(
-                process, layout, work, tally, item, step, state, history, spared, draws_causes
-            )
-            uncaused += leaked
-            if len(infectors) and move.infection >= 0:
-                infectors[i, step] = edge
-        elif process.levels > 1 and step and move.phase == ONSET:
-            count_arrivals(process, layout, work, tally, item, step, history, STARTS, share, draws_causes)
+            leaked, edge = count_exposure(process, layout, work, tally, item, first, state, history, 0.0, draws_causes)
+            uncaused, last = uncaused + leaked, first + 1
+            if len(infectors):
+                infectors[i, first] = edge
+        elif move.is_exposed:
+            for infection in range(state.first_infection, state.last_infection):
+                _count_escapes(process, layout, tally, ends, item, infection, (first, last), history, share)
+        first = last
+    step = last_at_risk(process, ends, i, item.end, history) if process.levels > 1 else 0
+    ending = ending_of(process.moves[history[i, step]])
+    if step and ending != STRUCK:
+        count_arrivals(process, layout, work, tally, item, step, history, ending, share, draws_causes)
     return uncaused

@@ -6,8 +6,8 @@ along an arc, the backward pass is
 
     B_t(x) = sum_y w_t(x -> y) B_{t+1}(y)
 
-and the path is then drawn forwards. That costs `O(T (moves + degree))`. Before some sweeps, `exact` draws small blocks
-of items together.
+and the path is then drawn forwards. That costs `O(T (moves + degree))`, over only the steps in which it has a
+choice. Before some sweeps, `exact` draws small blocks of items together.
 """
 
 from __future__ import annotations
@@ -21,8 +21,9 @@ from dmptorch.kernels.automata.arrivals import Workspace, random
 from dmptorch.kernels.automata.exact import Blocks, Joint, draw_block, look_back
 from dmptorch.kernels.automata.moves import weigh_arcs
 from dmptorch.kernels.automata.paths import count_path
-from dmptorch.kernels.automata.surroundings import Surroundings, survey
-from dmptorch.kernels.automata.tables import ONSET, Layout, Process, Record, arcs_in_step, arcs_of, layer_of
+from dmptorch.kernels.automata.runs import blank_ends, mark_component, mark_runs
+from dmptorch.kernels.automata.surroundings import Surroundings, weigh_surroundings
+from dmptorch.kernels.automata.tables import ONSET, Layout, Process, Record, arcs_in_step, first_arc_of, layer_of
 from dmptorch.kernels.automata.tally import Tally
 from dmptorch.kernels.borrowing import borrowed
 from dmptorch.kernels.jit import helper, inlined, kernel
@@ -37,22 +38,31 @@ class Chain(NamedTuple):
 
     weight: np.ndarray  # [arcs], `w` times the `B` that it leads to
     backward: np.ndarray  # [vertices], `B`
+    total: np.ndarray  # [vertices], the sum of the weights of its arcs, which is `B` before any rescaling
     saved: np.ndarray  # [members of a block, steps], paths that a rejected proposal restores
-    around: Surroundings
+    surroundings: Surroundings
+    ends: np.ndarray  # of the runs, for the cascade in hand
 
     @classmethod
-    def of(cls, process: Process, arcs: int, members: int, steps: int) -> Chain:
+    def of(cls, process: Process, arcs: int, members: int, items: int, steps: int) -> Chain:
         """With room for so many arcs or vertices, and so on."""
         saved = np.empty((members, steps), np.int16)
-        return cls(np.empty(arcs), np.empty(arcs), saved, Surroundings.of(process, steps))
+        return cls(
+            np.empty(arcs),
+            np.empty(arcs),
+            np.empty(arcs),
+            saved,
+            Surroundings.of(process, steps),
+            blank_ends(items, steps),
+        )
 
 
 class Partitions(NamedTuple):
-    """Several ways to form blocks. Those of the way `p` in the component `c` are `first[p, c]..first[p, c + 1] - 1`."""
+    """The blocks of the partition `p` in the component `c` are `first[p, c]..first[p, c + 1] - 1`."""
 
     blocks: Blocks
     first: np.ndarray
-    chance: float  # that a sweep begins by drawing the blocks of one way
+    chance: float  # that a sweep begins by drawing the blocks of one partition
 
 
 class Task(NamedTuple):
@@ -88,34 +98,52 @@ class Schedule(NamedTuple):
     sourceless: float  # as in `Dynamics`
 
 
+@inlined
+def _open_steps(process: Process, item: Record) -> tuple[int, int]:
+    """The range in which an item's paths differ. It takes in the whole lead if they may differ in being a source."""
+    if item.first_choice <= process.lead:
+        return 0, max(item.last_choice, min(process.lead + 1, item.end))
+    first = min(item.first_choice, item.end)
+    return first, max(item.last_choice, first)
+
+
+@helper
+def _rescale(layout: Layout, chain: Chain, item: Record, step: int, first_vertex: int, whole: float) -> None:
+    low, high = layer_of(layout, item, step)
+    for vertex in range(low, high):
+        chain.backward[vertex - first_vertex] /= max(whole, 1e-300)
+
+
 @helper
 def _filter(
     process: Process, layout: Layout, work: Workspace, chain: Chain, i: int, history: np.ndarray
 ) -> tuple[float, float]:
     """The backward pass. Returns the item's weights as no source and as one."""
-    item, around = layout.items[i], chain.around
-    (first_arc, last_arc), shift = arcs_of(layout, item), -layout.layers[item.first_layer]
-    survey(process, layout, work, around, i, history)
-    weigh_arcs(process, layout, work, item, chain.weight, 0)
-    low, high = layer_of(layout, item, item.end)
-    for vertex in range(shift + high):
-        chain.backward[vertex] = vertex >= shift + low
-    step, whole = item.end - 1, 0.0
-    for number in range(last_arc - 1, first_arc - 1, -1):
+    item = layout.items[i]
+    first, last = steps = _open_steps(process, item)
+    weigh_surroundings(process, layout, work, chain.surroundings, chain.ends, item, steps, history)
+    weigh_arcs(process, layout, work, item, steps, chain.weight, 0)
+    fates, emissions = chain.surroundings.fates, chain.surroundings.emissions
+    first_arc, first_vertex = first_arc_of(layout, item, first), layer_of(layout, item, first)[0]
+    low, high = layer_of(layout, item, last)
+    for vertex in range(low, high):
+        chain.backward[vertex - first_vertex] = 1.0
+    step, vertex, total, whole = last - 1, -1, 0.0, 0.0
+    for number in range(first_arc_of(layout, item, last) - 1, first_arc - 1, -1):
         arc = layout.arcs[number]
         if arc.step < step:
             if not _RESCALED_BELOW < whole < 1 / _RESCALED_BELOW:
-                low, high = layer_of(layout, item, step)
-                for vertex in range(low, high):
-                    chain.backward[shift + vertex] /= max(whole, 1e-300)
+                _rescale(layout, chain, item, step, first_vertex, whole)
             step, whole = arc.step, 0.0
-        move = process.moves[arc.move]
-        weight = chain.weight[number - first_arc] * around.fates[move.fate, step] * around.emissions[move.role, step]
-        weight *= chain.backward[shift + arc.after]
+        weight = chain.weight[number - first_arc] * fates[arc.fate, step] * emissions[arc.role, step]
+        weight *= chain.backward[arc.after - first_vertex]
+        total = total + weight if arc.before == vertex else weight
+        vertex, whole = arc.before, whole + weight
         chain.weight[number - first_arc] = weight
-        chain.backward[shift + arc.before] += weight
-        whole += weight
-    return _weight_as(process, layout, chain, i, False, False), _weight_as(process, layout, chain, i, True, False)
+        chain.backward[vertex - first_vertex] = chain.total[vertex - first_vertex] = total
+    if first == 0:
+        return _weight_as(process, layout, chain, i, False, False), _weight_as(process, layout, chain, i, True, False)
+    return (0.0, chain.backward[0]) if _is_source(process, layout, history, i) else (chain.backward[0], 0.0)
 
 
 @inlined
@@ -131,7 +159,7 @@ def _weight_as(process: Process, layout: Layout, chain: Chain, i: int, is_source
     A source stays in state 0 until it starts, so only the arcs from that state matter.
     """
     item = layout.items[i]
-    first_arc, last = arcs_of(layout, item)[0], min(process.lead, item.end - 1)
+    first_arc, last = first_arc_of(layout, item, 0), min(process.lead, item.end - 1)
     own, share = 0.0, 0.0  # `share` is that of such paths among all from state 0 in the next step
     for step in range(last, -1, -1):
         low, high = arcs_in_step(layout, item, step)
@@ -143,6 +171,9 @@ def _weight_as(process: Process, layout: Layout, chain: Chain, i: int, is_source
                 own, whole = own + kept, whole + weight
                 chain.weight[arc - first_arc] = kept if restricts else weight
         share = own / max(whole, 1e-300)
+        vertex = layer_of(layout, item, step)[0]
+        if restricts and layout.vertices[vertex].state == 0:
+            chain.total[vertex - layout.layers[item.first_layer]] = own
     return own
 
 
@@ -152,20 +183,25 @@ def _draw(
 ) -> None:
     """A path after `_filter`, which must have given that start some weight."""
     item = layout.items[i]
-    first_arc, vertex = arcs_of(layout, item)[0], layout.layers[item.first_layer]
-    _weight_as(process, layout, chain, i, is_source, True)
-    for step in range(item.end):
-        low, high = layout.vertices[vertex].first_arc, layout.vertices[vertex].last_arc
-        total = 0.0
-        for arc in range(low, high):
-            total += chain.weight[arc - first_arc]
-        point, picked = random(work) * total if high - low > 1 else 0.0, low
-        for arc in range(low, high):
-            if point >= 0 and chain.weight[arc - first_arc] > 0:
+    first, last = _open_steps(process, item)
+    first_arc, first_vertex = first_arc_of(layout, item, first), layer_of(layout, item, first)[0]
+    if first == 0:
+        _weight_as(process, layout, chain, i, is_source, True)
+    vertex, changes = first_vertex, 0
+    for step in range(first, last):
+        picked, high = layout.vertices[vertex].first_arc, layout.vertices[vertex].last_arc
+        if picked + 1 < high:
+            point = random(work) * chain.total[vertex - first_vertex] - chain.weight[picked - first_arc]
+            for arc in range(picked + 1, high):
+                if point < 0:
+                    break
                 point -= chain.weight[arc - first_arc]
-                picked = arc
+                picked = arc if chain.weight[arc - first_arc] > 0 else picked
+        changes |= history[i, step] ^ layout.arcs[picked].move
         history[i, step] = layout.arcs[picked].move
         vertex = layout.arcs[picked].after
+    if changes:
+        mark_runs(process, chain.ends, i, item.end, history)
 
 
 @helper
@@ -211,6 +247,7 @@ def _redraw_block(
     for member in range(members):
         if value == -math.inf:  # too many leaks for a float; single paths mend those first
             _restore(chain, member, history, blocks.members[first + member])
+        mark_runs(process, chain.ends, blocks.members[first + member], layout.items[blocks.members[first]].end, history)
         gained += _is_source(process, layout, history, blocks.members[first + member])
     return gained
 
@@ -233,6 +270,7 @@ def _exchange(
             _draw(process, layout, work, chain, old, False, history)
             return
     _restore(chain, 0, history, new)
+    mark_runs(process, chain.ends, new, layout.items[new].end, history)
 
 
 @helper
@@ -289,10 +327,11 @@ def sample(sweep: Sweep, schedule: Schedule) -> None:
             sweeps = 0 if is_settled and not schedule.draws_causes else schedule.sweeps
             share = schedule.share * (1 if sweeps else max(schedule.sweeps, 1))
             sources, uncaused = task.sources[number, cascade], 0.0
+            mark_component(process, layout, chain.ends, component, history)
             for _ in range(max(sweeps, 1)):
                 if sweeps and sweep.partitions.chance and random(work) < sweep.partitions.chance:
-                    way = int(random(work) * len(first_block))
-                    for block in range(first_block[way, component], first_block[way, component + 1]):
+                    partition = int(random(work) * len(first_block))
+                    for block in range(first_block[partition, component], first_block[partition, component + 1]):
                         sources += _redraw_block(
                             process, layout, work, chain, joint, blocks, block, history, keeps_start
                         )
@@ -300,7 +339,7 @@ def sample(sweep: Sweep, schedule: Schedule) -> None:
                     sources = _sweep(process, layout, work, chain, component, history, sources, schedule.sourceless)
                 for i in range(first, last if share else first):
                     uncaused += count_path(
-                        process, layout, work, tally, i, history, share, schedule.draws_causes, edges
+                        process, layout, work, tally, chain.ends, i, history, share, schedule.draws_causes, edges
                     )
             task.sources[number, cascade] = sources
             task.uncaused[number, place] += uncaused

@@ -1,8 +1,7 @@
 """What the paths of an item's neighbours imply for each of its own steps.
 
 Its senders give the chance of each fate: of being spared, or of each infection. Its receivers give each role an
-emission: the chance of what they did next, if the item had that role. A port is read through all the steps before the
-next one is, so that the inner loops do not branch.
+emission: the chance of what they did next, if the item had that role. Neighbours are read run by run.
 """
 
 from __future__ import annotations
@@ -15,6 +14,7 @@ import numpy as np
 from dmptorch.kernels.automata import thresholds
 from dmptorch.kernels.automata.arrivals import Workspace
 from dmptorch.kernels.automata.moves import alone, share_among_rivals
+from dmptorch.kernels.automata.runs import end_of_run
 from dmptorch.kernels.automata.tables import (
     LEAK,
     Layout,
@@ -31,54 +31,57 @@ from dmptorch.kernels.automata.tables import (
 from dmptorch.kernels.jit import helper, inlined
 
 _LEAST_EMISSION = 1e-90  # so that its product with two leaks is still a float
+_SMALL = 1e-45  # an emission, and apart from that the product of its escapes, from which it becomes a logarithm
 
 
 class Surroundings(NamedTuple):
-    """One thread's scratch for the item in hand. Steps in which that has no choice hold ones."""
+    """One thread's scratch for the item in hand."""
 
     fates: np.ndarray  # [1 + 2 * infections, steps]
     emissions: np.ndarray  # [roles, steps], up to a factor in each step
     logs: np.ndarray  # likewise, the part of each that is held as a logarithm. They are 0 between two items
-    by_role: np.ndarray  # [roles], the hazards of the edge in hand
+    by_others: np.ndarray  # [infections], the chance that a receiver's other senders strike it
 
     @classmethod
     def of(cls, process: Process, steps: int) -> Surroundings:
         infections, roles = process.column.shape
         return cls(
-            np.ones((1 + 2 * infections, steps)), np.ones((roles, steps)), np.zeros((roles, steps)), np.zeros(roles)
+            np.ones((1 + 2 * infections, steps)),
+            np.ones((roles, steps)),
+            np.zeros((roles, steps)),
+            np.zeros(infections),
         )
 
 
 @inlined
-def _reset(table: np.ndarray, steps: int) -> None:
-    for row in range(len(table)):
-        for step in range(steps):
-            table[row, step] = 1.0
-
-
-@helper
-def _hear_senders(
-    process: Process, layout: Layout, around: Surroundings, item: Record, low: int, high: int, history: np.ndarray
-) -> None:
-    """The fates in the steps `low..high - 1`, as if no infection had a rival."""
-    fates, by_role = around.fates, around.by_role
+def _start(process: Process, surroundings: Surroundings, item: Record, low: int, high: int) -> None:
+    """As if the item had no neighbours."""
+    for role in range(len(surroundings.emissions)):
+        for step in range(low, high):
+            surroundings.emissions[role, step] = 1.0
+    fates = surroundings.fates
     for infection in range(len(process.infections)):
         struck, spared = struck_by(infection), spared_by(infection)
         for step in range(low, high):
-            outside = background(process, item, step) if infection == process.background_infection else 0.0
+            fates[struck, step], fates[spared, step] = LEAK, 1.0
+        for step in range(low, high if infection == process.background_infection and process.background >= 0 else low):
+            outside = background(process, item, step)
             fates[struck, step], fates[spared, step] = outside + LEAK, 1 - outside
-        for number in range(item.first_port, item.first_escape):
-            sender, edge = layout.ports[number].neighbour, layout.ports[number].incoming
-            first = low if edge >= 0 else high
-            while first < high:
-                last = high if is_steady(process, first) else first + 1
-                for role in range(len(by_role)):
-                    by_role[role] = hazard(process, item, edge, first, try_cell(process, edge, first, infection, role))
-                for step in range(first, last):
-                    chance, so_far = by_role[process.moves[history[sender, step]].role], fates[spared, step]
-                    fates[struck, step] += so_far * chance
-                    fates[spared, step] = so_far * (1 - chance)
-                first = last
+
+
+@inlined
+def _add_tries(process: Process, fates: np.ndarray, item: Record, edge: int, role: int, low: int, high: int) -> None:
+    """Those of a sender with one role in the steps `low..high - 1`, as if no infection had a rival."""
+    for infection in range(len(process.infections)):
+        struck, spared, first = struck_by(infection), spared_by(infection), low
+        while first < high:
+            last = high if is_steady(process, first) else first + 1
+            chance = hazard(process, item, edge, first, try_cell(process, edge, first, infection, role))
+            for step in range(first, last):
+                so_far = fates[spared, step]
+                fates[struck, step] += so_far * chance
+                fates[spared, step] = so_far * (1 - chance)
+            first = last
 
 
 @helper
@@ -100,35 +103,41 @@ def _settle_rivals(process: Process, work: Workspace, fates: np.ndarray, low: in
 
 
 @inlined
-def _emit(around: Surroundings, role: int, step: int, chance: float) -> bool:
+def _emit(surroundings: Surroundings, role: int, step: int, chance: float) -> bool:
     """Multiply an emission by a chance. Returns whether it became a logarithm."""
-    emission = around.emissions[role, step] * chance
-    if emission >= _LEAST_EMISSION:
-        around.emissions[role, step] = emission
+    emission = surroundings.emissions[role, step] * chance
+    if emission >= _SMALL:
+        surroundings.emissions[role, step] = emission
         return False
-    around.emissions[role, step] = 1.0
-    around.logs[role, step] += math.log(max(emission, 1e-300))
+    surroundings.emissions[role, step] = 1.0
+    surroundings.logs[role, step] += math.log(max(emission, 1e-300))
     return True
 
 
-@helper
+@inlined
 def _emit_escapes(
-    process: Process, around: Surroundings, item: Record, port: Record, low: int, high: int, history: np.ndarray
-) -> bool:
-    """For the steps in which the receiver behind a port was spared. It returns as `_emit` does, like the next two."""
-    has_logs, receiver, edge = False, port.neighbour, port.outgoing
-    for infection in range(len(process.infections)):
-        spared = spared_by(process.infections[infection].first_rival)
-        for role in range(1, len(around.emissions)):
-            first = low if process.column[infection, role] >= 0 else high
-            while first < high:
-                last = high if is_steady(process, first) else first + 1
-                chance = hazard(process, item, edge, first, try_cell(process, edge, first, infection, role))
-                for step in range(first, last):
-                    is_spared = process.moves[history[receiver, step]].fate == spared
-                    has_logs |= _emit(around, role, step, 1 - chance * is_spared)
-                first = last
-    return has_logs
+    process: Process, emissions: np.ndarray, item: Record, edge: int, state: Record, low: int, high: int
+) -> float:
+    """For a receiver that was spared in a state through the steps `low..high - 1`. Returns the least factor."""
+    least = 1.0
+    for role in range(1, len(emissions)):
+        first = low
+        while first < high:
+            last, escape = high if is_steady(process, first) else first + 1, 1.0
+            for infection in range(state.first_infection, state.last_infection):
+                escape *= 1 - hazard(process, item, edge, first, try_cell(process, edge, first, infection, role))
+            for step in range(first, last):
+                emissions[role, step] *= escape
+            first, least = last, min(least, escape)
+    return least
+
+
+@helper
+def _to_logs(surroundings: Surroundings, low: int, high: int) -> None:
+    for role in range(len(surroundings.emissions)):
+        for step in range(low, high):
+            surroundings.logs[role, step] += math.log(max(surroundings.emissions[role, step], 1e-300))
+            surroundings.emissions[role, step] = 1.0
 
 
 @helper
@@ -136,26 +145,26 @@ def _emit_infection(
     process: Process,
     layout: Layout,
     work: Workspace,
-    around: Surroundings,
+    surroundings: Surroundings,
     item: Record,
     port: Record,
     step: int,
     history: np.ndarray,
 ) -> bool:
-    """For a step in which the receiver behind a port was infected."""
+    """For a step in which the receiver behind a port was infected. It returns as `_emit` does, like the next."""
     receiver, move = layout.items[port.neighbour], process.moves[history[port.neighbour, step]]
     first, last = process.states[move.before].first_infection, process.states[move.before].last_infection
     for infection in range(first, last):
-        work.taken[infection] = alone(process, layout, receiver, step, infection, history, port.twin)[1]
+        surroundings.by_others[infection] = alone(process, layout, receiver, step, infection, history, port.twin)[1]
     has_logs = False
-    for role in range(len(around.emissions)):
+    for role in range(len(surroundings.emissions)):
         for infection in range(first, last):
             chance = hazard(process, item, port.outgoing, step, try_cell(process, port.outgoing, step, infection, role))
-            by_others = work.taken[infection]
+            by_others = surroundings.by_others[infection]
             work.struck[infection] = by_others + (1 - by_others) * chance + LEAK
         if last - first > 1:
             share_among_rivals(work, first, last)
-        has_logs |= _emit(around, role, step, work.struck[move.infection])
+        has_logs |= _emit(surroundings, role, step, work.struck[move.infection])
     return has_logs
 
 
@@ -164,7 +173,7 @@ def _emit_arrivals(
     process: Process,
     layout: Layout,
     work: Workspace,
-    around: Surroundings,
+    surroundings: Surroundings,
     item: Record,
     port: Record,
     step: int,
@@ -175,58 +184,113 @@ def _emit_arrivals(
     place = port.twin - receiver.first_port
     thresholds.find_cavities(process, layout, work, receiver, step, history, thresholds.ending_of(move))
     has_logs = False
-    for age in range(min(step + 1, len(around.emissions))):
-        has_logs |= _emit(around, age, step, thresholds.weigh_age(process, work, item, port.outgoing, place, step, age))
+    outcomes = thresholds.UNTRIED
+    for age in range(min(step + 1, len(surroundings.emissions))):
+        if age and is_steady(process, 1):  # the tries up to each age are then the same whenever they began
+            outcomes = thresholds.after_try(process, item, port.outgoing, step, age, outcomes)
+        else:
+            outcomes = thresholds.outcomes_at(process, item, port.outgoing, step, age)
+        has_logs |= _emit(surroundings, age, step, thresholds.weigh_outcomes(work, place, outcomes))
     return has_logs
 
 
 @helper
-def _from_logs(process: Process, layout: Layout, around: Surroundings, item: Record, low: int, high: int) -> None:
+def _from_logs(process: Process, layout: Layout, surroundings: Surroundings, item: Record, low: int, high: int) -> None:
     """Put the logarithms back into the emissions, with the likeliest role that the item can have at 1."""
     for step in range(low, high):
         least = 0.0
-        for role in range(len(around.emissions)):
-            least = min(least, around.logs[role, step])
+        for role in range(len(surroundings.emissions)):
+            least = min(least, surroundings.logs[role, step])
         if least == 0:
             continue
-        for role in range(len(around.emissions)):
-            around.logs[role, step] += math.log(around.emissions[role, step])
+        for role in range(len(surroundings.emissions)):
+            surroundings.logs[role, step] += math.log(surroundings.emissions[role, step])
         top, (first, last) = -math.inf, layer_of(layout, item, step)
         for vertex in range(first, last):
-            top = max(top, around.logs[process.states[layout.vertices[vertex].state].role, step])
-        for role in range(len(around.emissions)):
-            around.emissions[role, step] = max(math.exp(min(around.logs[role, step] - top, 0.0)), _LEAST_EMISSION)
-            around.logs[role, step] = 0.0
+            top = max(top, surroundings.logs[process.states[layout.vertices[vertex].state].role, step])
+        for role in range(len(surroundings.emissions)):
+            surroundings.emissions[role, step] = max(
+                math.exp(min(surroundings.logs[role, step] - top, 0.0)), _LEAST_EMISSION
+            )
+            surroundings.logs[role, step] = 0.0
 
 
-@helper
-def survey(
-    process: Process, layout: Layout, work: Workspace, around: Surroundings, i: int, history: np.ndarray
-) -> None:
-    """Fill in the fates and the emissions of an item."""
-    item = layout.items[i]
-    low, high = max(item.first_choice, 1), item.last_choice
-    _reset(around.fates, item.end)
-    _reset(around.emissions, item.end)
-    if process.levels > 1:
-        thresholds.find_fates(process, layout, work, around.fates, item, high, history)
-    else:
-        _hear_senders(process, layout, around, item, low, high, history)
-        _settle_rivals(process, work, around.fates, low, high)
+@inlined
+def _read_with_thresholds(
+    process: Process,
+    layout: Layout,
+    work: Workspace,
+    surroundings: Surroundings,
+    ends: np.ndarray,
+    item: Record,
+    low: int,
+    high: int,
+    history: np.ndarray,
+) -> bool:
+    """As `_read_neighbours`."""
+    thresholds.find_fates(process, layout, work, surroundings.fates, item, high, history)
     has_logs = False
     for number in range(item.first_port, item.first_escape):
         port = layout.ports[number]
-        if port.outgoing < 0:
-            continue
-        if process.levels == 1:
-            has_logs |= _emit_escapes(process, around, item, port, low, high, history)
-        receiver = port.neighbour
-        for step in range(low, high):
-            move = process.moves[history[receiver, step]]
-            if process.levels == 1:
-                if move.infection >= 0:
-                    has_logs |= _emit_infection(process, layout, work, around, item, port, step, history)
-            elif thresholds.is_last_at_risk(item, step, move):
-                has_logs |= _emit_arrivals(process, layout, work, around, item, port, step, history)
+        step = thresholds.last_at_risk(process, ends, port.neighbour, item.end, history) if port.outgoing >= 0 else 0
+        if low <= step < high:
+            has_logs |= _emit_arrivals(process, layout, work, surroundings, item, port, step, history)
+    return has_logs
+
+
+@inlined
+def _read_neighbours(
+    process: Process,
+    layout: Layout,
+    work: Workspace,
+    surroundings: Surroundings,
+    ends: np.ndarray,
+    item: Record,
+    low: int,
+    high: int,
+    history: np.ndarray,
+) -> bool:
+    """Put what they do in the steps `low..high - 1` into the fates and the emissions. It returns as `_emit` does."""
+    has_logs, escapes = False, 1.0  # no emission holds a smaller product of escapes
+    for number in range(item.first_port, item.first_escape):
+        port, first = layout.ports[number], low
+        while first < high:
+            move = process.moves[history[port.neighbour, first]]
+            last = min(end_of_run(ends, port.neighbour, first), high)
+            if move.role and port.incoming >= 0:
+                _add_tries(process, surroundings.fates, item, port.incoming, move.role, first, last)
+            if move.infection >= 0 and port.outgoing >= 0:
+                for step in range(first, last):
+                    has_logs |= _emit_infection(process, layout, work, surroundings, item, port, step, history)
+            elif move.is_exposed and port.outgoing >= 0:
+                state = process.states[move.before]
+                escapes *= _emit_escapes(process, surroundings.emissions, item, port.outgoing, state, first, last)
+                if escapes < _SMALL:
+                    _to_logs(surroundings, low, high)
+                    has_logs, escapes = True, 1.0
+            first = last
+    if len(process.infections) > 1:
+        _settle_rivals(process, work, surroundings.fates, low, high)
+    return has_logs
+
+
+@helper
+def weigh_surroundings(
+    process: Process,
+    layout: Layout,
+    work: Workspace,
+    surroundings: Surroundings,
+    ends: np.ndarray,
+    item: Record,
+    steps: tuple[int, int],
+    history: np.ndarray,
+) -> None:
+    """Fill in the fates and the emissions of an item, in a range of steps. `ends` are those of the runs."""
+    low, high = max(steps[0], 1), steps[1]
+    _start(process, surroundings, item, steps[0], high)
+    if process.levels > 1:
+        has_logs = _read_with_thresholds(process, layout, work, surroundings, ends, item, low, high, history)
+    else:
+        has_logs = _read_neighbours(process, layout, work, surroundings, ends, item, low, high, history)
     if has_logs:
-        _from_logs(process, layout, around, item, low, high)
+        _from_logs(process, layout, surroundings, item, low, high)

@@ -65,9 +65,10 @@ INFECTION = record("after", "cell", "first_rival", "last_rival")
 the infections of the same compartment."""
 
 VERTEX = record("state", "first_arc", "last_arc")
-ARC = record("move", "step", "before", "after", weight=np.float64)
+ARC = record("move", "step", "before", "after", "role", "fate", weight=np.float64)
 """A trellis holds the paths that a node's own evidence allows. Its layer `t` has a vertex for each state before the
-step `t`. An arc is a move between two vertices, and its weight is the likelihood of what was seen after it."""
+step `t`. An arc is a move between two vertices, and its weight is the likelihood of what was seen after it. It
+repeats the `role` and the `fate` of its move, for the inner loop of the sampler."""
 
 ITEM = record(
     *(
@@ -230,16 +231,20 @@ def layer_of(layout: Layout, item: Record, step: int) -> tuple[int, int]:
 
 
 @inlined
+def first_arc_of(layout: Layout, item: Record, step: int) -> int:
+    """An item's arcs are in the order of their steps."""
+    return layout.vertices[layout.layers[item.first_layer + step]].first_arc
+
+
+@inlined
 def arcs_of(layout: Layout, item: Record) -> tuple[int, int]:
-    """The range of an item's arcs, which are in the order of their steps."""
-    first, last = layout.layers[item.first_layer], layout.layers[item.first_layer + item.end]
-    return layout.vertices[first].first_arc, layout.vertices[last].first_arc
+    """Their range."""
+    return first_arc_of(layout, item, 0), first_arc_of(layout, item, item.end)
 
 
 @inlined
 def arcs_in_step(layout: Layout, item: Record, step: int) -> tuple[int, int]:
-    first, last = layer_of(layout, item, step)
-    return layout.vertices[first].first_arc, layout.vertices[last].first_arc
+    return first_arc_of(layout, item, step), first_arc_of(layout, item, step + 1)
 
 
 @inlined

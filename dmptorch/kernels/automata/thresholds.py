@@ -2,7 +2,7 @@
 
 Let `Q(t)` be the chance that its neighbours have not activated it through the step `t`. It is spared in that step with
 the chance `Q(t) / Q(t - 1)`. Over its steps those ratios cancel, so its edges' trials are all counted at the last:
-when it is infected, when it starts by itself, or at the end. `is_last_at_risk` tells that step.
+when it is infected, when it starts by itself, or at the end. `last_at_risk` tells that step.
 """
 
 from __future__ import annotations
@@ -11,6 +11,7 @@ import numpy as np
 
 from dmptorch.kernels.automata import arrivals
 from dmptorch.kernels.automata.arrivals import EARLIER, NOW, OUTCOMES, SILENT, Workspace, chance_of_state, random
+from dmptorch.kernels.automata.runs import end_of_run
 from dmptorch.kernels.automata.tables import (
     LEAK,
     ONSET,
@@ -31,9 +32,21 @@ SPARED, STRUCK, STARTS = range(3)
 """What a node does in its last step at risk. If it starts by itself, its edges' outcomes in that step do not matter."""
 
 
+UNTRIED = 1.0, 0.0, 0.0
+"""The `Outcomes` of an edge whose sender is inactive."""
+
+Outcomes = tuple[float, float, float]
+"""The chances of `SILENT`, `NOW` and `EARLIER`."""
+
+
 @inlined
-def is_last_at_risk(item: Record, step: int, move: Record) -> bool:
-    return step > 0 and (move.infection >= 0 or move.phase == ONSET or (move.is_exposed and step == item.end - 1))
+def last_at_risk(process: Process, ends: np.ndarray, i: int, end: int, history: np.ndarray) -> int:
+    """That step of an item's path, or 0 if it is never at risk. `ends` are those of the runs."""
+    step = end_of_run(ends, i, 1) if end > 1 and process.moves[history[i, 1]].fate == spared_by(0) else 1
+    if step >= end:
+        return end - 1
+    move = process.moves[history[i, step]]
+    return step if move.infection >= 0 or move.phase == ONSET else 0
 
 
 @inlined
@@ -42,16 +55,28 @@ def ending_of(move: Record) -> int:
 
 
 @inlined
-def _outcomes(process: Process, item: Record, edge: int, step: int, age: int) -> tuple[float, float, float]:
-    """The chances of `SILENT`, `NOW` and `EARLIER` in a step, along an edge whose sender has that age."""
-    silent, now, earlier = 1.0, 0.0, 0.0
+def after_try(process: Process, item: Record, edge: int, step: int, age: int, before: Outcomes) -> Outcomes:
+    """Those of a step in which an edge's sender has that age, from those of the step before."""
+    silent, now, earlier = before
+    chance = hazard(process, item, edge, step, try_cell(process, edge, step, 0, age))
+    return silent * (1 - chance), silent * chance, earlier + now
+
+
+@inlined
+def outcomes_at(process: Process, item: Record, edge: int, step: int, age: int) -> Outcomes:
+    """Likewise, from all its tries."""
+    outcomes = UNTRIED
     for role in range(1, age + 1):
-        then = step - age + role
-        chance = hazard(process, item, edge, then, try_cell(process, edge, then, 0, role))
-        earlier += now
-        now = silent * chance
-        silent *= 1 - chance
-    return silent, now, earlier
+        outcomes = after_try(process, item, edge, step - age + role, role, outcomes)
+    return outcomes
+
+
+@inlined
+def _set_outcomes(work: Workspace, place: int, column: int, outcomes: Outcomes) -> None:
+    silent, now, earlier = outcomes
+    work.outcomes[place * OUTCOMES + SILENT, column] = silent
+    work.outcomes[place * OUTCOMES + NOW, column] = now
+    work.outcomes[place * OUTCOMES + EARLIER, column] = earlier
 
 
 @inlined
@@ -65,10 +90,7 @@ def _arrivals(
         age = process.moves[history[port.neighbour, step]].role
         if skips_idle and age == 0:
             continue
-        silent, now, earlier = _outcomes(process, item, port.incoming, step, age)
-        work.outcomes[place * OUTCOMES + SILENT, 0] = silent
-        work.outcomes[place * OUTCOMES + NOW, 0] = now
-        work.outcomes[place * OUTCOMES + EARLIER, 0] = earlier
+        _set_outcomes(work, place, 0, outcomes_at(process, item, port.incoming, step, age))
         place += 1
     work.forward[0, 0] = 1.0
     arrivals.forward(process.rule, process.arrival_states, work, place, 1)
@@ -104,15 +126,11 @@ def find_fates(
     """`chances_given` the `resistance` in each of the first `steps`, which are the columns of the workspace."""
     ports, states = item.first_escape - item.first_port, process.arrival_states
     for place in range(ports):
-        port, silent, earlier = layout.ports[item.first_port + place], 1.0, 0.0
+        port, outcomes = layout.ports[item.first_port + place], UNTRIED
         for step in range(steps):
             age = process.moves[history[port.neighbour, step]].role
-            now = silent * hazard(process, item, port.incoming, step, try_cell(process, port.incoming, step, 0, age))
-            silent -= now
-            work.outcomes[place * OUTCOMES + SILENT, step] = silent
-            work.outcomes[place * OUTCOMES + NOW, step] = now
-            work.outcomes[place * OUTCOMES + EARLIER, step] = earlier
-            earlier += now
+            outcomes = after_try(process, item, port.incoming, step, age, outcomes) if age else outcomes
+            _set_outcomes(work, place, step, outcomes)
     for step in range(steps):
         work.forward[0, step] = 1.0
     arrivals.forward(process.rule, states, work, ports, steps)
@@ -149,9 +167,9 @@ def find_cavities(
 
 
 @inlined
-def weigh_age(process: Process, work: Workspace, item: Record, edge: int, place: int, step: int, age: int) -> float:
-    """After `find_cavities`, the receiver's weight if the sender at its port `place` has that age. It is at most 1."""
-    silent, now, earlier = _outcomes(process, item, edge, step, age)
+def weigh_outcomes(work: Workspace, place: int, outcomes: Outcomes) -> float:
+    """After `find_cavities`, the receiver's weight if its port `place` has those. It is at most 1."""
+    silent, now, earlier = outcomes
     if_silent, if_now = work.cavity[place * OUTCOMES + SILENT, 0], work.cavity[place * OUTCOMES + NOW, 0]
     if_earlier = work.cavity[place * OUTCOMES + EARLIER, 0]
     return (silent * if_silent + now * if_now + earlier * if_earlier) / max(if_silent, if_now, if_earlier, 1e-300)

@@ -162,6 +162,7 @@ def unroll(
                     if fills:
                         arc = arcs[num_arcs]
                         arc.move, arc.step, arc.weight = number, step, weight
+                        arc.role, arc.fate = move.role, move.fate
                         arc.before, arc.after = vertex[step, state], vertex[step + 1, move.after]
                         if state == on_path:
                             path[node, step], next_on_path = number, move.after
