@@ -6,7 +6,7 @@ import pytest
 from scipy import signal
 
 import dmptorch as dt
-from dmptorch.fitting.convergence import Many, Rows, effective_size, r_hat
+from dmptorch.fitting.convergence import Convergence, Many, Rows, effective_size, r_hat
 
 RING = dt.Graph.from_networkx(nx.cycle_graph(6))
 
@@ -38,6 +38,14 @@ def test_one_in_a_hundred_of_many_values_may_be_unmixed(apart, has_converged):
     found = Many.of(draws)
     assert np.flatnonzero(found.unmixed).tolist() == list(range(apart))
     assert (not found.faults("couplings")) == has_converged
+
+
+@pytest.mark.parametrize(("correlation", "is_near"), [(0.9, True), (0.995, False)])
+def test_chains_are_near_if_four_times_their_length_converges(correlation, is_near):
+    draws = autoregressive(correlation, (4, 4000, 1))
+    short, long = (Convergence(Rows.of(["alpha"], draws[:, :length]), {}) for length in (1000, 4000))
+    assert short.faults
+    assert short.is_near == is_near == (not long.faults)
 
 
 def test_a_result_keeps_its_chains_and_their_diagnostics(tmp_path):

@@ -16,6 +16,7 @@ sampling adds 1% to the variance of an estimate.
 """
 EXCEPTIONS = 0.01
 
+_NEAR = 4  # times the draws, within which chains are expected to converge
 _SPARE = 8  # values that are diagnosed beside the worst-looking share `EXCEPTIONS`
 _TYPICAL = 24  # values, spread evenly, which tell the typical effective sample size
 
@@ -111,6 +112,15 @@ class Convergence(NamedTuple):
     def faults(self) -> list[str]:
         """None if the chains have converged."""
         return self.rows.faults + [fault for name, each in self.many.items() for fault in each.faults(name)]
+
+    @property
+    def is_near(self) -> bool:
+        """Whether a few times the draws should do. They grow the effective ones, and shrink R-hat's excess over 1."""
+        parts: list[tuple[Rows | Many, float, int]] = [(self.rows, R_HAT, DRAWS)]
+        parts += [(each, R_HAT_OF_MANY, DRAWS_OF_MANY) for each in self.many.values()]
+        return all(
+            (found.r_hat - 1) / _NEAR < r_hat - 1 and found.draws * _NEAR >= draws for found, r_hat, draws in parts
+        )
 
     def describe(self) -> str:
         found = [

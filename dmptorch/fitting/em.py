@@ -51,7 +51,8 @@ class EM(Method):
     **Convergence of chains.** Each row needs a rank-normalised split R-hat under 1.01, and bulk and tail effective
     sample sizes of 400. Of the values of each edge or node, 99% need an R-hat under 1.1, and the typical one 100
     effective draws. At most 1% of the Hamiltonian trajectories may diverge. Chains that fall short stop after 2e10
-    operations and 1,000 iterations, and the fit has then not converged.
+    operations and 1,000 iterations, and the fit has then not converged. Those that are near get four times the
+    operations.
 
     **Sources.** Where the chances of being a source are learned, each node has its own. All share one with under 5
     cascades, with under 100 and `prior=None`, or with over 20,000 nodes.

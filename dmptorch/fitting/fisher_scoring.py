@@ -50,6 +50,7 @@ class FisherScoring:
             "damping": self.damping,
             "arrays": torch.from_numpy(np.stack([*priors, *(array for pair in self.pairs for array in pair)])),
             "secants": None if self.secants is None else torch.from_numpy(np.stack(self.secants)),
+            "measured_at": None if self._measured_at is None else torch.from_numpy(self._measured_at),
         }
 
     def load(self, state: State) -> None:
@@ -58,6 +59,7 @@ class FisherScoring:
         self.successes, self.strength = arrays[:2, : len(self.values)]
         self.pairs = deque(zip(arrays[2::2], arrays[3::2], strict=True), maxlen=_MEMORY)
         self.secants = None if state["secants"] is None else Secants(*state["secants"].numpy())
+        self._measured_at = None if state.get("measured_at") is None else state["measured_at"].numpy()
 
     def objective(self, point: Point) -> float:
         values, weights = self.parameters.split(point.place)

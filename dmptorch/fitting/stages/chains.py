@@ -27,6 +27,7 @@ USUAL_WORK = 1.5e9
 # The values were tuned on `scripts/calibration.py`.
 _MOST_WORK = 2e10  # after which chains that have not converged give up, if each has also had `_PATIENCE` iterations
 _PATIENCE = 1000
+_OVERTIME = 4  # times the work, for chains that are near to converging
 _GROWTH = 0.3
 _BETWEEN_SIGNALS = 2e8  # operations in one call of the kernel, during which Ctrl-C waits
 _PER_VALUE = 120  # for its draw and its share in the prior's
@@ -172,7 +173,8 @@ class Chains:
     def _should_go_on(self, convergence: Convergence) -> bool:
         length = (1 + _GROWTH) * self.length
         if convergence.faults:
-            return length <= max(_MOST_WORK / CHAINS / self.cost, _PATIENCE, 16 * self.least)
+            work = _MOST_WORK * (_OVERTIME if convergence.is_near else 1)
+            return length <= max(work / CHAINS / self.cost, _PATIENCE, 16 * self.least)
         r_hat, effective, draws = _PRECISE
         is_precise = all(each.r_hat < r_hat and each.draws >= effective for each in convergence.many.values())
         is_precise &= self.kept[..., 0].size >= min(draws, self.most_rows)
