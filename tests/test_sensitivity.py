@@ -16,7 +16,7 @@ from dmptorch.data.observations.detection import row_of
 from dmptorch.inference.components.exact import Blocks, Exact
 from dmptorch.inference.components.particles import ParticleFilter
 from dmptorch.inference.components.propagation import BeliefPropagation
-from dmptorch.inference.components.reference import ReferencePropagation
+from dmptorch.inference.components.reference.propagation import ReferencePropagation
 from dmptorch.inference.components.sampler import PathSampler
 from dmptorch.inference.engines.fused import PRECISE
 from dmptorch.inference.posterior import Query

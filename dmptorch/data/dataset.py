@@ -188,8 +188,7 @@ class Dataset:
     @cached_property
     def summary(self) -> Summary:
         """Of these cascades alone."""
-        vague = 0 if self.recoveries is None else int((self.recoveries.first < self.recoveries.last).sum())
-        return replace(Summary.of(self.events, self.num_nodes, self.horizon, self.tests), vague_recoveries=vague)
+        return Summary.of(self.events, self.num_nodes, self.horizon, self.tests, self.recoveries)
 
     @property
     def whole(self) -> Summary:

@@ -51,7 +51,7 @@ class Events(NamedTuple):
     @property
     def event_end(self) -> np.ndarray:
         """The end of each event's cascade."""
-        return np.repeat(self.end, np.diff(self.ptr))
+        return self.end.repeat(self.ptr[1:] - self.ptr[:-1])
 
     @property
     def keys(self) -> np.ndarray:
@@ -70,7 +70,8 @@ class Events(NamedTuple):
 
     def count_by_cascade(self, mask: np.ndarray) -> np.ndarray:
         """`[M]`, how many events of each cascade are in the mask."""
-        return np.diff(pointers(mask)[self.ptr])
+        ptr = pointers(mask)[self.ptr]
+        return ptr[1:] - ptr[:-1]
 
     def where(self, keep: np.ndarray) -> Events:
         """The same cascades with only some of the events."""

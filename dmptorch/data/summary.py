@@ -29,7 +29,14 @@ class Summary:
     vague_recoveries: int = 0  # recoveries whose time is only known to lie in an interval
 
     @classmethod
-    def of(cls, events: Events, num_nodes: int, horizon: float, tests: LabTests | None = None) -> Summary:
+    def of(
+        cls,
+        events: Events,
+        num_nodes: int,
+        horizon: float,
+        tests: LabTests | None = None,
+        recoveries: Events | None = None,
+    ) -> Summary:
         discrete = events.end.dtype.kind != "f"
         end = events.event_end
         happened = events.last < end
@@ -51,11 +58,12 @@ class Summary:
             tested=np.bincount(shown if tests is None else tests.node, minlength=num_nodes),
             widest=widest,
             by_step=np.bincount(events.first, minlength=int(horizon) + 1) if discrete else np.zeros(0),
-            seen_sources=int(is_source.sum()),
-            unseen_starts=int(unseen_start.sum()),
-            before_first_look=int((unseen_start & happened).sum()),
-            not_one_source=int((sources != 1).sum()),
-            sourceless=int(((sources == 0) & (events.count_by_cascade(happened) > 0)).sum()),
+            seen_sources=int(np.count_nonzero(is_source)),
+            unseen_starts=int(np.count_nonzero(unseen_start)),
+            before_first_look=int(np.count_nonzero(unseen_start & happened)),
+            not_one_source=int(np.count_nonzero(sources != 1)),
+            sourceless=int(np.count_nonzero(events.count_by_cascade(happened)[sources == 0])),
+            vague_recoveries=0 if recoveries is None else int(np.count_nonzero(recoveries.first < recoveries.last)),
         )
 
     @property

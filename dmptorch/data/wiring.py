@@ -42,4 +42,6 @@ def spans(starts: np.ndarray, lengths: np.ndarray) -> np.ndarray:
 
 def pointers(lengths: np.ndarray) -> np.ndarray:
     """Where each of consecutive runs begins, and where the last ends."""
-    return np.concatenate([[0], np.cumsum(lengths, dtype=np.int64)])
+    ptr = np.zeros(len(lengths) + 1, dtype=np.int64)
+    np.add.accumulate(lengths, dtype=np.int64, out=ptr[1:])
+    return ptr
