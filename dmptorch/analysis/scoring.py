@@ -51,7 +51,7 @@ class Scorer:
             dynamics = plan.setting.structure.with_cells(own.cells.cpu())
             if self.source_chance is not None:
                 dynamics = replace(dynamics, source=dynamics.hazard.new_full(total.shape, self.source_chance))
-            found = plan.infer(dynamics, Query(per_cascade=True, counts=False, per_node=True))
+            found = plan.infer(dynamics, Query(per_cascade=True, counts=False, per_node=True, strict=True))
             total += 0.0 if found.per_node is None else found.per_node.numpy()
             self.notes += [note for note in found.notes if note not in self.notes]
             if found.unsettled:

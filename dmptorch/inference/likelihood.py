@@ -62,7 +62,7 @@ class CascadeLikelihood:
         if not in_range.all():
             raise InputError(f"a coupling or a background is {cells[~in_range][0].item()}; keep them in their range")
         with_score = with_score and torch.equal(dynamics.cells, structure.inside(cells).cells)
-        posterior = plan.infer(dynamics, Query(per_cascade=True, counts=with_score))
+        posterior = plan.infer(dynamics, Query(per_cascade=True, counts=with_score, strict=True))
         assert posterior.per_cascade is not None
         self.unsettled |= posterior.unsettled > 0
         self.impossible = np.union1d(self.impossible, np.flatnonzero(posterior.per_cascade.isinf().numpy(force=True)))
@@ -78,8 +78,9 @@ class CascadeLikelihood:
             if (weights == weights[0]).all():
                 return (self._kept[1] * weights[0]).to(cells.dtype)
         plan = self._plan_for(possible)
-        dynamics = plan.setting.structure.inside(cells)
-        posterior = plan.infer(dynamics, Query(weights=weights.cpu().double().numpy(force=True)))
+        structure = plan.setting.structure
+        dynamics = structure.inside(cells if structure.continuous else _below_one(cells))
+        posterior = plan.infer(dynamics, Query(weights=weights.cpu().double().numpy(force=True), strict=True))
         return posterior.score(dynamics).to(cells.dtype)
 
     def _plan_for(self, possible: Tensor) -> Plan:
@@ -87,6 +88,11 @@ class CascadeLikelihood:
         if self._plan is None or not np.array_equal(self._plan.setting.structure.possible, mask):
             self._plan = self.make_plan(mask)
         return self._plan
+
+
+def _below_one(chances: Tensor) -> Tensor:
+    """The score at 1 is the limit of `failures / (1 - h)`. Too near it, the failures are lost in rounding."""
+    return chances.masked_fill(chances == 1, 1 - torch.finfo(chances.dtype).eps ** (2 / 3))
 
 
 def _one_by_one(function: type[torch.autograd.Function], size: int, dims: tuple[Any, ...], *inputs: Any) -> Any:

@@ -11,6 +11,7 @@ from torch import Tensor
 
 from dmptorch.data.events import Events
 from dmptorch.inference.dynamics import Dynamics
+from dmptorch.kernels.automata.tables import FAINT_LEAK, LEAK
 from dmptorch.kernels.sums import NO_SCORES, ScoreMap
 
 
@@ -27,6 +28,7 @@ class Query:
         key, sweeps: for an engine that samples.
         causes: whether it must draw each activation's cause, and not share the activation out among them.
         blocks: whether it may also move blocks of nodes together.
+        strict: whether an impossible cascade needs no posterior, so that the leak may be faint.
     """
 
     weights: np.ndarray | None = None
@@ -43,6 +45,12 @@ class Query:
     per_node: bool = False
     per_component: bool = False
     factors: np.ndarray | None = None
+    strict: bool = False
+
+    @property
+    def leak(self) -> float:
+        """Of the engines that sum over the paths of automata."""
+        return FAINT_LEAK if self.strict else LEAK
 
     def weights_of(self, num_cascades: int) -> np.ndarray:
         return np.ones(num_cascades) if self.weights is None else self.weights

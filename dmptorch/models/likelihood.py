@@ -180,7 +180,7 @@ def _estimation_notes(plan: Plan, dynamics: Dynamics) -> list[str]:
     if plan.estimation is None:
         return []
     found = plan.estimation.infer(
-        plan.setting.structure.with_cells(dynamics.cells), Query(per_cascade=True, counts=False)
+        plan.setting.structure.with_cells(dynamics.cells), Query(per_cascade=True, counts=False, strict=True)
     )
     if found.variance is None or not found.variance.any():
         return list(found.notes)
@@ -328,6 +328,7 @@ def _rests_on_rounding(model: BaseProcess, dynamics: Dynamics, values: Tensor) -
 def _impossible(part: Part, numbers: np.ndarray) -> str:
     others = f" (as are {len(numbers) - 1} more)" if len(numbers) > 1 else ""
     return (
-        f"cascade {part.data.name(numbers[0])!r} is impossible under the model{others}, so its log_prob is -inf and "
-        "its gradient 0; allow a background rate or hidden sources, and keep the couplings away from 0 and 1"
+        f"cascade {part.data.name(numbers[0])!r} is impossible under the model{others}, or has an event too unlikely "
+        "for floating point, so its log_prob is -inf and its gradient 0; "
+        "allow a background rate or hidden sources, and keep the couplings away from 0 and 1"
     )

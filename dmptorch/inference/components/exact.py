@@ -116,7 +116,8 @@ class Exact(ComponentEngine):
         return self.blocks.costs
 
     def infer(self, dynamics: Dynamics, query: Query) -> Posterior:
-        process, history = self.components.process(dynamics.chances), self.components.histories(1)[0]
+        process = self.components.process(dynamics.chances)._replace(leak=query.leak)
+        history = self.components.histories(1)[0]
         counts = query.counts or query.states or query.per_cascade  # the last must tell what only the leak explains
 
         def solve(chosen: np.ndarray, weights: np.ndarray, tally: Tally, findings: np.ndarray) -> None:

@@ -75,7 +75,8 @@ class BeliefPropagation(ComponentEngine):
         return 8 * OUTCOMES * int(self._needs["entries"][self.chosen].max(initial=0))
 
     def infer(self, dynamics: Dynamics, query: Query) -> Posterior:
-        process, history = self.components.process(dynamics.chances), self.components.histories(1)[0]
+        process = self.components.process(dynamics.chances)._replace(leak=query.leak)
+        history = self.components.histories(1)[0]
 
         def solve(chosen: np.ndarray, weights: np.ndarray, tally: Tally, findings: np.ndarray) -> None:
             call = _Call(self, process, chosen, tally, history, history[None][:0], np.uint64(0))

@@ -13,7 +13,6 @@ import numpy as np
 from dmptorch.kernels.automata import thresholds
 from dmptorch.kernels.automata.arrivals import Workspace, random
 from dmptorch.kernels.automata.tables import (
-    LEAK,
     Layout,
     Process,
     Record,
@@ -135,13 +134,14 @@ def exposure(
     first, last = state.first_infection, state.last_infection
     if process.levels > 1:
         resists, yields = thresholds.resistance(process, layout, work, item, step, history)
-        spared, work.struck[first] = thresholds.chances_given(resists, yields, background(process, item, step))
+        outside = background(process, item, step)
+        spared, work.struck[first] = thresholds.chances_given(process, resists, yields, outside)
         return spared
     spared = 1.0
     for infection in range(first, last):
         own, struck = alone(process, layout, item, step, infection, history)
         spared *= own
-        work.struck[infection] = struck + LEAK
+        work.struck[infection] = struck + process.leak
     if last - first > 1:
         share_among_rivals(work, first, last)
     return spared
@@ -243,7 +243,7 @@ def count_exposure(
     for infection in range(first, last):
         infected += work.taken[infection]
     for infection in range(first, last if infected > 0 else first):
-        work.struck[infection] = alone(process, layout, item, step, infection, history)[1] + LEAK
+        work.struck[infection] = alone(process, layout, item, step, infection, history)[1] + process.leak
         whole += _hazard_of(work.struck[infection]) if last - first > 1 else 0.0
     uncaused, infector, successes = 0.0, -1, 0
     for infection in range(first, last):
@@ -251,7 +251,7 @@ def count_exposure(
         tried = spared + taken
         if whole > 0:
             tried += infected * _time_to_first(whole) - taken * _time_to_first(_hazard_of(struck))
-        uncaused += taken * LEAK / struck
+        uncaused += taken * process.leak / struck
         point, unreached = random(work) * struck if draws and taken > 0 else 0.0, 1.0
         for number in range(item.first_port - 1, item.first_escape):  # the background comes first
             if number < item.first_port:

@@ -156,7 +156,7 @@ def _advance(
             picked += 1
         swarm.taken[step, particle, i] = picked
         infection = process.moves[layout.arcs[picked].move].infection
-        swarm.leaks[0, particle] += infection >= 0 and work.struck[infection] < 4 * LEAK
+        swarm.leaks[0, particle] += infection >= 0 and work.struck[infection] < 4 * process.leak
         product *= total / max(swarm.ahead[swarm.shift[1, i] + number], 1e-300)
         if not 1e-100 < product < 1e100:
             swarm.log_weight[particle] += math.log(product)

@@ -18,7 +18,7 @@ from dmptorch.kernels.automata import arrivals, courses, stifling, transmission
 from dmptorch.kernels.automata.arrivals import OUTCOMES, STIFLES, Workspace, chance_of_state
 from dmptorch.kernels.automata.courses import COURSES, Tree
 from dmptorch.kernels.automata.moves import count_arcs
-from dmptorch.kernels.automata.tables import LEAK, Layout, Process, Record, arcs_of, background, background_cell
+from dmptorch.kernels.automata.tables import Layout, Process, Record, arcs_of, background, background_cell
 from dmptorch.kernels.automata.tally import UNCAUSED, UNSETTLED, VALUE, Tally, add, add_products
 from dmptorch.kernels.automata.thresholds import count_levels
 from dmptorch.kernels.borrowing import borrowed
@@ -109,7 +109,7 @@ def _accepts(process: Process, layout: Layout, tree: Tree, item: Record, number:
     """The weight of a course, given what its edges did together. The background strikes only if they did not."""
     course = tree.courses[number]
     root = course.root
-    weight = LEAK if _stifles(process) and course.stop < item.end and not state & STIFLES else 1.0
+    weight = process.leak if _stifles(process) and course.stop < item.end and not state & STIFLES else 1.0
     if root < 0:
         return weight * (1 - state % 2)
     move = process.moves[layout.arcs[root].move]
@@ -118,7 +118,7 @@ def _accepts(process: Process, layout: Layout, tree: Tree, item: Record, number:
     if state % 2:
         return weight * (move.infection >= 0)
     outside = background(process, item, course.time)
-    return weight * (outside + LEAK if move.infection >= 0 else 1 - outside)
+    return weight * (outside + process.leak if move.infection >= 0 else 1 - outside)
 
 
 @summing
@@ -211,7 +211,11 @@ def _count_own(
             if state % 2 or root < 0 or share == 0:
                 continue
             move, cell = process.moves[layout.arcs[root].move], background_cell(process, item.node, course.time)
-            leaked = share * LEAK / (background(process, item, course.time) + LEAK) if move.infection >= 0 else 0.0
+            leaked = (
+                share * process.leak / (background(process, item, course.time) + process.leak)
+                if move.infection >= 0
+                else 0.0
+            )
             uncaused += leaked
             if counts and cell >= 0:
                 add(

@@ -1,5 +1,7 @@
 """A history as runs: the steps in which an item keeps its role and its fate, and so looks the same to its neighbours.
 
+A move's fate says whether the node was exposed in it, and was then struck or spared.
+
 The table `ends [rows, steps]` holds the step after the run that each step lies in. Reading a neighbour then costs its
 few runs, and not all its steps. The rows are a power of 2, and items share them in turn, so one cascade's must fit.
 """
@@ -28,7 +30,7 @@ def mark_runs(process: Process, ends: np.ndarray, i: int, steps: int, history: n
     row, end, role, fate = i & (len(ends) - 1), steps, 0, 0
     for step in range(steps - 1, -1, -1):
         move = process.moves[history[i, step]]
-        end = step + 1 if (move.role ^ role) | (move.fate ^ fate) else end
+        end = step + 1 if (move.role != role) | (move.fate != fate) else end
         ends[row, step], role, fate = end, move.role, move.fate
 
 

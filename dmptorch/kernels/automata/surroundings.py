@@ -16,7 +16,6 @@ from dmptorch.kernels.automata.arrivals import Workspace
 from dmptorch.kernels.automata.moves import alone, share_among_rivals
 from dmptorch.kernels.automata.runs import end_of_run
 from dmptorch.kernels.automata.tables import (
-    LEAK,
     Layout,
     Process,
     Record,
@@ -63,10 +62,10 @@ def _start(process: Process, surroundings: Surroundings, item: Record, low: int,
     for infection in range(len(process.infections)):
         struck, spared = struck_by(infection), spared_by(infection)
         for step in range(low, high):
-            fates[struck, step], fates[spared, step] = LEAK, 1.0
+            fates[struck, step], fates[spared, step] = process.leak, 1.0
         for step in range(low, high if infection == process.background_infection and process.background >= 0 else low):
             outside = background(process, item, step)
-            fates[struck, step], fates[spared, step] = outside + LEAK, 1 - outside
+            fates[struck, step], fates[spared, step] = outside + process.leak, 1 - outside
 
 
 @inlined
@@ -161,7 +160,7 @@ def _emit_infection(
         for infection in range(first, last):
             chance = hazard(process, item, port.outgoing, step, try_cell(process, port.outgoing, step, infection, role))
             by_others = surroundings.by_others[infection]
-            work.struck[infection] = by_others + (1 - by_others) * chance + LEAK
+            work.struck[infection] = by_others + (1 - by_others) * chance + process.leak
         if last - first > 1:
             share_among_rivals(work, first, last)
         has_logs |= _emit(surroundings, role, step, work.struck[move.infection])

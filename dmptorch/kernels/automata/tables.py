@@ -17,6 +17,8 @@ Record = Any
 
 LEAK = 1e-100
 """The chance of an infection without a cause. It keeps messages and chains alive where the model allows no history."""
+FAINT_LEAK = 1e-250
+"""In its place where only possible histories count. It keeps divisors positive, and hides no likelier event."""
 
 
 def record(*integers: str, **others: type) -> np.dtype:
@@ -121,6 +123,7 @@ class Process(NamedTuple):
     levels: int  # the highest threshold
     arrival_states: int
     lasting_role: int  # of the final states that press on their neighbours, or 0
+    leak: float = LEAK
 
 
 class Layout(NamedTuple):

@@ -13,7 +13,6 @@ from dmptorch.kernels.automata import arrivals
 from dmptorch.kernels.automata.arrivals import EARLIER, NOW, OUTCOMES, SILENT, Workspace, chance_of_state, random
 from dmptorch.kernels.automata.runs import end_of_run
 from dmptorch.kernels.automata.tables import (
-    LEAK,
     ONSET,
     Layout,
     Process,
@@ -113,10 +112,10 @@ def resistance(
 
 
 @inlined
-def chances_given(resists: float, yields: float, outside: float) -> tuple[float, float]:
+def chances_given(process: Process, resists: float, yields: float, outside: float) -> tuple[float, float]:
     """That a node is spared and that it is struck, from its `resistance` and the chance of the background."""
     before = max(resists + yields, 1e-300)
-    return resists * (1 - outside) / before, (yields + resists * outside) / before + LEAK
+    return resists * (1 - outside) / before, (yields + resists * outside) / before + process.leak
 
 
 @helper
@@ -140,7 +139,8 @@ def find_fates(
         for step in range(steps):
             work.accept[state % 2, step] += work.forward[ports * states + state, step] * of_levels
     for step in range(1, steps):
-        chances = chances_given(work.accept[0, step], work.accept[1, step], background(process, item, step))
+        outside = background(process, item, step)
+        chances = chances_given(process, work.accept[0, step], work.accept[1, step], outside)
         fates[spared_by(0), step], fates[struck_by(0), step] = chances
 
 
@@ -149,7 +149,7 @@ def _accept(process: Process, work: Workspace, item: Record, step: int, ports: i
     """After `_arrivals`, fill in `work.accept` for a node with that ending. Returns its weight."""
     states, total = process.arrival_states, 0.0
     if_reached = 0.0 if ending == SPARED else 1.0
-    otherwise = background(process, item, step) + LEAK if ending == STRUCK else 1.0
+    otherwise = background(process, item, step) + process.leak if ending == STRUCK else 1.0
     for state in range(states):
         work.accept[state, 0] = (if_reached if state % 2 else otherwise) * chance_of_state(process, item, state)
         total += work.accept[state, 0] * work.forward[ports * states + state, 0]
@@ -213,7 +213,7 @@ def count_arrivals(
         arrivals.backward(process.rule, states, work, ports, 1)
     cell = background_cell(process, item.node, step)
     if activates and cell >= 0:
-        add(tally, item.first_cell + cell, untriggered * outside / (outside + LEAK), 0.0)
+        add(tally, item.first_cell + cell, untriggered * outside / (outside + process.leak), 0.0)
     infector, arrived = -1, 0
     for place in range(ports):
         port = layout.ports[item.first_port + place]
@@ -234,4 +234,4 @@ def count_arrivals(
         if draws and drawn % 2 and work.cavity[place * OUTCOMES + NOW, 0] > 0:
             arrived += 1
             infector = port.incoming if random(work) * arrived < 1 else infector
-    return untriggered * LEAK / (outside + LEAK), infector
+    return untriggered * process.leak / (outside + process.leak), infector

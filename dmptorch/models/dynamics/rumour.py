@@ -27,7 +27,7 @@ class Rumour(Process):
         P(i stops in step t) = 1 - (1 - sigma) ** (the number of its senders that spread in step t)
 
     It still tells in that step. Seen stops are the `recoveries` of the cascades. The marginals cost `O(T^3)` for each
-    edge. Inference runs on the CPU under either back end.
+    edge.
 
     Args:
         graph: the network.

@@ -32,8 +32,7 @@ class Threshold(Process):
         P(no neighbours activate i through t) = sum_c P(theta > c) [x^c] prod_k (S_ki(t) + (1 - S_ki(t)) x)
 
     A background activates a node whatever its threshold. In a reconstructed history, a node's infector is the neighbour
-    that completed its number. With `K` thresholds, the marginals cost `O(T K^2)` for each edge. Inference runs on the
-    CPU under either back end.
+    that completed its number. With `K` thresholds, the marginals cost `O(T K^2)` for each edge.
 
     Args:
         graph: the network.

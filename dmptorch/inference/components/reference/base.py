@@ -16,7 +16,6 @@ from dmptorch.inference.dynamics import Dynamics
 from dmptorch.inference.engines.base import recording_gradients
 from dmptorch.inference.factors import is_zero
 from dmptorch.inference.posterior import Posterior, Query
-from dmptorch.kernels.automata.tables import LEAK
 from dmptorch.kernels.automata.tally import FINDINGS, UNCAUSED, UNSETTLED, VALUE
 
 MOST_ENTRIES = 5_000_000
@@ -37,7 +36,7 @@ class Reference(ComponentEngine):
         """The log-likelihoods, and the mask of the components that did not settle.
 
         Args:
-            leak: for each component, the logarithm of `LEAK`. The slope in it is the infections without a cause.
+            leak: for each component, the logarithm of `Query.leak`. The slope in it is the infections without a cause.
         """
 
     @recording_gradients()
@@ -48,7 +47,7 @@ class Reference(ComponentEngine):
         chances, weights = LogChances(self.components, cells), np.bincount(kind, self.weights_of(query), len(examples))
         findings, counts = cells.new_zeros(len(examples), FINDINGS), cells.new_zeros(2, cells.numel() + 1)
         for places in self._batches(examples):
-            leak, rows = cells.new_full((len(places),), math.log(LEAK)).requires_grad_(), chances.tensor(places)
+            leak, rows = cells.new_full((len(places),), math.log(query.leak)).requires_grad_(), chances.tensor(places)
             values, is_unsettled = self.solve(examples[places], chances, leak)
             is_possible = ~is_zero(values)
             findings[rows, VALUE] = values.detach().where(is_possible, -torch.inf)

@@ -9,6 +9,9 @@ import numpy as np
 from dmptorch.data.wiring import pointers, spans
 from dmptorch.inference.components.layout import Components
 
+STIFLING = 1
+"""The number of a rumour's second infection, by which a spreader stops."""
+
 
 class Courses(NamedTuple):
     """Of components that share their end `T`. Items and ports are numbered among these."""
@@ -39,12 +42,14 @@ class Courses(NamedTuple):
             arc = spans(first, last - first)
             item, vertex = np.repeat(item, last - first), layout.arcs["after"][arc]
             paths = np.column_stack([np.repeat(paths, last - first, axis=0), arc])
+        own = np.arange(len(ports))
+        neighbours = components.histories(1)[0][ports["neighbour"], :end]  # a known one has only that path
         return cls(
             items=items,
             ports=ports,
             owner=np.repeat(np.arange(len(items)), degree),
-            twin=np.arange(len(ports)) + (ports["twin"] - numbers) * (ports["twin"] >= 0),
-            known=moves[components.histories(1)[0][ports["neighbour"], :end] * (ports["neighbour"] >= 0)[:, None]],
+            twin=np.where(ports["twin"] >= 0, own + ports["twin"] - numbers, own),
+            known=moves[np.where(ports["neighbour"][:, None] >= 0, neighbours, 0)],
             item=item,
             arcs=layout.arcs[paths],
             moves=moves[layout.arcs["move"][paths]],
@@ -55,6 +60,11 @@ class Courses(NamedTuple):
     @property
     def end(self) -> int:
         return self.moves.shape[1]
+
+
+def is_stifled(moves: np.ndarray) -> np.ndarray:
+    """Of each of some `[paths, T]` of a rumour."""
+    return (moves["infection"] == STIFLING).any(axis=1)
 
 
 def time_of(moves: np.ndarray) -> np.ndarray:

@@ -48,25 +48,29 @@ class ReferenceExact(Reference):
         slot, arcs = np.repeat(np.arange(len(choices)), choices), layout.arcs[spans(vertices["first_arc"], choices)]
         of_arcs = weigh_moves(self.components, slots, slot, arcs, chances, leak[chances.tensor(slots.component)])
 
-        # A transition takes an arc for each member in turn. Its end is counted among the next step's joint states.
-        members, first_arc, later = states.item.shape[1], pointers(choices), (slots.step + 1, slots.component)
-        place = (*(each[slot] for each in later), slot % members)
-        onward = (arcs["after"] - states.low[place]) * states.stride[place]
-        start, end = np.arange(len(choices) // members), states.first[later][::members]
+        # A joint state's number is its component's first, plus each member's digit times its stride.
+        members, first_arc = states.item.shape[1], pointers(choices)
+        next_layer = slots.step[slot] + 1, slots.component[slot], slot % members
+        digit = arcs["after"] - states.low[next_layer]
+        onward = digit * states.stride[next_layer]
+
+        # A transition from `start` to `target` takes an arc for each member in turn.
+        start = np.arange(len(choices) // members)
+        target = states.first[slots.step[start * members] + 1, slots.component[start * members]]
         weight = of_arcs.new_zeros(len(start))
         for member in range(members):
             own = start * members + member
             parent, arc = np.repeat(np.arange(len(own)), choices[own]), spans(first_arc[own], choices[own])
-            start, end = start[parent], end[parent] + onward[arc]
+            start, target = start[parent], target[parent] + onward[arc]
             weight = weight[chances.tensor(parent)] + of_arcs[chances.tensor(arc)]
 
         step, in_step = slots.step[start * members], states.sizes.sum(axis=1)
         sizes = np.bincount(step).tolist()
-        starts, ends = (chances.tensor(each).split(sizes) for each in (start - pointers(in_step)[step], end))
+        starts, targets = (chances.tensor(each).split(sizes) for each in (start - pointers(in_step)[step], target))
         last = chances.tensor(np.repeat(np.arange(len(chosen)), states.sizes[-1]))
         forward = of_arcs.new_zeros(len(chosen))
         for before, after, own_weight, count in zip(
-            starts, ends, weight.split(sizes), in_step[1:].tolist(), strict=True
+            starts, targets, weight.split(sizes), in_step[1:].tolist(), strict=True
         ):
             forward = log_scatter(forward[before] + own_weight, after, count)
         return log_scatter(forward, last, len(chosen)), torch.zeros_like(leak, dtype=torch.bool)

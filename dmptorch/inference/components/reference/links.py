@@ -9,13 +9,20 @@ from torch.nn.functional import pad
 
 from dmptorch.data.wiring import pointers, spans
 from dmptorch.inference.components.reference.chances import LogChances, scatter
-from dmptorch.inference.components.reference.courses import Courses, time_of
+from dmptorch.inference.components.reference.courses import STIFLING, Courses, is_stifled, time_of
 from dmptorch.inference.factors import Chances
 from dmptorch.kernels.automata.arrivals import EARLIER, NOW, OUTCOMES, SILENT
 
 
 class Transmission:
-    """By way of the four functions of time `V`, `D`, `C` and `G`, which `kernels.automata.transmission` defines."""
+    """By way of four functions of time, as in `kernels.automata.transmission`.
+
+    `V(t)` and `D(t)` weigh that the neighbour activated before `t`, and has not reached the item through `t`, or first
+    does so then. `C(u)` and `G(u)` weigh that it activates at `u`, unreached by the item, or first reached then.
+
+    Attributes:
+        fixed: `[4, ports, T + 1]`, those of a neighbour whose path is known, or that never activates.
+    """
 
     def __init__(self, courses: Courses, chances: LogChances) -> None:
         items, ports, course = courses.items, courses.ports, courses.course
@@ -59,7 +66,7 @@ class Stifling:
     def __init__(self, courses: Courses, chances: LogChances) -> None:
         self.chances, ports, rows = chances, courses.ports, len(courses.port)
         moves = np.concatenate([courses.moves, courses.known])
-        self.time, self.stops = time_of(moves), (moves["infection"] == 1).any(axis=1)
+        self.time, self.stops = time_of(moves), is_stifled(moves)
         self.last = self.time + (moves["role"] > 0).sum(axis=1)  # step in which it spreads
 
         is_inner, twin = ports["twin"][courses.port] >= 0, courses.twin[courses.port]
@@ -84,7 +91,9 @@ class Stifling:
         telling = self.chances.of_cells(items, edge)
         tries = np.minimum(last[sender], time[receiver]) - time[sender]
         told = self._first_success(telling, tries, time[receiver] <= last[sender])
-        stifling = self.chances.of_cells(items, np.where(edge < 0, -1, self.chances.process.infections["cell"][1]))
+        stifling = self.chances.of_cells(
+            items, np.where(edge < 0, -1, self.chances.process.infections["cell"][STIFLING])
+        )
         tries = np.minimum(last[sender], last[receiver]) - np.maximum(time[sender], time[receiver])
         stifled = self._first_success(stifling, tries, self.stops[receiver] & (last[receiver] <= last[sender]))
         return (stifled[:, :, None] * told[:, None]).flatten(1)

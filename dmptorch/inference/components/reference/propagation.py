@@ -12,7 +12,7 @@ from dmptorch.inference.components.layout import Components
 from dmptorch.inference.components.reference.arrivals import Arrivals
 from dmptorch.inference.components.reference.base import Reference
 from dmptorch.inference.components.reference.chances import LogChances, log_scatter, safe_log, scatter
-from dmptorch.inference.components.reference.courses import Courses, time_of
+from dmptorch.inference.components.reference.courses import Courses, is_stifled, time_of
 from dmptorch.inference.components.reference.links import Stifling, Transmission
 from dmptorch.inference.factors import LOG_ZERO, is_zero
 from dmptorch.kernels.automata.arrivals import OUTCOMES, STIFLES
@@ -79,7 +79,7 @@ class _Batch:
         of_links = scatter(ports * self.is_inner, self.port_component, self.count) / 2  # each has two ports
         of_others = scatter(ports * ~self.is_inner, self.port_component, self.count)
         values = (of_items - of_links).detach().masked_fill(is_zero(of_items) | is_zero(2 * of_links), LOG_ZERO)
-        slopes = of_items + of_links + of_others
+        slopes = of_items + of_links + of_others  # `of_items` holds the links fixed, so theirs count once, with a plus
         return values + (slopes - slopes.detach()), scatter(is_moving.long(), self.port_component, self.count) > 0
 
     @torch.no_grad()
@@ -120,6 +120,7 @@ def _accepted(courses: Courses, chances: LogChances, leak: Tensor) -> Tensor:
     if_uncaused = (torch.logaddexp(outside.success, leak) * chances.tensor(is_infection)).sum(dim=1, keepdim=True)
     bars_edges = (time == courses.end) | (is_root & is_spared).any(axis=1)
     if_caused = torch.zeros_like(weight).masked_fill(chances.tensor(bars_edges[:, None]), LOG_ZERO)
-    lacks_stifler = (moves["infection"] == 1).any(axis=1)[:, None] & (state & STIFLES == 0)
-    weight = weight + if_caused.where(chances.tensor(state % 2 == 1), if_uncaused)
+    lacks_stifler = is_stifled(moves)[:, None] & (state & STIFLES == 0)
+    is_activated_by_edge = chances.tensor(state % 2 == 1)
+    weight = weight + if_caused.where(is_activated_by_edge, if_uncaused)
     return weight + chances.of_arrivals(items) + leak * chances.tensor(lacks_stifler)
