@@ -15,8 +15,9 @@ Among thousands of values, chance alone would put some above 1.01 until each had
 sampling adds 1% to the variance of an estimate.
 """
 EXCEPTIONS = 0.01
+EXTENSION = 4
+"""The factor by which chains that are near to converging may exceed their budget."""
 
-_NEAR = 4  # times the draws, within which chains are expected to converge
 _SPARE = 8  # values that are diagnosed beside the worst-looking share `EXCEPTIONS`
 _TYPICAL = 24  # values, spread evenly, which tell the typical effective sample size
 
@@ -115,11 +116,15 @@ class Convergence(NamedTuple):
 
     @property
     def is_near(self) -> bool:
-        """Whether a few times the draws should do. They grow the effective ones, and shrink R-hat's excess over 1."""
+        """Whether chains `k = EXTENSION` times as long should converge.
+
+        They would have about `k` times the effective draws, and an R-hat of `1 + (R-hat - 1) / k`.
+        """
         parts: list[tuple[Rows | Many, float, int]] = [(self.rows, R_HAT, DRAWS)]
         parts += [(each, R_HAT_OF_MANY, DRAWS_OF_MANY) for each in self.many.values()]
         return all(
-            (found.r_hat - 1) / _NEAR < r_hat - 1 and found.draws * _NEAR >= draws for found, r_hat, draws in parts
+            (found.r_hat - 1) / EXTENSION < r_hat - 1 and found.draws * EXTENSION >= draws
+            for found, r_hat, draws in parts
         )
 
     def describe(self) -> str:

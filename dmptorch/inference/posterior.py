@@ -28,7 +28,7 @@ class Query:
         key, sweeps: for an engine that samples.
         causes: whether it must draw each activation's cause, and not share the activation out among them.
         blocks: whether it may also move blocks of nodes together.
-        strict: whether an impossible cascade needs no posterior, so that the leak may be faint.
+        strict: whether only possible cascades need a posterior. `FAINT_LEAK` then takes the place of `LEAK`.
     """
 
     weights: np.ndarray | None = None
@@ -49,7 +49,7 @@ class Query:
 
     @property
     def leak(self) -> float:
-        """Of the engines that sum over the paths of automata."""
+        """The chance of an infection without a cause, in the engines that sum over the paths of automata."""
         return FAINT_LEAK if self.strict else LEAK
 
     def weights_of(self, num_cascades: int) -> np.ndarray:

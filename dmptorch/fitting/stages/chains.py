@@ -9,7 +9,7 @@ import numpy as np
 
 from dmptorch.fitting import summaries
 from dmptorch.fitting.blocks.joint import Parameters, Sample
-from dmptorch.fitting.convergence import Convergence, Many, Rows
+from dmptorch.fitting.convergence import EXTENSION, Convergence, Many, Rows
 from dmptorch.fitting.empirical_bayes import PriorOption
 from dmptorch.fitting.stages.chain import LAW, Chain, runs_compiled
 from dmptorch.fitting.stages.histories import History, order_keys, together
@@ -27,7 +27,6 @@ USUAL_WORK = 1.5e9
 # The values were tuned on `scripts/calibration.py`.
 _MOST_WORK = 2e10  # after which chains that have not converged give up, if each has also had `_PATIENCE` iterations
 _PATIENCE = 1000
-_OVERTIME = 4  # times the work, for chains that are near to converging
 _GROWTH = 0.3
 _BETWEEN_SIGNALS = 2e8  # operations in one call of the kernel, during which Ctrl-C waits
 _PER_VALUE = 120  # for its draw and its share in the prior's
@@ -173,7 +172,7 @@ class Chains:
     def _should_go_on(self, convergence: Convergence) -> bool:
         length = (1 + _GROWTH) * self.length
         if convergence.faults:
-            work = _MOST_WORK * (_OVERTIME if convergence.is_near else 1)
+            work = _MOST_WORK * (EXTENSION if convergence.is_near else 1)
             return length <= max(work / CHAINS / self.cost, _PATIENCE, 16 * self.least)
         r_hat, effective, draws = _PRECISE
         is_precise = all(each.r_hat < r_hat and each.draws >= effective for each in convergence.many.values())
