@@ -1,5 +1,5 @@
 import sys
 
-from dmptorch.cli.main import main
+from dmptorch.cli.main import program
 
-sys.exit(main())
+sys.exit(program())

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import gc
 import io
 import os
 import sys
@@ -11,6 +12,16 @@ from importlib import import_module
 
 from dmptorch.cli.parser import build_parser
 from dmptorch.cli.speaking import say
+
+_BETWEEN_COLLECTIONS = 100_000  # new objects; at Python's 700, collecting garbage takes a tenth of a short command
+
+
+def program() -> int:
+    """`main`, in a process of its own."""
+    gc.set_threshold(_BETWEEN_COLLECTIONS)
+    status = main()
+    gc.freeze()  # or else Python searches all that torch made for garbage as it exits
+    return status
 
 
 def main(arguments: Sequence[str] | None = None) -> int:

@@ -98,7 +98,7 @@ class Weights(Coordinates):
         gradient = np.zeros(len(self))
         if not outputs.requires_grad or not len(self):
             return gradient
-        found = torch.autograd.grad(outputs, self.parameters, torch.from_numpy(slopes), materialize_grads=True)
+        found = torch.autograd.grad((outputs * torch.from_numpy(slopes)).sum(), self.parameters, materialize_grads=True)
         of = {id(parameter): flat(each) for parameter, each in zip(self.parameters, found, strict=True)}
         for piece in self.pieces:
             gradient[piece.span] = of[id(piece.parameter)][piece.entries] @ piece.jacobian(self.vector)

@@ -176,8 +176,13 @@ def never_struck(setting: Setting, receivers: np.ndarray, dynamics: Dynamics, qu
     if dynamics.source is not None:
         values = values - pressure(dynamics.source[nodes], False).sum()
         failures[..., setting.source_cells(nodes)] = weights.sum()
-    found = Posterior(float(values @ weights), values, torch.zeros_like(failures), failures)
+    found = Posterior(weighted_sum(values, weights), values, torch.zeros_like(failures), failures)
     return replace(found, per_node=failed_by_node(setting, dynamics, failures)) if query.per_node else found
+
+
+def weighted_sum(values: Tensor, weights: Tensor) -> float:
+    """`values @ weights` would start torch's threads even for short vectors, which takes far longer than the sum."""
+    return float((values * weights).sum())
 
 
 def failed_by_node(setting: Setting, dynamics: Dynamics, failures: Tensor) -> Tensor:

@@ -8,12 +8,20 @@ from functools import cached_property
 
 import numpy as np
 import torch
-from scipy import sparse
+from scipy import sparse, special
 from torch import Tensor
 
 from dmptorch.data.events import Events
 from dmptorch.inference.dynamics import Dynamics
-from dmptorch.inference.engines.base import Engine, Setting, block_products, failed_by_node, never_struck, pressure
+from dmptorch.inference.engines.base import (
+    Engine,
+    Setting,
+    block_products,
+    failed_by_node,
+    never_struck,
+    pressure,
+    weighted_sum,
+)
 from dmptorch.inference.engines.trials import Trials, list_trials, pool_trials
 from dmptorch.inference.factors import chance_of_any
 from dmptorch.inference.posterior import Posterior, Query
@@ -95,7 +103,7 @@ class Counts(Engine):
             found = Posterior(float(values @ weights), dynamics.hazard.new_tensor(values))
         if dynamics.source is not None:
             sources = self._own_sources
-            odds = dynamics.source.logit().numpy()[sources.node]
+            odds = special.logit(dynamics.source.numpy())[sources.node]
             values = np.bincount(sources.cascade, odds, len(weights))
             cells = self.setting.source_cells(sources.node)
             successes = torch.from_numpy(np.bincount(cells, weights[sources.cascade], len(dynamics.cells))).double()
@@ -140,7 +148,7 @@ def _evaluate(trials: Trials, dynamics: Dynamics, cascade_weights: np.ndarray, s
     if not dynamics.continuous:
         by_others = chance_of_any(total_pressure[activation] - own_pressure) / struck[activation]
         failures += summed(weighted[activation] * (1 - hazard) * by_others, cause_cell, cells.numel())
-    total = float(values.where(weights != 0, 0) @ weights)
+    total = weighted_sum(values.where(weights != 0, 0), weights)
     found = Posterior(total, values, successes.view_as(cells), failures.view_as(cells))
     if not score_map.flat_size:
         return found

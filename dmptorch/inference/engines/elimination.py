@@ -14,7 +14,7 @@ from torch.nn.functional import pad
 
 from dmptorch.data.wiring import spans
 from dmptorch.inference.dynamics import Dynamics
-from dmptorch.inference.engines.base import Engine, Setting, add_to_cells, recording_gradients
+from dmptorch.inference.engines.base import Engine, Setting, add_to_cells, recording_gradients, weighted_sum
 from dmptorch.inference.engines.circuits import Found, Order
 from dmptorch.inference.factors import LOG_ZERO, Chances
 from dmptorch.inference.posterior import Posterior, Query
@@ -161,12 +161,10 @@ class Elimination(Engine):
         parts = list((in_threads if self.setting.accelerated else map)(work, self._runs))
         values = torch.cat([like.new_zeros(len(solved), 0), *(part[0] for part in parts)], dim=1).flatten()
         index, places = (torch.from_numpy(each).to(like.device) for each in (cascade, place))
-        per_cascade, factors = (
-            like.new_zeros(len(evidence)).index_add_(0, index, values[places].to(like.dtype)),
-            like.new_tensor(of_cascades),
-        )
+        per_cascade = like.new_zeros(len(evidence)).scatter_add_(0, index, values.gather(0, places).to(like.dtype))
+        factors = like.new_tensor(of_cascades)
         zeros = torch.zeros_like(dynamics.cells)
-        found = Posterior(float(per_cascade.where(factors != 0, 0) @ factors), per_cascade, zeros, zeros)
+        found = Posterior(weighted_sum(per_cascade.where(factors != 0, 0), factors), per_cascade, zeros, zeros)
         return sum((part[1] for part in parts), found)
 
     @recording_gradients()
@@ -185,7 +183,7 @@ class Elimination(Engine):
         found = self._evaluate(run, table.detach(), np.ascontiguousarray(weights[:, run.span]), wants_slopes)
         posterior = Posterior()
         if query.counts:
-            counts = torch.autograd.grad(table, leaves, found.of_table, materialize_grads=True)
+            counts = torch.autograd.grad((table * found.of_table).sum(), leaves, materialize_grads=True)
             successes, failures = torch.zeros_like(dynamics.cells), torch.zeros_like(dynamics.cells)
             for (cells, cascades), succeeded, failed in zip(kinds, counts[::2], counts[1::2], strict=True):
                 add_to_cells(successes, cells, succeeded, cascades)
