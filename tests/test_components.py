@@ -17,6 +17,7 @@ from dmptorch.inference.components.exact import Blocks, Exact
 from dmptorch.inference.components.particles import ParticleFilter
 from dmptorch.inference.components.propagation import BeliefPropagation
 from dmptorch.inference.components.sampler import PathSampler
+from dmptorch.inference.components.wavefronts import wavefronts
 from dmptorch.inference.engines.fused import PRECISE
 from dmptorch.inference.posterior import Query
 from dmptorch.kernels.automata.tally import ERROR, VALUE
@@ -328,6 +329,25 @@ def test_the_failures_of_a_hub_do_not_underflow(unseen):
     tests = pd.DataFrame({"node": [0], "time": [9], "result": ["I"]})
     seen = dt.Cascades.from_times([[0] + [10] * (2000 + unseen)], 10).hide(range(1, 1 + unseen)).with_tests(tests)
     assert model.log_prob(seen, hidden_sources=False).item() == pytest.approx(9 * (2000 * np.log(0.5) + np.log(0.9)))
+
+
+@pytest.mark.parametrize("process", [dt.SIR, dt.Rumour, dt.Threshold])
+def test_threads_share_a_large_component_and_do_not_change_its_posterior(process, monkeypatch):
+    model = process(dt.Graph.from_networkx(nx.random_regular_graph(3, 30, seed=0)), 0.3)
+    tests = dt.simulate(model, 1, END, sources=[0, 9]).draw_tests(0.2, 0.9, 0.95)
+    outbreaks = Outbreaks(model, aligned(model, dt.Cascades.from_tests(tests, END, range(30), 0.9, 0.95)), SOURCE, 0)
+    components = outbreaks.draft.components
+    monkeypatch.setattr("dmptorch.inference.components.propagation.LARGE", 0)
+    monkeypatch.setattr("dmptorch.inference.components.wavefronts._LEAST_SHARE", 0)
+    assert max(map(len, wavefronts(components, 0, 1.0, 3))) == 3
+
+    def posterior(threads):
+        monkeypatch.setattr(torch, "get_num_threads", lambda: threads)
+        return BeliefPropagation(components, components.possible, PRECISE).infer(outbreaks.dynamics, Query(states=True))
+
+    alone, shared = posterior(1), posterior(3)
+    assert torch.equal(alone.states, shared.states)
+    assert alone.log_likelihood == shared.log_likelihood
 
 
 def test_the_mean_of_messages_that_keep_moving_is_a_posterior(monkeypatch):

@@ -59,7 +59,7 @@ def complete_plan(problem: Problem, draft: Plan, refine: bool, share: float = 1.
 def _within(problem: Problem, draft: Plan, budget: Budget) -> Plan:
     """A few values need few evaluations, so each may cost more if that makes them exact."""
     if isinstance(draft, ComponentPlan) and has_few_values(problem):
-        allowed = _SWEEPS_PER_EVALUATION * draft.total(draft.sampling_cost)
+        allowed = _SWEEPS_PER_EVALUATION * draft.total(draft.cost_if_sampled)
         if allowed > budget.elimination and (plan := draft.within(Budget(elimination=allowed))).is_exact:
             return plan
     return draft.within(budget)

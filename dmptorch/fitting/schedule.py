@@ -24,7 +24,7 @@ from dmptorch.fitting.stages import linking, restarts
 from dmptorch.fitting.stages.axes import Axes
 from dmptorch.fitting.stages.chains import CHAINS, Chains, iteration_cost
 from dmptorch.fitting.stages.newton import Newton
-from dmptorch.fitting.stages.sampling import LOOPS, Decision, chains_cost_less, scattered_blindly
+from dmptorch.fitting.stages.sampling import LOOPS, Decision, chains_cost_less, scattered_blindly, seeks_posterior
 from dmptorch.fitting.stages.stochastic import Sampled, StochasticApproximation
 from dmptorch.fitting.surface import Surface
 from dmptorch.fitting.uncertainty import noncommittal
@@ -95,7 +95,7 @@ class _Fit:
             return "since some parameters vary around others"
         if self.likelihood.exists:
             method = self.method
-            may_choose = method.refine and method.prior is not None and self.problem.earlier is None
+            may_choose = method.refine and seeks_posterior(self.problem, method.prior)
             if may_choose and method.starts is None and chains_cost_less(self.likelihood, self.parameters):
                 return "since belief propagation would cost more"
             return None

@@ -93,6 +93,7 @@ class Automaton:
         self._columns, self._first_cells = columns, dict(first_cells)
         self._number = {name: number for number, name in enumerate(scheme.compartments)}
         self._transmissions = sorted(scheme.transmissions, key=lambda each: self._number[each.before])
+        self._exposed = np.array([self._number[each.before] for each in self._transmissions])
         self._ages = [self._ages_of(name) for name in scheme.compartments]
         self._states = self._list_states()
         self._place = {state: number for number, state in enumerate(self._states)}
@@ -109,9 +110,8 @@ class Automaton:
         self.infections["cell"] = [
             -1 if each.chance is None else self._cell(each.chance) for each in self._transmissions
         ]
-        exposed = [self._number[each.before] for each in self._transmissions]
-        self.infections["first_rival"] = np.searchsorted(exposed, exposed, "left")
-        self.infections["last_rival"] = np.searchsorted(exposed, exposed, "right")
+        self.infections["first_rival"] = np.searchsorted(self._exposed, self._exposed, "left")
+        self.infections["last_rival"] = np.searchsorted(self._exposed, self._exposed, "right")
         self.column, roles = self._roles()
         self.states = self._state_table(moves, roles)
         self.moves, self.trials = self._move_tables(moves)
@@ -302,11 +302,10 @@ class Automaton:
         table["compartment"], table["age"], table["is_naive"], _ = np.array(self._states).T
         table["is_unrecorded"] = [self._is_unrecorded(state) for state in self._states]
         table["role"] = roles
-        exposed = np.array([self._number[each.before] for each in self._transmissions])
-        is_exposed = np.isin(table["compartment"], exposed)
+        is_exposed = np.isin(table["compartment"], self._exposed)
         befores = [self._place[move.before] for move in moves]
         for end, side in (("first", "left"), ("last", "right")):
-            table[f"{end}_infection"] = np.searchsorted(exposed, table["compartment"], side) * is_exposed  # type: ignore[call-overload]
+            table[f"{end}_infection"] = np.searchsorted(self._exposed, table["compartment"], side) * is_exposed  # type: ignore[call-overload]
             table[f"{end}_move"] = np.searchsorted(befores, np.arange(len(table)), side)  # type: ignore[call-overload]
         return table
 

@@ -127,14 +127,18 @@ def one_blas_thread() -> AbstractContextManager[Any]:
     return _blas().limit(limits=1)
 
 
+def usable_threads() -> int:
+    """As many as torch uses. A worker has only itself, since it must not wait for its own pool."""
+    return 1 if threading.current_thread().name.startswith(_WORKER) else torch.get_num_threads()
+
+
 def in_threads(work: Callable[[Task], Answer], tasks: Iterable[Task]) -> Iterator[Answer]:
     """`map`, on as many threads as torch uses, holding only a few answers at a time.
 
     Numba's own `parallel=True` would reset torch's thread count and break forked DataLoader workers.
     """
     tasks = list(tasks)
-    is_worker = threading.current_thread().name.startswith(_WORKER)  # which must not wait for its own pool
-    threads = torch.get_num_threads() if len(tasks) > 1 and not is_worker else 1
+    threads = usable_threads() if len(tasks) > 1 else 1
     return map(work, tasks) if threads == 1 else _in_pool(work, tasks, threads)
 
 

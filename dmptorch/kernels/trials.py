@@ -56,6 +56,17 @@ class Lists(NamedTuple):
         )
 
 
+class _Cascade(NamedTuple):
+    """The one in hand. Its arrays are by node."""
+
+    number: int
+    end: float
+    tick: float  # the length of a step, or 0 in continuous time
+    time: np.ndarray  # infinite if the node stays inactive
+    last_try: np.ndarray
+    receivers: np.ndarray
+
+
 @inlined
 def _add_failures(lists: Lists, cascade: int, cell: int, count: float) -> None:
     if lists.pooled.size:
@@ -107,6 +118,51 @@ def _add_activation(lists: Lists, cascade: int, event: int, first_cause: int) ->
     lists.used[ACTIVATIONS] += 1
 
 
+@inlined
+def _add_failed_tries(lists: Lists, wiring: Wiring, cells: Cells, cascade: _Cascade, node: int) -> None:
+    """Those of an active node, up to each receiver's activation or its own recovery."""
+    _, rows, ages = cells.possible.shape
+    now = cascade.time[node]
+    for port in range(wiring.ptr[node], wiring.ptr[node + 1]):
+        other, edge = wiring.neighbor[port], wiring.outgoing[port]
+        if edge >= 0 and cascade.receivers[other] and cascade.time[other] > now:
+            stop = min(cascade.time[other], cascade.last_try[node] + cascade.tick, cascade.end)
+            _add_wait(lists, cascade.number, edge * rows * ages, (rows, ages), cells.continuous, (now, stop), 1)
+
+
+@inlined
+def _add_senders(lists: Lists, wiring: Wiring, cells: Cells, cascade: _Cascade, node: int) -> None:
+    """The edges that may have caused a node's activation."""
+    _, rows, ages = cells.possible.shape
+    now = cascade.time[node]
+    row = math.ceil(min(now, rows)) - 1
+    for port in range(wiring.ptr[node], wiring.ptr[node + 1]):
+        other, edge = wiring.neighbor[port], wiring.incoming[port]
+        if edge >= 0 and cascade.time[other] < now <= cascade.last_try[other]:
+            age = math.ceil(min(now - cascade.time[other], ages)) - 1
+            if cells.possible[edge, row, age]:
+                _add_cause(lists, (edge * rows + row) * ages + age)
+
+
+@inlined
+def _add_background(lists: Lists, cells: Cells, cascade: _Cascade, node: int) -> None:
+    """It may have caused the node's activation, and makes no tries from then on."""
+    now, rows = cascade.time[node], cells.background_rows
+    first, spared = cells.background + node * rows, (max(now - cascade.tick, 0.0), cascade.end)
+    _add_wait(lists, cascade.number, first, (rows, 1), cells.continuous, spared, -1)
+    if now > 0:
+        _add_cause(lists, first + math.ceil(min(now, rows)) - 1)
+
+
+@inlined
+def _add_recovery(lists: Lists, cells: Cells, cascade: _Cascade, node: int, event: int) -> None:
+    waited = cascade.last_try[node] - cascade.time[node] - cascade.tick
+    _add_failures(lists, cascade.number, cells.recovery + node, waited)
+    if cascade.last_try[node] < cascade.end:
+        _add_cause(lists, cells.recovery + node)
+        _add_activation(lists, cascade.number, event, lists.used[CAUSES] - 1)
+
+
 @kernel
 def list_trials(
     wiring_: Wiring,
@@ -127,45 +183,32 @@ def list_trials(
     """
     wiring, events, cells, lists = borrowed(wiring_), borrowed(events_), borrowed(cells_), borrowed(lists_)
     _, rows, ages = cells.possible.shape
-    tick, outside = 0.0 if cells.continuous else 1.0, cells.background_rows
+    tick = 0.0 if cells.continuous else 1.0
     time, last_try = np.full(len(receivers), np.inf), np.full(len(receivers), np.inf)
-    for c in range(cascades[0], cascades[1]):
-        low, high, end = events.ptr[c], events.ptr[c + 1], float(events.end[c])
+    for number in range(cascades[0], cascades[1]):
+        low, high, end = events.ptr[number], events.ptr[number + 1], float(events.end[number])
         needed = max(lists.used[FAILURES], lists.used[CAUSES], lists.used[ACTIVATIONS])
-        for j in range(low, high):
-            node = events.node[j]
-            time[node], last_try[node] = events.first[j], recovery[j] if len(recovery) else end
-            needed += (wiring.ptr[node + 1] - wiring.ptr[node]) * max(rows, ages) + outside + 1
+        for event in range(low, high):
+            node = events.node[event]
+            time[node] = events.first[event]
+            last_try[node] = recovery[event] if len(recovery) else end
+            # A wait passes through at most `max(rows, ages)` cells. The background's and a recovery add theirs.
+            needed += (wiring.ptr[node + 1] - wiring.ptr[node]) * max(rows, ages) + cells.background_rows + 1
         if needed > len(lists.cause_cell):
-            return c
-        for j in range(low, high):
-            node = events.node[j]
-            now, first_cause = time[node], lists.used[CAUSES]
-            row = math.ceil(min(now, rows)) - 1
-            for port in range(wiring.ptr[node], wiring.ptr[node + 1]):
-                other, edge = wiring.neighbor[port], wiring.outgoing[port]
-                if edge >= 0 and receivers[other] and time[other] > now:
-                    stop = min(time[other], last_try[node] + tick, end)
-                    _add_wait(lists, c, edge * rows * ages, (rows, ages), cells.continuous, (now, stop), 1)
-                edge = wiring.incoming[port]
-                if edge >= 0 and receivers[node] and time[other] < now <= last_try[other]:
-                    age = math.ceil(min(now - time[other], ages)) - 1
-                    if cells.possible[edge, row, age]:
-                        _add_cause(lists, (edge * rows + row) * ages + age)
+            return number
+        cascade = _Cascade(number, end, tick, borrowed(time), borrowed(last_try), borrowed(receivers))
+        for event in range(low, high):
+            node, first_cause = events.node[event], lists.used[CAUSES]
+            _add_failed_tries(lists, wiring, cells, cascade, node)
             if not receivers[node]:
                 continue
+            _add_senders(lists, wiring, cells, cascade, node)
             if cells.background >= 0:
-                first = cells.background + node * outside
-                _add_wait(lists, c, first, (outside, 1), cells.continuous, (max(now - tick, 0.0), end), -1)
-                if now > 0:
-                    _add_cause(lists, first + math.ceil(min(now, outside)) - 1)
-            if now > 0:
-                _add_activation(lists, c, j, first_cause)
+                _add_background(lists, cells, cascade, node)
+            if time[node] > 0:
+                _add_activation(lists, number, event, first_cause)
             if len(recovery):
-                _add_failures(lists, c, cells.recovery + node, last_try[node] - now - tick)
-            if last_try[node] < end:
-                _add_cause(lists, cells.recovery + node)
-                _add_activation(lists, c, j, lists.used[CAUSES] - 1)
-        for j in range(low, high):
-            time[events.node[j]] = np.inf
+                _add_recovery(lists, cells, cascade, node, event)
+        for event in range(low, high):
+            time[events.node[event]] = np.inf
     return cascades[1]

@@ -121,7 +121,7 @@ class Chain:
     def _advance_paths(self, sampler: PathSampler, thinning: int, rows: np.ndarray) -> None:
         assert sampler.times is not None
         cells, history = self._chances()[0], self.history
-        sampler.keeps_blocks = history.keeps_blocks_for(len(rows) * thinning)
+        sampler.keeps_blocks = not history.count_draws(len(rows) * thinning)
         sampler.form_blocks(cells)
         task = sampler.task_for(sampler.times, Query(), keys=np.zeros(1, dtype=np.uint64))
         sweep = sampler.sweep_for(sampler.components.process(cells, SUREST), task, Query())

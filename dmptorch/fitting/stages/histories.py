@@ -101,10 +101,10 @@ class History:
             sampler.times = None
         return other
 
-    def keeps_blocks_for(self, draws: int) -> bool:
-        """Count so many more. New blocks cost many sweeps, so they are formed only as the count passes a power of 2."""
+    def count_draws(self, draws: int) -> bool:
+        """Returns whether new blocks are due. They cost many sweeps, so that is as the count passes a power of 2."""
         before, self.draws = self.draws, self.draws + draws
-        return before.bit_length() == self.draws.bit_length()
+        return before.bit_length() < self.draws.bit_length()
 
     def draw(self, chances: np.ndarray, sourceless: float, sweeps: int, rng: np.random.Generator) -> Posterior:
         """Move on under the chances of the pressures' entries, and count the trials."""
@@ -113,7 +113,7 @@ class History:
             successes, failures = map(torch.from_numpy, self.tally.drawn_counts(pressures, rng))
             uncaused = float(self.tally.repeats @ (self.tally.causes @ pressures == 0))
             return Posterior(successes=successes, failures=failures, uncaused=uncaused)
-        keeps_blocks = self.keeps_blocks_for(1)
+        keeps_blocks = not self.count_draws(1)
         parts = []
         for number, (shard, sampler) in enumerate(zip(self.shards, self.samplers, strict=True)):
             dynamics = shard.dynamics(chances, sourceless)

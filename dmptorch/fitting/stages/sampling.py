@@ -9,8 +9,9 @@ import numpy as np
 from dmptorch.fitting import sources
 from dmptorch.fitting.blocks.joint import Parameters, Sample
 from dmptorch.fitting.convergence import DRAWS
+from dmptorch.fitting.empirical_bayes import PriorOption
 from dmptorch.fitting.likelihood import Likelihood
-from dmptorch.fitting.problem import Findings
+from dmptorch.fitting.problem import Findings, Problem
 from dmptorch.fitting.stages import linking
 from dmptorch.fitting.stages.axes import FEW_EVENTS, Axis
 from dmptorch.fitting.stages.chains import CHAINS, SHORTEST, USUAL_WORK, iteration_cost
@@ -36,6 +37,11 @@ _ROUGHLY = 3.0  # standard errors, within which earlier differences tell the mix
 _SCATTER = 0.7  # the standard deviation of the logarithm of a start, where no optimum is known
 
 
+def seeks_posterior(problem: Problem, prior: PriorOption) -> bool:
+    """Whether a fit is after a posterior of its own, and so may choose chains: not a maximum, nor an update."""
+    return prior is not None and problem.earlier is None
+
+
 class Decision:
     """Whether the optimum of `newton` is not enough. If it is not and chains cannot run, the findings say so."""
 
@@ -53,8 +59,7 @@ class Decision:
 
     @property
     def may_choose(self) -> bool:
-        """Whether the fit is after a posterior of its own: not a maximum of the likelihood, nor an update."""
-        return self.newton.prior is not None and self.problem.earlier is None
+        return seeks_posterior(self.problem, self.newton.prior)
 
     def reason(self) -> str | None:
         """Why chains must run, if they must."""

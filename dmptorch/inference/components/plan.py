@@ -77,7 +77,7 @@ class ComponentPlan(Plan):
         return _pass_cost(self.components)
 
     @property
-    def sampling_cost(self) -> float:
+    def cost_if_sampled(self) -> float:
         """Of one sweep of a sampler over all components."""
         return float(sweep_costs(self.components).sum())
 

@@ -10,16 +10,17 @@ import numpy as np
 from dmptorch.data.wiring import pointers
 from dmptorch.inference.components.base import ComponentEngine, runs_of
 from dmptorch.inference.components.layout import Components
+from dmptorch.inference.components.wavefronts import wavefronts
 from dmptorch.inference.dynamics import Dynamics
 from dmptorch.inference.posterior import Posterior, Query
 from dmptorch.kernels.automata import propagation
-from dmptorch.kernels.automata.arrivals import OUTCOMES
+from dmptorch.kernels.automata.arrivals import OUTCOMES, Workspace
 from dmptorch.kernels.automata.courses import Tree
 from dmptorch.kernels.automata.propagation import Messages, Sweeps
-from dmptorch.kernels.automata.tables import Process
+from dmptorch.kernels.automata.tables import Layout, Process
 from dmptorch.kernels.automata.tally import FINDINGS, UNSETTLED, Tally
 from dmptorch.kernels.beliefs import Convergence
-from dmptorch.kernels.jit import in_threads
+from dmptorch.kernels.jit import in_threads, usable_threads
 
 LARGE = 5e5
 """Operations in a sweep of one component, from which its messages settle slowly, and are kept for the next call."""
@@ -96,7 +97,7 @@ class BeliefPropagation(ComponentEngine):
         list(in_threads(work, runs_of(self.costs[self.chosen])))
 
     def _run(self, call: _Call, weights: np.ndarray, counts: bool, findings: np.ndarray) -> None:
-        """The small components go together. Each large one goes alone, a sweep a call, so that Ctrl-C need not wait."""
+        """The small components go together. Each large one goes alone, a sweep at a time and on all threads."""
         tolerance, most, _ = self.convergence
         is_large = (self.costs[call.chosen] >= LARGE) & (self.components.loop_density[call.chosen] > 0)
         if len(small := np.flatnonzero(~is_large)):
@@ -118,14 +119,17 @@ class BeliefPropagation(ComponentEngine):
             self._kept[number] = messages
         is_precise = is_strict or tolerance == _TOLERANCE_IF_LARGE[0]
         looks = _LOOKS if is_precise else [look + _COLD_START * (not first) for look in _ROUGH_LOOKS]
-        left = 1.0
+        left, sweeps = 1.0, Sweeps(first, first, tolerance, _DAMPED_FROM[1], 0.0, False)
+        call(places, weights, messages, sweeps, findings)
+        threads = _Threads(call, number, messages)
         for sweep in range(first, looks[-1]):
-            sweeps = Sweeps(sweep, sweep + 1, tolerance, _DAMPED_FROM[1], 0.0, False)
-            call(places, weights, messages, sweeps, findings, resumes=sweep > first)
+            sweeps = sweeps._replace(first=sweep, last=sweep)  # a call with these only tells whether messages move
+            threads.sweep(sweeps)
+            call(places, weights, messages, sweeps, findings, resumes=True)
             is_settled = not findings[0, UNSETTLED]
             if is_settled or sweep + 1 in looks:
                 share = 0.0 if is_drawing else left if is_settled else 1 / len(looks)
-                conclusion = sweeps._replace(last=sweep, share=share, counts=counts)
+                conclusion = sweeps._replace(share=share, counts=counts)
                 call(places, weights, messages, conclusion, findings, resumes=True, ends=True)
                 findings[0, UNSETTLED], left = not is_settled, left - share
                 if is_settled or is_drawing:
@@ -147,6 +151,7 @@ class BeliefPropagation(ComponentEngine):
         needs = {name: components.largest(components.summaries[name]) for name in ("branches", "courses", "arcs")}
         times = items["latest"] - items["earliest"] + 1 if self.setting.structure.scheme.stifles else 1
         needs["widest"] = components.largest(times * (items["end"] + 1))
+        needs["ports"] = components.total(items["last_port"] - items["first_port"])
         return needs | {"entries": components.total(ptr[items["last_port"]] - ptr[items["first_port"]])}
 
     @cached_property
@@ -162,7 +167,7 @@ class BeliefPropagation(ComponentEngine):
             ptr=self._message_ptr,
             values=np.zeros((OUTCOMES, entries)),
             settled=np.zeros((OUTCOMES, entries * is_drawing)),
-            pending=np.zeros(self.components.size[chosen].max()),
+            pending=np.zeros(self.most("ports", chosen)),
             new=np.zeros((OUTCOMES, widest)),
             reply=np.zeros((OUTCOMES, widest)),
         )
@@ -181,12 +186,17 @@ class _Call:
         draws: np.ndarray,
         key: np.uint64,
     ) -> None:
-        self.chosen, self.draws, self._key, self._history = chosen, draws, key, history
-        branches, courses, arcs = (engine.most(need, chosen) for need in ("branches", "courses", "arcs"))
-        work = engine.workspace(process, chosen, courses)
-        tree = Tree.of(branches, courses, arcs, len(work.scale), history.shape[1])
-        self._given = process, engine.components.tables, work, tally, tree
+        self.engine, self.chosen, self.draws = engine, chosen, draws
+        self._process, self._tally, self._history, self._key = process, tally, history, key
+        self._given = self.with_scratch(chosen)
         self._is_tree = engine.components.loop_density[chosen] == 0
+
+    def with_scratch(self, chosen: np.ndarray) -> tuple[Process, Layout, Workspace, Tally, Tree]:
+        """The kernels' first arguments, with new scratch for some components."""
+        branches, courses, arcs = (self.engine.most(need, chosen) for need in ("branches", "courses", "arcs"))
+        work = self.engine.workspace(self._process, chosen, courses)
+        tree = Tree.of(branches, courses, arcs, len(work.scale), self._history.shape[1])
+        return self._process, self.engine.components.tables, work, self._tally, tree
 
     def __call__(
         self,
@@ -202,3 +212,28 @@ class _Call:
         own = self.chosen[places], weights[places], self._is_tree[places]
         draws = self.draws if ends else self.draws[:0]
         propagation.propagate(*self._given, messages, *own, self._history, sweeps, resumes, self._key, draws, findings)
+
+
+class _Threads:
+    """Sweeps of one large component. Each thread has its own scratch."""
+
+    def __init__(self, call: _Call, number: int, messages: Messages) -> None:
+        self.number = number
+        self.stages = wavefronts(call.engine.components, number, call.engine.costs[number], usable_threads())
+        self.given = [
+            (
+                *call.with_scratch(np.array([number])),
+                messages._replace(new=np.zeros_like(messages.new), reply=np.zeros_like(messages.reply)),
+            )
+            for _ in range(max(map(len, self.stages)))
+        ]
+
+    def sweep(self, sweeps: Sweeps) -> None:
+        """The first of them."""
+
+        def work(share: tuple[int, np.ndarray]) -> None:
+            thread, items = share
+            propagation.update(*self.given[thread], self.number, items, sweeps)
+
+        for stage in self.stages if sweeps.first % 2 else reversed(self.stages):
+            list(in_threads(work, enumerate(stage)))

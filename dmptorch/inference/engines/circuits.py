@@ -25,7 +25,9 @@ from dmptorch.kernels.elimination.circuits import INPUTS, LEVEL, ONE, TERMS, VAL
 from dmptorch.kernels.lanes import WIDTH
 
 _MOST_CELLS = 8e6  # of one cascade in one group, which take about 200 MB
-_FAINTEST = -700.0  # the logarithm of a term's share in a sum, from which `exp` underflows and is many times slower
+_LEAST_EXPONENT = (
+    -700.0
+)  # the logarithm of a term's share in a sum, from which `exp` underflows and is many times slower
 
 
 class Found(NamedTuple):
@@ -140,7 +142,7 @@ class Order:
             products = _rows(values, first).add_(_rows(values, second))
             top = products.new_full((len(rows), width), LOG_ZERO)
             top.scatter_reduce_(0, place[:, None].expand_as(products), products, "amax")
-            shares = products.sub_(_rows(top, place)).clamp_min_(_FAINTEST).exp_()
+            shares = products.sub_(_rows(top, place)).clamp_min_(_LEAST_EXPONENT).exp_()
             values.index_copy_(0, rows, _summed(torch.zeros_like(top), place, shares).log_().add_(top))
         found = values[result]
         is_possible = ~is_zero(found)
@@ -153,7 +155,9 @@ class Order:
         for place, first, second, rows in reversed(steps):
             total = _rows(rows, place)
             shares = _rows(values, first).add_(_rows(values, second)).sub_(_rows(values, total))
-            shares = shares.clamp_min(_FAINTEST).exp_().mul_(_rows(posterior, total)).mul_(shares > _FAINTEST)
+            shares = (
+                shares.clamp_min(_LEAST_EXPONENT).exp_().mul_(_rows(posterior, total)).mul_(shares > _LEAST_EXPONENT)
+            )
             _summed(_summed(posterior, first, shares), second, shares)
         of_table = table.new_zeros(table.numel()).index_add_(0, entry, _rows(posterior, input_).flatten())
         return Found(found, of_table.view_as(table), posterior[record])

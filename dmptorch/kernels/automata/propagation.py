@@ -26,16 +26,20 @@ from dmptorch.kernels.jit import helper, inlined, kernel, summing
 from dmptorch.kernels.random import stream
 
 _DAMPING = 0.4  # the share of the old message that is kept, once messages are damped
+_UNSENT = 1e100  # how far a message counts as having moved before the first update
 _AFTER_A_DRAW = 1e-30  # likewise, so that draws which contradict each other around a loop still leave some course
 
 
 class Messages(NamedTuple):
-    """Of the component in hand. The message into the port `p` is `values[:, ptr[p]:ptr[p + 1]]`, less the first's."""
+    """Of the component in hand. The message into the port `p` is `values[:, ptr[p]:ptr[p + 1]]`, less the first's.
+
+    Only the item behind a port writes its message and its `pending`. Each thread has its own `new` and `reply`.
+    """
 
     ptr: np.ndarray
     values: np.ndarray  # [OUTCOMES, entries]
     settled: np.ndarray  # a copy of those, while histories are drawn
-    pending: np.ndarray  # [items], how far each one's incoming messages have moved since its last update
+    pending: np.ndarray  # [ports], how far each one's message has moved since its item's last update
     new: np.ndarray  # [OUTCOMES, widest], the message that is being sent
     reply: np.ndarray  # likewise, the weight of each of its entries in that of the link
 
@@ -49,6 +53,9 @@ class Sweeps(NamedTuple):
     damped_from: int
     share: float  # of the resulting posterior in the sums, or 0 to conclude nothing
     counts: bool
+
+
+_OF_A_TREE = Sweeps(first=0, last=2, tolerance=-1.0, damped_from=2, share=1.0, counts=True)
 
 
 @inlined
@@ -167,12 +174,11 @@ def _send(
     tree: Tree,
     messages: Messages,
     i: int,
-    first: int,
-    shift: int,
+    first_port: int,
     kept: float,
 ) -> None:
-    """Send the cavities of the item `i`, in a component whose first item is `first`."""
-    item = layout.items[i]
+    """Send the cavities of the item `i`, in a component whose ports begin at `first_port`."""
+    item, shift = layout.items[i], -messages.ptr[first_port]
     for place in range(item.first_escape - item.first_port):
         port = layout.ports[item.first_port + place]
         if port.twin < 0:
@@ -186,7 +192,52 @@ def _send(
             )
         _weigh_reply(process, work, tree, messages, item, place, shift)
         at, width = messages.ptr[port.twin] + shift, messages.ptr[port.twin + 1] - messages.ptr[port.twin]
-        messages.pending[port.neighbour - first] += _replace(messages, at, width, kept)
+        messages.pending[port.twin - first_port] += _replace(messages, at, width, kept)
+
+
+@inlined
+def _pending(layout: Layout, messages: Messages, i: int, first_port: int) -> float:
+    total = 0.0
+    for number in range(layout.items[i].first_port, layout.items[i].first_escape):
+        total += messages.pending[number - first_port]
+    return total
+
+
+@helper
+def _update(
+    process: Process,
+    layout: Layout,
+    work: Workspace,
+    tally: Tally,
+    tree: Tree,
+    messages: Messages,
+    i: int,
+    first_port: int,
+    kept: float,
+    tolerance: float,
+) -> None:
+    """Of an item whose messages have moved by more than the `tolerance`. Damping leaves the share `kept` pending."""
+    item, pending = layout.items[i], _pending(layout, messages, i, first_port)
+    if not pending > tolerance:
+        return
+    for number in range(item.first_port, item.first_escape):
+        messages.pending[number - first_port] *= kept / max(pending, 1.0)
+    _weigh(process, layout, work, tally, tree, messages, i, -messages.ptr[first_port])
+    _find_cavities(process, work, tree, item)
+    _send(process, layout, work, tree, messages, i, first_port, kept)
+
+
+@helper
+def _is_moving(layout: Layout, messages: Messages, first: int, last: int, tolerance: float) -> bool:
+    is_moving = False
+    for i in range(first, last):
+        is_moving |= _pending(layout, messages, i, layout.items[first].first_port) > tolerance
+    return is_moving
+
+
+@inlined
+def _kept(sweeps: Sweeps, sweep: int) -> float:
+    return _DAMPING if sweep >= sweeps.damped_from else 0.0
 
 
 @helper
@@ -287,8 +338,8 @@ def _start(
     """Known senders follow the chances, so their messages are set even where the others are kept."""
     for i in range(first, last):
         item = layout.items[i]
-        messages.pending[i - first] = math.inf
         for number in range(item.first_port, item.first_escape):
+            messages.pending[number - layout.items[first].first_port] = _UNSENT
             port, low, high = layout.ports[number], messages.ptr[number] + shift, messages.ptr[number + 1] + shift
             if port.twin < 0 and _stifles(process):
                 stifling.from_known(process, item, port, history, messages.values, low)
@@ -304,6 +355,37 @@ def _copy(source: np.ndarray, target: np.ndarray, columns: int) -> None:
     for row in range(OUTCOMES):
         for column in range(columns):
             target[row, column] = source[row, column]
+
+
+@kernel
+def find_levels(layout: Layout, first: int, level: np.ndarray) -> None:
+    """Those of `wavefronts`, for the items from `first` on. They must start at 0."""
+    for i in range(first, first + len(level)):
+        for number in range(layout.items[i].first_port, layout.items[i].first_escape):
+            port = layout.ports[number]
+            if port.twin >= 0 and port.neighbour < i:
+                level[i - first] = max(level[i - first], level[port.neighbour - first] + 1)
+
+
+@kernel
+def update(
+    process_: Process,
+    layout_: Layout,
+    work_: Workspace,
+    tally_: Tally,
+    tree_: Tree,
+    messages_: Messages,
+    component: int,
+    items: np.ndarray,
+    sweeps: Sweeps,
+) -> None:
+    """The part of the first of the `sweeps` that falls on some items, which are in the order of an odd sweep."""
+    process, layout, work, tally = borrowed(process_), borrowed(layout_), borrowed(work_), borrowed(tally_)
+    tree, messages = borrowed(tree_), borrowed(messages_)
+    first_port, kept = layout.items[layout.ptr[component]].first_port, _kept(sweeps, sweeps.first)
+    for turn in range(len(items)):
+        i = items[turn if sweeps.first % 2 else len(items) - 1 - turn]
+        _update(process, layout, work, tally, tree, messages, i, first_port, kept, sweeps.tolerance)
 
 
 @kernel
@@ -338,25 +420,20 @@ def propagate(
     rule, states = process.rule, process.arrival_states
     for place, component in enumerate(chosen):
         first, last = layout.ptr[component], layout.ptr[component + 1]
-        shift = -messages.ptr[layout.items[first].first_port]
+        first_port = layout.items[first].first_port
+        shift = -messages.ptr[first_port]
         if not resumes:
             _start(process, layout, messages, first, last, shift, sweeps.first == 0, history)
-        is_moving = last - first > 1
-        for sweep in range(sweeps.first, sweeps.first + 2 if is_tree[place] else sweeps.last):
+        own = _OF_A_TREE if is_tree[place] else sweeps
+        is_moving = last - first > 1 and _is_moving(layout, messages, first, last, own.tolerance)
+        for sweep in range(own.first, own.last):
             if not is_moving:
                 break
-            kept = _DAMPING if sweep >= sweeps.damped_from and not is_tree[place] else 0.0
             for turn in range(last - first):
-                i = first + turn if (sweep - sweeps.first * is_tree[place]) % 2 else last - 1 - turn
-                if is_tree[place] or messages.pending[i - first] > sweeps.tolerance:
-                    messages.pending[i - first] = kept * min(messages.pending[i - first], 1.0)
-                    _weigh(process, layout, work, tally, tree, messages, i, shift)
-                    _find_cavities(process, work, tree, layout.items[i])
-                    _send(process, layout, work, tree, messages, i, first, shift, kept)
-            is_moving = is_tree[place] and sweep == sweeps.first
-            for turn in range(0 if is_tree[place] else last - first):
-                is_moving |= messages.pending[turn] > sweeps.tolerance
-        findings[place, UNSETTLED] = is_moving
+                i = first + turn if sweep % 2 else last - 1 - turn
+                _update(process, layout, work, tally, tree, messages, i, first_port, _kept(own, sweep), own.tolerance)
+            is_moving = _is_moving(layout, messages, first, last, own.tolerance)
+        findings[place, UNSETTLED] = is_moving and not is_tree[place]
 
         tally.weight[0], tally.share[0] = weights[place], sweeps.share
         for i in range(first, last if sweeps.share else first):
@@ -387,5 +464,5 @@ def propagate(
                     rule, states, work, item.first_escape - item.first_port, tree.size[COURSES]
                 )
                 courses.write_course(layout, tree, i, course, borrowed(draws[draw]))
-                _send(process, layout, work, tree, messages, i, first, shift, _AFTER_A_DRAW)
+                _send(process, layout, work, tree, messages, i, first_port, _AFTER_A_DRAW)
             _copy(messages.settled, messages.values, entries)

@@ -193,6 +193,20 @@ def unroll(factors_: Factors, tables: Tables, circuits_: Circuits) -> None:
         circuits.ptr[group + 1, INPUTS], circuits.ptr[group + 1, TERMS] = used[INPUTS], used[TERMS]
 
 
+@helper
+def _count_levels(circuits: Circuits, term_ptr: np.ndarray, sum_ptr: np.ndarray) -> None:
+    for group in range(len(circuits.result)):
+        last_sum = -1
+        for term in range(circuits.ptr[group, TERMS], circuits.ptr[group + 1, TERMS]):
+            level = circuits.terms[term, LEVEL]
+            term_ptr[level + 1] += 1
+            sum_ptr[level + 1] += circuits.terms[term, SUM] != last_sum
+            last_sum = circuits.terms[term, SUM]
+    for level in range(1, len(term_ptr)):
+        term_ptr[level] += term_ptr[level - 1]
+        sum_ptr[level] += sum_ptr[level - 1]
+
+
 @kernel
 def sort_by_level(
     circuits: Circuits, term_ptr: np.ndarray, sum_ptr: np.ndarray, terms: np.ndarray, sums: np.ndarray
@@ -203,21 +217,18 @@ def sort_by_level(
         term_ptr, sum_ptr: zeros, for where each level begins.
         terms: `[3, terms]`, for the place of each one's sum within its level, and its two factors.
     """
-    listed = borrowed(circuits.terms)
-    for is_counting in (True, False):
-        next_term, next_sum = term_ptr.copy(), sum_ptr.copy()
-        for group in range(len(circuits.result)):
-            first_value, last_sum = circuits.ptr[group, VALUES], -1
-            for term in range(circuits.ptr[group, TERMS], circuits.ptr[group + 1, TERMS]):
-                level, is_new, last_sum = listed[term, LEVEL], listed[term, SUM] != last_sum, listed[term, SUM]
-                place = next_term[level]
-                next_term[level] += 1
-                next_sum[level] += is_new
-                if not is_counting:
-                    sums[next_sum[level] - 1] = first_value + last_sum
-                    terms[SUM, place] = next_sum[level] - 1 - sum_ptr[level]
-                    terms[FIRST, place] = first_value + listed[term, FIRST]
-                    terms[SECOND, place] = first_value + listed[term, SECOND]
-        for level in range(len(term_ptr) - 1 if is_counting else 0):
-            term_ptr[level + 1] = term_ptr[level] + next_term[level]
-            sum_ptr[level + 1] = sum_ptr[level] + next_sum[level]
+    _count_levels(borrowed(circuits), term_ptr, sum_ptr)
+    listed, next_term, next_sum = borrowed(circuits.terms), term_ptr.copy(), sum_ptr.copy()
+    for group in range(len(circuits.result)):
+        first_value, last_sum = circuits.ptr[group, VALUES], -1
+        for term in range(circuits.ptr[group, TERMS], circuits.ptr[group + 1, TERMS]):
+            level = listed[term, LEVEL]
+            if listed[term, SUM] != last_sum:
+                last_sum = listed[term, SUM]
+                sums[next_sum[level]] = first_value + last_sum
+                next_sum[level] += 1
+            place = next_term[level]
+            terms[SUM, place] = next_sum[level] - 1 - sum_ptr[level]
+            terms[FIRST, place] = first_value + listed[term, FIRST]
+            terms[SECOND, place] = first_value + listed[term, SECOND]
+            next_term[level] += 1
