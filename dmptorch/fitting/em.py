@@ -19,7 +19,8 @@ class EM(Method):
     standard errors in the root mean square, and below ten times that for all but one coupling in a thousand. Sampling
     takes over sooner, but not before each row is within one standard error. With several starts, two optima are
     compared separately in each part of the graph where they differ. A loser that is only a few nats behind widens the
-    intervals there, and clears `identifiable`.
+    intervals there, and clears `identifiable`. Under reinfection a slow and a fast process can explain the same
+    visits, so one start is at the other pace. Chains that begin without an optimum have no such start.
 
     **Loops.** Exact elimination or Gibbs sampling then corrects belief propagation, up to 6e7 message entries in a
     sweep. Beyond that, a note names the nodes whose loops stay uncorrected. The error of sampling is added to the
@@ -27,7 +28,8 @@ class EM(Method):
 
     **Posterior.** The posterior is first taken as normal around the optimum, with a Beta or Gamma shape for each plain
     value. That is tested two standard errors out along each row of `Result.coefficients`, and along up to three edges
-    that the data leave unusually open. Where it fails, the posterior is integrated numerically along that axis.
+    that the data leave unusually open. Where it fails, the posterior is integrated numerically along that axis. Under
+    an exact and cheap likelihood of 2 to 7 parameters, importance sampling then gives their joint posterior.
 
     **Chains.** Four Markov chains sample the posterior where no optimum can stand for it:
 
@@ -37,8 +39,9 @@ class EM(Method):
     - Under 100 cascades with unknown times must tell more than 12 parameters, or under 20 have loops.
     - A sweep of belief propagation would cost as much as five of their iterations, as for rumours over many steps.
     - The test above fails along a row, and the loops are dense.
+    - All parameters are rows, and Gibbs sampling finds no optimum.
 
-    The last four are limited to 3e7 operations in an iteration. Chains also run in the following cases, if their
+    The last five are limited to 3e7 operations in an iteration. Chains also run in the following cases, if their
     mixing time predicts that about 5e9 operations are enough:
 
     - Loops would bias the error bars of a model whose parameters are all rows of the table.
@@ -46,6 +49,7 @@ class EM(Method):
     - The test above fails along several rows.
 
     Only the first three reasons apply with `prior=None` or to an update, and only the first two with `refine=False`.
+    Under thresholds with up to 12 couplings, they also move those and the thresholds together.
     Chains need a hazard that is some number of tries of the coupling, as the built-in ones are.
 
     **Convergence of chains.** Each row needs a rank-normalised split R-hat under 1.01, and bulk and tail effective
@@ -68,7 +72,7 @@ class EM(Method):
         refine: whether to go beyond belief propagation, by exact elimination, Gibbs sampling or chains.
         sweeps: Gibbs sweeps in a round; by default from 4 on large problems to 200 on small ones.
         starts: of the search for the best optimum, each of which costs about one more fit. By default there are up to 5
-            if nodes are hidden, as far as a million operations in a sweep allow.
+            if nodes are hidden, as far as a million operations in a sweep allow, and one more under reinfection.
         draws: sample the posterior, whatever the data and the budget, and keep at least so many draws. Chains that
             have not converged may then run for four times as many iterations each.
 

@@ -54,12 +54,21 @@ class Marginal(NamedTuple):
         return shares @ self.shifts[:, numbers] + np.outer(beyond, self.row[numbers] / (self.row @ self.row))
 
 
+class Joint(NamedTuple):
+    """Draws of some parameters from their joint posterior."""
+
+    numbers: np.ndarray
+    angles: np.ndarray  # [Laplace.draws, numbers]
+    effective: float  # draws
+
+
 @dataclass(frozen=True, eq=False)
 class Laplace:
     """Attributes:
     noise: the variance that sampling left in each angle.
     marginals: each is conditional on those before it.
     levels: `[k, parameters]`, further independent deviations, as `EmpiricalBayes.level_deviations` gives them.
+    joint: which replaces all else that is said of its parameters.
     """
 
     parameters: Parameters
@@ -69,6 +78,7 @@ class Laplace:
     noise: np.ndarray | float = 0.0
     marginals: tuple[Marginal, ...] = ()
     levels: np.ndarray | None = None
+    joint: Joint | None = None
 
     @cached_property
     def local_variance(self) -> np.ndarray:
@@ -91,20 +101,36 @@ class Laplace:
 
     @property
     def integrated(self) -> np.ndarray:
-        """The mask of the parameters that the `marginals` move much."""
-        moved = np.zeros(len(self.place), dtype=bool)
+        """The mask of the parameters that the `marginals` move much, or that the `joint` draws."""
+        moved = np.isin(np.arange(len(self.place)), () if self.joint is None else self.joint.numbers)
         for marginal in self.marginals:
             shifts = marginal.shifts_at(special.ndtr([-1.0, 1.0]), np.arange(len(moved)))
             moved |= (marginal.row != 0) | (np.abs(shifts).max(axis=0) > _FOLLOWS * np.sqrt(self.local_variance))
         return moved
 
-    def sample(self) -> Sample | None:
-        """The draws that a result keeps. If the parameters are too many for a useful number, only the shared ones."""
+    @property
+    def kept(self) -> np.ndarray:
+        """The numbers of the parameters that are drawn. If all are too many for a useful sample, the shared ones."""
         parameters = self.parameters
-        numbers = np.arange(len(parameters)) if draws_to_keep(len(parameters)) else np.sort(parameters.shared)
+        return np.arange(len(parameters)) if draws_to_keep(len(parameters)) else np.sort(parameters.shared)
+
+    @property
+    def draws(self) -> int:
+        return draws_to_keep(len(self.kept)) // 2 * 2
+
+    def drawn_angles(self, numbers: np.ndarray) -> np.ndarray:
+        """`[draws, numbers]`, of some that are `kept`."""
+        sample = self.sample()
+        assert sample is not None
+        angles = np.hstack([self.parameters.values.angles(sample.values), sample.weights])
+        return angles[:, np.searchsorted(self.kept, numbers)]
+
+    def sample(self) -> Sample | None:
+        """The draws that a result keeps."""
+        parameters, numbers = self.parameters, self.kept
         if not len(numbers):
             return None
-        deviations = self._deviations(numbers, draws_to_keep(len(numbers)) // 2)
+        deviations = self._deviations(numbers, self.draws // 2)
         shifts = np.zeros_like(deviations)
         for marginal in self.marginals:
             along = deviations @ marginal.row[numbers]
@@ -164,6 +190,8 @@ class Laplace:
                 angles = np.where(is_taken, parameters.angles(self.modes.places[mode])[numbers], angles)
         is_value = numbers < len(parameters.values)
         angles += deviations
+        if self.joint is not None:
+            angles[:, np.searchsorted(numbers, self.joint.numbers)] = self.joint.angles
         values = parameters.values.inside(from_angles(angles[:, is_value], parameters.values.rates, reflect=True))
         weights, centre = angles[:, ~is_value], parameters.split(self.place)[1]
         for vector in weights:  # those outside the range of the identity link move towards the centre

@@ -210,6 +210,12 @@ class Likelihood:
         return sum(plan.propagation_cost for plan in self.plans)
 
     @property
+    def exact_cost(self) -> float:
+        """Of one evaluation, if it `is_exact`."""
+        corrections = sum(engine.cost for plan in self.plans for engine in plan.corrections)
+        return self.propagation_cost + self.problem.team.sum(float(corrections))
+
+    @property
     def message_cost(self) -> float:
         """The part of that which is belief propagation's."""
         return sum(plan.message_cost for plan in self.plans)

@@ -14,7 +14,7 @@ from dmptorch.fitting.blocks.pressures import Pressures, has_covariates
 from dmptorch.fitting.blocks.stated import require_possible
 from dmptorch.fitting.coefficients import cautions_about_coefficients, cautions_about_detection
 from dmptorch.fitting.em import EM
-from dmptorch.fitting.laplace import Laplace, Marginal, Modes
+from dmptorch.fitting.laplace import Joint, Laplace, Marginal, Modes
 from dmptorch.fitting.likelihood import Likelihood, has_few_values
 from dmptorch.fitting.method import iterate, stopping_of
 from dmptorch.fitting.prior import Prior
@@ -23,8 +23,16 @@ from dmptorch.fitting.selection import cautions_about_causes
 from dmptorch.fitting.stages import linking, restarts
 from dmptorch.fitting.stages.axes import Axes
 from dmptorch.fitting.stages.chains import CHAINS, Chains, iteration_cost
+from dmptorch.fitting.stages.importance import Importance
 from dmptorch.fitting.stages.newton import Newton
-from dmptorch.fitting.stages.sampling import LOOPS, Decision, chains_cost_less, scattered_blindly, seeks_posterior
+from dmptorch.fitting.stages.sampling import (
+    DRIFTED,
+    LOOPS,
+    Decision,
+    chains_cost_less,
+    scattered_blindly,
+    seeks_posterior,
+)
 from dmptorch.fitting.stages.stochastic import Sampled, StochasticApproximation
 from dmptorch.fitting.surface import Surface
 from dmptorch.fitting.uncertainty import noncommittal
@@ -119,28 +127,48 @@ class _Fit:
         sampled = yield from self._correct(failure)
         laplace = self._assess(sampled.variance)
         if decision.was_misled(optimum):
-            return (yield from self._run_chains(LOOPS, decision.cost, laplace))
-        if method.refine and sampled.failure is None and (decision.may_choose or parameters.are_all_shared):
-            axes = Axes(newton, laplace)
-            failing = axes.failing()
-            if not decision.may_choose:
-                self.findings.cautions += [_FAR_FROM_NORMAL] * bool(failing)
-            elif decision.cannot_integrate(failing):
-                return (yield from self._run_chains("since it is far from normal", decision.cost, laplace))
-            elif failing := failing + axes.of_stated_values(failing):
-                yield self._integrate(sampled.variance, axes.integrate(failing[:_MOST_INTEGRATED]))
-                if decision.was_misled(parameters.read()):
-                    return (yield from self._run_chains(LOOPS, decision.cost, laplace))
+            reason = LOOPS
+        elif sampled.failure is not None:
+            reason = DRIFTED if method.sweeps is None and decision.can_start_afresh else None
+        else:
+            reason = (yield from self._test(decision, laplace)) if method.refine else None
+        if reason is not None:
+            return (yield from self._run_chains(reason, decision.cost, laplace))
         self.findings.notes += [*([sampled.note] if sampled.note else []), *self.likelihood.notes]
         self._describe_optimum()
         return sampled.failure
 
-    def _integrate(self, noise: np.ndarray | float, marginals: tuple[Marginal, ...]) -> Step:
-        """The mean of a module's weights may be a poor model, so they stay at the optimum."""
-        laplace = self._assess(noise, marginals)
+    def _test(self, decision: Decision, laplace: Laplace) -> Generator[Step, None, str | None]:
+        """Integrate the posterior where it is not normal. Returns why chains must run instead, if they must."""
+        axes = Axes(self.newton, laplace)
+        if not decision.may_choose:
+            self.findings.cautions += [_FAR_FROM_NORMAL] * bool(self.parameters.are_all_shared and axes.failing())
+            return None
+        failing = axes.failing()
+        if decision.cannot_integrate(failing):
+            return "since it is far from normal"
+        importance = Importance(self.newton, laplace)
+        if importance.is_affordable:
+            failing = failing or axes.with_long_tail()
+        if not (integrated := failing + axes.of_stated_values(failing)):
+            return None
+        marginals = axes.integrate(integrated[:_MOST_INTEGRATED])
+        joint = (
+            importance.sample(replace(laplace, marginals=marginals)) if failing and importance.is_affordable else None
+        )
+        yield self._take(self._assess(laplace.noise, marginals, joint))
+        return LOOPS if decision.was_misled(self.parameters.read()) else None
+
+    def _take(self, laplace: Laplace) -> Step:
+        """The means of an integrated posterior. That of a module's weights may be a poor model, so they stay."""
         if self.sample is not None and not self.parameters.weights.has_own:
             report.write_means(self.parameters, self.sample, laplace.integrated)
-        self.findings.notes.append("the posterior is not normal, so it was integrated numerically")
+        how = (
+            ""
+            if laplace.joint is None
+            else f", by importance sampling with {laplace.joint.effective:.0f} effective draws"
+        )
+        self.findings.notes.append(f"the posterior is not normal, so it was integrated numerically{how}")
         return self.newton.step()
 
     def _why_chains(self, decision: Decision) -> str | None:
@@ -196,8 +224,10 @@ class _Fit:
             yield newton.take_last_step()
         return Sampled(0.0, None, failure)
 
-    def _assess(self, noise: np.ndarray | float, marginals: tuple[Marginal, ...] = ()) -> Laplace:
-        """Error bars from the information at the optimum, and from any `marginals`."""
+    def _assess(
+        self, noise: np.ndarray | float, marginals: tuple[Marginal, ...] = (), joint: Joint | None = None
+    ) -> Laplace:
+        """Error bars from the information at the optimum, and from any `marginals` or `joint`."""
         newton, parameters, values = self.newton, self.parameters, self.parameters.values
         point, scoring, earlier = newton.point, newton.scoring, newton.priors.earlier
         parameters.write(point.place)
@@ -205,11 +235,12 @@ class _Fit:
             scoring.measure(point)
         covariance = scoring.covariance(point)
         levels = newton.priors.level_deviations(point, covariance) if len(parameters.shared) else None
-        laplace = Laplace(parameters, point.place, covariance, self.modes, noise, marginals, levels)
+        laplace = Laplace(parameters, point.place, covariance, self.modes, noise, marginals, levels, joint)
         counts = scoring.counts(point, laplace.variance, point.place)
         confounded = assessment.confounded(values, point, scoring.secants, counts[1], scoring.strength)
-        # Counts hold no correlations, so each update would otherwise narrow a ridge further.
-        counts = counts * ~(confounded & (earlier[1] > 0)) + earlier
+        # Counts hold no correlations, so an update adds none to a confounded value. Each would narrow its ridge.
+        is_kept = confounded & (earlier[1] > 0)
+        counts = np.where(is_kept, earlier, earlier + counts)
         determined = assessment.is_tried(values, counts[1]) & ~confounded & ~laplace.contested[: len(values)]
         self.sample = laplace.sample()
         if len(parameters.others) and not isinstance(self.problem.model.couplings, Bounded):

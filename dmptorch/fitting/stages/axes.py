@@ -25,6 +25,8 @@ _MANY_EVENTS = 200.0  # from which a value needs no test
 _LITTLE_MISSING = 1.1  # the complete information over the observed, up to which a posterior is the conjugate one
 _MUCH_MISSING = 30.0  # and from which one edge's coupling is tested too, if it has few events
 _MOST_EXCEPTIONS = 3  # of such couplings. More are no exceptions, and call for chains
+_EVENTS_ON_A_RIDGE, _MISSING_ON_A_RIDGE = 60.0, 5.0  # the most and the least, at which a row may have a long tail
+_TAIL_SHARE, _LONG_TAIL = 0.005, 3.6  # such a quantile lies so many standard errors out; a normal one 2.6
 
 _DEEPEST = 10.0  # nats below the peak, where an integral ends
 _FEWEST_KNOTS, _MOST_KNOTS = 3, 14  # on each side
@@ -68,6 +70,19 @@ class Axes:
         self.parameters.write(self.centre)
         return [axes[number] for number in np.argsort(misses)[::-1] if misses[number] > np.log(_SLOPE_RATIO)]
 
+    def with_long_tail(self) -> list[Axis]:
+        """The least certain row's, if a ridge carries its posterior far out. That may begin beyond the test's reach."""
+        values, variance = self.parameters.values, self.covariance.variance
+        if len(values.rows) < 2:
+            return []
+        number = int(values.rows[self._events[values.rows].argmin()])
+        if self._events[number] > _EVENTS_ON_A_RIDGE or self._missing[number] < _MISSING_ON_A_RIDGE:
+            return []
+        axis = Axis(unit_vector(len(self.centre), number), number)
+        (marginal,) = self.integrate([axis])
+        ends = np.interp([_TAIL_SHARE, 1 - _TAIL_SHARE], marginal.levels, marginal.quantiles)
+        return [axis] if np.abs(ends).max() > _LONG_TAIL * variance[number] ** 0.5 else []
+
     def of_stated_values(self, besides: list[Axis]) -> list[Axis]:
         """The axes of plain values with stated priors. Their means are too far from the optimum even if they pass."""
         weights, count = self.parameters.weights, len(self.parameters.values)
@@ -90,12 +105,21 @@ class Axes:
         self.parameters.write(self.centre)
         return tuple(found)
 
+    @property
+    def _events(self) -> np.ndarray:
+        """Of each value: its effective successes or failures, whichever are fewer."""
+        held = self.newton.point.values
+        return (held if self.rates else np.minimum(held, 1 - held)) / self.covariance.variance[: len(held)]
+
+    @property
+    def _missing(self) -> np.ndarray:
+        """Of each value: the complete information over the observed."""
+        complete = self.newton.point.information.complete + self.newton.scoring.strength
+        return complete * self.covariance.variance[: len(complete)]
+
     def _candidates(self) -> list[Axis]:
-        parameters, newton = self.parameters, self.newton
+        parameters, events, missing = self.parameters, self._events, self._missing
         values, size = parameters.values, len(parameters)
-        held, variance = newton.point.values, self.covariance.variance[: len(values)]
-        events = (held if self.rates else np.minimum(held, 1 - held)) / variance
-        missing = variance * (newton.point.information.complete + newton.scoring.strength)
         rows = values.rows[(events[values.rows] < _MANY_EVENTS) & (missing[values.rows] > _LITTLE_MISSING)]
         is_exception = (events < FEW_EVENTS) & (missing > _MUCH_MISSING) & ~self.contested[: len(values)]
         exceptions = values.informed_couplings[is_exception[values.informed_couplings]]

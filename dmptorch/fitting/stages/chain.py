@@ -39,6 +39,7 @@ class Chain:
     Attributes:
         cells: the place of each of the pressures' entries among the cells of the `state`. They are the same, except
             that the sweep in lanes has cells for a background and for sources even where the model has none.
+        ridge: along which its values also move, if the whole run is one kernel.
     """
 
     def __init__(
@@ -62,6 +63,7 @@ class Chain:
         self.links = linking.links_of(parameters, owner)
         counts = np.zeros((len(fixed), 2))
         self.state = augmentation.State(values.read(), self._law(found), mixtures, exponent, fixed, counts, np.zeros(2))
+        self.ridge = linking.ridge_of(values, np.zeros((0, len(values))))
         self.hamiltonian = (
             Hamiltonian(parameters.trials, history.terms, history.tally is None, rng)
             if len(parameters.weights)
@@ -127,7 +129,7 @@ class Chain:
         sweep = sampler.sweep_for(sampler.components.process(cells, SUREST), task, Query())
         sweep = sweep._replace(tally=sweep.tally._replace(counts=self.state.counts))
         hazards, baseline = sampler.setting.structure.possible.size, history.quiet[0].counts[1].numpy().copy()
-        over_paths.advance(sweep, self.links, self.state, hazards, baseline, self.rng, thinning, rows)
+        over_paths.advance(sweep, self.links, self.state, self.ridge, hazards, baseline, self.rng, thinning, rows)
 
     def _chances(self) -> tuple[np.ndarray, float]:
         """Of the state's cells, and `Dynamics.sourceless`."""

@@ -13,7 +13,7 @@ from dmptorch.fitting.convergence import EXTENSION, Convergence, Many, Rows
 from dmptorch.fitting.empirical_bayes import PriorOption
 from dmptorch.fitting.stages.chain import LAW, Chain, runs_compiled
 from dmptorch.fitting.stages.histories import History, order_keys, together
-from dmptorch.fitting.stages.linking import mixtures_of
+from dmptorch.fitting.stages.linking import mixtures_of, ridge_of
 from dmptorch.kernels import counting
 from dmptorch.kernels.jit import in_threads
 from dmptorch.kernels.random import Stream, key
@@ -117,6 +117,9 @@ class Chains:
             if (1 + _GROWTH) * self.rows.shape[1] > self.most_rows and self.rows.shape[1] >= 2 * self.least:
                 self.rows = self.rows[:, self.rows.shape[1] % 2 :][:, 1::2]
                 self.thinning *= 2
+            ridge = ridge_of(self.parameters.values, self.sample().values)
+            for chain in self.chains:
+                chain.ridge = ridge
             self._advance(int(_GROWTH * self.rows.shape[1]))
 
     @property

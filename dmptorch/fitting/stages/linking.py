@@ -10,11 +10,13 @@ from dmptorch.fitting.blocks.joint import Parameters
 from dmptorch.fitting.blocks.values import PARTS, Values
 from dmptorch.fitting.empirical_bayes import PriorOption
 from dmptorch.fitting.prior import Prior, broad_component, components, tail_share
+from dmptorch.fitting.summaries import FEW
 from dmptorch.fitting.uncertainty import prior_of_row
 from dmptorch.inference import support
 from dmptorch.inference.continuous import MOST_HELD
 from dmptorch.inference.engines.base import pressure
 from dmptorch.kernels.augmentation import Links
+from dmptorch.kernels.automata.ridges import Ridge
 from dmptorch.kernels.mixtures import Mixture
 from dmptorch.models.base import hazard_of
 from dmptorch.models.process import Process
@@ -94,6 +96,16 @@ def links_of(parameters: Parameters, owner: np.ndarray) -> Links:
         one_source=problem.law == "one",
         earlier=earlier,
     )
+
+
+def ridge_of(values: Values, draws: np.ndarray) -> Ridge:
+    """From some `[draws, values]` of several chains. Only thresholds have one, and only beside a few couplings."""
+    is_moved = np.zeros(len(values), dtype=bool)
+    if not (values.structure.scheme.thresholds and "reaction" in values.members and len(values.couplings) <= FEW):
+        return Ridge(is_moved, np.zeros((0, len(values))))
+    is_moved[values.couplings] = is_moved[values.members["reaction"]] = True
+    logs = np.log(draws)
+    return Ridge(is_moved, logs - np.random.default_rng(0).permutation(logs))
 
 
 def mixtures_of(values: Values, centre: np.ndarray, prior: PriorOption) -> tuple[Mixture, ...]:

@@ -8,6 +8,7 @@ from typing import NamedTuple
 import numpy as np
 from scipy import special
 
+from dmptorch.fitting.blocks.joint import Parameters
 from dmptorch.fitting.laplace import Modes
 from dmptorch.fitting.stages.crossover import Gains, gains_along, parts_around
 from dmptorch.fitting.stages.newton import Newton
@@ -24,6 +25,7 @@ _OPERATIONS = 1e6  # in one sweep of belief propagation, times the further start
 _PER_PARAMETER = 10  # operations, for the Newton step
 _PER_CASCADE = 2  # also where equal cascades are inferred once
 _SCATTER = 1.0  # the standard deviation of a start's logarithm
+_FAST = 0.9  # the chance of recovery at a fast start
 _ITERATIONS = 60  # of each further start
 _APART = 2.0  # standard errors of some parameter, from which two optima count as two
 _TEMPER = 2.0  # nats that count as one between optima, since their widths are left out
@@ -42,8 +44,33 @@ class Alternative(NamedTuple):
         return special.expit(-self.behind / self.doubt)
 
 
+def at_other_pace(parameters: Parameters, place: np.ndarray) -> np.ndarray | None:
+    """A place where all happens much faster, or if it is fast already much slower. It is `None` without reinfection.
+
+    Between two visits a node may have stayed as it was, or have cleared and been infected again. So a slow process and
+    a fast one can be separate optima, which are too far apart for scattered starts.
+    """
+    members = parameters.values.members
+    exits = [number for name in ("recoveries", "reaction") for number in members.get(name, ())]
+    if not (parameters.values.structure.scheme.returns and exits) or len(parameters.others):
+        return None
+    pace = place[exits].mean()
+    factor = (_FAST if pace < 0.5 else 1 - _FAST) / pace
+    values, weights = parameters.split(place.copy())
+    paced = [*exits, *members.get("couplings", ()), *members.get("outside", ())]
+    values[paced] = (factor * values[paced]).clip(max=_FAST)
+    levels = parameters.weights.level_of("couplings") + parameters.weights.level_of("outside")
+    moved = weights + np.log(factor) * levels[: len(weights)]
+    return np.append(parameters.values.inside(values), moved if parameters.weights.is_feasible(moved) else weights)
+
+
 def affordable_starts(newton: Newton) -> int:
-    """How many starts a fit makes by default. Optima multiply where nodes are hidden, or a profile is learned blind."""
+    """How many starts a fit makes by default."""
+    return _scattered_starts(newton) + (at_other_pace(newton.parameters, newton.point.place) is not None)
+
+
+def _scattered_starts(newton: Newton) -> int:
+    """With the first. Optima multiply where nodes are hidden, or a profile is learned blind."""
     parameters, problem = newton.parameters, newton.surface.problem
     if problem.evidence.known.all() or not (len(problem.data.hidden) or parameters.weights.has_profile):
         return 1
@@ -88,14 +115,17 @@ class Restarts:
         self.alternatives: list[Alternative] = []
 
     def search(self, starts: int) -> None:
-        """Try `starts - 1` more starts. Each pair of them lies on opposite sides of the first."""
+        """Try `starts - 1` more starts: any `at_other_pace`, and then pairs on opposite sides of the first."""
         best, surface = self.best, self.surface
         rng = np.random.default_rng(key(surface.problem.seed, Stream.RIVALS))
         deviations = rng.normal(0, _SCATTER, (starts // 2, len(self.start)))
         found = [(best.point.place, best.variance())]
         candidates = []
-        for number in range(starts - 1):
-            self._scatter((-1) ** number * deviations[number // 2])
+        places = [self._scattered(sign * deviation) for deviation in deviations for sign in (1, -1)]
+        if (paced := at_other_pace(surface.parameters, best.point.place)) is not None:
+            places.insert(0, paced)
+        for place in places[: starts - 1]:
+            surface.parameters.write(place)
             candidate = Newton(surface, replace(best.stopping, max_iterations=_ITERATIONS), best.prior, best.make)
             train(candidate.begin(), [])
             candidate.priors.follow(best.priors)
@@ -155,8 +185,8 @@ class Restarts:
             best.scoring.secants = None
             best.point = self.surface.at(np.where(wins, theirs, ours), best.infer)
 
-    def _scatter(self, deviations: np.ndarray) -> None:
-        """Scale each pressure by the exponential of its deviation."""
+    def _scattered(self, deviations: np.ndarray) -> np.ndarray:
+        """The first start, with each pressure scaled by the exponential of its deviation."""
         parameters = self.surface.parameters
         (values, weights), (of_values, of_weights) = parameters.split(self.start), parameters.split(deviations)
         factors = np.exp(of_values)
@@ -164,7 +194,7 @@ class Restarts:
         sources = parameters.values.members.get("sources", slice(0))
         scaled[sources] = self.best.point.place[sources]
         weights = weights + of_weights * parameters.weights.trusted_share(weights, of_weights)
-        parameters.write(np.append(parameters.values.inside(scaled), weights))
+        return np.append(parameters.values.inside(scaled), weights)
 
     @staticmethod
     def _differs(candidate: Newton, place: np.ndarray, variance: np.ndarray) -> np.ndarray:

@@ -22,6 +22,7 @@ LARGEST_NEEDED = 3e7
 """The operations in one iteration up to which chains run by default, if nothing else can give the right answer."""
 
 LOOPS = "since loops would bias belief propagation"
+DRIFTED = "since sampling found no optimum"
 
 # The values were tuned on `scripts/calibration.py`.
 _MANY_COUPLINGS = 0.25  # the share that may have few events
@@ -32,7 +33,7 @@ _ITERATIONS_PER_DRAW = 3  # and per mixing time. This allows for burn-in, R-hat,
 _FEW_OUTBREAKS = 20  # cascades times separate groups; over fewer, the errors of belief propagation do not average out
 _BIASED = (2.0, 0.25)  # standard errors, and the change in a logit, by which sampling may move a row from its optimum
 _CHEAP_MESSAGES = 2e6  # operations in a sweep, below which an optimum takes a few seconds at most
-_DEAR_MESSAGES = 5  # iterations in the cost of that sweep, from which an optimum costs some 500 of each chain
+_DEAR_MESSAGES = 5  # that sweep's cost over an iteration's, from which the chains finish before an optimum would
 _ROUGHLY = 3.0  # standard errors, within which earlier differences tell the mixing times well enough
 _SCATTER = 0.7  # the standard deviation of the logarithm of a start, where no optimum is known
 
@@ -101,6 +102,13 @@ class Decision:
         is_far = (errors > _BIASED[0]) & (logits > _BIASED[1])
         return bool(is_far[parameters.shared].any()) and self.cost <= LARGEST_NEEDED
 
+    @property
+    def can_start_afresh(self) -> bool:
+        """Whether chains may take over from a stochastic approximation that kept drifting, as it does on a ridge."""
+        newton = self.newton
+        has_drifted = bool(newton.surface.likelihood.samplers) and newton.has_iterations_left
+        return has_drifted and self.may_choose and self.parameters.are_all_shared and self.cost <= LARGEST_NEEDED
+
     def cannot_integrate(self, failing: list[Axis]) -> bool:
         """Whether chains must stand in for the integrals along some axes.
 
@@ -128,11 +136,14 @@ class Decision:
             return False
         if newton.surface.likelihood.samplers:  # the steps have ended before their last differences
             newton.scoring.measure(newton.point, unless_within=_ROUGHLY)
-        complete = newton.point.information.complete + newton.scoring.strength
-        of_weights = newton.point.of_weights[:, len(complete) :] + np.eye(parameters.weights.dense)
-        return self._affords(newton.variance() / np.append(1 / complete, np.linalg.inv(of_weights).diagonal()))
+        of_values = newton.point.information.complete + newton.scoring.strength
+        among_weights = newton.point.of_weights[:, len(of_values) :]
+        of_prior = np.eye(parameters.weights.dense)  # a weight's default prior is about standard normal
+        given_history = np.append(1 / of_values, np.linalg.inv(among_weights + of_prior).diagonal())
+        return self._affords(newton.variance() / given_history)
 
     def _affords(self, mixing_times: np.ndarray) -> bool:
+        """With the mixing time `m`, successive draws correlate by `1 - 1 / m`, so `2 m - 1` of them are worth one."""
         of_rows = _ITERATIONS_PER_DRAW * DRAWS * (2 * mixing_times[self.parameters.shared] - 1).max(initial=0)
         own = self.parameters.values.informed_couplings
         of_own = np.quantile(mixing_times[own], _MOST) if len(own) else 0.0

@@ -39,11 +39,21 @@ class Sampled(NamedTuple):
     failure: str | None
 
 
-def _rounds_wanted(error: float, of_shared: float) -> int:
-    """From the distances that sampling has left so far: the typical one, and the largest of a shared parameter."""
-    if of_shared > _DRIFTING:
-        return _MOST_ROUNDS
-    return _ROUNDS * (0 if error <= _GOOD_SAMPLE else 2 if error <= _POOR_SAMPLE else 3)
+class _Error(NamedTuple):
+    """That sampling has left so far. The last two are in standard errors."""
+
+    variance: np.ndarray  # of each parameter's angle
+    typical: float
+    of_shared: float  # the largest of a shared parameter
+
+    @property
+    def rounds_wanted(self) -> int:
+        """In all."""
+        if self.of_shared > _DRIFTING:
+            return _MOST_ROUNDS
+        if self.typical <= _GOOD_SAMPLE:
+            return _FEWEST_ROUNDS
+        return _ROUNDS * (2 if self.typical <= _POOR_SAMPLE else 3)
 
 
 class StochasticApproximation:
@@ -63,12 +73,11 @@ class StochasticApproximation:
             return Sampled(0.0, None, None)
         newton.scoring.forget()
         newton.is_resumable = False
-        error, of_shared = np.inf, 0.0
-        variance = np.zeros(len(parameters))
+        left: _Error | None = None
         if newton.scoring.steps_need_differences and newton.scoring.secants is None:
             newton.scoring.measure(newton.point)
         guide, place = newton.point, newton.point.place
-        while newton.has_iterations_left and len(visited) < _rounds_wanted(error, of_shared):
+        while newton.has_iterations_left and len(visited) < (_ROUNDS if left is None else left.rounds_wanted):
             if visited and len(visited) % (_ROUNDS // 2) == 0 and self._distance(guide.place, place) > _STALE:
                 guide = surface.at(place, Plan.approximate)
             newton.point = surface.near(guide, place, Plan.counted, self._query())
@@ -76,27 +85,33 @@ class StochasticApproximation:
             yield newton.step()
             place = self._moved()
             visited.append(np.append(place, parameters.others.read().numpy()))
-            is_early = len(visited) == _FEWEST_ROUNDS and len(parameters) >= _MANY_PARAMETERS
-            if is_early or len(visited) % _ROUNDS == 0:
-                early, late = (half.mean(axis=0)[: len(place)] for half in np.array_split(self._settled, 2))
-                # Noise alone would leave a quarter of this square. A drift that has not ended leaves more.
-                variance = (parameters.angles(late) - parameters.angles(early)) ** 2 / 2
-                squares = variance / newton.variance()
-                error = float(np.mean(squares)) ** 0.5 if len(parameters) else 0.0
-                of_shared = float(squares[parameters.shared].max(initial=0)) ** 0.5
-                error = np.inf if is_early and error > _EARLY_SAMPLE else error
-        if np.isinf(error):
-            return Sampled(
-                variance, None, f"sampling had only {len(visited)} of its {_ROUNDS} rounds; raise max_iterations"
-            )
+            if len(visited) % _ROUNDS == 0:
+                left = self._error()
+            elif len(visited) == _FEWEST_ROUNDS and len(parameters) >= _MANY_PARAMETERS:
+                early = self._error()
+                left = early if early.typical <= _EARLY_SAMPLE else None
+        if left is None:
+            return Sampled(0.0, None, f"sampling had only {len(visited)} of its {_ROUNDS} rounds; raise max_iterations")
         place, others = np.split(self._settled.mean(axis=0), [len(parameters)])
         parameters.others.write(torch.from_numpy(others))
         self._rest_at(place)
         yield newton.step()
-        error = max(error, of_shared)
+        error = max(left.typical, left.of_shared)
         summary = f"{len(visited) * self.sweeps:,} Gibbs sweeps left an error of {error:.2f} standard errors"
         failure = f"{summary}; raise sweeps above {self.sweeps}" if error > _POOR_SAMPLE else None
-        return Sampled(variance, f"{summary}, which the error bars include", failure)
+        return Sampled(left.variance, f"{summary}, which the error bars include", failure)
+
+    def _error(self) -> _Error:
+        """From the gap between the means of the two halves of the places after burn-in.
+
+        Noise alone would leave a quarter of its square in the mean of all. Half allows for a drift that has not ended.
+        """
+        parameters = self.newton.parameters
+        early, late = (half.mean(axis=0)[: len(parameters)] for half in np.array_split(self._settled, 2))
+        variance = (parameters.angles(late) - parameters.angles(early)) ** 2 / 2
+        squares = variance / self.newton.variance()
+        typical = float(np.mean(squares)) ** 0.5 if len(parameters) else 0.0
+        return _Error(variance, typical, float(squares[parameters.shared].max(initial=0)) ** 0.5)
 
     @property
     def _settled(self) -> np.ndarray:
@@ -132,6 +147,7 @@ class StochasticApproximation:
         newton = self.newton
         values = newton.parameters.values
         point = newton.surface.at(place, Plan.approximate)
-        true_score = (point.score - newton.scoring.gradient(point))[: len(values)]
+        of_prior = newton.scoring.gradient(point) - point.score
+        true_score = -of_prior[: len(values)]  # at the optimum it cancels the prior's slope
         newton.point = point._replace(information=values.information(values.score_map(), point.posterior, true_score))
         newton.scoring.measure(newton.point, unless_within=_SAME_CURVATURE)

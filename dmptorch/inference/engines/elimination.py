@@ -183,6 +183,7 @@ class Elimination(Engine):
         found = self._evaluate(run, table.detach(), np.ascontiguousarray(weights[:, run.span]), wants_slopes)
         posterior = Posterior()
         if query.counts:
+            assert found.of_table is not None
             counts = torch.autograd.grad((table * found.of_table).sum(), leaves, materialize_grads=True)
             successes, failures = torch.zeros_like(dynamics.cells), torch.zeros_like(dynamics.cells)
             for (cells, cascades), succeeded, failed in zip(kinds, counts[::2], counts[1::2], strict=True):

@@ -7,6 +7,7 @@ from typing import Any
 import numpy as np
 
 from dmptorch.kernels.augmentation import Links, State, set_cells, update
+from dmptorch.kernels.automata import ridges
 from dmptorch.kernels.automata.sampling import Schedule, Sweep, sample
 from dmptorch.kernels.chains import SUREST
 from dmptorch.kernels.counting import SOURCELESS, UNCAUSED
@@ -20,6 +21,7 @@ def advance(
     sweep: Sweep,
     links: Links,
     state: State,
+    ridge: ridges.Ridge,
     hazards: int,
     baseline: np.ndarray,
     rng: Any,
@@ -34,6 +36,8 @@ def advance(
     """
     chance, task = sweep.process.chance, sweep.task
     for iteration in range(len(draws) * thinning):
+        if len(ridge.differences):
+            ridges.move(sweep, links, state, ridge, rng)
         sourceless = set_cells(links, state, False, chance)
         for cell, failures in enumerate(baseline):
             chance[cell] = min(max(chance[cell], _LEAST * (cell >= hazards)), SUREST)

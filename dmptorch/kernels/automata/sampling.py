@@ -8,6 +8,7 @@ along an arc, the backward pass is
 
 and the path is then drawn forwards. That costs `O(T (moves + degree))`, over only the steps in which it has a
 choice. Before some sweeps, `exact` draws small blocks of items together.
+The module `tables` defines roles, fates and the leak.
 """
 
 from __future__ import annotations
@@ -118,7 +119,10 @@ def _rescale(layout: Layout, chain: Chain, item: Record, step: int, first_vertex
 def _filter(
     process: Process, layout: Layout, work: Workspace, chain: Chain, i: int, history: np.ndarray
 ) -> tuple[float, float]:
-    """The backward pass. Returns the item's weights as no source and as one."""
+    """The backward pass. Returns the item's weights as no source and as one.
+
+    Arcs are sorted by their step and then by the vertex that they leave, so one loop adds up each vertex's in turn.
+    """
     item = layout.items[i]
     first, last = steps = _open_steps(process, item)
     weigh_surroundings(process, layout, work, chain.surroundings, chain.ends, item, steps, history)
@@ -167,7 +171,8 @@ def _weight_as(process: Process, layout: Layout, chain: Chain, i: int, is_source
         for arc in range(low, high):
             move, weight = process.moves[layout.arcs[arc].move], chain.weight[arc - first_arc]
             if move.before == 0:
-                kept = weight * (share if move.after == 0 and step < last else _starts(move, step) == is_source)
+                waits = move.after == 0 and step < last
+                kept = weight * share if waits else weight * (_starts(move, step) == is_source)
                 own, whole = own + kept, whole + weight
                 chain.weight[arc - first_arc] = kept if restricts else weight
         share = own / max(whole, 1e-300)
@@ -186,7 +191,7 @@ def _draw(
     first, last = _open_steps(process, item)
     first_arc, first_vertex = first_arc_of(layout, item, first), layer_of(layout, item, first)[0]
     if first == 0:
-        _weight_as(process, layout, chain, i, is_source, True)
+        _weight_as(process, layout, chain, i, is_source, True)  # only for its restriction
     vertex, changes = first_vertex, 0
     for step in range(first, last):
         picked, high = layout.vertices[vertex].first_arc, layout.vertices[vertex].last_arc

@@ -7,6 +7,8 @@ when it is infected, when it starts by itself, or at the end. `last_at_risk` tel
 
 from __future__ import annotations
 
+import math
+
 import numpy as np
 
 from dmptorch.kernels.automata import arrivals
@@ -30,6 +32,7 @@ from dmptorch.kernels.jit import helper, inlined
 SPARED, STRUCK, STARTS = range(3)
 """What a node does in its last step at risk. If it starts by itself, its edges' outcomes in that step do not matter."""
 
+_SMALL = 1e-200  # a product, below which further factors become logarithms
 
 UNTRIED = 1.0, 0.0, 0.0
 """The `Outcomes` of an edge whose sender is inactive."""
@@ -154,6 +157,22 @@ def _accept(process: Process, work: Workspace, item: Record, step: int, ports: i
         work.accept[state, 0] = (if_reached if state % 2 else otherwise) * chance_of_state(process, item, state)
         total += work.accept[state, 0] * work.forward[ports * states + state, 0]
     return total
+
+
+@helper
+def log_chance_of_ending(
+    process: Process, layout: Layout, work: Workspace, i: int, step: int, history: np.ndarray
+) -> float:
+    """That an item's edges spared it until its last step at risk, and let it do then what it did."""
+    item = layout.items[i]
+    ports = _arrivals(process, layout, work, item, step, history, True)
+    chance, logs = _accept(process, work, item, step, ports, ending_of(process.moves[history[i, step]])), 0.0
+    for place in range(ports):
+        if chance < _SMALL * work.scale[place]:
+            logs -= math.log(work.scale[place])
+        else:
+            chance /= work.scale[place]
+    return logs + math.log(max(chance, 1e-300))
 
 
 @helper

@@ -1,0 +1,78 @@
+"""Posteriors with ridges, long tails and far optima, against quadrature of likelihoods written without the package."""
+
+from itertools import pairwise, product
+
+import networkx as nx
+import numpy as np
+import pandas as pd
+import pytest
+
+import dmptorch as dt
+
+CHANCES = (1 - np.cos(np.pi * (np.arange(160) + 0.5) / 160)) / 2  # evenly spaced under Jeffreys' prior
+
+
+def assert_posterior(table, log_likelihood, tolerance):
+    """Each row's mean, standard deviation and interval, in standard deviations."""
+    weights = np.exp(log_likelihood - log_likelihood.max())
+    for axis, (_, row) in enumerate(table.iterrows()):
+        own = weights.sum(axis=1 - axis) / weights.sum()
+        mean = own @ CHANCES
+        deviation = (own @ (CHANCES - mean) ** 2) ** 0.5
+        assert [row.estimate, row.stderr] == pytest.approx([mean, deviation], abs=tolerance * deviation)
+        levels = np.interp([row.lower, row.upper], CHANCES, own.cumsum() - own / 2)
+        assert levels == pytest.approx([0.025, 0.975], abs=0.02)
+
+
+def visited_clique(nodes, alpha, recovery, cascades, gap):
+    """The default fit of SIS to three visits, and the log-likelihood on the grid of `CHANCES`."""
+    states = np.array(list(product((0, 1), repeat=nodes)))
+
+    def between_visits(alpha, recovery):
+        infected = np.where(states, 1 - recovery, 1 - (1 - alpha) ** states.sum(axis=1, keepdims=True))
+        return np.linalg.matrix_power(np.where(states, infected[:, None], 1 - infected[:, None]).prod(axis=2), gap)
+
+    rng, visits, counts = np.random.default_rng(0), [np.ones(cascades, dtype=int)], np.zeros((len(states),) * 2)
+    for _ in range(2):
+        visits.append((between_visits(alpha, recovery).cumsum(axis=1)[visits[-1]] < rng.random((cascades, 1))).sum(1))
+    for pair in pairwise(visits):
+        np.add.at(counts, pair, 1)
+    rows = [
+        (cascade, node, gap * visit, "SI"[states[visits[visit][cascade], node]])
+        for cascade, node, visit in product(range(cascades), range(nodes), range(3))
+    ]
+    seen = dt.Cascades.from_tests(pd.DataFrame(rows, columns=["cascade", "node", "time", "result"]), 2 * gap + 1)
+    result = dt.fit(dt.SIS(dt.Graph.from_networkx(nx.complete_graph(nodes)), tied="all"), seen)
+    is_seen = counts > 0
+    grid = [[counts[is_seen] @ np.log(between_visits(a, r)[is_seen] + 1e-300) for r in CHANCES] for a in CHANCES]
+    assert result.converged
+    return result.coefficients().loc[["alpha", "recovery"]], np.array(grid)
+
+
+@pytest.mark.parametrize(("alpha", "recovery"), [(0.7, 0.95), (0.6, 0.8), (0.08, 0.11)])
+def test_a_fast_process_is_told_from_a_slow_one(alpha, recovery):
+    table, grid = visited_clique(3, alpha, recovery, 1000, 4)
+    best = CHANCES[list(np.unravel_index(grid.argmax(), grid.shape))]
+    np.testing.assert_array_less(abs(table["estimate"] - best), table["stderr"] + 0.007)
+
+
+@pytest.mark.parametrize(
+    "study",
+    [(3, 0.1, 0.15, 30, 14), pytest.param((5, 0.3, 0.3, 100, 10), marks=pytest.mark.slow)],
+    ids=["bent", "long"],
+)
+def test_rare_visits_leave_the_whole_ridge_open(study):
+    assert_posterior(*visited_clique(*study), tolerance=0.2)
+
+
+def test_chains_cross_the_ridge_between_couplings_and_thresholds():
+    graph = dt.Graph([[0, 1], [2, 2]])
+    seen = dt.simulate(dt.Threshold(graph, 0.1, thresholds=[0.6, 0.4]), 3000, 5, sources=[0, 1])
+    alpha, first = np.meshgrid(CHANCES, CHANCES, indexing="ij")
+    silent = (1 - alpha[..., None]) ** np.arange(5)
+    waiting = silent**2 + 2 * silent * (1 - silent) * (1 - first[..., None])
+    chances = -np.diff(waiting, append=0)  # of the times 1 to 4, and of none
+    grid = np.log(chances + 1e-300) @ np.bincount(seen.to_times()[:, 2], minlength=6)[1:]
+    result = dt.fit(dt.Threshold(graph, tied="all", thresholds=2), seen, dt.EM(draws=2000))
+    assert result.converged
+    assert_posterior(result.coefficients().loc[["alpha", "threshold[1]"]], grid, tolerance=0.15)
