@@ -361,7 +361,7 @@ def test_the_mean_of_messages_that_keep_moving_is_a_posterior(monkeypatch):
 
     settled = posterior()
     monkeypatch.setattr("dmptorch.inference.components.propagation.LARGE", 0)
-    monkeypatch.setattr("dmptorch.inference.components.propagation._TOLERANCE_IF_LARGE", (-1, -1))
+    monkeypatch.setattr("dmptorch.inference.components.propagation._TOLERANCE_IF_LARGE", (-1.0, -1.0))
     moving = posterior()
     assert moving.unsettled
     for name in ("states", "activations", "counts", "log_likelihood"):

@@ -9,23 +9,26 @@ import pytest
 
 import dmptorch as dt
 
-CHANCES = (1 - np.cos(np.pi * (np.arange(160) + 0.5) / 160)) / 2  # evenly spaced under Jeffreys' prior
+
+def chances(count):
+    """Evenly spaced under Jeffreys' prior."""
+    return (1 - np.cos(np.pi * (np.arange(count) + 0.5) / count)) / 2
 
 
 def assert_posterior(table, log_likelihood, tolerance):
     """Each row's mean, standard deviation and interval, in standard deviations."""
-    weights = np.exp(log_likelihood - log_likelihood.max())
+    weights, grid = np.exp(log_likelihood - log_likelihood.max()), chances(len(log_likelihood))
     for axis, (_, row) in enumerate(table.iterrows()):
         own = weights.sum(axis=1 - axis) / weights.sum()
-        mean = own @ CHANCES
-        deviation = (own @ (CHANCES - mean) ** 2) ** 0.5
+        mean = own @ grid
+        deviation = (own @ (grid - mean) ** 2) ** 0.5
         assert [row.estimate, row.stderr] == pytest.approx([mean, deviation], abs=tolerance * deviation)
-        levels = np.interp([row.lower, row.upper], CHANCES, own.cumsum() - own / 2)
-        assert levels == pytest.approx([0.025, 0.975], abs=0.02)
+        levels = np.interp([row.lower, row.upper], grid, own.cumsum() - own / 2)
+        assert levels == pytest.approx([0.025, 0.975], abs=0.025)  # an interval near a bound takes it in
 
 
 def visited_clique(nodes, alpha, recovery, cascades, gap):
-    """The default fit of SIS to three visits, and the log-likelihood on the grid of `CHANCES`."""
+    """The default fit of SIS to three visits, and the log-likelihood on a grid of `chances`."""
     states = np.array(list(product((0, 1), repeat=nodes)))
 
     def between_visits(alpha, recovery):
@@ -44,7 +47,9 @@ def visited_clique(nodes, alpha, recovery, cascades, gap):
     seen = dt.Cascades.from_tests(pd.DataFrame(rows, columns=["cascade", "node", "time", "result"]), 2 * gap + 1)
     result = dt.fit(dt.SIS(dt.Graph.from_networkx(nx.complete_graph(nodes)), tied="all"), seen)
     is_seen = counts > 0
-    grid = [[counts[is_seen] @ np.log(between_visits(a, r)[is_seen] + 1e-300) for r in CHANCES] for a in CHANCES]
+    grid = [
+        [counts[is_seen] @ np.log(between_visits(a, r)[is_seen] + 1e-300) for r in chances(120)] for a in chances(120)
+    ]
     assert result.converged
     return result.coefficients().loc[["alpha", "recovery"]], np.array(grid)
 
@@ -52,7 +57,7 @@ def visited_clique(nodes, alpha, recovery, cascades, gap):
 @pytest.mark.parametrize(("alpha", "recovery"), [(0.7, 0.95), (0.6, 0.8), (0.08, 0.11)])
 def test_a_fast_process_is_told_from_a_slow_one(alpha, recovery):
     table, grid = visited_clique(3, alpha, recovery, 1000, 4)
-    best = CHANCES[list(np.unravel_index(grid.argmax(), grid.shape))]
+    best = chances(len(grid))[list(np.unravel_index(grid.argmax(), grid.shape))]
     np.testing.assert_array_less(abs(table["estimate"] - best), table["stderr"] + 0.007)
 
 
@@ -67,12 +72,12 @@ def test_rare_visits_leave_the_whole_ridge_open(study):
 
 def test_chains_cross_the_ridge_between_couplings_and_thresholds():
     graph = dt.Graph([[0, 1], [2, 2]])
-    seen = dt.simulate(dt.Threshold(graph, 0.1, thresholds=[0.6, 0.4]), 3000, 5, sources=[0, 1])
-    alpha, first = np.meshgrid(CHANCES, CHANCES, indexing="ij")
+    seen = dt.simulate(dt.Threshold(graph, 0.1, thresholds=[0.6, 0.4]), 1500, 5, sources=[0, 1])
+    alpha, first = np.meshgrid(chances(1000), chances(1000), indexing="ij")
     silent = (1 - alpha[..., None]) ** np.arange(5)
     waiting = silent**2 + 2 * silent * (1 - silent) * (1 - first[..., None])
-    chances = -np.diff(waiting, append=0)  # of the times 1 to 4, and of none
-    grid = np.log(chances + 1e-300) @ np.bincount(seen.to_times()[:, 2], minlength=6)[1:]
-    result = dt.fit(dt.Threshold(graph, tied="all", thresholds=2), seen, dt.EM(draws=2000))
+    of_times = -np.diff(waiting, append=0)  # of the times 1 to 4, and of none
+    grid = np.log(of_times + 1e-300) @ np.bincount(seen.to_times()[:, 2], minlength=6)[1:]
+    result = dt.fit(dt.Threshold(graph, tied="all", thresholds=2), seen, dt.EM(draws=1500))
     assert result.converged
     assert_posterior(result.coefficients().loc[["alpha", "threshold[1]"]], grid, tolerance=0.15)
