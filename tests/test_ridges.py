@@ -6,6 +6,7 @@ import networkx as nx
 import numpy as np
 import pandas as pd
 import pytest
+import torch
 
 import dmptorch as dt
 
@@ -68,6 +69,44 @@ def test_a_fast_process_is_told_from_a_slow_one(alpha, recovery):
 )
 def test_rare_visits_leave_the_whole_ridge_open(study):
     assert_posterior(*visited_clique(*study), tolerance=0.2)
+
+
+def visited_every_other_step(network, alpha, recovery, cascades, prevalence):
+    rng, links, rows = np.random.default_rng(0), nx.to_numpy_array(network), []
+    carries = rng.random((cascades, len(links))) < prevalence
+    for time in range(9):
+        if time % 2 == 0:
+            rows += [(*place, time, "SI"[int(state)]) for place, state in np.ndenumerate(carries)]
+        carries = rng.random(carries.shape) < np.where(carries, 1 - recovery, 1 - (1 - alpha) ** (carries @ links))
+    return dt.Cascades.from_tests(pd.DataFrame(rows, columns=["cascade", "node", "time", "result"]), 9)
+
+
+@pytest.mark.parametrize("learned", ["for each edge", "under stated priors", "as regressions"])
+def test_the_fast_process_is_found_however_its_chances_are_learned(learned):
+    network, people = nx.complete_graph(4), pd.DataFrame({"x": [0, 1, 0, 1]})
+    graph, flat = dt.Graph.from_networkx(network), torch.distributions.Beta(1.0, 1.0)
+    model, priors = {
+        "for each edge": (dt.SIS(graph), None),
+        "under stated priors": (dt.SIS(graph, tied="all"), {"alpha": flat, "recovery": flat}),
+        "as regressions": (
+            dt.SIS(graph, dt.Regression("target_x", nodes=people), recovery=dt.Regression("x", nodes=people)),
+            None,
+        ),
+    }[learned]
+    result = dt.fit(model, visited_every_other_step(network, 0.7, 0.95, 100, 0.5), priors=priors)
+    assert [result.alpha.mean().item(), result.model.recovery.mean().item()] == pytest.approx([0.7, 0.95], abs=0.1)
+
+
+@pytest.mark.parametrize(
+    ("alpha", "recovery"), [(0.05, 0.1), pytest.param(0.5, 0.95, marks=pytest.mark.slow)], ids=["slow", "fast"]
+)
+def test_chains_in_a_large_group_find_the_right_pace(alpha, recovery):
+    network = nx.random_regular_graph(8, 60, seed=0)
+    seen = visited_every_other_step(network, alpha, recovery, 5, 0.1)
+    result = dt.fit(dt.SIS(dt.Graph.from_networkx(network), tied="all"), seen)
+    table = result.coefficients().loc[["alpha", "recovery"]]
+    assert result.converged
+    np.testing.assert_array_less(abs(table["estimate"] - [alpha, recovery]), 3 * table["stderr"])
 
 
 def test_chains_cross_the_ridge_between_couplings_and_thresholds():

@@ -13,6 +13,7 @@ from dmptorch.fitting.blocks.joint import Parameters, Sample
 from dmptorch.fitting.blocks.pressures import Pressures, has_covariates
 from dmptorch.fitting.blocks.stated import require_possible
 from dmptorch.fitting.coefficients import cautions_about_coefficients, cautions_about_detection
+from dmptorch.fitting.convergence import Convergence
 from dmptorch.fitting.em import EM
 from dmptorch.fitting.laplace import Joint, Laplace, Marginal, Modes
 from dmptorch.fitting.likelihood import Likelihood, has_few_values
@@ -20,7 +21,7 @@ from dmptorch.fitting.method import iterate, stopping_of
 from dmptorch.fitting.prior import Prior
 from dmptorch.fitting.problem import Findings, Problem
 from dmptorch.fitting.selection import cautions_about_causes
-from dmptorch.fitting.stages import linking, restarts
+from dmptorch.fitting.stages import linking, pace, restarts
 from dmptorch.fitting.stages.axes import Axes
 from dmptorch.fitting.stages.chains import CHAINS, Chains, iteration_cost
 from dmptorch.fitting.stages.importance import Importance
@@ -256,11 +257,11 @@ class _Fit:
             self.parameters, laplace = Parameters(self.parameters.pressures, False, all_as_weights=True), None
         method, parameters, findings = self.method, self.parameters, self.findings
         starts = scattered_blindly(parameters) if laplace is None else laplace.starts(CHAINS)
-        chains = Chains(parameters, method.prior, starts, cost, method.draws)
-        chains.warm_up(climbs=laplace is None)
-        for convergence in chains.rounds():
-            report.write_means(parameters, chains.sample())
-            yield self._step_of_chains(chains, laplace is not None)._replace(diagnostics=convergence.diagnostics)
+        chains, convergence = yield from self._converge(starts, cost, laplace is not None)
+        missed = pace.missed_starts(chains, self.likelihood) if laplace is None and not convergence.faults else None
+        if missed is not None:
+            findings.notes.append("the chains began again, since a process at another pace explains the data as well")
+            chains, convergence = yield from self._converge(missed, cost, has_optimum=False)
         sample, values = chains.sample(), parameters.values
         report.write_means(parameters, sample)
         determined = assessment.is_tried(values, chains.trials())
@@ -278,7 +279,23 @@ class _Fit:
             is_many = chains.divergences > _MANY_DIVERGENCES * CHAINS * chains.length
             (faults if is_many else findings.notes).append(f"{chains.divergences:,} of their trajectories diverged")
         more = 2 ** int(np.ceil(np.log2(CHAINS * chains.length)))
-        return f"{', and '.join(faults)}; give dt.EM(draws={more}) for longer chains" if faults else None
+        remedy = f"give dt.EM(draws={more}) for longer chains"
+        if missed is not None:
+            remedy = (
+                f"if the visits cannot tell a slow process from a fast one, bound its pace with priors=; or {remedy}"
+            )
+        return f"{', and '.join(faults)}; {remedy}" if faults else None
+
+    def _converge(
+        self, starts: Sample, cost: float, has_optimum: bool
+    ) -> Generator[Step, None, tuple[Chains, Convergence]]:
+        """Chains that have converged, or spent their budget."""
+        chains = Chains(self.parameters, self.method.prior, starts, cost, self.method.draws)
+        chains.warm_up(climbs=not has_optimum)
+        for convergence in chains.rounds():
+            report.write_means(self.parameters, chains.sample())
+            yield self._step_of_chains(chains, has_optimum)._replace(diagnostics=convergence.diagnostics)
+        return chains, convergence
 
     def _step_of_chains(self, chains: Chains, has_optimum: bool) -> Step:
         """The objective stays that of the Newton steps, if there were any. Otherwise it is that of the histories."""

@@ -28,6 +28,7 @@ USUAL_WORK = 1.5e9
 _MOST_WORK = 2e10  # after which chains that have not converged give up, if each has also had `_PATIENCE` iterations
 _PATIENCE = 1000
 _GROWTH = 0.3
+_SCOUTED = 0.25  # the length of a scout, over that of a chain
 _BETWEEN_SIGNALS = 2e8  # operations in one call of the kernel, during which Ctrl-C waits
 _PER_VALUE = 120  # for its draw and its share in the prior's
 _PER_CELL = 6
@@ -76,16 +77,14 @@ class Chains:
     def __init__(
         self, parameters: Parameters, prior: PriorOption, starts: Sample, cost: float, draws: int | None
     ) -> None:
-        self.parameters, self.cost = parameters, cost
-        problem, values = parameters.problem, parameters.values
+        self.parameters, self.prior, self.cost = parameters, prior, cost
+        problem, centre = parameters.problem, parameters.values.read()
         history = History(parameters.pressures, together(problem) if parameters.pressures.place is None else problem)
-        centre = values.read()
         self.chains: list[Chain] = []
         for number in range(CHAINS):
-            values.write(starts.values[number])
+            parameters.values.write(starts.values[number])
             parameters.weights.write(starts.weights[number])
-            rng = np.random.default_rng(key(problem.seed, Stream.CHAINS, number))
-            self.chains.append(Chain(parameters, history, mixtures_of(values, centre, prior), rng))
+            self.chains.append(self._new_chain(history, centre))
             history = history.another()
         width = self.chains[0].width
         self.least = 0 if draws is None else -(-draws // CHAINS)
@@ -101,10 +100,19 @@ class Chains:
 
     def warm_up(self, climbs: bool) -> None:
         """Tune the moves of the weights, if there are any. They `climb` if their starts are far from an optimum."""
-        turns = int(np.clip(_WARM_UP_WORK / self.cost, *_WARM_UP)) if len(self.parameters.weights) else 0
         for chain in self.chains:
-            for turn in range(turns):
-                chain.warm_up(turn, turns, climbs)
+            self._warm_up(chain, climbs)
+
+    def scout(self, start: np.ndarray) -> Sample:
+        """The later half of a further, shorter chain from the place `start`. The model is left wherever that ends."""
+        self.parameters.write(start)
+        chain = self._new_chain(self.chains[0].history.another(), self.parameters.values.read())
+        self._warm_up(chain, climbs=True)
+        rows = np.empty((SHORTEST, chain.width))
+        thinning = max(int(_SCOUTED * self.length) // SHORTEST, 1)
+        for row in rows:
+            chain.advance(thinning, row[None])
+        return self._as_sample(rows[SHORTEST // 2 :])
 
     def rounds(self) -> Iterator[Convergence]:
         """Each makes the chains longer by the share `_GROWTH`."""
@@ -129,9 +137,7 @@ class Chains:
 
     def sample(self) -> Sample:
         """Of all chains, one after another."""
-        ends = np.cumsum([len(self.parameters.values), LAW, len(self.parameters.weights)])
-        values, _, weights, spreads = np.split(self.kept.reshape(-1, self.rows.shape[2]), ends, axis=1)
-        return Sample(values, weights, spreads)
+        return self._as_sample(self.kept.reshape(-1, self.rows.shape[2]))
 
     @property
     def law(self) -> tuple[float, ...]:
@@ -159,6 +165,22 @@ class Chains:
     def divergences(self) -> int:
         """The trajectories of the weights that diverged, after their tuning."""
         return sum(chain.hamiltonian.divergences for chain in self.chains if chain.hamiltonian is not None)
+
+    def _new_chain(self, history: History, centre: np.ndarray) -> Chain:
+        """From the parameters that the model holds."""
+        parameters = self.parameters
+        rng = np.random.default_rng(key(parameters.problem.seed, Stream.CHAINS, len(self.chains)))
+        return Chain(parameters, history, mixtures_of(parameters.values, centre, self.prior), rng)
+
+    def _warm_up(self, chain: Chain, climbs: bool) -> None:
+        turns = int(np.clip(_WARM_UP_WORK / self.cost, *_WARM_UP)) if len(self.parameters.weights) else 0
+        for turn in range(turns):
+            chain.warm_up(turn, turns, climbs)
+
+    def _as_sample(self, rows: np.ndarray) -> Sample:
+        ends = np.cumsum([len(self.parameters.values), LAW, len(self.parameters.weights)])
+        values, _, weights, spreads = np.split(rows, ends, axis=1)
+        return Sample(values, weights, spreads)
 
     def _convergence(self) -> Convergence:
         model, draws = self.parameters.problem.model, self.parameters.named(self.sample())

@@ -14,6 +14,7 @@ from dmptorch.inference.plan import Plan
 from dmptorch.inference.posterior import Query
 from dmptorch.kernels.random import Stream, key
 
+_TEMPER = 2.0  # nats that count as one between optima, since their widths are left out
 _POINTS = 6  # of Gauss-Legendre quadrature
 _OPERATIONS = 3e8  # of sampling, along one path
 _SWEEPS = (4, 100)  # the fewest and the most in each third of the sampling at a point; the first is burn-in
@@ -24,6 +25,11 @@ class Gains(NamedTuple):
 
     mean: np.ndarray
     error: np.ndarray
+
+    @property
+    def doubt(self) -> np.ndarray:
+        """The nats that count as one."""
+        return np.hypot(_TEMPER, self.error)
 
 
 def parts_around(values: Values, differs: np.ndarray) -> np.ndarray:
@@ -44,19 +50,19 @@ def parts_around(values: Values, differs: np.ndarray) -> np.ndarray:
     return np.unique(label[np.where(nearest < 0, differs.argmax(), nearest)], return_inverse=True)[1]
 
 
-def gains_along(surface: Surface, start: np.ndarray, end: np.ndarray, part: np.ndarray) -> Gains:
+def gains_along(surface: Surface, start: np.ndarray, end: np.ndarray, part: np.ndarray, effort: int = 1) -> Gains:
     """How much the log-likelihood rises from the place `start` to `end`, as the integral of its slope on a path.
 
     Distant parts add independently, so one path serves them all. Sampling gives slopes but no likelihood, so this also
-    compares optima without the bias of belief propagation.
+    compares optima without the bias of belief propagation. The `effort` multiplies its points and sweeps.
     """
     parameters, likelihood, problem = surface.parameters, surface.likelihood, surface.problem
     first, last = parameters.angles(start), parameters.angles(end)
     sweeps = 0
     if likelihood.samplers:
-        sweeps = int(np.clip(_OPERATIONS / (3 * _POINTS * max(likelihood.sampling_cost, 1)), *_SWEEPS))
+        sweeps = effort * int(np.clip(_OPERATIONS / (3 * _POINTS * max(likelihood.sampling_cost, 1)), *_SWEEPS))
     gains = np.zeros((3 if sweeps else 1, part.max() + 1))
-    for number, (position, weight) in enumerate(zip(*np.polynomial.legendre.leggauss(_POINTS), strict=True)):
+    for number, (position, weight) in enumerate(zip(*np.polynomial.legendre.leggauss(effort * _POINTS), strict=True)):
         place = parameters.from_angles(first + (last - first) * (position + 1) / 2)
         for third, row in enumerate(gains):
             query = Query(key=key(problem.seed, Stream.RIVALS, number, third, problem.team.rank), sweeps=sweeps)

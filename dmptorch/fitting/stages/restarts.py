@@ -8,10 +8,10 @@ from typing import NamedTuple
 import numpy as np
 from scipy import special
 
-from dmptorch.fitting.blocks.joint import Parameters
 from dmptorch.fitting.laplace import Modes
 from dmptorch.fitting.stages.crossover import Gains, gains_along, parts_around
 from dmptorch.fitting.stages.newton import Newton
+from dmptorch.fitting.stages.pace import at_other_pace, has_other_pace
 from dmptorch.kernels.random import Stream, key
 from dmptorch.runtime.loop import train
 
@@ -25,10 +25,8 @@ _OPERATIONS = 1e6  # in one sweep of belief propagation, times the further start
 _PER_PARAMETER = 10  # operations, for the Newton step
 _PER_CASCADE = 2  # also where equal cascades are inferred once
 _SCATTER = 1.0  # the standard deviation of a start's logarithm
-_FAST = 0.9  # the chance of recovery at a fast start
 _ITERATIONS = 60  # of each further start
 _APART = 2.0  # standard errors of some parameter, from which two optima count as two
-_TEMPER = 2.0  # nats that count as one between optima, since their widths are left out
 _LEAST_WEIGHT = 1e-3
 
 
@@ -44,29 +42,9 @@ class Alternative(NamedTuple):
         return special.expit(-self.behind / self.doubt)
 
 
-def at_other_pace(parameters: Parameters, place: np.ndarray) -> np.ndarray | None:
-    """A place where all happens much faster, or if it is fast already much slower. It is `None` without reinfection.
-
-    Between two visits a node may have stayed as it was, or have cleared and been infected again. So a slow process and
-    a fast one can be separate optima, which are too far apart for scattered starts.
-    """
-    members = parameters.values.members
-    exits = [number for name in ("recoveries", "reaction") for number in members.get(name, ())]
-    if not (parameters.values.structure.scheme.returns and exits) or len(parameters.others):
-        return None
-    pace = place[exits].mean()
-    factor = (_FAST if pace < 0.5 else 1 - _FAST) / pace
-    values, weights = parameters.split(place.copy())
-    paced = [*exits, *members.get("couplings", ()), *members.get("outside", ())]
-    values[paced] = (factor * values[paced]).clip(max=_FAST)
-    levels = parameters.weights.level_of("couplings") + parameters.weights.level_of("outside")
-    moved = weights + np.log(factor) * levels[: len(weights)]
-    return np.append(parameters.values.inside(values), moved if parameters.weights.is_feasible(moved) else weights)
-
-
 def affordable_starts(newton: Newton) -> int:
     """How many starts a fit makes by default."""
-    return _scattered_starts(newton) + (at_other_pace(newton.parameters, newton.point.place) is not None)
+    return _scattered_starts(newton) + has_other_pace(newton.parameters)
 
 
 def _scattered_starts(newton: Newton) -> int:
@@ -120,26 +98,29 @@ class Restarts:
         rng = np.random.default_rng(key(surface.problem.seed, Stream.RIVALS))
         deviations = rng.normal(0, _SCATTER, (starts // 2, len(self.start)))
         found = [(best.point.place, best.variance())]
-        candidates = []
+        candidates: dict[Newton, bool] = {}
         places = [self._scattered(sign * deviation) for deviation in deviations for sign in (1, -1)]
-        if (paced := at_other_pace(surface.parameters, best.point.place)) is not None:
-            places.insert(0, paced)
-        for place in places[: starts - 1]:
+        if is_paced := has_other_pace(surface.parameters):
+            places.insert(0, at_other_pace(surface.parameters, best.point.place))
+        for number, place in enumerate(places[: starts - 1]):
             surface.parameters.write(place)
             candidate = Newton(surface, replace(best.stopping, max_iterations=_ITERATIONS), best.prior, best.make)
             train(candidate.begin(), [])
-            candidate.priors.follow(best.priors)
+            # A prior that was learned at one pace would rule out the other.
+            shares_priors = not (is_paced and number == 0 and best.priors.learned - {"sources"})
+            if shares_priors:
+                candidate.priors.follow(best.priors)
             train(candidate.maximise(TOLERANCE, final=True), [])
             if all(self._differs(candidate, *known).any() for known in found):
                 found.append((candidate.point.place, candidate.variance()))
-                candidates.append(candidate)
+                candidates[candidate] = shares_priors
         self.starts = starts
         if candidates and surface.likelihood.has_corrections and not surface.likelihood.samplers:
             for newton in (best, *candidates):
                 train(newton.eliminate(), [])
                 train(newton.maximise(TOLERANCE, final=True), [])
-        for candidate in candidates:
-            self._cross(candidate)
+        for candidate, shares_priors in candidates.items():
+            self._cross(candidate, shares_priors)
         surface.parameters.write(best.point.place)
 
     def modes(self) -> Modes | None:
@@ -159,28 +140,34 @@ class Restarts:
         contested = (modes.weights > 0).any(axis=0).sum()
         return f"{found}; some are about as good as the best, which widens the error bars of {contested:,} parameters"
 
-    def _cross(self, candidate: Newton) -> None:
-        """Take the candidate's values in the parts where it is better, and remember the losers."""
+    def _cross(self, candidate: Newton, shares_priors: bool) -> None:
+        """Take the candidate's values in the parts where it is better, and remember the losers.
+
+        A candidate that learned priors of its own is compared as a whole, and brings those with it if it wins.
+        """
         best, parameters = self.best, self.surface.parameters
         ours, theirs = best.point.place, candidate.point.place
         differs = self._differs(candidate, ours, best.variance())
         if not differs.any():
             return
-        is_global = parameters.weights.dense or parameters.pressures.place is not None
+        is_global = parameters.weights.dense or parameters.pressures.place is not None or not shares_priors
         part = np.zeros(len(ours), dtype=np.int64) if is_global else parts_around(parameters.values, differs)
         if not part.any() and not self.surface.likelihood.samplers:
             gain = candidate.point.posterior.log_likelihood - best.point.posterior.log_likelihood
             gains = Gains(np.array([gain]), np.zeros(1))
         else:
             gains = gains_along(self.surface, ours, theirs, part)
-        gain = (gains.mean + np.bincount(part, self._log_prior(theirs) - self._log_prior(ours)))[part]
-        doubt = np.hypot(_TEMPER, gains.error)[part]
+        of_priors = self._log_prior(theirs, shares_priors) - self._log_prior(ours, shares_priors)
+        gain = (gains.mean + np.bincount(part, of_priors))[part]
+        doubt = gains.doubt[part]
         wins = gain > 0
         self.alternatives = [each._replace(behind=each.behind + gain * wins) for each in self.alternatives]
         behind = np.where(differs | bool(is_global), np.abs(gain), np.inf)
         self.alternatives.append(Alternative(np.where(wins, ours, theirs), behind, doubt))
         if wins.any():
             self.improved += len(np.unique(part[wins]))
+            if not shares_priors:
+                best.priors.follow(candidate.priors)
             best.scoring.forget()
             best.scoring.secants = None
             best.point = self.surface.at(np.where(wins, theirs, ours), best.infer)
@@ -201,9 +188,9 @@ class Restarts:
         gaps = candidate.parameters.angles(candidate.point.place) - candidate.parameters.angles(place)
         return gaps**2 > _APART**2 * np.minimum(candidate.variance(), variance)
 
-    def _log_prior(self, place: np.ndarray) -> np.ndarray:
-        """Of each parameter. The weights share theirs equally."""
+    def _log_prior(self, place: np.ndarray, with_values: bool) -> np.ndarray:
+        """Of each parameter. The weights share theirs equally. Values that learned their own priors fit those alike."""
         best = self.best
         values, weights = best.parameters.split(place)
         of_weights = best.parameters.weights.log_prior(weights, best.scoring.weight)[0] / max(len(weights), 1)
-        return np.append(best.priors.log_density(values), np.full(len(weights), of_weights))
+        return np.append(best.priors.log_density(values) * with_values, np.full(len(weights), of_weights))
