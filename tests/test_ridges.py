@@ -71,13 +71,14 @@ def test_rare_visits_leave_the_whole_ridge_open(study):
     assert_posterior(*visited_clique(*study), tolerance=0.2)
 
 
-def visited_every_other_step(network, alpha, recovery, cascades, prevalence):
+def visited_every_other_step(network, alpha, recovery, cascades, prevalence, background=0.0):
     rng, links, rows = np.random.default_rng(0), nx.to_numpy_array(network), []
     carries = rng.random((cascades, len(links))) < prevalence
     for time in range(9):
         if time % 2 == 0:
             rows += [(*place, time, "SI"[int(state)]) for place, state in np.ndenumerate(carries)]
-        carries = rng.random(carries.shape) < np.where(carries, 1 - recovery, 1 - (1 - alpha) ** (carries @ links))
+        escapes = (1 - background) * (1 - alpha) ** (carries @ links)
+        carries = rng.random(carries.shape) < np.where(carries, 1 - recovery, 1 - escapes)
     return dt.Cascades.from_tests(pd.DataFrame(rows, columns=["cascade", "node", "time", "result"]), 9)
 
 
@@ -95,6 +96,16 @@ def test_the_fast_process_is_found_however_its_chances_are_learned(learned):
     }[learned]
     result = dt.fit(model, visited_every_other_step(network, 0.7, 0.95, 100, 0.5), priors=priors)
     assert [result.alpha.mean().item(), result.model.recovery.mean().item()] == pytest.approx([0.7, 0.95], abs=0.1)
+
+
+@pytest.mark.parametrize("alpha", [None, dt.Regression("1")], ids=["tied", "regression"])
+def test_a_fast_process_with_a_background_keeps_its_couplings(alpha):
+    network = nx.complete_graph(4)
+    given = {"tied": "all"} if alpha is None else {"alpha": alpha}
+    model = dt.SIS(dt.Graph.from_networkx(network), background=0.01, **given)
+    model = dt.fit(model, visited_every_other_step(network, 0.5, 0.9, 1500, 0.1, background=0.6)).model
+    found = [each.mean().item() for each in (model.alpha, model.background, model.recovery)]
+    assert found == pytest.approx([0.5, 0.6, 0.9], abs=0.06)
 
 
 @pytest.mark.parametrize(

@@ -20,7 +20,7 @@ class EM(Method):
     takes over sooner, but not before each row is within one standard error. With several starts, two optima are
     compared separately in each part of the graph where they differ. A loser that is only a few nats behind widens the
     intervals there, and clears `identifiable`. Under reinfection a slow and a fast process can explain the same
-    visits, so one start is at the other pace. Where there is no optimum, a further chain starts there.
+    visits, so further starts are at the other pace. Where there is no optimum, short chains start there.
 
     **Loops.** Exact elimination or Gibbs sampling then corrects belief propagation, up to 6e7 message entries in a
     sweep. Beyond that, a note names the nodes whose loops stay uncorrected. The error of sampling is added to the

@@ -260,7 +260,7 @@ class _Fit:
         chains, convergence = yield from self._converge(starts, cost, laplace is not None)
         missed = pace.missed_starts(chains, self.likelihood) if laplace is None and not convergence.faults else None
         if missed is not None:
-            findings.notes.append("the chains began again, since a process at another pace explains the data as well")
+            findings.notes.append("the chains began again, since a process at another pace explains the data no worse")
             chains, convergence = yield from self._converge(missed, cost, has_optimum=False)
         sample, values = chains.sample(), parameters.values
         report.write_means(parameters, sample)

@@ -11,7 +11,7 @@ from scipy import special
 from dmptorch.fitting.laplace import Modes
 from dmptorch.fitting.stages.crossover import Gains, gains_along, parts_around
 from dmptorch.fitting.stages.newton import Newton
-from dmptorch.fitting.stages.pace import at_other_pace, has_other_pace
+from dmptorch.fitting.stages.pace import starts_at_other_pace
 from dmptorch.kernels.random import Stream, key
 from dmptorch.runtime.loop import train
 
@@ -44,7 +44,7 @@ class Alternative(NamedTuple):
 
 def affordable_starts(newton: Newton) -> int:
     """How many starts a fit makes by default."""
-    return _scattered_starts(newton) + has_other_pace(newton.parameters)
+    return _scattered_starts(newton) + len(starts_at_other_pace(newton.parameters, newton.point.place))
 
 
 def _scattered_starts(newton: Newton) -> int:
@@ -93,21 +93,20 @@ class Restarts:
         self.alternatives: list[Alternative] = []
 
     def search(self, starts: int) -> None:
-        """Try `starts - 1` more starts: any `at_other_pace`, and then pairs on opposite sides of the first."""
+        """Try `starts - 1` more starts: any `starts_at_other_pace`, and then pairs on opposite sides of the first."""
         best, surface = self.best, self.surface
         rng = np.random.default_rng(key(surface.problem.seed, Stream.RIVALS))
         deviations = rng.normal(0, _SCATTER, (starts // 2, len(self.start)))
         found = [(best.point.place, best.variance())]
         candidates: dict[Newton, bool] = {}
         places = [self._scattered(sign * deviation) for deviation in deviations for sign in (1, -1)]
-        if is_paced := has_other_pace(surface.parameters):
-            places.insert(0, at_other_pace(surface.parameters, best.point.place))
-        for number, place in enumerate(places[: starts - 1]):
+        paced = starts_at_other_pace(surface.parameters, best.point.place)
+        for number, place in enumerate([*paced, *places][: starts - 1]):
             surface.parameters.write(place)
             candidate = Newton(surface, replace(best.stopping, max_iterations=_ITERATIONS), best.prior, best.make)
             train(candidate.begin(), [])
             # A prior that was learned at one pace would rule out the other.
-            shares_priors = not (is_paced and number == 0 and best.priors.learned - {"sources"})
+            shares_priors = not (number < len(paced) and best.priors.learned - {"sources"})
             if shares_priors:
                 candidate.priors.follow(best.priors)
             train(candidate.maximise(TOLERANCE, final=True), [])
