@@ -1,5 +1,5 @@
 import sys
 
-from dmptorch.cli.main import program
+from dmptorch.cli.main import main
 
-sys.exit(program())
+sys.exit(main())

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import atexit
 import gc
 import io
 import os
@@ -16,16 +17,14 @@ from dmptorch.cli.speaking import say
 _BETWEEN_COLLECTIONS = 100_000  # new objects; at Python's 700, collecting garbage takes a tenth of a short command
 
 
-def program() -> int:
-    """`main`, in a process of its own."""
-    gc.set_threshold(_BETWEEN_COLLECTIONS)
-    status = main()
-    gc.freeze()  # or else Python searches all that torch made for garbage as it exits
-    return status
-
-
 def main(arguments: Sequence[str] | None = None) -> int:
-    """Exit with 0 on success, 2 on bad input, 1 if a file or the memory fails, and 130 if interrupted."""
+    """Exit with 0 on success, 2 on bad input, 1 if a file or the memory fails, and 130 if interrupted.
+
+    Without `arguments` it is the whole program, and may change how the process collects garbage.
+    """
+    if arguments is None:
+        gc.set_threshold(_BETWEEN_COLLECTIONS)
+        atexit.register(gc.freeze)  # or else Python searches all that torch made for garbage as it exits
     options = build_parser().parse_args(arguments)
     from dmptorch.data.errors import FitWarning, InputError
 
