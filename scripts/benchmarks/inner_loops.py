@@ -29,17 +29,17 @@ from dmptorch.kernels.lanes import WIDE, WIDTH, splat, total
 from dmptorch.models.base import aligned, dynamics_of, structure_of
 
 _ROUNDS = 10**6
-_CHAINS = 8  # of multiply-adds that do not wait for each other, which fills two ports with a latency of four
+_CHAINS = 7  # of multiply-adds that do not wait for each other, the most that fit the registers of AVX2
 
 
 @numba.njit
 def _multiply_adds(rounds: int, x: float) -> float:
     a, b, c, d = splat(x, WIDE), splat(2 * x, WIDE), splat(3 * x, WIDE), splat(4 * x, WIDE)
-    e, f, g, h = a + x, b + x, c + x, d + 2 * x
+    e, f, g = splat(5 * x, WIDE), splat(6 * x, WIDE), splat(7 * x, WIDE)
     for _ in range(rounds):
-        a, b, c, d = a * x + 1.0, b * x + 1.1, c * x + 1.2, d * x + 1.3
-        e, f, g, h = e * x + 1.4, f * x + 1.5, g * x + 1.6, h * x + 1.7
-    return total(a + b + c + d + e + f + g + h)
+        a, b, c, d = a * x + x, b * x + x, c * x + x, d * x + x
+        e, f, g = e * x + x, f * x + x, g * x + x
+    return total(a + b + c + d + e + f + g)
 
 
 def inner_loops(_: Path | None) -> Iterator[str]:
