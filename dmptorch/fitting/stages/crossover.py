@@ -28,7 +28,7 @@ class Gains(NamedTuple):
 
     @property
     def doubt(self) -> np.ndarray:
-        """The nats that count as one."""
+        """The scale of a gain `g`, in nats: the odds of the two optima are taken as `exp(g / doubt)`."""
         return np.hypot(_TEMPER, self.error)
 
 

@@ -1,6 +1,7 @@
 """Under reinfection, a slow process and a fast one can be separate optima, too far apart for scattered starts.
 
-Between two visits a node may have stayed as it was, or have cleared and been infected again.
+Between two visits a node may have stayed as it was, or have cleared and been infected again. The pace is
+the mean chance of leaving a state without being infected. A scout is one short chain that starts at another pace.
 """
 
 from __future__ import annotations
@@ -119,7 +120,7 @@ def _is_apart(parameters: Parameters, scout: Sample, ours: Sample) -> bool:
 
 
 def _lead(surface: Surface, ours: np.ndarray, theirs: np.ndarray) -> float:
-    """How much better the place `theirs` explains the data, over the doubt about that."""
+    """The rise from `ours` to `theirs` in the log-likelihood and the weights' log prior, over `Gains.doubt`."""
     parameters = surface.parameters
     before, after = (parameters.weights.log_prior(parameters.split(place)[1])[0] for place in (ours, theirs))
     for effort in _EFFORTS:

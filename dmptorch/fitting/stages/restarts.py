@@ -188,7 +188,10 @@ class Restarts:
         return gaps**2 > _APART**2 * np.minimum(candidate.variance(), variance)
 
     def _log_prior(self, place: np.ndarray, with_values: bool) -> np.ndarray:
-        """Of each parameter. The weights share theirs equally. Values that learned their own priors fit those alike."""
+        """Of each parameter. The weights share theirs equally.
+
+        The values' part is 0 unless `with_values`, since densities under two learned priors cannot be compared.
+        """
         best = self.best
         values, weights = best.parameters.split(place)
         of_weights = best.parameters.weights.log_prior(weights, best.scoring.weight)[0] / max(len(weights), 1)
